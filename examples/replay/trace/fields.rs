@@ -1,0 +1,163 @@
+//! The pieces of one line: separators, quotes and numbers.
+
+use std::borrow::Cow;
+use std::fmt;
+
+/// What stands between a key and its weight. Earlier ones are less likely to be part of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Separator {
+    Tab,
+    /// Before the comma, which in `a;1,5` is a decimal comma.
+    Semicolon,
+    Comma,
+    Space,
+}
+
+impl Separator {
+    pub const ALL: [Self; 4] = [Self::Tab, Self::Semicolon, Self::Comma, Self::Space];
+
+    fn matches(self, c: char) -> bool {
+        match self {
+            Self::Tab => c == '\t',
+            Self::Comma => c == ',',
+            Self::Semicolon => c == ';',
+            Self::Space => c.is_whitespace(),
+        }
+    }
+
+    /// Splits `line` at its last separator outside quotes. Empty columns at its end do not count.
+    pub fn split(self, line: &str) -> Fields<'_> {
+        let line = line.trim_end_matches(|c: char| self.matches(c) || c.is_whitespace());
+        // A leading tab marks an empty column; other leading space is padding.
+        let line = line.trim_start_matches(|c: char| {
+            c.is_whitespace() && !(self == Self::Tab && self.matches(c))
+        });
+        let mut cuts = (line.char_indices())
+            .filter(|&(_, c)| self.matches(c))
+            .map(|(at, c)| (at, at + c.len_utf8()));
+        let key_end = quoted_len(line).unwrap_or(0);
+        let Some(first) = cuts.find(|&(at, _)| at >= key_end) else {
+            return Fields { key: line.trim(), last: None, has_more_columns: false };
+        };
+        let rest = line[first.1..].trim_start();
+        let cut = match quoted_len(rest) {
+            Some(len) if len == rest.len() => first,
+            _ => cuts.next_back().unwrap_or(first),
+        };
+        Fields {
+            key: line[..cut.0].trim(),
+            last: Some(line[cut.1..].trim()),
+            has_more_columns: cut != first && self != Self::Space,
+        }
+    }
+}
+
+impl fmt::Display for Separator {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Tab => "tab",
+            Self::Comma => "comma",
+            Self::Semicolon => "semicolon",
+            Self::Space => "space",
+        })
+    }
+}
+
+/// A line cut in two, each part trimmed and still in its quotes.
+pub struct Fields<'a> {
+    pub key: &'a str,
+    pub last: Option<&'a str>,
+    /// The key has the separator in it, outside quotes. Spaces do not count.
+    pub has_more_columns: bool,
+}
+
+impl Fields<'_> {
+    /// Whether a key is followed by some kind of number, a valid weight or not.
+    pub fn ends_in_number(&self) -> bool {
+        !self.key.is_empty() && self.last.is_some_and(|last| is_number(&unquote(last)))
+    }
+}
+
+/// The length of the quoted field that opens `text`, if there is one and it is closed.
+fn quoted_len(text: &str) -> Option<usize> {
+    let mut rest = text.strip_prefix('"')?;
+    loop {
+        rest = rest.split_once('"')?.1;
+        match rest.strip_prefix('"') {
+            Some(after_escape) => rest = after_escape,
+            None => return Some(text.len() - rest.len()),
+        }
+    }
+}
+
+pub fn has_open_quote(text: &str) -> bool {
+    text.starts_with('"') && quoted_len(text).is_none()
+}
+
+/// The content of a field that is wholly quoted, and any other field as it is.
+pub fn unquote(field: &str) -> Cow<'_, str> {
+    if quoted_len(field) == Some(field.len()) {
+        Cow::Owned(field[1..field.len() - 1].replace("\"\"", "\""))
+    } else {
+        Cow::Borrowed(field)
+    }
+}
+
+/// Takes in signs, fractions and digit groups, so that `-3` or `1,5` is refused as a weight
+/// rather than absorbed into the key.
+fn is_number(text: &str) -> bool {
+    let text = text.trim();
+    let is_numeral = |c: char| c.is_numeric() || "+-\u{2212}.,'\u{2019}_eE".contains(c);
+    if text.starts_with(',') || !text.chars().all(|c| is_numeral(c) || c.is_whitespace()) {
+        return false;
+    }
+    let plain: String = (text.chars())
+        .filter(|&c| !",'\u{2019}_".contains(c) && !c.is_whitespace())
+        .map(|c| match c {
+            '\u{2212}' => '-',
+            _ if c.is_numeric() => '0',
+            _ => c,
+        })
+        .collect();
+    plain.parse::<f64>().is_ok()
+}
+
+pub fn parse_weight(field: &str) -> Result<u64, String> {
+    let text = unquote(field);
+    let text = text.trim();
+    // Spreadsheets write 5 as 5.0 or 5.00. Three zeros could be thousands, and are refused.
+    let whole = ([".0", ".00", ",0", ",00"].iter())
+        .find_map(|zeros| text.strip_suffix(zeros))
+        .unwrap_or(text);
+    if let Some(weight) = parse_scientific(text) {
+        return Ok(weight);
+    }
+    whole.parse().map_err(|error: std::num::ParseIntError| {
+        let fault = match error.kind() {
+            std::num::IntErrorKind::PosOverflow => "is 2^64 or more",
+            _ if !is_number(text) => "is not a number",
+            _ if text.starts_with(['-', '\u{2212}']) => "is negative",
+            _ => "is not a whole number in plain digits",
+        };
+        format!("the weight {} {fault}", excerpt(text))
+    })
+}
+
+/// A whole number as spreadsheets abbreviate it, such as `1.5E+06`, if an `f64` holds it exactly.
+fn parse_scientific(text: &str) -> Option<u64> {
+    const EXACT: std::ops::Range<f64> = 0.0..(1u64 << f64::MANTISSA_DIGITS) as f64;
+    if !text.contains("E+") && !text.contains("e+") {
+        return None;
+    }
+    let number = text.parse::<f64>().ok()?;
+    (EXACT.contains(&number) && number.fract() == 0.0).then_some(number as u64)
+}
+
+/// `text` quoted for a message, with control characters escaped and a long tail cut.
+pub fn excerpt(text: &str) -> String {
+    const MAX_CHARS: usize = 48;
+    match text.char_indices().nth(MAX_CHARS) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
