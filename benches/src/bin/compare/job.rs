@@ -1,0 +1,145 @@
+//! The timed loops. Each is compiled for its subject, and reached by one indirect call a batch.
+
+use std::collections::HashMap;
+use std::hint::black_box;
+use std::sync::Arc;
+
+use secondhand_benches::subject::{Hasher, Secondhand, Subject, filled};
+
+use crate::workload::{Inputs, Workload};
+
+/// Batch lengths are powers of two within these bounds.
+pub const MIN_BATCH: usize = 16;
+pub const MAX_BATCH: usize = 1_024;
+
+/// Consecutive operations of one thread.
+#[derive(Clone, Copy)]
+pub struct Batch {
+    pub thread: usize,
+    /// How many operations this thread has already done on this subject.
+    pub position: u64,
+    pub len: usize,
+}
+
+/// What the reads of a batch found.
+#[derive(Clone, Copy, Default)]
+pub struct Reads {
+    pub total: u64,
+    pub hits: u64,
+}
+
+impl Reads {
+    #[inline]
+    fn count<T>(&mut self, found: Option<T>) -> bool {
+        let is_hit = found.map(black_box).is_some();
+        self.total += 1;
+        self.hits += u64::from(is_hit);
+        is_hit
+    }
+
+    #[inline]
+    fn of<T>(keys: &[u64], get: impl Fn(&u64) -> Option<T>) -> Self {
+        let mut reads = Self::default();
+        for key in keys {
+            reads.count(get(key));
+        }
+        reads
+    }
+}
+
+/// A subject, ready to run batches of a workload.
+pub type Job<'a> = dyn Fn(Batch) -> Reads + Sync + 'a;
+
+/// The job of a subject that is `N` with numbers for keys, and `S` with strings.
+pub fn shared<N, S>(inputs: &Inputs) -> Box<Job<'_>>
+where
+    N: Subject<u64, u64>,
+    S: Subject<String, Arc<str>>,
+{
+    match inputs.workload {
+        Workload::Read | Workload::ReadPinned | Workload::ReadTtl | Workload::ReadLarge => {
+            read::<N>(inputs)
+        }
+        Workload::Mixed => mixed::<N>(inputs),
+        Workload::CacheAside => cache_aside::<N>(inputs),
+        Workload::Churn => churn::<N>(inputs),
+        Workload::Strings => strings::<S>(inputs),
+    }
+}
+
+fn prepared<S: Subject<u64, u64>>(inputs: &Inputs) -> S {
+    filled(inputs.workload.capacity(), inputs.workload.resident_keys())
+}
+
+fn read<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared(inputs);
+    Box::new(move |batch| Reads::of(inputs.drawn_keys(batch), |key| subject.get(key)))
+}
+
+/// Reads with one pin for each batch.
+pub fn read_pinned(inputs: &Inputs) -> Box<Job<'_>> {
+    let Secondhand(cache) = prepared(inputs);
+    Box::new(move |batch| {
+        let pinned = cache.pin();
+        Reads::of(inputs.drawn_keys(batch), |key| pinned.get(key).copied())
+    })
+}
+
+/// Reads with no synchronisation at all: the limit for any concurrent map.
+pub fn read_unsynchronised(inputs: &Inputs) -> Box<Job<'_>> {
+    let mut map = HashMap::with_capacity_and_hasher(inputs.workload.capacity(), Hasher::default());
+    map.extend((0..inputs.workload.resident_keys()).map(|key| (key, key)));
+    Box::new(move |batch| Reads::of(inputs.drawn_keys(batch), |key| map.get(key).copied()))
+}
+
+fn mixed<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared(inputs);
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for [read @ .., written] in inputs.drawn_keys(batch).as_chunks::<4>().0 {
+            for key in read {
+                reads.count(subject.get(key));
+            }
+            subject.insert(*written, batch.position);
+        }
+        reads
+    })
+}
+
+fn cache_aside<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared(inputs);
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for &key in inputs.drawn_keys(batch) {
+            if !reads.count(subject.get(&key)) {
+                subject.insert(key, key);
+            }
+        }
+        reads
+    })
+}
+
+fn churn<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared(inputs);
+    Box::new(move |batch| {
+        for key in inputs.new_keys(batch) {
+            subject.insert(key, key);
+        }
+        Reads::default()
+    })
+}
+
+/// A miss allocates its key and its value, as a real load would.
+fn strings<S: Subject<String, Arc<str>>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject = S::with_capacity(inputs.workload.capacity());
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for &key in inputs.drawn_keys(batch) {
+            let key = &inputs.strings[key as usize];
+            if !reads.count(subject.get(key)) {
+                subject.insert(key.clone(), Arc::from(key.as_str()));
+            }
+        }
+        reads
+    })
+}

@@ -1,0 +1,18 @@
+//! What the benchmark programs share.
+//!
+//! | Program | Measures |
+//! |---|---|
+//! | `cargo bench -p secondhand-benches` | single operations on one thread |
+//! | `compare` | throughput under contention, as a ratio to a peer |
+//! | `hit-ratio` | hit ratios on a folder of traces |
+//! | `memory` | resident bytes an entry, and the size of an empty cache |
+//! | `latency` | the slowest gets and inserts, growth included |
+//!
+//! Run one with `cargo run --release -p secondhand-benches --bin NAME -- --help`. With
+//! `--no-default-features`, quick_cache and lru are the only peers that are built.
+
+pub mod keys;
+pub mod process;
+pub mod stats;
+pub mod subject;
+pub mod table;

@@ -1,0 +1,84 @@
+//! One interface over every cache and map that is measured.
+//!
+//! Each subject that takes a hasher gets foldhash, and is otherwise built with its defaults
+//! unless its adapter says why not.
+
+#[cfg(feature = "all-peers")]
+mod more_peers;
+mod ours;
+mod peers;
+
+use std::hash::Hash;
+
+#[cfg(feature = "all-peers")]
+pub use more_peers::{DashMap, Foyer, Moka, Papaya, Scc, TinyUfo};
+pub use ours::{Expiring, PlainClock, Secondhand};
+pub use peers::{LockedLru, QuickCache};
+
+/// The hasher of every subject that takes one.
+pub type Hasher = foldhash::fast::RandomState;
+
+/// What the most demanding subject asks of a key or a value.
+pub trait Data: Hash + Eq + Clone + Send + Sync + 'static {}
+
+impl<T: Hash + Eq + Clone + Send + Sync + 'static> Data for T {}
+
+/// A cache or map that threads can share.
+pub trait Subject<K, V>: Sync + 'static {
+    /// An empty subject for `capacity` entries. A map takes that as a hint, and never evicts.
+    fn with_capacity(capacity: usize) -> Self;
+
+    /// A clone of the value, counted as a use.
+    fn get(&self, key: &K) -> Option<V>;
+
+    /// Stores the value, over any older one.
+    fn insert(&self, key: K, value: V);
+
+    /// Finishes any work that was put off.
+    fn settle(&self) {}
+}
+
+/// A subject that knows how many entries it holds.
+pub trait Counted {
+    /// The number of entries, which is exact after [`Subject::settle`].
+    fn entries(&self) -> usize;
+}
+
+/// A settled subject in which each of `0..keys` maps to itself.
+pub fn filled<S: Subject<u64, u64>>(capacity: usize, keys: u64) -> S {
+    let subject = S::with_capacity(capacity);
+    (0..keys).for_each(|key| subject.insert(key, key));
+    subject.settle();
+    subject
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_stores_and_overwrites<S: Subject<u64, u64>>() {
+        let subject: S = filled(1_000, 10);
+        subject.insert(3, 30);
+        let found = [2, 3, 10].map(|key| subject.get(&key));
+        let name = std::any::type_name::<S>();
+        assert_eq!(found, [Some(2), Some(30), None], "{name}");
+    }
+
+    #[test]
+    fn every_subject_stores_and_overwrites() {
+        assert_stores_and_overwrites::<Secondhand<_, _>>();
+        assert_stores_and_overwrites::<PlainClock<_, _>>();
+        assert_stores_and_overwrites::<Expiring<_, _>>();
+        assert_stores_and_overwrites::<QuickCache<_, _>>();
+        assert_stores_and_overwrites::<LockedLru<_, _>>();
+        #[cfg(feature = "all-peers")]
+        {
+            assert_stores_and_overwrites::<Moka<_, _>>();
+            assert_stores_and_overwrites::<Scc<_, _>>();
+            assert_stores_and_overwrites::<TinyUfo<_, _>>();
+            assert_stores_and_overwrites::<Foyer<_, _>>();
+            assert_stores_and_overwrites::<DashMap<_, _>>();
+            assert_stores_and_overwrites::<Papaya<_, _>>();
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The peers that are always built: the one to beat, and the one that everybody knows.
+
+use std::num::NonZeroUsize;
+use std::sync::Mutex;
+
+use lru::LruCache;
+use quick_cache::UnitWeighter;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+
+use super::{Counted, Data, Hasher, Subject};
+
+/// quick_cache's concurrent cache.
+pub struct QuickCache<K, V>(Cache<K, V, UnitWeighter, Hasher>);
+
+impl<K: Data, V: Data> Subject<K, V> for QuickCache<K, V> {
+    fn with_capacity(capacity: usize) -> Self {
+        Self(Cache::with(
+            capacity,
+            capacity as u64,
+            UnitWeighter,
+            Hasher::default(),
+            DefaultLifecycle::default(),
+        ))
+    }
+
+    #[inline]
+    fn get(&self, key: &K) -> Option<V> {
+        self.0.get(key)
+    }
+
+    #[inline]
+    fn insert(&self, key: K, value: V) {
+        self.0.insert(key, value);
+    }
+}
+
+impl<K: Data, V: Data> Counted for QuickCache<K, V> {
+    fn entries(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// lru behind std's mutex.
+pub struct LockedLru<K, V>(Mutex<LruCache<K, V, Hasher>>);
+
+impl<K: Data, V: Data> Subject<K, V> for LockedLru<K, V> {
+    fn with_capacity(capacity: usize) -> Self {
+        let capacity = NonZeroUsize::new(capacity).expect("lru needs room for an entry");
+        Self(Mutex::new(LruCache::with_hasher(capacity, Hasher::default())))
+    }
+
+    #[inline]
+    fn get(&self, key: &K) -> Option<V> {
+        self.0.lock().expect("not poisoned").get(key).cloned()
+    }
+
+    #[inline]
+    fn insert(&self, key: K, value: V) {
+        // Named, so that the old value is dropped after the lock is released.
+        let _old = self.0.lock().expect("not poisoned").push(key, value);
+    }
+}
