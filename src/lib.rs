@@ -1,1 +1,40 @@
-//! A lock-free concurrent cache.
+//! A lock-free concurrent cache, for the hot paths of busy servers.
+//!
+//! ```
+//! use std::time::Duration;
+//! use secondhand::Cache;
+//!
+//! let cache = Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build();
+//! cache.insert("answer".to_owned(), 42);
+//! assert_eq!(cache.get("answer"), Some(42));
+//! ```
+//!
+//! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
+//!
+#![doc = include_str!("../docs/promises.md")]
+#![warn(missing_debug_implementations, unreachable_pub)]
+
+mod cache;
+mod callback;
+mod expiry;
+mod hash;
+mod index;
+mod memory;
+mod node;
+mod outcome;
+mod policy;
+mod reclaim;
+mod shard;
+mod stats;
+mod store;
+mod sweeper;
+mod sync;
+
+pub use cache::{Builder, Cache, Iter, Keys, Op, Options, Pinned, Ref, Values};
+pub use equivalent::Equivalent;
+pub use expiry::{Clock, ClockWaker, ManualClock};
+pub use hash::{DefaultHasher, RandomState};
+pub use outcome::{Computed, Inserted, RemovalCause};
+pub use policy::Policy;
+pub use stats::{ShardStats, Stats};
+pub use sweeper::Sweeper;

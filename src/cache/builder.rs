@@ -1,0 +1,224 @@
+//! Settings, gathered in any order.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Cache, Expiry, Handle, Weigher};
+use crate::expiry::{Clock, ClockWaker, Span, TimeSource};
+use crate::hash::RandomState;
+use crate::outcome::RemovalCause;
+use crate::policy::Policy;
+use crate::store::{Settings, Store};
+use crate::sweeper::Sweeper;
+use crate::sync;
+
+const MAX_SHARDS: usize = 1 << 16;
+/// The most entries that room is set aside for. The table grows from there as it fills.
+const MAX_INITIAL_ENTRIES: usize = 1 << 22;
+
+/// Builds a [`Cache`]. Settings may come in any order, and every value of each is valid.
+///
+/// ```
+/// use std::time::Duration;
+/// use secondhand::Cache;
+///
+/// let pages: Cache<String, Vec<u8>> = Cache::builder()
+///     .max_capacity(64 << 20)
+///     .weigher(|_url, body: &Vec<u8>| body.len() as u64)
+///     .time_to_live(Duration::from_secs(60))
+///     .on_removal(|url, _body, cause| println!("{url} left: {cause:?}"))
+///     .build();
+///
+/// pages.insert("/".to_owned(), vec![0; 1_000]);
+/// assert_eq!(pages.weight(), 1_000);
+/// ```
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct Builder<K, V, S = RandomState> {
+    settings: Settings<K, V>,
+    weigher: Option<Weigher<K, V>>,
+    expiry: Option<Expiry<K, V>>,
+    sweeper: Sweeper,
+    name: Option<String>,
+    hasher: S,
+}
+
+impl<K, V> Default for Builder<K, V> {
+    fn default() -> Self {
+        let settings = Settings {
+            capacity: None,
+            weighted: false,
+            initial_entries: 0,
+            shards: 2 * sync::parallelism(),
+            policy: Policy::default(),
+            time: TimeSource::default(),
+            time_to_live: Span::FOREVER,
+            time_to_idle: Span::FOREVER,
+            listener: None,
+            record_stats: false,
+        };
+        Self {
+            settings,
+            weigher: None,
+            expiry: None,
+            sweeper: Sweeper::default(),
+            name: None,
+            hasher: RandomState::new(),
+        }
+    }
+}
+
+impl<K, V, S> Builder<K, V, S> {
+    /// Limits the sum of the entries' weights, which without a weigher is their number. By default
+    /// there is no limit.
+    ///
+    /// While threads are writing, the cache may be over by up to 32 entries for each of them.
+    pub fn max_capacity(mut self, max_capacity: u64) -> Self {
+        self.settings.capacity = Some(max_capacity);
+        self
+    }
+
+    /// Weighs each value as it is written. A weight of 0 counts as 1.
+    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.settings.weighted = true;
+        self.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// Expires each value this long after it is written. Reads do not put that off.
+    ///
+    /// This is the default, which [`expire_after`](Self::expire_after) and
+    /// [`Options::ttl`](crate::Options::ttl) override.
+    pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
+        self.settings.time_to_live = Span::new(Some(time_to_live));
+        self
+    }
+
+    /// Expires each value once it has gone this long without being read or written, if its time
+    /// to live does not end first.
+    ///
+    /// With the system clock and a limit above 250 ms, a read may be dated up to one timer tick
+    /// (1 to 10 ms) early.
+    pub fn time_to_idle(mut self, time_to_idle: Duration) -> Self {
+        self.settings.time_to_idle = Span::new(Some(time_to_idle));
+        self
+    }
+
+    /// Works out a time to live from each value as it is written. `None` leaves it the default,
+    /// and `Some(Duration::MAX)` gives it none at all.
+    pub fn expire_after(
+        mut self,
+        expiry: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
+    ) -> Self {
+        self.expiry = Some(Box::new(expiry));
+        self
+    }
+
+    /// Calls `listener` exactly once for each value that leaves, except when the cache is dropped.
+    ///
+    /// It runs on the thread that took the value out, which may be the sweeper, and on several at
+    /// once. It may block, and may use the cache: the notices that it causes are delivered after
+    /// it returns. If it panics, the panic hook reports that and the cache carries on.
+    ///
+    /// A listener that owns a handle to its cache keeps that cache alive for ever.
+    pub fn on_removal(
+        mut self,
+        listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Reads the time from `clock`, in place of the system's monotonic clock.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.settings.time = TimeSource::Custom(Arc::new(clock));
+        self
+    }
+
+    /// Chooses how victims are picked. The default is [`Policy::Adaptive`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.settings.policy = policy;
+        self
+    }
+
+    /// Chooses who does the background work. The default is [`Sweeper::Shared`].
+    pub fn sweeper(mut self, sweeper: Sweeper) -> Self {
+        self.sweeper = sweeper;
+        self
+    }
+
+    /// Hashes keys with `hasher`. The cache mixes its output, so an identity hasher will do.
+    pub fn hasher<H>(self, hasher: H) -> Builder<K, V, H> {
+        let Self { settings, weigher, expiry, sweeper, name, hasher: _ } = self;
+        Builder { settings, weigher, expiry, sweeper, name, hasher }
+    }
+
+    /// Sets how many shards writers spread over, from 1 to 65,536. The default is two for each core.
+    ///
+    /// Shards do not divide the capacity, and take no memory until they are used. A writer that
+    /// finds them all busy opens an extra one rather than wait.
+    pub fn shards(mut self, shards: usize) -> Self {
+        self.settings.shards = shards.clamp(1, MAX_SHARDS);
+        self
+    }
+
+    /// Sizes the index for this many entries from the start, up to the capacity or 4,194,304.
+    /// It keeps that room until [`clear`](Cache::clear), or until the capacity is lowered.
+    pub fn initial_capacity(mut self, entries: usize) -> Self {
+        self.settings.initial_entries = entries.min(MAX_INITIAL_ENTRIES);
+        self
+    }
+
+    /// Names the cache, for [`Cache::name`] and `Debug`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Counts hits, misses, removals and refusals for [`Cache::stats`].
+    pub fn record_stats(mut self) -> Self {
+        self.settings.record_stats = true;
+        self
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
+    /// Makes the cache.
+    #[must_use]
+    pub fn build(self) -> Cache<K, V, S> {
+        let Self { mut settings, weigher, expiry, sweeper, name, hasher } = self;
+        let most_entries = settings.capacity.and_then(|capacity| usize::try_from(capacity).ok());
+        settings.initial_entries = settings.initial_entries.min(most_entries.unwrap_or(usize::MAX));
+        let time = settings.time.clone();
+        let (store, enrolment) = sweeper.enrol(|alarm| Store::new(settings, alarm));
+
+        let mut on_clock_jump = None;
+        if let TimeSource::Custom(clock) = time {
+            let alarm = store.alarm();
+            let wake: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = alarm.ring());
+            clock.subscribe(ClockWaker::new(on_clock_jump.insert(wake)));
+        }
+        let handle = Handle {
+            _enrolment: enrolment,
+            _on_clock_jump: on_clock_jump,
+            hasher,
+            weigher,
+            expiry,
+            name,
+        };
+        Cache { handle: Arc::new(handle), store }
+    }
+}
+
+impl<K, V, S> fmt::Debug for Builder<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("name", &self.name)
+            .field("max_capacity", &self.settings.capacity)
+            .field("time_to_live", &self.settings.time_to_live.limit())
+            .field("time_to_idle", &self.settings.time_to_idle.limit())
+            .field("policy", &self.settings.policy)
+            .field("sweeper", &self.sweeper)
+            .finish_non_exhaustive()
+    }
+}

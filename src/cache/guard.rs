@@ -1,0 +1,138 @@
+//! Borrows of values that are in the cache.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Deref;
+use std::time::Duration;
+
+use equivalent::Equivalent;
+
+use crate::hash::{KeyHash, RandomState};
+use crate::index::Held;
+use crate::node::Node;
+use crate::store::{Access, Store, View};
+
+/// A value borrowed from a cache, by [`Cache::get_ref`](crate::Cache::get_ref).
+///
+/// It blocks nobody: the entry can be replaced or removed, and this value stays readable. But while
+/// it lives, no value that leaves the cache is dropped, so hold it briefly. It is not `Send`, which
+/// keeps it from being held across an `.await` in a spawned task.
+///
+/// ```
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let guard = cache.get_ref(&1).unwrap();
+/// let text: &str = &guard;
+/// assert_eq!(text, "one");
+/// drop(guard);
+/// ```
+///
+/// The value cannot be used after its guard:
+///
+/// ```compile_fail,E0505
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let guard = cache.get_ref(&1).unwrap();
+/// let text: &str = &guard;
+/// drop(guard);
+/// assert_eq!(text, "one");
+/// ```
+///
+/// Nor the guard after its cache:
+///
+/// ```compile_fail,E0505
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let guard = cache.get_ref(&1).unwrap();
+/// drop(cache);
+/// assert_eq!(*guard, "one");
+/// ```
+pub struct Ref<'c, K, V> {
+    pub(super) held: Held<'c, Node<K, V>>,
+    pub(super) store: &'c Store<K, V>,
+}
+
+impl<K, V> Ref<'_, K, V> {
+    /// The key that was stored with the value.
+    #[must_use]
+    pub fn key(&self) -> &K {
+        self.held.node().key()
+    }
+
+    /// The value, which this guard also derefs to.
+    #[must_use]
+    pub fn value(&self) -> &V {
+        self.held.node().value()
+    }
+
+    /// The weight that the entry counts for.
+    #[must_use]
+    pub fn weight(&self) -> u64 {
+        self.held.node().weight()
+    }
+
+    /// The time until the value expires, if it does: the nearer of its time to live and to idle.
+    #[must_use]
+    pub fn ttl(&self) -> Option<Duration> {
+        self.store.time_left(self.held.node())
+    }
+}
+
+impl<K, V> Deref for Ref<'_, K, V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        self.value()
+    }
+}
+
+impl<K, V: fmt::Debug> fmt::Debug for Ref<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.value().fmt(f)
+    }
+}
+
+/// A handle for a run of reads, from [`Cache::pin`](crate::Cache::pin).
+///
+/// Each read sees the cache as it is then, and what it returns stays readable for as long as the
+/// handle lives. As with a [`Ref`], no value that leaves the cache is dropped meanwhile.
+///
+/// ```
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let pinned = cache.pin();
+/// let text = pinned.get(&1).unwrap();
+/// assert_eq!(text, "one");
+/// drop(pinned);
+/// ```
+///
+/// ```compile_fail,E0505
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let pinned = cache.pin();
+/// let text = pinned.get(&1).unwrap();
+/// drop(pinned);
+/// assert_eq!(text, "one");
+/// ```
+pub struct Pinned<'c, K, V, S = RandomState> {
+    pub(super) hasher: &'c S,
+    pub(super) store: &'c Store<K, V>,
+    pub(super) view: View<'c, K, V>,
+}
+
+impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
+    /// Borrows the key's value, and counts that as a use.
+    #[inline(always)]
+    pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
+        let hash = KeyHash::of(key, self.hasher);
+        let node = self.store.read(&self.view, hash, Access::Use, |stored| key.equivalent(stored));
+        node.map(|node| node.value())
+    }
+}
+
+impl<K, V, S> fmt::Debug for Pinned<'_, K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pinned").finish_non_exhaustive()
+    }
+}

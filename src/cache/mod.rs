@@ -1,0 +1,163 @@
+//! The public cache: a thin, safe layer over the store, which hashes keys and applies settings.
+
+mod builder;
+mod guard;
+mod iter;
+mod options;
+mod read;
+mod remove;
+mod steer;
+mod survey;
+mod write;
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use builder::Builder;
+pub use guard::{Pinned, Ref};
+pub use iter::{Iter, Keys, Values};
+pub use options::{Op, Options};
+
+use crate::hash::{KeyHash, RandomState};
+use crate::store::Store;
+use crate::sweeper::Enrolment;
+
+type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
+type Expiry<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
+
+/// A concurrent cache on which no read or write waits for another thread.
+///
+/// It is a cheap handle: clones share one cache, and dropping the last drops every value.
+///
+/// ```
+/// use secondhand::Cache;
+///
+/// let cache: Cache<String, u32> = Cache::new(10_000);
+/// std::thread::scope(|scope| {
+///     scope.spawn(|| cache.insert("one".to_owned(), 1));
+///     scope.spawn(|| cache.insert("two".to_owned(), 2));
+/// });
+/// assert_eq!(cache.get("one"), Some(1));
+/// assert_eq!(cache.len(), 2);
+/// ```
+///
+/// # Sharing
+///
+/// Any thread may read or drop a key or value, so both must be `Send + Sync`:
+///
+/// ```
+/// secondhand::Cache::new(1).insert(1, std::sync::Arc::new(1));
+/// ```
+///
+/// ```compile_fail,E0277
+/// secondhand::Cache::new(1).insert(1, std::rc::Rc::new(1));
+/// ```
+///
+/// ```compile_fail,E0277
+/// secondhand::Cache::new(1).insert(1, std::cell::Cell::new(1));
+/// ```
+pub struct Cache<K, V, S = RandomState> {
+    /// Dropped first: the last handle makes the sweeper let go, and so holds the store's last
+    /// reference.
+    handle: Arc<Handle<K, V, S>>,
+    store: Arc<Store<K, V>>,
+}
+
+/// What the handles of one cache share, and the sweeper does not.
+struct Handle<K, V, S> {
+    _enrolment: Enrolment,
+    /// What the clock's waker points to.
+    _on_clock_jump: Option<Arc<dyn Fn() + Send + Sync>>,
+    hasher: S,
+    weigher: Option<Weigher<K, V>>,
+    expiry: Option<Expiry<K, V>>,
+    name: Option<String>,
+}
+
+impl<K, V> Cache<K, V> {
+    /// Starts to build a cache with weights, expiry, a listener or other settings.
+    pub fn builder() -> Builder<K, V> {
+        Builder::default()
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V> {
+    /// Makes a cache that holds up to `max_capacity` entries. Memory is taken as they arrive.
+    #[must_use]
+    pub fn new(max_capacity: u64) -> Self {
+        Self::builder().max_capacity(max_capacity).build()
+    }
+
+    /// Makes a cache that evicts nothing.
+    #[must_use]
+    pub fn unbounded() -> Self {
+        Self::builder().build()
+    }
+}
+
+impl<K, V, S: BuildHasher> Cache<K, V, S> {
+    #[inline(always)]
+    fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        KeyHash::of(key, &self.handle.hasher)
+    }
+}
+
+impl<K, V, S> Clone for Cache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { handle: Arc::clone(&self.handle), store: Arc::clone(&self.store) }
+    }
+}
+
+/// A panic in the user's code leaves the cache whole and usable.
+impl<K, V, S> UnwindSafe for Cache<K, V, S> {}
+impl<K, V, S> RefUnwindSafe for Cache<K, V, S> {}
+
+/// Shows the name, size and capacity, and no keys or values.
+impl<K, V, S> fmt::Debug for Cache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("name", &self.name())
+            .field("len", &self.len())
+            .field("weight", &self.weight())
+            .field("capacity", &self.capacity())
+            .finish_non_exhaustive()
+    }
+}
+
+/// An unbounded cache.
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S: Default> Default for Cache<K, V, S> {
+    fn default() -> Self {
+        Builder::default().hasher(S::default()).build()
+    }
+}
+
+impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        for (key, value) in entries {
+            self.insert(key, value);
+        }
+    }
+}
+
+impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        (&*self).extend(entries);
+    }
+}
+
+/// Collects into an unbounded cache.
+impl<K, V, S> FromIterator<(K, V)> for Cache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    S: BuildHasher + Default,
+{
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(entries: I) -> Self {
+        let mut cache = Self::default();
+        cache.extend(entries);
+        cache
+    }
+}

@@ -1,0 +1,58 @@
+//! What callers say about one write.
+
+use std::time::Duration;
+
+/// Settings for one value, which override the cache's. A later write to the key does not keep them.
+///
+/// ```
+/// use std::time::Duration;
+/// use secondhand::{Cache, Options};
+///
+/// let cache = Cache::new(100);
+/// cache.insert_with("token", 7, Options::new().ttl(Duration::from_secs(30)).weight(10).pinned());
+/// assert_eq!(cache.weight(), 10);
+/// assert_eq!(cache.evict(1), 0);
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Options {
+    pub(super) ttl: Option<Duration>,
+    pub(super) weight: Option<u64>,
+    pub(super) pinned: bool,
+}
+
+impl Options {
+    /// Overrides nothing.
+    pub const fn new() -> Self {
+        Self { ttl: None, weight: None, pinned: false }
+    }
+
+    /// Sets the time to live. `Duration::MAX` gives the value none, whatever the default is.
+    pub const fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = Some(ttl);
+        self
+    }
+
+    /// Sets the weight, so that the weigher is not asked. A weight of 0 counts as 1.
+    pub const fn weight(mut self, weight: u64) -> Self {
+        self.weight = Some(weight);
+        self
+    }
+
+    /// Keeps the entry from being evicted. It still counts against the capacity, and still expires.
+    pub const fn pinned(mut self) -> Self {
+        self.pinned = true;
+        self
+    }
+}
+
+/// What the function given to [`compute`](crate::Cache::compute) wants done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op<V> {
+    /// Leave the key as it is.
+    Keep,
+    /// Store this value.
+    Insert(V),
+    /// Remove the key's value, if it has one.
+    Remove,
+}

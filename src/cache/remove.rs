@@ -1,0 +1,79 @@
+//! Removing entries.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::Cache;
+
+impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
+    /// Removes the key's value and returns a clone of it, since readers may still hold the original.
+    pub fn remove<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.remove_if(key, |_, _| true)
+    }
+
+    /// Removes the key's value, and returns whether it had a live one.
+    pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
+        self.store.remove(self.hash(key), |stored| key.equivalent(stored), |_| Some(())).is_some()
+    }
+
+    /// As [`remove`](Self::remove), if `condition` holds for the very value that is removed. It
+    /// runs again whenever the entry changes under it.
+    ///
+    /// For values that are not `Clone`, use [`compute`](Self::compute).
+    ///
+    /// ```
+    /// let cache = secondhand::Cache::new(100);
+    /// cache.insert("key", 1);
+    /// assert_eq!(cache.remove_if("key", |_, value| *value == 2), None);
+    /// assert_eq!(cache.remove_if("key", |_, value| *value == 1), Some(1));
+    /// ```
+    pub fn remove_if<Q>(&self, key: &Q, mut condition: impl FnMut(&K, &V) -> bool) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.store.remove(
+            self.hash(key),
+            |stored| key.equivalent(stored),
+            |node| condition(node.key(), node.value()).then(|| node.value().clone()),
+        )
+    }
+
+    /// Removes each entry for which `keep` returns false, pinned or not.
+    ///
+    /// This is atomic for each key, but not across keys. It misses no entry that is there
+    /// throughout, and asks again about one that changes under it.
+    ///
+    /// ```
+    /// let cache: secondhand::Cache<u32, u32> = (0..10).map(|key| (key, key)).collect();
+    /// cache.retain(|key, _| key % 2 == 0);
+    /// assert_eq!(cache.len(), 5);
+    /// ```
+    pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
+        self.store.retain(keep);
+    }
+
+    /// Removes every entry, pinned or not, and gives back the memory that they needed.
+    ///
+    /// This is atomic for each key, but not across keys: entries written meanwhile may stay.
+    pub fn clear(&self) {
+        self.store.clear();
+    }
+
+    /// Evicts up to `count` entries that are not pinned, [coldest](Self::coldest) first, and
+    /// returns how many went.
+    pub fn evict(&self, count: usize) -> usize {
+        self.store.evict(count)
+    }
+
+    /// Removes the entries that have expired, and returns how many. Those that the sweeper gets to
+    /// first are not counted.
+    pub fn remove_expired(&self) -> usize {
+        self.store.remove_expired()
+    }
+}

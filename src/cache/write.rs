@@ -1,0 +1,109 @@
+//! Writing one entry.
+
+use std::hash::{BuildHasher, Hash};
+use std::time::Duration;
+
+use equivalent::Equivalent;
+
+use super::{Cache, Op, Options};
+use crate::expiry::Span;
+use crate::node::Pair;
+use crate::outcome::{Computed, Inserted};
+use crate::store::{Change, Offer};
+
+impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
+    /// Stores a value, and evicts other entries until it fits.
+    ///
+    /// It takes the place of the key's entry altogether: it has a new time to live, and is not
+    /// pinned. Only the entry's place in the order of eviction is kept.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Inserted};
+    ///
+    /// let cache = Cache::builder().max_capacity(5).weigher(|_, text: &&str| text.len() as u64).build();
+    /// assert_eq!(cache.insert(1, "one"), Inserted::New);
+    /// assert_eq!(cache.insert(1, "three"), Inserted::Replaced);
+    /// assert_eq!(cache.insert(1, "eleven"), Inserted::TooHeavy);
+    /// assert_eq!(cache.get(&1), None);
+    /// ```
+    pub fn insert(&self, key: K, value: V) -> Inserted {
+        self.put(key, value, Options::new(), true)
+    }
+
+    /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
+    pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
+        self.put(key, value, options, true)
+    }
+
+    /// Stores a value unless the key has a live one, in which case it returns
+    /// [`Inserted::Present`]. Of several threads that race, one succeeds.
+    pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
+        self.put(key, value, Options::new(), false)
+    }
+
+    /// Keeps, replaces or removes the key's value, as `decide` says on seeing it, in one atomic step.
+    ///
+    /// No lock is held, so `decide` runs again whenever the entry changes under it. It should have
+    /// no side effects that cannot be repeated, and must not itself write this key each time it
+    /// runs. A new value gets a new time to live, and stays pinned if the old one was.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Op};
+    ///
+    /// let visits = Cache::new(100);
+    /// for _ in 0..3 {
+    ///     visits.compute("home", |count| Op::Insert(count.map_or(1, |count| count + 1)));
+    /// }
+    /// assert_eq!(visits.get("home"), Some(3));
+    /// ```
+    pub fn compute(&self, key: K, mut decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
+        self.store.compute(self.hash(&key), key, |key, current| match decide(current) {
+            Op::Keep => Change::Keep,
+            Op::Remove => Change::Remove,
+            Op::Insert(value) => {
+                let offer = self.offer(key, &value, Options::new());
+                Change::Put(value, offer)
+            }
+        })
+    }
+
+    /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns
+    /// false if it has no live value.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let cache = secondhand::Cache::new(100);
+    /// cache.insert("key", 1);
+    /// assert!(cache.set_ttl("key", Duration::from_secs(60)));
+    /// assert!(cache.set_ttl("key", None));
+    /// assert_eq!(cache.get_with_ttl("key"), Some((1, None)));
+    /// ```
+    pub fn set_ttl<Q>(&self, key: &Q, ttl: impl Into<Option<Duration>>) -> bool
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.store.set_ttl(self.hash(key), |stored| key.equivalent(stored), Span::new(ttl.into()))
+    }
+
+    /// Pins the key's entry, so that it is not evicted, or unpins it. Returns false if it has no
+    /// live value, or if entries that are being pinned at the same time leave it no room.
+    pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
+        self.store.set_pinned(self.hash(key), |stored| key.equivalent(stored), pinned)
+    }
+
+    #[inline(always)]
+    fn put(&self, key: K, value: V, options: Options, overwrite: bool) -> Inserted {
+        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, options));
+        self.store.insert(hash, Pair { key, value }, offer, overwrite)
+    }
+
+    #[inline(always)]
+    fn offer(&self, key: &K, value: &V, options: Options) -> Offer {
+        let weight =
+            options.weight.or_else(|| self.handle.weigher.as_ref().map(|weigh| weigh(key, value)));
+        let ttl = options.ttl.or_else(|| self.handle.expiry.as_ref()?(key, value));
+        let ttl = ttl.map_or_else(|| self.store.time_to_live(), |ttl| Span::new(Some(ttl)));
+        self.store.offer(weight.unwrap_or(1), ttl, options.pinned)
+    }
+}

@@ -1,0 +1,202 @@
+//! One generation of the index: its buckets, and every atomic access to a bucket's words.
+
+use std::alloc::Layout;
+use std::ptr::{self, NonNull};
+
+use crossbeam_utils::CachePadded;
+
+use super::control::{Control, SLOTS};
+use super::spill::Spill;
+use super::word::Word;
+use crate::hash::KeyHash;
+use crate::memory::{self, Zeroable, Zeroed};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Canary, Relaxed};
+
+/// One cache line.
+#[derive(Default)]
+#[cfg_attr(target_pointer_width = "64", repr(align(64)))]
+#[repr(C)]
+pub(super) struct Bucket {
+    pub(super) control: AtomicU64,
+    slots: [AtomicPtr<()>; SLOTS],
+}
+
+// SAFETY: it is made of atomic integers and pointers.
+unsafe impl Zeroable for Bucket {}
+
+pub(super) struct Table {
+    /// A power of two of them, at most 2^32.
+    buckets: Zeroed<Bucket>,
+    /// A hash shifted right by this is its bucket's number, so buckets are in hash order.
+    shift: u32,
+    /// Null, or the table that this one is moving to. Set once.
+    pub(super) next: AtomicPtr<Table>,
+    /// One for each bucket, kept apart because few lookups need theirs.
+    spills: Zeroed<AtomicPtr<()>>,
+    pub(super) progress: CachePadded<Progress>,
+    canary: Canary,
+}
+
+/// How far the move to the next table has come, in buckets of this one.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// Buckets below this have been handed to some helper, which may have stalled.
+    pub(super) assigned: AtomicUsize,
+    /// Buckets below this have moved.
+    pub(super) verified: AtomicUsize,
+}
+
+impl Table {
+    /// Makes an empty table, which lives until [`Table::free`].
+    pub(super) fn allocate(buckets: usize) -> NonNull<Self> {
+        assert!(buckets.is_power_of_two() && buckets.ilog2() <= u32::BITS);
+        let table = memory::allocate(Layout::new::<Self>()).cast::<Self>();
+        let empty = Self {
+            buckets: Zeroed::new(buckets),
+            shift: u32::BITS - buckets.ilog2(),
+            next: AtomicPtr::new(ptr::null_mut()),
+            spills: Zeroed::new(buckets),
+            progress: CachePadded::default(),
+            canary: Canary::new(),
+        };
+        // SAFETY: the block was allocated for a table.
+        unsafe { table.write(empty) };
+        table
+    }
+
+    /// Frees a table and its spill arrays, but not its nodes.
+    ///
+    /// # Safety
+    ///
+    /// `table` came from [`Table::allocate`], and no thread reads it again.
+    pub(super) unsafe fn free(table: *mut Self) {
+        // SAFETY: the caller's promise. A table owns the arrays that its spill words point to.
+        unsafe {
+            (*table).canary.kill();
+            for spill in (*table).spills.iter() {
+                Spill::from_word(Word(spill.load(Relaxed))).free();
+            }
+            table.drop_in_place();
+            memory::release(NonNull::new_unchecked(table).cast(), Layout::new::<Self>());
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.canary.check();
+        self.buckets.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn home(&self, hash: KeyHash) -> Home<'_> {
+        self.canary.check();
+        let number = (u64::from(hash.0) >> self.shift) as usize;
+        // SAFETY: the shift leaves as many bits of the hash as it takes to number the buckets.
+        Home { table: self, number, bucket: unsafe { self.buckets.get_unchecked(number) } }
+    }
+
+    pub(super) fn home_at(&self, number: usize) -> Home<'_> {
+        Home { table: self, number, bucket: &self.buckets[number] }
+    }
+
+    #[inline]
+    pub(super) fn next(&self) -> Option<&Self> {
+        // Acquire: pairs with the exchange in `start_resize`, so the table is fully built.
+        // SAFETY: a table is retired after its predecessor, so the pin that holds us holds it.
+        unsafe { self.next.load(Acquire).as_ref() }
+    }
+
+    /// The next table, for one who has seen a frozen word or a moved bucket in this one.
+    pub(super) fn successor(&self) -> &Self {
+        self.next().expect("only a resize freezes or moves a bucket")
+    }
+}
+
+/// Where a word is in its bucket.
+#[derive(Clone, Copy)]
+pub(super) enum Place<'p> {
+    Slot(usize),
+    /// The spill as it was read, and a position in it.
+    Spilled(Spill<'p>, usize),
+}
+
+/// A bucket of a table.
+///
+/// Every load here is Acquire and every exchange AcqRel. They pair with each other: whoever reads
+/// a node, an array or a mark sees all that its writer did before.
+#[derive(Clone, Copy)]
+pub(super) struct Home<'p> {
+    pub(super) table: &'p Table,
+    pub(super) number: usize,
+    pub(super) bucket: &'p Bucket,
+}
+
+impl<'p> Home<'p> {
+    /// The first hash that belongs to a later bucket, which for the last is 2^32.
+    pub(super) fn end(self) -> u64 {
+        (self.number as u64 + 1) << self.table.shift
+    }
+
+    #[inline(always)]
+    pub(super) fn control(self) -> Control {
+        Control(self.bucket.control.load(Acquire))
+    }
+
+    #[inline]
+    pub(super) fn exchange_control(self, old: Control, new: Control) -> Result<(), Control> {
+        self.bucket
+            .control
+            .compare_exchange(old.0, new.0, AcqRel, Acquire)
+            .map(drop)
+            .map_err(Control)
+    }
+
+    /// Lets another insert reserve `slot`, which is ours and holds no node.
+    #[inline]
+    pub(super) fn free_slot(self, slot: usize) {
+        self.bucket.control.fetch_and(!Control::tag_mask(slot), AcqRel);
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(self, slot: usize) -> Word {
+        Word(self.bucket.slots[slot].load(Acquire))
+    }
+
+    #[inline]
+    pub(super) fn exchange_slot(self, slot: usize, old: Word, new: Word) -> Result<(), Word> {
+        exchange(&self.bucket.slots[slot], old, new)
+    }
+
+    #[inline]
+    pub(super) fn spill(self) -> Spill<'p> {
+        // SAFETY: an array that is reached under a pin outlives it, as the table does.
+        unsafe { Spill::from_word(Word(self.table.spills[self.number].load(Acquire))) }
+    }
+
+    pub(super) fn exchange_spill(self, old: Word, new: Word) -> Result<(), Word> {
+        exchange(&self.table.spills[self.number], old, new)
+    }
+
+    /// Every word of the bucket, empty slots included.
+    pub(super) fn words(self) -> impl Iterator<Item = (Place<'p>, Word)> {
+        let spill = self.spill();
+        let spilled = spill.words().iter().enumerate();
+        (0..SLOTS)
+            .map(move |slot| (Place::Slot(slot), self.slot(slot)))
+            .chain(spilled.map(move |(at, word)| (Place::Spilled(spill, at), *word)))
+    }
+
+    /// Makes every later exchange of this bucket's slots and spill fail.
+    pub(super) fn freeze(self) {
+        for cell in self.bucket.slots.iter().chain([&self.table.spills[self.number]]) {
+            let mut word = Word(cell.load(Acquire));
+            while !word.is_frozen() {
+                word = exchange(cell, word, word.frozen()).err().unwrap_or(word.frozen());
+            }
+        }
+    }
+}
+
+#[inline]
+fn exchange(cell: &AtomicPtr<()>, old: Word, new: Word) -> Result<(), Word> {
+    cell.compare_exchange(old.0, new.0, AcqRel, Acquire).map(drop).map_err(Word)
+}

@@ -1,0 +1,63 @@
+//! Raw memory behind safe interfaces: zeroed arrays, boxes set once, and prefetching.
+
+#![allow(unsafe_code)]
+
+mod once;
+mod zeroed;
+
+use std::alloc::{self, Layout};
+use std::ptr::NonNull;
+
+pub(crate) use once::OnceBox;
+pub(crate) use zeroed::{LineOfWords, Zeroable, Zeroed};
+
+/// Allocates uninitialised memory for a layout that is not empty.
+#[inline]
+pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
+    assert_ne!(layout.size(), 0);
+    // SAFETY: the size is not zero.
+    NonNull::new(unsafe { alloc::alloc(layout) })
+        .unwrap_or_else(|| alloc::handle_alloc_error(layout))
+}
+
+/// Frees memory that threads have shared. Under loom it is kept, so that a late reader meets the
+/// dead [`Canary`](crate::sync::Canary) in it.
+///
+/// # Safety
+///
+/// `block` came from the global allocator with `layout`, and is not used again.
+#[inline]
+pub(crate) unsafe fn release(block: NonNull<u8>, layout: Layout) {
+    if !cfg!(loom) {
+        // SAFETY: the caller's promise.
+        unsafe { alloc::dealloc(block.as_ptr(), layout) }
+    }
+}
+
+/// Starts to load the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, and changes nothing that a program can see.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
+/// As [`prefetch`], for a line that is about to be written: other cores give up their copies.
+#[inline(always)]
+pub(crate) fn prefetch_for_write<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as in `prefetch`. Processors without the instruction treat it as a no-op.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address);
+}

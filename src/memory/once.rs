@@ -1,0 +1,65 @@
+//! A box that is set once, and that nobody waits for: racers each build a value, and one is kept.
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::OnceLock;
+
+use crate::sync::{AcqRel, Acquire, AtomicPtr, Relaxed};
+
+pub(crate) struct OnceBox<T> {
+    /// Null, or a box that stays until `self` is dropped.
+    value: AtomicPtr<T>,
+    /// `Send` and `Sync` under the same bounds as the standard library's cell.
+    owns: PhantomData<OnceLock<T>>,
+}
+
+impl<T> Default for OnceBox<T> {
+    fn default() -> Self {
+        Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
+    }
+}
+
+impl<T> OnceBox<T> {
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    pub(crate) const fn new() -> Self {
+        Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> Option<&T> {
+        // Acquire: pairs with the exchange in `set`, so the value is fully built.
+        // SAFETY: the pointer is null, or a box that lives as long as `self`.
+        unsafe { self.value.load(Acquire).as_ref() }
+    }
+
+    #[inline]
+    pub(crate) fn get_or_init(&self, build: impl FnOnce() -> T) -> &T {
+        self.get().unwrap_or_else(|| self.set(build))
+    }
+
+    #[cold]
+    fn set(&self, build: impl FnOnce() -> T) -> &T {
+        let ours = Box::into_raw(Box::new(build()));
+        // Release publishes our value, and Acquire receives the winner's.
+        let kept = match self.value.compare_exchange(ptr::null_mut(), ours, AcqRel, Acquire) {
+            Ok(_) => ours,
+            Err(theirs) => {
+                // SAFETY: our box was never shared.
+                drop(unsafe { Box::from_raw(ours) });
+                theirs
+            }
+        };
+        // SAFETY: the box that was kept lives as long as `self`.
+        unsafe { &*kept }
+    }
+}
+
+impl<T> Drop for OnceBox<T> {
+    fn drop(&mut self) {
+        let value = self.value.load(Relaxed);
+        if !value.is_null() {
+            // SAFETY: we own the box, and `&mut self` shows that no borrow of it remains.
+            drop(unsafe { Box::from_raw(value) });
+        }
+    }
+}

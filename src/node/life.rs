@@ -1,0 +1,124 @@
+//! An entry's deadlines, and the rule that makes expiry final.
+//!
+//! Whoever sees that a deadline has passed exchanges it for [`Deadline::PASSED`], and nothing
+//! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry.
+
+use crate::expiry::{Deadline, Moment, TimerId};
+use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed};
+
+/// What every node but a plain one has.
+pub(super) struct Timing {
+    lives_until: AtomicDeadline,
+    /// The number of the one timer that counts. Any other for this node is stale.
+    timer: AtomicU32,
+    /// Unless there is an [`Extra`].
+    weight: u32,
+}
+
+impl Timing {
+    #[inline]
+    pub(super) fn new(lives_until: Deadline, timer: TimerId, weight: u32) -> Self {
+        Self {
+            lives_until: AtomicDeadline::new(lives_until),
+            timer: AtomicU32::new(timer.0),
+            weight,
+        }
+    }
+}
+
+/// What only a full node has.
+pub(super) struct Extra {
+    idles_until: AtomicDeadline,
+    weight: u64,
+}
+
+impl Extra {
+    #[inline]
+    pub(super) fn new(idles_until: Deadline, weight: u64) -> Self {
+        Self { idles_until: AtomicDeadline::new(idles_until), weight }
+    }
+}
+
+/// The parts of a node that come before its header.
+#[derive(Clone, Copy)]
+pub(crate) struct Life<'p> {
+    pub(super) timing: &'p Timing,
+    pub(super) extra: Option<&'p Extra>,
+}
+
+impl Life<'_> {
+    #[inline]
+    pub(super) fn weight(self) -> u64 {
+        self.extra.map_or(self.timing.weight.into(), |extra| extra.weight)
+    }
+
+    /// When the entry expires, unless it is read or changed before then.
+    #[inline(always)]
+    pub(crate) fn deadline(self) -> Deadline {
+        let lives_until = self.timing.lives_until.get();
+        self.extra.map_or(lives_until, |extra| lives_until.min(extra.idles_until.get()))
+    }
+
+    /// Whether a deadline has passed by `now`. If so, that is final.
+    #[inline]
+    pub(crate) fn ends_by(self, now: Moment) -> bool {
+        self.timing.lives_until.ends_by(now)
+            || self.extra.is_some_and(|extra| extra.idles_until.ends_by(now))
+    }
+
+    /// Puts off the idle deadline, unless it has been seen to pass.
+    #[inline]
+    pub(crate) fn touch(self, idles_until: Deadline) {
+        if let Some(extra) = self.extra {
+            extra.idles_until.change_if(idles_until, |old| old < idles_until);
+        }
+    }
+
+    /// Sets the time to live and names a new timer, which the caller must schedule for the
+    /// deadline that is returned. `None` says that the entry has been seen to expire.
+    pub(crate) fn reset(self, lives_until: Deadline, timer: TimerId) -> Option<Deadline> {
+        if !self.timing.lives_until.change_if(lives_until, |_| true) {
+            return None;
+        }
+        // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
+        self.timing.timer.swap(timer.0, AcqRel);
+        Some(self.deadline())
+    }
+
+    pub(crate) fn timer(self) -> TimerId {
+        TimerId(self.timing.timer.load(Relaxed))
+    }
+}
+
+/// A deadline guards no other data, so its accesses are relaxed.
+struct AtomicDeadline(AtomicU64);
+
+impl AtomicDeadline {
+    #[inline]
+    fn new(deadline: Deadline) -> Self {
+        Self(AtomicU64::new(deadline.0))
+    }
+
+    #[inline(always)]
+    fn get(&self) -> Deadline {
+        Deadline(self.0.load(Relaxed))
+    }
+
+    #[inline]
+    fn ends_by(&self, now: Moment) -> bool {
+        let mut last_seen = self.get();
+        last_seen.has_passed(now) && {
+            self.change_if(Deadline::PASSED, |old| {
+                last_seen = old;
+                old.has_passed(now)
+            }) || last_seen.has_passed(now)
+        }
+    }
+
+    #[inline]
+    fn change_if(&self, new: Deadline, mut allowed: impl FnMut(Deadline) -> bool) -> bool {
+        let change =
+            |old| (allowed(Deadline(old)) && Deadline(old) != Deadline::PASSED).then_some(new.0);
+        self.0.fetch_update(Relaxed, Relaxed, change).is_ok()
+    }
+}

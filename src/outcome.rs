@@ -1,0 +1,60 @@
+//! What operations report.
+
+/// What became of a value that was offered to the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Inserted {
+    /// It was stored, and the key had no live value.
+    New,
+    /// It was stored in place of the key's value.
+    Replaced,
+    /// It weighs more than the whole capacity. It was dropped, and so was the key's older value.
+    TooHeavy,
+    /// It does not fit beside the pinned entries. It was dropped, and so was the key's older value.
+    NoRoom,
+    /// It was dropped, because [`insert_if_absent`](crate::Cache::insert_if_absent) found a value.
+    Present,
+}
+
+impl Inserted {
+    /// Whether the value went into the cache.
+    #[must_use]
+    pub fn is_stored(self) -> bool {
+        matches!(self, Self::New | Self::Replaced)
+    }
+}
+
+/// What [`compute`](crate::Cache::compute) did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Computed {
+    /// The function chose to keep what was there, or to remove a key that was absent.
+    Unchanged,
+    /// The function gave a value, with this result.
+    Inserted(Inserted),
+    /// The key's value was removed.
+    Removed,
+}
+
+/// Why a value left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RemovalCause {
+    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `retain` or `clear`.
+    Explicit,
+    /// Another value was written for its key, whether or not that one was stored.
+    Replaced,
+    /// Its time to live or to idle ran out. A value past its deadline always leaves for this
+    /// cause, whatever takes it out.
+    Expired,
+    /// It made room for others, or [`evict`](crate::Cache::evict) chose it.
+    Evicted,
+}
+
+impl RemovalCause {
+    /// Whether the cache removed the value of its own accord: it expired, or was evicted.
+    #[must_use]
+    pub fn was_evicted(self) -> bool {
+        matches!(self, Self::Expired | Self::Evicted)
+    }
+}

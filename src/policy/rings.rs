@@ -1,0 +1,153 @@
+//! One shard's two rings, its share of the cache-wide counts, and taking tickets from another shard.
+
+use super::ring::{Birth, Ring};
+use super::steering::{Count, Steering, Unpublished};
+use super::{Position, Queue};
+use crate::hash::KeyHash;
+use crate::node::Ticket;
+use crate::sync::{Relaxed, advisory};
+
+#[derive(Default)]
+pub(crate) struct Rings {
+    rings: [Ring; 2],
+    pub(super) unpublished: Unpublished,
+    /// Whether the rings have changed since they were last shown.
+    changed: bool,
+    /// For each ring, the pops that are left before it is compared with a neighbour's.
+    pops_until_look: [usize; 2],
+    /// For each ring, the shard that it is compared with next.
+    neighbour: [usize; 2],
+    /// Whether compaction has finished with probation, and is at work on main.
+    compacting_main: bool,
+}
+
+/// What other shards can see of a shard's rings.
+#[derive(Default)]
+pub(crate) struct Fronts {
+    lens: [advisory::AtomicUsize; 2],
+    births: [advisory::AtomicI64; 2],
+}
+
+impl Fronts {
+    pub(crate) fn len(&self, queue: Queue) -> usize {
+        self.lens[queue as usize].load(Relaxed)
+    }
+}
+
+impl Rings {
+    #[inline]
+    pub(crate) fn show(&mut self, fronts: &Fronts) {
+        if std::mem::take(&mut self.changed) {
+            for (index, ring) in self.rings.iter().enumerate() {
+                fronts.lens[index].store(ring.len(), Relaxed);
+                fronts.births[index].store(ring.front().map_or(0, |(_, birth)| birth), Relaxed);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, steering: &Steering, queue: Queue, ticket: Ticket) {
+        let birth = steering.count(&self.unpublished, Count::pushed(queue));
+        self.rings[queue as usize].push(ticket, birth);
+        self.unpublished.add(Count::pushed(queue), 1);
+        self.changed = true;
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
+        let (ticket, _) = self.rings[queue as usize].pop()?;
+        self.unpublished.add(Count::popped(queue), 1);
+        self.changed = true;
+        Some(ticket)
+    }
+
+    #[inline]
+    pub(crate) fn upcoming(&self, queue: Queue, ahead: usize) -> Option<KeyHash> {
+        self.rings[queue as usize].upcoming(ahead)
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self, queue: Queue) -> bool {
+        self.rings[queue as usize].len() == 0
+    }
+
+    /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.
+    #[inline]
+    pub(crate) fn is_time_to_look(&mut self, queue: Queue) -> bool {
+        let pops = &mut self.pops_until_look[queue as usize];
+        *pops = pops.saturating_sub(1);
+        *pops == 0 || self.is_empty(queue)
+    }
+
+    pub(crate) fn neighbour(&self, queue: Queue) -> usize {
+        self.neighbour[queue as usize]
+    }
+
+    /// Turns to the next shard, after `pops` more pops.
+    pub(crate) fn turn_from_neighbour(&mut self, queue: Queue, shards: usize, pops: usize) {
+        self.neighbour[queue as usize] = (self.neighbour(queue) + 1) % shards;
+        self.pops_until_look[queue as usize] = pops;
+    }
+
+    /// Whether the front of another shard's ring is a quarter older than that of ours.
+    pub(crate) fn is_behind(&self, steering: &Steering, queue: Queue, other: &Fronts) -> bool {
+        let now = steering.count(&self.unpublished, Count::pushed(queue));
+        let their_age = now - other.births[queue as usize].load(Relaxed);
+        let is_older = |(_, ours): (Ticket, Birth)| 4 * their_age > 5 * (now - ours);
+        other.len(queue) > 0 && self.rings[queue as usize].front().is_none_or(is_older)
+    }
+
+    /// Moves up to `limit` tickets that are older than any of ours from `other` to our front.
+    pub(crate) fn take_oldest(&mut self, other: &mut Self, queue: Queue, limit: usize) {
+        let (ours, theirs) = (&mut self.rings[queue as usize], &mut other.rings[queue as usize]);
+        let our_oldest = ours.front().map_or(Birth::MAX, |(_, birth)| birth);
+        let mut taken = Ring::default();
+        while let Some((ticket, birth)) = theirs.front()
+            && birth <= our_oldest
+            && taken.len() < limit
+        {
+            theirs.pop();
+            taken.push(ticket, birth);
+        }
+        self.pops_until_look[queue as usize] = taken.len();
+        ours.prepend(taken);
+        (self.changed, other.changed) = (true, true);
+    }
+
+    pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {
+        Queue::BOTH.into_iter().flat_map(|queue| {
+            let tickets = self.rings[queue as usize].iter();
+            tickets.map(move |(ticket, birth)| (ticket, Position(queue, birth)))
+        })
+    }
+
+    /// Looks at about `effort` tickets, going on from last time, and drops those that are not live.
+    /// Returns how many it looked at, which is less than `effort` if it came to the end.
+    pub(crate) fn compact(
+        &mut self,
+        effort: usize,
+        mut is_live: impl FnMut(Ticket) -> bool,
+    ) -> usize {
+        self.changed = true;
+        let mut examined = 0;
+        loop {
+            let queue = Queue::BOTH[usize::from(self.compacting_main)];
+            let ring = &mut self.rings[queue as usize];
+            let before = ring.len();
+            examined += ring.compact(effort - examined, &mut is_live);
+            self.unpublished.add(Count::popped(queue), (before - ring.len()) as i64);
+            if examined >= effort {
+                return examined;
+            }
+            self.compacting_main = !self.compacting_main;
+            if queue == Queue::Main {
+                return examined;
+            }
+        }
+    }
+
+    /// Gives back the room that a burst left unused.
+    pub(crate) fn shrink(&mut self) {
+        self.rings.iter_mut().for_each(Ring::shrink);
+    }
+}

@@ -1,0 +1,75 @@
+//! Exclusive use of a value, which a thread tries for and never waits for.
+
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use crate::sync::{Acquire, AtomicU8, Relaxed, Release, UnsafeCell};
+
+/// Why a shard is claimed. A writer that meets another moves on for good, so that threads settle
+/// on shards of their own. One that meets a visitor comes back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Writer = 1,
+    Visitor = 2,
+}
+
+const FREE: u8 = 0;
+
+pub(crate) struct Claimable<T> {
+    holder: AtomicU8,
+    /// Touched only by the thread that has set `holder`.
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: one thread at a time reaches the value, as with a mutex.
+unsafe impl<T: Send> Sync for Claimable<T> {}
+
+impl<T> Claimable<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self { holder: AtomicU8::new(FREE), value: UnsafeCell::new(value) }
+    }
+
+    /// Claims the value, or says who has it.
+    #[inline(always)]
+    pub(crate) fn try_claim(&self, role: Role) -> Result<Claim<'_, T>, Role> {
+        // Acquire: pairs with the Release in `Claim::drop`, so we see the last holder's changes.
+        match self.holder.compare_exchange(FREE, role as u8, Acquire, Relaxed) {
+            Ok(_) => Ok(Claim { of: self, exclusive: PhantomData }),
+            Err(holder) if holder == Role::Writer as u8 => Err(Role::Writer),
+            Err(_) => Err(Role::Visitor),
+        }
+    }
+}
+
+pub(crate) struct Claim<'a, T> {
+    of: &'a Claimable<T>,
+    exclusive: PhantomData<&'a mut T>,
+}
+
+impl<T> Deref for Claim<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: we hold the claim.
+        self.of.value.with_mut(|value| unsafe { &*value })
+    }
+}
+
+impl<T> DerefMut for Claim<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: we hold the claim, and `&mut self` shows that this is the only borrow.
+        self.of.value.with_mut(|value| unsafe { &mut *value })
+    }
+}
+
+impl<T> Drop for Claim<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release: pairs with the Acquire in `try_claim`.
+        self.of.holder.store(FREE, Release);
+    }
+}

@@ -1,0 +1,103 @@
+//! A cache's shards, and how a writer gets one without waiting.
+//!
+//! Shards are opened as writers collide. When all are taken a writer opens another, even beyond
+//! the configured number, so there is always a way on. Shards stay until the cache is dropped.
+
+use std::cell::Cell;
+
+use super::claim::Role;
+use super::{Claimed, Shard};
+use crate::memory::OnceBox;
+use crate::sync::{AcqRel, Acquire, AtomicUsize, per_thread, sized};
+
+const CHUNK: usize = sized(64, 2);
+
+per_thread! {
+    /// The number of the shard that this thread wrote to last, in whichever cache.
+    static USUAL: Cell<usize> = Cell::new(0);
+}
+
+struct Chunk<K, V> {
+    shards: [OnceBox<Shard<K, V>>; CHUNK],
+    next: OnceBox<Self>,
+}
+
+impl<K, V> Default for Chunk<K, V> {
+    fn default() -> Self {
+        Self { shards: std::array::from_fn(|_| OnceBox::default()), next: OnceBox::default() }
+    }
+}
+
+pub(crate) struct Shards<K, V> {
+    /// At least 1. A shard below this is built by whoever first asks for it.
+    opened: AtomicUsize,
+    configured: usize,
+    first: Chunk<K, V>,
+}
+
+impl<K, V> Shards<K, V> {
+    pub(crate) fn new(configured: usize) -> Self {
+        Self { opened: AtomicUsize::new(1), configured, first: Chunk::default() }
+    }
+
+    pub(crate) fn configured(&self) -> usize {
+        self.configured
+    }
+
+    #[inline]
+    pub(crate) fn opened(&self) -> usize {
+        // Acquire: pairs with `iter` by way of `open`, for a writer on a shard that another opened.
+        self.opened.load(Acquire)
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, number: usize) -> &Shard<K, V> {
+        let mut chunk = &self.first;
+        for _ in 0..number / CHUNK {
+            chunk = chunk.next.get_or_init(Chunk::default);
+        }
+        chunk.shards[number % CHUNK].get_or_init(|| Shard::new(number))
+    }
+
+    /// The open shards. Whoever opens one that is missed here sees what the caller did before.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Shard<K, V>> {
+        // AcqRel: pairs with the same in `open`.
+        (0..self.opened.fetch_add(0, AcqRel)).map(|number| self.get(number))
+    }
+
+    /// Claims this thread's usual shard, or else another.
+    #[inline(always)]
+    pub(crate) fn claim(&self) -> Claimed<'_, K, V> {
+        let (usual, opened) = (USUAL.try_with(Cell::get).unwrap_or(0), self.opened());
+        let number = if usual < opened { usual } else { usual % opened };
+        self.get(number)
+            .try_claim(Role::Writer)
+            .unwrap_or_else(|holder| self.claim_other(number, holder))
+    }
+
+    #[cold]
+    fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_, K, V> {
+        let mut opened = self.opened();
+        if holder == Role::Writer && opened < self.configured {
+            opened = self.open(opened);
+        }
+        let claimed = loop {
+            // Newest first, so that a shard which was just opened is the one that is taken.
+            let mut others = (taken + 1..opened).rev().chain((0..=taken).rev());
+            match others.find_map(|number| self.get(number).try_claim(holder).ok()) {
+                Some(claimed) => break claimed,
+                None => opened = self.open(opened),
+            }
+        };
+        if holder == Role::Writer {
+            let _ = USUAL.try_with(|usual| usual.set(claimed.shard.number));
+        }
+        claimed
+    }
+
+    /// Opens one more shard than `opened`, unless someone else has. Returns how many are open.
+    fn open(&self, opened: usize) -> usize {
+        // AcqRel: pairs with the same in `iter`.
+        self.opened.fetch_max(opened + 1, AcqRel).max(opened + 1)
+    }
+}

@@ -1,0 +1,122 @@
+//! Keeping memory in step with contents: reclaiming nodes, dropping stale tickets and timers, and
+//! shrinking the table. Writers do a share in proportion to their mess, and sweeps do the rest.
+
+use std::mem;
+
+use super::evict::holder_of;
+use super::expire::owner_of;
+use super::sweep::Manner;
+use super::{Store, View};
+use crate::callback::{Frame, contain};
+use crate::shard::{Shard, State};
+use crate::sync::{Relaxed, sized, thread};
+
+const LEAST_BATCH: usize = sized(32, 1);
+const GREATEST_BATCH: usize = sized(256, 1);
+/// How many batches a writer drops in one round. More than one, so that it catches up.
+const BATCHES_PER_ROUND: usize = 4;
+/// With this many batches in its shard that it cannot free, a writer lets other threads run.
+const BACKLOG_TO_YIELD: usize = 32;
+/// How many tickets a writer examines for each piece of mess. A third of them are stale, or more.
+const COMPACTION_EFFORT: usize = 4;
+
+/// The two things that go stale when their entry leaves.
+#[derive(Clone, Copy)]
+pub(super) enum Clutter {
+    Tickets,
+    Timers,
+}
+
+impl<K: 'static, V: 'static> Store<K, V> {
+    /// A writer's share, once it has made a batch of mess in `shard`.
+    pub(super) fn do_chores(&self, shard: &Shard<K, V>, frame: &Frame) {
+        let entries = self.budget.rough_len();
+        let batch = (entries / 16).clamp(LEAST_BATCH, GREATEST_BATCH);
+        {
+            let view = self.view();
+            let Some(mut claimed) = shard.visit() else { return };
+            let mess = mem::take(&mut claimed.mess);
+            (claimed.mess_weight, claimed.mess_limit) = (0, batch);
+            claimed.garbage.seal(self.index.domain(), view.pin());
+            self.steering.publish(&mut claimed.rings);
+            drop(claimed);
+            for (clutter, allowed) in
+                [(Clutter::Tickets, entries + entries / 2), (Clutter::Timers, 2 * entries)]
+            {
+                if self.amount_of(clutter) > allowed + 2 * batch {
+                    self.compact(&view, clutter, COMPACTION_EFFORT * mess, Manner::Passing);
+                }
+            }
+            if !view.help_resize(mess) {
+                view.shrink_for(entries + GREATEST_BATCH);
+            }
+        }
+        self.reclaim(shard, BATCHES_PER_ROUND, Manner::Passing, frame);
+        // A thread that was descheduled while pinned holds up reclamation until it runs again.
+        if shard.gauges.garbage.load(Relaxed) > BACKLOG_TO_YIELD * batch {
+            thread::yield_now();
+        }
+    }
+
+    /// How many there are in all shards, live or stale.
+    pub(super) fn amount_of(&self, clutter: Clutter) -> usize {
+        match clutter {
+            Clutter::Tickets => self.steering.tickets(),
+            Clutter::Timers if !self.timed.load(Relaxed) => 0,
+            Clutter::Timers => {
+                self.shards.iter().map(|shard| shard.gauges.timers.load(Relaxed)).sum()
+            }
+        }
+    }
+
+    /// Examines about `effort` tickets or timers, going round the shards, and drops the stale ones.
+    pub(super) fn compact(
+        &self,
+        view: &View<'_, K, V>,
+        clutter: Clutter,
+        mut effort: usize,
+        manner: Manner,
+    ) {
+        let compact = |shard: &mut State<K, V>, effort| match clutter {
+            Clutter::Timers => shard.wheel.compact(effort, |timer| owner_of(view, timer).is_some()),
+            Clutter::Tickets => {
+                let examined =
+                    shard.rings.compact(effort, |ticket| holder_of(view, ticket).is_some());
+                self.steering.publish(&mut shard.rings);
+                examined
+            }
+        };
+        let (cursor, opened) = (&self.upkeep.compacting[clutter as usize], self.shards.opened());
+        for _ in 0..opened {
+            let number = cursor.load(Relaxed) % opened;
+            let examined = manner
+                .visit(self.shards.get(number))
+                .map_or(0, |mut shard| compact(&mut shard, effort));
+            if examined >= effort {
+                return;
+            }
+            effort -= examined;
+            cursor.store(number + 1, Relaxed);
+        }
+    }
+
+    /// Drops up to `batches` of a shard's garbage whose grace period is over, and keeps the memory.
+    pub(super) fn reclaim(&self, shard: &Shard<K, V>, batches: usize, manner: Manner, _: &Frame) {
+        for _ in 0..batches {
+            let ripe = manner
+                .visit(shard)
+                .and_then(|mut shard| shard.garbage.take_ripe(self.index.domain()));
+            let Some(ripe) = ripe else { return };
+            let mut spares =
+                ripe.into_iter().filter_map(|node| contain(|| node.into_spare())).collect();
+            if let Some(mut shard) = shard.visit() {
+                shard.pool.restock(&mut spares, self.spares_allowed());
+            }
+        }
+    }
+
+    /// How many spare nodes a shard may keep.
+    pub(super) fn spares_allowed(&self) -> usize {
+        (self.budget.rough_len() / 4).max(2 * LEAST_BATCH)
+    }
+}

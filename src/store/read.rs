@@ -1,0 +1,143 @@
+//! Finding an entry, and deciding whether it is still alive.
+//!
+//! A thread that sees an entry expired marks its slot as lapsed before it acts on that. The mark
+//! proves that the entry was still current, and fails any write that took it for alive.
+
+use std::time::Duration;
+
+use super::budget::Load;
+use super::{Found, Store, View};
+use crate::expiry::{Deadline, Span};
+use crate::hash::KeyHash;
+use crate::index::{Mark, Vacancy};
+use crate::node::{Life, NodeRef};
+use crate::policy::MAX_USES;
+
+/// Whether a read counts: for eviction, the time to idle and the statistics.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Use,
+    Peek,
+}
+
+/// What a key's place in the index held.
+pub(super) enum Spot<'p, K, V> {
+    Live(Found<'p, K, V>),
+    Lapsed(Found<'p, K, V>),
+    Vacant(Vacancy<'p>),
+}
+
+impl<'p, K, V> Spot<'p, K, V> {
+    #[inline(always)]
+    pub(super) fn live(&self) -> Option<Found<'p, K, V>> {
+        if let Self::Live(found) = self { Some(*found) } else { None }
+    }
+
+    #[inline(always)]
+    pub(super) fn occupant(&self) -> Option<Found<'p, K, V>> {
+        if let Self::Live(found) | Self::Lapsed(found) = self { Some(*found) } else { None }
+    }
+}
+
+impl<K, V> Store<K, V> {
+    /// Finds the live entry whose key `is_key` accepts.
+    #[inline(always)]
+    pub(crate) fn read<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool + Copy,
+    ) -> Option<NodeRef<'p, K, V>> {
+        let node = match view.find_quickly(hash, |node| is_key(node.key())) {
+            Ok(None) => None,
+            Ok(Some(node)) if node.life().is_none_or(|life| self.lives_on(life, access)) => {
+                Some(node)
+            }
+            _ => self.read_slowly(view, hash, access, is_key),
+        };
+        if access == Access::Use {
+            if let Some((node, uses @ ..MAX_USES)) = node.map(|node| (node, node.uses())) {
+                node.set_uses(uses + 1);
+            }
+            if let Some(counters) = &self.counters {
+                counters.count_lookup(node.is_some());
+            }
+        }
+        node
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_slowly<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<NodeRef<'p, K, V>> {
+        let node = self.locate(view, hash, is_key).live()?.node();
+        if let Some(life) = node.life() {
+            self.lives_on(life, access);
+        }
+        Some(node)
+    }
+
+    /// Whether no deadline has passed. If so, a use puts off the idle deadline.
+    #[inline(never)]
+    fn lives_on(&self, life: Life<'_>, access: Access) -> bool {
+        let deadline = life.deadline();
+        if deadline == Deadline::NEVER {
+            return true;
+        }
+        let now = self.time.now_against(deadline);
+        let is_alive = !deadline.has_passed(now);
+        if is_alive && access == Access::Use && self.time_to_idle != Span::FOREVER {
+            life.touch(now.plus(self.time_to_idle));
+        }
+        is_alive
+    }
+
+    #[inline(always)]
+    pub(super) fn locate<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Spot<'p, K, V> {
+        loop {
+            match view.seek(hash, |node| is_key(node.key())) {
+                Err(vacancy) => return Spot::Vacant(vacancy),
+                Ok(found) if !self.has_expired(found.node()) => return Spot::Live(found),
+                Ok(found) if found.mark() == Mark::Lapsed => return Spot::Lapsed(found),
+                Ok(found) => self.lapse(view, found),
+            }
+        }
+    }
+
+    /// Whether a deadline has passed. If so, that is final.
+    #[inline(always)]
+    pub(super) fn has_expired(&self, node: NodeRef<'_, K, V>) -> bool {
+        node.life().is_some_and(|life| self.has_ended(life))
+    }
+
+    #[inline(never)]
+    fn has_ended(&self, life: Life<'_>) -> bool {
+        let deadline = life.deadline();
+        deadline != Deadline::NEVER && life.ends_by(self.time.now_against(deadline))
+    }
+
+    /// Marks an expired entry as lapsed, unless it has changed since it was found.
+    #[cold]
+    pub(super) fn lapse(&self, view: &View<'_, K, V>, found: Found<'_, K, V>) {
+        if view.set_mark(found, Mark::Lapsed) && found.mark().is_pinned() {
+            self.budget.unpin(Load::entry(found.node().weight()));
+        }
+    }
+
+    /// How long the entry has left, if it expires at all.
+    pub(crate) fn time_left(&self, node: NodeRef<'_, K, V>) -> Option<Duration> {
+        let deadline = node.life()?.deadline();
+        if deadline == Deadline::NEVER { None } else { deadline.left_at(self.time.now()) }
+    }
+}

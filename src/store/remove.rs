@@ -1,0 +1,112 @@
+//! Removing entries because the user says so.
+
+use super::outbox::Outbox;
+use super::{Found, Store, Turn, View};
+use crate::expiry::Moment;
+use crate::hash::KeyHash;
+use crate::index::Cursor;
+use crate::node::NodeRef;
+use crate::outcome::RemovalCause;
+
+/// How many buckets a pass over the index takes under one pin.
+const BUCKETS_PER_PIN: usize = 32;
+
+impl<K: 'static, V: 'static> Store<K, V> {
+    /// Removes a key's live entry if `take` makes something of it, and returns that. An expired
+    /// entry is removed unasked. `take` runs again if the entry changes meanwhile.
+    pub(crate) fn remove<R>(
+        &self,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+        mut take: impl FnMut(NodeRef<'_, K, V>) -> Option<R>,
+    ) -> Option<R> {
+        loop {
+            // Declared first, so that a clone which is not returned is dropped with no pin held.
+            let mut taken = None;
+            let mut outbox = Outbox::new(self);
+            let view = self.view();
+            let spot = self.locate(&view, hash, &is_key);
+            let found = spot.occupant()?;
+            if spot.live().is_some() {
+                taken = Some(take(found.node())?);
+                if self.has_expired(found.node()) {
+                    continue;
+                }
+            }
+            if self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit) {
+                return taken;
+            }
+        }
+    }
+
+    /// Returns false if the entry has changed since it was found.
+    #[inline]
+    pub(super) fn remove_found<'s>(
+        &'s self,
+        view: &View<'s, K, V>,
+        outbox: &mut Outbox<'s, K, V>,
+        found: Found<'_, K, V>,
+        cause: RemovalCause,
+    ) -> bool {
+        Turn::new(view, outbox, Moment::START).remove(found, cause)
+    }
+
+    /// Removes this very node, wherever it has moved to. Returns false if it has left already.
+    fn remove_node<'s, 'p>(
+        &'s self,
+        view: &'p View<'s, K, V>,
+        outbox: &mut Outbox<'s, K, V>,
+        found: Found<'p, K, V>,
+    ) -> bool {
+        let cause = if self.has_expired(found.node()) {
+            RemovalCause::Expired
+        } else {
+            RemovalCause::Explicit
+        };
+        std::iter::once(found)
+            .chain(std::iter::from_fn(|| view.refresh(found)))
+            .any(|found| self.remove_found(view, outbox, found, cause))
+    }
+
+    /// Removes each entry that has expired or that `keep` rejects, and returns how many went.
+    ///
+    /// `same_key` finds a key again when its entry changes in the act.
+    pub(super) fn remove_where(
+        &self,
+        same_key: impl Fn(NodeRef<'_, K, V>, NodeRef<'_, K, V>) -> bool,
+        mut keep: impl FnMut(NodeRef<'_, K, V>) -> bool,
+    ) -> usize {
+        let (mut cursor, mut removed) = (Cursor::default(), 0);
+        while !cursor.is_done() {
+            let mut outbox = Outbox::new(self);
+            let view = self.view();
+            for first in view.scan_some(&mut cursor, BUCKETS_PER_PIN) {
+                let mut current = Some(first);
+                while let Some(found) = current
+                    && (self.has_expired(found.node()) || !keep(found.node()))
+                {
+                    if self.remove_node(&view, &mut outbox, found) {
+                        removed += 1;
+                        break;
+                    }
+                    current = view.find(found.node().hash(), |other| same_key(other, found.node()));
+                }
+            }
+        }
+        removed
+    }
+}
+
+impl<K: Eq + 'static, V: 'static> Store<K, V> {
+    pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+        if self.remove_where(|a, b| a.key() == b.key(), |node| keep(node.key(), node.value())) > 0 {
+            self.give_back();
+        }
+    }
+
+    pub(crate) fn clear(&self) {
+        self.index.forget_reservation();
+        self.remove_where(|a, b| a.key() == b.key(), |_| false);
+        self.give_back();
+    }
+}

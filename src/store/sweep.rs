@@ -1,0 +1,155 @@
+//! One pass over everything that is due, for the sweeper and for `run_pending_tasks`.
+
+use super::Store;
+use super::chores::Clutter;
+use super::outbox::Outbox;
+use crate::callback;
+use crate::expiry::Deadline;
+use crate::shard::{Claimed, Shard};
+use crate::sweeper::{Attendance, NextSweep, Sweep};
+use crate::sync::{self, sized, thread};
+
+/// How many tickets, timers or buckets are dealt with under one pin.
+const SLICE: usize = 1_024;
+/// How many slices of each kind of work the sweeper does before it turns to other caches.
+const SLICES_PER_SWEEP: usize = 32;
+/// How often `run_pending_tasks` lets other threads run in the hope that their pins end.
+const SETTLE_TRIES: usize = sized(16, 1);
+
+/// What to do about a shard that is claimed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Manner {
+    /// Try for a moment, and then go on without it.
+    Passing,
+    /// Wait. A claim spans no user code, so it is never this thread's, and it ends soon.
+    Thorough,
+}
+
+impl Manner {
+    pub(super) fn visit<K, V>(self, shard: &Shard<K, V>) -> Option<Claimed<'_, K, V>> {
+        loop {
+            let claimed = shard.visit_soon();
+            if claimed.is_some() || self == Self::Passing {
+                return claimed;
+            }
+            thread::yield_now();
+        }
+    }
+}
+
+impl<K: 'static, V: 'static> Store<K, V> {
+    pub(crate) fn run_pending_tasks(&self) {
+        // A callback may be part of the sweep that is under way, or be holding that sweep up.
+        let _sweeping = (!callback::is_running()).then(|| sync::lock(&self.upkeep.sweeping));
+        self.expire_all(Manner::Thorough, usize::MAX);
+        self.shed();
+        self.tidy(Manner::Thorough, usize::MAX);
+        self.collect(Manner::Thorough);
+    }
+
+    /// Gives back the memory that many removals have left unused, without waiting for anyone.
+    pub(super) fn give_back(&self) {
+        self.tidy(Manner::Passing, usize::MAX);
+        self.collect(Manner::Passing);
+        if !self.index.domain().is_settled() && self.alarm.ring() == Attendance::Unavailable {
+            self.stand_in_for_sweeper();
+        }
+    }
+
+    /// Does a sweep on the caller's thread, because no thread could be started.
+    #[cold]
+    pub(super) fn stand_in_for_sweeper(&self) {
+        callback::contain(|| self.sweep_once());
+    }
+
+    fn sweep_once(&self) -> NextSweep {
+        let Some(_sweeping) = sync::try_lock(&self.upkeep.sweeping) else { return NextSweep::Soon };
+        self.alarm.reset();
+        let is_behind = self.expire_all(Manner::Passing, SLICES_PER_SWEEP);
+        self.shed();
+        let is_untidy = self.tidy(Manner::Passing, SLICES_PER_SWEEP);
+        let next_due = self.collect(Manner::Passing);
+        if is_behind {
+            return NextSweep::Now;
+        }
+        let Some(next_due) = next_due.filter(|_| !is_untidy && !self.budget.is_over()) else {
+            return NextSweep::Soon;
+        };
+        self.alarm.set(next_due);
+        self.time.sleep_until(next_due).map_or(NextSweep::WhenCalled, NextSweep::After)
+    }
+
+    /// Takes up to `turns` turns at each shard's wheel. Returns whether one had more than that to do.
+    fn expire_all(&self, manner: Manner, turns: usize) -> bool {
+        let now = self.now_if_timed();
+        let passes = self.shards.iter().map(|shard| self.expire_shard(shard, now, manner, turns));
+        passes.filter(|expired| !expired.is_complete && expired.entries > 0).count() > 0
+    }
+
+    /// Fits the rings, wheels, table and history to the contents, in up to `slices` slices each.
+    /// Returns whether there is more to do.
+    fn tidy(&self, manner: Manner, slices: usize) -> bool {
+        for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
+            self.steering.publish(&mut shard.rings);
+        }
+        let mut is_untidy = false;
+        for clutter in [Clutter::Tickets, Clutter::Timers] {
+            let slack =
+                |entries: usize| if manner == Manner::Thorough { entries / 8 } else { entries };
+            let is_cluttered = || self.amount_of(clutter) > self.len() + slack(self.len());
+            // Two laps, since the first may start halfway. Writers could keep it going for ever.
+            let laps = 2 * (self.amount_of(clutter) / SLICE + 1);
+            for _ in (0..laps.min(slices)).take_while(|_| is_cluttered()) {
+                self.compact(&self.view(), clutter, SLICE, manner);
+            }
+            is_untidy |= laps > slices && is_cluttered();
+        }
+        let view = self.view();
+        if self.steering.forget_beyond(self.len(), view.pin()) {
+            self.index.domain().flush(view.pin());
+        }
+        drop(view);
+        let resize_a_slice = || {
+            let view = self.view();
+            view.shrink_for(self.len());
+            view.help_resize(SLICE)
+        };
+        is_untidy | (0..slices).all(|_| resize_a_slice())
+    }
+
+    /// Drops every value that no reader can hold. If that leaves no garbage and no shard was busy,
+    /// returns when the next timer is due.
+    fn collect(&self, manner: Manner) -> Option<Deadline> {
+        let domain = self.index.domain();
+        for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
+            shard.garbage.seal(domain, &domain.pin());
+        }
+        let mut is_settled = domain.settle();
+        for _ in (0..SETTLE_TRIES).filter(|_| manner == Manner::Thorough) {
+            if !is_settled {
+                thread::yield_now();
+                is_settled = domain.settle();
+            }
+        }
+        Outbox::run_in_frame(self, |frame| {
+            self.shards.iter().for_each(|shard| self.reclaim(shard, usize::MAX, manner, frame));
+        });
+
+        let spares = if manner == Manner::Thorough { 0 } else { self.spares_allowed() };
+        let mut next_due = Some(Deadline::NEVER);
+        for shard in self.shards.iter() {
+            let due = manner.visit(shard).and_then(|mut shard| {
+                shard.shrink(spares);
+                (shard.garbage.len() == 0).then(|| shard.wheel.next_due())
+            });
+            next_due = next_due.zip(due).map(|(earliest, due)| earliest.min(due));
+        }
+        next_due.filter(|_| domain.is_settled())
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Store<K, V> {
+    fn sweep(&self) -> NextSweep {
+        self.sweep_once()
+    }
+}

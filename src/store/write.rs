@@ -1,0 +1,330 @@
+//! Storing a value, and changing the terms of one that is stored.
+
+use super::budget::Load;
+use super::outbox::Outbox;
+use super::read::Spot;
+use super::{Offer, Store, Turn, View};
+use crate::expiry::{Deadline, Span, Timer};
+use crate::hash::KeyHash;
+use crate::index::{Linked, Mark};
+use crate::node::{Identity, Node, Pair, Terms, Ticket};
+use crate::outcome::{Computed, Inserted, RemovalCause};
+use crate::policy::{MAX_USES, Queue};
+use crate::sync::sized;
+
+/// How many buckets each insert of a new key moves while the table is resizing.
+const RESIZE_STEP: usize = sized(4, 1);
+/// How many steps of its shard's wheel a write takes when timers are due.
+const EXPIRY_STEPS: usize = 8;
+
+/// What `compute` is to do with a key.
+pub(crate) enum Change<V> {
+    Keep,
+    /// The entry stays pinned if it is.
+    Put(V, Offer),
+    Remove,
+}
+
+/// A pair that was not stored. It is dropped with no pin held.
+enum Returned<K, V> {
+    /// The key's entry has changed since the search.
+    Raced(Pair<K, V>),
+    Refused(Pair<K, V>, Inserted),
+}
+
+impl<K: Eq + 'static, V: 'static> Store<K, V> {
+    /// Stores a pair. Unless `overwrite` is set, a live entry for the key stays as it is.
+    #[inline(always)]
+    pub(crate) fn insert(
+        &self,
+        hash: KeyHash,
+        mut pair: Pair<K, V>,
+        offer: Offer,
+        overwrite: bool,
+    ) -> Inserted {
+        loop {
+            let returned = {
+                let mut outbox = Outbox::new(self);
+                let view = self.view();
+                view.prefetch_bucket(hash);
+                if let Some(history) = self.steering.history(view.pin()) {
+                    history.prefetch(hash);
+                }
+                let spot = self.locate(&view, hash, |key| *key == pair.key);
+                if !overwrite && spot.live().is_some() {
+                    Returned::Refused(pair, Inserted::Present)
+                } else {
+                    match Turn::new(&view, &mut outbox, offer.now).put(
+                        &spot,
+                        hash,
+                        pair,
+                        &offer.terms,
+                    ) {
+                        Ok(inserted) => return inserted,
+                        Err(returned) => returned,
+                    }
+                }
+            };
+            match returned {
+                Returned::Raced(returned) => pair = returned,
+                Returned::Refused(_pair, refusal) => return refusal,
+            }
+        }
+    }
+
+    /// Applies what `decide` makes of the key's value, and asks again if that changes meanwhile.
+    pub(crate) fn compute(
+        &self,
+        hash: KeyHash,
+        mut key: K,
+        mut decide: impl FnMut(&K, Option<&V>) -> Change<V>,
+    ) -> Computed {
+        loop {
+            // Declared first, so that a value which is not stored is dropped with no pin held.
+            let (mut change, _unused);
+            let mut outbox = Outbox::new(self);
+            let view = self.view();
+            let spot = self.locate(&view, hash, |stored| *stored == key);
+            let live = spot.live();
+            change = decide(&key, live.map(|found| found.node().value()));
+            if !matches!(change, Change::Keep)
+                && live.is_some_and(|found| self.has_expired(found.node()))
+            {
+                continue;
+            }
+            match (std::mem::replace(&mut change, Change::Keep), live) {
+                (Change::Keep, _) | (Change::Remove, None) => return Computed::Unchanged,
+                (Change::Remove, Some(found)) => {
+                    if self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit) {
+                        return Computed::Removed;
+                    }
+                }
+                (Change::Put(value, Offer { terms, now }), _) => {
+                    let terms = Terms {
+                        pinned: live.is_some_and(|found| found.mark().is_pinned()),
+                        ..terms
+                    };
+                    match Turn::new(&view, &mut outbox, now).put(
+                        &spot,
+                        hash,
+                        Pair { key, value },
+                        &terms,
+                    ) {
+                        Ok(inserted) => return Computed::Inserted(inserted),
+                        Err(Returned::Raced(pair)) => {
+                            (key, _unused) = (pair.key, (None, pair.value))
+                        }
+                        Err(Returned::Refused(pair, refusal)) => {
+                            _unused = (Some(pair.key), pair.value);
+                            return Computed::Inserted(refusal);
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl<K: 'static, V: 'static> Store<K, V> {
+    /// Gives a live entry a new time to live, counted from now.
+    pub(crate) fn set_ttl(&self, hash: KeyHash, is_key: impl Fn(&K) -> bool, span: Span) -> bool {
+        let mut outbox = Outbox::new(self);
+        let view = self.view();
+        loop {
+            let Some(found) = self.locate(&view, hash, &is_key).live() else { return false };
+            let now =
+                if span == Span::FOREVER { self.now_if_timed() } else { self.now_for_deadline() };
+            let lives_until = now.plus(span);
+            let mut turn = Turn::new(&view, &mut outbox, now);
+            let (_, id) = turn.shard.next_serial();
+            let due = match found.node().life() {
+                Some(life) => life.reset(lives_until, id),
+                None if lives_until == Deadline::NEVER => return true,
+                None => Node::annex(&view, found, lives_until, id).then_some(lives_until),
+            };
+            if let Some(due) = due {
+                turn.schedule(Timer { due, hash, id });
+                turn.outbox.note_mess(&mut turn.shard);
+                return true;
+            }
+        }
+    }
+
+    pub(crate) fn set_pinned(
+        &self,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+        pinned: bool,
+    ) -> bool {
+        let changed = {
+            let mut outbox = Outbox::new(self);
+            let view = self.view();
+            self.change_pin(&view, &mut outbox, hash, is_key, pinned)
+        };
+        // After a shrink, pinned entries may have been holding the cache over its limit.
+        self.shed();
+        changed
+    }
+
+    fn change_pin<'s>(
+        &'s self,
+        view: &View<'s, K, V>,
+        outbox: &mut Outbox<'s, K, V>,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+        pinned: bool,
+    ) -> bool {
+        loop {
+            let Some(found) = self.locate(view, hash, &is_key).live() else { return false };
+            let load = Load::entry(found.node().weight());
+            if found.mark().is_pinned() == pinned {
+                return true;
+            } else if pinned {
+                if !self.budget.try_pin(load) {
+                    return false;
+                }
+                if view.set_mark(found, Mark::Pinned) {
+                    return true;
+                }
+                self.budget.unpin(load);
+            } else if view.set_mark(found, Mark::Queued) {
+                self.budget.unpin(load);
+                if found.mark() == Mark::Parked {
+                    let mut turn = Turn::new(view, outbox, crate::expiry::Moment::START);
+                    turn.shard.rings.push(&self.steering, Queue::Main, found.node().ticket());
+                    turn.publish_if_due();
+                }
+                return true;
+            }
+        }
+    }
+}
+
+impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
+    /// Puts a pair in `spot`, and makes room for it.
+    #[inline(always)]
+    fn put(
+        &mut self,
+        spot: &Spot<'_, K, V>,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        terms: &Terms,
+    ) -> Result<Inserted, Returned<K, V>> {
+        let (budget, old) = (&self.store.budget, spot.occupant());
+        let load = Load::entry(terms.weight);
+        let old_load = old.map_or(Load::NONE, |old| Load::entry(old.node().weight()));
+        let old_mark = old.map(|old| old.mark());
+        let old_pin = if old_mark.is_some_and(Mark::is_pinned) { old_load } else { Load::NONE };
+        let is_admitted = if terms.weight > budget.limit() {
+            false
+        } else if terms.pinned {
+            budget.try_pin(load + -old_pin)
+        } else {
+            budget.fits_beside_pinned(load + -old_pin)
+        };
+        if !is_admitted {
+            return Err(self.refuse(spot, pair, terms));
+        }
+
+        // A live entry hands on its ticket and its uses, and the write counts as one more.
+        let (stamp, timer) = self.shard.next_serial();
+        let (stamp, uses) = spot
+            .live()
+            .map_or((stamp, 0), |old| (old.node().stamp(), (old.node().uses() + 1).min(MAX_USES)));
+        let has_ticket = matches!(old_mark, Some(Mark::Queued | Mark::Pinned));
+        let mark = match (terms.pinned, has_ticket) {
+            (false, _) => Mark::Queued,
+            (true, true) => Mark::Pinned,
+            (true, false) => Mark::Parked,
+        };
+        let node =
+            Node::new(&mut self.shard.pool, Identity { hash, stamp, uses, timer }, terms, pair);
+
+        let mut owed = load + -old_load;
+        let credited = if owed.weight() < 0 { std::mem::take(&mut owed) } else { Load::NONE };
+        budget.try_charge(credited, self.stripe());
+        if let Err(node) = self.link(spot, node, mark) {
+            return Err(self.retract(node, credited, terms.pinned.then_some(load + -old_pin)));
+        }
+        if !terms.pinned && old_pin != Load::NONE {
+            budget.unpin(old_pin);
+        }
+
+        self.schedule(Timer { due: terms.deadline(), hash, id: timer });
+        if self.shard.wheel.next_due().has_passed(self.now) {
+            self.expire_due(EXPIRY_STEPS);
+        }
+        let needs_ticket = !terms.pinned && !has_ticket;
+        if needs_ticket || owed != Load::NONE {
+            self.settle_in(Ticket { hash, stamp }, owed, needs_ticket);
+        }
+        Ok(if spot.live().is_some() { Inserted::Replaced } else { Inserted::New })
+    }
+
+    #[inline(always)]
+    fn link(
+        &mut self,
+        spot: &Spot<'_, K, V>,
+        node: Node<K, V>,
+        mark: Mark,
+    ) -> Result<(), Node<K, V>> {
+        match spot {
+            Spot::Live(old) | Spot::Lapsed(old) => {
+                let displaced = self.view.replace(*old, node, mark)?;
+                self.see_off(displaced, old.mark(), RemovalCause::Replaced);
+            }
+            Spot::Vacant(vacancy) => {
+                if self.view.insert(vacancy, node, mark)? == Linked::InSpill
+                    || self.view.is_resizing()
+                {
+                    self.tend_table();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts the table growing if it is due to, and helps it along.
+    #[inline(never)]
+    fn tend_table(&mut self) {
+        if !self.view.is_resizing() {
+            let rough = self.store.budget.rough_len();
+            // In a large cache what the stripes hold back is not worth reading them for.
+            self.view.grow_for(1 + if rough < 4_096 { self.store.len() } else { rough });
+        }
+        if self.view.help_resize(RESIZE_STEP) {
+            // It finishes the resize if the writes stop, and frees the old table.
+            self.outbox.call_sweeper_by(&self.shard, Deadline::PASSED);
+        }
+    }
+
+    /// Undoes the accounting for a node that was not linked.
+    #[cold]
+    fn retract(
+        &mut self,
+        node: Node<K, V>,
+        credited: Load,
+        pinned: Option<Load>,
+    ) -> Returned<K, V> {
+        if credited != Load::NONE {
+            self.charge_regardless(-credited);
+        }
+        if let Some(load) = pinned {
+            self.store.budget.unpin(load);
+        }
+        Returned::Raced(node.into_parts().0)
+    }
+
+    /// Turns a pair away. The key's older value must not outlive the write, so it goes too.
+    #[cold]
+    fn refuse(&mut self, spot: &Spot<'_, K, V>, pair: Pair<K, V>, terms: &Terms) -> Returned<K, V> {
+        if spot.occupant().is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
+            return Returned::Raced(pair);
+        }
+        if let Some(counters) = &self.store.counters {
+            counters.count_refusal();
+        }
+        let is_too_heavy = terms.weight > self.store.budget.limit();
+        Returned::Refused(pair, if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+    }
+}

@@ -1,0 +1,48 @@
+//! The only module that names std's or loom's atomics, cells, locks and threads.
+//!
+//! Everything else imports them from here, so the checkers run the code that users run.
+
+#[cfg(loom)]
+mod modelled;
+#[cfg(not(loom))]
+mod native;
+
+#[cfg(loom)]
+pub(crate) use modelled::*;
+#[cfg(not(loom))]
+pub(crate) use native::*;
+
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+/// Atomics that only steer policy or feed reports. No promise rests on what they hold, so they are
+/// always `Relaxed`, and the checkers spend no schedules on them.
+pub(crate) mod advisory {
+    pub(crate) use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
+}
+
+use std::sync::{OnceLock, PoisonError, TryLockError};
+
+/// `normal`, or under loom a size small enough that three operations reach the edge cases.
+pub(crate) const fn sized(normal: usize, modelled: usize) -> usize {
+    if cfg!(loom) { modelled } else { normal }
+}
+
+/// Locks a mutex whose contents stay valid when a holder panics.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// As [`lock`], unless the mutex is taken.
+pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
+    match mutex.try_lock() {
+        Ok(guard) => Some(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
+}
+
+/// How many threads can run at once. Asking the system reads files, so it is asked once.
+pub(crate) fn parallelism() -> usize {
+    static CORES: OnceLock<usize> = OnceLock::new();
+    *CORES.get_or_init(|| sized(std::thread::available_parallelism().map_or(1, usize::from), 1))
+}

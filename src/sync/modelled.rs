@@ -1,0 +1,57 @@
+//! The primitives of a build under loom.
+
+pub(crate) use loom::cell::UnsafeCell;
+pub(crate) use loom::sync::atomic::{
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
+pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard};
+
+pub(crate) mod thread {
+    pub(crate) use loom::thread::{Builder, JoinHandle, Thread, current, park, yield_now};
+
+    /// Loom has no time: a timed wait lets the others run, and ends.
+    pub(crate) fn park_timeout(_: std::time::Duration) {
+        yield_now();
+    }
+}
+
+macro_rules! per_thread {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        loom::thread_local!(static $name: $type = $value);
+    };
+}
+
+macro_rules! per_process {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        loom::lazy_static!(static ref $name: $type = $value;);
+    };
+}
+
+pub(crate) use {per_process, per_thread};
+
+pub(crate) fn between_seq_cst() {
+    fence(super::SeqCst);
+}
+
+/// Fails the model when an allocation is read before its contents are published, or is freed
+/// without every read happening first. Its memory is kept, since a real free would crash loom.
+pub(crate) struct Canary {
+    alive: UnsafeCell<bool>,
+}
+
+#[allow(unsafe_code)]
+impl Canary {
+    pub(crate) fn new() -> Self {
+        Self { alive: UnsafeCell::new(true) }
+    }
+
+    pub(crate) fn check(&self) {
+        // SAFETY: loom runs one thread at a time, and panics before an access that races.
+        assert!(self.alive.with(|alive| unsafe { *alive }), "read after free");
+    }
+
+    pub(crate) fn kill(&self) {
+        // SAFETY: as in `check`.
+        assert!(self.alive.with_mut(|alive| unsafe { alive.replace(false) }), "freed twice");
+    }
+}

@@ -1,0 +1,63 @@
+//! The primitives of a normal build.
+
+pub(crate) use std::sync::atomic::{
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
+pub(crate) use std::sync::{Condvar, Mutex, MutexGuard};
+
+pub(crate) mod thread {
+    pub(crate) use std::thread::{
+        Builder, JoinHandle, Thread, current, park, park_timeout, yield_now,
+    };
+}
+
+/// Declares a thread-local value with a constant initialiser.
+macro_rules! per_thread {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        std::thread_local!($(#[$doc])* static $name: $type = const { $value });
+    };
+}
+
+/// Declares a process-wide value with a constant initialiser.
+macro_rules! per_process {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
+        $(#[$doc])* static $name: $type = $value;
+    };
+}
+
+pub(crate) use {per_process, per_thread};
+
+/// Stands between a `SeqCst` write and a `SeqCst` read. They need nothing more here; loom treats
+/// them as `AcqRel`, and needs a fence to see the order that they have.
+#[inline(always)]
+pub(crate) fn between_seq_cst() {}
+
+/// `std::cell::UnsafeCell` with the interface of loom's.
+pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+impl<T> UnsafeCell<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0.get())
+    }
+}
+
+/// Lets loom see the reads and the end of a shared allocation. Here it is nothing.
+pub(crate) struct Canary;
+
+impl Canary {
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
+        Self
+    }
+
+    #[inline(always)]
+    pub(crate) fn check(&self) {}
+
+    #[inline(always)]
+    pub(crate) fn kill(&self) {}
+}
