@@ -11,7 +11,7 @@ use std::ops::{Deref, DerefMut};
 use claim::{Claim, Claimable, Role};
 pub(crate) use set::Shards;
 
-use crate::expiry::{TimerId, Wheel};
+use crate::expiry::{Deadline, Moment, TimerId, Wheel};
 use crate::node::{Node, Pool, Stamp};
 use crate::policy::{Fronts, Rings};
 use crate::reclaim::Garbage;
@@ -33,6 +33,13 @@ pub(crate) struct Gauges {
     pub(crate) fronts: Fronts,
     pub(crate) timers: advisory::AtomicUsize,
     pub(crate) garbage: advisory::AtomicUsize,
+    next_due: advisory::AtomicU64,
+}
+
+impl Gauges {
+    pub(crate) fn has_timers_due(&self, now: Moment) -> bool {
+        self.timers.load(Relaxed) > 0 && Deadline(self.next_due.load(Relaxed)).has_passed(now)
+    }
 }
 
 pub(crate) struct State<K, V> {
@@ -126,6 +133,7 @@ impl<K, V> Drop for Claimed<'_, K, V> {
         let (state, gauges) = (&mut *self.state, &self.shard.gauges);
         state.rings.show(&gauges.fronts);
         gauges.timers.store(state.wheel.len(), Relaxed);
+        gauges.next_due.store(state.wheel.next_due().0, Relaxed);
         gauges.garbage.store(state.garbage.len(), Relaxed);
     }
 }

@@ -24,12 +24,12 @@ impl<K: 'static, V: 'static> Store<K, V> {
     pub(crate) fn remove_expired(&self) -> usize {
         let now = self.now_if_timed();
         let (mut entries, mut is_complete) = (0, true);
-        for shard in self.shards.iter() {
+        for shard in self.shards.iter().filter(|shard| shard.gauges.has_timers_due(now)) {
             let expired = self.expire_shard(shard, now, Manner::Passing, usize::MAX);
             entries += expired.entries;
             is_complete &= expired.is_complete;
         }
-        if !is_complete && self.timed.load(crate::sync::Relaxed) {
+        if !is_complete {
             // Some timers are out of reach, but their entries are not.
             entries += self.remove_where(|a, b| a.stamp() == b.stamp(), |_| true);
         }

@@ -3,8 +3,8 @@
 use super::budget::Load;
 use super::outbox::Outbox;
 use super::read::Spot;
-use super::{Offer, Store, Turn, View};
-use crate::expiry::{Deadline, Span, Timer};
+use super::{Found, Offer, Store, Turn, View};
+use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
 use crate::index::{Linked, Mark};
 use crate::node::{Identity, Node, Pair, Terms, Ticket};
@@ -25,11 +25,41 @@ pub(crate) enum Change<V> {
     Remove,
 }
 
-/// A pair that was not stored. It is dropped with no pin held.
-enum Returned<K, V> {
+/// Why a pair was handed back.
+#[derive(Clone, Copy)]
+enum Setback {
     /// The key's entry has changed since the search.
-    Raced(Pair<K, V>),
-    Refused(Pair<K, V>, Inserted),
+    Raced,
+    /// Pinned entries leave it no room.
+    Crowded,
+    Refused(Inserted),
+}
+
+/// One write's attempts to store a value.
+#[derive(Default)]
+struct Attempts {
+    /// Whether expired entries have been removed, so that all the pinned ones left are alive.
+    has_swept: bool,
+}
+
+impl Attempts {
+    /// The write's result, or `None` if it should try again. No pin is held.
+    #[cold]
+    fn after<K: 'static, V: 'static>(
+        &mut self,
+        setback: Setback,
+        store: &Store<K, V>,
+    ) -> Option<Inserted> {
+        match setback {
+            Setback::Raced => {}
+            Setback::Crowded => {
+                store.remove_expired();
+                self.has_swept = true;
+            }
+            Setback::Refused(refusal) => return Some(refusal),
+        }
+        None
+    }
 }
 
 impl<K: Eq + 'static, V: 'static> Store<K, V> {
@@ -42,8 +72,10 @@ impl<K: Eq + 'static, V: 'static> Store<K, V> {
         offer: Offer,
         overwrite: bool,
     ) -> Inserted {
+        let mut attempts = Attempts::default();
         loop {
-            let returned = {
+            let setback;
+            (pair, setback) = {
                 let mut outbox = Outbox::new(self);
                 let view = self.view();
                 view.prefetch_bucket(hash);
@@ -52,22 +84,17 @@ impl<K: Eq + 'static, V: 'static> Store<K, V> {
                 }
                 let spot = self.locate(&view, hash, |key| *key == pair.key);
                 if !overwrite && spot.live().is_some() {
-                    Returned::Refused(pair, Inserted::Present)
+                    (pair, Setback::Refused(Inserted::Present))
                 } else {
-                    match Turn::new(&view, &mut outbox, offer.now).put(
-                        &spot,
-                        hash,
-                        pair,
-                        &offer.terms,
-                    ) {
+                    let mut turn = Turn::new(&view, &mut outbox, offer.now);
+                    match turn.put(&spot, hash, pair, &offer.terms, &attempts) {
                         Ok(inserted) => return inserted,
-                        Err(returned) => returned,
+                        Err(handed_back) => handed_back,
                     }
                 }
             };
-            match returned {
-                Returned::Raced(returned) => pair = returned,
-                Returned::Refused(_pair, refusal) => return refusal,
+            if let Some(refusal) = attempts.after(setback, self) {
+                return refusal;
             }
         }
     }
@@ -79,47 +106,41 @@ impl<K: Eq + 'static, V: 'static> Store<K, V> {
         mut key: K,
         mut decide: impl FnMut(&K, Option<&V>) -> Change<V>,
     ) -> Computed {
+        let mut attempts = Attempts::default();
         loop {
-            // Declared first, so that a value which is not stored is dropped with no pin held.
-            let (mut change, _unused);
-            let mut outbox = Outbox::new(self);
-            let view = self.view();
-            let spot = self.locate(&view, hash, |stored| *stored == key);
-            let live = spot.live();
-            change = decide(&key, live.map(|found| found.node().value()));
-            if !matches!(change, Change::Keep)
-                && live.is_some_and(|found| self.has_expired(found.node()))
-            {
-                continue;
-            }
-            match (std::mem::replace(&mut change, Change::Keep), live) {
-                (Change::Keep, _) | (Change::Remove, None) => return Computed::Unchanged,
-                (Change::Remove, Some(found)) => {
-                    if self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit) {
-                        return Computed::Removed;
-                    }
-                }
-                (Change::Put(value, Offer { terms, now }), _) => {
-                    let terms = Terms {
-                        pinned: live.is_some_and(|found| found.mark().is_pinned()),
-                        ..terms
-                    };
-                    match Turn::new(&view, &mut outbox, now).put(
-                        &spot,
-                        hash,
-                        Pair { key, value },
-                        &terms,
-                    ) {
-                        Ok(inserted) => return Computed::Inserted(inserted),
-                        Err(Returned::Raced(pair)) => {
-                            (key, _unused) = (pair.key, (None, pair.value))
+            // A value that is not stored leaves this block, to be dropped with no pin held.
+            let (_unused, setback) = {
+                let mut outbox = Outbox::new(self);
+                let view = self.view();
+                let spot = self.locate(&view, hash, |stored| *stored == key);
+                let live = spot.live();
+                let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
+                match (decide(&key, live.map(|found| found.node().value())), live) {
+                    (Change::Keep, _) | (Change::Remove, None) => return Computed::Unchanged,
+                    (Change::Remove, Some(found)) => {
+                        if !has_expired()
+                            && self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit)
+                        {
+                            return Computed::Removed;
                         }
-                        Err(Returned::Refused(pair, refusal)) => {
-                            _unused = (Some(pair.key), pair.value);
-                            return Computed::Inserted(refusal);
+                        continue;
+                    }
+                    (Change::Put(value, _), _) if has_expired() => (value, Setback::Raced),
+                    (Change::Put(value, Offer { mut terms, now }), _) => {
+                        terms.pinned = live.is_some_and(|found| found.mark().is_pinned());
+                        let mut turn = Turn::new(&view, &mut outbox, now);
+                        match turn.put(&spot, hash, Pair { key, value }, &terms, &attempts) {
+                            Ok(inserted) => return Computed::Inserted(inserted),
+                            Err((pair, setback)) => {
+                                key = pair.key;
+                                (pair.value, setback)
+                            }
                         }
                     }
                 }
+            };
+            if let Some(refusal) = attempts.after(setback, self) {
+                return Computed::Inserted(refusal);
             }
         }
     }
@@ -190,7 +211,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
             } else if view.set_mark(found, Mark::Queued) {
                 self.budget.unpin(load);
                 if found.mark() == Mark::Parked {
-                    let mut turn = Turn::new(view, outbox, crate::expiry::Moment::START);
+                    let mut turn = Turn::new(view, outbox, Moment::START);
                     turn.shard.rings.push(&self.steering, Queue::Main, found.node().ticket());
                     turn.publish_if_due();
                 }
@@ -209,7 +230,8 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
         hash: KeyHash,
         pair: Pair<K, V>,
         terms: &Terms,
-    ) -> Result<Inserted, Returned<K, V>> {
+        attempts: &Attempts,
+    ) -> Result<Inserted, (Pair<K, V>, Setback)> {
         let (budget, old) = (&self.store.budget, spot.occupant());
         let load = Load::entry(terms.weight);
         let old_load = old.map_or(Load::NONE, |old| Load::entry(old.node().weight()));
@@ -223,7 +245,7 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
             budget.fits_beside_pinned(load + -old_pin)
         };
         if !is_admitted {
-            return Err(self.refuse(spot, pair, terms));
+            return Err((pair, self.refuse(old, terms.weight, attempts)));
         }
 
         // A live entry hands on its ticket and its uses, and the write counts as one more.
@@ -244,7 +266,8 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
         let credited = if owed.weight() < 0 { std::mem::take(&mut owed) } else { Load::NONE };
         budget.try_charge(credited, self.stripe());
         if let Err(node) = self.link(spot, node, mark) {
-            return Err(self.retract(node, credited, terms.pinned.then_some(load + -old_pin)));
+            self.retract(credited, terms.pinned.then_some(load + -old_pin));
+            return Err((node.into_parts().0, Setback::Raced));
         }
         if !terms.pinned && old_pin != Load::NONE {
             budget.unpin(old_pin);
@@ -300,31 +323,33 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
 
     /// Undoes the accounting for a node that was not linked.
     #[cold]
-    fn retract(
-        &mut self,
-        node: Node<K, V>,
-        credited: Load,
-        pinned: Option<Load>,
-    ) -> Returned<K, V> {
+    fn retract(&mut self, credited: Load, pinned: Option<Load>) {
         if credited != Load::NONE {
             self.charge_regardless(-credited);
         }
         if let Some(load) = pinned {
             self.store.budget.unpin(load);
         }
-        Returned::Raced(node.into_parts().0)
     }
 
-    /// Turns a pair away. The key's older value must not outlive the write, so it goes too.
+    /// Turns a value away. The key's older value must not outlive the write, so it goes too.
     #[cold]
-    fn refuse(&mut self, spot: &Spot<'_, K, V>, pair: Pair<K, V>, terms: &Terms) -> Returned<K, V> {
-        if spot.occupant().is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
-            return Returned::Raced(pair);
+    fn refuse(
+        &mut self,
+        old: Option<Found<'_, K, V>>,
+        weight: u64,
+        attempts: &Attempts,
+    ) -> Setback {
+        let is_too_heavy = weight > self.store.budget.limit();
+        if !is_too_heavy && !attempts.has_swept {
+            return Setback::Crowded;
+        }
+        if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
+            return Setback::Raced;
         }
         if let Some(counters) = &self.store.counters {
             counters.count_refusal();
         }
-        let is_too_heavy = terms.weight > self.store.budget.limit();
-        Returned::Refused(pair, if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+        Setback::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
     }
 }

@@ -1,0 +1,185 @@
+//! Promises about the whole process: its heap, its threads and their wake-ups.
+//!
+//! Any other test would disturb these figures, so the cases run in turn, inside one test.
+
+mod support;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use secondhand::{Cache, Options, Sweeper};
+use support::{Modulo, Tally, eventually};
+
+static HEAP: AtomicUsize = AtomicUsize::new(0);
+
+struct Counting;
+
+#[allow(unsafe_code)]
+// SAFETY: each call is passed on to the system allocator.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        HEAP.fetch_add(layout.size(), Relaxed);
+        // SAFETY: the caller's promise.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        HEAP.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: the caller's promise.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+const KIB: usize = 1 << 10;
+const HOUR: Duration = Duration::from_secs(3_600);
+
+type Numbers = Cache<u64, u64>;
+
+/// Returns a function that says how far the heap has grown since now.
+fn heap_since_now() -> impl Fn() -> usize {
+    let before = HEAP.load(Relaxed);
+    move || HEAP.load(Relaxed).saturating_sub(before)
+}
+
+#[test]
+fn the_process_holds_only_what_its_caches_need() {
+    an_empty_cache_is_small_whatever_its_capacity();
+    memory_comes_back_when_entries_go();
+    memory_does_not_follow_history();
+    a_constant_hash_does_not_grow_the_table_without_end();
+    short_lived_caches_leave_nothing();
+    a_guard_on_one_cache_does_not_hold_up_another();
+    #[cfg(target_os = "linux")]
+    threads::a_sweeper_runs_only_while_it_is_needed();
+    #[cfg(target_os = "linux")]
+    threads::an_idle_cache_causes_no_wake_ups();
+}
+
+fn an_empty_cache_is_small_whatever_its_capacity() {
+    let grown = heap_since_now();
+    let cache: Numbers =
+        Cache::builder().max_capacity(u64::MAX).shards(1_024).record_stats().build();
+    assert_eq!(cache.get(&1), None);
+    assert!(grown() < 16 * KIB, "{} bytes", grown());
+}
+
+fn memory_comes_back_when_entries_go() {
+    let ways: [fn(&Numbers); 4] = [
+        Cache::clear,
+        |cache| cache.set_capacity(100),
+        |cache| cache.retain(|key, _| key % 2_000 == 0),
+        |cache| (0..300_000).for_each(|key| _ = cache.invalidate(&key)),
+    ];
+    for way in ways {
+        let grown = heap_since_now();
+        let cache = Cache::builder().max_capacity(200_000).time_to_live(HOUR).build();
+        (0..300_000).for_each(|key| _ = cache.insert(key, key));
+        assert!(grown() > 10_000 * KIB);
+        way(&cache);
+        eventually("the heap has shrunk", || grown() < 100 * KIB);
+    }
+}
+
+fn memory_does_not_follow_history() {
+    let histories: [fn(&Numbers, u64); 4] = [
+        |cache, step| _ = (cache.insert(step, 0), cache.invalidate(&step)),
+        |cache, step| _ = cache.insert_with(step % 10, 0, Options::new().ttl(HOUR)),
+        |cache, step| {
+            _ = (cache.insert_if_absent(0, 0), cache.set_ttl(&0, HOUR + support::ms(step)))
+        },
+        |cache, step| {
+            _ = (
+                cache.insert_with(step, 0, Options::new().ttl(HOUR).pinned()),
+                cache.set_pinned(&step, false),
+            )
+        },
+    ];
+    for history in histories {
+        let grown = heap_since_now();
+        let cache = Cache::builder().max_capacity(100).sweeper(Sweeper::Manual).build();
+        for step in 0..200_000 {
+            history(&cache, step);
+            assert!(grown() < 200 * KIB, "{} bytes at step {step}", grown());
+        }
+    }
+}
+
+fn a_constant_hash_does_not_grow_the_table_without_end() {
+    let grown = heap_since_now();
+    let cache = Cache::builder().max_capacity(100).hasher(Modulo(1)).build();
+    (0..10_000).for_each(|key| _ = cache.insert(key, key));
+    cache.run_pending_tasks();
+    assert!(grown() < 100 * KIB, "{} bytes", grown());
+}
+
+fn short_lived_caches_leave_nothing() {
+    let grown = heap_since_now();
+    for _ in 0..500 {
+        let cache = Cache::new(50);
+        (0..100).for_each(|key| _ = cache.insert(key, key));
+    }
+    assert!(grown() < 32 * KIB, "{} bytes", grown());
+}
+
+fn a_guard_on_one_cache_does_not_hold_up_another() {
+    let (guarded, other, tally) = (Numbers::new(1), Cache::new(1), Tally::default());
+    let _pinned = guarded.pin();
+    (0..10).for_each(|key| _ = other.insert(key, tally.value()));
+    other.run_pending_tasks();
+    assert_eq!(tally.alive(), 1);
+}
+
+#[cfg(target_os = "linux")]
+mod threads {
+    use super::*;
+
+    /// How often each sweeper thread has gone to sleep.
+    fn sweepers() -> Vec<u64> {
+        let tasks = std::fs::read_dir("/proc/self/task").unwrap();
+        let statuses =
+            tasks.filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("status")).ok());
+        let sleeps = |status: String| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix("voluntary_ctxt_switches:")?.trim().parse().ok())
+        };
+        statuses
+            .filter(|status| status.starts_with("Name:\tsecondhand\n"))
+            .filter_map(sleeps)
+            .collect()
+    }
+
+    pub fn a_sweeper_runs_only_while_it_is_needed() {
+        eventually("earlier sweepers have gone", || sweepers().is_empty());
+        let build = |sweeper| Numbers::builder().sweeper(sweeper).time_to_live(HOUR).build();
+        let caches =
+            [Sweeper::Shared, Sweeper::Shared, Sweeper::Dedicated, Sweeper::Manual].map(build);
+        assert_eq!(sweepers().len(), 0);
+        caches.iter().for_each(|cache| _ = cache.insert(1, 1));
+        eventually("two threads have started", || sweepers().len() == 2);
+
+        let [first, second, dedicated, _manual] = caches;
+        drop((first, dedicated));
+        eventually("one is left", || sweepers().len() == 1);
+        drop(second);
+        eventually("none is left", || sweepers().is_empty());
+    }
+
+    pub fn an_idle_cache_causes_no_wake_ups() {
+        let cache = Cache::builder().time_to_live(HOUR).build();
+        (0..1_000_000).for_each(|key| _ = cache.insert(key, key));
+        cache.invalidate(&0);
+        // A sweeper that polled would never be seen to stay asleep for this many of our polls.
+        let (mut last, mut unchanged) = (Vec::new(), 0);
+        eventually("the sweeper stays asleep", || {
+            let now = sweepers();
+            unchanged = if now.len() == 1 && now == last { unchanged + 1 } else { 0 };
+            last = now;
+            unchanged == 1_500
+        });
+    }
+}

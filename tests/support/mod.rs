@@ -1,0 +1,123 @@
+//! What the test programs share.
+
+#![allow(dead_code, reason = "each test program uses only some of this")]
+
+use std::hash::{BuildHasher, Hasher};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use secondhand::{Builder, Cache, ManualClock, RemovalCause, Sweeper};
+
+pub const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// Polls until `condition` holds, and fails if it still does not after far longer than it needs.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(ms(1));
+    }
+}
+
+/// Runs `work` on `threads` threads at once, giving each its number.
+pub fn on_threads(threads: u64, work: impl Fn(u64) + Sync) {
+    let start = std::sync::Barrier::new(threads as usize);
+    std::thread::scope(|scope| {
+        for number in 0..threads {
+            let (start, work) = (&start, &work);
+            scope.spawn(move || {
+                start.wait();
+                work(number);
+            });
+        }
+    });
+}
+
+/// A builder for a cache in which nothing happens unless the test makes it.
+pub fn manual<K, V>(clock: &ManualClock) -> Builder<K, V> {
+    Cache::builder().clock(clock.clone()).sweeper(Sweeper::Manual)
+}
+
+/// Counts the values that it has made, and those of them that have been dropped.
+#[derive(Clone, Default)]
+pub struct Tally(Arc<[AtomicUsize; 2]>);
+
+/// A value that is not `Clone`.
+pub struct Counted(Tally);
+
+impl Tally {
+    pub fn value(&self) -> Counted {
+        self.0[0].fetch_add(1, SeqCst);
+        Counted(self.clone())
+    }
+
+    pub fn dropped(&self) -> usize {
+        self.0[1].load(SeqCst)
+    }
+
+    pub fn alive(&self) -> usize {
+        let dropped = self.dropped();
+        self.0[0].load(SeqCst) - dropped
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.0[1].fetch_add(1, SeqCst);
+    }
+}
+
+/// The notices that a listener has been given.
+#[derive(Clone)]
+pub struct Log<K, V>(Arc<Mutex<Vec<(K, V, RemovalCause)>>>);
+
+impl<K: Clone + Send + 'static, V: Clone + Send + 'static> Log<K, V> {
+    pub fn new() -> Self {
+        Self(Arc::default())
+    }
+
+    pub fn listener(&self) -> impl Fn(&K, &V, RemovalCause) + Send + Sync + use<K, V> {
+        let log = self.clone();
+        move |key, value, cause| log.0.lock().unwrap().push((key.clone(), value.clone(), cause))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.lock().unwrap().len()
+    }
+
+    pub fn take(&self) -> Vec<(K, V, RemovalCause)> {
+        std::mem::take(&mut self.0.lock().unwrap())
+    }
+}
+
+/// Hashes an integer to itself modulo this, so `Modulo(1)` is a constant hash.
+#[derive(Clone, Copy)]
+pub struct Modulo(pub u64);
+
+pub struct ModuloHasher {
+    modulus: u64,
+    sum: u64,
+}
+
+impl BuildHasher for Modulo {
+    type Hasher = ModuloHasher;
+
+    fn build_hasher(&self) -> ModuloHasher {
+        ModuloHasher { modulus: self.0, sum: 0 }
+    }
+}
+
+impl Hasher for ModuloHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        self.sum =
+            bytes.iter().rev().fold(self.sum, |sum, byte| sum.rotate_left(8) ^ u64::from(*byte));
+    }
+
+    fn finish(&self) -> u64 {
+        self.sum % self.modulus
+    }
+}
