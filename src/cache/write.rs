@@ -27,18 +27,26 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        self.put(key, value, Options::new(), true)
+        if self.handle.weigher.is_none() && self.handle.expiry.is_none() && self.store.is_timeless()
+        {
+            self.store.insert_plain(self.hash(&key), Pair { key, value })
+        } else {
+            self.insert_with(key, value, Options::new())
+        }
     }
 
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
+    #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        self.put(key, value, options, true)
+        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, options));
+        self.store.insert(hash, Pair { key, value }, &offer)
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        self.put(key, value, Options::new(), false)
+        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, Options::new()));
+        self.store.insert_any(hash, Pair { key, value }, &offer, false)
     }
 
     /// Keeps, replaces or removes the key's value, as `decide` says on seeing it, in one atomic step.
@@ -90,12 +98,6 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// live value, or if entries that are being pinned at the same time leave it no room.
     pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
         self.store.set_pinned(self.hash(key), |stored| key.equivalent(stored), pinned)
-    }
-
-    #[inline(always)]
-    fn put(&self, key: K, value: V, options: Options, overwrite: bool) -> Inserted {
-        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, options));
-        self.store.insert(hash, Pair { key, value }, offer, overwrite)
     }
 
     #[inline(always)]

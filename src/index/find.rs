@@ -3,7 +3,8 @@
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
-use super::table::{Home, Place};
+use super::control::Control;
+use super::table::{Bucket, Home, SPILLED};
 use super::word::{Mark, Word};
 use super::{Link, View};
 use crate::hash::KeyHash;
@@ -11,8 +12,9 @@ use crate::memory;
 
 /// A node that was in the index at some moment of a search, and where it was.
 pub(crate) struct Found<'p, N> {
-    pub(super) home: Home<'p>,
-    pub(super) place: Place<'p>,
+    pub(super) bucket: &'p Bucket,
+    /// A slot number, or [`SPILLED`].
+    pub(super) place: usize,
     /// Always holds a node.
     pub(super) word: Word,
     borrows: PhantomData<&'p N>,
@@ -29,8 +31,8 @@ impl<N> Copy for Found<'_, N> {}
 impl<'p, N: Link> Found<'p, N> {
     /// What `word` holds, which was read from `place` under the pin that `home` borrows.
     #[inline(always)]
-    pub(super) fn new(home: Home<'p>, place: Place<'p>, word: Word) -> Option<Self> {
-        word.node().map(|_| Self { home, place, word, borrows: PhantomData })
+    pub(super) fn new(home: Home<'p>, place: usize, word: Word) -> Option<Self> {
+        word.node().map(|_| Self { bucket: home.bucket, place, word, borrows: PhantomData })
     }
 
     #[inline(always)]
@@ -58,32 +60,38 @@ impl<'p, N: Link> Found<'p, N> {
 
 /// Evidence that a key was absent, with which it can be inserted without comparing keys again.
 pub(crate) struct Vacancy<'p> {
+    pub(super) home: Home<'p>,
+    pub(super) control: Control,
     /// The nodes with the key's hash that hold other keys, sorted. Nearly always there are none.
     /// The pin keeps their addresses from being reused.
     pub(super) strangers: Vec<NonNull<()>>,
-    pinned: PhantomData<&'p ()>,
+}
+
+/// What one look at a bucket of the root table showed.
+pub(crate) enum Probe<'p, N> {
+    Found(Found<'p, N>),
+    Vacant(Vacancy<'p>),
+    /// The bucket has moved, or another key has this hash: ask [`View::seek`].
+    Unsure,
 }
 
 impl<N: Link> View<'_, N> {
-    /// Finds the node with this hash that `is_wanted` accepts, if it is in a slot of the root
-    /// table. `Err` says that [`View::find`] must be asked.
+    /// As [`View::seek`], for the cases that make up nearly all searches.
     #[inline(always)]
-    pub(crate) fn find_quickly<'p>(
+    pub(crate) fn probe<'p>(
         &'p self,
         hash: KeyHash,
-        mut is_wanted: impl FnMut(N::Ref<'p>) -> bool,
-    ) -> Result<Option<N::Ref<'p>>, ()> {
+        has_key: impl FnOnce(N::Ref<'p>) -> bool,
+    ) -> Probe<'p, N> {
         let home = self.root().home(hash);
         let control = home.control();
-        for slot in control.candidates(hash) {
-            if let Some(found) = Found::<N>::new(home, Place::Slot(slot), home.slot(slot))
-                && found.hash() == hash
-                && is_wanted(found.node())
-            {
-                return Ok(Some(found.node()));
+        match Self::search_in(home, control, hash, |_| true) {
+            Some(found) if has_key(found.node()) => Probe::Found(found),
+            None if !control.is_moved() => {
+                Probe::Vacant(Vacancy { home, control, strangers: Vec::new() })
             }
+            _ => Probe::Unsure,
         }
-        if control.is_moved() | control.may_spill(hash) { Err(()) } else { Ok(None) }
     }
 
     /// Finds the node with this hash that `is_wanted` accepts.
@@ -103,18 +111,16 @@ impl<N: Link> View<'_, N> {
         hash: KeyHash,
         mut has_key: impl FnMut(N::Ref<'p>) -> bool,
     ) -> Result<Found<'p, N>, Vacancy<'p>> {
+        let (home, control) = self.home(hash);
         let mut strangers = Vec::new();
-        let found = self.search(hash, |found| {
+        let found = Self::search_in(home, control, hash, |found| {
             let has_key = has_key(found.node());
             if !has_key {
-                strangers.push(found.address());
+                insert_sorted(&mut strangers, found.address());
             }
             has_key
         });
-        found.ok_or_else(|| {
-            strangers.sort_unstable();
-            Vacancy { strangers, pinned: PhantomData }
-        })
+        found.ok_or(Vacancy { home, control, strangers })
     }
 
     /// As [`View::find`], for a caller that looks at marks too.
@@ -122,22 +128,33 @@ impl<N: Link> View<'_, N> {
     pub(crate) fn search<'p>(
         &'p self,
         hash: KeyHash,
-        mut is_wanted: impl FnMut(Found<'p, N>) -> bool,
+        is_wanted: impl FnMut(Found<'p, N>) -> bool,
     ) -> Option<Found<'p, N>> {
         let (home, control) = self.home(hash);
-        let mut wanted = |place, word| {
-            Found::<N>::new(home, place, word)
-                .filter(|&found| found.hash() == hash && is_wanted(found))
-        };
+        Self::search_in(home, control, hash, is_wanted)
+    }
+
+    #[inline(always)]
+    fn search_in<'p>(
+        home: Home<'p>,
+        control: Control,
+        hash: KeyHash,
+        mut is_wanted: impl FnMut(Found<'p, N>) -> bool,
+    ) -> Option<Found<'p, N>> {
         for slot in control.candidates(hash) {
-            if let Some(found) = wanted(Place::Slot(slot), home.slot(slot)) {
+            if let Some(found) = Found::<N>::new(home, slot, home.slot(slot))
+                && found.hash() == hash
+                && is_wanted(found)
+            {
                 return Some(found);
             }
         }
         if control.may_spill(hash) {
-            let spill = home.spill();
-            for (at, word) in spill.words().iter().enumerate() {
-                if let Some(found) = wanted(Place::Spilled(spill, at), *word) {
+            for word in home.spill().words() {
+                if let Some(found) = Found::<N>::new(home, SPILLED, *word)
+                    && found.hash() == hash
+                    && is_wanted(found)
+                {
                     return Some(found);
                 }
             }
@@ -146,7 +163,7 @@ impl<N: Link> View<'_, N> {
     }
 
     /// Starts to load the bucket of `hash`, to change it soon.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
         if !cfg!(loom) {
             memory::prefetch_for_write(self.root().home(hash).bucket);
@@ -154,7 +171,7 @@ impl<N: Link> View<'_, N> {
     }
 
     /// Starts to load the node that most likely has `hash`. Its bucket should be loaded already.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_node(&self, hash: KeyHash) {
         if !cfg!(loom) {
             let home = self.root().home(hash);
@@ -163,4 +180,9 @@ impl<N: Link> View<'_, N> {
             }
         }
     }
+}
+
+#[cold]
+fn insert_sorted(addresses: &mut Vec<NonNull<()>>, address: NonNull<()>) {
+    addresses.insert(addresses.partition_point(|other| *other < address), address);
 }

@@ -11,10 +11,12 @@
 //! An insert that is vetoed, or finds the spill open, goes by the spill. There all contend for one
 //! word, and one of them always wins: so two inserts cannot veto each other for ever.
 
+use std::ptr::NonNull;
+
 use super::control::Control;
 use super::find::{Found, Vacancy};
 use super::spill::Spill;
-use super::table::{Home, Place};
+use super::table::{Home, SPILLED};
 use super::word::{Mark, Word};
 use super::{Link, View};
 use crate::hash::KeyHash;
@@ -38,10 +40,11 @@ enum Obstacle {
 }
 
 /// A node on its way in.
+#[derive(Clone, Copy)]
 struct Newcomer<'a> {
     hash: KeyHash,
     word: Word,
-    vacancy: &'a Vacancy<'a>,
+    strangers: &'a [NonNull<()>],
 }
 
 impl<N: Link> View<'_, N> {
@@ -50,24 +53,42 @@ impl<N: Link> View<'_, N> {
     #[inline(always)]
     pub(crate) fn insert(&self, vacancy: &Vacancy<'_>, node: N, mark: Mark) -> Result<Linked, N> {
         let hash = N::hash(node.get());
-        let newcomer = Newcomer { hash, word: Word::new(N::address(node.get()), mark), vacancy };
-        let linked = loop {
-            let (home, control) = self.home(hash);
-            let obstacle = match self.insert_in_slot(home, control, &newcomer) {
-                Ok(()) => break Linked::InSlot,
-                Err(Obstacle::Crowd) => match self.insert_in_spill(home, &newcomer) {
-                    Ok(()) => break Linked::InSpill,
-                    Err(obstacle) => obstacle,
-                },
-                Err(obstacle) => obstacle,
-            };
-            match obstacle {
-                Obstacle::Rival => return Err(node),
-                Obstacle::Resize | Obstacle::Crowd => self.move_bucket(home),
-            }
+        let word = Word::new(N::address(node.get()), mark);
+        let newcomer = Newcomer { hash, word, strangers: &vacancy.strangers };
+        let linked = match self.insert_in_slot(vacancy.home, vacancy.control, newcomer) {
+            Ok(()) => Some(Linked::InSlot),
+            Err(obstacle) => self.get_past(obstacle, vacancy.home, newcomer),
         };
+        let Some(linked) = linked else { return Err(node) };
         std::mem::forget(node);
         Ok(linked)
+    }
+
+    /// Goes on with an insert until it is linked or meets a rival.
+    #[cold]
+    #[inline(never)]
+    fn get_past<'p>(
+        &'p self,
+        mut obstacle: Obstacle,
+        mut home: Home<'p>,
+        newcomer: Newcomer<'_>,
+    ) -> Option<Linked> {
+        loop {
+            let attempt = match obstacle {
+                Obstacle::Rival => return None,
+                Obstacle::Crowd => self.insert_in_spill(home, newcomer).map(|()| Linked::InSpill),
+                Obstacle::Resize => {
+                    self.move_bucket(home);
+                    let control;
+                    (home, control) = self.home(newcomer.hash);
+                    self.insert_in_slot(home, control, newcomer).map(|()| Linked::InSlot)
+                }
+            };
+            match attempt {
+                Ok(linked) => return Some(linked),
+                Err(next) => obstacle = next,
+            }
+        }
     }
 
     #[inline(always)]
@@ -75,7 +96,7 @@ impl<N: Link> View<'_, N> {
         &self,
         home: Home<'_>,
         mut control: Control,
-        newcomer: &Newcomer<'_>,
+        newcomer: Newcomer<'_>,
     ) -> Result<(), Obstacle> {
         let slot = loop {
             let slot = control.free_slot().ok_or(Obstacle::Crowd)?;
@@ -113,7 +134,7 @@ impl<N: Link> View<'_, N> {
 
     /// Makes sure that no insert that came before our reservation has added our key, or can.
     #[inline(never)]
-    fn clear_way(home: Home<'_>, before: Control, newcomer: &Newcomer<'_>) -> Result<(), Obstacle> {
+    fn clear_way(home: Home<'_>, before: Control, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
         if before.may_spill(newcomer.hash) {
             let spill = home.spill();
             if spill.is_open() {
@@ -124,36 +145,37 @@ impl<N: Link> View<'_, N> {
         Self::veto_slots(home, before, newcomer)
     }
 
-    fn veto_slots(home: Home<'_>, tags: Control, newcomer: &Newcomer<'_>) -> Result<(), Obstacle> {
+    fn veto_slots(home: Home<'_>, tags: Control, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
         tags.candidates(newcomer.hash).try_for_each(|slot| {
             let mut word = home.slot(slot);
             while word.is_fillable() {
                 word = home.exchange_slot(slot, word, Word::VETOED).err().unwrap_or(Word::VETOED);
             }
-            Self::check_rival(Found::new(home, Place::Slot(slot), word), newcomer)
+            Self::check_rival(Found::new(home, slot, word), newcomer)
         })
     }
 
     fn check_spill<'p>(
         home: Home<'p>,
         spill: Spill<'p>,
-        newcomer: &Newcomer<'_>,
+        newcomer: Newcomer<'_>,
     ) -> Result<(), Obstacle> {
-        spill.words().iter().enumerate().try_for_each(|(at, word)| {
-            Self::check_rival(Found::new(home, Place::Spilled(spill, at), *word), newcomer)
-        })
+        spill
+            .words()
+            .iter()
+            .try_for_each(|word| Self::check_rival(Found::new(home, SPILLED, *word), newcomer))
     }
 
-    fn check_rival(found: Option<Found<'_, N>>, newcomer: &Newcomer<'_>) -> Result<(), Obstacle> {
+    fn check_rival(found: Option<Found<'_, N>>, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
         let is_rival = found.is_some_and(|found| {
             found.hash() == newcomer.hash
-                && newcomer.vacancy.strangers.binary_search(&found.address()).is_err()
+                && newcomer.strangers.binary_search(&found.address()).is_err()
         });
         if is_rival { Err(Obstacle::Rival) } else { Ok(()) }
     }
 
     #[cold]
-    fn insert_in_spill(&self, home: Home<'_>, newcomer: &Newcomer<'_>) -> Result<(), Obstacle> {
+    fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
         loop {
             let spill = home.spill();
             if spill.word().is_frozen() {

@@ -33,7 +33,7 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use control::Control;
-pub(crate) use find::{Found, Vacancy};
+pub(crate) use find::{Found, Probe, Vacancy};
 pub(crate) use insert::Linked;
 pub(crate) use scan::Cursor;
 use table::{Home, Table};
@@ -171,6 +171,7 @@ impl<'i, N: Link> View<'i, N> {
             if !control.is_moved() {
                 return (home, control);
             }
+            crate::memory::rarely();
             home = home.table.successor().home(hash);
         }
     }

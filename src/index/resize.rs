@@ -135,10 +135,7 @@ impl<N: Link> View<'_, N> {
                 fill(target, entries.filter(|(hash, _)| new.home(*hash).number == target.number));
             }
         }
-        for source in sources {
-            // Release: pairs with the Acquire in `Home::control`, so the targets are seen complete.
-            source.bucket.control.swap(Control::MOVED, Release);
-        }
+        sources.for_each(|source| source.mark_moved());
     }
 }
 

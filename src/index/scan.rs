@@ -64,9 +64,4 @@ impl<N: Link> View<'_, N> {
         }
         found
     }
-
-    /// Finds a node again, unless it has left. Its bucket's spill or table may have changed.
-    pub(crate) fn refresh<'p>(&'p self, found: Found<'p, N>) -> Option<Found<'p, N>> {
-        self.find(found.hash(), |node| N::address(node) == found.address())
-    }
 }

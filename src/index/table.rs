@@ -1,6 +1,7 @@
 //! One generation of the index: its buckets, and every atomic access to a bucket's words.
 
 use std::alloc::Layout;
+use std::ops::Deref;
 use std::ptr::{self, NonNull};
 
 use crossbeam_utils::CachePadded;
@@ -17,7 +18,7 @@ use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Canary, Re
 #[cfg_attr(target_pointer_width = "64", repr(align(64)))]
 #[repr(C)]
 pub(super) struct Bucket {
-    pub(super) control: AtomicU64,
+    control: AtomicU64,
     slots: [AtomicPtr<()>; SLOTS],
 }
 
@@ -111,18 +112,44 @@ impl Table {
     }
 }
 
-/// Where a word is in its bucket.
-#[derive(Clone, Copy)]
-pub(super) enum Place<'p> {
-    Slot(usize),
-    /// The spill as it was read, and a position in it.
-    Spilled(Spill<'p>, usize),
-}
-
-/// A bucket of a table.
-///
 /// Every load here is Acquire and every exchange AcqRel. They pair with each other: whoever reads
 /// a node, an array or a mark sees all that its writer did before.
+impl Bucket {
+    #[inline(always)]
+    pub(super) fn control(&self) -> Control {
+        Control(self.control.load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn exchange_control(&self, old: Control, new: Control) -> Result<(), Control> {
+        self.control.compare_exchange(old.0, new.0, AcqRel, Acquire).map(drop).map_err(Control)
+    }
+
+    /// Lets another insert reserve `slot`, which is ours and holds no node.
+    #[inline(always)]
+    pub(super) fn free_slot(&self, slot: usize) {
+        self.control.fetch_and(!Control::tag_mask(slot), AcqRel);
+    }
+
+    pub(super) fn mark_moved(&self) {
+        self.control.swap(Control::MOVED, AcqRel);
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(&self, slot: usize) -> Word {
+        Word(self.slots[slot].load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn exchange_slot(&self, slot: usize, old: Word, new: Word) -> Result<(), Word> {
+        exchange(&self.slots[slot], old, new)
+    }
+}
+
+/// The place of a word that is in its bucket's spill, where others have a slot number.
+pub(super) const SPILLED: usize = SLOTS;
+
+/// A bucket, and the table that has its spill.
 #[derive(Clone, Copy)]
 pub(super) struct Home<'p> {
     pub(super) table: &'p Table,
@@ -130,40 +157,19 @@ pub(super) struct Home<'p> {
     pub(super) bucket: &'p Bucket,
 }
 
+impl Deref for Home<'_> {
+    type Target = Bucket;
+
+    #[inline(always)]
+    fn deref(&self) -> &Bucket {
+        self.bucket
+    }
+}
+
 impl<'p> Home<'p> {
     /// The first hash that belongs to a later bucket, which for the last is 2^32.
     pub(super) fn end(self) -> u64 {
         (self.number as u64 + 1) << self.table.shift
-    }
-
-    #[inline(always)]
-    pub(super) fn control(self) -> Control {
-        Control(self.bucket.control.load(Acquire))
-    }
-
-    #[inline]
-    pub(super) fn exchange_control(self, old: Control, new: Control) -> Result<(), Control> {
-        self.bucket
-            .control
-            .compare_exchange(old.0, new.0, AcqRel, Acquire)
-            .map(drop)
-            .map_err(Control)
-    }
-
-    /// Lets another insert reserve `slot`, which is ours and holds no node.
-    #[inline]
-    pub(super) fn free_slot(self, slot: usize) {
-        self.bucket.control.fetch_and(!Control::tag_mask(slot), AcqRel);
-    }
-
-    #[inline(always)]
-    pub(super) fn slot(self, slot: usize) -> Word {
-        Word(self.bucket.slots[slot].load(Acquire))
-    }
-
-    #[inline]
-    pub(super) fn exchange_slot(self, slot: usize, old: Word, new: Word) -> Result<(), Word> {
-        exchange(&self.bucket.slots[slot], old, new)
     }
 
     #[inline]
@@ -176,13 +182,10 @@ impl<'p> Home<'p> {
         exchange(&self.table.spills[self.number], old, new)
     }
 
-    /// Every word of the bucket, empty slots included.
-    pub(super) fn words(self) -> impl Iterator<Item = (Place<'p>, Word)> {
-        let spill = self.spill();
-        let spilled = spill.words().iter().enumerate();
-        (0..SLOTS)
-            .map(move |slot| (Place::Slot(slot), self.slot(slot)))
-            .chain(spilled.map(move |(at, word)| (Place::Spilled(spill, at), *word)))
+    /// Every word of the bucket and its place, empty slots included.
+    pub(super) fn words(self) -> impl Iterator<Item = (usize, Word)> {
+        let spilled = self.spill().words().iter().map(|word| (SPILLED, *word));
+        (0..SLOTS).map(move |slot| (slot, self.slot(slot))).chain(spilled)
     }
 
     /// Makes every later exchange of this bucket's slots and spill fail.

@@ -1,14 +1,15 @@
 //! Replacing, marking and removing a node that has been found.
 //!
-//! Each is one exchange, which fails if the node or its mark has changed since the search. The
-//! caller then searches again.
+//! Each is one exchange, which fails only if the node has left or its mark has changed since the
+//! search. A node that has merely moved, to a new spill array or a new table, is followed there.
 
-use super::control::Control;
+use super::control::{Control, SLOTS};
 use super::find::Found;
 use super::spill::Spill;
-use super::table::{Home, Place};
+use super::table::{Bucket, Home, SPILLED};
 use super::word::{Mark, Word};
 use super::{Link, View};
+use crate::hash::KeyHash;
 use crate::reclaim::Unlinked;
 
 impl<N: Link> View<'_, N> {
@@ -28,10 +29,6 @@ impl<N: Link> View<'_, N> {
         if !self.exchange(old, Word::EMPTY) {
             return None;
         }
-        match old.place {
-            Place::Slot(slot) => old.home.free_slot(slot),
-            Place::Spilled(..) => Self::refilter(old.home),
-        }
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
         Some(Unlinked::new(unsafe { N::from_address(old.address()) }))
     }
@@ -42,30 +39,62 @@ impl<N: Link> View<'_, N> {
 
     #[inline(always)]
     fn exchange(&self, old: Found<'_, N>, new: Word) -> bool {
-        match old.place {
-            Place::Slot(slot) if !old.word.is_frozen() => {
-                old.home.exchange_slot(slot, old.word, new).is_ok()
-            }
-            place => self.exchange_rarely(old.home, place, new),
+        Self::exchange_in_slot(old.bucket, old.place, old.word, new)
+            || self.follow_and_exchange(old.hash(), old.word, new)
+    }
+
+    #[inline(always)]
+    fn exchange_in_slot(bucket: &Bucket, place: usize, old: Word, new: Word) -> bool {
+        let exchanged =
+            place < SLOTS && !old.is_frozen() && bucket.exchange_slot(place, old, new).is_ok();
+        if exchanged && new == Word::EMPTY {
+            bucket.free_slot(place);
         }
+        exchanged
     }
 
     #[cold]
-    fn exchange_rarely(&self, home: Home<'_>, place: Place<'_>, new: Word) -> bool {
-        match place {
-            Place::Spilled(spill, at) if !spill.word().is_frozen() => {
-                let (before, after) = (&spill.words()[..at], &spill.words()[at + 1..]);
-                let kept = new.node().map(|_| new);
-                let len = before.len() + usize::from(kept.is_some()) + after.len();
-                let words = before.iter().copied().chain(kept).chain(after.iter().copied());
-                let copy = if len == 0 { Spill::EMPTY } else { Spill::allocate(len, words) };
-                self.replace_spill(home, spill, copy)
-            }
-            _ => {
+    #[inline(never)]
+    fn follow_and_exchange(&self, hash: KeyHash, old: Word, new: Word) -> bool {
+        let old = old.thawed();
+        loop {
+            let (home, control) = self.home(hash);
+            let slot = control
+                .candidates(hash)
+                .map(|slot| (slot, home.slot(slot)))
+                .find(|(_, word)| word.thawed() == old);
+            let is_frozen = if let Some((slot, word)) = slot {
+                if Self::exchange_in_slot(&home, slot, word, new) {
+                    return true;
+                }
+                word.is_frozen()
+            } else {
+                let spill = home.spill();
+                let Some(at) = spill.words().iter().position(|word| *word == old) else {
+                    return false;
+                };
+                if !spill.word().is_frozen() && self.exchange_in_spill(home, spill, at, new) {
+                    return true;
+                }
+                spill.word().is_frozen()
+            };
+            if is_frozen {
                 self.move_bucket(home);
-                false
             }
         }
+    }
+
+    fn exchange_in_spill(&self, home: Home<'_>, spill: Spill<'_>, at: usize, new: Word) -> bool {
+        let (before, after) = (&spill.words()[..at], &spill.words()[at + 1..]);
+        let kept = new.node().map(|_| new);
+        let len = before.len() + usize::from(kept.is_some()) + after.len();
+        let words = before.iter().copied().chain(kept).chain(after.iter().copied());
+        let copy = if len == 0 { Spill::EMPTY } else { Spill::allocate(len, words) };
+        let replaced = self.replace_spill(home, spill, copy);
+        if replaced && kept.is_none() {
+            Self::refilter(home);
+        }
+        replaced
     }
 
     /// Installs `new`, which is not yet shared, and disposes of whichever array is left over.
@@ -93,8 +122,8 @@ impl<N: Link> View<'_, N> {
         // An insert that announced itself before our exchange has opened or replaced this array.
         // One that does so later clears `UNDISTURBED`.
         let spill = home.spill();
-        let filter = spill.words().iter().enumerate().fold(0, |filter, (at, word)| {
-            let found = Found::<N>::new(home, Place::Spilled(spill, at), *word);
+        let filter = spill.words().iter().fold(0, |filter, word| {
+            let found = Found::<N>::new(home, SPILLED, *word);
             filter | found.map_or(0, |found| Control::filter_bit(found.hash()))
         });
         loop {

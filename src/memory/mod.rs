@@ -61,3 +61,8 @@ pub(crate) fn prefetch_for_write<T>(address: *const T) {
     #[cfg(not(target_arch = "x86_64"))]
     prefetch(address);
 }
+
+/// Tells the compiler that the path which calls it is seldom taken.
+#[cold]
+#[inline(always)]
+pub(crate) fn rarely() {}

@@ -221,7 +221,7 @@ impl<K, V> Block<K, V> {
         // SAFETY: the body of an annex is a block.
         unsafe {
             if self.header().shape == Shape::Annex {
-                rarely();
+                memory::rarely();
                 return (*self.0.cast::<Plain<Self>>().as_ptr()).body;
             }
         }
@@ -264,8 +264,3 @@ impl<K, V> Block<K, V> {
         }
     }
 }
-
-/// Tells the compiler that the path which calls it is seldom taken.
-#[cold]
-#[inline(always)]
-fn rarely() {}

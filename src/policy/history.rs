@@ -53,24 +53,24 @@ impl History {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn tick(&self, hand: i64) -> Tick {
         Tick((hand as u64 / self.steps_per_tick as u64) as u16 & TICK_MASK)
     }
 
     /// A key's line, and 32 evenly spread bits that are left over from choosing it.
-    #[inline]
+    #[inline(always)]
     fn line(&self, hash: KeyHash) -> (&Line, u64) {
         let scaled = u64::from(hash.0) * self.lines.len() as u64;
         (&self.lines[(scaled >> 32) as usize], scaled & u64::from(u32::MAX))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         memory::prefetch_for_write(self.line(hash).0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&self, hash: KeyHash) -> Record<'_> {
         let (line, rest) = self.line(hash);
         Record {
@@ -84,30 +84,30 @@ impl History {
 }
 
 impl Record<'_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn leave_probation(&self, now: Tick) {
         self.ghost.store(self.fingerprint | now.0, Relaxed);
         self.left_probation.store(self.tag, Relaxed);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn leave_main(&self) {
         self.left_main.store(self.tag, Relaxed);
     }
 
     /// Whether the key has only just left probation. It says so once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_left_probation(&self) -> bool {
         self.take(self.left_probation)
     }
 
     /// Whether the key has only just left main. It says so once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_left_main(&self) -> bool {
         self.take(self.left_main)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&self, word: &AtomicU16) -> bool {
         let is_ours = word.load(Relaxed) == self.tag;
         if is_ours {
@@ -116,7 +116,7 @@ impl Record<'_> {
         is_ours
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn has_young_ghost(&self, now: impl FnOnce() -> Tick) -> bool {
         let ghost = self.ghost.load(Relaxed);
         ghost & !TICK_MASK == self.fingerprint

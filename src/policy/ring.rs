@@ -1,6 +1,7 @@
 //! A queue of tickets, kept in short runs so that its memory follows its length.
 
 use std::collections::VecDeque;
+use std::mem;
 
 use crate::hash::KeyHash;
 use crate::node::{Stamp, Ticket};
@@ -16,7 +17,7 @@ struct Stub {
     hash: KeyHash,
     stamp: Stamp,
     /// The ticket's birth, less that of its run.
-    offset: u16,
+    offset: i16,
 }
 
 /// Tickets that are neighbours in a ring. Those before `start` have gone.
@@ -38,89 +39,115 @@ impl Run {
         (Ticket { hash: stub.hash, stamp: stub.stamp }, self.birth + Birth::from(stub.offset))
     }
 
-    /// Adds a ticket, unless the run is full or began too long before it.
-    #[inline]
+    fn iter(&self) -> impl Iterator<Item = (Ticket, Birth)> {
+        self.tickets().iter().map(|stub| self.open(*stub))
+    }
+
+    /// Adds a ticket, unless the run is full or its birth is too far from the ticket's.
+    #[inline(always)]
     fn try_push(&mut self, ticket: Ticket, birth: Birth) -> bool {
-        let offset = u16::try_from((birth - self.birth).max(0));
-        let Some(offset) = offset.ok().filter(|_| self.stubs.len() < RUN) else { return false };
+        let has_room = self.stubs.len() < self.stubs.capacity();
+        let Some(offset) = i16::try_from(birth - self.birth).ok().filter(|_| has_room) else {
+            return false;
+        };
         self.stubs.push(Stub { hash: ticket.hash, stamp: ticket.stamp, offset });
         true
     }
 }
 
-/// No run in it is empty.
+/// The tickets of `head`, then of `middle`, then of `tail`. No run in `middle` is empty.
 #[derive(Default)]
 pub(super) struct Ring {
-    runs: VecDeque<Run>,
+    head: Run,
+    tail: Run,
     len: usize,
+    middle: VecDeque<Run>,
     /// The memory of the last run that emptied.
     spare: Vec<Stub>,
-    /// The run at which [`Ring::compact`] goes on.
-    compacted_to: usize,
+    /// The run of `middle` at which [`Ring::compact`] goes on, unless it is to start afresh.
+    compacted_to: Option<usize>,
 }
 
 impl Ring {
-    #[inline]
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, ticket: Ticket, birth: Birth) {
         self.len += 1;
-        if !self.runs.back_mut().is_some_and(|run| run.try_push(ticket, birth)) {
-            self.push_run(ticket, birth);
+        if !self.tail.try_push(ticket, birth) {
+            self.start_tail(ticket, birth);
         }
     }
 
     #[inline(never)]
-    fn push_run(&mut self, ticket: Ticket, birth: Birth) {
-        let mut run = Run { birth, start: 0, stubs: std::mem::take(&mut self.spare) };
-        if !self.runs.is_empty() {
-            run.stubs.reserve_exact(RUN);
-        }
-        run.try_push(ticket, birth);
-        self.runs.push_back(run);
+    fn start_tail(&mut self, ticket: Ticket, birth: Birth) {
+        self.close_tail();
+        self.tail = Run { birth, start: 0, stubs: mem::take(&mut self.spare) };
+        self.tail.stubs.reserve_exact(self.len.next_power_of_two().clamp(2, RUN));
+        self.tail.try_push(ticket, birth);
     }
 
-    #[inline]
+    fn close_tail(&mut self) {
+        if !self.tail.stubs.is_empty() {
+            self.middle.push_back(mem::take(&mut self.tail));
+        }
+    }
+
+    /// Returns what is left of the head to the middle.
+    fn close_head(&mut self) {
+        if !self.head.tickets().is_empty() {
+            self.middle.push_front(mem::take(&mut self.head));
+        }
+    }
+
     pub(super) fn front(&self) -> Option<(Ticket, Birth)> {
-        let run = self.runs.front()?;
-        Some(run.open(run.stubs[run.start]))
+        self.iter().next()
     }
 
-    #[inline]
-    pub(super) fn pop(&mut self) -> Option<(Ticket, Birth)> {
-        let run = self.runs.front_mut()?;
-        let front = run.open(run.stubs[run.start]);
-        run.start += 1;
+    #[inline(always)]
+    pub(super) fn pop(&mut self) -> Option<Ticket> {
+        let stub = self.head.stubs.get(self.head.start).copied().or_else(|| self.start_head())?;
+        self.head.start += 1;
         self.len -= 1;
-        if run.start == run.stubs.len() {
-            self.spare = std::mem::take(&mut run.stubs);
-            self.spare.clear();
-            self.runs.pop_front();
-            self.compacted_to = self.compacted_to.saturating_sub(1);
-        }
-        Some(front)
+        Some(self.head.open(stub).0)
+    }
+
+    #[inline(never)]
+    fn start_head(&mut self) -> Option<Stub> {
+        let next = self.middle.pop_front().unwrap_or_else(|| mem::take(&mut self.tail));
+        self.spare = mem::replace(&mut self.head, next).stubs;
+        self.spare.clear();
+        self.compacted_to = self.compacted_to.map(|run| run.saturating_sub(1));
+        self.head.tickets().first().copied()
     }
 
     /// The hash of the ticket that is `ahead` places behind the front, if it is in the first two runs.
-    #[inline]
+    #[inline(always)]
     pub(super) fn upcoming(&self, ahead: usize) -> Option<KeyHash> {
-        let first = self.runs.front()?.tickets();
-        let stub =
-            first.get(ahead).or_else(|| self.runs.get(1)?.tickets().get(ahead - first.len()));
-        stub.map(|stub| stub.hash)
+        let at = self.head.start + ahead;
+        let in_next_run = || {
+            crate::memory::rarely();
+            self.middle.front()?.stubs.get(at - self.head.stubs.len())
+        };
+        self.head.stubs.get(at).or_else(in_next_run).map(|stub| stub.hash)
     }
 
     /// Puts all of `older` in front.
-    pub(super) fn prepend(&mut self, older: Self) {
-        self.len += older.len;
-        older.runs.into_iter().rev().for_each(|run| self.runs.push_front(run));
+    pub(super) fn prepend(&mut self, mut older: Self) {
+        if older.len > 0 {
+            self.len += older.len;
+            self.close_head();
+            older.close_head();
+            older.close_tail();
+            older.middle.into_iter().rev().for_each(|run| self.middle.push_front(run));
+        }
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Ticket, Birth)> {
-        self.runs.iter().flat_map(|run| run.tickets().iter().map(|stub| run.open(*stub)))
+        [&self.head].into_iter().chain(&self.middle).chain([&self.tail]).flat_map(Run::iter)
     }
 
     /// Looks at about `effort` tickets, going on from last time, and drops those that are not live.
@@ -130,30 +157,35 @@ impl Ring {
         effort: usize,
         mut is_live: impl FnMut(Ticket) -> bool,
     ) -> usize {
-        let first = self.compacted_to.min(self.runs.len());
-        let (mut next, mut examined, mut kept) = (first, 0, Self::default());
-        while let Some(run) = self.runs.get(next).filter(|_| examined < effort) {
-            let tickets = run.tickets().iter().map(|stub| run.open(*stub));
-            tickets
-                .filter(|(ticket, _)| is_live(*ticket))
-                .for_each(|(ticket, birth)| kept.push(ticket, birth));
+        if self.compacted_to.is_none() {
+            self.close_head();
+            self.close_tail();
+        }
+        let first = self.compacted_to.unwrap_or(0).min(self.middle.len());
+        let (mut next, mut examined, mut kept) = (first, 0, Vec::<Run>::new());
+        while let Some(run) = self.middle.get(next).filter(|_| examined < effort) {
+            for (ticket, birth) in run.iter().filter(|(ticket, _)| is_live(*ticket)) {
+                while !kept.last_mut().is_some_and(|run| run.try_push(ticket, birth)) {
+                    kept.push(Run { birth, start: 0, stubs: Vec::with_capacity(RUN) });
+                }
+                self.len += 1;
+            }
             examined += run.tickets().len();
             next += 1;
         }
-        self.len = self.len - examined + kept.len;
-        let end_of_kept = first + kept.runs.len();
-        self.runs.drain(first..next);
-        for (at, mut run) in (first..).zip(kept.runs) {
+        self.len -= examined;
+        self.compacted_to = (examined >= effort).then_some(first + kept.len());
+        self.middle.drain(first..next);
+        for (at, mut run) in (first..).zip(kept) {
             run.stubs.shrink_to_fit();
-            self.runs.insert(at, run);
+            self.middle.insert(at, run);
         }
-        self.compacted_to = if examined < effort { 0 } else { end_of_kept };
         examined
     }
 
     /// Gives back the room that a burst left unused.
     pub(super) fn shrink(&mut self) {
-        self.runs.shrink_to(2 * self.runs.len());
+        self.middle.shrink_to(2 * self.middle.len());
         self.spare = Vec::new();
     }
 }
@@ -171,12 +203,13 @@ mod tests {
         let mut ring = Ring::default();
         let birth = |number: u32| Birth::from(number).pow(2);
         (0..2_000).for_each(|number| ring.push(ticket(number), birth(number)));
-        assert_eq!(ring.pop(), Some((ticket(0), 0)));
+        assert_eq!(ring.pop(), Some(ticket(0)));
         while ring.compact(200, |ticket| ticket.hash.0 % 3 == 0) >= 200 {}
 
         let expected: Vec<_> =
             (3..2_000).step_by(3).map(|number| (ticket(number), birth(number))).collect();
         assert_eq!(ring.len(), expected.len());
-        assert_eq!(std::iter::from_fn(|| ring.pop()).collect::<Vec<_>>(), expected);
+        assert_eq!(ring.iter().collect::<Vec<_>>(), expected);
+        assert!(std::iter::from_fn(|| ring.pop()).eq(expected.iter().map(|(ticket, _)| *ticket)));
     }
 }

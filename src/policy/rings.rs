@@ -11,8 +11,6 @@ use crate::sync::{Relaxed, advisory};
 pub(crate) struct Rings {
     rings: [Ring; 2],
     pub(super) unpublished: Unpublished,
-    /// Whether the rings have changed since they were last shown.
-    changed: bool,
     /// For each ring, the pops that are left before it is compared with a neighbour's.
     pops_until_look: [usize; 2],
     /// For each ring, the shard that it is compared with next.
@@ -35,44 +33,39 @@ impl Fronts {
 }
 
 impl Rings {
-    #[inline]
-    pub(crate) fn show(&mut self, fronts: &Fronts) {
-        if std::mem::take(&mut self.changed) {
-            for (index, ring) in self.rings.iter().enumerate() {
-                fronts.lens[index].store(ring.len(), Relaxed);
-                fronts.births[index].store(ring.front().map_or(0, |(_, birth)| birth), Relaxed);
-            }
+    pub(crate) fn show(&self, fronts: &Fronts) {
+        for (index, ring) in self.rings.iter().enumerate() {
+            fronts.lens[index].store(ring.len(), Relaxed);
+            fronts.births[index].store(ring.front().map_or(0, |(_, birth)| birth), Relaxed);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, steering: &Steering, queue: Queue, ticket: Ticket) {
         let birth = steering.count(&self.unpublished, Count::pushed(queue));
         self.rings[queue as usize].push(ticket, birth);
         self.unpublished.add(Count::pushed(queue), 1);
-        self.changed = true;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
-        let (ticket, _) = self.rings[queue as usize].pop()?;
+        let ticket = self.rings[queue as usize].pop()?;
         self.unpublished.add(Count::popped(queue), 1);
-        self.changed = true;
         Some(ticket)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn upcoming(&self, queue: Queue, ahead: usize) -> Option<KeyHash> {
         self.rings[queue as usize].upcoming(ahead)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_empty(&self, queue: Queue) -> bool {
         self.rings[queue as usize].len() == 0
     }
 
     /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_time_to_look(&mut self, queue: Queue) -> bool {
         let pops = &mut self.pops_until_look[queue as usize];
         *pops = pops.saturating_sub(1);
@@ -89,12 +82,14 @@ impl Rings {
         self.pops_until_look[queue as usize] = pops;
     }
 
-    /// Whether the front of another shard's ring is a quarter older than that of ours.
+    /// Whether the front of another shard's ring is a quarter older than that of ours, or we have none.
     pub(crate) fn is_behind(&self, steering: &Steering, queue: Queue, other: &Fronts) -> bool {
         let now = steering.count(&self.unpublished, Count::pushed(queue));
         let their_age = now - other.births[queue as usize].load(Relaxed);
         let is_older = |(_, ours): (Ticket, Birth)| 4 * their_age > 5 * (now - ours);
-        other.len(queue) > 0 && self.rings[queue as usize].front().is_none_or(is_older)
+        self.rings[queue as usize]
+            .front()
+            .is_none_or(|front| other.len(queue) > 0 && is_older(front))
     }
 
     /// Moves up to `limit` tickets that are older than any of ours from `other` to our front.
@@ -111,7 +106,6 @@ impl Rings {
         }
         self.pops_until_look[queue as usize] = taken.len();
         ours.prepend(taken);
-        (self.changed, other.changed) = (true, true);
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {
@@ -128,7 +122,6 @@ impl Rings {
         effort: usize,
         mut is_live: impl FnMut(Ticket) -> bool,
     ) -> usize {
-        self.changed = true;
         let mut examined = 0;
         loop {
             let queue = Queue::BOTH[usize::from(self.compacting_main)];

@@ -30,12 +30,12 @@ impl Count {
     const STREAK: Self = Self(5);
     const KINDS: usize = 6;
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn pushed(queue: Queue) -> Self {
         Self(queue as usize)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn popped(queue: Queue) -> Self {
         Self(2 + queue as usize)
     }
@@ -44,14 +44,13 @@ impl Count {
 #[derive(Default)]
 pub(super) struct Unpublished {
     changes: [i64; Count::KINDS],
-    additions: usize,
+    writes_left: usize,
 }
 
 impl Unpublished {
-    #[inline]
+    #[inline(always)]
     pub(super) fn add(&mut self, count: Count, change: i64) {
         self.changes[count.0] += change;
-        self.additions += 1;
     }
 }
 
@@ -84,12 +83,12 @@ impl Steering {
     }
 
     /// A count as one shard sees it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(&self, own: &Unpublished, count: Count) -> i64 {
         self.counts[count.0].load(Relaxed) + own.changes[count.0]
     }
 
-    #[inline]
+    #[inline(always)]
     fn len(&self, own: &Unpublished, queue: Queue) -> i64 {
         self.count(own, Count::pushed(queue)) - self.count(own, Count::popped(queue))
     }
@@ -101,16 +100,22 @@ impl Steering {
     }
 
     /// How many tickets may be moved or counted at a time without upsetting the order.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn batch_for(entries: usize) -> usize {
         (entries / 128).clamp(2, LONGEST_BATCH)
     }
 
-    /// Whether a shard's changes are due to be published. A lone shard sees them all as it is.
-    #[inline]
-    pub(crate) fn is_due(rings: &Rings, shards: usize, entries: usize) -> bool {
-        rings.unpublished.additions
-            >= if shards == 1 { LONGEST_BATCH } else { Self::batch_for(entries) }
+    /// Whether a shard has kept its changes to itself for long enough.
+    #[inline(always)]
+    pub(crate) fn is_due(rings: &mut Rings) -> bool {
+        rings.unpublished.writes_left = rings.unpublished.writes_left.saturating_sub(1);
+        rings.unpublished.writes_left == 0
+    }
+
+    /// Sets how long a shard keeps its next changes. A lone shard sees them all as it is.
+    pub(crate) fn postpone(rings: &mut Rings, shards: usize, entries: usize) {
+        rings.unpublished.writes_left =
+            if shards == 1 { LONGEST_BATCH / 4 } else { Self::batch_for(entries) / 2 };
     }
 
     pub(crate) fn publish(&self, rings: &mut Rings) {
@@ -120,13 +125,13 @@ impl Steering {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn history<'p>(&'p self, pin: &'p Pin) -> Option<&'p History> {
         self.history.get(pin)
     }
 
     /// The history for a cache that is full at `entries`, which is made again if that has drifted.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn history_for<'p>(&'p self, entries: usize, pin: &'p Pin) -> Option<&'p History> {
         let fits =
             |history: &History| (history.entries / 2..=history.entries * 2).contains(&entries);
@@ -162,7 +167,7 @@ impl Steering {
     }
 
     /// How long probation should be.
-    #[inline]
+    #[inline(always)]
     fn target(&self, own: &Unpublished, history: &History) -> i64 {
         let [first, least, greatest] = history.shares;
         (first + self.count(own, Count::SHIFT)).max(least).min(greatest)
@@ -179,13 +184,13 @@ impl Steering {
         own.add(Count::SHIFT, wanted - first - self.count(own, Count::SHIFT));
     }
 
-    #[inline]
+    #[inline(always)]
     fn tick(&self, own: &Unpublished, history: &History) -> Tick {
         history.tick(self.count(own, Count::popped(Queue::Main)))
     }
 
     /// Looks up a key that is being inserted, and learns from it if it has only just been evicted.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit(&self, rings: &mut Rings, history: &History, hash: KeyHash) -> Admission {
         let (own, record) = (&mut rings.unpublished, history.record(hash));
         if record.take_left_probation() {
@@ -206,7 +211,7 @@ impl Steering {
     }
 
     /// The ring for a new key. While there is room, main fills first.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn queue_for(
         &self,
         rings: &Rings,
@@ -227,7 +232,7 @@ impl Steering {
     }
 
     /// The ring that the hand takes its next ticket from, to make room for an insert.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn queue_to_evict(&self, rings: &Rings, history: Option<&History>) -> Queue {
         let own = &rings.unpublished;
         let is_long = |history| self.len(own, Queue::Probation) >= self.target(own, history);
@@ -235,7 +240,7 @@ impl Steering {
     }
 
     /// Remembers a key that has been evicted from `queue`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_victim(
         &self,
         rings: &Rings,

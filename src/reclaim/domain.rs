@@ -5,6 +5,7 @@
 //! collectors, which a thread finds by index in a fixed array. Caches beyond that number share.
 
 use std::cell::OnceCell;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_epoch::{Collector, Guard, LocalHandle};
@@ -67,9 +68,14 @@ impl Domain {
 
     #[inline(always)]
     pub(crate) fn pin(&self) -> Pin {
-        let registered =
-            HANDLES.try_with(|handles| handles[self.seat % SEATS].get().map(|h| h.pin()));
-        Pin(registered.ok().flatten().unwrap_or_else(|| self.register_and_pin()))
+        // The closure is kept tiny so that the thread-local access is inlined.
+        let handle =
+            HANDLES.try_with(|handles| handles[self.seat % SEATS].get().map(NonNull::from));
+        match handle {
+            // SAFETY: this thread's handles are alive, and it cannot end during the call.
+            Ok(Some(handle)) => Pin(unsafe { handle.as_ref() }.pin()),
+            _ => Pin(self.register_and_pin()),
+        }
     }
 
     #[cold]

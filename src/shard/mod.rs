@@ -13,7 +13,7 @@ pub(crate) use set::Shards;
 
 use crate::expiry::{Deadline, Moment, TimerId, Wheel};
 use crate::node::{Node, Pool, Stamp};
-use crate::policy::{Fronts, Rings};
+use crate::policy::{Fronts, Rings, Steering};
 use crate::reclaim::Garbage;
 use crate::sync::{Relaxed, advisory, sized};
 
@@ -26,19 +26,20 @@ pub(crate) struct Shard<K, V> {
     pub(crate) gauges: Gauges,
 }
 
-/// What a shard held when it was last released, for those who do not claim it.
+/// What a shard holds, for those who do not claim it. The counts are shown a batch at a time.
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Gauges {
     pub(crate) fronts: Fronts,
     pub(crate) timers: advisory::AtomicUsize,
     pub(crate) garbage: advisory::AtomicUsize,
+    /// The complement of the wheel's next deadline, so that zero is never. It is always current.
     next_due: advisory::AtomicU64,
 }
 
 impl Gauges {
     pub(crate) fn has_timers_due(&self, now: Moment) -> bool {
-        self.timers.load(Relaxed) > 0 && Deadline(self.next_due.load(Relaxed)).has_passed(now)
+        Deadline(!self.next_due.load(Relaxed)).has_passed(now)
     }
 }
 
@@ -127,13 +128,20 @@ impl<K, V> DerefMut for Claimed<'_, K, V> {
     }
 }
 
-impl<K, V> Drop for Claimed<'_, K, V> {
-    #[inline(always)]
-    fn drop(&mut self) {
+impl<K, V> Claimed<'_, K, V> {
+    /// Brings the gauges and the cache-wide counts up to date.
+    #[inline(never)]
+    pub(crate) fn publish(&mut self, steering: &Steering) {
         let (state, gauges) = (&mut *self.state, &self.shard.gauges);
+        steering.publish(&mut state.rings);
         state.rings.show(&gauges.fronts);
         gauges.timers.store(state.wheel.len(), Relaxed);
-        gauges.next_due.store(state.wheel.next_due().0, Relaxed);
         gauges.garbage.store(state.garbage.len(), Relaxed);
+        self.show_next_due();
+    }
+
+    #[inline]
+    pub(crate) fn show_next_due(&self) {
+        self.shard.gauges.next_due.store(!self.wheel.next_due().0, Relaxed);
     }
 }

@@ -50,7 +50,6 @@ impl<K, V> Shards<K, V> {
         self.opened.load(Acquire)
     }
 
-    #[inline(always)]
     pub(crate) fn get(&self, number: usize) -> &Shard<K, V> {
         let mut chunk = &self.first;
         for _ in 0..number / CHUNK {
@@ -68,14 +67,25 @@ impl<K, V> Shards<K, V> {
     /// Claims this thread's usual shard, or else another.
     #[inline(always)]
     pub(crate) fn claim(&self) -> Claimed<'_, K, V> {
-        let (usual, opened) = (USUAL.try_with(Cell::get).unwrap_or(0), self.opened());
-        let number = if usual < opened { usual } else { usual % opened };
-        self.get(number)
+        let usual = USUAL.try_with(Cell::get).unwrap_or(0);
+        let shard = self
+            .first
+            .shards
+            .get(usual)
+            .and_then(OnceBox::get)
+            .unwrap_or_else(|| self.nearest_to(usual));
+        shard
             .try_claim(Role::Writer)
-            .unwrap_or_else(|holder| self.claim_other(number, holder))
+            .unwrap_or_else(|holder| self.claim_other(shard.number, holder))
+    }
+
+    #[inline(never)]
+    fn nearest_to(&self, number: usize) -> &Shard<K, V> {
+        self.get(number % self.opened())
     }
 
     #[cold]
+    #[inline(never)]
     fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_, K, V> {
         let mut opened = self.opened();
         if holder == Role::Writer && opened < self.configured {

@@ -217,6 +217,7 @@ impl Budget {
         self.fits(weight) && self.try_raise(load, weight, stripe)
     }
 
+    #[inline(never)]
     fn try_raise(&self, load: Load, to: i128, stripe: usize) -> bool {
         let allowance = self.allowance.load(SeqCst);
         if self.is_near(to, allowance) {
@@ -238,7 +239,7 @@ impl Budget {
     }
 
     /// Counts a load that adds no weight.
-    #[inline]
+    #[inline(never)]
     pub(super) fn credit(&self, load: Load, stripe: usize) {
         if load.low > 0 || !self.adjust_stripe(stripe, load, u64::MAX) {
             self.held.add(load);
@@ -266,6 +267,14 @@ impl Budget {
     /// Takes one [`Load::UNIT`] of the excess in hand, so that no two threads evict for the same.
     pub(super) fn take_excess(&self) -> bool {
         self.held.add_if(-Load::UNIT, |weight| self.is_excessive(weight + 1))
+    }
+
+    /// Whether a new entry of this weight fits beside the pinned ones.
+    #[inline(always)]
+    pub(super) fn admits(&self, weight: u64) -> bool {
+        weight <= self.limit()
+            && (self.pinned.entries.load(Relaxed) == 0
+                || self.fits_beside_pinned(Load::entry(weight)))
     }
 
     /// Whether pinned entries leave room for `more` weight.

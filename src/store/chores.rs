@@ -8,7 +8,7 @@ use super::expire::owner_of;
 use super::sweep::Manner;
 use super::{Store, View};
 use crate::callback::{Frame, contain};
-use crate::shard::{Shard, State};
+use crate::shard::{Claimed, Shard};
 use crate::sync::{Relaxed, sized, thread};
 
 const LEAST_BATCH: usize = sized(32, 1);
@@ -38,7 +38,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
             let mess = mem::take(&mut claimed.mess);
             (claimed.mess_weight, claimed.mess_limit) = (0, batch);
             claimed.garbage.seal(self.index.domain(), view.pin());
-            self.steering.publish(&mut claimed.rings);
+            claimed.publish(&self.steering);
             drop(claimed);
             for (clutter, allowed) in
                 [(Clutter::Tickets, entries + entries / 2), (Clutter::Timers, 2 * entries)]
@@ -77,21 +77,23 @@ impl<K: 'static, V: 'static> Store<K, V> {
         mut effort: usize,
         manner: Manner,
     ) {
-        let compact = |shard: &mut State<K, V>, effort| match clutter {
-            Clutter::Timers => shard.wheel.compact(effort, |timer| owner_of(view, timer).is_some()),
-            Clutter::Tickets => {
-                let examined =
-                    shard.rings.compact(effort, |ticket| holder_of(view, ticket).is_some());
-                self.steering.publish(&mut shard.rings);
-                examined
-            }
+        let compact = |mut shard: Claimed<'_, K, V>, effort| {
+            let examined = match clutter {
+                Clutter::Timers => {
+                    shard.wheel.compact(effort, |timer| owner_of(view, timer).is_some())
+                }
+                Clutter::Tickets => {
+                    shard.rings.compact(effort, |ticket| holder_of(view, ticket).is_some())
+                }
+            };
+            shard.publish(&self.steering);
+            examined
         };
         let (cursor, opened) = (&self.upkeep.compacting[clutter as usize], self.shards.opened());
         for _ in 0..opened {
             let number = cursor.load(Relaxed) % opened;
-            let examined = manner
-                .visit(self.shards.get(number))
-                .map_or(0, |mut shard| compact(&mut shard, effort));
+            let examined =
+                manner.visit(self.shards.get(number)).map_or(0, |shard| compact(shard, effort));
             if examined >= effort {
                 return;
             }
@@ -111,6 +113,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
                 ripe.into_iter().filter_map(|node| contain(|| node.into_spare())).collect();
             if let Some(mut shard) = shard.visit() {
                 shard.pool.restock(&mut spares, self.spares_allowed());
+                shard.publish(&self.steering);
             }
         }
     }

@@ -103,41 +103,47 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
 
     #[inline(always)]
     pub(super) fn publish_if_due(&mut self) {
-        if Steering::is_due(
-            &self.shard.rings,
-            self.store.shards.opened(),
-            self.store.budget.rough_len(),
-        ) {
-            self.store.steering.publish(&mut self.shard.rings);
+        if Steering::is_due(&mut self.shard.rings) {
+            self.publish();
         }
+    }
+
+    #[inline(never)]
+    fn publish(&mut self) {
+        self.shard.publish(&self.store.steering);
+        let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
+        Steering::postpone(&mut self.shard.rings, shards, entries);
     }
 
     /// Removes entries until `owed` fits, expired ones first. Returns whether any was evicted.
     #[inline(always)]
     fn make_room(&mut self, mut owed: Load, purpose: Purpose<'_>) -> bool {
         let budget = &self.store.budget;
-        for _ in 0..EXPIRY_STEPS {
-            if !self.shard.wheel.next_due().has_passed(self.now) {
-                break;
-            }
-            if self.expire_due(1) > 0 && budget.try_charge(owed, self.stripe()) {
-                return false;
-            }
+        if self.shard.wheel.next_due().has_passed(self.now) && self.expire_for(owed) {
+            return false;
         }
         loop {
             let Some(freed) = self.evict_one(purpose) else {
                 self.charge_regardless(owed);
                 return true;
             };
-            owed = owed + -freed;
+            owed = owed + -Load::entry(freed);
             if budget.try_charge(owed, self.stripe()) {
                 return true;
             }
         }
     }
 
+    /// Removes expired entries until `owed` can be charged, and returns whether it was.
+    #[inline(never)]
+    fn expire_for(&mut self, owed: Load) -> bool {
+        (0..EXPIRY_STEPS)
+            .any(|_| self.expire_due(1) > 0 && self.store.budget.try_charge(owed, self.stripe()))
+    }
+
     /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
     #[cold]
+    #[inline(never)]
     fn shed(&mut self, most: usize, purpose: Purpose<'_>) -> bool {
         let budget = &self.store.budget;
         let more = (0..most).all(|_| {
@@ -145,10 +151,10 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
                 return false;
             }
             let freed = self.evict_any(purpose);
-            budget.force(Load::UNIT + -freed.unwrap_or(Load::NONE));
+            budget.force(Load::UNIT + -freed.map_or(Load::NONE, Load::entry));
             freed.is_some()
         });
-        self.store.steering.publish(&mut self.shard.rings);
+        self.publish();
         more
     }
 
@@ -156,20 +162,20 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
     fn drain(&mut self, most: usize) -> usize {
         let (budget, stripe) = (&self.store.budget, self.stripe());
         let victims = std::iter::from_fn(|| self.evict_any(Purpose::Drain)).take(most);
-        let evicted = victims.map(|freed| budget.credit(-freed, stripe)).count();
-        self.store.steering.publish(&mut self.shard.rings);
+        let evicted = victims.map(|freed| budget.credit(-Load::entry(freed), stripe)).count();
+        self.publish();
         evicted
     }
 
     /// [`Turn::evict_one`], compiled once for the callers that are not hot.
     #[inline(never)]
-    fn evict_any(&mut self, purpose: Purpose<'_>) -> Option<Load> {
+    fn evict_any(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         self.evict_one(purpose)
     }
 
-    /// Unlinks the next victim, and returns its load for the caller to credit.
+    /// Unlinks the next victim, and returns its weight for the caller to credit.
     #[inline(always)]
-    fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<Load> {
+    fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         let steering = &self.store.steering;
         let (own, history, patience) = match purpose {
             Purpose::Insert { own, history } => (Some(own), history, steering.policy.patience()),
@@ -243,9 +249,10 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
     }
 
     #[inline(always)]
-    fn evict_found(&mut self, found: Found<'_, K, V>, is_expired: bool) -> Option<Load> {
+    fn evict_found(&mut self, found: Found<'_, K, V>, is_expired: bool) -> Option<u64> {
         let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
-        self.unlink(found, cause).then(|| Load::entry(found.node().weight()))
+        let weight = found.node().weight();
+        self.unlink(found, cause).then_some(weight)
     }
 
     /// Takes the oldest ticket within reach, from the preferred kind of ring if there is one.
@@ -289,8 +296,8 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
                 && self.shard.rings.is_behind(steering, queue, &other.gauges.fronts)
                 && let Some(mut other) = other.visit_soon()
             {
-                steering.publish(&mut other.rings);
                 self.shard.rings.take_oldest(&mut other.rings, queue, batch);
+                other.publish(steering);
                 if !self.shard.rings.is_empty(queue) {
                     return;
                 }
@@ -305,7 +312,8 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
     /// Finds a victim without a ticket, for when stalled threads hold them all. This is a CLOCK
     /// over the index itself.
     #[cold]
-    fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<Load> {
+    #[inline(never)]
+    fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<u64> {
         let hand = &self.store.upkeep.hand;
         let start = Cursor::at(KeyHash(hand.load(Relaxed) as u32));
         let mut patience = INDEX_PATIENCE;
@@ -349,7 +357,7 @@ enum Verdict {
     /// It was stale, or its entry is pinned.
     Void,
     Reprieved,
-    Evicted(Load),
+    Evicted(u64),
 }
 
 /// The entry that `ticket` queues, unless the ticket is stale.

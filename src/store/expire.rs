@@ -64,6 +64,7 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);
+            self.shard.show_next_due();
             self.outbox.call_sweeper_by(&self.shard, timer.due);
         }
     }
@@ -83,6 +84,7 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
                 expired += usize::from(self.fire(timer));
             }
         }
+        self.shard.show_next_due();
         expired
     }
 

@@ -65,7 +65,7 @@ pub(crate) struct Store<K, V> {
     time: TimeSource,
     time_to_live: AtomicU64,
     time_to_idle: Span,
-    /// Whether any entry has had a deadline. Until then no write reads the clock.
+    /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     timed: AtomicBool,
     listener: Option<Listener<K, V>>,
     alarm: Arc<Alarm>,
@@ -94,7 +94,9 @@ impl<K, V> Store<K, V> {
             time: settings.time,
             time_to_live: AtomicU64::new(settings.time_to_live.0),
             time_to_idle: settings.time_to_idle,
-            timed: AtomicBool::new(false),
+            timed: AtomicBool::new(
+                settings.time_to_live != Span::FOREVER || settings.time_to_idle != Span::FOREVER,
+            ),
             listener: settings.listener,
             alarm,
             budget: Budget::new(settings.capacity, settings.weighted),
@@ -135,6 +137,7 @@ impl<K, V> Store<K, V> {
     }
 
     pub(crate) fn set_time_to_live(&self, span: Span) {
+        self.timed.fetch_or(span != Span::FOREVER, Relaxed);
         self.time_to_live.store(span.0, Relaxed);
     }
 
@@ -151,6 +154,12 @@ impl<K, V> Store<K, V> {
             self.timed.store(true, Relaxed);
         }
         self.time.now()
+    }
+
+    /// Whether no entry has had a deadline, and none gets one by default.
+    #[inline(always)]
+    pub(crate) fn is_timeless(&self) -> bool {
+        !self.timed.load(Relaxed)
     }
 
     /// The terms for a value that is stored now.
@@ -175,6 +184,18 @@ impl<K, V> Store<K, V> {
 pub(crate) struct Offer {
     terms: Terms,
     now: Moment,
+}
+
+impl Offer {
+    const PLAIN: Self = Self {
+        terms: Terms {
+            weight: 1,
+            lives_until: Deadline::NEVER,
+            idles_until: Deadline::NEVER,
+            pinned: false,
+        },
+        now: Moment::START,
+    };
 }
 
 impl<K, V> Drop for Store<K, V> {

@@ -1,6 +1,6 @@
 //! What an operation has left to do once it holds no pin and no shard.
 
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 
 use super::Store;
 use crate::callback::{Frame, Owner, contain};
@@ -18,8 +18,11 @@ type Notices<K, V> = Vec<(Unlinked<Node<K, V>>, RemovalCause)>;
 /// it before the view, so that it is dropped after.
 pub(super) struct Outbox<'s, K: 'static, V: 'static> {
     pub(super) store: &'s Store<K, V>,
-    /// Whether any of the fields below asks for something.
-    has_work: bool,
+    /// Most operations leave none. [`Outbox::deliver`] takes it, so it needs no drop of its own.
+    work: ManuallyDrop<Option<Work<'s, K, V>>>,
+}
+
+struct Work<'s, K, V> {
     notices: Notices<K, V>,
     needs_sweeper: bool,
     untidy: Option<&'s Shard<K, V>>,
@@ -28,14 +31,22 @@ pub(super) struct Outbox<'s, K: 'static, V: 'static> {
 impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
     #[inline(always)]
     pub(super) fn new(store: &'s Store<K, V>) -> Self {
-        Self { store, has_work: false, notices: Vec::new(), needs_sweeper: false, untidy: None }
+        Self { store, work: ManuallyDrop::new(None) }
+    }
+
+    #[inline(never)]
+    fn work(&mut self) -> &mut Work<'s, K, V> {
+        self.work.get_or_insert_with(|| Work {
+            notices: Vec::new(),
+            needs_sweeper: false,
+            untidy: None,
+        })
     }
 
     /// Keeps a node for the listener. It is retired afterwards.
     #[inline(never)]
     pub(super) fn post(&mut self, node: Unlinked<Node<K, V>>, cause: RemovalCause) {
-        self.has_work = true;
-        self.notices.push((node, cause));
+        self.work().notices.push((node, cause));
     }
 
     #[inline(always)]
@@ -49,7 +60,7 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
             // Heavy values do not wait for a full batch.
             shard.mess_weight = shard.mess_weight.saturating_add(weight);
             if shard.mess_weight > self.store.budget.limit() / 8 {
-                (self.has_work, self.untidy) = (true, Some(shard.shard));
+                self.work().untidy = Some(shard.shard);
             }
         }
     }
@@ -59,7 +70,7 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
     pub(super) fn note_mess(&mut self, shard: &mut Claimed<'s, K, V>) {
         shard.mess += 1;
         if shard.mess >= shard.mess_limit {
-            (self.has_work, self.untidy) = (true, Some(shard.shard));
+            self.work().untidy = Some(shard.shard);
         }
     }
 
@@ -73,34 +84,34 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
     }
 
     pub(super) fn call_sweeper(&mut self) {
-        (self.has_work, self.needs_sweeper) = (true, true);
+        self.work().needs_sweeper = true;
     }
 
     #[inline(never)]
     fn deliver(&mut self) {
-        let store = self.store;
+        let (store, owner) = (self.store, Owner::of(self.store));
         // First, since a listener may block.
         let mut is_unattended = self.ring();
-        if self.notices.is_empty() && self.untidy.is_none() && !is_unattended {
-            return;
-        }
-        let Some(frame) = Frame::enter(Owner::of(store)) else {
-            // The chores can wait: the shard stays untidy, and asks again.
-            if !self.notices.is_empty() {
-                Frame::postpone(Owner::of(store), mem::take(&mut self.notices));
+        let Some(Work { mut notices, mut untidy, .. }) = self.work.take() else { return };
+        if !notices.is_empty() || untidy.is_some() {
+            let Some(frame) = Frame::enter(owner) else {
+                // The chores can wait: the shard stays untidy, and asks again.
+                if !notices.is_empty() {
+                    Frame::postpone(owner, notices);
+                }
+                return;
+            };
+            loop {
+                self.notify(notices);
+                is_unattended |= self.ring();
+                if let Some(shard) = self.work.take().and_then(|work| work.untidy).or(untidy.take())
+                {
+                    store.do_chores(shard, &frame);
+                }
+                let Some(postponed) = frame.next_postponed() else { break };
+                notices = postponed;
             }
-            return;
-        };
-        loop {
-            self.notify();
-            is_unattended |= self.ring();
-            if let Some(shard) = self.untidy.take() {
-                store.do_chores(shard, &frame);
-            }
-            let Some(notices) = frame.next_postponed() else { break };
-            self.notices = notices;
         }
-        drop(frame);
         if is_unattended {
             store.stand_in_for_sweeper();
         }
@@ -108,15 +119,14 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
 
     /// Rings the alarm if that was asked for. Returns true if no thread is there to hear it.
     fn ring(&mut self) -> bool {
-        mem::take(&mut self.needs_sweeper) && self.store.alarm.ring() == Attendance::Unavailable
+        self.work.as_mut().is_some_and(|work| mem::take(&mut work.needs_sweeper))
+            && self.store.alarm.ring() == Attendance::Unavailable
     }
 
-    fn notify(&mut self) {
-        let Some(listener) = self.store.listener.as_ref().filter(|_| !self.notices.is_empty())
-        else {
+    fn notify(&mut self, notices: Notices<K, V>) {
+        let Some(listener) = self.store.listener.as_ref().filter(|_| !notices.is_empty()) else {
             return;
         };
-        let notices = mem::take(&mut self.notices);
         for (node, cause) in &notices {
             contain(|| listener(node.get().key(), node.get().value(), *cause));
         }
@@ -131,8 +141,7 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
         if let Some(frame) = Frame::enter(Owner::of(store)) {
             destructors(&frame);
             while let Some(notices) = frame.next_postponed::<Notices<K, V>>() {
-                outbox.has_work = true;
-                outbox.notices.extend(notices);
+                outbox.work().notices.extend(notices);
             }
         }
     }
@@ -141,7 +150,7 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
 impl<K: 'static, V: 'static> Drop for Outbox<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.has_work {
+        if self.work.is_some() {
             self.deliver();
         }
     }

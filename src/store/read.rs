@@ -9,7 +9,7 @@ use super::budget::Load;
 use super::{Found, Store, View};
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
-use crate::index::{Mark, Vacancy};
+use crate::index::{Mark, Probe, Vacancy};
 use crate::node::{Life, NodeRef};
 use crate::policy::MAX_USES;
 
@@ -49,10 +49,12 @@ impl<K, V> Store<K, V> {
         access: Access,
         is_key: impl Fn(&K) -> bool + Copy,
     ) -> Option<NodeRef<'p, K, V>> {
-        let node = match view.find_quickly(hash, |node| is_key(node.key())) {
-            Ok(None) => None,
-            Ok(Some(node)) if node.life().is_none_or(|life| self.lives_on(life, access)) => {
-                Some(node)
+        let node = match view.probe(hash, |node| is_key(node.key())) {
+            Probe::Vacant(_) => None,
+            Probe::Found(found)
+                if found.node().life().is_none_or(|life| self.lives_on(life, access)) =>
+            {
+                Some(found.node())
             }
             _ => self.read_slowly(view, hash, access, is_key),
         };

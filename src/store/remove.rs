@@ -51,23 +51,6 @@ impl<K: 'static, V: 'static> Store<K, V> {
         Turn::new(view, outbox, Moment::START).remove(found, cause)
     }
 
-    /// Removes this very node, wherever it has moved to. Returns false if it has left already.
-    fn remove_node<'s, 'p>(
-        &'s self,
-        view: &'p View<'s, K, V>,
-        outbox: &mut Outbox<'s, K, V>,
-        found: Found<'p, K, V>,
-    ) -> bool {
-        let cause = if self.has_expired(found.node()) {
-            RemovalCause::Expired
-        } else {
-            RemovalCause::Explicit
-        };
-        std::iter::once(found)
-            .chain(std::iter::from_fn(|| view.refresh(found)))
-            .any(|found| self.remove_found(view, outbox, found, cause))
-    }
-
     /// Removes each entry that has expired or that `keep` rejects, and returns how many went.
     ///
     /// `same_key` finds a key again when its entry changes in the act.
@@ -85,7 +68,10 @@ impl<K: 'static, V: 'static> Store<K, V> {
                 while let Some(found) = current
                     && (self.has_expired(found.node()) || !keep(found.node()))
                 {
-                    if self.remove_node(&view, &mut outbox, found) {
+                    let is_expired = self.has_expired(found.node());
+                    let cause =
+                        if is_expired { RemovalCause::Expired } else { RemovalCause::Explicit };
+                    if self.remove_found(&view, &mut outbox, found, cause) {
                         removed += 1;
                         break;
                     }

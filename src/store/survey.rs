@@ -121,7 +121,15 @@ impl<K: Eq, V> Store<K, V> {
 }
 
 impl<K, V> Store<K, V> {
+    /// Brings the gauges of every shard that can be had up to date.
+    pub(super) fn publish_all(&self, manner: Manner) {
+        for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
+            shard.publish(&self.steering);
+        }
+    }
+
     pub(crate) fn stats(&self) -> Stats {
+        self.publish_all(Manner::Passing);
         let awaiting: usize =
             self.shards.iter().map(|shard| shard.gauges.garbage.load(Relaxed)).sum();
         let counted = self.counters.as_ref().map(|counters| counters.sum()).unwrap_or_default();
@@ -130,6 +138,7 @@ impl<K, V> Store<K, V> {
 
     /// Shards that were opened beyond the configured number are counted with the others, in turn.
     pub(crate) fn shard_stats(&self) -> Vec<ShardStats> {
+        self.publish_all(Manner::Passing);
         let mut figures = vec![ShardStats::default(); self.shard_count()];
         for shard in self.shards.iter() {
             let (sum, gauges) = (&mut figures[shard.number % self.shard_count()], &shard.gauges);

@@ -89,9 +89,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
     /// Fits the rings, wheels, table and history to the contents, in up to `slices` slices each.
     /// Returns whether there is more to do.
     fn tidy(&self, manner: Manner, slices: usize) -> bool {
-        for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
-            self.steering.publish(&mut shard.rings);
-        }
+        self.publish_all(manner);
         let mut is_untidy = false;
         for clutter in [Clutter::Tickets, Clutter::Timers] {
             let slack =
@@ -140,6 +138,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
         for shard in self.shards.iter() {
             let due = manner.visit(shard).and_then(|mut shard| {
                 shard.shrink(spares);
+                shard.publish(&self.steering);
                 (shard.garbage.len() == 0).then(|| shard.wheel.next_due())
             });
             next_due = next_due.zip(due).map(|(earliest, due)| earliest.min(due));

@@ -6,7 +6,7 @@ use super::read::Spot;
 use super::{Found, Offer, Store, Turn, View};
 use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
-use crate::index::{Linked, Mark};
+use crate::index::{Linked, Mark, Probe, Vacancy};
 use crate::node::{Identity, Node, Pair, Terms, Ticket};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::policy::{MAX_USES, Queue};
@@ -33,6 +33,17 @@ enum Setback {
     /// Pinned entries leave it no room.
     Crowded,
     Refused(Inserted),
+}
+
+#[cold]
+fn unlinked_pair<K, V>(node: Node<K, V>) -> Pair<K, V> {
+    node.into_parts().0
+}
+
+/// Whether a value on `terms` weighs what `old` does, with neither pinned.
+#[inline(always)]
+fn is_like_for_like<K, V>(old: Found<'_, K, V>, terms: &Terms) -> bool {
+    old.mark() == Mark::Queued && !terms.pinned && old.node().weight() == terms.weight
 }
 
 /// One write's attempts to store a value.
@@ -63,13 +74,51 @@ impl Attempts {
 }
 
 impl<K: Eq + 'static, V: 'static> Store<K, V> {
-    /// Stores a pair. Unless `overwrite` is set, a live entry for the key stays as it is.
+    /// Stores a pair of weight 1 with no deadline. This is [`Store::insert`], compiled for those terms.
     #[inline(always)]
-    pub(crate) fn insert(
+    pub(crate) fn insert_plain(&self, hash: KeyHash, pair: Pair<K, V>) -> Inserted {
+        self.insert_common(hash, pair, &Offer::PLAIN)
+            .unwrap_or_else(|pair| self.insert_any(hash, pair, &Offer::PLAIN, true))
+    }
+
+    #[inline(never)]
+    pub(crate) fn insert(&self, hash: KeyHash, pair: Pair<K, V>, offer: &Offer) -> Inserted {
+        self.insert_common(hash, pair, offer)
+            .unwrap_or_else(|pair| self.insert_any(hash, pair, offer, true))
+    }
+
+    /// One attempt at the two common writes. It has no loop, which keeps its code short and straight.
+    #[inline(always)]
+    fn insert_common(
+        &self,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        offer: &Offer,
+    ) -> Result<Inserted, Pair<K, V>> {
+        let Offer { terms, now } = offer;
+        let mut outbox = Outbox::new(self);
+        let view = self.view();
+        match view.probe(hash, |node| *node.key() == pair.key) {
+            Probe::Found(old) if is_like_for_like(old, terms) && !self.has_expired(old.node()) => {
+                Turn::new(&view, &mut outbox, *now).swap(old, hash, pair, terms)
+            }
+            Probe::Vacant(vacancy) if !terms.pinned && self.budget.admits(terms.weight) => {
+                if let Some(history) = self.steering.history(view.pin()) {
+                    history.prefetch(hash);
+                }
+                Turn::new(&view, &mut outbox, *now).add(&vacancy, hash, pair, terms)
+            }
+            _ => Err(pair),
+        }
+    }
+
+    /// Stores a pair on any terms. Unless `overwrite` is set, a live entry for the key stays.
+    #[inline(never)]
+    pub(crate) fn insert_any(
         &self,
         hash: KeyHash,
         mut pair: Pair<K, V>,
-        offer: Offer,
+        offer: &Offer,
         overwrite: bool,
     ) -> Inserted {
         let mut attempts = Attempts::default();
@@ -78,10 +127,6 @@ impl<K: Eq + 'static, V: 'static> Store<K, V> {
             (pair, setback) = {
                 let mut outbox = Outbox::new(self);
                 let view = self.view();
-                view.prefetch_bucket(hash);
-                if let Some(history) = self.steering.history(view.pin()) {
-                    history.prefetch(hash);
-                }
                 let spot = self.locate(&view, hash, |key| *key == pair.key);
                 if !overwrite && spot.live().is_some() {
                     (pair, Setback::Refused(Inserted::Present))
@@ -222,8 +267,41 @@ impl<K: 'static, V: 'static> Store<K, V> {
 }
 
 impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
-    /// Puts a pair in `spot`, and makes room for it.
+    /// The common overwrite, which is no business of the budget's or the rings'.
     #[inline(always)]
+    fn swap(
+        &mut self,
+        old: Found<'_, K, V>,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        terms: &Terms,
+    ) -> Result<Inserted, Pair<K, V>> {
+        let identity = self.identity(hash, Some(old));
+        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
+        self.displace(old, node, Mark::Queued).map_err(unlinked_pair)?;
+        self.keep_time(identity, terms);
+        Ok(Inserted::Replaced)
+    }
+
+    /// The common insert: a new key that is not pinned, and that is known to be admitted.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        vacancy: &Vacancy<'_>,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        terms: &Terms,
+    ) -> Result<Inserted, Pair<K, V>> {
+        let identity = self.identity(hash, None);
+        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
+        self.link(vacancy, node, Mark::Queued).map_err(unlinked_pair)?;
+        self.keep_time(identity, terms);
+        self.settle_in(Ticket { hash, stamp: identity.stamp }, Load::entry(terms.weight), true);
+        Ok(Inserted::New)
+    }
+
+    /// Puts any pair in any spot, and makes room for it.
+    #[inline(never)]
     fn put(
         &mut self,
         spot: &Spot<'_, K, V>,
@@ -248,63 +326,79 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
             return Err((pair, self.refuse(old, terms.weight, attempts)));
         }
 
-        // A live entry hands on its ticket and its uses, and the write counts as one more.
-        let (stamp, timer) = self.shard.next_serial();
-        let (stamp, uses) = spot
-            .live()
-            .map_or((stamp, 0), |old| (old.node().stamp(), (old.node().uses() + 1).min(MAX_USES)));
+        let identity = self.identity(hash, spot.live());
         let has_ticket = matches!(old_mark, Some(Mark::Queued | Mark::Pinned));
         let mark = match (terms.pinned, has_ticket) {
             (false, _) => Mark::Queued,
             (true, true) => Mark::Pinned,
             (true, false) => Mark::Parked,
         };
-        let node =
-            Node::new(&mut self.shard.pool, Identity { hash, stamp, uses, timer }, terms, pair);
+        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
 
         let mut owed = load + -old_load;
         let credited = if owed.weight() < 0 { std::mem::take(&mut owed) } else { Load::NONE };
         budget.try_charge(credited, self.stripe());
-        if let Err(node) = self.link(spot, node, mark) {
+        let linked = match spot {
+            Spot::Live(old) | Spot::Lapsed(old) => self.displace(*old, node, mark),
+            Spot::Vacant(vacancy) => self.link(vacancy, node, mark),
+        };
+        if let Err(node) = linked {
             self.retract(credited, terms.pinned.then_some(load + -old_pin));
-            return Err((node.into_parts().0, Setback::Raced));
+            return Err((unlinked_pair(node), Setback::Raced));
         }
         if !terms.pinned && old_pin != Load::NONE {
             budget.unpin(old_pin);
         }
 
-        self.schedule(Timer { due: terms.deadline(), hash, id: timer });
-        if self.shard.wheel.next_due().has_passed(self.now) {
-            self.expire_due(EXPIRY_STEPS);
-        }
+        self.keep_time(identity, terms);
         let needs_ticket = !terms.pinned && !has_ticket;
         if needs_ticket || owed != Load::NONE {
-            self.settle_in(Ticket { hash, stamp }, owed, needs_ticket);
+            self.settle_in(Ticket { hash, stamp: identity.stamp }, owed, needs_ticket);
         }
         Ok(if spot.live().is_some() { Inserted::Replaced } else { Inserted::New })
+    }
+
+    /// A live entry hands on its ticket and its uses, and the write counts as one more.
+    #[inline(always)]
+    fn identity(&mut self, hash: KeyHash, live: Option<Found<'_, K, V>>) -> Identity {
+        let (stamp, timer) = self.shard.next_serial();
+        let (stamp, uses) = live
+            .map_or((stamp, 0), |old| (old.node().stamp(), (old.node().uses() + 1).min(MAX_USES)));
+        Identity { hash, stamp, uses, timer }
+    }
+
+    #[inline(always)]
+    fn displace(
+        &mut self,
+        old: Found<'_, K, V>,
+        node: Node<K, V>,
+        mark: Mark,
+    ) -> Result<(), Node<K, V>> {
+        let displaced = self.view.replace(old, node, mark)?;
+        self.see_off(displaced, old.mark(), RemovalCause::Replaced);
+        Ok(())
     }
 
     #[inline(always)]
     fn link(
         &mut self,
-        spot: &Spot<'_, K, V>,
+        vacancy: &Vacancy<'_>,
         node: Node<K, V>,
         mark: Mark,
     ) -> Result<(), Node<K, V>> {
-        match spot {
-            Spot::Live(old) | Spot::Lapsed(old) => {
-                let displaced = self.view.replace(*old, node, mark)?;
-                self.see_off(displaced, old.mark(), RemovalCause::Replaced);
-            }
-            Spot::Vacant(vacancy) => {
-                if self.view.insert(vacancy, node, mark)? == Linked::InSpill
-                    || self.view.is_resizing()
-                {
-                    self.tend_table();
-                }
-            }
+        if self.view.insert(vacancy, node, mark)? == Linked::InSpill || self.view.is_resizing() {
+            self.tend_table();
         }
         Ok(())
+    }
+
+    /// Sets a new entry's timer, and expires a few entries if some are due.
+    #[inline(always)]
+    fn keep_time(&mut self, Identity { hash, timer: id, .. }: Identity, terms: &Terms) {
+        self.schedule(Timer { due: terms.deadline(), hash, id });
+        if self.shard.wheel.next_due().has_passed(self.now) {
+            self.expire_due(EXPIRY_STEPS);
+        }
     }
 
     /// Starts the table growing if it is due to, and helps it along.
