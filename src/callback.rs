@@ -62,7 +62,7 @@ impl Frame {
             nested
         });
         // A thread that is ending has no frames left to keep, and runs its callbacks at once.
-        (nested != Ok(true)).then(|| Self(()))
+        (!nested.unwrap_or(false)).then(|| Self(()))
     }
 
     /// Leaves `work` to the open frame of `owner`, which [`Frame::enter`] has just found.

@@ -38,3 +38,7 @@ pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
 pub use stats::{ShardStats, Stats};
 pub use sweeper::Sweeper;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct ReadmeExamples;

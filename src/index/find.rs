@@ -15,8 +15,9 @@ pub(crate) struct Found<'p, N> {
     pub(super) bucket: &'p Bucket,
     /// A slot number, or [`SPILLED`].
     pub(super) place: usize,
-    /// Always holds a node.
     pub(super) word: Word,
+    /// Of the node that `word` holds.
+    address: NonNull<()>,
     borrows: PhantomData<&'p N>,
 }
 
@@ -32,13 +33,18 @@ impl<'p, N: Link> Found<'p, N> {
     /// What `word` holds, which was read from `place` under the pin that `home` borrows.
     #[inline(always)]
     pub(super) fn new(home: Home<'p>, place: usize, word: Word) -> Option<Self> {
-        word.node().map(|_| Self { bucket: home.bucket, place, word, borrows: PhantomData })
+        word.node().map(|address| Self {
+            bucket: home.bucket,
+            place,
+            word,
+            address,
+            borrows: PhantomData,
+        })
     }
 
     #[inline(always)]
     pub(crate) fn address(self) -> NonNull<()> {
-        // SAFETY: `new` checked that the word holds a node.
-        unsafe { self.word.node().unwrap_unchecked() }
+        self.address
     }
 
     #[inline(always)]

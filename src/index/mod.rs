@@ -39,7 +39,6 @@ pub(crate) use scan::Cursor;
 use table::{Home, Table};
 pub(crate) use word::Mark;
 
-use crate::callback::contain;
 use crate::hash::KeyHash;
 use crate::reclaim::{Domain, Pin};
 use crate::sync::{Acquire, AtomicPtr, Relaxed, advisory};
@@ -126,7 +125,7 @@ impl<N: Link> Drop for Index<N> {
         for bucket in 0..table.len() {
             for address in table.home_at(bucket).words().filter_map(|(_, word)| word.node()) {
                 // SAFETY: with one table left, each node is in one word, which is not read again.
-                contain(|| drop(unsafe { N::from_address(address) }));
+                drop(unsafe { N::from_address(address) });
             }
         }
         // SAFETY: nothing can reach the table now.

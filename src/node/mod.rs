@@ -30,6 +30,7 @@ pub(crate) use layout::{Pair, Stamp, Terms};
 pub(crate) use life::Life;
 pub(crate) use pool::{Pool, Spare};
 
+use crate::callback::contain;
 use crate::expiry::{Deadline, Moment, TimerId};
 use crate::hash::KeyHash;
 use crate::index::{Found, Link, View};
@@ -51,7 +52,7 @@ pub(crate) struct Identity {
     pub(crate) timer: TimerId,
 }
 
-/// Owns a node whose key and value are alive.
+/// Owns a node whose key and value are alive. A panic in their destructors goes no further.
 pub(crate) struct Node<K, V>(Block<K, V>);
 
 // SAFETY: it owns its key and value as a `Box` would, and the rest is plain or atomic.
@@ -94,13 +95,15 @@ impl<K, V> Node<K, V> {
     /// The node is not used again.
     #[inline]
     unsafe fn empty(&mut self) -> Spare<K, V> {
-        // SAFETY: we own the block and its pair. If a destructor panics, the spare frees the block.
+        // SAFETY: we own the block and its pair, and drop each half once. Dropped as one, a key and
+        // a value that both panic would abort the process.
         unsafe {
-            let spare = Spare::new(self.0);
             if std::mem::needs_drop::<Pair<K, V>>() {
-                self.0.pair().drop_in_place();
+                let pair = self.0.pair().as_ptr();
+                contain(|| (&raw mut (*pair).key).drop_in_place());
+                contain(|| (&raw mut (*pair).value).drop_in_place());
             }
-            spare
+            Spare::new(self.0)
         }
     }
 

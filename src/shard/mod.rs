@@ -17,6 +17,9 @@ use crate::policy::{Fronts, Rings, Steering};
 use crate::reclaim::Garbage;
 use crate::sync::{Relaxed, advisory, sized};
 
+/// The least mess that calls for a round of chores.
+pub(crate) const LEAST_BATCH: usize = sized(32, 3);
+
 const VISIT_TRIES: usize = sized(16, 1);
 
 #[repr(align(128))]
@@ -83,7 +86,7 @@ impl<K, V> Shard<K, V> {
             pool: Pool::default(),
             mess: 0,
             mess_weight: 0,
-            mess_limit: 0,
+            mess_limit: LEAST_BATCH,
             // Shards start far apart, so that they seldom give one key the same number.
             serial: (number as u32).wrapping_mul(0x9E37_79B9),
         };

@@ -7,12 +7,12 @@ use super::evict::holder_of;
 use super::expire::owner_of;
 use super::sweep::Manner;
 use super::{Store, View};
-use crate::callback::{Frame, contain};
-use crate::shard::{Claimed, Shard};
+use crate::callback::Frame;
+use crate::node::Node;
+use crate::shard::{Claimed, LEAST_BATCH, Shard};
 use crate::sync::{Relaxed, sized, thread};
 
-const LEAST_BATCH: usize = sized(32, 1);
-const GREATEST_BATCH: usize = sized(256, 1);
+const GREATEST_BATCH: usize = sized(256, LEAST_BATCH);
 /// How many batches a writer drops in one round. More than one, so that it catches up.
 const BATCHES_PER_ROUND: usize = 4;
 /// With this many batches in its shard that it cannot free, a writer lets other threads run.
@@ -109,8 +109,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
                 .visit(shard)
                 .and_then(|mut shard| shard.garbage.take_ripe(self.index.domain()));
             let Some(ripe) = ripe else { return };
-            let mut spares =
-                ripe.into_iter().filter_map(|node| contain(|| node.into_spare())).collect();
+            let mut spares = ripe.into_iter().map(Node::into_spare).collect();
             if let Some(mut shard) = shard.visit() {
                 shard.pool.restock(&mut spares, self.spares_allowed());
                 shard.publish(&self.steering);

@@ -30,7 +30,6 @@ pub(crate) use survey::{End, Walk};
 use turn::Turn;
 pub(crate) use write::Change;
 
-use crate::callback::contain;
 use crate::expiry::{Deadline, Moment, Span, TimeSource};
 use crate::index::{self, Index};
 use crate::node::{Node, Terms};
@@ -202,9 +201,7 @@ impl<K, V> Drop for Store<K, V> {
     fn drop(&mut self) {
         for shard in self.shards.iter() {
             let mut shard = shard.visit().expect("a claim borrows the store");
-            for node in shard.garbage.take_all(self.index.domain_mut()) {
-                contain(|| drop(node));
-            }
+            shard.garbage.take_all(self.index.domain_mut()).for_each(drop);
         }
     }
 }

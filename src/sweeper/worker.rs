@@ -168,6 +168,10 @@ impl Worker {
 
         // If a callback has dropped the last handle, the whole cache is dropped here.
         let next = contain(|| cache.map_or(NextSweep::WhenCalled, |cache| cache.sweep()));
+        if PAUSE.is_zero() && matches!(next, Some(NextSweep::Soon)) {
+            // Under loom, where this is the only way for whoever is in the way to get on.
+            thread::yield_now();
+        }
         let wait = match next.unwrap_or(NextSweep::Soon) {
             NextSweep::Now => Some(Duration::ZERO),
             NextSweep::Soon => Some(PAUSE),

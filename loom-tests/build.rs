@@ -1,0 +1,6 @@
+//! Builds the library's source with loom's primitives.
+
+fn main() {
+    println!("cargo::rustc-cfg=loom");
+    println!("cargo::rustc-check-cfg=cfg(crossbeam_loom)");
+}
