@@ -38,6 +38,8 @@ pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
 pub use stats::{ShardStats, Stats};
 pub use sweeper::Sweeper;
+#[cfg(secondhand_steps)]
+pub use sync::stepped::before_each_step;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -2,48 +2,20 @@
 //!
 //! Any other test would disturb these figures, so the cases run in turn, inside one test.
 
+#[path = "support/heap.rs"]
+mod heap;
 mod support;
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use heap::heap_since_now;
 use secondhand::{Cache, Options, Sweeper};
 use support::{Modulo, Tally, eventually};
-
-static HEAP: AtomicUsize = AtomicUsize::new(0);
-
-struct Counting;
-
-#[allow(unsafe_code)]
-// SAFETY: each call is passed on to the system allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        HEAP.fetch_add(layout.size(), Relaxed);
-        // SAFETY: the caller's promise.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        HEAP.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: the caller's promise.
-        unsafe { System.dealloc(block, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
 
 const KIB: usize = 1 << 10;
 const HOUR: Duration = Duration::from_secs(3_600);
 
 type Numbers = Cache<u64, u64>;
-
-/// Returns a function that says how far the heap has grown since now.
-fn heap_since_now() -> impl Fn() -> usize {
-    let before = HEAP.load(Relaxed);
-    move || HEAP.load(Relaxed).saturating_sub(before)
-}
 
 #[test]
 fn the_process_holds_only_what_its_caches_need() {

@@ -171,7 +171,7 @@ impl<N: Link> View<'_, N> {
     /// Starts to load the bucket of `hash`, to change it soon.
     #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
-        if !cfg!(loom) {
+        if !crate::sync::IS_CHECKED {
             memory::prefetch_for_write(self.root().home(hash).bucket);
         }
     }
@@ -179,7 +179,7 @@ impl<N: Link> View<'_, N> {
     /// Starts to load the node that most likely has `hash`. Its bucket should be loaded already.
     #[inline(always)]
     pub(crate) fn prefetch_node(&self, hash: KeyHash) {
-        if !cfg!(loom) {
+        if !crate::sync::IS_CHECKED {
             let home = self.root().home(hash);
             if let Some(slot) = home.control().candidates(hash).next() {
                 memory::prefetch(home.slot(slot).0);

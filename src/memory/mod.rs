@@ -20,7 +20,7 @@ pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
         .unwrap_or_else(|| alloc::handle_alloc_error(layout))
 }
 
-/// Frees memory that threads have shared. Under loom it is kept, so that a late reader meets the
+/// Frees memory that threads have shared. Under a checker it is kept, so that a late reader meets the
 /// dead [`Canary`](crate::sync::Canary) in it.
 ///
 /// # Safety
@@ -28,7 +28,7 @@ pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
 /// `block` came from the global allocator with `layout`, and is not used again.
 #[inline]
 pub(crate) unsafe fn release(block: NonNull<u8>, layout: Layout) {
-    if !cfg!(loom) {
+    if !crate::sync::IS_CHECKED {
         // SAFETY: the caller's promise.
         unsafe { alloc::dealloc(block.as_ptr(), layout) }
     }

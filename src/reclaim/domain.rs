@@ -14,7 +14,7 @@ use crate::sync::{
     AcqRel, Acquire, AtomicU64, Mutex, Relaxed, Release, lock, per_process, per_thread, sized,
 };
 
-const SEATS: usize = sized(64, 2);
+const SEATS: usize = if cfg!(loom) { 2 } else { 64 };
 
 /// Flushes without visible progress after which some thread is taken to be holding a pin. Three
 /// suffice unless bags of other garbage are queued first, of which each flush runs eight.

@@ -15,7 +15,7 @@ use crate::sync::{
 
 /// How long the thread waits after a ring, and between sweeps of a busy cache, so that each sweep
 /// has a batch to work on. Reports and drops are late by about this much.
-const PAUSE: Duration = Duration::from_millis(sized(15, 0) as u64);
+const PAUSE: Duration = Duration::from_millis(if cfg!(loom) { 0 } else { sized(15, 1) as u64 });
 /// The longest sleep. A longer one might not fit in an `Instant`.
 const LONGEST_SLEEP: Duration = Duration::from_secs(365 * 24 * 3_600);
 

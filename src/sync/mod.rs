@@ -6,6 +6,8 @@
 mod modelled;
 #[cfg(not(loom))]
 mod native;
+#[cfg(secondhand_steps)]
+pub(crate) mod stepped;
 
 #[cfg(loom)]
 pub(crate) use modelled::*;
@@ -20,11 +22,14 @@ pub(crate) mod advisory {
     pub(crate) use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 }
 
+/// Whether this build is for loom or for the step scheduler.
+pub(crate) const IS_CHECKED: bool = cfg!(any(loom, secondhand_steps));
+
 use std::sync::{OnceLock, PoisonError, TryLockError};
 
-/// `normal`, or under loom a size small enough that three operations reach the edge cases.
+/// `normal`, or under a checker a size small enough that three operations reach the edge cases.
 pub(crate) const fn sized(normal: usize, modelled: usize) -> usize {
-    if cfg!(loom) { modelled } else { normal }
+    if IS_CHECKED { modelled } else { normal }
 }
 
 /// Locks a mutex whose contents stay valid when a holder panics.

@@ -1,7 +1,13 @@
 //! The primitives of a normal build.
 
+#[cfg(secondhand_steps)]
+pub(crate) use super::stepped::{
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Canary,
+};
+pub(crate) use std::sync::atomic::fence;
+#[cfg(not(secondhand_steps))]
 pub(crate) use std::sync::atomic::{
-    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize,
 };
 pub(crate) use std::sync::{Condvar, Mutex, MutexGuard};
 
@@ -46,9 +52,11 @@ impl<T> UnsafeCell<T> {
     }
 }
 
-/// Lets loom see the reads and the end of a shared allocation. Here it is nothing.
+/// Lets a checker see the reads and the end of a shared allocation. Here it is nothing.
+#[cfg(not(secondhand_steps))]
 pub(crate) struct Canary;
 
+#[cfg(not(secondhand_steps))]
 impl Canary {
     #[inline(always)]
     pub(crate) fn new() -> Self {

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use secondhand::RemovalCause::{Evicted, Expired, Explicit, Replaced};
 use secondhand::{Cache, Inserted, ManualClock, Op, Options, Policy, RemovalCause};
 
-use crate::support::{Log, Modulo, manual, ms};
+use crate::support::{Log, Modulo, manual, ms, seeds};
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
@@ -232,9 +232,7 @@ impl Run {
 
 #[test]
 fn the_cache_agrees_with_a_plain_map() {
-    let seeds = std::env::var("SECONDHAND_SEEDS")
-        .map_or(150, |seeds| seeds.parse().expect("a number of seeds"));
-    for seed in 0..seeds {
+    for seed in seeds(150) {
         println!("seed {seed}");
         let mut run = Run::new(seed);
         (0..1_500).for_each(|_| run.step());

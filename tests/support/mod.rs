@@ -121,3 +121,10 @@ impl Hasher for ModuloHasher {
         self.sum % self.modulus
     }
 }
+
+/// How many seeds a randomised test tries: `usual`, times `SECONDHAND_EFFORT` if that is set.
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let effort = std::env::var("SECONDHAND_EFFORT")
+        .map_or(1, |effort| effort.parse().expect("a whole number"));
+    0..usual * effort
+}
