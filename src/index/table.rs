@@ -11,7 +11,7 @@ use super::spill::Spill;
 use super::word::Word;
 use crate::hash::KeyHash;
 use crate::memory::{self, Zeroable, Zeroed};
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Canary, Relaxed};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
 
 /// One cache line.
 #[derive(Default)]
@@ -35,7 +35,6 @@ pub(super) struct Table {
     /// One for each bucket, kept apart because few lookups need theirs.
     spills: Zeroed<AtomicPtr<()>>,
     pub(super) progress: CachePadded<Progress>,
-    canary: Canary,
 }
 
 /// How far the move to the next table has come, in buckets of this one.
@@ -58,7 +57,6 @@ impl Table {
             next: AtomicPtr::new(ptr::null_mut()),
             spills: Zeroed::new(buckets),
             progress: CachePadded::default(),
-            canary: Canary::new(),
         };
         // SAFETY: the block was allocated for a table.
         unsafe { table.write(empty) };
@@ -73,7 +71,6 @@ impl Table {
     pub(super) unsafe fn free(table: *mut Self) {
         // SAFETY: the caller's promise. A table owns the arrays that its spill words point to.
         unsafe {
-            (*table).canary.kill();
             for spill in (*table).spills.iter() {
                 Spill::from_word(Word(spill.load(Relaxed))).free();
             }
@@ -83,13 +80,11 @@ impl Table {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.canary.check();
         self.buckets.len()
     }
 
     #[inline(always)]
     pub(super) fn home(&self, hash: KeyHash) -> Home<'_> {
-        self.canary.check();
         let number = (u64::from(hash.0) >> self.shift) as usize;
         // SAFETY: the shift leaves as many bits of the hash as it takes to number the buckets.
         Home { table: self, number, bucket: unsafe { self.buckets.get_unchecked(number) } }

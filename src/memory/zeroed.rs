@@ -7,6 +7,8 @@ use std::alloc::{self, Layout};
 use std::ops::Deref;
 use std::ptr::NonNull;
 
+use crate::sync::Canary;
+
 /// A type whose default value is all zero bytes, and that needs no drop.
 ///
 /// # Safety
@@ -30,6 +32,7 @@ pub(crate) struct Zeroed<T> {
     items: NonNull<T>,
     len: usize,
     block: NonNull<u8>,
+    canary: Canary,
 }
 
 // SAFETY: it owns its items, as a `Box<[T]>` does.
@@ -57,7 +60,7 @@ impl<T: Zeroable> Zeroed<T> {
             // SAFETY: each place is inside the block, and aligned.
             (0..len).for_each(|index| unsafe { items.add(index).write(T::default()) });
         }
-        Self { items, len, block }
+        Self { items, len, block, canary: Canary::new() }
     }
 }
 
@@ -66,6 +69,7 @@ impl<T> Deref for Zeroed<T> {
 
     #[inline(always)]
     fn deref(&self) -> &[T] {
+        self.canary.check();
         // SAFETY: `new` made `len` valid items.
         unsafe { std::slice::from_raw_parts(self.items.as_ptr(), self.len) }
     }
@@ -73,6 +77,7 @@ impl<T> Deref for Zeroed<T> {
 
 impl<T> Drop for Zeroed<T> {
     fn drop(&mut self) {
+        self.canary.kill();
         // SAFETY: `new` allocated the block with this layout.
         unsafe { super::release(self.block, Self::layout(self.len)) }
     }
