@@ -5,7 +5,7 @@
 //! in the thread's [`Frame`] for that cache, and the outermost call delivers them in order.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -42,9 +42,43 @@ per_thread! {
     static FRAMES: RefCell<Vec<(Owner, Postponed)>> = RefCell::new(Vec::new());
 }
 
-/// Whether this thread is in a listener or destructor that some cache called.
+per_thread! {
+    static IS_SWEEPING: Cell<bool> = Cell::new(false);
+}
+
+/// Whether this thread is in a listener or destructor that some cache called, or in any user code
+/// that a sweep called.
 pub(crate) fn is_running() -> bool {
     FRAMES.try_with(|frames| !frames.borrow().is_empty()).unwrap_or(false)
+        || IS_SWEEPING.try_with(Cell::get).unwrap_or(false)
+}
+
+/// Notes that this thread is in a sweep, until the result is dropped.
+pub(crate) fn enter_sweep() -> impl Drop {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            let _ = IS_SWEEPING.try_with(|is_sweeping| is_sweeping.set(self.0));
+        }
+    }
+
+    Restore(IS_SWEEPING.try_with(|is_sweeping| is_sweeping.replace(true)).unwrap_or(false))
+}
+
+per_thread! {
+    static IS_BACKGROUND: Cell<bool> = Cell::new(false);
+}
+
+/// Marks this thread as one that a cache has started.
+pub(crate) fn enter_background() {
+    IS_BACKGROUND.with(|is_background| is_background.set(true));
+}
+
+/// Whether this thread may wait for a cache's background work. It may not from a callback, which
+/// may be that very work, or be holding it up.
+pub(crate) fn may_wait() -> bool {
+    !is_running() && !IS_BACKGROUND.try_with(Cell::get).unwrap_or(false)
 }
 
 /// The right to run one cache's callbacks on this thread.

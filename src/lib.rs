@@ -17,25 +17,34 @@
 mod cache;
 mod callback;
 mod expiry;
+mod flight;
 mod hash;
 mod index;
 mod memory;
 mod node;
+mod options;
 mod outcome;
 mod policy;
 mod reclaim;
+mod refresh;
 mod shard;
+#[cfg(feature = "serde")]
+mod snapshot;
 mod stats;
 mod store;
 mod sweeper;
 mod sync;
 
-pub use cache::{Builder, Cache, Iter, Keys, Op, Options, Pinned, Ref, Values};
+pub use cache::{Builder, Cache, Iter, Keys, Lookup, Permit, Pinned, Ref, Values};
 pub use equivalent::Equivalent;
 pub use expiry::{Clock, ClockWaker, ManualClock};
 pub use hash::{DefaultHasher, RandomState};
+pub use options::{Op, Options};
 pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
+pub use refresh::{Refresh, RefreshTask, Refreshed};
+#[cfg(feature = "serde")]
+pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};
 pub use sweeper::Sweeper;
 #[cfg(secondhand_steps)]
@@ -43,4 +52,6 @@ pub use sync::stepped::before_each_step;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-struct ReadmeExamples;
+#[doc = include_str!("../docs/loading.md")]
+#[cfg_attr(feature = "serde", doc = include_str!("../docs/snapshots.md"))]
+struct ManualExamples;

@@ -14,6 +14,9 @@ pub enum Inserted {
     NoRoom,
     /// It was dropped, because [`insert_if_absent`](crate::Cache::insert_if_absent) found a value.
     Present,
+    /// It was dropped, because the key was written or removed after its
+    /// [`Permit`](crate::Permit) was given.
+    Superseded,
 }
 
 impl Inserted {
@@ -40,7 +43,8 @@ pub enum Computed {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RemovalCause {
-    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `retain` or `clear`.
+    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `retain` or `clear`, or by a
+    /// refresh.
     Explicit,
     /// Another value was written for its key, whether or not that one was stored.
     Replaced,

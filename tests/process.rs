@@ -24,6 +24,9 @@ fn the_process_holds_only_what_its_caches_need() {
     memory_does_not_follow_history();
     a_constant_hash_does_not_grow_the_table_without_end();
     short_lived_caches_leave_nothing();
+    loads_that_fail_or_are_cancelled_leave_nothing();
+    #[cfg(feature = "serde")]
+    a_snapshot_cannot_ask_for_memory_that_it_does_not_back();
     a_guard_on_one_cache_does_not_hold_up_another();
     #[cfg(target_os = "linux")]
     threads::a_sweeper_runs_only_while_it_is_needed();
@@ -95,6 +98,34 @@ fn short_lived_caches_leave_nothing() {
         (0..100).for_each(|key| _ = cache.insert(key, key));
     }
     assert!(grown() < 32 * KIB, "{} bytes", grown());
+}
+
+fn loads_that_fail_or_are_cancelled_leave_nothing() {
+    let cache = Numbers::new(100);
+    let _stuck = cache.get_or_reserve(&u64::MAX);
+    let grown = heap_since_now();
+    for key in 0..500_000 {
+        assert!(cache.try_get_or_insert_with(&key, || Err(())).is_err());
+        // Half of these lead, and half wait for a load that never ends.
+        let key = if key % 2 == 0 { key } else { u64::MAX };
+        let cancelled =
+            std::pin::pin!(cache.get_or_insert_with_async(&key, std::future::pending()));
+        assert!(support::poll_once(cancelled).is_pending());
+    }
+    eventually("the heap has shrunk", || grown() < 32 * KIB);
+}
+
+#[cfg(feature = "serde")]
+fn a_snapshot_cannot_ask_for_memory_that_it_does_not_back() {
+    let cache = Cache::<u8, Vec<u64>>::new(1);
+    let huge_array = b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6\x01\x9a\xff\xff\xff\xff";
+    let mut huge_frame = support::snapshot_of(1, &[]);
+    huge_frame.splice(24..28, (200u32 << 20).to_le_bytes());
+    for snapshot in [support::snapshot_of(1, &[huge_array]), huge_frame] {
+        heap::take_largest_block();
+        assert!(cache.restore(&snapshot[..]).is_err());
+        assert!(heap::take_largest_block() < 16 * KIB);
+    }
 }
 
 fn a_guard_on_one_cache_does_not_hold_up_another() {

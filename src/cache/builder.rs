@@ -4,12 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cache, Expiry, Handle, Weigher};
+use super::{Cache, Handle};
 use crate::expiry::{Clock, ClockWaker, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
-use crate::store::{Settings, Store};
+use crate::refresh::{Crew, Refresh};
+use crate::store::{Listener, Settings, Store};
 use crate::sweeper::Sweeper;
 use crate::sync;
 
@@ -36,10 +37,7 @@ const MAX_INITIAL_ENTRIES: usize = 1 << 22;
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder<K, V, S = RandomState> {
     settings: Settings<K, V>,
-    weigher: Option<Weigher<K, V>>,
-    expiry: Option<Expiry<K, V>>,
     sweeper: Sweeper,
-    name: Option<String>,
     hasher: S,
 }
 
@@ -47,7 +45,10 @@ impl<K, V> Default for Builder<K, V> {
     fn default() -> Self {
         let settings = Settings {
             capacity: None,
-            weighted: false,
+            weigher: None,
+            expiry: None,
+            refresh: None,
+            name: None,
             initial_entries: 0,
             shards: 2 * sync::parallelism(),
             policy: Policy::default(),
@@ -57,14 +58,7 @@ impl<K, V> Default for Builder<K, V> {
             listener: None,
             record_stats: false,
         };
-        Self {
-            settings,
-            weigher: None,
-            expiry: None,
-            sweeper: Sweeper::default(),
-            name: None,
-            hasher: RandomState::new(),
-        }
+        Self { settings, sweeper: Sweeper::default(), hasher: RandomState::new() }
     }
 }
 
@@ -80,8 +74,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Weighs each value as it is written. A weight of 0 counts as 1.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        self.settings.weighted = true;
-        self.weigher = Some(Box::new(weigher));
+        self.settings.weigher = Some(Box::new(weigher));
         self
     }
 
@@ -110,7 +103,7 @@ impl<K, V, S> Builder<K, V, S> {
         mut self,
         expiry: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
-        self.expiry = Some(Box::new(expiry));
+        self.settings.expiry = Some(Box::new(expiry));
         self
     }
 
@@ -124,8 +117,18 @@ impl<K, V, S> Builder<K, V, S> {
     pub fn on_removal(
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
-    ) -> Self {
-        self.settings.listener = Some(Box::new(listener));
+    ) -> Self
+    where
+        K: 'static,
+        V: 'static,
+    {
+        self.settings.listener = Some(Listener::new(listener));
+        self
+    }
+
+    /// Refreshes entries in the background as they come due, while readers get the old value.
+    pub fn refresh(mut self, refresh: Refresh<K, V>) -> Self {
+        self.settings.refresh = Some(Crew::new(refresh));
         self
     }
 
@@ -149,8 +152,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Hashes keys with `hasher`. The cache mixes its output, so an identity hasher will do.
     pub fn hasher<H>(self, hasher: H) -> Builder<K, V, H> {
-        let Self { settings, weigher, expiry, sweeper, name, hasher: _ } = self;
-        Builder { settings, weigher, expiry, sweeper, name, hasher }
+        Builder { settings: self.settings, sweeper: self.sweeper, hasher }
     }
 
     /// Sets how many shards writers spread over, from 1 to 65,536. The default is two for each core.
@@ -169,13 +171,16 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// Names the cache, for [`Cache::name`] and `Debug`.
+    /// Names the cache, for [`Cache::name`], `Debug` and metrics.
     pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.name = Some(name.into());
+        self.settings.name = Some(name.into());
         self
     }
 
-    /// Counts hits, misses, removals and refusals for [`Cache::stats`].
+    /// Counts hits, misses, removals, loads and refreshes for [`Cache::stats`].
+    ///
+    /// With the `metrics` feature, a cache that also has a [name](Self::name) reports them to the
+    /// recorder that is installed when it is built.
     pub fn record_stats(mut self) -> Self {
         self.settings.record_stats = true;
         self
@@ -186,12 +191,13 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// Makes the cache.
     #[must_use]
     pub fn build(self) -> Cache<K, V, S> {
-        let Self { mut settings, weigher, expiry, sweeper, name, hasher } = self;
+        let Self { mut settings, sweeper, hasher } = self;
         let most_entries = settings.capacity.and_then(|capacity| usize::try_from(capacity).ok());
         settings.initial_entries = settings.initial_entries.min(most_entries.unwrap_or(usize::MAX));
-        let time = settings.time.clone();
+        let (time, crew) = (settings.time.clone(), settings.refresh.clone());
         let (store, enrolment) = sweeper.enrol(|alarm| Store::new(settings, alarm));
 
+        let employment = crew.map(|crew| crew.employ(&store));
         let mut on_clock_jump = None;
         if let TimeSource::Custom(clock) = time {
             let alarm = store.alarm();
@@ -200,11 +206,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         }
         let handle = Handle {
             _enrolment: enrolment,
+            _employment: employment,
             _on_clock_jump: on_clock_jump,
             hasher,
-            weigher,
-            expiry,
-            name,
         };
         Cache { handle: Arc::new(handle), store }
     }
@@ -213,7 +217,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
 impl<K, V, S> fmt::Debug for Builder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
-            .field("name", &self.name)
+            .field("name", &self.settings.name)
             .field("max_capacity", &self.settings.capacity)
             .field("time_to_live", &self.settings.time_to_live.limit())
             .field("time_to_idle", &self.settings.time_to_idle.limit())

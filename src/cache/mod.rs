@@ -3,9 +3,13 @@
 mod builder;
 mod guard;
 mod iter;
-mod options;
+mod load;
+mod load_all;
+mod permit;
 mod read;
 mod remove;
+#[cfg(feature = "serde")]
+mod snapshot;
 mod steer;
 mod survey;
 mod write;
@@ -14,19 +18,16 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use builder::Builder;
 pub use guard::{Pinned, Ref};
 pub use iter::{Iter, Keys, Values};
-pub use options::{Op, Options};
+pub use permit::{Lookup, Permit};
 
 use crate::hash::{KeyHash, RandomState};
+use crate::refresh::Employment;
 use crate::store::Store;
 use crate::sweeper::Enrolment;
-
-type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
-type Expiry<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 
 /// A concurrent cache on which no read or write waits for another thread.
 ///
@@ -66,15 +67,13 @@ pub struct Cache<K, V, S = RandomState> {
     store: Arc<Store<K, V>>,
 }
 
-/// What the handles of one cache share, and the sweeper does not.
+/// What the handles of one cache share, and its background threads do not.
 struct Handle<K, V, S> {
     _enrolment: Enrolment,
+    _employment: Option<Employment<K, V>>,
     /// What the clock's waker points to.
     _on_clock_jump: Option<Arc<dyn Fn() + Send + Sync>>,
     hasher: S,
-    weigher: Option<Weigher<K, V>>,
-    expiry: Option<Expiry<K, V>>,
-    name: Option<String>,
 }
 
 impl<K, V> Cache<K, V> {
@@ -134,7 +133,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S: Default> Default for
     }
 }
 
-impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
         for (key, value) in entries {
             self.insert(key, value);
@@ -142,7 +141,7 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Extend<(K, V)> for &Cac
     }
 }
 
-impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
         (&*self).extend(entries);
     }

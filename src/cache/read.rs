@@ -9,7 +9,7 @@ use super::{Cache, Pinned, Ref};
 use crate::node::NodeRef;
 use crate::store::Access;
 
-impl<K: 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
+impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// Returns a clone of the key's value, and counts that as a use.
     ///
     /// If values are costly to clone, store them in an `Arc` or use [`get_ref`](Self::get_ref).
@@ -66,7 +66,11 @@ impl<K: 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(numbers.len(), 3);
     /// ```
     #[inline]
-    pub fn get_ref<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Ref<'_, K, V>> {
+    pub fn get_ref<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<Ref<'_, K, V>>
+    where
+        K: 'static,
+        V: 'static,
+    {
         let (hash, store) = (self.hash(key), &*self.store);
         let held = store
             .view()

@@ -6,7 +6,7 @@ use equivalent::Equivalent;
 
 use super::Cache;
 
-impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Removes the key's value and returns a clone of it, since readers may still hold the original.
     pub fn remove<Q>(&self, key: &Q) -> Option<V>
     where

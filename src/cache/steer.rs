@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Cache;
 use crate::expiry::Span;
 
-impl<K: 'static, V: 'static, S> Cache<K, V, S> {
+impl<K, V, S> Cache<K, V, S> {
     /// Changes the capacity, and evicts the coldest entries until it holds. Pinned entries stay,
     /// even if they alone exceed it.
     ///

@@ -34,7 +34,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// The name that was given to [`Builder::name`](crate::Builder::name).
     #[must_use]
     pub fn name(&self) -> Option<&str> {
-        self.handle.name.as_deref()
+        self.store.name()
     }
 
     /// Counts of hits, misses and removals.

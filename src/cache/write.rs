@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::{Cache, Op, Options};
+use super::Cache;
 use crate::expiry::Span;
 use crate::node::Pair;
+use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted};
-use crate::store::{Change, Offer};
+use crate::store::Change;
 
-impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value, and evicts other entries until it fits.
     ///
     /// It takes the place of the key's entry altogether: it has a new time to live, and is not
@@ -27,8 +28,7 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        if self.handle.weigher.is_none() && self.handle.expiry.is_none() && self.store.is_timeless()
-        {
+        if self.store.is_plain() {
             self.store.insert_plain(self.hash(&key), Pair { key, value })
         } else {
             self.insert_with(key, value, Options::new())
@@ -38,14 +38,14 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, options));
+        let (hash, offer) = (self.hash(&key), self.store.offer(&key, &value, options));
         self.store.insert(hash, Pair { key, value }, &offer)
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        let (hash, offer) = (self.hash(&key), self.offer(&key, &value, Options::new()));
+        let (hash, offer) = (self.hash(&key), self.store.offer(&key, &value, Options::new()));
         self.store.insert_any(hash, Pair { key, value }, &offer, false)
     }
 
@@ -69,7 +69,7 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
             Op::Keep => Change::Keep,
             Op::Remove => Change::Remove,
             Op::Insert(value) => {
-                let offer = self.offer(key, &value, Options::new());
+                let offer = self.store.offer(key, &value, Options::new());
                 Change::Put(value, offer)
             }
         })
@@ -98,14 +98,5 @@ impl<K: Hash + Eq + 'static, V: 'static, S: BuildHasher> Cache<K, V, S> {
     /// live value, or if entries that are being pinned at the same time leave it no room.
     pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
         self.store.set_pinned(self.hash(key), |stored| key.equivalent(stored), pinned)
-    }
-
-    #[inline(always)]
-    fn offer(&self, key: &K, value: &V, options: Options) -> Offer {
-        let weight =
-            options.weight.or_else(|| self.handle.weigher.as_ref().map(|weigh| weigh(key, value)));
-        let ttl = options.ttl.or_else(|| self.handle.expiry.as_ref()?(key, value));
-        let ttl = ttl.map_or_else(|| self.store.time_to_live(), |ttl| Span::new(Some(ttl)));
-        self.store.offer(weight.unwrap_or(1), ttl, options.pinned)
     }
 }

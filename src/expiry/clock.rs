@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crate::sync::{AcqRel, Acquire, AtomicU64, Mutex, lock};
 
@@ -42,6 +42,11 @@ pub trait Clock: Send + Sync + 'static {
     fn real_time_for(&self, span: Duration) -> Option<Duration> {
         Some(span)
     }
+
+    /// The date and time, by which a snapshot's time on disk is measured.
+    fn wall_time(&self) -> SystemTime {
+        SystemTime::now()
+    }
 }
 
 impl<C: Clock + ?Sized> Clock for Arc<C> {
@@ -55,6 +60,10 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
 
     fn real_time_for(&self, span: Duration) -> Option<Duration> {
         C::real_time_for(self, span)
+    }
+
+    fn wall_time(&self) -> SystemTime {
+        C::wall_time(self)
     }
 }
 
@@ -137,6 +146,11 @@ impl Clock for ManualClock {
 
     fn real_time_for(&self, _: Duration) -> Option<Duration> {
         None
+    }
+
+    /// The system's, plus all that this clock has been advanced by.
+    fn wall_time(&self) -> SystemTime {
+        SystemTime::now() + self.now()
     }
 }
 

@@ -27,6 +27,10 @@ impl Moment {
     pub(crate) fn plus(self, span: Span) -> Deadline {
         Deadline(self.0.saturating_add(span.0))
     }
+
+    pub(crate) fn since(self, earlier: Self) -> Span {
+        Span(self.0.saturating_sub(earlier.0))
+    }
 }
 
 /// The first moment at which an entry has expired.
@@ -100,6 +104,14 @@ impl TimeSource {
             return coarse;
         }
         self.now()
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn wall_time(&self) -> std::time::SystemTime {
+        match self {
+            Self::System => std::time::SystemTime::now(),
+            Self::Custom(clock) => clock.wall_time(),
+        }
     }
 
     /// How long to sleep until `deadline`, or `None` if there is no need to wake for it.

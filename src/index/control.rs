@@ -27,7 +27,8 @@ impl Control {
 
     #[inline(always)]
     fn tag(hash: KeyHash) -> u64 {
-        u64::from((hash.0 as u8).max(1))
+        // Not 1, which `slots_tagged` could confuse with a free slot.
+        u64::from((hash.0 as u8).max(2))
     }
 
     #[inline(always)]

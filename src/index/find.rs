@@ -155,7 +155,8 @@ impl<N: Link> View<'_, N> {
                 return Some(found);
             }
         }
-        if control.may_spill(hash) {
+        // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
+        if control.may_spill(hash) && !control.is_moved() {
             for word in home.spill().words() {
                 if let Some(found) = Found::<N>::new(home, SPILLED, *word)
                     && found.hash() == hash

@@ -27,7 +27,11 @@ pub(crate) enum Linked {
     InSlot,
     /// Its bucket was full or contended: the table may be due to grow.
     InSpill,
+    /// As that, and with more company than a table of the right size gives.
+    InLongSpill,
 }
+
+const LONG_SPILL: usize = 4;
 
 /// Why an attempt did not link its node.
 enum Obstacle {
@@ -76,7 +80,7 @@ impl<N: Link> View<'_, N> {
         loop {
             let attempt = match obstacle {
                 Obstacle::Rival => return None,
-                Obstacle::Crowd => self.insert_in_spill(home, newcomer).map(|()| Linked::InSpill),
+                Obstacle::Crowd => self.insert_in_spill(home, newcomer),
                 Obstacle::Resize => {
                     self.move_bucket(home);
                     let control;
@@ -175,7 +179,7 @@ impl<N: Link> View<'_, N> {
     }
 
     #[cold]
-    fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
+    fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<Linked, Obstacle> {
         loop {
             let spill = home.spill();
             if spill.word().is_frozen() {
@@ -187,7 +191,11 @@ impl<N: Link> View<'_, N> {
             Self::veto_slots(home, tags, newcomer)?;
             let words = open.words().iter().copied().chain([newcomer.word]);
             if self.replace_spill(home, open, Spill::allocate(open.words().len() + 1, words)) {
-                return Ok(());
+                return Ok(if open.words().len() < LONG_SPILL {
+                    Linked::InSpill
+                } else {
+                    Linked::InLongSpill
+                });
             }
         }
     }

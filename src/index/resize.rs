@@ -47,10 +47,18 @@ impl<N: Link> View<'_, N> {
         }
     }
 
+    /// Whether the table is far too large for `entries`.
+    pub(crate) fn is_oversized_for(&self, entries: usize) -> bool {
+        self.buckets_needed(entries) <= self.root().len() / MAX_SLACK
+    }
+
+    fn buckets_needed(&self, entries: usize) -> usize {
+        buckets_for(entries.max(self.index.reserved.load(Relaxed)))
+    }
+
     /// Starts a resize if the table is far too large for `entries`.
     pub(crate) fn shrink_for(&self, entries: usize) {
-        let table = self.root();
-        let needed = buckets_for(entries.max(self.index.reserved.load(Relaxed)));
+        let (table, needed) = (self.root(), self.buckets_needed(entries));
         if needed <= table.len() / MAX_SLACK {
             Self::start_resize(table, (needed * MAX_SLACK / 2).max(table.len() / MAX_FACTOR));
         }
@@ -87,10 +95,12 @@ impl<N: Link> View<'_, N> {
             }
         }
         // Every bucket has a helper, but some of those may have stalled: go over them all again.
-        // Acquire and AcqRel: pair with each other, so whoever reaches the end has seen every move.
-        let next = span(progress.verified.load(Acquire), buckets.saturating_mul(CHECKS_PER_MOVE));
+        let next = span(progress.verified.load(Relaxed), buckets.saturating_mul(CHECKS_PER_MOVE));
         self.move_buckets(table, next.clone());
-        progress.verified.fetch_max(next.end, AcqRel);
+        // AcqRel: pairs with itself, so whoever reaches the end has seen every move.
+        let _ = progress
+            .verified
+            .fetch_update(AcqRel, Relaxed, |verified| Some(verified.max(next.end)));
         // Release: pairs with the Acquire in `View::root`.
         if next.end == table.len()
             && self

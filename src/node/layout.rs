@@ -3,10 +3,12 @@
 use std::alloc::Layout;
 use std::mem::offset_of;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
-use super::Identity;
-use super::life::{Extra, Timing};
+use super::life::{Extra, Life, Timing};
+use super::{Identity, Renewal, Terms};
 use crate::expiry::Deadline;
+use crate::flight::Flight;
 use crate::hash::KeyHash;
 use crate::memory;
 use crate::sync::{Canary, advisory};
@@ -23,41 +25,15 @@ pub(crate) struct Pair<K, V> {
     pub(crate) value: V,
 }
 
-/// The terms on which a value is stored.
-#[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    /// At least 1.
-    pub(crate) weight: u64,
-    pub(crate) lives_until: Deadline,
-    pub(crate) idles_until: Deadline,
-    pub(crate) pinned: bool,
-}
-
-impl Terms {
-    #[inline]
-    pub(crate) fn deadline(&self) -> Deadline {
-        self.lives_until.min(self.idles_until)
-    }
-
-    /// The smallest shape that holds these terms.
-    #[inline(always)]
-    pub(super) fn shape(&self) -> Shape {
-        if self.idles_until != Deadline::NEVER || self.weight > u32::MAX.into() {
-            Shape::Full
-        } else if self.lives_until != Deadline::NEVER || self.weight != 1 {
-            Shape::Timed
-        } else {
-            Shape::Plain
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// Up to `Renewed`, each has all that the one before it has. The last two hold no pair.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Shape {
     Plain,
     Timed,
     Full,
+    Renewed,
     Annex,
+    Placeholder,
 }
 
 #[repr(C, align(8))]
@@ -71,21 +47,21 @@ pub(super) struct Header {
 
 impl Header {
     #[inline(always)]
-    fn new(shape: Shape, Identity { hash, stamp, uses, .. }: Identity) -> Self {
+    pub(super) fn new(shape: Shape, Identity { hash, stamp, uses, .. }: Identity) -> Self {
         Self { hash, stamp, shape, uses: uses.into(), canary: Canary::new() }
     }
 }
 
 #[repr(C)]
-struct Plain<T> {
-    header: Header,
-    body: T,
+pub(super) struct Plain<T> {
+    pub(super) header: Header,
+    pub(super) body: T,
 }
 
 #[repr(C)]
-struct Timed<T> {
-    timing: Timing,
-    plain: Plain<T>,
+pub(super) struct Timed<T> {
+    pub(super) timing: Timing,
+    pub(super) plain: Plain<T>,
 }
 
 #[repr(C)]
@@ -93,6 +69,15 @@ struct Full<T> {
     extra: Extra,
     timed: Timed<T>,
 }
+
+#[repr(C)]
+struct Renewed<T> {
+    renewal: Renewal,
+    full: Full<T>,
+}
+
+/// All of a placeholder, which lives in an `Arc`.
+pub(super) type Loading<K, V> = Timed<Pair<K, Flight<V>>>;
 
 /// The address of a node's header, from which its whole allocation may be reached.
 pub(super) struct Block<K, V>(NonNull<Plain<Pair<K, V>>>);
@@ -108,6 +93,8 @@ impl<K, V> Copy for Block<K, V> {}
 impl<K, V> Block<K, V> {
     const TIMING_BEHIND: usize = offset_of!(Timed<Pair<K, V>>, plain);
     const EXTRA_BEHIND: usize = offset_of!(Full<Pair<K, V>>, timed) + Self::TIMING_BEHIND;
+    const RENEWAL_BEHIND: usize = offset_of!(Renewed<Pair<K, V>>, full) + Self::EXTRA_BEHIND;
+    const PLACEHOLDER_TIMING_BEHIND: usize = offset_of!(Loading<K, V>, plain);
     const ANNEX_TIMING_BEHIND: usize = offset_of!(Timed<Self>, plain);
 
     /// The allocation of a shape, and how far into it the header is.
@@ -117,7 +104,9 @@ impl<K, V> Block<K, V> {
             Shape::Plain => (Layout::new::<Plain<Pair<K, V>>>(), 0),
             Shape::Timed => (Layout::new::<Timed<Pair<K, V>>>(), Self::TIMING_BEHIND),
             Shape::Full => (Layout::new::<Full<Pair<K, V>>>(), Self::EXTRA_BEHIND),
+            Shape::Renewed => (Layout::new::<Renewed<Pair<K, V>>>(), Self::RENEWAL_BEHIND),
             Shape::Annex => (Layout::new::<Timed<Self>>(), Self::ANNEX_TIMING_BEHIND),
+            Shape::Placeholder => unreachable!("a placeholder's memory is its Arc's"),
         }
     }
 
@@ -169,7 +158,10 @@ impl<K, V> Block<K, V> {
                 let timing = Timing::new(terms.lives_until, identity.timer, terms.weight as u32);
                 self.behind(Self::TIMING_BEHIND).write(timing);
             }
-            if shape == Shape::Full {
+            if let Some(refresh) = terms.refresh {
+                self.behind(Self::RENEWAL_BEHIND).write(Renewal::new(refresh));
+            }
+            if shape >= Shape::Full {
                 self.behind(Self::EXTRA_BEHIND).write(Extra::new(terms.idles_until, terms.weight));
             }
         }
@@ -197,17 +189,47 @@ impl<K, V> Block<K, V> {
     ///
     /// As for [`Block::header`].
     #[inline(always)]
-    pub(super) unsafe fn prefix<'p>(self) -> Option<(&'p Timing, Option<&'p Extra>)> {
+    pub(super) unsafe fn life<'p>(self) -> Option<Life<'p>> {
         // SAFETY: the header says which parts come before it.
         unsafe {
             let shape = self.header().shape;
-            if shape == Shape::Plain {
-                return None;
-            }
-            let behind =
-                if shape == Shape::Annex { Self::ANNEX_TIMING_BEHIND } else { Self::TIMING_BEHIND };
-            let extra = (shape == Shape::Full).then(|| self.behind(Self::EXTRA_BEHIND).as_ref());
-            Some((self.behind(behind).as_ref(), extra))
+            let timing = match shape {
+                Shape::Plain => return None,
+                Shape::Annex => Self::ANNEX_TIMING_BEHIND,
+                Shape::Placeholder => Self::PLACEHOLDER_TIMING_BEHIND,
+                _ => Self::TIMING_BEHIND,
+            };
+            let has_extra = matches!(shape, Shape::Full | Shape::Renewed);
+            Some(Life {
+                timing: self.behind(timing).as_ref(),
+                extra: has_extra.then(|| self.behind(Self::EXTRA_BEHIND).as_ref()),
+                renewal: (shape == Shape::Renewed)
+                    .then(|| self.behind(Self::RENEWAL_BEHIND).as_ref()),
+            })
+        }
+    }
+
+    /// Makes a node of one reference to a placeholder.
+    pub(super) fn from_loading(loading: Arc<Loading<K, V>>) -> Self {
+        let start = Arc::into_raw(loading).cast_mut();
+        // SAFETY: the pointer is not null, and the header is inside what it points to.
+        Self(
+            unsafe { NonNull::new_unchecked(start).byte_add(Self::PLACEHOLDER_TIMING_BEHIND) }
+                .cast(),
+        )
+    }
+
+    /// The pointer that `Arc::into_raw` gave, if this is a placeholder.
+    ///
+    /// # Safety
+    ///
+    /// The block has been filled, and not freed.
+    #[inline(always)]
+    pub(super) unsafe fn loading(self) -> Option<NonNull<Loading<K, V>>> {
+        // SAFETY: `from_loading` added this offset.
+        unsafe {
+            (self.header().shape == Shape::Placeholder)
+                .then(|| self.behind(Self::PLACEHOLDER_TIMING_BEHIND))
         }
     }
 
@@ -220,8 +242,9 @@ impl<K, V> Block<K, V> {
     unsafe fn holder(self) -> Self {
         // SAFETY: the body of an annex is a block.
         unsafe {
-            if self.header().shape == Shape::Annex {
+            if self.header().shape >= Shape::Annex {
                 memory::rarely();
+                assert!(self.header().shape == Shape::Annex, "a placeholder has no value");
                 return (*self.0.cast::<Plain<Self>>().as_ptr()).body;
             }
         }
@@ -235,6 +258,26 @@ impl<K, V> Block<K, V> {
     pub(super) unsafe fn pair(self) -> NonNull<Pair<K, V>> {
         // SAFETY: the holder's body is the pair.
         unsafe { self.holder().0.byte_add(offset_of!(Plain<Pair<K, V>>, body)).cast() }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Block::header`], and the key is alive during `'p`.
+    #[inline(always)]
+    pub(super) unsafe fn key<'p>(self) -> &'p K
+    where
+        V: 'p,
+    {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.header().shape >= Shape::Annex {
+                memory::rarely();
+                if let Some(loading) = self.loading() {
+                    return &loading.as_ref().plain.body.key;
+                }
+            }
+            &self.pair().as_ref().key
+        }
     }
 
     /// Frees the block, and the plain node of an annex, without dropping a pair.

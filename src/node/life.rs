@@ -3,6 +3,7 @@
 //! Whoever sees that a deadline has passed exchanges it for [`Deadline::PASSED`], and nothing
 //! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry.
 
+use super::Renewal;
 use crate::expiry::{Deadline, Moment, TimerId};
 use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed};
 
@@ -26,7 +27,7 @@ impl Timing {
     }
 }
 
-/// What only a full node has.
+/// What a node with a time to idle, a huge weight or a renewal has.
 pub(super) struct Extra {
     idles_until: AtomicDeadline,
     weight: u64,
@@ -44,6 +45,7 @@ impl Extra {
 pub(crate) struct Life<'p> {
     pub(super) timing: &'p Timing,
     pub(super) extra: Option<&'p Extra>,
+    pub(crate) renewal: Option<&'p Renewal>,
 }
 
 impl Life<'_> {
@@ -57,6 +59,20 @@ impl Life<'_> {
     pub(crate) fn deadline(self) -> Deadline {
         let lives_until = self.timing.lives_until.get();
         self.extra.map_or(lives_until, |extra| lives_until.min(extra.idles_until.get()))
+    }
+
+    /// When the entry next needs looking at, to expire it or to refresh it.
+    pub(crate) fn next_event(self) -> Deadline {
+        self.renewal.map_or(Deadline::NEVER, Renewal::due).min(self.deadline())
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn lives_until(self) -> Deadline {
+        self.timing.lives_until.get()
+    }
+
+    pub(crate) fn idles_until(self) -> Deadline {
+        self.extra.map_or(Deadline::NEVER, |extra| extra.idles_until.get())
     }
 
     /// Whether a deadline has passed by `now`. If so, that is final.
@@ -75,14 +91,14 @@ impl Life<'_> {
     }
 
     /// Sets the time to live and names a new timer, which the caller must schedule for the
-    /// deadline that is returned. `None` says that the entry has been seen to expire.
+    /// time that is returned. `None` says that the entry has been seen to expire.
     pub(crate) fn reset(self, lives_until: Deadline, timer: TimerId) -> Option<Deadline> {
         if !self.timing.lives_until.change_if(lives_until, |_| true) {
             return None;
         }
         // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
         self.timing.timer.swap(timer.0, AcqRel);
-        Some(self.deadline())
+        Some(self.next_event())
     }
 
     pub(crate) fn timer(self) -> TimerId {

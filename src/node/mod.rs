@@ -4,34 +4,45 @@
 //! front of its header, so the key and value are at the same offset in every shape:
 //!
 //! ```text
-//! Plain                 header key value
-//! Timed            life header key value
-//! Full    extra    life header key value
-//! Annex            life header pointer to a plain node
+//! Plain                        header key value
+//! Timed                 timing header key value
+//! Full            extra timing header key value
+//! Renewed renewal extra timing header key value
+//! Annex                 timing header pointer to a plain node
+//! Placeholder           timing header key flight
 //! ```
 //!
 //! A value cannot move while it has readers. So a plain node that is given a deadline later is
 //! replaced in the index by an annex, which owns it from then on.
 //!
-//! Once a node is shared, only its use count, its deadlines and its timer's number change.
+//! Once a node is shared, only its use count, its deadlines, its timer's number and its refresh
+//! state change.
 
 #![allow(unsafe_code)]
 
 mod layout;
 mod life;
+mod placeholder;
 mod pool;
+mod renewal;
+mod terms;
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use layout::{Block, Header, Shape};
-pub(crate) use layout::{Pair, Stamp, Terms};
+pub(crate) use layout::{Pair, Stamp};
 pub(crate) use life::Life;
+pub(crate) use placeholder::Placeholder;
 pub(crate) use pool::{Pool, Spare};
+pub(crate) use renewal::Renewal;
+pub(crate) use terms::{Occasion, RefreshTerms, Terms};
 
 use crate::callback::contain;
 use crate::expiry::{Deadline, Moment, TimerId};
+use crate::flight::Flight;
 use crate::hash::KeyHash;
 use crate::index::{Found, Link, View};
 use crate::sync::Relaxed;
@@ -55,10 +66,10 @@ pub(crate) struct Identity {
 /// Owns a node whose key and value are alive. A panic in their destructors goes no further.
 pub(crate) struct Node<K, V>(Block<K, V>);
 
-// SAFETY: it owns its key and value as a `Box` would, and the rest is plain or atomic.
-unsafe impl<K: Send, V: Send> Send for Node<K, V> {}
-// SAFETY: it gives out only shared references to them.
-unsafe impl<K: Sync, V: Sync> Sync for Node<K, V> {}
+// SAFETY: it owns or shares its key and value as an `Arc` would, and the rest is plain or atomic.
+unsafe impl<K: Send + Sync, V: Send + Sync> Send for Node<K, V> {}
+// SAFETY: as above.
+unsafe impl<K: Send + Sync, V: Send + Sync> Sync for Node<K, V> {}
 
 impl<K, V> Node<K, V> {
     #[inline(always)]
@@ -85,7 +96,7 @@ impl<K, V> Node<K, V> {
 
     /// Drops the key and value where they are, and leaves the memory for another node.
     #[inline]
-    pub(crate) fn into_spare(self) -> Spare<K, V> {
+    pub(crate) fn into_spare(self) -> Option<Spare<K, V>> {
         // SAFETY: `self` is forgotten, so the node is emptied once.
         unsafe { ManuallyDrop::new(self).empty() }
     }
@@ -94,7 +105,15 @@ impl<K, V> Node<K, V> {
     ///
     /// The node is not used again.
     #[inline]
-    unsafe fn empty(&mut self) -> Spare<K, V> {
+    unsafe fn empty(&mut self) -> Option<Spare<K, V>> {
+        // SAFETY: the node is alive, and a placeholder's node owns one reference to its `Arc`.
+        unsafe {
+            if let Some(loading) = self.0.loading() {
+                self.0.header().canary.kill();
+                contain(|| drop(Arc::from_raw(loading.as_ptr())));
+                return None;
+            }
+        }
         // SAFETY: we own the block and its pair, and drop each half once. Dropped as one, a key and
         // a value that both panic would abort the process.
         unsafe {
@@ -103,7 +122,7 @@ impl<K, V> Node<K, V> {
                 contain(|| (&raw mut (*pair).key).drop_in_place());
                 contain(|| (&raw mut (*pair).value).drop_in_place());
             }
-            Spare::new(self.0)
+            Some(Spare::new(self.0))
         }
     }
 
@@ -203,9 +222,12 @@ impl<'p, K, V> NodeRef<'p, K, V> {
 
     #[inline(always)]
     pub(crate) fn key(self) -> &'p K {
-        &self.pair().key
+        self.header();
+        // SAFETY: the key is alive for `'p`, and nobody changes it.
+        unsafe { self.block.key() }
     }
 
+    /// Panics for a placeholder.
     #[inline(always)]
     pub(crate) fn value(self) -> &'p V {
         &self.pair().value
@@ -236,12 +258,20 @@ impl<'p, K, V> NodeRef<'p, K, V> {
         Ticket { hash: self.hash(), stamp: self.stamp() }
     }
 
+    /// The load that this node stands for, if it is a placeholder.
+    #[inline(always)]
+    pub(crate) fn flight(self) -> Option<&'p Flight<V>> {
+        self.header();
+        // SAFETY: the node is alive for `'p`.
+        unsafe { self.block.loading().map(|loading| &loading.as_ref().plain.body.value) }
+    }
+
     /// The node's deadlines, unless it is plain.
     #[inline(always)]
     pub(crate) fn life(self) -> Option<Life<'p>> {
         self.header();
         // SAFETY: the node is alive for `'p`.
-        unsafe { self.block.prefix() }.map(|(timing, extra)| Life { timing, extra })
+        unsafe { self.block.life() }
     }
 
     #[inline(always)]

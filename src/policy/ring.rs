@@ -103,6 +103,18 @@ impl Ring {
         }
     }
 
+    pub(super) fn push_front(&mut self, ticket: Ticket, birth: Birth) {
+        let stub = |offset| Stub { hash: ticket.hash, stamp: ticket.stamp, offset };
+        self.len += 1;
+        if let (1.., Ok(offset)) = (self.head.start, i16::try_from(birth - self.head.birth)) {
+            self.head.start -= 1;
+            self.head.stubs[self.head.start] = stub(offset);
+        } else {
+            self.close_head();
+            self.head = Run { birth, start: RUN - 1, stubs: vec![stub(0); RUN] };
+        }
+    }
+
     pub(super) fn front(&self) -> Option<(Ticket, Birth)> {
         self.iter().next()
     }

@@ -47,6 +47,14 @@ impl Rings {
         self.unpublished.add(Count::pushed(queue), 1);
     }
 
+    /// Puts a ticket where it is main's next victim.
+    pub(crate) fn push_coldest(&mut self, steering: &Steering, ticket: Ticket) {
+        let now = steering.count(&self.unpublished, Count::pushed(Queue::Main));
+        let ring = &mut self.rings[Queue::Main as usize];
+        ring.push_front(ticket, ring.front().map_or(now, |(_, birth)| birth - 1));
+        self.unpublished.add(Count::pushed(Queue::Main), 1);
+    }
+
     #[inline(always)]
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
         let ticket = self.rings[queue as usize].pop()?;

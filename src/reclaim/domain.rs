@@ -95,7 +95,10 @@ impl Domain {
         let number = self.periods.started.fetch_add(1, AcqRel) + 1;
         let periods = Arc::clone(&self.periods);
         // Release: pairs with the Acquire in `has_passed`.
-        pin.0.defer(move || periods.passed.fetch_max(number, Release));
+        // Not `fetch_max`, which ThreadSanitizer does not see.
+        pin.0.defer(move || {
+            periods.passed.fetch_update(Release, Relaxed, |passed| Some(passed.max(number)))
+        });
         pin.0.flush();
         Grace(number)
     }

@@ -13,3 +13,6 @@ mod garbage;
 pub(crate) use cell::EpochCell;
 pub(crate) use domain::{Domain, Pin};
 pub(crate) use garbage::{Garbage, Unlinked};
+
+#[cfg(all(test, loom))]
+mod models;

@@ -6,12 +6,14 @@
 mod claim;
 mod set;
 
+use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
 use claim::{Claim, Claimable, Role};
 pub(crate) use set::Shards;
 
 use crate::expiry::{Deadline, Moment, TimerId, Wheel};
+use crate::hash::KeyHash;
 use crate::node::{Node, Pool, Stamp};
 use crate::policy::{Fronts, Rings, Steering};
 use crate::reclaim::Garbage;
@@ -36,6 +38,7 @@ pub(crate) struct Gauges {
     pub(crate) fronts: Fronts,
     pub(crate) timers: advisory::AtomicUsize,
     pub(crate) garbage: advisory::AtomicUsize,
+    pub(crate) refreshes: advisory::AtomicUsize,
     /// The complement of the wheel's next deadline, so that zero is never. It is always current.
     next_due: advisory::AtomicU64,
 }
@@ -51,6 +54,8 @@ pub(crate) struct State<K, V> {
     pub(crate) wheel: Wheel,
     pub(crate) garbage: Garbage<Node<K, V>>,
     pub(crate) pool: Pool<K, V>,
+    /// The hashes of entries that are due for refresh, oldest first.
+    pub(crate) refreshes: VecDeque<KeyHash>,
     /// Nodes retired and timers replaced since the last round of chores.
     pub(crate) mess: usize,
     /// The weight of those nodes.
@@ -74,6 +79,7 @@ impl<K, V> State<K, V> {
         self.garbage.shrink();
         self.rings.shrink();
         self.wheel.shrink();
+        self.refreshes.shrink_to(2 * self.refreshes.len());
     }
 }
 
@@ -84,6 +90,7 @@ impl<K, V> Shard<K, V> {
             wheel: Wheel::default(),
             garbage: Garbage::default(),
             pool: Pool::default(),
+            refreshes: VecDeque::new(),
             mess: 0,
             mess_weight: 0,
             mess_limit: LEAST_BATCH,
@@ -140,6 +147,7 @@ impl<K, V> Claimed<'_, K, V> {
         state.rings.show(&gauges.fronts);
         gauges.timers.store(state.wheel.len(), Relaxed);
         gauges.garbage.store(state.garbage.len(), Relaxed);
+        gauges.refreshes.store(state.refreshes.len(), Relaxed);
         self.show_next_due();
     }
 

@@ -4,13 +4,15 @@
 //! the configured number, so there is always a way on. Shards stay until the cache is dropped.
 
 use std::cell::Cell;
+use std::time::{Duration, Instant};
 
 use super::claim::Role;
 use super::{Claimed, Shard};
 use crate::memory::OnceBox;
-use crate::sync::{AcqRel, Acquire, AtomicUsize, per_thread, sized};
+use crate::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, sized, thread};
 
 const CHUNK: usize = sized(64, 2);
+const LONGEST_VISIT: Duration = Duration::from_millis(2);
 
 per_thread! {
     /// The number of the shard that this thread wrote to last, in whichever cache.
@@ -88,6 +90,11 @@ impl<K, V> Shards<K, V> {
     #[inline(never)]
     fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_, K, V> {
         let mut opened = self.opened();
+        if (holder, opened) == (Role::Visitor, 1)
+            && let Some(claimed) = self.outstay_visitor()
+        {
+            return claimed;
+        }
         if holder == Role::Writer && opened < self.configured {
             opened = self.open(opened);
         }
@@ -105,9 +112,24 @@ impl<K, V> Shards<K, V> {
         claimed
     }
 
+    /// Gives a visitor to the only shard a moment to leave, so that a lone writer keeps one exact
+    /// order of eviction. If that fails a second shard is opened, so it fails once at most.
+    fn outstay_visitor(&self) -> Option<Claimed<'_, K, V>> {
+        let start = Instant::now();
+        while !IS_CHECKED && start.elapsed() < LONGEST_VISIT {
+            match self.get(0).try_claim(Role::Writer) {
+                Err(Role::Visitor) => thread::yield_now(),
+                other => return other.ok(),
+            }
+        }
+        None
+    }
+
     /// Opens one more shard than `opened`, unless someone else has. Returns how many are open.
     fn open(&self, opened: usize) -> usize {
         // AcqRel: pairs with the same in `iter`.
-        self.opened.fetch_max(opened + 1, AcqRel).max(opened + 1)
+        self.opened
+            .compare_exchange(opened, opened + 1, AcqRel, Acquire)
+            .map_or_else(|more| more, |_| opened + 1)
     }
 }

@@ -14,6 +14,7 @@ use std::ops::{Add, Neg};
 
 use crossbeam_utils::CachePadded;
 
+use crate::index::Mark;
 use crate::sync::{
     self, AtomicBool, AtomicI64, AtomicU64, Relaxed, SeqCst, between_seq_cst, sized,
 };
@@ -39,9 +40,14 @@ impl Load {
     /// The least weight, with no entry.
     pub(super) const UNIT: Self = Self { entries: 0, low: 1, high: 0 };
 
+    /// A weight of 0 is that of a placeholder, which is no entry.
     #[inline(always)]
     pub(super) fn entry(weight: u64) -> Self {
-        Self { entries: 1, low: i64::from(weight as u32), high: (weight >> 32) as i64 }
+        Self {
+            entries: (weight != 0).into(),
+            low: i64::from(weight as u32),
+            high: (weight >> 32) as i64,
+        }
     }
 
     #[inline(always)]
@@ -73,6 +79,24 @@ impl Neg for Load {
     #[inline(always)]
     fn neg(self) -> Self {
         Self { entries: -self.entries, low: -self.low, high: -self.high }
+    }
+}
+
+/// What a key has pinned before an exchange, and after it.
+#[derive(Clone, Copy)]
+pub(super) struct Repin {
+    pub(super) from: Load,
+    pub(super) to: Load,
+}
+
+impl Repin {
+    /// The change when an entry with this mark and weight stops being pinned, if it was.
+    #[inline(always)]
+    pub(super) fn ending(mark: Mark, weight: u64) -> Self {
+        Self {
+            from: if mark.is_pinned() { Load::entry(weight) } else { Load::NONE },
+            to: Load::NONE,
+        }
     }
 }
 
@@ -129,7 +153,10 @@ pub(super) struct Budget {
     weighted: bool,
     stripes: Box<[CachePadded<AtomicU64>]>,
     held: CachePadded<Total>,
+    /// The pinned part of `held`, which likewise never overstates.
     pinned: CachePadded<Total>,
+    /// That, and the pins being made or ended. It never understates, so pins cannot exceed the limit.
+    reserved: CachePadded<Total>,
 }
 
 impl Budget {
@@ -145,6 +172,7 @@ impl Budget {
             stripes: (0..stripes).map(|_| CachePadded::default()).collect(),
             held: CachePadded::default(),
             pinned: CachePadded::default(),
+            reserved: CachePadded::default(),
         }
     }
 
@@ -269,7 +297,7 @@ impl Budget {
         self.held.add_if(-Load::UNIT, |weight| self.is_excessive(weight + 1))
     }
 
-    /// Whether a new entry of this weight fits beside the pinned ones.
+    /// Whether a new entry of this weight, which is not pinned, fits beside those that are.
     #[inline(always)]
     pub(super) fn admits(&self, weight: u64) -> bool {
         weight <= self.limit()
@@ -278,18 +306,40 @@ impl Budget {
     }
 
     /// Whether pinned entries leave room for `more` weight.
-    #[inline(always)]
     pub(super) fn fits_beside_pinned(&self, more: Load) -> bool {
         self.fits(self.pinned.weight() + more.weight())
     }
 
-    /// Counts `load` as pinned, if it fits beside what is pinned already.
-    pub(super) fn try_pin(&self, load: Load) -> bool {
-        self.pinned.add_if(load, |weight| self.fits(weight))
+    /// Sets aside room for a change of pin. [`Budget::repin`] must follow if this succeeds.
+    pub(super) fn reserve(&self, change: Repin) -> bool {
+        let more = change.to + -change.from;
+        more.weight() <= 0 || self.reserved.add_if(more, |weight| self.fits(weight))
     }
 
-    pub(super) fn unpin(&self, load: Load) {
-        self.pinned.add(-load);
+    /// Accounts for the change of pin that `exchange` makes, if it returns true. One that adds weight
+    /// must have been reserved.
+    #[inline(always)]
+    pub(super) fn repin(&self, change: Repin, exchange: impl FnOnce() -> bool) -> bool {
+        let is_involved = change.from.entries | change.to.entries != 0;
+        if is_involved {
+            self.pinned.add(-change.from);
+        }
+        let exchanged = exchange();
+        if is_involved {
+            self.finish_repin(change, exchanged);
+        }
+        exchanged
+    }
+
+    #[cold]
+    fn finish_repin(&self, change: Repin, exchanged: bool) {
+        self.pinned.add(if exchanged { change.to } else { change.from });
+        let more = change.to + -change.from;
+        match (exchanged, more.weight() > 0) {
+            (true, false) => self.reserved.add(more),
+            (false, true) => self.reserved.add(-more),
+            _ => {}
+        }
     }
 
     /// Whether full stripes would take a total of `weight` past the limit.

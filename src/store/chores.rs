@@ -27,7 +27,7 @@ pub(super) enum Clutter {
     Timers,
 }
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     /// A writer's share, once it has made a batch of mess in `shard`.
     pub(super) fn do_chores(&self, shard: &Shard<K, V>, frame: &Frame) {
         let entries = self.budget.rough_len();
@@ -47,8 +47,8 @@ impl<K: 'static, V: 'static> Store<K, V> {
                     self.compact(&view, clutter, COMPACTION_EFFORT * mess, Manner::Passing);
                 }
             }
-            if !view.help_resize(mess) {
-                view.shrink_for(entries + GREATEST_BATCH);
+            if !view.help_resize(mess) && view.is_oversized_for(entries) {
+                view.shrink_for(self.nodes() + GREATEST_BATCH);
             }
         }
         self.reclaim(shard, BATCHES_PER_ROUND, Manner::Passing, frame);
@@ -109,7 +109,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
                 .visit(shard)
                 .and_then(|mut shard| shard.garbage.take_ripe(self.index.domain()));
             let Some(ripe) = ripe else { return };
-            let mut spares = ripe.into_iter().map(Node::into_spare).collect();
+            let mut spares = ripe.into_iter().filter_map(Node::into_spare).collect();
             if let Some(mut shard) = shard.visit() {
                 shard.pool.restock(&mut spares, self.spares_allowed());
                 shard.publish(&self.steering);

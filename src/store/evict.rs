@@ -7,6 +7,7 @@ use crate::index::{Cursor, Mark};
 use crate::node::Ticket;
 use crate::outcome::RemovalCause;
 use crate::policy::{Admission, Fullness, History, Queue, Steering};
+use crate::stats::Event;
 use crate::sync::Relaxed;
 
 /// How many entries `evict` and a shrink remove in one turn.
@@ -28,7 +29,7 @@ enum Purpose<'p> {
     Drain,
 }
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     pub(crate) fn set_capacity(&self, capacity: u64) {
         let before = self.capacity();
         self.budget.set_capacity(capacity);
@@ -65,7 +66,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
     }
 }
 
-impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
+impl<'t, K, V> Turn<'t, '_, K, V> {
     /// Charges what an entry that has just been linked still owes, and gives it a ticket.
     #[inline(never)]
     pub(super) fn settle_in(&mut self, own: Ticket, owed: Load, needs_ticket: bool) {
@@ -98,6 +99,7 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
             let queue = steering.queue_for(&self.shard.rings, history, admission, fullness);
             self.shard.rings.push(steering, queue, own);
         }
+        self.store.count(Event::Change);
         self.publish_if_due();
     }
 
@@ -330,7 +332,10 @@ impl<'t, K: 'static, V: 'static> Turn<'t, '_, K, V> {
                     while let Some(found) = current {
                         let node = found.node();
                         let is_expired = node.expires_by(self.now);
-                        if Some(node.ticket()) == own || (found.mark().is_pinned() && !is_expired) {
+                        if Some(node.ticket()) == own
+                            || node.flight().is_some()
+                            || (found.mark().is_pinned() && !is_expired)
+                        {
                             break;
                         }
                         if node.uses() > 0 && patience > 0 && !is_expired {

@@ -4,6 +4,7 @@ use super::outbox::Outbox;
 use super::sweep::Manner;
 use super::{Found, Store, Turn, View};
 use crate::expiry::{Deadline, Moment, Timer};
+use crate::node::NodeRef;
 use crate::outcome::RemovalCause;
 use crate::shard::Shard;
 
@@ -20,7 +21,7 @@ pub(super) struct Expired {
     pub(super) is_complete: bool,
 }
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     pub(crate) fn remove_expired(&self) -> usize {
         let now = self.now_if_timed();
         let (mut entries, mut is_complete) = (0, true);
@@ -31,7 +32,8 @@ impl<K: 'static, V: 'static> Store<K, V> {
         }
         if !is_complete {
             // Some timers are out of reach, but their entries are not.
-            entries += self.remove_where(|a, b| a.stamp() == b.stamp(), |_| true);
+            let goes = |node: NodeRef<'_, K, V>| node.flight().is_none() && self.has_expired(node);
+            entries += self.remove_where(|a, b| a.stamp() == b.stamp(), goes);
         }
         entries
     }
@@ -59,7 +61,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
     }
 }
 
-impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
+impl<K, V> Turn<'_, '_, K, V> {
     #[inline(always)]
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
@@ -88,11 +90,14 @@ impl<K: 'static, V: 'static> Turn<'_, '_, K, V> {
         expired
     }
 
-    /// Removes a timer's entry, or sets the timer again if reads have kept the entry alive.
+    /// Removes a timer's entry. If it is alive, queues it for refresh if due, and sets the timer again.
     fn fire(&mut self, timer: Timer) -> bool {
         while let Some(found) = owner_of(self.view, timer) {
             if let Some(life) = found.node().life().filter(|life| !life.ends_by(self.now)) {
-                self.schedule(Timer { due: life.deadline(), ..timer });
+                if life.renewal.is_some_and(|renewal| renewal.comes_due_by(self.now)) {
+                    self.queue_refresh(timer.hash);
+                }
+                self.schedule(Timer { due: life.next_event(), ..timer });
                 break;
             }
             if self.remove(found, RemovalCause::Expired) {
@@ -108,5 +113,7 @@ pub(super) fn owner_of<'p, K, V>(
     view: &'p View<'_, K, V>,
     timer: Timer,
 ) -> Option<Found<'p, K, V>> {
-    view.find(timer.hash, |node| node.life().is_some_and(|life| life.timer() == timer.id))
+    view.find(timer.hash, |node| {
+        node.life().is_some_and(|life| life.timer() == timer.id) && node.flight().is_none()
+    })
 }

@@ -10,13 +10,20 @@
 //!
 //! Whoever's exchange unlinks a node owns it, and so reports it exactly once.
 
+mod amend;
 mod budget;
 mod chores;
 mod evict;
 mod expire;
+mod load;
+mod offer;
 mod outbox;
+mod put;
 mod read;
 mod remove;
+mod renew;
+#[cfg(feature = "serde")]
+mod save;
 mod survey;
 mod sweep;
 mod turn;
@@ -25,29 +32,34 @@ mod write;
 use std::sync::Arc;
 
 use budget::Budget;
+pub(crate) use load::{Begun, Lead};
+pub(crate) use offer::{Expiry, Offer, Weigher};
+pub(crate) use outbox::Listener;
 pub(crate) use read::Access;
+#[cfg(feature = "serde")]
+pub(crate) use save::Standing;
 pub(crate) use survey::{End, Walk};
 use turn::Turn;
 pub(crate) use write::Change;
 
-use crate::expiry::{Deadline, Moment, Span, TimeSource};
+use crate::expiry::{Moment, Span, TimeSource};
 use crate::index::{self, Index};
-use crate::node::{Node, Terms};
-use crate::outcome::RemovalCause;
+use crate::node::Node;
 use crate::policy::{Policy, Steering};
+use crate::refresh::Crew;
 use crate::shard::Shards;
-use crate::stats::Counters;
+use crate::stats::{Counters, Event, Striped};
 use crate::sweeper::Alarm;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
 pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
-pub(crate) type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
 /// What a store is built from.
 pub(crate) struct Settings<K, V> {
     pub(crate) capacity: Option<u64>,
-    pub(crate) weighted: bool,
+    pub(crate) weigher: Option<Weigher<K, V>>,
+    pub(crate) expiry: Option<Expiry<K, V>>,
     pub(crate) initial_entries: usize,
     pub(crate) shards: usize,
     pub(crate) policy: Policy,
@@ -55,6 +67,8 @@ pub(crate) struct Settings<K, V> {
     pub(crate) time_to_live: Span,
     pub(crate) time_to_idle: Span,
     pub(crate) listener: Option<Listener<K, V>>,
+    pub(crate) refresh: Option<Arc<Crew<K, V>>>,
+    pub(crate) name: Option<String>,
     pub(crate) record_stats: bool,
 }
 
@@ -66,7 +80,13 @@ pub(crate) struct Store<K, V> {
     time_to_idle: Span,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     timed: AtomicBool,
+    weigher: Option<Weigher<K, V>>,
+    expiry: Option<Expiry<K, V>>,
     listener: Option<Listener<K, V>>,
+    refresh: Option<Arc<Crew<K, V>>>,
+    name: Option<String>,
+    /// How many placeholders are in the index, or about to be.
+    loading: Striped<advisory::AtomicI64>,
     alarm: Arc<Alarm>,
     budget: Budget,
     steering: Steering,
@@ -89,16 +109,26 @@ impl<K, V> Store<K, V> {
     pub(crate) fn new(settings: Settings<K, V>, alarm: Arc<Alarm>) -> Self {
         Self {
             index: Index::new(settings.initial_entries),
-            counters: settings.record_stats.then(Counters::new),
+            counters: settings
+                .record_stats
+                .then(|| Counters::new(settings.name.as_deref(), &alarm)),
             time: settings.time,
             time_to_live: AtomicU64::new(settings.time_to_live.0),
             time_to_idle: settings.time_to_idle,
             timed: AtomicBool::new(
-                settings.time_to_live != Span::FOREVER || settings.time_to_idle != Span::FOREVER,
+                settings.time_to_live != Span::FOREVER
+                    || settings.time_to_idle != Span::FOREVER
+                    || settings.expiry.is_some()
+                    || settings.refresh.is_some(),
             ),
             listener: settings.listener,
             alarm,
-            budget: Budget::new(settings.capacity, settings.weighted),
+            budget: Budget::new(settings.capacity, settings.weigher.is_some()),
+            weigher: settings.weigher,
+            expiry: settings.expiry,
+            refresh: settings.refresh,
+            name: settings.name,
+            loading: Striped::new(16),
             steering: Steering::new(settings.policy),
             shards: Shards::new(settings.shards),
             upkeep: Default::default(),
@@ -116,6 +146,23 @@ impl<K, V> Store<K, V> {
 
     pub(crate) fn len(&self) -> usize {
         self.budget.len()
+    }
+
+    /// The entries and the loads in flight, which is what the table must hold.
+    fn nodes(&self) -> usize {
+        self.len()
+            + self.loading.iter().map(|loads| loads.load(Relaxed)).sum::<i64>().max(0) as usize
+    }
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    #[inline(always)]
+    fn count(&self, event: Event) {
+        if let Some(counters) = &self.counters {
+            counters.add(event, 1);
+        }
     }
 
     pub(crate) fn weight(&self) -> u64 {
@@ -154,51 +201,12 @@ impl<K, V> Store<K, V> {
         }
         self.time.now()
     }
-
-    /// Whether no entry has had a deadline, and none gets one by default.
-    #[inline(always)]
-    pub(crate) fn is_timeless(&self) -> bool {
-        !self.timed.load(Relaxed)
-    }
-
-    /// The terms for a value that is stored now.
-    #[inline(always)]
-    pub(crate) fn offer(&self, weight: u64, time_to_live: Span, pinned: bool) -> Offer {
-        let weight = weight.max(1);
-        if time_to_live == Span::FOREVER && self.time_to_idle == Span::FOREVER {
-            let (lives_until, idles_until) = (Deadline::NEVER, Deadline::NEVER);
-            return Offer {
-                terms: Terms { weight, lives_until, idles_until, pinned },
-                now: self.now_if_timed(),
-            };
-        }
-        let now = self.now_for_deadline();
-        let (lives_until, idles_until) = (now.plus(time_to_live), now.plus(self.time_to_idle));
-        Offer { terms: Terms { weight, lives_until, idles_until, pinned }, now }
-    }
-}
-
-/// The terms of a write, and the time at which they were set.
-#[derive(Clone, Copy)]
-pub(crate) struct Offer {
-    terms: Terms,
-    now: Moment,
-}
-
-impl Offer {
-    const PLAIN: Self = Self {
-        terms: Terms {
-            weight: 1,
-            lives_until: Deadline::NEVER,
-            idles_until: Deadline::NEVER,
-            pinned: false,
-        },
-        now: Moment::START,
-    };
 }
 
 impl<K, V> Drop for Store<K, V> {
     fn drop(&mut self) {
+        #[cfg(feature = "metrics")]
+        self.report_last_metrics();
         for shard in self.shards.iter() {
             let mut shard = shard.visit().expect("a claim borrows the store");
             shard.garbage.take_all(self.index.domain_mut()).for_each(drop);

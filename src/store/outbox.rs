@@ -14,9 +14,25 @@ use crate::sweeper::Attendance;
 
 type Notices<K, V> = Vec<(Unlinked<Node<K, V>>, RemovalCause)>;
 
+type Notify<K, V> = dyn Fn(&K, &V, RemovalCause) + Send + Sync;
+
+/// The user's listener. It brings the two functions that need `'static` keys and values, so that a
+/// store without one does not.
+pub(crate) struct Listener<K, V> {
+    notify: Box<Notify<K, V>>,
+    postpone: fn(Owner, Notices<K, V>),
+    resume: fn(&Frame) -> Option<Notices<K, V>>,
+}
+
+impl<K: 'static, V: 'static> Listener<K, V> {
+    pub(crate) fn new(notify: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static) -> Self {
+        Self { notify: Box::new(notify), postpone: Frame::postpone, resume: Frame::next_postponed }
+    }
+}
+
 /// It does its work when it is dropped, so that a panic in the user's code loses no notice. Declare
 /// it before the view, so that it is dropped after.
-pub(super) struct Outbox<'s, K: 'static, V: 'static> {
+pub(super) struct Outbox<'s, K, V> {
     pub(super) store: &'s Store<K, V>,
     /// Most operations leave none. [`Outbox::deliver`] takes it, so it needs no drop of its own.
     work: ManuallyDrop<Option<Work<'s, K, V>>>,
@@ -28,7 +44,7 @@ struct Work<'s, K, V> {
     untidy: Option<&'s Shard<K, V>>,
 }
 
-impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
+impl<'s, K, V> Outbox<'s, K, V> {
     #[inline(always)]
     pub(super) fn new(store: &'s Store<K, V>) -> Self {
         Self { store, work: ManuallyDrop::new(None) }
@@ -96,8 +112,8 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
         if !notices.is_empty() || untidy.is_some() {
             let Some(frame) = Frame::enter(owner) else {
                 // The chores can wait: the shard stays untidy, and asks again.
-                if !notices.is_empty() {
-                    Frame::postpone(owner, notices);
+                if let Some(listener) = store.listener.as_ref().filter(|_| !notices.is_empty()) {
+                    (listener.postpone)(owner, notices);
                 }
                 return;
             };
@@ -108,7 +124,7 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
                 {
                     store.do_chores(shard, &frame);
                 }
-                let Some(postponed) = frame.next_postponed() else { break };
+                let Some(postponed) = self.postponed(&frame) else { break };
                 notices = postponed;
             }
         }
@@ -123,12 +139,16 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
             && self.store.alarm.ring() == Attendance::Unavailable
     }
 
+    fn postponed(&self, frame: &Frame) -> Option<Notices<K, V>> {
+        (self.store.listener.as_ref()?.resume)(frame)
+    }
+
     fn notify(&mut self, notices: Notices<K, V>) {
         let Some(listener) = self.store.listener.as_ref().filter(|_| !notices.is_empty()) else {
             return;
         };
         for (node, cause) in &notices {
-            contain(|| listener(node.get().key(), node.get().value(), *cause));
+            contain(|| (listener.notify)(node.get().key(), node.get().value(), *cause));
         }
         let mut shard = self.store.shards.claim();
         notices.into_iter().for_each(|(node, _)| self.retire(&mut shard, node));
@@ -140,14 +160,14 @@ impl<'s, K: 'static, V: 'static> Outbox<'s, K, V> {
         let mut outbox = Self::new(store);
         if let Some(frame) = Frame::enter(Owner::of(store)) {
             destructors(&frame);
-            while let Some(notices) = frame.next_postponed::<Notices<K, V>>() {
+            while let Some(notices) = outbox.postponed(&frame) {
                 outbox.work().notices.extend(notices);
             }
         }
     }
 }
 
-impl<K: 'static, V: 'static> Drop for Outbox<'_, K, V> {
+impl<K, V> Drop for Outbox<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.work.is_some() {

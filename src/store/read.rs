@@ -5,13 +5,14 @@
 
 use std::time::Duration;
 
-use super::budget::Load;
+use super::budget::Repin;
 use super::{Found, Store, View};
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
 use crate::index::{Mark, Probe, Vacancy};
-use crate::node::{Life, NodeRef};
+use crate::node::{Life, NodeRef, Renewal};
 use crate::policy::MAX_USES;
+use crate::stats::Event;
 
 /// Whether a read counts: for eviction, the time to idle and the statistics.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,7 @@ pub(crate) enum Access {
 /// What a key's place in the index held.
 pub(super) enum Spot<'p, K, V> {
     Live(Found<'p, K, V>),
+    /// An entry that has expired, or the placeholder of a load.
     Lapsed(Found<'p, K, V>),
     Vacant(Vacancy<'p>),
 }
@@ -52,7 +54,7 @@ impl<K, V> Store<K, V> {
         let node = match view.probe(hash, |node| is_key(node.key())) {
             Probe::Vacant(_) => None,
             Probe::Found(found)
-                if found.node().life().is_none_or(|life| self.lives_on(life, access)) =>
+                if found.node().life().is_none_or(|life| self.lives_on(life, hash, access)) =>
             {
                 Some(found.node())
             }
@@ -62,9 +64,7 @@ impl<K, V> Store<K, V> {
             if let Some((node, uses @ ..MAX_USES)) = node.map(|node| (node, node.uses())) {
                 node.set_uses(uses + 1);
             }
-            if let Some(counters) = &self.counters {
-                counters.count_lookup(node.is_some());
-            }
+            self.count(if node.is_some() { Event::Hit } else { Event::Miss });
         }
         node
     }
@@ -80,24 +80,30 @@ impl<K, V> Store<K, V> {
     ) -> Option<NodeRef<'p, K, V>> {
         let node = self.locate(view, hash, is_key).live()?.node();
         if let Some(life) = node.life() {
-            self.lives_on(life, access);
+            self.lives_on(life, hash, access);
         }
         Some(node)
     }
 
-    /// Whether no deadline has passed. If so, a use puts off the idle deadline.
+    /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
+    /// a refresh.
     #[inline(never)]
-    fn lives_on(&self, life: Life<'_>, access: Access) -> bool {
+    fn lives_on(&self, life: Life<'_>, hash: KeyHash, access: Access) -> bool {
         let deadline = life.deadline();
-        if deadline == Deadline::NEVER {
-            return true;
+        if deadline == Deadline::PASSED {
+            return false;
+        } else if deadline != Deadline::NEVER {
+            let now = self.time.now_against(deadline);
+            if deadline.has_passed(now) {
+                return false;
+            } else if access == Access::Use && self.time_to_idle != Span::FOREVER {
+                life.touch(now.plus(self.time_to_idle));
+            }
         }
-        let now = self.time.now_against(deadline);
-        let is_alive = !deadline.has_passed(now);
-        if is_alive && access == Access::Use && self.time_to_idle != Span::FOREVER {
-            life.touch(now.plus(self.time_to_idle));
+        if access == Access::Use && life.renewal.is_some_and(Renewal::count_read) {
+            self.queue_refresh(hash);
         }
-        is_alive
+        true
     }
 
     #[inline(always)]
@@ -126,15 +132,15 @@ impl<K, V> Store<K, V> {
     #[inline(never)]
     fn has_ended(&self, life: Life<'_>) -> bool {
         let deadline = life.deadline();
-        deadline != Deadline::NEVER && life.ends_by(self.time.now_against(deadline))
+        deadline == Deadline::PASSED
+            || (deadline != Deadline::NEVER && life.ends_by(self.time.now_against(deadline)))
     }
 
     /// Marks an expired entry as lapsed, unless it has changed since it was found.
     #[cold]
     pub(super) fn lapse(&self, view: &View<'_, K, V>, found: Found<'_, K, V>) {
-        if view.set_mark(found, Mark::Lapsed) && found.mark().is_pinned() {
-            self.budget.unpin(Load::entry(found.node().weight()));
-        }
+        let change = Repin::ending(found.mark(), found.node().weight());
+        self.budget.repin(change, || view.set_mark(found, Mark::Lapsed));
     }
 
     /// How long the entry has left, if it expires at all.

@@ -11,9 +11,9 @@ use crate::outcome::RemovalCause;
 /// How many buckets a pass over the index takes under one pin.
 const BUCKETS_PER_PIN: usize = 32;
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     /// Removes a key's live entry if `take` makes something of it, and returns that. An expired
-    /// entry is removed unasked. `take` runs again if the entry changes meanwhile.
+    /// entry or a placeholder is removed unasked. `take` runs again if the entry changes meanwhile.
     pub(crate) fn remove<R>(
         &self,
         hash: KeyHash,
@@ -51,13 +51,13 @@ impl<K: 'static, V: 'static> Store<K, V> {
         Turn::new(view, outbox, Moment::START).remove(found, cause)
     }
 
-    /// Removes each entry that has expired or that `keep` rejects, and returns how many went.
+    /// Removes each node that `goes` picks, and returns how many went.
     ///
     /// `same_key` finds a key again when its entry changes in the act.
     pub(super) fn remove_where(
         &self,
         same_key: impl Fn(NodeRef<'_, K, V>, NodeRef<'_, K, V>) -> bool,
-        mut keep: impl FnMut(NodeRef<'_, K, V>) -> bool,
+        mut goes: impl FnMut(NodeRef<'_, K, V>) -> bool,
     ) -> usize {
         let (mut cursor, mut removed) = (Cursor::default(), 0);
         while !cursor.is_done() {
@@ -66,7 +66,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
             for first in view.scan_some(&mut cursor, BUCKETS_PER_PIN) {
                 let mut current = Some(first);
                 while let Some(found) = current
-                    && (self.has_expired(found.node()) || !keep(found.node()))
+                    && goes(found.node())
                 {
                     let is_expired = self.has_expired(found.node());
                     let cause =
@@ -83,16 +83,19 @@ impl<K: 'static, V: 'static> Store<K, V> {
     }
 }
 
-impl<K: Eq + 'static, V: 'static> Store<K, V> {
+impl<K: Eq, V> Store<K, V> {
     pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
-        if self.remove_where(|a, b| a.key() == b.key(), |node| keep(node.key(), node.value())) > 0 {
+        // A placeholder counts as expired, so every load in flight is superseded.
+        let goes =
+            |node: NodeRef<'_, K, V>| self.has_expired(node) || !keep(node.key(), node.value());
+        if self.remove_where(|a, b| a.key() == b.key(), goes) > 0 {
             self.give_back();
         }
     }
 
     pub(crate) fn clear(&self) {
         self.index.forget_reservation();
-        self.remove_where(|a, b| a.key() == b.key(), |_| false);
+        self.remove_where(|a, b| a.key() == b.key(), |_| true);
         self.give_back();
     }
 }

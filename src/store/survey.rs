@@ -85,6 +85,17 @@ impl<K: Eq, V> Store<K, V> {
         wanted: usize,
         copy: impl Fn(&K, &V) -> T,
     ) -> Vec<T> {
+        let view = self.view();
+        let nodes = self.ranked(&view, end, wanted).into_iter();
+        nodes.map(|node| copy(node.key(), node.value())).collect()
+    }
+
+    pub(super) fn ranked<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        end: End,
+        wanted: usize,
+    ) -> Vec<NodeRef<'p, K, V>> {
         let mut positions = HashMap::with_hasher(RandomState::new());
         for shard in self.shards.iter() {
             let tickets = Manner::Passing
@@ -92,10 +103,9 @@ impl<K: Eq, V> Store<K, V> {
                 .map(|shard| shard.rings.positions().collect::<Vec<_>>());
             positions.extend(tickets.into_iter().flatten());
         }
-        let view = self.view();
         let (mut cursor, mut ranked) = (Cursor::default(), Vec::new());
         while !cursor.is_done() {
-            ranked.extend(self.live_in_bucket(&view, &mut cursor).into_iter().map(|found| {
+            ranked.extend(self.live_in_bucket(view, &mut cursor).into_iter().map(|found| {
                 let (node, policy) = (found.node(), self.steering.policy);
                 let position = positions.get(&node.ticket()).copied();
                 (
@@ -116,7 +126,7 @@ impl<K: Eq, V> Store<K, V> {
             ranked.truncate(wanted);
         }
         ranked.sort_unstable_by(order);
-        ranked.into_iter().map(|(_, node)| copy(node.key(), node.value())).collect()
+        ranked.into_iter().map(|(_, node)| node).collect()
     }
 }
 
@@ -134,6 +144,21 @@ impl<K, V> Store<K, V> {
             self.shards.iter().map(|shard| shard.gauges.garbage.load(Relaxed)).sum();
         let counted = self.counters.as_ref().map(|counters| counters.sum()).unwrap_or_default();
         Stats { awaiting_reclamation: awaiting as u64, ..counted }
+    }
+
+    #[cfg(feature = "metrics")]
+    pub(super) fn report_metrics(&self) {
+        if let Some(counters) = &self.counters {
+            counters.report(|| (self.stats(), self.len(), self.weight()));
+        }
+    }
+
+    /// Reports the last counts, and takes this cache's share out of the gauges.
+    #[cfg(feature = "metrics")]
+    pub(super) fn report_last_metrics(&self) {
+        if let Some(counters) = &self.counters {
+            counters.report(|| (counters.sum(), 0, 0));
+        }
     }
 
     /// Shards that were opened beyond the configured number are counted with the others, in turn.

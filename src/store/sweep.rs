@@ -37,21 +37,23 @@ impl Manner {
     }
 }
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     pub(crate) fn run_pending_tasks(&self) {
         // A callback may be part of the sweep that is under way, or be holding that sweep up.
         let _sweeping = (!callback::is_running()).then(|| sync::lock(&self.upkeep.sweeping));
+        let _entered = callback::enter_sweep();
         self.expire_all(Manner::Thorough, usize::MAX);
         self.shed();
         self.tidy(Manner::Thorough, usize::MAX);
         self.collect(Manner::Thorough);
+        self.hand_over();
     }
 
     /// Gives back the memory that many removals have left unused, without waiting for anyone.
     pub(super) fn give_back(&self) {
         self.tidy(Manner::Passing, usize::MAX);
-        self.collect(Manner::Passing);
-        if !self.index.domain().is_settled() && self.alarm.ring() == Attendance::Unavailable {
+        let is_clear = self.collect(Manner::Passing).is_some();
+        if !is_clear && self.alarm.ring() == Attendance::Unavailable {
             self.stand_in_for_sweeper();
         }
     }
@@ -64,11 +66,13 @@ impl<K: 'static, V: 'static> Store<K, V> {
 
     fn sweep_once(&self) -> NextSweep {
         let Some(_sweeping) = sync::try_lock(&self.upkeep.sweeping) else { return NextSweep::Soon };
+        let _entered = callback::enter_sweep();
         self.alarm.reset();
         let is_behind = self.expire_all(Manner::Passing, SLICES_PER_SWEEP);
         self.shed();
         let is_untidy = self.tidy(Manner::Passing, SLICES_PER_SWEEP);
         let next_due = self.collect(Manner::Passing);
+        self.hand_over();
         if is_behind {
             return NextSweep::Now;
         }
@@ -77,6 +81,13 @@ impl<K: 'static, V: 'static> Store<K, V> {
         };
         self.alarm.set(next_due);
         self.time.sleep_until(next_due).map_or(NextSweep::WhenCalled, NextSweep::After)
+    }
+
+    /// Passes on what a sweep has found, to the refresh workers and to the metrics recorder.
+    fn hand_over(&self) {
+        self.call_refreshers();
+        #[cfg(feature = "metrics")]
+        self.report_metrics();
     }
 
     /// Takes up to `turns` turns at each shard's wheel. Returns whether one had more than that to do.
@@ -109,7 +120,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
         drop(view);
         let resize_a_slice = || {
             let view = self.view();
-            view.shrink_for(self.len());
+            view.shrink_for(self.nodes());
             view.help_resize(SLICE)
         };
         is_untidy | (0..slices).all(|_| resize_a_slice())

@@ -1,6 +1,6 @@
 //! A short stay on a shard, in which entries are unlinked and accounted for.
 
-use super::budget::Load;
+use super::budget::{Load, Repin};
 use super::outbox::Outbox;
 use super::{Found, Store, View};
 use crate::expiry::Moment;
@@ -9,9 +9,10 @@ use crate::node::Node;
 use crate::outcome::RemovalCause;
 use crate::reclaim::Unlinked;
 use crate::shard::Claimed;
+use crate::stats::Event;
 
 /// A pin, a shard, and somewhere to leave what must wait until both are given up.
-pub(super) struct Turn<'t, 's, K: 'static, V: 'static> {
+pub(super) struct Turn<'t, 's, K, V> {
     pub(super) store: &'s Store<K, V>,
     pub(super) view: &'t View<'s, K, V>,
     pub(super) shard: Claimed<'s, K, V>,
@@ -20,7 +21,7 @@ pub(super) struct Turn<'t, 's, K: 'static, V: 'static> {
     pub(super) now: Moment,
 }
 
-impl<K: 'static, V: 'static> Store<K, V> {
+impl<K, V> Store<K, V> {
     /// Runs `work` in a turn of its own, and delivers its notices.
     pub(super) fn in_turn<R>(&self, work: impl FnOnce(&mut Turn<'_, '_, K, V>) -> R) -> R {
         let now = self.now_if_timed();
@@ -30,7 +31,7 @@ impl<K: 'static, V: 'static> Store<K, V> {
     }
 }
 
-impl<'t, 's, K: 'static, V: 'static> Turn<'t, 's, K, V> {
+impl<'t, 's, K, V> Turn<'t, 's, K, V> {
     /// Starts a turn on this thread's usual shard, or on another if that is taken.
     #[inline(always)]
     pub(super) fn new(
@@ -51,7 +52,7 @@ impl<'t, 's, K: 'static, V: 'static> Turn<'t, 's, K, V> {
     #[inline]
     pub(super) fn remove(&mut self, found: Found<'_, K, V>, cause: RemovalCause) -> bool {
         let load = Load::entry(found.node().weight());
-        self.store.budget.credit(-load, self.stripe());
+        self.store.budget.try_charge(-load, self.stripe());
         let removed = self.unlink(found, cause);
         if !removed {
             self.charge_regardless(load);
@@ -62,10 +63,12 @@ impl<'t, 's, K: 'static, V: 'static> Turn<'t, 's, K, V> {
     /// As [`Turn::remove`], for a caller that settles with the budget itself.
     #[inline(always)]
     pub(super) fn unlink(&mut self, found: Found<'_, K, V>, cause: RemovalCause) -> bool {
-        let Some(node) = self.view.remove(found) else { return false };
-        if found.mark().is_pinned() {
-            self.store.budget.unpin(Load::entry(node.get().weight()));
-        }
+        let mut unlinked = None;
+        self.store.budget.repin(Repin::ending(found.mark(), found.node().weight()), || {
+            unlinked = self.view.remove(found);
+            unlinked.is_some()
+        });
+        let Some(node) = unlinked else { return false };
         self.see_off(node, found.mark(), cause);
         true
     }
@@ -74,9 +77,10 @@ impl<'t, 's, K: 'static, V: 'static> Turn<'t, 's, K, V> {
     #[inline(always)]
     pub(super) fn see_off(&mut self, node: Unlinked<Node<K, V>>, mark: Mark, cause: RemovalCause) {
         let cause = if mark == Mark::Lapsed { RemovalCause::Expired } else { cause };
-        if let Some(counters) = &self.store.counters {
-            counters.count_removal(cause);
+        if mark == Mark::Lapsed && node.get().flight().is_some() {
+            return self.outbox.retire(&mut self.shard, node);
         }
+        self.store.count(Event::removal(cause));
         if self.store.listener.is_some() {
             self.outbox.post(node, cause);
         } else {

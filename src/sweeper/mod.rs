@@ -90,3 +90,6 @@ impl Drop for Enrolment {
         }
     }
 }
+
+#[cfg(all(test, loom))]
+mod models;

@@ -1,6 +1,5 @@
 //! One sweeper thread, and the caches that it serves.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, Weak};
 use std::time::{Duration, Instant};
@@ -9,19 +8,13 @@ use super::alarm::{Alarm, Attendance};
 use super::{NextSweep, Sweep};
 use crate::callback::{self, contain};
 use crate::memory::OnceBox;
-use crate::sync::{
-    AtomicBool, Condvar, Mutex, Relaxed, SeqCst, fence, lock, per_thread, sized, thread,
-};
+use crate::sync::{AtomicBool, Condvar, Mutex, Relaxed, SeqCst, fence, lock, sized, thread};
 
 /// How long the thread waits after a ring, and between sweeps of a busy cache, so that each sweep
 /// has a batch to work on. Reports and drops are late by about this much.
 const PAUSE: Duration = Duration::from_millis(if cfg!(loom) { 0 } else { sized(15, 1) as u64 });
 /// The longest sleep. A longer one might not fit in an `Instant`.
 const LONGEST_SLEEP: Duration = Duration::from_secs(365 * 24 * 3_600);
-
-per_thread! {
-    static IS_SWEEPER: Cell<bool> = Cell::new(false);
-}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PostId(u64);
@@ -80,8 +73,7 @@ impl Worker {
 
     /// Returns once the thread has let go of this cache, and has ended if it has no other.
     pub(super) fn remove_post(&self, id: PostId) {
-        // A callback may be the very sweep that we would wait for, or be holding that sweep up.
-        let may_wait = !callback::is_running() && !IS_SWEEPER.try_with(Cell::get).unwrap_or(false);
+        let may_wait = callback::may_wait();
         let mut roster = lock(&self.roster);
         while may_wait && roster.sweeping == Some(id) {
             if let Some(post) = roster.posts.get_mut(&id) {
@@ -127,7 +119,7 @@ impl Worker {
     }
 
     fn run(&self) {
-        IS_SWEEPER.with(|is_sweeper| is_sweeper.set(true));
+        callback::enter_background();
         self.thread.get_or_init(thread::current);
         fence(SeqCst);
         // Callbacks may use up an unpark, so the alarms are always read just before parking.

@@ -63,6 +63,21 @@ pub(crate) fn between_seq_cst() {
     fence(super::SeqCst);
 }
 
+/// Explores a model of one module, for an ordering that the rest of the cache happens to cover.
+#[cfg(test)]
+pub(crate) fn model(preemptions: usize, body: fn()) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.max_branches = 100_000;
+    builder.check(move || spawn(body).join().unwrap());
+}
+
+/// Starts a thread whose stack has room for crossbeam's bags.
+#[cfg(test)]
+pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> thread::JoinHandle<()> {
+    thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap()
+}
+
 /// Fails the model when an allocation is read before its contents are published, or is freed
 /// without every read happening first. Its memory is kept, since a real free would crash loom.
 pub(crate) struct Canary {

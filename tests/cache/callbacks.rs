@@ -182,3 +182,22 @@ fn a_listener_may_drop_the_last_handle() {
         eventually("all are dropped", || tally.alive() == 0);
     }
 }
+
+#[test]
+fn a_clock_may_run_pending_tasks_during_a_sweep() {
+    struct Meddler(Mutex<std::sync::Weak<Numbers>>);
+
+    impl secondhand::Clock for Meddler {
+        fn now(&self) -> std::time::Duration {
+            let cache = std::mem::take(&mut *self.0.lock().unwrap());
+            cache.upgrade().inspect(|cache| cache.run_pending_tasks());
+            ms(0)
+        }
+    }
+
+    let clock = Arc::new(Meddler(Mutex::default()));
+    let cache = Arc::new(Cache::builder().clock(clock.clone()).time_to_live(ms(1)).build());
+    *clock.0.lock().unwrap() = Arc::downgrade(&cache);
+    cache.run_pending_tasks();
+    assert_eq!(clock.0.lock().unwrap().strong_count(), 0, "the clock was read");
+}

@@ -9,9 +9,16 @@ mod expiry;
 #[path = "../support/history.rs"]
 mod history;
 mod linearizability;
+mod loading;
+mod loading_async;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod model;
 mod panics;
 mod pinning;
 mod policy;
+mod refresh;
+#[cfg(feature = "serde")]
+mod snapshots;
 #[path = "../support/mod.rs"]
 mod support;

@@ -92,10 +92,13 @@ impl Run {
 
     /// Applies a write to the map, and returns what the cache should say.
     fn write(&mut self, key: u64, weight: u64, ttl: Option<u64>, pinned: bool) -> Inserted {
+        let was_pinned = self.live.get(&key).filter(|old| old.pinned).map_or(0, |old| old.weight);
         let (weight, old) = (weight.max(1), self.depart(key, Replaced));
         if weight > self.capacity {
             return Inserted::TooHeavy;
-        } else if weight + self.weight(|entry| entry.pinned) > self.capacity {
+        } else if weight + self.weight(|entry| entry.pinned) > self.capacity
+            && !(pinned && weight <= was_pinned)
+        {
             return Inserted::NoRoom;
         }
         let [lives_until, idles_until] =

@@ -2,7 +2,7 @@
 
 use secondhand::{Cache, Inserted, ManualClock, Op, Options};
 
-use crate::support::{manual, ms};
+use crate::support::{manual, ms, on_threads};
 
 const PINNED: Options = Options::new().pinned();
 
@@ -85,4 +85,34 @@ fn pinning_and_unpinning_leave_one_ticket() {
         cache.shard_stats().iter().map(|shard| shard.probation + shard.main).sum::<usize>(),
         1
     );
+}
+
+#[test]
+fn a_pinned_entry_can_be_updated_after_a_shrink() {
+    let cache = Cache::new(2);
+    (0..2).for_each(|key| _ = cache.insert_with(key, 0, PINNED));
+    cache.set_capacity(1);
+    assert_eq!(cache.insert_with(1, 1, PINNED), Inserted::Replaced);
+}
+
+#[test]
+fn a_write_is_not_refused_for_the_pin_that_it_replaces() {
+    let cache = Cache::new(1);
+    on_threads(2, |thread| {
+        for _ in 0..50_000 {
+            if thread == 0 {
+                cache.insert_with(1, (), PINNED);
+            }
+            assert!(cache.insert(1, ()).is_stored());
+        }
+    });
+}
+
+#[test]
+fn racing_pins_never_exceed_the_capacity() {
+    let cache = Cache::new(1_000);
+    on_threads(8, |thread| {
+        (0..500).for_each(|key| _ = cache.insert_with((thread, key), (), PINNED))
+    });
+    assert_eq!(cache.iter().count(), 1_000);
 }

@@ -24,8 +24,12 @@ fn laps(keys: std::ops::Range<u64>, laps: usize) -> impl Iterator<Item = u64> {
 #[test]
 fn plain_clock_evicts_in_insertion_order_with_a_second_chance() {
     let log = Log::new();
-    let cache =
-        Cache::builder().max_capacity(4).policy(Policy::Clock).on_removal(log.listener()).build();
+    let cache = Cache::builder()
+        .sweeper(Sweeper::Manual)
+        .max_capacity(4)
+        .policy(Policy::Clock)
+        .on_removal(log.listener())
+        .build();
     (0..4).for_each(|key| _ = cache.insert(key, ()));
     cache.get(&0);
     cache.peek(&1);
@@ -37,8 +41,12 @@ fn plain_clock_evicts_in_insertion_order_with_a_second_chance() {
 fn coldest_lists_what_evict_takes_and_hottest_is_its_reverse() {
     for policy in [Policy::Adaptive, Policy::Clock] {
         let log = Log::new();
-        let cache =
-            Cache::builder().max_capacity(300).policy(policy).on_removal(log.listener()).build();
+        let cache = Cache::builder()
+            .sweeper(Sweeper::Manual)
+            .max_capacity(300)
+            .policy(policy)
+            .on_removal(log.listener())
+            .build();
         replay(&cache, (0..5_000u64).map(|step| step * step % 701));
         let (coldest, mut hottest) = (cache.coldest(usize::MAX), cache.hottest(300));
         hottest.reverse();

@@ -2,4 +2,6 @@
 
 fn main() {
     println!("cargo::rustc-cfg=secondhand_steps");
+    // The source names features that these checks leave off.
+    println!("cargo::rustc-check-cfg=cfg(feature, values(any()))");
 }

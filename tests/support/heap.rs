@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 static HEAP: AtomicUsize = AtomicUsize::new(0);
 
+static LARGEST: AtomicUsize = AtomicUsize::new(0);
+
 struct Counting;
 
 #[allow(unsafe_code)]
@@ -12,6 +14,7 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         HEAP.fetch_add(layout.size(), Relaxed);
+        LARGEST.fetch_max(layout.size(), Relaxed);
         // SAFETY: the caller's promise.
         unsafe { System.alloc(layout) }
     }
@@ -30,4 +33,10 @@ static ALLOCATOR: Counting = Counting;
 pub fn heap_since_now() -> impl Fn() -> usize {
     let before = HEAP.load(Relaxed);
     move || HEAP.load(Relaxed).saturating_sub(before)
+}
+
+/// The largest allocation since this was last called.
+#[allow(dead_code, reason = "not every test program asks")]
+pub fn take_largest_block() -> usize {
+    LARGEST.swap(0, Relaxed)
 }

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -137,10 +138,14 @@ impl Recorder {
                 assert_eq!(seen, own(key, RemovalCause::Replaced));
                 Act::Change(seen, Some(new))
             }
-            35..37 if cache.set_ttl(&key, std::time::Duration::from_secs(86_400)) => {
-                Act::SawPresent
+            35 if cache.set_ttl(&key, Duration::from_secs(86_400)) => Act::SawPresent,
+            35 => Act::Absent,
+            36 => {
+                let (was_set, expired) =
+                    (cache.set_ttl(&key, Duration::ZERO), own(key, RemovalCause::Expired));
+                assert_eq!(was_set, expired.is_some());
+                Act::Change(expired, None)
             }
-            35..37 => Act::Absent,
             37 => {
                 cache.evict(1);
                 Act::Read(cache.peek(&key))

@@ -128,3 +128,25 @@ pub fn seeds(usual: u64) -> std::ops::Range<u64> {
         .map_or(1, |effort| effort.parse().expect("a whole number"));
     0..usual * effort
 }
+
+/// Polls a future with a waker that does nothing.
+pub fn poll_once<F: Future + ?Sized>(future: std::pin::Pin<&mut F>) -> std::task::Poll<F::Output> {
+    future.poll(&mut std::task::Context::from_waker(std::task::Waker::noop()))
+}
+
+/// A snapshot with these records and sound checksums, written from docs/snapshots.md alone.
+#[cfg(feature = "serde")]
+pub fn snapshot_of(version: u32, records: &[&[u8]]) -> Vec<u8> {
+    let header = [&b"2ndhand\n"[..], &version.to_le_bytes(), &0u64.to_le_bytes()].concat();
+    let frames = records
+        .iter()
+        .copied()
+        .chain([&b""[..]])
+        .map(|record| [&(record.len() as u32).to_le_bytes(), record].concat());
+    let (mut snapshot, mut checksum) = (Vec::new(), crc32fast::Hasher::new());
+    for part in [header].into_iter().chain(frames) {
+        checksum.update(&part);
+        snapshot.extend(part.into_iter().chain(checksum.clone().finalize().to_le_bytes()));
+    }
+    snapshot
+}

@@ -34,6 +34,20 @@ pub trait Subject<K, V>: Sync + 'static {
     /// Stores the value, over any older one.
     fn insert(&self, key: K, value: V);
 
+    /// The value, which is loaded and stored on a miss.
+    #[inline]
+    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V
+    where
+        K: Clone,
+        V: Clone,
+    {
+        self.get(key).unwrap_or_else(|| {
+            let value = load();
+            self.insert(key.clone(), value.clone());
+            value
+        })
+    }
+
     /// Finishes any work that was put off.
     fn settle(&self) {}
 }

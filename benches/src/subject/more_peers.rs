@@ -17,6 +17,11 @@ impl<K: Data, V: Data> Subject<K, V> for Moka<K, V> {
     }
 
     #[inline]
+    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
+        self.0.get_with_by_ref(key, load)
+    }
+
+    #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }

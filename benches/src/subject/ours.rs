@@ -23,6 +23,11 @@ impl<K: Data, V: Data> Subject<K, V> for Secondhand<K, V> {
     }
 
     #[inline]
+    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
+        self.0.get_or_insert_with(key, load)
+    }
+
+    #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }

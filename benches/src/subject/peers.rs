@@ -29,6 +29,13 @@ impl<K: Data, V: Data> Subject<K, V> for QuickCache<K, V> {
     }
 
     #[inline]
+    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
+        let Ok(value) =
+            self.0.get_or_insert_with(key, || Ok::<_, std::convert::Infallible>(load()));
+        value
+    }
+
+    #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }

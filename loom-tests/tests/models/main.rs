@@ -9,6 +9,7 @@ mod harness;
 mod accounting;
 mod expiry;
 mod index;
+mod loading;
 mod reclamation;
 mod resizing;
 mod sweeper;

@@ -64,7 +64,9 @@ fn a_read_against_expiry() {
 #[test]
 fn a_read_against_an_annex_being_added_and_freed() {
     static FREED: Witness = Witness::new();
-    let expire = |cache: &Small<Tracked>, _: &Drops| assert!(cache.set_ttl(&1, Duration::ZERO));
+    let expire = |cache: &Small<Tracked>, _: &Drops| {
+        assert!(cache.set_ttl(&1, Duration::from_secs(1)) && cache.invalidate(&1))
+    };
     model(move || read_against(builder(Spread).clock(ManualClock::new()), expire, &FREED));
     FREED.saw("was the node read and then freed");
 }
@@ -105,21 +107,4 @@ fn a_read_against_its_spill_being_replaced_and_freed() {
         );
         assert_eq!(read, Some(4));
     });
-}
-
-#[test]
-fn a_grace_period_that_another_thread_ends() {
-    static FREED: Witness = Witness::new();
-    model(|| {
-        let (cache, drops) = (builder(Spread).build(), Drops::default());
-        cache.insert(1, drops.value(1));
-        let read_and_collect = |cache: &Small<Tracked>| {
-            let read = cache.get_ref(&1).is_some();
-            cache.run_pending_tasks();
-            read
-        };
-        let (read, _) = race(&cache, read_and_collect, |cache| cache.invalidate(&1));
-        FREED.note(read && drops.count() == 1);
-    });
-    FREED.saw("was the node read and then freed");
 }

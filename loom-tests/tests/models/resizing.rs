@@ -1,6 +1,6 @@
 //! Each operation against growth, and against shrinking.
 
-use crate::harness::Hashing::Spread;
+use crate::harness::Hashing::{Colliding, Spread};
 use crate::harness::*;
 
 /// Runs `operation` while a third key makes the table double. Keys 1 and 2 are there at first.
@@ -108,4 +108,28 @@ fn a_scan_against_shrinking() {
 #[test]
 fn clear_against_growth() {
     model_with(1, || assert!(matches!(against_growth(Small::clear).1[..], [] | [(3, 3)])));
+}
+
+#[test]
+fn a_spill_removal_against_its_bucket_moving() {
+    model_with(2, || {
+        let cache = holding(builder(Colliding).initial_capacity(4), 1..=4);
+        let grow_and_remove = |cache: &Small| {
+            (5..=6).for_each(|key| _ = cache.insert(key, key));
+            cache.invalidate(&4)
+        };
+        race(&cache, |cache| cache.invalidate(&3), grow_and_remove);
+        assert_eq!((cache.get(&3), cache.get(&4)), (None, None));
+    });
+}
+
+#[test]
+fn a_table_that_one_thread_fills_and_another_promotes() {
+    model_with(1, || {
+        let promote_and_read = |cache: &Small| {
+            cache.set_capacity(9);
+            (cache.get(&1), cache.get(&2))
+        };
+        assert_eq!(against_growth(promote_and_read).0, (Some(1), Some(2)));
+    });
 }

@@ -35,12 +35,21 @@ fn a_jump_of_the_clock_is_never_missed() {
 
 #[test]
 fn work_left_during_a_sweep_is_never_missed() {
-    model(|| {
-        let (cache, _clock, notices) = swept();
+    struct Farewell(mpsc::Sender<()>);
+
+    impl Drop for Farewell {
+        fn drop(&mut self) {
+            self.0.send(()).unwrap();
+        }
+    }
+
+    model_with(2, || {
+        let (cache, (dropped, drops)) =
+            (builder(Spread).sweeper(Sweeper::Dedicated).build(), mpsc::channel());
+        (1..=2).for_each(|key| _ = cache.insert(key, Farewell(dropped.clone())));
         loom::explore();
-        cache.insert(1, 1);
-        cache.set_ttl(&1, Duration::ZERO);
-        assert_eq!(notices.recv(), Ok(1));
+        (1..=2).for_each(|key| assert!(cache.invalidate(&key)));
+        (1..=2).for_each(|_| drops.recv().unwrap());
         loom::stop_exploring();
     });
 }

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
-use secondhand::{Cache, Clock, ClockWaker, ManualClock, Op, Options, Sweeper, before_each_step};
+use secondhand::{
+    Cache, Clock, ClockWaker, Lookup, ManualClock, Op, Options, Sweeper, before_each_step,
+};
 
 use crate::support::{Log, Modulo, ms};
 
@@ -61,6 +63,15 @@ impl Subject {
         self.stored.lock().unwrap().insert(value);
     }
 
+    fn load(&self, key: u64) {
+        let value = self.value();
+        if let Some(Lookup::Miss(permit)) = self.cache.get_or_reserve_timeout(&key, ms(0))
+            && permit.insert(value).is_stored()
+        {
+            self.stored.lock().unwrap().insert(value);
+        }
+    }
+
     /// Every kind of call that promises not to wait, on the keys that frozen threads are using.
     fn carry_on(&self, frozen: u64) {
         let cache = &self.cache;
@@ -76,7 +87,10 @@ impl Subject {
         self.clock.advance(ms(10));
         cache.remove_expired();
         assert_eq!(cache.get(&2), None);
-        assert_eq!(cache.evict(1), 1);
+        cache.evict(usize::MAX);
+        assert!(cache.iter().count() <= 1, "only a frozen thread's pin keeps an entry");
+        assert_eq!(cache.get_or_reserve_timeout(&70, ms(0)).map(drop), Some(()));
+        self.insert(0, Options::new());
         cache.set_pinned(&0, false);
         cache.set_ttl(&0, ms(5));
         let _ = (cache.hottest(2), cache.stats(), cache.len());
@@ -129,7 +143,7 @@ fn others_finish(subject: &Arc<Subject>, frozen: u64, context: &str) {
 /// A name, how many keys the cache starts with, and a call.
 type Operation = (&'static str, u64, fn(&Subject));
 
-const OPERATIONS: [Operation; 17] = [
+const OPERATIONS: [Operation; 18] = [
     ("get", 6, |subject| _ = subject.cache.get(&0)),
     ("insert", 1, |subject| subject.insert(50, Options::new())),
     ("insert that grows the table", 4, |subject| {
@@ -144,6 +158,7 @@ const OPERATIONS: [Operation; 17] = [
         (0..4).for_each(|key| subject.insert(key, Options::new()))
     }),
     ("compute", 6, |subject| subject.compute(0)),
+    ("load", 6, |subject| subject.load(50)),
     ("remove", 6, |subject| _ = subject.cache.remove(&5)),
     ("set_ttl", 6, |subject| _ = subject.cache.set_ttl(&0, ms(1))),
     ("set_pinned", 6, |subject| {

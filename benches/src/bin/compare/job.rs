@@ -62,6 +62,7 @@ where
         }
         Workload::Mixed => mixed::<N>(inputs),
         Workload::CacheAside => cache_aside::<N>(inputs),
+        Workload::Load => load::<N>(inputs),
         Workload::Churn => churn::<N>(inputs),
         Workload::Strings => strings::<S>(inputs),
     }
@@ -114,6 +115,22 @@ fn cache_aside<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
             if !reads.count(subject.get(&key)) {
                 subject.insert(key, key);
             }
+        }
+        reads
+    })
+}
+
+fn load<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared(inputs);
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for key in inputs.drawn_keys(batch) {
+            let mut is_hit = true;
+            let value = subject.get_or_insert_with(key, || {
+                is_hit = false;
+                *key
+            });
+            reads.count(Some(black_box(value)).filter(|_| is_hit));
         }
         reads
     })

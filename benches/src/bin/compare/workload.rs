@@ -23,6 +23,8 @@ pub enum Workload {
     Mixed,
     /// get, and insert on a miss; 1,000,000 keys, Zipf 0.99, capacity 100,000
     CacheAside,
+    /// as cache-aside, through the subject's single-flight loading if it has any
+    Load,
     /// insert keys that are always new; capacity 100,000
     Churn,
     /// as cache-aside, with 29-byte String keys and shared str values
@@ -42,7 +44,7 @@ impl Workload {
         let (keys, exponent) = match self {
             Self::Read | Self::ReadPinned | Self::ReadTtl | Self::Mixed => (50_000, 0.99),
             Self::ReadLarge => (1_000_000, 0.6),
-            Self::CacheAside | Self::Strings => (1_000_000, 0.99),
+            Self::CacheAside | Self::Load | Self::Strings => (1_000_000, 0.99),
             Self::Churn => return None,
         };
         Some(Popularity { keys, exponent })
@@ -57,7 +59,7 @@ impl Workload {
     }
 
     pub fn evicts(self) -> bool {
-        matches!(self, Self::CacheAside | Self::Churn | Self::Strings)
+        matches!(self, Self::CacheAside | Self::Load | Self::Churn | Self::Strings)
     }
 
     pub fn writes(self) -> bool {
@@ -67,7 +69,7 @@ impl Workload {
     /// Untimed operations on each subject: a count, so that a slow cache is full and evicting too.
     pub fn warm_up(self) -> usize {
         match self {
-            Self::CacheAside | Self::Strings => 10 * self.capacity(),
+            Self::CacheAside | Self::Load | Self::Strings => 10 * self.capacity(),
             _ => 3 * self.capacity().min(100_000),
         }
     }

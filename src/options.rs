@@ -16,9 +16,9 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Options {
-    pub(super) ttl: Option<Duration>,
-    pub(super) weight: Option<u64>,
-    pub(super) pinned: bool,
+    pub(crate) ttl: Option<Duration>,
+    pub(crate) weight: Option<u64>,
+    pub(crate) pinned: bool,
 }
 
 impl Options {

@@ -1,0 +1,60 @@
+//! Grace periods alone. In the whole cache, shard claims order much of this too.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use super::{Domain, Garbage, Unlinked};
+use crate::sync::{Acquire, AtomicBool, Canary, Relaxed, Release, model, spawn};
+
+/// Frees a node if its grace period is over, while `other` reads it and pushes the epoch on.
+fn free_against(other: fn(&Domain, &dyn Fn())) -> bool {
+    let shared = Arc::new((Domain::new(), AtomicBool::new(true), Canary::new()));
+    let theirs = Arc::clone(&shared);
+    let thread = spawn(move || {
+        let (domain, is_linked, node) = &*theirs;
+        other(domain, &|| {
+            let _pin = domain.pin();
+            if is_linked.load(Acquire) {
+                node.check();
+            }
+        });
+    });
+    let (domain, is_linked, node) = &*shared;
+    let mut garbage = Garbage::default();
+    let pin = domain.pin();
+    is_linked.store(false, Release);
+    garbage.push(Unlinked::new(()));
+    garbage.seal(domain, &pin);
+    drop(pin);
+    loom::thread::yield_now();
+    let is_freed = garbage.take_ripe(domain).inspect(|_| node.kill()).is_some();
+    thread.join().unwrap();
+    is_freed
+}
+
+#[test]
+fn a_grace_period_that_the_reader_ends() {
+    static FREED: AtomicUsize = AtomicUsize::new(0);
+    model(2, || {
+        let is_freed = free_against(|domain, read| {
+            read();
+            domain.settle();
+        });
+        FREED.fetch_add(is_freed.into(), Relaxed);
+    });
+    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
+}
+
+#[test]
+fn a_grace_period_that_a_later_one_stands_for() {
+    static FREED: AtomicUsize = AtomicUsize::new(0);
+    model(2, || {
+        let is_freed = free_against(|domain, read| {
+            domain.flush(&domain.pin());
+            domain.settle();
+            read();
+        });
+        FREED.fetch_add(is_freed.into(), Relaxed);
+    });
+    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
+}

@@ -1,0 +1,71 @@
+//! What can go wrong with a snapshot.
+
+use std::error::Error;
+use std::{fmt, io};
+
+/// Why a snapshot could not be saved or restored.
+#[derive(Debug)]
+pub struct SnapshotError {
+    kind: SnapshotErrorKind,
+    message: String,
+    source: Option<io::Error>,
+}
+
+/// The kinds of [`SnapshotError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SnapshotErrorKind {
+    /// There is no file at the path, as on a first start.
+    NotFound,
+    /// The reader, writer or file failed. The error's source says how.
+    Io,
+    /// The input is something other than a snapshot.
+    NotASnapshot,
+    /// A later release wrote it, in a format that this one does not know.
+    NewerVersion,
+    /// It ends too soon.
+    Truncated,
+    /// A checksum does not match.
+    Corrupt,
+    /// An entry is larger than 256 MiB.
+    Oversized,
+    /// A key or value could not be serialized, or is not of this cache's type.
+    Codec,
+}
+
+impl SnapshotError {
+    pub(crate) fn new(kind: SnapshotErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), source: None }
+    }
+
+    /// Names the file that the error is about.
+    pub(crate) fn at(self, path: &std::path::Path) -> Self {
+        Self { message: format!("{}: {}", path.display(), self.message), ..self }
+    }
+
+    /// Which kind of error this is.
+    #[must_use]
+    pub fn kind(&self) -> SnapshotErrorKind {
+        self.kind
+    }
+}
+
+impl From<io::Error> for SnapshotError {
+    fn from(error: io::Error) -> Self {
+        let is_missing = error.kind() == io::ErrorKind::NotFound;
+        let kind = if is_missing { SnapshotErrorKind::NotFound } else { SnapshotErrorKind::Io };
+        Self { kind, message: format!("snapshot I/O failed: {error}"), source: Some(error) }
+    }
+}
+
+impl fmt::Display for SnapshotError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl Error for SnapshotError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.source.as_ref()?)
+    }
+}

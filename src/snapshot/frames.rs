@@ -1,0 +1,138 @@
+//! The header, and the checksummed frames that follow it.
+//!
+//! Each checksum covers everything before it but the earlier checksums, so a frame that is lost,
+//! repeated or moved is caught as a changed byte is.
+
+use std::io::{BufWriter, Read, Write};
+use std::time::{Duration, SystemTime};
+
+use super::SnapshotError;
+use super::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
+
+const MAGIC: &[u8; 8] = b"2ndhand\n";
+const VERSION: u32 = 1;
+const LARGEST_FRAME: usize = 256 << 20;
+
+fn oversized(bytes: usize) -> SnapshotError {
+    let message =
+        format!("a snapshot entry of {bytes} bytes is oversized: the limit is {LARGEST_FRAME}");
+    SnapshotError::new(Oversized, message)
+}
+
+pub(crate) struct FrameWriter<W: Write> {
+    writer: BufWriter<W>,
+    checksum: crc32fast::Hasher,
+}
+
+impl<W: Write> FrameWriter<W> {
+    pub(crate) fn start(writer: W, saved_at: SystemTime) -> Result<Self, SnapshotError> {
+        let mut frames =
+            Self { writer: BufWriter::new(writer), checksum: crc32fast::Hasher::new() };
+        let since_epoch = saved_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let nanos = u64::try_from(since_epoch.as_nanos()).unwrap_or(u64::MAX);
+        frames.write_sealed(&[MAGIC, &VERSION.to_le_bytes(), &nanos.to_le_bytes()])?;
+        Ok(frames)
+    }
+
+    pub(crate) fn write(&mut self, frame: &[u8]) -> Result<(), SnapshotError> {
+        if frame.len() > LARGEST_FRAME {
+            return Err(oversized(frame.len()));
+        }
+        self.write_sealed(&[&(frame.len() as u32).to_le_bytes(), frame])
+    }
+
+    /// Writes the empty frame that ends a snapshot.
+    pub(crate) fn finish(mut self) -> Result<(), SnapshotError> {
+        self.write(&[])?;
+        Ok(self.writer.flush()?)
+    }
+
+    fn write_sealed(&mut self, parts: &[&[u8]]) -> Result<(), SnapshotError> {
+        for part in parts {
+            self.checksum.update(part);
+            self.writer.write_all(part)?;
+        }
+        Ok(self.writer.write_all(&self.checksum.clone().finalize().to_le_bytes())?)
+    }
+}
+
+pub(crate) struct FrameReader<R> {
+    reader: R,
+    checksum: crc32fast::Hasher,
+    /// How many bytes have been read.
+    offset: u64,
+    frame: Vec<u8>,
+}
+
+impl<R: Read> FrameReader<R> {
+    /// Reads the header, and returns when the snapshot was saved.
+    pub(crate) fn start(reader: R) -> Result<(Self, SystemTime), SnapshotError> {
+        let mut frames =
+            Self { reader, checksum: crc32fast::Hasher::new(), offset: 0, frame: Vec::new() };
+        let magic = frames.read_field::<8>();
+        if !MAGIC.starts_with(&frames.frame) {
+            return Err(SnapshotError::new(NotASnapshot, "this is not a secondhand snapshot"));
+        }
+        magic?;
+        let version = u32::from_le_bytes(frames.read_field()?);
+        if version > VERSION {
+            let message = format!(
+                "the snapshot is in a newer format, version {version}: this release reads version {VERSION}"
+            );
+            return Err(SnapshotError::new(NewerVersion, message));
+        }
+        let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
+        frames.check_seal()?;
+        let saved_at =
+            SystemTime::UNIX_EPOCH.checked_add(since_epoch).filter(|_| version == VERSION);
+        Ok((
+            frames,
+            saved_at
+                .ok_or_else(|| SnapshotError::new(Corrupt, "the snapshot's header is corrupt"))?,
+        ))
+    }
+
+    /// The next frame, once its checksum has matched, or `None` at the end.
+    pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, SnapshotError> {
+        let len = u32::from_le_bytes(self.read_field()?) as usize;
+        if len > LARGEST_FRAME {
+            return Err(oversized(len));
+        }
+        self.read(len)?;
+        self.checksum.update(&self.frame);
+        let frame = std::mem::take(&mut self.frame);
+        self.check_seal()?;
+        self.frame = frame;
+        Ok(Some(&self.frame[..]).filter(|frame| !frame.is_empty()))
+    }
+
+    /// Reads `len` bytes into `frame`, which grows only as they arrive.
+    fn read(&mut self, len: usize) -> Result<(), SnapshotError> {
+        self.frame.clear();
+        self.offset += self.reader.by_ref().take(len as u64).read_to_end(&mut self.frame)? as u64;
+        if self.frame.len() < len {
+            let message =
+                format!("the snapshot is truncated: it ends too soon, after {} bytes", self.offset);
+            return Err(SnapshotError::new(Truncated, message));
+        }
+        Ok(())
+    }
+
+    fn read_field<const LEN: usize>(&mut self) -> Result<[u8; LEN], SnapshotError> {
+        self.read(LEN)?;
+        self.checksum.update(&self.frame);
+        Ok(std::array::from_fn(|at| self.frame[at]))
+    }
+
+    fn check_seal(&mut self) -> Result<(), SnapshotError> {
+        self.read(4)?;
+        if self.frame != self.checksum.clone().finalize().to_le_bytes() {
+            let message = format!(
+                "the snapshot is corrupt: the checksum before byte {} does not match",
+                self.offset
+            );
+            return Err(SnapshotError::new(Corrupt, message));
+        }
+        Ok(())
+    }
+}

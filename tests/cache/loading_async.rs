@@ -1,0 +1,138 @@
+//! Single flight for futures: by hand, on a bare executor, and on tokio.
+
+use std::collections::HashMap;
+use std::future::{pending, poll_fn};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::task::{Context, Poll, Wake, Waker};
+
+use secondhand::{Cache, Lookup, Options};
+
+use crate::loading::permit;
+use crate::support::{eventually, poll_once};
+
+/// A loader that is pending for its first two polls.
+async fn slowly(value: u64) -> u64 {
+    let mut polls = 0..2;
+    poll_fn(|_| polls.next().map_or(Poll::Ready(value), |_| Poll::Pending)).await
+}
+
+#[test]
+fn a_survivor_takes_over_when_loaders_are_dropped_at_each_of_their_polls() {
+    let cache = Cache::<u64, u64>::new(10);
+    let mut callers =
+        Vec::from_iter((0..300).map(|id| Box::pin(cache.get_or_insert_with_async(&1, slowly(id)))));
+    let mut survivor = Box::pin(cache.get_or_insert_with_async(&1, slowly(999)));
+    for polls in (0..3).cycle().take(300) {
+        let mut doomed = callers.pop().unwrap();
+        (0..polls).for_each(|_| assert!(poll_once(doomed.as_mut()).is_pending()));
+        if polls > 0 {
+            assert!(poll_once(survivor.as_mut()).is_pending());
+        }
+    }
+    assert_eq!((0..3).map(|_| poll_once(survivor.as_mut())).last(), Some(Poll::Ready(999)));
+    assert_eq!(cache.get(&1), Some(999));
+}
+
+#[test]
+fn a_waiter_that_moves_to_another_task_wakes_that_one() {
+    #[derive(Default)]
+    struct Wakes(AtomicU64);
+
+    impl Wake for Wakes {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, SeqCst);
+        }
+    }
+
+    let (cache, tasks) = (Cache::new(10), [(); 2].map(|()| Arc::new(Wakes::default())));
+    let permit = permit(&cache, 1);
+    let mut waiter = Box::pin(cache.get_or_insert_with_async(&1, pending()));
+    for task in &tasks {
+        assert!(
+            waiter
+                .as_mut()
+                .poll(&mut Context::from_waker(&Waker::from(Arc::clone(task))))
+                .is_pending()
+        );
+    }
+    permit.insert(5);
+    assert_eq!(tasks.map(|task| task.0.load(SeqCst)), [0, 1]);
+    assert_eq!(poll_once(waiter.as_mut()), Poll::Ready(5));
+}
+
+#[test]
+fn a_blocking_caller_shares_an_async_load() {
+    let cache = Cache::<u64, u64>::builder().record_stats().build();
+    let mut loader = Box::pin(cache.get_or_insert_with_async(&1, slowly(5)));
+    assert!(poll_once(loader.as_mut()).is_pending());
+    std::thread::scope(|scope| {
+        let blocked = scope.spawn(|| cache.get_or_insert_with(&1, || unreachable!()));
+        eventually("it has missed", || cache.stats().misses == 2);
+        while poll_once(loader.as_mut()).is_pending() {}
+        assert_eq!(blocked.join().unwrap(), 5);
+    });
+}
+
+#[test]
+#[should_panic = "the key that it is itself loading"]
+fn an_async_loader_may_not_ask_for_its_own_key() {
+    let cache = Cache::<u64, u64>::new(10);
+    pollster::block_on(
+        cache.get_or_insert_with_async(&1, cache.get_or_insert_with_async(&1, async { 1 })),
+    );
+}
+
+/// Uses every async method. It is spawned on tokio, so each is `Send`.
+async fn use_every_twin(cache: Cache<String, u64>, loads: Arc<AtomicU64>, pause: fn() -> Pause) {
+    let load = async |value| {
+        loads.fetch_add(1, SeqCst);
+        pause().await;
+        value
+    };
+    assert_eq!(cache.get_or_insert_with_async("a", load(1)).await, 1);
+    assert_eq!(
+        cache.try_get_or_insert_with_async("b", async { Ok::<_, ()>(load(2).await) }).await,
+        Ok(2)
+    );
+    let weighed = async { Ok::<_, ()>((load(3).await, Options::new().weight(3))) };
+    assert_eq!(cache.get_or_load_async("c", weighed).await, Ok(3));
+    match cache.get_or_reserve_async("d").await {
+        Lookup::Hit(value) => assert_eq!(value, 4),
+        Lookup::Miss(permit) => assert!(permit.insert(load(4).await).is_stored()),
+    }
+    let load = &load;
+    let batch =
+        |keys: Vec<String>| async move { Ok::<_, ()>(keys.into_iter().zip([load(5).await])) };
+    let expected = HashMap::from([("a".to_owned(), 1), ("e".to_owned(), 5)]);
+    assert_eq!(cache.get_all_or_load_async(["a", "e"], batch).await, Ok(expected));
+}
+
+type Pause = std::pin::Pin<Box<dyn Future<Output = ()> + Send>>;
+
+#[test]
+fn every_twin_works_on_tokio_with_one_thread_or_several() {
+    use tokio::runtime::Builder;
+    for mut runtime in [Builder::new_current_thread(), Builder::new_multi_thread()] {
+        let (cache, loads) = (Cache::new(100), Arc::new(AtomicU64::new(0)));
+        runtime.build().unwrap().block_on(async {
+            let task = |_| {
+                use_every_twin(cache.clone(), Arc::clone(&loads), || {
+                    Box::pin(tokio::task::yield_now())
+                })
+            };
+            (0..100).map(task).collect::<tokio::task::JoinSet<_>>().join_all().await;
+        });
+        assert_eq!((loads.load(SeqCst), cache.weight()), (5, 7));
+    }
+}
+
+#[test]
+fn every_twin_works_on_a_bare_executor() {
+    let (cache, loads) = (Cache::new(100), Arc::new(AtomicU64::new(0)));
+    crate::support::on_threads(4, |_| {
+        let pause = || Box::pin(async { std::thread::yield_now() }) as Pause;
+        pollster::block_on(use_every_twin(cache.clone(), Arc::clone(&loads), pause));
+    });
+    assert_eq!(loads.load(SeqCst), 5);
+}
