@@ -85,6 +85,10 @@ pub(crate) struct Canary {
 }
 
 #[allow(unsafe_code)]
+// SAFETY: loom panics before any access to the cell that races.
+unsafe impl Sync for Canary {}
+
+#[allow(unsafe_code)]
 impl Canary {
     pub(crate) fn new() -> Self {
         Self { alive: UnsafeCell::new(true) }

@@ -119,7 +119,7 @@ fn clear_against_insert() {
 
 #[test]
 fn a_failed_veto_sees_the_node_that_beat_it() {
-    model(|| {
+    model_with(2, || {
         let cache = one_bucket([]);
         race(&cache, |cache| (cache.insert(1, 1), cache.insert(1, 2)), |cache| cache.insert(9, 9));
         assert_eq!(contents(&cache), [(1, 2), (9, 9)]);

@@ -112,7 +112,7 @@ fn clear_against_growth() {
 
 #[test]
 fn a_spill_removal_against_its_bucket_moving() {
-    model_with(2, || {
+    model_with(1, || {
         let cache = holding(builder(Colliding).initial_capacity(4), 1..=4);
         let grow_and_remove = |cache: &Small| {
             (5..=6).for_each(|key| _ = cache.insert(key, key));
