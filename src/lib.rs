@@ -10,16 +10,19 @@
 //! ```
 //!
 //! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
+//! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
 //!
 #![doc = include_str!("../docs/promises.md")]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
 mod cache;
 mod callback;
+pub mod dashmap;
 mod expiry;
 mod flight;
 mod hash;
 mod index;
+mod map;
 mod memory;
 mod node;
 mod options;
@@ -39,6 +42,7 @@ pub use cache::{Builder, Cache, Iter, Keys, Lookup, Permit, Pinned, Ref, Values}
 pub use equivalent::Equivalent;
 pub use expiry::{Clock, ClockWaker, ManualClock};
 pub use hash::{DefaultHasher, RandomState};
+pub use map::{Map, MapBuilder, Set};
 pub use options::{Op, Options};
 pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
@@ -53,5 +57,6 @@ pub use sync::stepped::before_each_step;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/loading.md")]
+#[doc = include_str!("../docs/migrating.md")]
 #[cfg_attr(feature = "serde", doc = include_str!("../docs/snapshots.md"))]
 struct ManualExamples;

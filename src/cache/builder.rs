@@ -5,18 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Cache, Handle};
-use crate::expiry::{Clock, ClockWaker, Span, TimeSource};
+use crate::expiry::{Clock, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
 use crate::refresh::{Crew, Refresh};
 use crate::store::{Listener, Settings, Store};
 use crate::sweeper::Sweeper;
-use crate::sync;
 
 const MAX_SHARDS: usize = 1 << 16;
-/// The most entries that room is set aside for. The table grows from there as it fills.
-const MAX_INITIAL_ENTRIES: usize = 1 << 22;
 
 /// Builds a [`Cache`]. Settings may come in any order, and every value of each is valid.
 ///
@@ -43,21 +40,7 @@ pub struct Builder<K, V, S = RandomState> {
 
 impl<K, V> Default for Builder<K, V> {
     fn default() -> Self {
-        let settings = Settings {
-            capacity: None,
-            weigher: None,
-            expiry: None,
-            refresh: None,
-            name: None,
-            initial_entries: 0,
-            shards: 2 * sync::parallelism(),
-            policy: Policy::default(),
-            time: TimeSource::default(),
-            time_to_live: Span::FOREVER,
-            time_to_idle: Span::FOREVER,
-            listener: None,
-            record_stats: false,
-        };
+        let settings = Settings::default();
         Self { settings, sweeper: Sweeper::default(), hasher: RandomState::new() }
     }
 }
@@ -167,7 +150,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// Sizes the index for this many entries from the start, up to the capacity or 4,194,304.
     /// It keeps that room until [`clear`](Cache::clear), or until the capacity is lowered.
     pub fn initial_capacity(mut self, entries: usize) -> Self {
-        self.settings.initial_entries = entries.min(MAX_INITIAL_ENTRIES);
+        self.settings.initial_entries = entries;
         self
     }
 
@@ -191,26 +174,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// Makes the cache.
     #[must_use]
     pub fn build(self) -> Cache<K, V, S> {
-        let Self { mut settings, sweeper, hasher } = self;
-        let most_entries = settings.capacity.and_then(|capacity| usize::try_from(capacity).ok());
-        settings.initial_entries = settings.initial_entries.min(most_entries.unwrap_or(usize::MAX));
-        let (time, crew) = (settings.time.clone(), settings.refresh.clone());
-        let (store, enrolment) = sweeper.enrol(|alarm| Store::new(settings, alarm));
-
-        let employment = crew.map(|crew| crew.employ(&store));
-        let mut on_clock_jump = None;
-        if let TimeSource::Custom(clock) = time {
-            let alarm = store.alarm();
-            let wake: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = alarm.ring());
-            clock.subscribe(ClockWaker::new(on_clock_jump.insert(wake)));
-        }
-        let handle = Handle {
-            _enrolment: enrolment,
-            _employment: employment,
-            _on_clock_jump: on_clock_jump,
-            hasher,
-        };
-        Cache { handle: Arc::new(handle), store }
+        let (store, staff) = Store::launch(self.settings, self.sweeper);
+        Cache { handle: Arc::new(Handle { _staff: staff, hasher: self.hasher }), store }
     }
 }
 

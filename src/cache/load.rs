@@ -172,7 +172,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: &Q,
         load: F,
-        complete: fn(F::Output) -> Result<(V, Options), E>,
+        complete: impl FnOnce(F::Output) -> Result<(V, Options), E>,
     ) -> Result<V, Arc<E>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,

@@ -16,11 +16,13 @@ use crate::flight::{Outcome, Waiter};
 use crate::options::Options;
 use crate::store::{Begun, Lead, Store};
 
+type BorrowedLead<'c, K, V> = Lead<&'c Store<K, V>, K, V>;
+
 struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
     cache: &'c Cache<K, V, S>,
     found: HashMap<K, V>,
     missing: Vec<&'k Q>,
-    leads: Vec<(&'k Q, Lead<&'c Store<K, V>, K, V>)>,
+    leads: Vec<(&'k Q, BorrowedLead<'c, K, V>)>,
     waiters: Vec<(&'k Q, Waiter<V>)>,
 }
 

@@ -25,9 +25,7 @@ pub use iter::{Iter, Keys, Values};
 pub use permit::{Lookup, Permit};
 
 use crate::hash::{KeyHash, RandomState};
-use crate::refresh::Employment;
-use crate::store::Store;
-use crate::sweeper::Enrolment;
+use crate::store::{Staff, Store};
 
 /// A concurrent cache on which no read or write waits for another thread.
 ///
@@ -69,10 +67,7 @@ pub struct Cache<K, V, S = RandomState> {
 
 /// What the handles of one cache share, and its background threads do not.
 struct Handle<K, V, S> {
-    _enrolment: Enrolment,
-    _employment: Option<Employment<K, V>>,
-    /// What the clock's waker points to.
-    _on_clock_jump: Option<Arc<dyn Fn() + Send + Sync>>,
+    _staff: Staff<K, V>,
     hasher: S,
 }
 

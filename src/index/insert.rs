@@ -24,11 +24,11 @@ use crate::hash::KeyHash;
 /// Where an insert put its node.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Linked {
-    InSlot,
+    Slot,
     /// Its bucket was full or contended: the table may be due to grow.
-    InSpill,
+    Spill,
     /// As that, and with more company than a table of the right size gives.
-    InLongSpill,
+    LongSpill,
 }
 
 const LONG_SPILL: usize = 4;
@@ -60,7 +60,7 @@ impl<N: Link> View<'_, N> {
         let word = Word::new(N::address(node.get()), mark);
         let newcomer = Newcomer { hash, word, strangers: &vacancy.strangers };
         let linked = match self.insert_in_slot(vacancy.home, vacancy.control, newcomer) {
-            Ok(()) => Some(Linked::InSlot),
+            Ok(()) => Some(Linked::Slot),
             Err(obstacle) => self.get_past(obstacle, vacancy.home, newcomer),
         };
         let Some(linked) = linked else { return Err(node) };
@@ -85,7 +85,7 @@ impl<N: Link> View<'_, N> {
                     self.move_bucket(home);
                     let control;
                     (home, control) = self.home(newcomer.hash);
-                    self.insert_in_slot(home, control, newcomer).map(|()| Linked::InSlot)
+                    self.insert_in_slot(home, control, newcomer).map(|()| Linked::Slot)
                 }
             };
             match attempt {
@@ -192,9 +192,9 @@ impl<N: Link> View<'_, N> {
             let words = open.words().iter().copied().chain([newcomer.word]);
             if self.replace_spill(home, open, Spill::allocate(open.words().len() + 1, words)) {
                 return Ok(if open.words().len() < LONG_SPILL {
-                    Linked::InSpill
+                    Linked::Spill
                 } else {
-                    Linked::InLongSpill
+                    Linked::LongSpill
                 });
             }
         }

@@ -71,6 +71,9 @@ pub(crate) unsafe trait Link: Sized {
     fn hash(node: Self::Ref<'_>) -> KeyHash;
 }
 
+/// The most entries that room is set aside for. The table grows from there as it fills.
+const MAX_RESERVED: usize = 1 << 22;
+
 pub(crate) struct Index<N: Link> {
     /// The oldest table in use. Only it can have a successor.
     root: AtomicPtr<Table>,
@@ -86,6 +89,7 @@ pub(crate) struct Index<N: Link> {
 impl<N: Link> Index<N> {
     /// Makes an index with room for `reserved` entries.
     pub(crate) fn new(reserved: usize) -> Self {
+        let reserved = reserved.min(MAX_RESERVED);
         Self {
             root: AtomicPtr::new(Table::allocate(resize::buckets_for(reserved)).as_ptr()),
             domain: Domain::new(),
@@ -106,6 +110,16 @@ impl<N: Link> Index<N> {
 
     pub(crate) fn domain_mut(&mut self) -> &mut Domain {
         &mut self.domain
+    }
+
+    /// Grows the table for this many entries, and keeps it so.
+    pub(crate) fn reserve(&self, entries: usize) {
+        let (view, entries) = (self.view(), entries.min(MAX_RESERVED));
+        self.reserved.fetch_max(entries, Relaxed);
+        while {
+            view.grow_for(entries);
+            view.help_resize(usize::MAX)
+        } {}
     }
 
     /// Lets the table shrink below its first size.

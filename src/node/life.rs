@@ -3,9 +3,9 @@
 //! Whoever sees that a deadline has passed exchanges it for [`Deadline::PASSED`], and nothing
 //! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry.
 
-use super::Renewal;
+use super::{Renewal, Terms};
 use crate::expiry::{Deadline, Moment, TimerId};
-use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed};
+use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed, advisory};
 
 /// What every node but a plain one has.
 pub(super) struct Timing {
@@ -30,13 +30,14 @@ impl Timing {
 /// What a node with a time to idle, a huge weight or a renewal has.
 pub(super) struct Extra {
     idles_until: AtomicDeadline,
-    weight: u64,
+    /// Only the holder of a map entry's lock changes it.
+    weight: advisory::AtomicU64,
 }
 
 impl Extra {
     #[inline]
     pub(super) fn new(idles_until: Deadline, weight: u64) -> Self {
-        Self { idles_until: AtomicDeadline::new(idles_until), weight }
+        Self { idles_until: AtomicDeadline::new(idles_until), weight: weight.into() }
     }
 }
 
@@ -51,7 +52,7 @@ pub(crate) struct Life<'p> {
 impl Life<'_> {
     #[inline]
     pub(super) fn weight(self) -> u64 {
-        self.extra.map_or(self.timing.weight.into(), |extra| extra.weight)
+        self.extra.map_or(self.timing.weight.into(), |extra| extra.weight.load(Relaxed))
     }
 
     /// When the entry expires, unless it is read or changed before then.
@@ -99,6 +100,18 @@ impl Life<'_> {
         // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
         self.timing.timer.swap(timer.0, AcqRel);
         Some(self.next_event())
+    }
+
+    /// Changes the weight of a map entry whose lock the caller holds.
+    pub(crate) fn set_weight(self, weight: u64) {
+        self.extra.expect("a weighed map's nodes are full").weight.store(weight, Relaxed);
+    }
+
+    /// Starts the life of a new value, in a map entry whose lock the caller holds.
+    pub(crate) fn begin(self, terms: &Terms, timer: TimerId) {
+        self.timing.lives_until.0.store(terms.lives_until.0, Relaxed);
+        self.extra.inspect(|extra| extra.idles_until.0.store(terms.idles_until.0, Relaxed));
+        self.timing.timer.store(timer.0, Relaxed);
     }
 
     pub(crate) fn timer(self) -> TimerId {

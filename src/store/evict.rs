@@ -185,7 +185,7 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
             Purpose::Drain => (None, None, self.store.len().saturating_mul(4)),
         };
         let mut reprieves = [0; 2];
-        let mut set_aside = None;
+        let mut set_aside = Vec::new();
         let freed = loop {
             let preferred = match purpose {
                 _ if reprieves[Queue::Probation as usize] >= patience => Queue::Main,
@@ -196,12 +196,13 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                 break self.evict_from_index(own);
             };
             if Some(ticket) == own {
-                set_aside = own;
+                set_aside.push(ticket);
                 continue;
             }
             let may_stay = reprieves[queue as usize] < patience;
             match self.judge(queue, ticket, may_stay) {
                 Verdict::Void => {}
+                Verdict::Held => set_aside.push(ticket),
                 Verdict::Reprieved => {
                     reprieves[queue as usize] += 1;
                     self.shard.rings.push(steering, Queue::Main, ticket);
@@ -214,8 +215,8 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                 }
             }
         };
-        if let Some(own) = set_aside {
-            self.shard.rings.push(steering, Queue::Main, own);
+        for ticket in set_aside {
+            self.shard.rings.push(steering, Queue::Main, ticket);
         }
         freed
     }
@@ -244,14 +245,18 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                     return Verdict::Reprieved;
                 }
             }
-            if let Some(freed) = self.evict_found(found, is_expired) {
+            if !self.store.seize(node, false) {
+                return Verdict::Held;
+            }
+            if let Some(freed) = self.evict_found(found) {
                 return Verdict::Evicted(freed);
             }
         }
     }
 
     #[inline(always)]
-    fn evict_found(&mut self, found: Found<'_, K, V>, is_expired: bool) -> Option<u64> {
+    fn evict_found(&mut self, found: Found<'_, K, V>) -> Option<u64> {
+        let is_expired = found.node().expires_by(self.now);
         let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
         let weight = found.node().weight();
         self.unlink(found, cause).then_some(weight)
@@ -343,7 +348,10 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                             node.set_uses(node.uses().saturating_sub(1));
                             break;
                         }
-                        if let Some(freed) = self.evict_found(found, is_expired) {
+                        if !self.store.seize(node, false) {
+                            break;
+                        }
+                        if let Some(freed) = self.evict_found(found) {
                             hand.store(u64::from(node.hash().0) + 1, Relaxed);
                             return Some(freed);
                         }
@@ -362,6 +370,8 @@ enum Verdict {
     /// It was stale, or its entry is pinned.
     Void,
     Reprieved,
+    /// It is a map's entry, and someone has its lock.
+    Held,
     Evicted(u64),
 }
 

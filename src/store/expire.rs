@@ -100,6 +100,9 @@ impl<K, V> Turn<'_, '_, K, V> {
                 self.schedule(Timer { due: life.next_event(), ..timer });
                 break;
             }
+            if !self.store.seize_if_expired(found.node(), self.now) {
+                break;
+            }
             if self.remove(found, RemovalCause::Expired) {
                 return true;
             }

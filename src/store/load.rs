@@ -67,7 +67,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V: Clone> Begun<R, K, V> {
                         unlinked.take().unwrap_or_else(|| Placeholder::new(hash, to_owned()));
                     match view.insert(&vacancy, node, Mark::Lapsed) {
                         Ok(linked) => {
-                            store.loading.own().fetch_add(1, Relaxed);
+                            store.uncharged.own().fetch_add(1, Relaxed);
                             if store.tend_table(&view, linked) {
                                 outbox.call_sweeper();
                             }
@@ -118,7 +118,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Lead<R, K, V> {
     #[inline]
     fn end(&mut self, event: Event, outcome: impl FnOnce() -> Outcome<V>) {
         self.has_ended = true;
-        self.store.loading.own().fetch_sub(1, Relaxed);
+        self.store.uncharged.own().fetch_sub(1, Relaxed);
         if let Some(counters) = &self.store.counters {
             counters.add(event, 1);
             let took =

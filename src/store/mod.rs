@@ -15,6 +15,7 @@ mod budget;
 mod chores;
 mod evict;
 mod expire;
+mod launch;
 mod load;
 mod offer;
 mod outbox;
@@ -26,12 +27,14 @@ mod renew;
 mod save;
 mod survey;
 mod sweep;
+mod tenancy;
 mod turn;
 mod write;
 
 use std::sync::Arc;
 
 use budget::Budget;
+pub(crate) use launch::{Settings, Staff};
 pub(crate) use load::{Begun, Lead};
 pub(crate) use offer::{Expiry, Offer, Weigher};
 pub(crate) use outbox::Listener;
@@ -39,13 +42,14 @@ pub(crate) use read::Access;
 #[cfg(feature = "serde")]
 pub(crate) use save::Standing;
 pub(crate) use survey::{End, Walk};
+pub(crate) use tenancy::{Account, Tenancy};
 use turn::Turn;
 pub(crate) use write::Change;
 
 use crate::expiry::{Moment, Span, TimeSource};
 use crate::index::{self, Index};
 use crate::node::Node;
-use crate::policy::{Policy, Steering};
+use crate::policy::Steering;
 use crate::refresh::Crew;
 use crate::shard::Shards;
 use crate::stats::{Counters, Event, Striped};
@@ -54,23 +58,6 @@ use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
 pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
-
-/// What a store is built from.
-pub(crate) struct Settings<K, V> {
-    pub(crate) capacity: Option<u64>,
-    pub(crate) weigher: Option<Weigher<K, V>>,
-    pub(crate) expiry: Option<Expiry<K, V>>,
-    pub(crate) initial_entries: usize,
-    pub(crate) shards: usize,
-    pub(crate) policy: Policy,
-    pub(crate) time: TimeSource,
-    pub(crate) time_to_live: Span,
-    pub(crate) time_to_idle: Span,
-    pub(crate) listener: Option<Listener<K, V>>,
-    pub(crate) refresh: Option<Arc<Crew<K, V>>>,
-    pub(crate) name: Option<String>,
-    pub(crate) record_stats: bool,
-}
 
 pub(crate) struct Store<K, V> {
     index: Index<Node<K, V>>,
@@ -85,8 +72,9 @@ pub(crate) struct Store<K, V> {
     listener: Option<Listener<K, V>>,
     refresh: Option<Arc<Crew<K, V>>>,
     name: Option<String>,
-    /// How many placeholders are in the index, or about to be.
-    loading: Striped<advisory::AtomicI64>,
+    tenancy: Option<Tenancy<V>>,
+    /// How many nodes are in the index but not in the budget: placeholders, and some of a map's.
+    uncharged: Striped<advisory::AtomicI64>,
     alarm: Arc<Alarm>,
     budget: Budget,
     steering: Steering,
@@ -106,9 +94,11 @@ struct Upkeep {
 }
 
 impl<K, V> Store<K, V> {
-    pub(crate) fn new(settings: Settings<K, V>, alarm: Arc<Alarm>) -> Self {
+    fn new(settings: Settings<K, V>, alarm: Arc<Alarm>) -> Self {
+        let most_entries =
+            settings.capacity.map_or(usize::MAX, |most| most.try_into().unwrap_or(usize::MAX));
         Self {
-            index: Index::new(settings.initial_entries),
+            index: Index::new(settings.initial_entries.min(most_entries)),
             counters: settings
                 .record_stats
                 .then(|| Counters::new(settings.name.as_deref(), &alarm)),
@@ -128,7 +118,8 @@ impl<K, V> Store<K, V> {
             expiry: settings.expiry,
             refresh: settings.refresh,
             name: settings.name,
-            loading: Striped::new(16),
+            tenancy: settings.tenancy,
+            uncharged: Striped::new(16),
             steering: Steering::new(settings.policy),
             shards: Shards::new(settings.shards),
             upkeep: Default::default(),
@@ -140,18 +131,14 @@ impl<K, V> Store<K, V> {
         self.index.view()
     }
 
-    pub(crate) fn alarm(&self) -> Arc<Alarm> {
-        Arc::clone(&self.alarm)
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.budget.len()
     }
 
-    /// The entries and the loads in flight, which is what the table must hold.
-    fn nodes(&self) -> usize {
+    /// All that the table must hold.
+    pub(crate) fn nodes(&self) -> usize {
         self.len()
-            + self.loading.iter().map(|loads| loads.load(Relaxed)).sum::<i64>().max(0) as usize
+            + self.uncharged.iter().map(|nodes| nodes.load(Relaxed)).sum::<i64>().max(0) as usize
     }
 
     pub(crate) fn name(&self) -> Option<&str> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Store;
-use crate::expiry::{Moment, Span};
+use crate::expiry::{Deadline, Moment, Span};
 use crate::node::{RefreshTerms, Terms};
 use crate::options::Options;
 use crate::sync::Relaxed;
@@ -20,6 +20,9 @@ pub(crate) struct Offer {
 
 impl Offer {
     pub(super) const PLAIN: Self = Self { terms: Terms::PLAIN, now: Moment::START };
+    /// For a value whose deadline could not be worked out.
+    pub(crate) const EXPIRED: Self =
+        Self { terms: Terms { lives_until: Deadline::PASSED, ..Terms::PLAIN }, ..Self::PLAIN };
 }
 
 impl<K, V> Store<K, V> {

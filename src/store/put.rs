@@ -160,7 +160,7 @@ impl<K, V> Turn<'_, '_, K, V> {
 
     /// A live entry hands on its ticket and its uses.
     #[inline(always)]
-    fn identity(
+    pub(super) fn identity(
         &mut self,
         hash: KeyHash,
         live: Option<Found<'_, K, V>>,
@@ -209,7 +209,7 @@ impl<K, V> Turn<'_, '_, K, V> {
 
     /// Sets a new entry's timer, and expires a few entries if some are due.
     #[inline(always)]
-    fn keep_time(&mut self, Identity { hash, timer: id, .. }: Identity, terms: &Terms) {
+    pub(super) fn keep_time(&mut self, Identity { hash, timer: id, .. }: Identity, terms: &Terms) {
         self.schedule(Timer { due: terms.first_event(), hash, id });
         if self.shard.wheel.next_due().has_passed(self.now) {
             self.expire_due(EXPIRY_STEPS);
@@ -241,7 +241,7 @@ impl<K, V> Store<K, V> {
     /// if it is resizing: the sweeper must finish that if the writes stop, and free the old table.
     #[inline(always)]
     pub(super) fn tend_table(&self, view: &View<'_, K, V>, linked: Linked) -> bool {
-        if linked != Linked::InSlot && !view.is_resizing() {
+        if linked != Linked::Slot && !view.is_resizing() {
             self.consider_growth(view, linked);
         }
         view.is_resizing() && view.help_resize(RESIZE_STEP)
@@ -253,7 +253,7 @@ impl<K, V> Store<K, V> {
         // call for.
         let rough = self.budget.rough_len();
         view.grow_for(
-            1 + if rough < 4_096 || linked == Linked::InLongSpill { self.nodes() } else { rough },
+            1 + if rough < 4_096 || linked == Linked::LongSpill { self.nodes() } else { rough },
         );
     }
 }

@@ -88,7 +88,7 @@ impl<K, V> Store<K, V> {
     /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
     /// a refresh.
     #[inline(never)]
-    fn lives_on(&self, life: Life<'_>, hash: KeyHash, access: Access) -> bool {
+    pub(super) fn lives_on(&self, life: Life<'_>, hash: KeyHash, access: Access) -> bool {
         let deadline = life.deadline();
         if deadline == Deadline::PASSED {
             return false;

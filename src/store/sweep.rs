@@ -50,7 +50,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Gives back the memory that many removals have left unused, without waiting for anyone.
-    pub(super) fn give_back(&self) {
+    pub(crate) fn give_back(&self) {
         self.tidy(Manner::Passing, usize::MAX);
         let is_clear = self.collect(Manner::Passing).is_some();
         if !is_clear && self.alarm.ring() == Attendance::Unavailable {

@@ -37,6 +37,10 @@ impl Alarm {
         }
     }
 
+    pub(crate) fn unheard() -> Self {
+        Self::new(None)
+    }
+
     /// Whether a sweep will start by `due`, or shortly, even if the alarm is not rung.
     #[inline]
     pub(crate) fn covers(&self, due: Deadline) -> bool {

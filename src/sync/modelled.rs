@@ -57,7 +57,14 @@ macro_rules! per_process {
     };
 }
 
-pub(crate) use {per_process, per_thread};
+macro_rules! array_of {
+    ($value:expr; $len:expr) => {
+        std::array::from_fn(|_| $value)
+    };
+}
+
+pub(crate) use loom::hint::spin_loop;
+pub(crate) use {array_of, per_process, per_thread};
 
 pub(crate) fn between_seq_cst() {
     fence(super::SeqCst);

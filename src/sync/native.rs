@@ -31,7 +31,16 @@ macro_rules! per_process {
     };
 }
 
-pub(crate) use {per_process, per_thread};
+/// An array of values that are not `Copy`, for the initialiser of one of those.
+macro_rules! array_of {
+    ($value:expr; $len:expr) => {
+        [const { $value }; $len]
+    };
+}
+
+pub(crate) use std::hint::spin_loop;
+
+pub(crate) use {array_of, per_process, per_thread};
 
 /// Stands between a `SeqCst` write and a `SeqCst` read. They need nothing more here; loom treats
 /// them as `AcqRel`, and needs a fence to see the order that they have.
@@ -44,6 +53,11 @@ pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 impl<T> UnsafeCell<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(std::cell::UnsafeCell::new(value))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, access: impl FnOnce(*const T) -> R) -> R {
+        access(self.0.get())
     }
 
     #[inline(always)]

@@ -81,7 +81,7 @@ stepped!(AtomicI64 holds i64, and has fetch_add);
 stepped!(AtomicPtr<T> holds *mut T);
 stepped!(AtomicU8 holds u8);
 stepped!(AtomicU32 holds u32);
-stepped!(AtomicU64 holds u64, and has fetch_add, fetch_and);
+stepped!(AtomicU64 holds u64, and has fetch_add, fetch_sub, fetch_and, fetch_or, fetch_xor);
 stepped!(AtomicUsize holds usize, and has fetch_add, fetch_sub);
 
 /// Fails the test when an allocation is read after its end. Its memory is kept for that purpose.

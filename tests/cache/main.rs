@@ -11,6 +11,7 @@ mod history;
 mod linearizability;
 mod loading;
 mod loading_async;
+mod map;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;

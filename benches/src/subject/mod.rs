@@ -12,7 +12,7 @@ use std::hash::Hash;
 
 #[cfg(feature = "all-peers")]
 pub use more_peers::{DashMap, Foyer, Moka, Papaya, Scc, TinyUfo};
-pub use ours::{Expiring, PlainClock, Secondhand};
+pub use ours::{Expiring, LockingMap, PlainClock, Secondhand};
 pub use peers::{LockedLru, QuickCache};
 
 /// The hasher of every subject that takes one.
@@ -83,6 +83,7 @@ mod tests {
         assert_stores_and_overwrites::<Secondhand<_, _>>();
         assert_stores_and_overwrites::<PlainClock<_, _>>();
         assert_stores_and_overwrites::<Expiring<_, _>>();
+        assert_stores_and_overwrites::<LockingMap<_, _>>();
         assert_stores_and_overwrites::<QuickCache<_, _>>();
         assert_stores_and_overwrites::<LockedLru<_, _>>();
         #[cfg(feature = "all-peers")]

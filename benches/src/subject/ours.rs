@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use secondhand::{Cache, Policy};
+use secondhand::{Cache, Map, Policy};
 
 use super::{Counted, Data, Hasher, Subject};
 
@@ -98,5 +98,24 @@ impl<K: Data, V: Data> Subject<K, V> for Expiring<K, V> {
 
     fn settle(&self) {
         self.0.run_pending_tasks();
+    }
+}
+
+/// secondhand's drop-in for DashMap.
+pub struct LockingMap<K, V>(Map<K, V, Hasher>);
+
+impl<K: Data, V: Data> Subject<K, V> for LockingMap<K, V> {
+    fn with_capacity(capacity: usize) -> Self {
+        Self(Map::with_capacity_and_hasher(capacity, Hasher::default()))
+    }
+
+    #[inline]
+    fn get(&self, key: &K) -> Option<V> {
+        self.0.get(key).map(|value| value.clone())
+    }
+
+    #[inline]
+    fn insert(&self, key: K, value: V) {
+        self.0.insert(key, value);
     }
 }

@@ -48,19 +48,30 @@ pub fn spawn<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> Jo
     thread::Builder::new().stack_size(STACK_WORDS).spawn(work).unwrap()
 }
 
+/// A handle to a cache or a map.
+pub trait Subject: Clone + Send + 'static {
+    fn join_collector(&self);
+}
+
+impl<V: Send + Sync + 'static> Subject for Small<V> {
+    fn join_collector(&self) {
+        drop(self.pin());
+    }
+}
+
 /// Runs two calls on one cache at once, and returns both results.
 ///
 /// The second thread joins and leaves the epoch collector outside the race, since exploring that
 /// too makes each model ten times larger.
-pub fn race<V: Send + Sync + 'static, A: Send + 'static, B>(
-    cache: &Small<V>,
-    first: impl FnOnce(&Small<V>) -> A + Send + 'static,
-    second: impl FnOnce(&Small<V>) -> B,
+pub fn race<S: Subject, A: Send + 'static, B>(
+    cache: &S,
+    first: impl FnOnce(&S) -> A + Send + 'static,
+    second: impl FnOnce(&S) -> B,
 ) -> (A, B) {
     let (handle, (tell, told), (answer, answers)) =
         (cache.clone(), mpsc::channel(), mpsc::channel());
     let thread = spawn(move || {
-        drop(handle.pin());
+        handle.join_collector();
         answer.send(None).unwrap();
         told.recv().unwrap();
         if FIRST_STARTS.get() {
@@ -70,7 +81,7 @@ pub fn race<V: Send + Sync + 'static, A: Send + 'static, B>(
         answer.send(Some(first(&handle))).unwrap();
         told.recv().unwrap();
     });
-    drop(cache.pin());
+    cache.join_collector();
     answers.recv().unwrap();
     tell.send(()).unwrap();
     if FIRST_STARTS.get() {

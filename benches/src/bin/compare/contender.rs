@@ -18,6 +18,8 @@ pub enum Contender {
     SecondhandTtl,
     /// through pin(), renewed every 1,024 reads or sooner; reads only
     SecondhandPinned,
+    /// Map, which locks each entry; only where nothing is evicted
+    SecondhandMap,
     #[value(name = "quick_cache", alias = "quick-cache")]
     QuickCache,
     #[cfg(feature = "all-peers")]
@@ -62,6 +64,7 @@ impl Contender {
     pub fn check(self, workload: Workload) -> Result<()> {
         let (is_able, limit) = match self {
             Self::SecondhandPinned | Self::Hashmap => (!workload.writes(), "only reads"),
+            Self::SecondhandMap => (!workload.evicts(), "never evicts"),
             #[cfg(feature = "all-peers")]
             Self::Dashmap | Self::Papaya => (!workload.evicts(), "never evicts"),
             _ => return Ok(()),
@@ -78,6 +81,7 @@ impl Contender {
             Self::Secondhand => job::shared::<s::Secondhand<_, _>, s::Secondhand<_, _>>,
             Self::SecondhandClock => job::shared::<s::PlainClock<_, _>, s::PlainClock<_, _>>,
             Self::SecondhandTtl => job::shared::<s::Expiring<_, _>, s::Expiring<_, _>>,
+            Self::SecondhandMap => job::shared::<s::LockingMap<_, _>, s::LockingMap<_, _>>,
             Self::SecondhandPinned => job::read_pinned,
             Self::QuickCache => job::shared::<s::QuickCache<_, _>, s::QuickCache<_, _>>,
             #[cfg(feature = "all-peers")]

@@ -1,0 +1,248 @@
+//! The reader-writer lock in each entry of a map, which also guards comparisons of its key.
+//!
+//! A *comparer* may read the key whoever holds the lock. Before a writer moves the key out it
+//! *closes* the lock to new comparers, and waits for those that are in.
+//!
+//! A waiter sleeps in a process-wide table, by the lock's address, and searches again when it wakes.
+//! So it needs no pin meanwhile, and the entry may be freed. Whoever releases the lock likewise
+//! touches only its address afterwards. Readers are never held up by a waiting writer, so a thread
+//! may read one entry twice.
+//!
+//! Every acquisition is Acquire and every release Release, and they pair with each other.
+
+use std::sync::PoisonError;
+
+use crate::sync::{
+    Acquire, AtomicU64, Condvar, IS_CHECKED, Mutex, MutexGuard, Relaxed, Release, array_of, lock,
+    per_process, sized, spin_loop,
+};
+
+const WRITER: u64 = 1;
+/// The key is being moved, or has gone.
+const CLOSED: u64 = 1 << 1;
+/// Someone may be asleep, waiting for this lock.
+const PARKED: u64 = 1 << 2;
+/// The entry expired while it was locked, and the last to leave must tell the store.
+const WANTED: u64 = 1 << 3;
+/// The entry has no value. Only the writer changes this.
+const VACANT: u64 = 1 << 4;
+const COMPARER: u64 = 1 << 5;
+const READER: u64 = 1 << 29;
+const COMPARERS: u64 = READER - COMPARER;
+const READERS: u64 = !(READER - 1);
+/// Half of what each field can count, which leaves room for those who are just adding themselves.
+const TOO_MANY: u64 = READER >> 1 | 1 << 63;
+
+const SPINS: usize = 60;
+const BEDS: usize = sized(64, 1);
+
+per_process! {
+    static DORMITORY: [(Mutex<()>, Condvar); BEDS] = array_of![(Mutex::new(()), Condvar::new()); BEDS];
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Read,
+    Write,
+}
+
+impl Mode {
+    #[inline(always)]
+    fn is_barred_by(self, state: u64) -> bool {
+        state & if self == Self::Read { WRITER } else { WRITER | READERS } != 0
+    }
+}
+
+/// Whether the store must be told that an entry which it wanted is free.
+#[must_use]
+#[derive(PartialEq, Eq)]
+pub(super) enum Left {
+    Quietly,
+    Wanted,
+}
+
+#[repr(transparent)]
+pub(super) struct Lock(AtomicU64);
+
+impl Lock {
+    /// Makes a lock that the caller holds for writing.
+    pub(super) fn held(is_vacant: bool) -> Self {
+        Self(AtomicU64::new(WRITER | if is_vacant { VACANT } else { 0 }))
+    }
+
+    /// Starts a comparison, unless the lock is closed.
+    #[inline(always)]
+    pub(super) fn compare(&self) -> Option<Comparer<'_>> {
+        let state = self.0.fetch_add(COMPARER, Acquire);
+        let comparer = Comparer { lock: self, state: state + COMPARER };
+        assert!(state & TOO_MANY == 0, "too many guards of one entry");
+        (state & CLOSED == 0).then_some(comparer)
+    }
+
+    #[inline(always)]
+    pub(super) fn unlock_read(&self) -> Left {
+        let bed = self.bed();
+        let state = self.0.fetch_sub(READER, Release);
+        if state & (PARKED | WANTED) == 0 || state & READERS != READER {
+            Left::Quietly
+        } else {
+            bed.leave(state)
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn unlock_write(&self) -> Left {
+        let bed = self.bed();
+        let unlock = |state| Some(state & !(WRITER | CLOSED | PARKED | WANTED));
+        let (Ok(state) | Err(state)) = self.0.fetch_update(Release, Relaxed, unlock);
+        if state & (PARKED | WANTED) == 0 { Left::Quietly } else { bed.leave(state) }
+    }
+
+    pub(super) fn downgrade(&self) {
+        let state = self.0.fetch_add(READER - WRITER, Release);
+        // We still hold it, so a flag that it is wanted stays for the last reader.
+        let _ = self.bed().leave(state);
+    }
+
+    /// Locks for writing and closes, if nobody holds it. Otherwise it may note that it is wanted.
+    pub(super) fn seize(&self, or_want: bool) -> bool {
+        let seize = |state| {
+            if Mode::Write.is_barred_by(state) {
+                or_want.then_some(state | WANTED)
+            } else {
+                Some(state | WRITER | CLOSED)
+            }
+        };
+        self.0
+            .fetch_update(Acquire, Relaxed, seize)
+            .is_ok_and(|state| !Mode::Write.is_barred_by(state))
+    }
+
+    /// For the writer: shuts out comparers, and waits until those that were in have left.
+    pub(super) fn close(&self) {
+        // Those who wait for the lock must search again, since it may never be released.
+        let _ = self.bed().leave(self.0.fetch_or(CLOSED, Relaxed));
+        while self.0.load(Acquire) & COMPARERS != 0 {
+            self.sleep_while(|state| state & COMPARERS != 0).wait();
+        }
+    }
+
+    /// For the writer: lets comparers in again.
+    pub(super) fn reopen(&self) {
+        self.0.fetch_and(!CLOSED, Release);
+    }
+
+    /// For the writer: notes that the value has been taken out, or put in.
+    pub(super) fn toggle_vacant(&self) {
+        self.0.fetch_xor(VACANT, Relaxed);
+    }
+
+    /// For the writer, or one who has the entry to itself.
+    pub(super) fn has_value(&self) -> bool {
+        self.0.load(Relaxed) & VACANT == 0
+    }
+
+    /// For one who has the entry to itself.
+    pub(super) fn is_closed(&self) -> bool {
+        self.0.load(Relaxed) & CLOSED != 0
+    }
+
+    /// Forgets guards that were leaked. It is for one who has the map to itself.
+    pub(super) fn break_open(&self) {
+        self.0.store(0, Relaxed);
+    }
+
+    /// Gets ready to sleep until the lock may be had in `mode`, or is closed.
+    #[cold]
+    pub(super) fn queue_for(&self, mode: Mode) -> Sleep {
+        self.sleep_while(|state| mode.is_barred_by(state) && state & CLOSED == 0)
+    }
+
+    fn sleep_while(&self, must_wait: impl Fn(u64) -> bool) -> Sleep {
+        for _ in (0..SPINS).filter(|_| !IS_CHECKED) {
+            if !must_wait(self.0.load(Relaxed)) {
+                return Sleep(None);
+            }
+            spin_loop();
+        }
+        // The flag is set under the bed's mutex, which whoever sees it takes before waking us.
+        let (mutex, alarm) = &DORMITORY[self.bed().0];
+        let guard = lock(mutex);
+        // A failed update is only a load, and may be stale: then the caller merely tries again.
+        let is_parked = self
+            .0
+            .fetch_update(Relaxed, Relaxed, |state| must_wait(state).then_some(state | PARKED));
+        Sleep(is_parked.ok().map(|_| (guard, alarm)))
+    }
+
+    #[inline(always)]
+    fn bed(&self) -> Bed {
+        Bed(std::ptr::from_ref(self).addr() / 16 % BEDS)
+    }
+}
+
+/// A lock's place in the dormitory.
+#[derive(Clone, Copy)]
+struct Bed(usize);
+
+impl Bed {
+    /// Wakes the sleepers, if the lock had any while it was in `state`.
+    #[inline(never)]
+    fn leave(self, state: u64) -> Left {
+        if state & PARKED != 0 {
+            let (mutex, alarm) = &DORMITORY[self.0];
+            drop(lock(mutex));
+            alarm.notify_all();
+        }
+        if state & WANTED == 0 { Left::Quietly } else { Left::Wanted }
+    }
+}
+
+/// A wait that no longer refers to its lock.
+#[must_use]
+pub(super) struct Sleep(Option<(MutexGuard<'static, ()>, &'static Condvar)>);
+
+impl Sleep {
+    /// Returns when it is worth trying again.
+    pub(super) fn wait(self) {
+        match self.0 {
+            Some((guard, alarm)) => drop(alarm.wait(guard).unwrap_or_else(PoisonError::into_inner)),
+            None => spin_loop(),
+        }
+    }
+}
+
+/// The right to read the key. It is held under a pin.
+pub(super) struct Comparer<'l> {
+    lock: &'l Lock,
+    /// As last seen.
+    state: u64,
+}
+
+impl Comparer<'_> {
+    /// Ends the comparison, and takes the lock if it is to be had.
+    #[inline(always)]
+    pub(super) fn try_lock(mut self, mode: Mode) -> bool {
+        while !mode.is_barred_by(self.state) {
+            let locked = self.state - COMPARER + if mode == Mode::Read { READER } else { WRITER };
+            match self.lock.0.compare_exchange(self.state, locked, Acquire, Relaxed) {
+                Ok(_) => {
+                    std::mem::forget(self);
+                    return true;
+                }
+                Err(state) => self.state = state,
+            }
+        }
+        false
+    }
+}
+
+impl Drop for Comparer<'_> {
+    #[inline(never)]
+    fn drop(&mut self) {
+        let state = self.lock.0.fetch_sub(COMPARER, Release);
+        if state & CLOSED != 0 {
+            let _ = self.lock.bed().leave(state);
+        }
+    }
+}

@@ -1,0 +1,353 @@
+//! The core of `Map`: finding an entry and taking its lock.
+//!
+//! A node is unlinked only by the holder of its write lock. So a guard keeps its node alive with no
+//! pin, and can move between threads. A map is *plain*, and then uses its store only as an index
+//! with reclamation, or *managed*, with [`Rules`] for capacity, expiry and notices.
+
+#![allow(unsafe_code)]
+
+mod cell;
+mod frozen;
+mod guard;
+mod lock;
+mod projection;
+mod walk;
+
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use cell::Cell;
+pub(super) use frozen::Frozen;
+pub(super) use guard::{Exclusive, Shared};
+use lock::Mode;
+pub(super) use projection::{Projection, ProjectionMut};
+pub(super) use walk::Walk;
+
+use super::builder::Rules;
+use super::try_result::TryResult;
+use crate::callback::contain;
+use crate::hash::KeyHash;
+use crate::index::Link;
+use crate::node::{Node, NodeRef};
+use crate::outcome::RemovalCause;
+use crate::stats::Striped;
+use crate::store::{Access, Listener, Settings, Staff, Store, Tenancy, View};
+use crate::sync::{Relaxed, advisory, thread};
+
+type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
+
+/// What to do about an entry that is locked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    Wait,
+    GiveUp,
+}
+
+pub(super) struct RawMap<K, V> {
+    /// Dropped first, so that the sweeper lets go of the store.
+    managed: Option<Box<Managed<K, V>>>,
+    store: Arc<Store<(), Cell<K, V>>>,
+    /// How many nodes have no value yet.
+    vacant: Striped<advisory::AtomicI64>,
+}
+
+struct Managed<K, V> {
+    _staff: Staff<(), Cell<K, V>>,
+    rules: Rules<K, V>,
+    /// [`RawMap::managed`], for callers that lack its bounds.
+    relaunch: fn(Rules<K, V>) -> RawMap<K, V>,
+}
+
+// SAFETY: a plain map shares its keys and values with no other thread, and a managed one can be
+// built only if they are `Send + Sync`.
+unsafe impl<K: Send, V: Send> Send for RawMap<K, V> {}
+
+/// What one search came to.
+enum Search<'p, K, V> {
+    Locked(NonNull<()>),
+    Busy(CellRef<'p, K, V>),
+    /// It met a cell that is leaving the index or changing its key.
+    Unsettled,
+    Vacant,
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
+    pub(super) fn managed(rules: Rules<K, V>) -> Self {
+        let listener = rules.listener.clone();
+        let see_off = move |(): &(), cell: &Cell<K, V>, cause| {
+            // SAFETY: the store reports, once, only the nodes whose locks it has seized.
+            if let ((key, Some(value)), Some(listener)) = (unsafe { cell.empty() }, &listener) {
+                contain(|| listener(&key, &value, cause));
+            }
+        };
+        let tenancy = Tenancy {
+            seize: |cell: &Cell<K, V>, or_want| cell.lock.seize(or_want),
+            // It has just been found alive, so whoever wanted it meanwhile was mistaken.
+            release: |cell| _ = cell.lock.unlock_write(),
+        };
+        let settings = Settings {
+            listener: Some(Listener::new(see_off)),
+            tenancy: Some(tenancy),
+            ..rules.settings()
+        };
+        let (store, staff) = Store::launch(settings, rules.sweeper);
+        let managed = Managed { _staff: staff, rules, relaunch: Self::managed };
+        Self { managed: Some(Box::new(managed)), store, vacant: Striped::new(8) }
+    }
+}
+
+impl<K, V> RawMap<K, V> {
+    pub(super) fn plain(initial_entries: usize) -> Self {
+        Self {
+            managed: None,
+            store: Arc::new(Store::unattended(initial_entries)),
+            vacant: Striped::new(8),
+        }
+    }
+
+    /// An empty map with the same rules.
+    fn like(&self) -> Self {
+        match &self.managed {
+            Some(managed) => (managed.relaunch)(managed.rules.clone()),
+            None => Self::plain(self.len()),
+        }
+    }
+
+    pub(super) fn store(&self) -> &Store<(), Cell<K, V>> {
+        &self.store
+    }
+
+    pub(super) fn len(&self) -> usize {
+        let vacant: i64 = self.vacant.iter().map(|count| count.load(Relaxed)).sum();
+        self.store.nodes().saturating_sub(vacant.max(0) as usize)
+    }
+
+    /// The weight that counts against a managed map's capacity, or a plain map's length.
+    pub(super) fn weight(&self) -> u64 {
+        if self.managed.is_some() { self.store.weight() } else { self.len() as u64 }
+    }
+
+    #[cfg(feature = "serde")]
+    pub(super) fn sweep_if_managed(&self) {
+        if self.managed.is_some() {
+            self.store.run_pending_tasks();
+        }
+    }
+
+    /// Tells the listener of a value that its caller is taking back, or dropping.
+    #[inline]
+    pub(super) fn notify(&self, key: &K, value: &V, cause: RemovalCause) {
+        if let Some(listener) =
+            self.managed.as_ref().and_then(|managed| managed.rules.listener.as_ref())
+        {
+            contain(|| listener(key, value, cause));
+        }
+    }
+
+    #[inline(always)]
+    fn search<'p>(
+        view: &'p View<'_, (), Cell<K, V>>,
+        hash: KeyHash,
+        mode: Mode,
+        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+    ) -> Search<'p, K, V> {
+        let mut search = Search::Unsettled;
+        let found = view.find(hash, |node| {
+            let (cell, address) = (node.value(), Node::address(node));
+            let Some(comparer) = cell.lock.compare() else { return true };
+            // SAFETY: we are a comparer until the call has returned.
+            let is_wanted = is_wanted(address, unsafe { cell.key() });
+            if is_wanted {
+                search = if comparer.try_lock(mode) {
+                    Search::Locked(address)
+                } else {
+                    Search::Busy(node)
+                };
+            }
+            is_wanted
+        });
+        found.map_or(Search::Vacant, |_| search)
+    }
+
+    /// Takes the lock of the node that `is_wanted` picks, which may have expired.
+    #[inline(always)]
+    fn lock(
+        &self,
+        hash: KeyHash,
+        mode: Mode,
+        patience: Patience,
+        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+    ) -> TryResult<NonNull<()>> {
+        loop {
+            let view = self.store.view();
+            let sleep = match Self::search(&view, hash, mode, &is_wanted) {
+                Search::Locked(address) => return TryResult::Present(address),
+                Search::Vacant => return TryResult::Absent,
+                Search::Busy(_) if patience == Patience::GiveUp => return TryResult::Locked,
+                Search::Busy(node) => Some(node.value().lock.queue_for(mode)),
+                Search::Unsettled => None,
+            };
+            drop(view);
+            sleep.map_or_else(thread::yield_now, lock::Sleep::wait);
+        }
+    }
+
+    #[inline(always)]
+    fn read_node(
+        &self,
+        hash: KeyHash,
+        patience: Patience,
+        access: Access,
+        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+    ) -> TryResult<Shared<'_, K, V>> {
+        // SAFETY: we have just taken that node's lock for reading.
+        let guard = self
+            .lock(hash, Mode::Read, patience, is_wanted)
+            .map(|at| unsafe { Shared::new(self, at) });
+        match guard {
+            TryResult::Present(guard) if !self.admits(guard.node(), access) => TryResult::Absent,
+            guard => guard,
+        }
+    }
+
+    #[inline(always)]
+    fn write_node(
+        &self,
+        hash: KeyHash,
+        patience: Patience,
+        access: Access,
+        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+    ) -> TryResult<Exclusive<'_, K, V>> {
+        // SAFETY: we have just taken that node's lock for writing.
+        let guard = self
+            .lock(hash, Mode::Write, patience, is_wanted)
+            .map(|at| unsafe { Exclusive::new(self, at) });
+        match guard {
+            TryResult::Present(guard) if !self.admits(guard.node(), access) => {
+                drop(guard.remove(RemovalCause::Expired));
+                TryResult::Absent
+            }
+            guard => guard,
+        }
+    }
+
+    #[inline(always)]
+    fn admits(&self, node: CellRef<'_, K, V>, access: Access) -> bool {
+        self.managed.is_none() || self.store.admit_access(node, access)
+    }
+
+    #[inline(always)]
+    pub(super) fn read(
+        &self,
+        hash: KeyHash,
+        patience: Patience,
+        access: Access,
+        is_key: impl Fn(&K) -> bool,
+    ) -> TryResult<Shared<'_, K, V>> {
+        self.read_node(hash, patience, access, |_, key| is_key(key))
+    }
+
+    #[inline(always)]
+    pub(super) fn write(
+        &self,
+        hash: KeyHash,
+        patience: Patience,
+        is_key: impl Fn(&K) -> bool,
+    ) -> TryResult<Exclusive<'_, K, V>> {
+        self.write_node(hash, patience, Access::Use, |_, key| is_key(key))
+    }
+}
+
+/// A key's entry, locked for writing.
+pub(super) enum Occupancy<'m, K, V> {
+    /// It was there already, so the key and value that were offered are handed back.
+    Old(Exclusive<'m, K, V>, K, Option<V>),
+    New(Exclusive<'m, K, V>),
+}
+
+impl<K: Eq, V> RawMap<K, V> {
+    /// Locks the key's entry, or adds one that holds `value`. Returns `None` if it gives up.
+    #[inline(always)]
+    pub(super) fn occupy(
+        &self,
+        hash: KeyHash,
+        mut key: K,
+        mut value: Option<V>,
+        patience: Patience,
+    ) -> Option<Occupancy<'_, K, V>> {
+        loop {
+            match self.write(hash, patience, |stored| *stored == key) {
+                TryResult::Present(guard) => return Some(Occupancy::Old(guard, key, value)),
+                TryResult::Locked => return None,
+                TryResult::Absent => match self.add(hash, key, value, K::eq) {
+                    Ok(guard) => return Some(Occupancy::New(guard)),
+                    Err(parts) => (key, value) = parts,
+                },
+            }
+        }
+    }
+
+    /// Stores a pair, and returns the value that it replaces.
+    #[inline(always)]
+    pub(super) fn insert(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
+        let Occupancy::Old(mut guard, key, value) =
+            self.occupy(hash, key, Some(value), Patience::Wait)?
+        else {
+            return None;
+        };
+        let old = guard.replace(value?);
+        drop(guard);
+        self.notify(&key, &old, RemovalCause::Replaced);
+        Some(old)
+    }
+}
+
+impl<K, V> RawMap<K, V> {
+    /// Adds a locked entry, unless the key has just come.
+    #[inline(never)]
+    fn add(
+        &self,
+        hash: KeyHash,
+        key: K,
+        value: Option<V>,
+        is_same: impl Fn(&K, &K) -> bool,
+    ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
+        let view = self.store.view();
+        let may_have_key = |node: CellRef<'_, K, V>| {
+            // SAFETY: we are a comparer until the comparison has been made.
+            node.value()
+                .lock
+                .compare()
+                .is_none_or(|_comparer| is_same(unsafe { node.value().key() }, &key))
+        };
+        let Err(vacancy) = view.seek(hash, may_have_key) else { return Err((key, value)) };
+        let has_value = value.is_some();
+        let address = self
+            .store
+            .link_locked(&view, &vacancy, hash, Cell::new(key, value))
+            .map_err(Cell::into_parts)?;
+        // SAFETY: the node was linked with its lock held for writing.
+        Ok(unsafe { Exclusive::added(self, address, has_value) })
+    }
+
+    /// Adds an entry whose key is known to be absent, to a map that no caller shares yet.
+    fn add_distinct(&self, hash: KeyHash, key: K, value: V) {
+        let mut parts = (key, Some(value));
+        // Only the sweeper can get in the way, by taking out an entry with this hash.
+        while let Err(handed_back) = self.add(hash, parts.0, parts.1, |_, _| false) {
+            parts = handed_back;
+        }
+    }
+}
+
+impl<K: Clone, V: Clone> Clone for RawMap<K, V> {
+    fn clone(&self) -> Self {
+        let (copy, mut walk) = (self.like(), Walk::default());
+        while let Some(entry) = walk.read(self) {
+            let (hash, key, value) = (entry.hash(), entry.pair().0.clone(), entry.pair().1.clone());
+            drop(entry);
+            copy.add_distinct(hash, key, value);
+        }
+        copy
+    }
+}

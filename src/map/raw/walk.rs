@@ -1,0 +1,76 @@
+//! Going over a map's entries, holding nothing between one and the next.
+
+use std::ptr::NonNull;
+
+use super::{Exclusive, Patience, RawMap, Shared};
+use crate::hash::KeyHash;
+use crate::index::Cursor;
+use crate::store::Access;
+
+const BUCKETS_AT_A_TIME: usize = 8;
+
+/// A position in a range of hashes.
+#[derive(Clone)]
+pub(in crate::map) struct Walk {
+    cursor: Cursor,
+    end: Cursor,
+    /// Nodes that were seen behind the cursor. Each is looked up again, so none is kept alive.
+    seen: Vec<(KeyHash, usize)>,
+}
+
+impl Default for Walk {
+    fn default() -> Self {
+        Self::part(0, 1)
+    }
+}
+
+impl Walk {
+    /// One of `parts` walks that cover the map between them.
+    pub(in crate::map) fn part(part: u32, parts: u32) -> Self {
+        Self {
+            cursor: Cursor::of_part(part, parts),
+            end: Cursor::of_part(part + 1, parts),
+            seen: Vec::new(),
+        }
+    }
+
+    /// The next node's hash, and a test for that very node.
+    pub(super) fn next<K, V>(
+        &mut self,
+        map: &RawMap<K, V>,
+    ) -> Option<(KeyHash, impl Fn(NonNull<()>) -> bool + use<K, V>)> {
+        while self.seen.is_empty() && self.cursor < self.end {
+            let view = map.store.view();
+            let found = view.scan_some(&mut self.cursor, BUCKETS_AT_A_TIME).into_iter();
+            let nodes = found.map(|found| (found.node().hash(), found.address().addr().get()));
+            self.seen.extend(nodes.filter(|(hash, _)| Cursor::at(*hash) < self.end));
+        }
+        let (hash, address) = self.seen.pop()?;
+        Some((hash, move |other: NonNull<()>| other.addr().get() == address))
+    }
+
+    pub(in crate::map) fn read<'m, K, V>(
+        &mut self,
+        map: &'m RawMap<K, V>,
+    ) -> Option<Shared<'m, K, V>> {
+        std::iter::from_fn(|| self.next(map)).find_map(|(hash, is_it)| {
+            map.read_node(hash, Patience::Wait, Access::Peek, |node, _| is_it(node)).try_unwrap()
+        })
+    }
+
+    pub(in crate::map) fn write<'m, K, V>(
+        &mut self,
+        map: &'m RawMap<K, V>,
+    ) -> Option<Exclusive<'m, K, V>> {
+        std::iter::from_fn(|| self.next(map)).find_map(|(hash, is_it)| {
+            map.write_node(hash, Patience::Wait, Access::Peek, |node, _| is_it(node)).try_unwrap()
+        })
+    }
+
+    /// Takes the next entry out, with no notice.
+    pub(in crate::map) fn take<K, V>(&mut self, map: &RawMap<K, V>) -> Option<(KeyHash, K, V)> {
+        let guard = self.write(map)?;
+        let (hash, (key, value)) = (guard.node().hash(), guard.into_parts());
+        Some((hash, key, value?))
+    }
+}

@@ -1,0 +1,80 @@
+//! Building a store, and starting what looks after it.
+
+use std::sync::Arc;
+
+use super::{Expiry, Listener, Store, Tenancy, Weigher};
+use crate::expiry::{ClockWaker, Span, TimeSource};
+use crate::policy::Policy;
+use crate::refresh::{Crew, Employment};
+use crate::sweeper::{Alarm, Enrolment, Sweeper};
+use crate::sync;
+
+/// What a store is built from.
+pub(crate) struct Settings<K, V> {
+    pub(crate) capacity: Option<u64>,
+    pub(crate) weigher: Option<Weigher<K, V>>,
+    pub(crate) expiry: Option<Expiry<K, V>>,
+    pub(crate) initial_entries: usize,
+    pub(crate) shards: usize,
+    pub(crate) policy: Policy,
+    pub(crate) time: TimeSource,
+    pub(crate) time_to_live: Span,
+    pub(crate) time_to_idle: Span,
+    pub(crate) listener: Option<Listener<K, V>>,
+    pub(crate) refresh: Option<Arc<Crew<K, V>>>,
+    pub(crate) name: Option<String>,
+    pub(crate) tenancy: Option<Tenancy<V>>,
+    pub(crate) record_stats: bool,
+}
+
+impl<K, V> Default for Settings<K, V> {
+    fn default() -> Self {
+        Self {
+            capacity: None,
+            weigher: None,
+            expiry: None,
+            refresh: None,
+            name: None,
+            initial_entries: 0,
+            shards: 2 * sync::parallelism(),
+            policy: Policy::default(),
+            time: TimeSource::default(),
+            time_to_live: Span::FOREVER,
+            time_to_idle: Span::FOREVER,
+            listener: None,
+            tenancy: None,
+            record_stats: false,
+        }
+    }
+}
+
+/// A store's background threads. Dropping this makes them let go of the store.
+pub(crate) struct Staff<K, V> {
+    _enrolment: Enrolment,
+    _employment: Option<Employment<K, V>>,
+    /// What the clock's waker points to.
+    _on_clock_jump: Arc<dyn Fn() + Send + Sync>,
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
+    pub(crate) fn launch(settings: Settings<K, V>, sweeper: Sweeper) -> (Arc<Self>, Staff<K, V>) {
+        let (store, enrolment) = sweeper.enrol(|alarm| Self::new(settings, alarm));
+        let employment = store.refresh.clone().map(|crew| crew.employ(&store));
+        let alarm = Arc::clone(&store.alarm);
+        let on_clock_jump: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = alarm.ring());
+        if let TimeSource::Custom(clock) = &store.time {
+            clock.subscribe(ClockWaker::new(&on_clock_jump));
+        }
+        (
+            store,
+            Staff { _enrolment: enrolment, _employment: employment, _on_clock_jump: on_clock_jump },
+        )
+    }
+}
+
+impl<K, V> Store<K, V> {
+    /// Makes a store with no limits, which no other thread of ours touches.
+    pub(crate) fn unattended(initial_entries: usize) -> Self {
+        Self::new(Settings { initial_entries, ..Settings::default() }, Arc::new(Alarm::unheard()))
+    }
+}

@@ -1,0 +1,185 @@
+//! What `Map` does beyond DashMap. tests/dashmap holds it to what they share.
+
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use secondhand::RemovalCause::{Evicted, Expired, Explicit, Replaced};
+use secondhand::dashmap::Entry;
+use secondhand::{ManualClock, Map, Sweeper};
+
+use crate::support::{Log, Modulo, Tally, eventually, ms, on_threads};
+
+#[test]
+fn a_guard_holds_up_only_its_own_key_even_when_hashes_collide() {
+    for modulus in [1, u64::MAX] {
+        let map = Map::with_hasher(Modulo(modulus));
+        let (written, vacant) = (map.entry(0u64).or_insert(0), map.entry(1));
+        for key in 2..300 {
+            assert_eq!(map.insert(key, key), None);
+            *map.try_get_mut(&key).unwrap() += 1;
+        }
+        assert_eq!((map.len(), map.remove(&7).map(|entry| entry.0)), (299, Some(7)));
+        assert!(
+            map.try_get(&0).is_locked()
+                && map.try_get(&1).is_locked()
+                && map.try_entry(0).is_none()
+        );
+        assert!(map.try_get(&7).is_absent());
+        map.shrink_to_fit();
+        drop((written, vacant));
+        assert!(map.try_get(&0).is_present() && map.try_get(&1).is_absent());
+    }
+}
+
+#[test]
+fn two_threads_can_each_hold_one_key_and_write_a_third() {
+    let (map, both) = (Map::with_hasher(Modulo(1)), Barrier::new(2));
+    on_threads(2, |thread| {
+        let _held = map.entry(thread).or_insert(0);
+        both.wait();
+        *map.entry(9).or_insert(0) += 1;
+        both.wait();
+    });
+    assert_eq!(*map.get(&9).unwrap(), 2);
+}
+
+#[test]
+fn a_loop_may_insert_and_remove_other_keys() {
+    let map: Map<u64, u64> = (0..1_000).map(|key| (key, 0)).collect();
+    let mut seen = 0;
+    for mut entry in map.iter_mut().filter(|entry| *entry.key() < 1_000) {
+        let key = *entry.key();
+        *entry = *map.entry(key + 1_000).or_insert_with(|| map.len() as u64);
+        drop(entry);
+        map.remove(&key).map(|(key, value)| map.insert(key, value));
+        seen += 1;
+    }
+    assert_eq!((seen, map.len()), (1_000, 2_000));
+}
+
+#[test]
+fn keys_and_values_need_not_be_send_or_static_and_are_dropped_at_once() {
+    let (text, value) = (String::from("borrowed"), std::rc::Rc::new(()));
+    let map = Map::new();
+    map.insert(text.as_str(), value.clone());
+    map.insert(&text[1..], value.clone());
+    let _other = map.get(&text[1..]);
+    map.remove("borrowed");
+    assert_eq!(std::rc::Rc::strong_count(&value), 2);
+}
+
+#[test]
+fn a_panic_in_alter_removes_the_entry_and_leaked_guards_lose_nothing() {
+    let (tally, map) = (Tally::default(), Map::new());
+    (0..4).for_each(|key| _ = map.insert(key, tally.value()));
+    let alter = || map.alter(&0, |_, _| std::panic::resume_unwind(Box::new(())));
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(alter)).is_err());
+    assert_eq!((map.len(), tally.alive()), (3, 3));
+    std::mem::forget((map.get(&1), map.get_mut(&2), map.entry(9)));
+    let view = map.into_read_only();
+    assert_eq!((view.len(), view.iter().count(), view.contains_key(&9)), (3, 3, false));
+    assert_eq!(view.into_inner().into_iter().take(1).count(), 1);
+    assert_eq!(tally.alive(), 0);
+}
+
+#[test]
+fn a_held_entry_is_not_evicted_and_is_weighed_again_when_let_go() {
+    let log = Log::new();
+    let builder = Map::builder().max_capacity(10).weigher(|_, weight: &u64| *weight);
+    let map = builder.sweeper(Sweeper::Manual).on_removal(log.listener()).build();
+    let mut held = map.entry(0).or_insert(1).downgrade();
+    (1..100).for_each(|key| _ = map.insert(key, 1));
+    assert_eq!((*held, map.len(), log.take().len()), (1, 10, 90));
+    drop(held);
+
+    *map.get_mut(&0).unwrap() = 8;
+    assert_eq!((map.weight(), map.len(), log.take().len()), (10, 3, 7));
+    held = map.get(&0).unwrap();
+    assert_eq!((map.insert(200, 11), log.take()), (None, vec![(200, 11, Evicted)]));
+    drop(held);
+    map.alter(&0, |_, _| 2);
+    assert_eq!((map.weight(), map.clone().weight(), map.into_read_only().len()), (4, 4, 3));
+}
+
+#[test]
+fn the_listener_hears_of_values_that_are_handed_back() {
+    let log = Log::new();
+    let map = Map::builder().on_removal(log.listener()).build();
+    map.insert(1, 1);
+    assert_eq!(map.insert(1, 2), Some(1));
+    map.entry(1).insert(3);
+    assert!(matches!(map.entry(1), Entry::Occupied(entry) if *entry.get() == 3));
+    assert_eq!(map.remove(&1), Some((1, 3)));
+    map.entry(2).or_insert(4);
+    map.clear();
+    assert_eq!(
+        log.take(),
+        [(1, 1, Replaced), (1, 2, Replaced), (1, 3, Explicit), (2, 4, Explicit)]
+    );
+}
+
+#[test]
+fn entries_expire_and_a_held_one_goes_when_it_is_let_go() {
+    let (clock, log) = (ManualClock::new(), Log::new());
+    let builder = Map::builder().clock(clock.clone()).time_to_live(ms(30)).time_to_idle(ms(20));
+    let map = builder.on_removal(log.listener()).build();
+    (0..3).for_each(|key| _ = map.insert(key, 0));
+    clock.advance(ms(15));
+    *map.get_mut(&1).unwrap() += 1;
+    map.insert(2, 2);
+    clock.advance(ms(10));
+    assert_eq!([0, 1, 2].map(|key| map.contains_key(&key)), [false, true, true]);
+    let held = map.get(&1).unwrap();
+    clock.advance(ms(5));
+    map.run_pending_tasks();
+    assert_eq!((log.take(), *held), (vec![(2, 0, Replaced), (0, 0, Expired)], 1));
+    drop(held);
+    assert_eq!(log.take(), [(1, 1, Expired)]);
+    clock.advance(ms(5));
+    eventually("the sweeper has taken the last", || map.is_empty());
+}
+
+#[test]
+fn many_threads_lose_no_update_and_no_value() {
+    static LEFT: AtomicU64 = AtomicU64::new(0);
+    let count = |_: &u64, value: &(u64, _), _| _ = LEFT.fetch_add(value.0, SeqCst);
+    let managed = Map::builder()
+        .max_capacity(60)
+        .weigher(|_, value: &(u64, _)| value.0 % 4)
+        .time_to_live(ms(2));
+    for (map, is_managed) in [
+        (Map::with_hasher(Modulo(40)), false),
+        (managed.on_removal(count).hasher(Modulo(40)).build(), true),
+    ] {
+        let (tally, added) = (Tally::default(), AtomicU64::new(0));
+        LEFT.store(0, SeqCst);
+        on_threads(8, |thread| {
+            let mut rng = StdRng::seed_from_u64(thread);
+            for _ in 0..10_000 {
+                let key = rng.random_range(0..100);
+                let taken = match rng.random_range(0..100) {
+                    0..15 => map.remove(&key).map(|entry| entry.1),
+                    15..25 => map.insert(key, (0, tally.value())),
+                    25..60 => map.view(&key, |stored, _| assert_eq!(*stored, key)).and(None),
+                    _ => {
+                        map.entry(key).or_insert_with(|| (0, tally.value())).0 += 1;
+                        added.fetch_add(1, SeqCst);
+                        None
+                    }
+                };
+                LEFT.fetch_add(taken.filter(|_| !is_managed).map_or(0, |value| value.0), SeqCst);
+            }
+        });
+        if !is_managed {
+            LEFT.fetch_add(map.iter().map(|value| value.0).sum(), SeqCst);
+        }
+        map.clear();
+        map.run_pending_tasks();
+        assert_eq!(
+            (LEFT.load(SeqCst), tally.alive(), map.len(), map.weight()),
+            (added.into_inner(), 0, 0, 0)
+        );
+    }
+}
