@@ -109,8 +109,9 @@ impl Life<'_> {
 
     /// Starts the life of a new value, in a map entry whose lock the caller holds.
     pub(crate) fn begin(self, terms: &Terms, timer: TimerId) {
-        self.timing.lives_until.0.store(terms.lives_until.0, Relaxed);
-        self.extra.inspect(|extra| extra.idles_until.0.store(terms.idles_until.0, Relaxed));
+        // Swaps, because loom does not order a plain store against a timer's exchange.
+        self.timing.lives_until.0.swap(terms.lives_until.0, Relaxed);
+        self.extra.inspect(|extra| _ = extra.idles_until.0.swap(terms.idles_until.0, Relaxed));
         self.timing.timer.store(timer.0, Relaxed);
     }
 

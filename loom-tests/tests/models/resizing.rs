@@ -1,6 +1,6 @@
 //! Each operation against growth, and against shrinking.
 
-use crate::harness::Hashing::{Colliding, Spread};
+use crate::harness::Hashing::Spread;
 use crate::harness::*;
 
 /// Runs `operation` while a third key makes the table double. Keys 1 and 2 are there at first.
@@ -108,19 +108,6 @@ fn a_scan_against_shrinking() {
 #[test]
 fn clear_against_growth() {
     model_with(1, || assert!(matches!(against_growth(Small::clear).1[..], [] | [(3, 3)])));
-}
-
-#[test]
-fn a_spill_removal_against_its_bucket_moving() {
-    model_with(1, || {
-        let cache = holding(builder(Colliding).initial_capacity(4), 1..=4);
-        let grow_and_remove = |cache: &Small| {
-            (5..=6).for_each(|key| _ = cache.insert(key, key));
-            cache.invalidate(&4)
-        };
-        race(&cache, |cache| cache.invalidate(&3), grow_and_remove);
-        assert_eq!((cache.get(&3), cache.get(&4)), (None, None));
-    });
 }
 
 #[test]

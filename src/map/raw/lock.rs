@@ -13,8 +13,8 @@
 use std::sync::PoisonError;
 
 use crate::sync::{
-    Acquire, AtomicU64, Condvar, IS_CHECKED, Mutex, MutexGuard, Relaxed, Release, array_of, lock,
-    per_process, sized, spin_loop,
+    AcqRel, Acquire, AtomicU64, Condvar, IS_CHECKED, Mutex, MutexGuard, Relaxed, Release, array_of,
+    fence, lock, per_process, sized, spin_loop,
 };
 
 const WRITER: u64 = 1;
@@ -30,7 +30,7 @@ const COMPARER: u64 = 1 << 5;
 const READER: u64 = 1 << 29;
 const COMPARERS: u64 = READER - COMPARER;
 const READERS: u64 = !(READER - 1);
-/// Half of what each field can count, which leaves room for those who are just adding themselves.
+/// Half of what each field can count, which leaves room for comparers to become readers.
 const TOO_MANY: u64 = READER >> 1 | 1 << 63;
 
 const SPINS: usize = 60;
@@ -73,10 +73,13 @@ impl Lock {
     /// Starts a comparison, unless the lock is closed.
     #[inline(always)]
     pub(super) fn compare(&self) -> Option<Comparer<'_>> {
-        let state = self.0.fetch_add(COMPARER, Acquire);
-        let comparer = Comparer { lock: self, state: state + COMPARER };
-        assert!(state & TOO_MANY == 0, "too many guards of one entry");
-        (state & CLOSED == 0).then_some(comparer)
+        // A closed lock is not touched, or those who keep trying could keep its writer waiting.
+        let enter = |state| (state & (CLOSED | TOO_MANY) == 0).then_some(state + COMPARER);
+        match self.0.fetch_update(Acquire, Relaxed, enter) {
+            Ok(state) => Some(Comparer { lock: self, state: state + COMPARER }),
+            Err(state) if state & CLOSED != 0 => None,
+            Err(_) => panic!("too many guards of one entry"),
+        }
     }
 
     #[inline(always)]
@@ -114,7 +117,7 @@ impl Lock {
             }
         };
         self.0
-            .fetch_update(Acquire, Relaxed, seize)
+            .fetch_update(AcqRel, Relaxed, seize)
             .is_ok_and(|state| !Mode::Write.is_barred_by(state))
     }
 
@@ -194,7 +197,12 @@ impl Bed {
             drop(lock(mutex));
             alarm.notify_all();
         }
-        if state & WANTED == 0 { Left::Quietly } else { Left::Wanted }
+        if state & WANTED == 0 {
+            return Left::Quietly;
+        }
+        // Pairs with the Release in `seize`, so that we see that the entry has expired.
+        fence(Acquire);
+        Left::Wanted
     }
 }
 

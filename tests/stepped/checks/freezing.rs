@@ -219,6 +219,40 @@ fn others_finish_with_more_threads_frozen_than_there_are_shards() {
     println!("{} steps", freeze_everywhere(3, u64::MAX));
 }
 
+#[test]
+fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
+    let writes: [fn(&Cache<u64, u64, Modulo>); 2] =
+        [|cache| _ = cache.invalidate(&3), |cache| _ = cache.insert(99, 0)];
+    for write in writes {
+        for step in 0.. {
+            // Every key is in the first of 8 buckets. Two more start a resize, and do not finish it.
+            let mut cache = Cache::builder()
+                .hasher(Modulo(1))
+                .initial_capacity(16)
+                .sweeper(Sweeper::Manual)
+                .build();
+            cache.extend((0..16).map(|key| (key, key)));
+            let (handle, (report, reports), (thaw, thawed)) =
+                (cache.clone(), mpsc::channel(), mpsc::channel());
+            let writer = std::thread::spawn(move || {
+                freeze_at(step, report.clone(), thawed);
+                write(&handle);
+                before_each_step(None);
+                report.send(false).unwrap();
+            });
+            let was_frozen = reports.recv().unwrap();
+            cache.extend([(16, 0), (17, 0)]);
+            assert!(cache.invalidate(&4) && !cache.contains_key(&4), "step {step}");
+            drop(thaw);
+            writer.join().unwrap();
+            assert!(!cache.contains_key(&4), "step {step}");
+            if !was_frozen {
+                break;
+            }
+        }
+    }
+}
+
 type Freezer = Box<dyn FnOnce() + Send>;
 
 /// A clock that the sweeper reads early in each sweep, which is our way onto its thread.
