@@ -203,3 +203,6 @@ impl<N: Link> Held<'_, N> {
         unsafe { N::borrow(self.address) }
     }
 }
+
+#[cfg(all(test, loom))]
+mod models;

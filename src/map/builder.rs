@@ -131,8 +131,8 @@ impl<K, V, S> MapBuilder<K, V, S> {
     /// Calls `listener` once for each value that leaves, before it is dropped or handed back, except
     /// when the map itself is dropped or consumed.
     ///
-    /// It runs with the entry unlocked, except in `OccupiedEntry::insert`. The thread may be holding
-    /// guards of other keys.
+    /// It runs with the entry unlocked, except when an `Entry` or `OccupiedEntry` inserts over a
+    /// value. The thread may be holding guards of other keys.
     pub fn on_removal(
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,

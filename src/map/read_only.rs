@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::fmt::{self, Debug};
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::panic::UnwindSafe;
 
 use super::Map;
 use super::raw::{Frozen, Walk};
@@ -86,6 +87,8 @@ impl<K, V, S: BuildHasher> ReadOnlyView<K, V, S> {
         self.frozen.get(KeyHash::of(key, &self.hasher), |stored| key == stored.borrow())
     }
 }
+
+impl<K: UnwindSafe, V: UnwindSafe, S: UnwindSafe> UnwindSafe for ReadOnlyView<K, V, S> {}
 
 impl<K: Debug, V: Debug, S> Debug for ReadOnlyView<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -99,7 +99,7 @@ impl Domain {
         pin.0.defer(move || {
             periods.passed.fetch_update(Release, Relaxed, |passed| Some(passed.max(number)))
         });
-        pin.0.flush();
+        pin.flush();
         Grace(number)
     }
 
@@ -127,7 +127,7 @@ impl Domain {
             if fruitless == PATIENCE {
                 return false;
             }
-            self.pin().0.flush();
+            self.pin().flush();
             let before = std::mem::replace(&mut passed, self.periods.passed.load(Relaxed));
             fruitless = if passed > before { 1 } else { fruitless + 1 };
         }
@@ -156,6 +156,11 @@ impl Drop for Domain {
 pub(crate) struct Pin(Guard);
 
 impl Pin {
+    /// Tries once to move the epoch on, and runs what is due.
+    pub(super) fn flush(&self) {
+        self.0.flush();
+    }
+
     /// Runs `free` on some thread, once every pin that exists now has ended.
     ///
     /// # Safety

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use loom::sync::mpsc;
+
 use super::{Domain, Garbage, Unlinked};
 use crate::sync::{Acquire, AtomicBool, Canary, Relaxed, Release, model, spawn};
 
@@ -15,6 +17,7 @@ fn free_against(other: fn(&Domain, &dyn Fn())) -> bool {
         other(domain, &|| {
             let _pin = domain.pin();
             if is_linked.load(Acquire) {
+                loom::thread::yield_now();
                 node.check();
             }
         });
@@ -55,6 +58,59 @@ fn a_grace_period_that_a_later_one_stands_for() {
             read();
         });
         FREED.fetch_add(is_freed.into(), Relaxed);
+    });
+    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
+}
+
+#[test]
+fn a_grace_period_that_a_third_thread_ends() {
+    static FREED: AtomicUsize = AtomicUsize::new(0);
+    model(2, || {
+        loom::stop_exploring();
+        let shared = Arc::new((Domain::new(), Canary::new(), AtomicBool::new(false)));
+        let (domain, node, has_pushed) = &*shared;
+        // Each thread gets ready, runs in the race, and then stays until the end.
+        let start = |work: fn(&(Domain, Canary, AtomicBool), &dyn Fn())| {
+            let (shared, (tell, told), (answer, answers)) =
+                (Arc::clone(&shared), mpsc::channel(), mpsc::channel());
+            let thread = spawn(move || {
+                work(&shared, &|| answer.send(()).map(|()| told.recv().unwrap()).unwrap());
+                told.recv().unwrap();
+            });
+            answers.recv().unwrap();
+            (thread, tell)
+        };
+        drop(domain.pin());
+        let reader = start(|(domain, node, _), await_race| {
+            // A thread's first pin moves the epoch on.
+            drop(domain.pin());
+            let _pin = domain.pin();
+            await_race();
+            node.check();
+        });
+        let mut garbage = Garbage::default();
+        garbage.push(Unlinked::new(()));
+        garbage.seal(domain, &domain.pin());
+        let pusher = start(|(domain, _, has_pushed), await_race| {
+            let pin = domain.pin();
+            await_race();
+            pin.flush();
+            has_pushed.store(true, Relaxed);
+        });
+        [&reader, &pusher].iter().for_each(|(_, tell)| tell.send(()).unwrap());
+        loom::explore();
+        while !has_pushed.load(Relaxed) {
+            loom::thread::yield_now();
+        }
+        FREED.fetch_add(
+            garbage.take_ripe(domain).inspect(|_| node.kill()).is_some().into(),
+            Relaxed,
+        );
+        loom::stop_exploring();
+        for (thread, tell) in [reader, pusher] {
+            tell.send(()).unwrap();
+            thread.join().unwrap();
+        }
     });
     assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
 }

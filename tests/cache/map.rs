@@ -183,3 +183,34 @@ fn many_threads_lose_no_update_and_no_value() {
         );
     }
 }
+
+#[test]
+fn iterators_lock_in_one_order_whatever_the_tables_size() {
+    let map: Map<u64, ()> = (0..50).map(|key| (key, ())).collect();
+    let order = || Vec::from_iter(map.iter().map(|entry| *entry.key()).filter(|key| *key < 50));
+    let before = order();
+    (50..5_000).for_each(|key| _ = map.insert(key, ()));
+    assert_eq!(order(), before);
+}
+
+#[test]
+fn the_length_never_leaves_out_an_entry_that_stays() {
+    let map: Map<u64, ()> = [(0, ())].into_iter().collect();
+    on_threads(3, |thread| {
+        for _ in 0..30_000 {
+            match thread {
+                0 => assert!(!map.is_empty()),
+                1 => drop((map.entry(1).into_key(), map.insert(2, ()))),
+                _ => drop(map.remove(&2)),
+            }
+        }
+    });
+}
+
+#[test]
+fn a_managed_map_with_a_leaked_guard_can_be_consumed() {
+    let map = Map::builder().max_capacity(9).build();
+    map.insert(1, 1);
+    std::mem::forget(map.get(&1));
+    assert_eq!(Vec::from_iter(map), [(1, 1)]);
+}

@@ -1,8 +1,5 @@
 //! Each key is linearizable, in slots and in spills.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use crate::harness::Hashing::{Colliding, Spread};
 use crate::harness::*;
 
@@ -123,26 +120,5 @@ fn a_failed_veto_sees_the_node_that_beat_it() {
         let cache = one_bucket([]);
         race(&cache, |cache| (cache.insert(1, 1), cache.insert(1, 2)), |cache| cache.insert(9, 9));
         assert_eq!(contents(&cache), [(1, 2), (9, 9)]);
-    });
-}
-
-#[test]
-fn two_inserts_of_one_key_into_a_slot_that_a_third_thread_frees() {
-    model_with(2, || {
-        let cache = one_bucket([1]);
-        let (handle, is_done) = (cache.clone(), Arc::new(AtomicBool::new(false)));
-        let done = Arc::clone(&is_done);
-        // Loom does not see this flag, so nothing but the bucket orders the removal before the race.
-        let remover = spawn(move || done.store(handle.invalidate(&1), Relaxed));
-        while !is_done.load(Relaxed) {
-            loom::thread::yield_now();
-        }
-        let results = race(
-            &cache,
-            |cache| cache.insert_if_absent(9, 1),
-            |cache| cache.insert_if_absent(9, 2),
-        );
-        remover.join().unwrap();
-        assert_ne!(results.0, results.1);
     });
 }

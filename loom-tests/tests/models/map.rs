@@ -152,3 +152,15 @@ fn a_new_value_against_the_old_ones_timer() {
         assert_eq!((read(&map), log.sorted().len()), (Some(2), 1));
     });
 }
+
+#[test]
+fn a_writer_against_eviction_leaves_the_weight_exact() {
+    model_with(2, || {
+        let weighed = |builder: MapBuilder<u8, u8>| {
+            builder.max_capacity(3).weigher(|_, value| u64::from(*value))
+        };
+        let map = managed(weighed, &Log::default());
+        race(&map, |map| map.get_mut(&1).map(|mut value| *value = 2), |map| map.insert(2, 3));
+        assert_eq!(map.weight(), map.iter().map(|value| u64::from(*value)).sum());
+    });
+}

@@ -109,14 +109,3 @@ fn a_scan_against_shrinking() {
 fn clear_against_growth() {
     model_with(1, || assert!(matches!(against_growth(Small::clear).1[..], [] | [(3, 3)])));
 }
-
-#[test]
-fn a_table_that_one_thread_fills_and_another_promotes() {
-    model_with(1, || {
-        let promote_and_read = |cache: &Small| {
-            cache.set_capacity(9);
-            (cache.get(&1), cache.get(&2))
-        };
-        assert_eq!(against_growth(promote_and_read).0, (Some(1), Some(2)));
-    });
-}

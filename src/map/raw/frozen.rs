@@ -1,28 +1,32 @@
 //! A map that nothing can change, whose entries are read with no lock.
 
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use super::{Cell, Exclusive, RawMap, Walk};
 use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::Node;
-use crate::sync::Relaxed;
 
 /// It is plain, so it has no sweeper, and gives out no write guards.
 pub(in crate::map) struct Frozen<K, V>(RawMap<K, V>);
 
 impl<K, V> RawMap<K, V> {
-    /// Ends the locks of guards that were leaked, which `&mut self` shows to be out of use.
+    /// Stops the sweeper, and ends the locks of guards that were leaked, which `&mut self` shows to be out of use.
     pub(in crate::map) fn forget_leaked_guards(&mut self) {
+        self.managed.iter_mut().for_each(|managed| managed.staff = None);
+        // From inside a callback, a sweep may not have let go yet. Then its locks must stand.
+        if Arc::get_mut(&mut self.store).is_none() {
+            return;
+        }
         let (mut walk, map) = (Walk::default(), &*self);
-        while let Some((hash, is_it)) = walk.next(map).filter(|_| map.managed.is_none()) {
+        while let Some((hash, is_it)) = walk.next(map) {
             let view = map.store.view();
             let Some(found) = view.find(hash, |node| is_it(Node::address(node))) else { continue };
             let lock = &found.node().value().lock;
             if lock.has_value() {
                 lock.break_open();
             } else {
-                map.vacant.own().fetch_sub(1, Relaxed);
                 // SAFETY: a vacant entry's lock is held, and its holder is gone.
                 drop(unsafe { Exclusive::added(map, found.address(), false) });
             }

@@ -16,7 +16,6 @@ use crate::node::Node;
 use crate::options::Options;
 use crate::outcome::RemovalCause;
 use crate::store::{Account, Offer};
-use crate::sync::Relaxed;
 
 /// A node whose lock we hold, in either mode.
 struct Held<'m, K, V> {
@@ -91,7 +90,7 @@ impl<K, V> Drop for Shared<'_, K, V> {
 pub(in crate::map) struct Exclusive<'m, K, V> {
     held: Held<'m, K, V>,
     has_value: bool,
-    /// Whether the map counts it as vacant, which it does until its first value.
+    /// Whether it has yet to get its first value, and so is not in the map's length.
     is_vacant: bool,
     has_new_value: bool,
     account: Account,
@@ -130,8 +129,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         address: NonNull<()>,
         has_value: bool,
     ) -> Self {
-        if !has_value {
-            map.vacant.own().fetch_add(1, Relaxed);
+        if has_value {
+            map.census.arrive();
         }
         let (held, account) = (Held { map, address }, Account::Uncharged);
         Self {
@@ -191,12 +190,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         // SAFETY: we are the writer.
         unsafe { self.held.cell().value_ptr().write(value) };
         self.held.cell().lock.toggle_vacant();
-        self.end_vacancy();
-    }
-
-    fn end_vacancy(&mut self) {
         if mem::take(&mut self.is_vacant) {
-            self.held.map.vacant.own().fetch_sub(1, Relaxed);
+            self.held.map.census.arrive();
         }
     }
 
@@ -248,7 +243,9 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     ///
     /// The guard is not used again.
     unsafe fn vacate(&mut self) -> (K, Option<V>) {
-        self.end_vacancy();
+        if !self.is_vacant {
+            self.held.map.census.depart();
+        }
         // SAFETY: we are the writer, and the caller's promise makes this the only time.
         self.held
             .map

@@ -14,7 +14,7 @@ use std::sync::PoisonError;
 
 use crate::sync::{
     AcqRel, Acquire, AtomicU64, Condvar, IS_CHECKED, Mutex, MutexGuard, Relaxed, Release, array_of,
-    fence, lock, per_process, sized, spin_loop,
+    lock, per_process, sized, spin_loop,
 };
 
 const WRITER: u64 = 1;
@@ -102,7 +102,8 @@ impl Lock {
     }
 
     pub(super) fn downgrade(&self) {
-        let state = self.0.fetch_add(READER - WRITER, Release);
+        let downgrade = |state| Some((state & !PARKED) + READER - WRITER);
+        let (Ok(state) | Err(state)) = self.0.fetch_update(Release, Relaxed, downgrade);
         // We still hold it, so a flag that it is wanted stays for the last reader.
         let _ = self.bed().leave(state);
     }
@@ -116,6 +117,7 @@ impl Lock {
                 Some(state | WRITER | CLOSED)
             }
         };
+        // Release: pairs with the pin of the holder that we ask to revisit, so it sees the expiry.
         self.0
             .fetch_update(AcqRel, Relaxed, seize)
             .is_ok_and(|state| !Mode::Write.is_barred_by(state))
@@ -197,12 +199,7 @@ impl Bed {
             drop(lock(mutex));
             alarm.notify_all();
         }
-        if state & WANTED == 0 {
-            return Left::Quietly;
-        }
-        // Pairs with the Release in `seize`, so that we see that the entry has expired.
-        fence(Acquire);
-        Left::Wanted
+        if state & WANTED == 0 { Left::Quietly } else { Left::Wanted }
     }
 }
 

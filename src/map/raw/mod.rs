@@ -7,6 +7,7 @@
 #![allow(unsafe_code)]
 
 mod cell;
+mod census;
 mod frozen;
 mod guard;
 mod lock;
@@ -17,6 +18,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use cell::Cell;
+use census::Census;
 pub(super) use frozen::Frozen;
 pub(super) use guard::{Exclusive, Shared};
 use lock::Mode;
@@ -30,9 +32,8 @@ use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::{Node, NodeRef};
 use crate::outcome::RemovalCause;
-use crate::stats::Striped;
 use crate::store::{Access, Listener, Settings, Staff, Store, Tenancy, View};
-use crate::sync::{Relaxed, advisory, thread};
+use crate::sync::thread;
 
 type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
 
@@ -47,12 +48,11 @@ pub(super) struct RawMap<K, V> {
     /// Dropped first, so that the sweeper lets go of the store.
     managed: Option<Box<Managed<K, V>>>,
     store: Arc<Store<(), Cell<K, V>>>,
-    /// How many nodes have no value yet.
-    vacant: Striped<advisory::AtomicI64>,
+    census: Arc<Census>,
 }
 
 struct Managed<K, V> {
-    _staff: Staff<(), Cell<K, V>>,
+    staff: Option<Staff<(), Cell<K, V>>>,
     rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
     relaunch: fn(Rules<K, V>) -> RawMap<K, V>,
@@ -73,8 +73,10 @@ enum Search<'p, K, V> {
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(super) fn managed(rules: Rules<K, V>) -> Self {
-        let listener = rules.listener.clone();
+        let (listener, census) = (rules.listener.clone(), Arc::<Census>::default());
+        let leavers = Arc::clone(&census);
         let see_off = move |(): &(), cell: &Cell<K, V>, cause| {
+            leavers.depart();
             // SAFETY: the store reports, once, only the nodes whose locks it has seized.
             if let ((key, Some(value)), Some(listener)) = (unsafe { cell.empty() }, &listener) {
                 contain(|| listener(&key, &value, cause));
@@ -91,8 +93,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
             ..rules.settings()
         };
         let (store, staff) = Store::launch(settings, rules.sweeper);
-        let managed = Managed { _staff: staff, rules, relaunch: Self::managed };
-        Self { managed: Some(Box::new(managed)), store, vacant: Striped::new(8) }
+        let managed = Managed { staff: Some(staff), rules, relaunch: Self::managed };
+        Self { managed: Some(Box::new(managed)), store, census }
     }
 }
 
@@ -101,7 +103,7 @@ impl<K, V> RawMap<K, V> {
         Self {
             managed: None,
             store: Arc::new(Store::unattended(initial_entries)),
-            vacant: Striped::new(8),
+            census: Arc::default(),
         }
     }
 
@@ -118,8 +120,7 @@ impl<K, V> RawMap<K, V> {
     }
 
     pub(super) fn len(&self) -> usize {
-        let vacant: i64 = self.vacant.iter().map(|count| count.load(Relaxed)).sum();
-        self.store.nodes().saturating_sub(vacant.max(0) as usize)
+        self.census.len()
     }
 
     /// The weight that counts against a managed map's capacity, or a plain map's length.

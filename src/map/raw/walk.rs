@@ -44,6 +44,8 @@ impl Walk {
             let found = view.scan_some(&mut self.cursor, BUCKETS_AT_A_TIME).into_iter();
             let nodes = found.map(|found| (found.node().hash(), found.address().addr().get()));
             self.seen.extend(nodes.filter(|(hash, _)| Cursor::at(*hash) < self.end));
+            // All walks lock in one order, whatever the table's size, so that two cannot deadlock.
+            self.seen.sort_unstable_by(|a, b| b.cmp(a));
         }
         let (hash, address) = self.seen.pop()?;
         Some((hash, move |other: NonNull<()>| other.addr().get() == address))

@@ -242,10 +242,10 @@ fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
             });
             let was_frozen = reports.recv().unwrap();
             cache.extend([(16, 0), (17, 0)]);
-            assert!(cache.invalidate(&4) && !cache.contains_key(&4), "step {step}");
+            assert!(cache.invalidate(&2) && !cache.contains_key(&2), "step {step}");
             drop(thaw);
             writer.join().unwrap();
-            assert!(!cache.contains_key(&4), "step {step}");
+            assert!(!cache.contains_key(&2), "step {step}");
             if !was_frozen {
                 break;
             }

@@ -1,0 +1,36 @@
+//! How many entries of a map have values.
+
+use crate::stats::Striped;
+use crate::sync::advisory::AtomicUsize;
+use crate::sync::{Acquire, Relaxed, Release};
+
+/// Arrivals and departures are counted apart, and departures are read first. So the length may
+/// include entries that are coming or going, but never leaves out one that stays.
+pub(super) struct Census(Striped<[AtomicUsize; 2]>);
+
+impl Default for Census {
+    fn default() -> Self {
+        Self(Striped::new(16))
+    }
+}
+
+impl Census {
+    pub(super) fn arrive(&self) {
+        self.0.own()[0].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn depart(&self) {
+        // Release: pairs with the Acquire in `len`, which then sees this entry's arrival.
+        self.0.own()[1].fetch_add(1, Release);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        let sum = |which: usize| {
+            self.0
+                .iter()
+                .fold(0, |sum: usize, counts| sum.wrapping_add(counts[which].load(Acquire)))
+        };
+        let departures = sum(1);
+        sum(0).wrapping_sub(departures)
+    }
+}
