@@ -93,6 +93,9 @@ impl Domain {
         // AcqRel: pairs with itself, so what was unlinked before any earlier period started is
         // also unlinked before this one, and this one passing can stand for them all.
         let number = self.periods.started.fetch_add(1, AcqRel) + 1;
+        // Loom switches threads only before an access, and the next one comes after a fence.
+        #[cfg(all(test, loom))]
+        self.periods.started.load(Relaxed);
         let periods = Arc::clone(&self.periods);
         // Release: pairs with the Acquire in `has_passed`.
         // Not `fetch_max`, which ThreadSanitizer does not see.

@@ -8,12 +8,19 @@ use loom::sync::mpsc;
 use super::{Domain, Garbage, Unlinked};
 use crate::sync::{Acquire, AtomicBool, Canary, Relaxed, Release, model, spawn};
 
-/// Frees a node if its grace period is over, while `other` reads it and pushes the epoch on.
-fn free_against(other: fn(&Domain, &dyn Fn())) -> bool {
+/// Unlinks a node while `other` reads it. Then runs `next`, and frees the node if its grace period
+/// is over.
+fn free_against(other: fn(&Domain, &dyn Fn()), next: fn(&Domain)) -> bool {
     let shared = Arc::new((Domain::new(), AtomicBool::new(true), Canary::new()));
-    let theirs = Arc::clone(&shared);
+    let (theirs, (announce, announced)) = (Arc::clone(&shared), mpsc::channel());
+    let (domain, is_linked, node) = &*shared;
+    // A thread's first pin moves the epoch on, so each has it before the race.
+    drop(domain.pin());
     let thread = spawn(move || {
         let (domain, is_linked, node) = &*theirs;
+        drop(domain.pin());
+        announce.send(()).unwrap();
+        loom::thread::yield_now();
         other(domain, &|| {
             let _pin = domain.pin();
             if is_linked.load(Acquire) {
@@ -22,14 +29,14 @@ fn free_against(other: fn(&Domain, &dyn Fn())) -> bool {
             }
         });
     });
-    let (domain, is_linked, node) = &*shared;
+    announced.recv().unwrap();
     let mut garbage = Garbage::default();
     let pin = domain.pin();
     is_linked.store(false, Release);
     garbage.push(Unlinked::new(()));
     garbage.seal(domain, &pin);
     drop(pin);
-    loom::thread::yield_now();
+    next(domain);
     let is_freed = garbage.take_ripe(domain).inspect(|_| node.kill()).is_some();
     thread.join().unwrap();
     is_freed
@@ -39,11 +46,11 @@ fn free_against(other: fn(&Domain, &dyn Fn())) -> bool {
 fn a_grace_period_that_the_reader_ends() {
     static FREED: AtomicUsize = AtomicUsize::new(0);
     model(2, || {
-        let is_freed = free_against(|domain, read| {
+        let other = |domain: &Domain, read: &dyn Fn()| {
             read();
             domain.settle();
-        });
-        FREED.fetch_add(is_freed.into(), Relaxed);
+        };
+        FREED.fetch_add(free_against(other, |_| loom::thread::yield_now()).into(), Relaxed);
     });
     assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
 }
@@ -52,12 +59,11 @@ fn a_grace_period_that_the_reader_ends() {
 fn a_grace_period_that_a_later_one_stands_for() {
     static FREED: AtomicUsize = AtomicUsize::new(0);
     model(2, || {
-        let is_freed = free_against(|domain, read| {
+        let other = |domain: &Domain, read: &dyn Fn()| {
             domain.flush(&domain.pin());
-            domain.settle();
             read();
-        });
-        FREED.fetch_add(is_freed.into(), Relaxed);
+        };
+        FREED.fetch_add(free_against(other, |domain| domain.pin().flush()).into(), Relaxed);
     });
     assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
 }
