@@ -21,6 +21,8 @@ pub mod dashmap;
 mod expiry;
 mod flight;
 mod hash;
+#[cfg(feature = "http")]
+pub mod http;
 mod index;
 mod map;
 mod memory;
@@ -58,5 +60,6 @@ pub use sync::stepped::before_each_step;
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/loading.md")]
 #[doc = include_str!("../docs/migrating.md")]
+#[cfg_attr(feature = "http", doc = include_str!("../docs/http.md"))]
 #[cfg_attr(feature = "serde", doc = include_str!("../docs/snapshots.md"))]
 struct ManualExamples;

@@ -106,7 +106,7 @@ impl TimeSource {
         self.now()
     }
 
-    #[cfg(feature = "serde")]
+    #[cfg(any(feature = "http", feature = "serde"))]
     pub(crate) fn wall_time(&self) -> std::time::SystemTime {
         match self {
             Self::System => std::time::SystemTime::now(),

@@ -1,0 +1,148 @@
+//! The calls to the service that are under way: who may wait for which, and which may still store.
+//!
+//! A key's calls share one entry here. Invalidation removes it, and a call stores its response only
+//! under the lock of the entry that it joined. So nothing that was asked for before an invalidation
+//! is stored after it, and no later request waits for it.
+
+use std::sync::{Arc, Weak};
+
+use http::HeaderName;
+use http::request::Parts;
+use tokio::sync::watch;
+
+use super::head::Head;
+use super::key::Key;
+use super::shelf::{MAX_VARIANTS, Shelf, Stored};
+use super::tee::Tee;
+use super::vary::Selector;
+use crate::dashmap::Entry;
+use crate::map::Map;
+
+/// What a call has for the requests that wait for it.
+#[derive(Clone)]
+pub(super) enum News {
+    NotYet,
+    /// They must make their own calls.
+    NotShared,
+    Whole(Stored),
+    Arriving(Arc<Head>, Weak<Tee>),
+}
+
+#[derive(Default)]
+pub(super) struct Traffic(Map<Key, Calls>);
+
+#[derive(Default)]
+struct Calls {
+    /// Each call holds a clone, and is current for as long as this one is here.
+    token: Arc<()>,
+    count: usize,
+    leaders: Vec<(Selector, watch::Receiver<News>)>,
+}
+
+impl Traffic {
+    pub(super) fn supersede(&self, key: &[u8]) {
+        self.0.remove(key);
+    }
+
+    pub(super) fn supersede_all(&self) {
+        self.0.clear();
+    }
+}
+
+/// One call to the service, from before it is made until its body has ended.
+pub(super) struct Call {
+    pub(super) shelf: Arc<Shelf>,
+    pub(super) key: Key,
+    token: Arc<()>,
+    /// If others may wait for it. Dropping this with no news lets one of them take over.
+    news: Option<watch::Sender<News>>,
+}
+
+impl Call {
+    /// Begins a call that nobody waits for.
+    pub(super) fn alone(shelf: &Arc<Shelf>, key: &Key) -> Self {
+        Self::join(shelf, key, &mut shelf.traffic.0.entry(key.clone()).or_default(), None)
+    }
+
+    /// Begins a call that others may wait for, unless there is one for a request that is like
+    /// `request` in the `varied` fields.
+    pub(super) fn lead_or_follow(
+        shelf: &Arc<Shelf>,
+        key: &Key,
+        request: &Parts,
+        varied: &[HeaderName],
+    ) -> Result<Self, watch::Receiver<News>> {
+        let mut calls = shelf.traffic.0.entry(key.clone()).or_default();
+        let is_like = |(selector, news): &&(Selector, watch::Receiver<News>)| match &*news.borrow()
+        {
+            News::NotYet => selector.matches(request),
+            News::NotShared => false,
+            News::Whole(Stored { head, .. }) | News::Arriving(head, _) => {
+                head.selector.matches(request)
+            }
+        };
+        if let Some((_, news)) = calls.leaders.iter().find(is_like) {
+            return Err(news.clone());
+        }
+        let news = (calls.leaders.len() < MAX_VARIANTS).then(|| {
+            let (sender, receiver) = watch::channel(News::NotYet);
+            calls
+                .leaders
+                .push((Selector::new(request, varied.iter().cloned(), &shelf.config), receiver));
+            sender
+        });
+        Ok(Self::join(shelf, key, &mut calls, news))
+    }
+
+    fn join(
+        shelf: &Arc<Shelf>,
+        key: &Key,
+        calls: &mut Calls,
+        news: Option<watch::Sender<News>>,
+    ) -> Self {
+        calls.count += 1;
+        Self { shelf: Arc::clone(shelf), key: key.clone(), token: Arc::clone(&calls.token), news }
+    }
+
+    pub(super) fn tell(&self, news: News) {
+        if let Some(sender) = &self.news {
+            sender.send_replace(news);
+        }
+    }
+
+    /// Stores a whole response to `request`, unless its key has been invalidated, and shares it.
+    pub(super) fn keep(self, request: &Parts, stored: Stored) {
+        self.shelf.note_sharing(&self.key, !stored.head.is_never_fresh());
+        if let Some(calls) = self.shelf.traffic.0.get(&self.key)
+            && Arc::ptr_eq(&calls.token, &self.token)
+        {
+            self.shelf.store(&self.key, request, &stored);
+        }
+        self.tell(News::Whole(stored));
+    }
+
+    /// Ends a call whose response is not stored, so that others stop waiting on its key.
+    pub(super) fn pass(self) {
+        self.shelf.note_sharing(&self.key, false);
+        self.tell(News::NotShared);
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        let Entry::Occupied(mut entry) = self.shelf.traffic.0.entry(std::mem::take(&mut self.key))
+        else {
+            return;
+        };
+        let calls = entry.get_mut();
+        if Arc::ptr_eq(&calls.token, &self.token) {
+            calls.count -= 1;
+            if let Some(ours) = self.news.as_ref().map(watch::Sender::subscribe) {
+                calls.leaders.retain(|(_, news)| !news.same_channel(&ours));
+            }
+            if calls.count == 0 {
+                entry.remove();
+            }
+        }
+    }
+}

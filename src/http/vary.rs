@@ -1,0 +1,79 @@
+//! Which requests a stored response is for (RFC 9111, 4.1).
+
+use http::header::{self, HeaderMap, HeaderName};
+use http::request::Parts;
+
+use super::{Config, fields};
+
+/// The parts of a request that chose a response, beyond its key.
+#[derive(Clone)]
+pub(super) struct Selector {
+    /// The scheme, authority and `Host` as they were sent, unless the user chooses keys.
+    origin: Option<[Box<[u8]>; 3]>,
+    varied: Vec<(HeaderName, Option<Vec<u8>>)>,
+}
+
+fn origin(request: &Parts) -> [&[u8]; 3] {
+    [
+        request.uri.scheme_str().unwrap_or_default().as_bytes(),
+        request.uri.authority().map_or(&[], |authority| authority.as_str().as_bytes()),
+        request.headers.get(header::HOST).map_or(&[], |host| host.as_bytes()),
+    ]
+}
+
+/// A field's lines as one value. Case and spaces go only where they are known to mean nothing.
+fn normalised(headers: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
+    headers.get(name)?;
+    let mut value =
+        Vec::from_iter(headers.get_all(name).iter().map(|line| line.as_bytes().trim_ascii()))
+            .join(&b", "[..]);
+    if [header::ACCEPT_CHARSET, header::ACCEPT_ENCODING, header::ACCEPT_LANGUAGE].contains(name) {
+        value.retain(|byte| !byte.is_ascii_whitespace());
+        value.make_ascii_lowercase();
+    }
+    Some(value)
+}
+
+/// The fields that a response's `Vary` names, or `None` if no request can be known to match.
+pub(super) fn names(response: &HeaderMap) -> Option<Vec<HeaderName>> {
+    fields::list(response, header::VARY)
+        .map(|name| HeaderName::from_bytes(name).ok().filter(|_| name != b"*"))
+        .collect()
+}
+
+impl Selector {
+    pub(super) fn new(
+        request: &Parts,
+        names: impl IntoIterator<Item = HeaderName>,
+        config: &Config,
+    ) -> Self {
+        Self {
+            origin: config.key.is_none().then(|| origin(request).map(Box::from)),
+            varied: names
+                .into_iter()
+                .map(|name| (normalised(&request.headers, &name), name))
+                .map(|(value, name)| (name, value))
+                .collect(),
+        }
+    }
+
+    pub(super) fn matches(&self, request: &Parts) -> bool {
+        let is_same = |(ours, theirs): (&[u8], &[u8])| ours.eq_ignore_ascii_case(theirs);
+        self.origin
+            .as_ref()
+            .is_none_or(|ours| ours.iter().map(|part| &part[..]).zip(origin(request)).all(is_same))
+            && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
+    }
+
+    pub(super) fn names(&self) -> Vec<HeaderName> {
+        self.varied.iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(super) fn weight(&self) -> u64 {
+        let varied = self
+            .varied
+            .iter()
+            .map(|(name, value)| 64 + name.as_str().len() + value.as_ref().map_or(0, Vec::len));
+        self.origin.iter().flatten().map(|part| part.len()).chain(varied).sum::<usize>() as u64
+    }
+}

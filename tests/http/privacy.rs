@@ -1,0 +1,83 @@
+//! Nothing crosses between users.
+
+use crate::site::{FRESH, Site};
+
+#[tokio::test]
+async fn users_who_ask_in_turn_or_at_once_each_get_their_own() {
+    for (field, response) in [
+        ("cookie", &[][..]),
+        ("authorization", &[]),
+        ("authorization", &[FRESH]),
+        ("cookie", &[("cache-control", "private, max-age=9")]),
+    ] {
+        let mut site = Site::new().await;
+        for user in ["ann", "bob"] {
+            assert_eq!(
+                site.miss("GET /turns", &[(field, user)], 200, response, user).await.body,
+                user
+            );
+        }
+        assert!(!site.is_hit("GET /turns", &[]).await);
+
+        let ann = site.send("GET /race", &[(field, "ann")]).await;
+        let bob = site.send("GET /race", &[(field, "bob")]).await;
+        let stranger = site.send("GET /race", &[]).await;
+        for _ in 0..3 {
+            let call = site.call().await;
+            let user = call
+                .request
+                .headers
+                .get(field)
+                .map_or("nobody", |user| user.to_str().unwrap())
+                .to_owned();
+            call.answer(200, response, &user);
+        }
+        assert_eq!(
+            [ann.whole().await.body, bob.whole().await.body, stranger.whole().await.body],
+            ["ann", "bob", "nobody"]
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_user_is_not_given_what_only_the_default_kept() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[], "please log in").await;
+    assert!(!site.is_hit("GET /", &[("cookie", "ann")]).await);
+    assert!(!site.is_hit("GET /", &[("authorization", "ann")]).await);
+    assert!(site.is_hit("GET /", &[]).await);
+}
+
+#[tokio::test]
+async fn what_the_service_calls_public_is_shared() {
+    let mut site = Site::new().await;
+    site.miss(
+        "GET /",
+        &[("authorization", "ann")],
+        200,
+        &[("cache-control", "public, max-age=9")],
+        "logo",
+    )
+    .await;
+    assert_eq!(site.hit("GET /", &[("authorization", "bob")]).await.body, "logo");
+}
+
+#[tokio::test]
+async fn a_response_that_sets_a_cookie_is_kept_only_on_request() {
+    let fields = [FRESH, ("set-cookie", "id=ann")];
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &fields, "").await;
+    assert!(!site.is_hit("GET /", &[]).await);
+
+    // Nor does a cookie get in by way of a validation.
+    site.miss("GET /tag", &[], 200, &[("cache-control", "no-cache"), ("etag", "\"1\"")], "").await;
+    assert_eq!(
+        site.miss("GET /tag", &[], 304, &fields, "").await.field("set-cookie"),
+        Some("id=ann")
+    );
+    assert!(!site.is_hit("GET /tag", &[]).await);
+
+    let mut site = Site::with(|layer| layer.store_set_cookie()).await;
+    site.miss("GET /", &[], 200, &fields, "").await;
+    assert_eq!(site.hit("GET /", &[]).await.field("set-cookie"), Some("id=ann"));
+}

@@ -1,0 +1,94 @@
+//! Conditions, `HEAD`, ranges and stale responses.
+
+use crate::site::{FRESH, Site};
+
+const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
+const TAG: (&str, &str) = ("etag", "\"1\"");
+
+#[tokio::test]
+async fn a_stale_response_is_validated_and_freshened() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[FRESH, TAG, ("last-modified", DATE), ("x", "old")], "body")
+        .await;
+    site.advance(100);
+    let sent = site.send("GET /", &[("if-none-match", "\"0\"")]).await;
+    let call = site.call().await;
+    assert_eq!(call.request.headers["if-none-match"], TAG.1);
+    assert_eq!(call.request.headers["if-modified-since"], DATE);
+    call.answer(304, &[("x", "new")], "");
+    for got in [sent.whole().await, site.hit("GET /", &[]).await] {
+        assert_eq!((got.status, &*got.body, got.field("x")), (200, "body", Some("new")));
+    }
+    assert_eq!(site.layer.stats().revalidated, 1);
+}
+
+#[tokio::test]
+async fn a_client_validates_against_the_cache() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[TAG, ("last-modified", DATE)], "body").await;
+    assert_eq!(site.hit("GET /", &[("if-none-match", "\"0\", W/\"1\"")]).await.status, 304);
+    assert_eq!(site.hit("GET /", &[("if-modified-since", DATE)]).await.status, 304);
+    assert_eq!(
+        site.hit("GET /", &[("if-none-match", "\"0\""), ("if-modified-since", DATE)]).await.status,
+        200
+    );
+}
+
+#[tokio::test]
+async fn a_head_neither_spoils_nor_needs_a_get() {
+    let mut site = Site::new().await;
+    site.miss("HEAD /", &[], 200, &[FRESH], "").await;
+    assert_eq!(site.miss("GET /", &[], 200, &[FRESH], "body").await.body, "body");
+    let head = site.hit("HEAD /", &[]).await;
+    assert_eq!((&*head.body, head.field("content-length")), ("", Some("4")));
+    assert_eq!(site.hit("GET /", &[]).await.body, "body");
+}
+
+#[tokio::test]
+async fn ranges_come_from_the_stored_body() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[TAG], "0123456789").await;
+    let part = site.hit("GET /", &[("range", "bytes=2-4"), ("if-range", TAG.1)]).await;
+    assert_eq!(
+        (part.status, &*part.body, part.field("content-range")),
+        (206, "234", Some("bytes 2-4/10"))
+    );
+    assert_eq!(
+        site.hit("GET /", &[("range", "bytes=2-4"), ("if-range", "\"0\"")]).await.body,
+        "0123456789"
+    );
+    assert_eq!(site.hit("GET /", &[("range", "bytes=10-")]).await.status, 416);
+}
+
+#[tokio::test]
+async fn stale_while_revalidate_serves_at_once_and_makes_one_call() {
+    let mut site = Site::new().await;
+    site.miss(
+        "GET /",
+        &[],
+        200,
+        &[("cache-control", "max-age=10, stale-while-revalidate=10")],
+        "old",
+    )
+    .await;
+    site.advance(15);
+    for _ in 0..3 {
+        assert_eq!(site.send("GET /", &[]).await.whole().await.body, "old");
+    }
+    site.call().await.answer(200, &[FRESH], "new");
+    crate::site::in_time(async { while site.hit("GET /", &[]).await.body != "new" {} }).await;
+}
+
+#[tokio::test]
+async fn stale_if_error_covers_failures_within_its_window() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[("cache-control", "max-age=10, stale-if-error=10")], "old")
+        .await;
+    site.advance(15);
+    assert_eq!(site.miss("GET /", &[], 503, &[], "down").await.body, "old");
+    let sent = site.send("GET /", &[]).await;
+    drop(site.call().await);
+    assert_eq!(sent.whole().await.body, "old");
+    site.advance(5);
+    assert_eq!(site.miss("GET /", &[], 503, &[], "down").await.body, "down");
+}
