@@ -15,6 +15,8 @@
 #![doc = include_str!("../docs/promises.md")]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
+#[cfg(feature = "bus")]
+pub mod bus;
 mod cache;
 mod callback;
 pub mod dashmap;
@@ -61,5 +63,6 @@ pub use sync::stepped::before_each_step;
 #[doc = include_str!("../docs/loading.md")]
 #[doc = include_str!("../docs/migrating.md")]
 #[cfg_attr(feature = "http", doc = include_str!("../docs/http.md"))]
+#[cfg_attr(feature = "redis", doc = include_str!("../docs/invalidation.md"))]
 #[cfg_attr(feature = "serde", doc = include_str!("../docs/snapshots.md"))]
 struct ManualExamples;

@@ -53,6 +53,8 @@ pub enum RemovalCause {
     Expired,
     /// It made room for others, or [`evict`](crate::Cache::evict) chose it.
     Evicted,
+    /// Another cache on its bus invalidated it, or the bus may have missed such an invalidation.
+    Remote,
 }
 
 impl RemovalCause {

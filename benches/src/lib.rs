@@ -7,6 +7,7 @@
 //! | `hit-ratio` | hit ratios on a folder of traces |
 //! | `memory` | resident bytes an entry, and the size of an empty cache |
 //! | `http` | hits through the HTTP layer, with `--features http` |
+//! | `invalidation` | a bus over Redis, with `--features redis` |
 //! | `latency` | the slowest gets and inserts, growth included |
 //!
 //! Run one with `cargo run --release -p secondhand-benches --bin NAME -- --help`. With

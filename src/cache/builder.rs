@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cache, Handle};
+use super::{Cache, Handle, Keepsake};
 use crate::expiry::{Clock, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::outcome::RemovalCause;
@@ -174,8 +174,33 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// Makes the cache.
     #[must_use]
     pub fn build(self) -> Cache<K, V, S> {
+        self.build_holding(None)
+    }
+
+    pub(crate) fn build_holding(self, keepsake: Option<Keepsake>) -> Cache<K, V, S> {
         let (store, staff) = Store::launch(self.settings, self.sweeper);
-        Cache { handle: Arc::new(Handle { _staff: staff, hasher: self.hasher }), store }
+        Cache {
+            handle: Arc::new(Handle { _staff: staff, hasher: self.hasher, _keepsake: keepsake }),
+            store,
+        }
+    }
+
+    #[cfg(feature = "bus")]
+    pub(crate) fn given_name(&self) -> Option<&str> {
+        self.settings.name.as_deref()
+    }
+
+    /// Adds a listener that runs before the user's.
+    #[cfg(feature = "bus")]
+    pub(crate) fn also_on_removal(
+        mut self,
+        first: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        let users = self.settings.listener.take();
+        self.on_removal(move |key, value, cause| {
+            first(key, value, cause);
+            users.iter().for_each(|listener| (listener.notify)(key, value, cause));
+        })
     }
 }
 

@@ -12,6 +12,8 @@ mod remove;
 mod snapshot;
 mod steer;
 mod survey;
+#[cfg(feature = "bus")]
+mod weak;
 mod write;
 
 use std::fmt;
@@ -23,6 +25,8 @@ pub use builder::Builder;
 pub use guard::{Pinned, Ref};
 pub use iter::{Iter, Keys, Values};
 pub use permit::{Lookup, Permit};
+#[cfg(feature = "bus")]
+pub(crate) use weak::WeakCache;
 
 use crate::hash::{KeyHash, RandomState};
 use crate::store::{Staff, Store};
@@ -69,7 +73,11 @@ pub struct Cache<K, V, S = RandomState> {
 struct Handle<K, V, S> {
     _staff: Staff<K, V>,
     hasher: S,
+    _keepsake: Option<Keepsake>,
 }
+
+/// Something of a front end's that must live exactly as long as the cache.
+type Keepsake = Box<dyn Send + Sync>;
 
 impl<K, V> Cache<K, V> {
     /// Starts to build a cache with weights, expiry, a listener or other settings.

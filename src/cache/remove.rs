@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::Cache;
+use crate::outcome::RemovalCause;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Removes the key's value and returns a clone of it, since readers may still hold the original.
@@ -18,7 +19,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Removes the key's value, and returns whether it had a live one.
     pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        self.store.remove(self.hash(key), |stored| key.equivalent(stored), |_| Some(())).is_some()
+        self.invalidate_for(key, RemovalCause::Explicit)
+    }
+
+    pub(crate) fn invalidate_for<Q: Hash + Equivalent<K> + ?Sized>(
+        &self,
+        key: &Q,
+        cause: RemovalCause,
+    ) -> bool {
+        self.store
+            .remove(self.hash(key), cause, |stored| key.equivalent(stored), |_| Some(()))
+            .is_some()
     }
 
     /// As [`remove`](Self::remove), if `condition` holds for the very value that is removed. It
@@ -39,6 +50,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         self.store.remove(
             self.hash(key),
+            RemovalCause::Explicit,
             |stored| key.equivalent(stored),
             |node| condition(node.key(), node.value()).then(|| node.value().clone()),
         )
@@ -62,7 +74,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// This is atomic for each key, but not across keys: entries written meanwhile may stay.
     pub fn clear(&self) {
-        self.store.clear();
+        self.clear_for(RemovalCause::Explicit);
+    }
+
+    pub(crate) fn clear_for(&self, cause: RemovalCause) {
+        self.store.clear(cause);
     }
 
     /// Evicts up to `count` entries that are not pinned, [coldest](Self::coldest) first, and

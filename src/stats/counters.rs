@@ -18,6 +18,7 @@ pub(crate) enum Event {
     Replaced,
     Expired,
     Evicted,
+    Remote,
     Refusal,
     Load,
     LoadFailure,
@@ -38,6 +39,7 @@ impl Event {
             RemovalCause::Replaced => Self::Replaced,
             RemovalCause::Expired => Self::Expired,
             RemovalCause::Evicted => Self::Evicted,
+            RemovalCause::Remote => Self::Remote,
         }
     }
 }
@@ -81,6 +83,7 @@ impl Counters {
             replaced: sum(Event::Replaced),
             expired: sum(Event::Expired),
             evicted: sum(Event::Evicted),
+            remote: sum(Event::Remote),
             refusals: sum(Event::Refusal),
             loads: sum(Event::Load),
             load_failures: sum(Event::LoadFailure),

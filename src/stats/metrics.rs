@@ -14,13 +14,14 @@ use crate::sync::{self, AtomicBool, Mutex, SeqCst};
 /// A counter's name, its `cause` label if it has one, and where its count is.
 type Source = (&'static str, Option<&'static str>, fn(&Stats) -> u64);
 
-const COUNTERS: [Source; 12] = [
+const COUNTERS: [Source; 13] = [
     ("secondhand_hits_total", None, |stats| stats.hits),
     ("secondhand_misses_total", None, |stats| stats.misses),
     ("secondhand_removals_total", Some("explicit"), |stats| stats.explicit),
     ("secondhand_removals_total", Some("replaced"), |stats| stats.replaced),
     ("secondhand_removals_total", Some("expired"), |stats| stats.expired),
     ("secondhand_removals_total", Some("evicted"), |stats| stats.evicted),
+    ("secondhand_removals_total", Some("remote"), |stats| stats.remote),
     ("secondhand_refusals_total", None, |stats| stats.refusals),
     ("secondhand_loads_total", None, |stats| stats.loads),
     ("secondhand_load_failures_total", None, |stats| stats.load_failures),

@@ -31,6 +31,8 @@ pub struct Stats {
     pub expired: u64,
     /// Values that left as [`RemovalCause::Evicted`].
     pub evicted: u64,
+    /// Values that left as [`RemovalCause::Remote`].
+    pub remote: u64,
     /// Values that were too heavy, or found no room beside pinned entries.
     pub refusals: u64,
     /// Loads that gave a value. A batch counts once for each key.
@@ -63,6 +65,7 @@ impl Stats {
             RemovalCause::Replaced => self.replaced,
             RemovalCause::Expired => self.expired,
             RemovalCause::Evicted => self.evicted,
+            RemovalCause::Remote => self.remote,
         }
     }
 }

@@ -33,7 +33,8 @@ impl<K, V> Store<K, V> {
         if !is_complete {
             // Some timers are out of reach, but their entries are not.
             let goes = |node: NodeRef<'_, K, V>| node.flight().is_none() && self.has_expired(node);
-            entries += self.remove_where(|a, b| a.stamp() == b.stamp(), goes);
+            entries +=
+                self.remove_where(RemovalCause::Expired, |a, b| a.stamp() == b.stamp(), goes);
         }
         entries
     }

@@ -19,7 +19,7 @@ type Notify<K, V> = dyn Fn(&K, &V, RemovalCause) + Send + Sync;
 /// The user's listener. It brings the two functions that need `'static` keys and values, so that a
 /// store without one does not.
 pub(crate) struct Listener<K, V> {
-    notify: Box<Notify<K, V>>,
+    pub(crate) notify: Box<Notify<K, V>>,
     postpone: fn(Owner, Notices<K, V>),
     resume: fn(&Frame) -> Option<Notices<K, V>>,
 }

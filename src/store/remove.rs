@@ -17,6 +17,7 @@ impl<K, V> Store<K, V> {
     pub(crate) fn remove<R>(
         &self,
         hash: KeyHash,
+        cause: RemovalCause,
         is_key: impl Fn(&K) -> bool,
         mut take: impl FnMut(NodeRef<'_, K, V>) -> Option<R>,
     ) -> Option<R> {
@@ -33,7 +34,7 @@ impl<K, V> Store<K, V> {
                     continue;
                 }
             }
-            if self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit) {
+            if self.remove_found(&view, &mut outbox, found, cause) {
                 return taken;
             }
         }
@@ -56,6 +57,7 @@ impl<K, V> Store<K, V> {
     /// `same_key` finds a key again when its entry changes in the act.
     pub(super) fn remove_where(
         &self,
+        cause: RemovalCause,
         same_key: impl Fn(NodeRef<'_, K, V>, NodeRef<'_, K, V>) -> bool,
         mut goes: impl FnMut(NodeRef<'_, K, V>) -> bool,
     ) -> usize {
@@ -69,8 +71,7 @@ impl<K, V> Store<K, V> {
                     && goes(found.node())
                 {
                     let is_expired = self.has_expired(found.node());
-                    let cause =
-                        if is_expired { RemovalCause::Expired } else { RemovalCause::Explicit };
+                    let cause = if is_expired { RemovalCause::Expired } else { cause };
                     if self.remove_found(&view, &mut outbox, found, cause) {
                         removed += 1;
                         break;
@@ -88,14 +89,14 @@ impl<K: Eq, V> Store<K, V> {
         // A placeholder counts as expired, so every load in flight is superseded.
         let goes =
             |node: NodeRef<'_, K, V>| self.has_expired(node) || !keep(node.key(), node.value());
-        if self.remove_where(|a, b| a.key() == b.key(), goes) > 0 {
+        if self.remove_where(RemovalCause::Explicit, |a, b| a.key() == b.key(), goes) > 0 {
             self.give_back();
         }
     }
 
-    pub(crate) fn clear(&self) {
+    pub(crate) fn clear(&self, cause: RemovalCause) {
         self.index.forget_reservation();
-        self.remove_where(|a, b| a.key() == b.key(), |_| true);
+        self.remove_where(cause, |a, b| a.key() == b.key(), |_| true);
         self.give_back();
     }
 }

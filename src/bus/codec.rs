@@ -1,0 +1,73 @@
+//! Keys as the JSON values that messages carry.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::message::MAX_KEY_BYTES;
+
+pub(super) type WireKey = Box<RawValue>;
+
+type Encode<K> = dyn Fn(&K) -> Result<WireKey, String> + Send + Sync;
+type Decode<K> = dyn Fn(&RawValue) -> Result<K, String> + Send + Sync;
+
+pub(super) struct Codec<K> {
+    encode: Box<Encode<K>>,
+    decode: Box<Decode<K>>,
+}
+
+/// What a string holds, or any other value as it is written.
+fn text(key: &RawValue) -> String {
+    serde_json::from_str(key.get()).unwrap_or_else(|_| key.get().to_owned())
+}
+
+fn guarded<T>(convert: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(convert)).unwrap_or_else(|_| Err("its codec panicked".to_owned()))
+}
+
+impl<K: Serialize + DeserializeOwned + 'static> Codec<K> {
+    pub(super) fn json() -> Self {
+        let decode = |key: &RawValue| {
+            // A program in another language may write 42 for "42", or the other way round.
+            let respelled = || match key.get().as_bytes().first()? {
+                b'"' => serde_json::from_str(&text(key)).ok(),
+                b'-' | b'0'..=b'9' => serde_json::from_value(text(key).into()).ok(),
+                _ => None,
+            };
+            serde_json::from_str(key.get())
+                .or_else(|error| respelled().ok_or_else(|| error.to_string()))
+        };
+        Self {
+            encode: Box::new(|key| to_raw_value(key).map_err(|error| error.to_string())),
+            decode: Box::new(decode),
+        }
+    }
+}
+
+impl<K> Codec<K> {
+    pub(super) fn of_text(
+        encode: impl Fn(&K) -> String + Send + Sync + 'static,
+        decode: impl Fn(&str) -> Result<K, String> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            encode: Box::new(move |key| {
+                to_raw_value(&encode(key)).map_err(|error| error.to_string())
+            }),
+            decode: Box::new(move |key| decode(&text(key))),
+        }
+    }
+
+    pub(super) fn encode(&self, key: &K) -> Result<WireKey, String> {
+        let key = guarded(|| (self.encode)(key))?;
+        match key.get().len() {
+            ..=MAX_KEY_BYTES => Ok(key),
+            len => Err(format!("it has {len} bytes, and the limit is {MAX_KEY_BYTES}")),
+        }
+    }
+
+    pub(super) fn decode(&self, key: &RawValue) -> Result<K, String> {
+        guarded(|| (self.decode)(key))
+    }
+}

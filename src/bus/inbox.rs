@@ -1,0 +1,94 @@
+//! Applying what a broker delivers.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Hub;
+use super::message::Message;
+use super::problem::{Problem, ProblemKind};
+use super::registry::Member;
+
+/// Where a [`Broker`](super::Broker) puts what it receives, for the length of one subscription.
+pub struct Inbox {
+    hub: Arc<Hub>,
+    is_subscribed: bool,
+}
+
+impl Inbox {
+    pub(super) fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, is_subscribed: false }
+    }
+
+    /// Says that every message from now on will be delivered. The bus clears its caches, since they
+    /// may have missed earlier ones.
+    pub fn subscribed(&mut self) {
+        self.is_subscribed = true;
+        self.hub.registry.clear_all();
+        self.hub.monitor.set_connected(true);
+    }
+
+    /// Applies one message. Whatever is not a message is counted and reported.
+    pub fn deliver(&mut self, message: &[u8]) {
+        let Hub { registry, monitor, .. } = &*self.hub;
+        match Message::read(message) {
+            Ok(message) => {
+                let members = registry.named(&message.cache);
+                monitor.count(|stats| stats.unclaimed += u64::from(members.is_empty()));
+                let is_other = |member: &&Arc<Member>| {
+                    message.sender.as_deref() != Some(&member.sender.id_text)
+                };
+                members.iter().filter(is_other).for_each(|member| self.apply(&message, member));
+            }
+            Err(refusal) => {
+                if refusal.may_be_real {
+                    registry.clear_all();
+                }
+                monitor.report(refusal.problem);
+            }
+        }
+    }
+
+    /// Whether the bus has been dropped, so that the broker should return.
+    #[must_use]
+    pub fn is_closed(&self) -> bool {
+        self.hub.monitor.is_closed()
+    }
+
+    fn apply(&self, message: &Message<'_>, member: &Member) {
+        let give_up = |kind, why: String| {
+            member.target.clear();
+            self.hub
+                .monitor
+                .report(Problem::new(kind, &format!("the cache {:?} {why}", message.cache)));
+        };
+        if let Some((sender, seq)) = message.sender.as_deref().zip(message.seq)
+            && member.is_after_gap(sender, seq)
+        {
+            give_up(
+                ProblemKind::Gap,
+                format!("may have missed a message before number {seq} of {sender:?}"),
+            );
+        } else if message.clear {
+            member.target.clear();
+        } else if let Err(why) = member.target.invalidate(message.keys()) {
+            return give_up(ProblemKind::UnreadableKey, format!("cannot read a key: {why}"));
+        }
+        self.hub.monitor.count(|stats| {
+            stats.received += message.keys().len() as u64 + u64::from(message.clear)
+        });
+    }
+
+    /// Ends the subscription. If there was one, messages are being missed from now on.
+    pub(super) fn end(self) {
+        if self.is_subscribed {
+            self.hub.monitor.set_connected(false);
+            self.hub.registry.clear_all();
+        }
+    }
+}
+
+impl fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Inbox").field("is_subscribed", &self.is_subscribed).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,175 @@
+//! Invalidations that wait to be sent.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use super::codec::WireKey;
+use super::message::{self, Message};
+use crate::sync::lock;
+
+/// What a key is charged beyond its length.
+const OVERHEAD: usize = 32;
+
+/// One cache, as its messages name it.
+pub(super) struct Sender {
+    /// Random, so that no other cache on any machine has it.
+    pub(super) id: u128,
+    pub(super) id_text: String,
+    pub(super) cache: String,
+    last_seq: Mutex<u64>,
+}
+
+impl Sender {
+    pub(super) fn new(cache: String) -> Self {
+        let random =
+            || u128::from(RandomState::new().hash_one((std::process::id(), SystemTime::now())));
+        let id = random() << 64 | random();
+        Self { id, id_text: format!("{id:032x}"), cache, last_seq: Mutex::new(0) }
+    }
+}
+
+/// What one sender has waiting.
+struct Backlog {
+    sender: Arc<Sender>,
+    /// `None` is an order to clear. It has not been sent yet, so it stands for later keys too.
+    keys: Option<Vec<WireKey>>,
+    bytes: usize,
+}
+
+impl Backlog {
+    fn len(&self) -> u64 {
+        self.keys.as_ref().map_or(1, Vec::len) as u64
+    }
+
+    fn write(&self, messages: &mut Vec<String>) {
+        let Sender { cache, id_text, last_seq, .. } = &*self.sender;
+        let mut seq = lock(last_seq);
+        let mut write = |keys| {
+            *seq += 1;
+            messages.push(Message::write(cache, id_text, *seq, keys));
+        };
+        let Some(keys) = &self.keys else { return write(None) };
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for (number, key) in (1..).zip(keys) {
+            batch.push(&**key);
+            bytes += key.get().len() + 1;
+            if bytes >= message::USUAL_BYTES || number == keys.len() {
+                write(Some(std::mem::take(&mut batch)));
+                bytes = 0;
+            }
+        }
+    }
+}
+
+/// Counts of invalidations.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub(super) queued: u64,
+    pub(super) published: u64,
+}
+
+#[derive(Default)]
+struct State {
+    backlogs: HashMap<u128, Backlog>,
+    bytes: usize,
+    load: Load,
+    /// How many batches have been taken, and how many of those the broker has.
+    taken: u64,
+    sent: u64,
+    is_closed: bool,
+}
+
+/// All that was waiting at one moment.
+pub(super) struct Batch {
+    pub(super) messages: Vec<String>,
+    invalidations: u64,
+}
+
+pub(super) struct Queue {
+    state: Mutex<State>,
+    filled: Condvar,
+    emptied: Condvar,
+    max_bytes: usize,
+}
+
+impl Queue {
+    pub(super) fn new(max_bytes: usize) -> Self {
+        Self { state: Mutex::default(), filled: Condvar::new(), emptied: Condvar::new(), max_bytes }
+    }
+
+    /// Queues a key, or for `None` an order to clear. Returns false if that order has just taken the
+    /// place of a key which did not fit.
+    pub(super) fn push(&self, sender: &Arc<Sender>, key: Option<WireKey>) -> bool {
+        let mut guard = lock(&self.state);
+        let State { backlogs, bytes, load, .. } = &mut *guard;
+        let was_idle = backlogs.is_empty();
+        let backlog = backlogs.entry(sender.id).or_insert_with(|| Backlog {
+            sender: Arc::clone(sender),
+            keys: Some(Vec::new()),
+            bytes: 0,
+        });
+        let Some(keys) = &mut backlog.keys else { return true };
+        let charge = key.as_ref().map(|key| key.get().len() + OVERHEAD);
+        let fits = charge.is_none_or(|charge| charge <= self.max_bytes - *bytes);
+        let mut superseded = None;
+        if let Some((key, charge)) = key.zip(charge).filter(|_| fits) {
+            keys.push(key);
+            backlog.bytes += charge;
+            *bytes += charge;
+        } else {
+            load.queued -= keys.len() as u64;
+            *bytes -= std::mem::take(&mut backlog.bytes);
+            superseded = backlog.keys.take();
+        }
+        load.queued += 1;
+        drop(guard);
+        if was_idle {
+            self.filled.notify_one();
+        }
+        drop(superseded);
+        fits
+    }
+
+    /// Waits for something to send. Returns `None` once the queue is closed and empty.
+    pub(super) fn take(&self) -> Option<Batch> {
+        let waited = self
+            .filled
+            .wait_while(lock(&self.state), |state| state.backlogs.is_empty() && !state.is_closed);
+        let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+        let backlogs =
+            Some(std::mem::take(&mut state.backlogs)).filter(|backlogs| !backlogs.is_empty())?;
+        state.bytes = 0;
+        state.taken += 1;
+        drop(state);
+        let mut messages = Vec::new();
+        backlogs.values().for_each(|backlog| backlog.write(&mut messages));
+        Some(Batch { messages, invalidations: backlogs.values().map(Backlog::len).sum() })
+    }
+
+    /// Notes that the broker has the last batch that was taken.
+    pub(super) fn confirm(&self, batch: &Batch) {
+        let mut state = lock(&self.state);
+        state.sent = state.taken;
+        state.load.queued -= batch.invalidations;
+        state.load.published += batch.invalidations;
+        self.emptied.notify_all();
+    }
+
+    pub(super) fn flush(&self, timeout: Duration) -> bool {
+        let state = lock(&self.state);
+        let awaited = state.taken + u64::from(!state.backlogs.is_empty());
+        let waited = self.emptied.wait_timeout_while(state, timeout, |state| state.sent < awaited);
+        waited.unwrap_or_else(PoisonError::into_inner).0.sent >= awaited
+    }
+
+    pub(super) fn load(&self) -> Load {
+        lock(&self.state).load
+    }
+
+    pub(super) fn close(&self) {
+        lock(&self.state).is_closed = true;
+        self.filled.notify_one();
+    }
+}

@@ -1,0 +1,85 @@
+//! The sending thread and the receiving thread. Each tries again until the bus is closed.
+
+use std::hash::{BuildHasher, RandomState};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::problem::{Problem, ProblemKind};
+use super::{Broker, BrokerError, Hub, Inbox};
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// How long a subscription must last for its loss to count as a first failure.
+const STEADY: Duration = Duration::from_secs(10);
+/// The most messages in one call, so that a slow link still makes progress within its time-out.
+const MESSAGES_AT_ONCE: usize = 16;
+
+pub(super) fn start(hub: &Arc<Hub>, broker: Arc<dyn Broker>) {
+    let start = |name: &str, work: fn(&Arc<Hub>, &dyn Broker)| {
+        let (hub, broker) = (Arc::clone(hub), Arc::clone(&broker));
+        let started =
+            thread::Builder::new().name(name.to_owned()).spawn(move || work(&hub, &*broker));
+        started.expect("the system cannot start a thread for the bus");
+    };
+    start("secondhand-send", send);
+    start("secondhand-recv", receive);
+}
+
+struct Backoff(Duration);
+
+impl Backoff {
+    const FIRST: Self = Self(SHORTEST_PAUSE);
+
+    /// Pauses for a time that is partly random, so that nodes do not all come back at once.
+    fn pause(&mut self, hub: &Hub) {
+        let share = 0.5 + f64::from(RandomState::new().hash_one(()) as u8) / 512.0;
+        hub.monitor.wait_until_closed(self.0.mul_f64(share));
+        self.0 = (self.0 * 2).min(LONGEST_PAUSE);
+    }
+}
+
+fn attempt(work: impl FnOnce() -> Result<(), BrokerError>) -> Result<(), BrokerError> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("the broker panicked".into()))
+}
+
+fn send(hub: &Arc<Hub>, broker: &dyn Broker) {
+    while let Some(batch) = hub.queue.take() {
+        for messages in batch.messages.chunks(MESSAGES_AT_ONCE) {
+            let mut backoff = Backoff::FIRST;
+            loop {
+                let is_last_try = hub.monitor.is_closed();
+                let Err(error) = attempt(|| broker.publish(messages)) else { break };
+                hub.monitor.report(Problem::new(
+                    ProblemKind::Publication,
+                    &format!("cannot publish: {error}"),
+                ));
+                if is_last_try {
+                    return;
+                }
+                backoff.pause(hub);
+            }
+        }
+        hub.queue.confirm(&batch);
+    }
+}
+
+fn receive(hub: &Arc<Hub>, broker: &dyn Broker) {
+    let mut backoff = Backoff::FIRST;
+    while !hub.monitor.is_closed() {
+        let (mut inbox, began) = (Inbox::new(Arc::clone(hub)), Instant::now());
+        let outcome = attempt(|| broker.listen(&mut inbox));
+        inbox.end();
+        if hub.monitor.is_closed() {
+            return;
+        }
+        let error = outcome.err().unwrap_or_else(|| "the broker ended it".into());
+        hub.monitor
+            .report(Problem::new(ProblemKind::Subscription, &format!("no subscription: {error}")));
+        if began.elapsed() > STEADY {
+            backoff = Backoff::FIRST;
+        }
+        backoff.pause(hub);
+    }
+}

@@ -1,0 +1,24 @@
+//! A handle that does not keep its cache alive.
+
+use std::sync::{Arc, Weak};
+
+use super::{Cache, Handle};
+use crate::store::Store;
+
+pub(crate) struct WeakCache<K, V, S> {
+    handle: Weak<Handle<K, V, S>>,
+    store: Weak<Store<K, V>>,
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    pub(crate) fn downgrade(&self) -> WeakCache<K, V, S> {
+        WeakCache { handle: Arc::downgrade(&self.handle), store: Arc::downgrade(&self.store) }
+    }
+}
+
+impl<K, V, S> WeakCache<K, V, S> {
+    pub(crate) fn upgrade(&self) -> Option<Cache<K, V, S>> {
+        // The handle first: whoever holds that holds the store too.
+        Some(Cache { handle: self.handle.upgrade()?, store: self.store.upgrade()? })
+    }
+}

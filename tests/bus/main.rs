@@ -1,0 +1,49 @@
+//! Invalidation over a bus: its rules on `MemoryBroker`, and its failures on a real Redis.
+
+mod messages;
+mod publishing;
+#[cfg(feature = "redis")]
+mod redis;
+#[cfg(feature = "redis")]
+#[path = "../support/redis.rs"]
+mod server;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::time::Duration;
+
+use secondhand::Cache;
+use secondhand::bus::{Broker, Bus, LinkedCache};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+fn connected(broker: impl Broker) -> Bus {
+    let bus = Bus::new(broker);
+    assert!(bus.wait_until_connected(PATIENCE), "{:?}", bus.last_problem());
+    bus
+}
+
+/// A cache that holds the keys 0 to 9.
+fn numbers(bus: &Bus) -> LinkedCache<u32, u32> {
+    let cache = Cache::builder().name("numbers").build_on(bus);
+    fill(&cache);
+    cache
+}
+
+fn fill<S: std::hash::BuildHasher>(cache: &Cache<u32, u32, S>) {
+    (0..10).for_each(|key| _ = cache.insert(key, key));
+}
+
+fn missing(cache: &Cache<u32, u32>) -> Vec<u32> {
+    (0..10).filter(|key| !cache.contains_key(key)).collect()
+}
+
+/// Waits until `to` has applied all that `from` has published.
+fn settle(from: &Bus, to: &Bus) {
+    let [sender, receiver] =
+        [from, to].map(|bus| Cache::<u8, ()>::builder().name("marker").build_on(bus));
+    assert!(from.flush(PATIENCE));
+    receiver.insert(0, ());
+    sender.invalidate(&0);
+    support::eventually("the marker arrives", || receiver.is_empty());
+}

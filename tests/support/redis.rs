@@ -1,0 +1,106 @@
+//! A real Redis server on a free loopback port, which stops when it is dropped.
+
+#![allow(dead_code, reason = "the benchmark uses only some of this")]
+
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+
+static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
+    let scripts = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .ancestors()
+        .map(|folder| folder.join("scripts/redis"));
+    let script =
+        scripts.into_iter().find(|script| script.exists()).expect("scripts/redis is missing");
+    let output = Command::new(script).output().expect("scripts/redis cannot run");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().trim_end().into()
+});
+
+pub struct Server {
+    process: Child,
+    pub port: u16,
+    arguments: Vec<String>,
+}
+
+impl Server {
+    /// `{port}` in an argument stands for the port.
+    pub fn start(arguments: &[&str]) -> Self {
+        // Another program may take the port between our finding it and the server binding it.
+        let attempt = |_| {
+            let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            let usual = ["--bind", "127.0.0.1", "--port", "{port}", "--save", ""];
+            let arguments = Vec::from_iter(
+                usual.iter().chain(arguments).map(|text| text.replace("{port}", &port.to_string())),
+            );
+            launch(&arguments).map(|process| Self { process, port, arguments })
+        };
+        (0..5).find_map(attempt).expect("redis-server does not start")
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs `redis-cli`, and returns what it prints.
+    pub fn cli(&self, arguments: &[&str]) -> String {
+        let mut cli = Command::new(PROGRAMS.join("redis-cli"));
+        let output = cli
+            .args(["-h", "127.0.0.1", "-p", &self.port.to_string()])
+            .args(arguments)
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.process.kill();
+        self.process.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.process =
+            (0..100).find_map(|_| launch(&self.arguments)).expect("redis-server does not restart");
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+fn launch(arguments: &[String]) -> Option<Child> {
+    let mut server = Command::new(PROGRAMS.join("redis-server"));
+    let mut process = server
+        .args(arguments)
+        .current_dir(std::env::temp_dir())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut log = BufReader::new(process.stdout.take().unwrap()).lines().map_while(Result::ok);
+    let before = Vec::from_iter(
+        log.by_ref()
+            .take_while(|line| !line.to_lowercase().contains("ready to accept"))
+            .map(|line| line + "\n"),
+    );
+    if before.iter().any(|line| line.contains("aborting") || line.contains("Failed"))
+        || before.is_empty()
+    {
+        eprint!("{}", before.concat());
+        let _ = process.kill();
+        process.wait().unwrap();
+        return None;
+    }
+    std::thread::spawn(move || log.count());
+    Some(process)
+}
