@@ -148,7 +148,8 @@ fn a_password_is_used_and_never_shown() {
 
     let deaf = Server::start(&["--rename-command", "AUTH", "", "--rename-command", "HELLO", ""]);
     let deaf_url = format!("redis://:wrong-secret@127.0.0.1:{}/?protocol=resp3", deaf.port);
-    for (url, cause) in [(url("wrong-secret"), "password"), (server.url(), "auth"), (deaf_url, "hello")]
+    for (url, cause) in
+        [(url("wrong-secret"), "password"), (server.url(), "auth"), (deaf_url, "hello")]
     {
         let shown = format!("{:?}", broker(&url));
         let bus = Bus::new(broker(&url));

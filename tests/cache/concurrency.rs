@@ -118,7 +118,10 @@ fn each_value_is_present_or_was_reported_once_under_its_own_key() {
     });
     clock.advance(ms(5));
     cache.run_pending_tasks();
-    assert_eq!(cache.weight(), cache.keys().map(|key| cache.get_ref(&key).unwrap().weight()).sum());
+    assert_eq!(
+        cache.weight(),
+        cache.keys().map(|key| cache.get_ref(&key).unwrap().weight()).sum::<u64>()
+    );
     let mut all: Vec<_> =
         cache.iter().chain(log.take().iter().map(|notice| (notice.0, notice.1))).collect();
     all.sort_unstable_by_key(|(_, id)| *id);

@@ -7,10 +7,12 @@ use crate::harness::*;
 
 const LIFE: Duration = Duration::from_secs(10);
 
+type Settings = Builder<u8, u8, Hashing>;
+
 /// Runs `operation` on key 1 while another thread lets its time run out and then looks at it.
 /// Returns the operation's result, whether the key was seen, and the cache.
 fn against_the_deadline<R: Send + 'static>(
-    limit: fn(Builder<u8, u8, Hashing>, Duration) -> Builder<u8, u8, Hashing>,
+    limit: fn(Settings, Duration) -> Settings,
     operation: fn(&Small) -> R,
 ) -> (R, bool, Small) {
     let clock = ManualClock::new();

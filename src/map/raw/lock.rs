@@ -34,6 +34,7 @@ const READERS: u64 = !(READER - 1);
 const TOO_MANY: u64 = READER >> 1 | 1 << 63;
 
 const SPINS: usize = 60;
+/// A power of two.
 const BEDS: usize = sized(64, 1);
 
 per_process! {
@@ -182,7 +183,7 @@ impl Lock {
 
     #[inline(always)]
     fn bed(&self) -> Bed {
-        Bed(std::ptr::from_ref(self).addr() / 16 % BEDS)
+        Bed((std::ptr::from_ref(self).addr() / 16) & (BEDS - 1))
     }
 }
 

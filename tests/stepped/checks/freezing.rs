@@ -221,8 +221,8 @@ fn others_finish_with_more_threads_frozen_than_there_are_shards() {
 
 #[test]
 fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
-    let writes: [fn(&Cache<u64, u64, Modulo>); 2] =
-        [|cache| _ = cache.invalidate(&3), |cache| _ = cache.insert(99, 0)];
+    type Write = fn(&Cache<u64, u64, Modulo>);
+    let writes: [Write; 2] = [|cache| _ = cache.invalidate(&3), |cache| _ = cache.insert(99, 0)];
     for write in writes {
         for step in 0.. {
             // Every key is in the first of 8 buckets. Two more start a resize, and do not finish it.
