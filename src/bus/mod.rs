@@ -157,6 +157,9 @@ impl Default for BusBuilder {
 impl BusBuilder {
     /// Bounds the keys that wait to be sent. Each counts as its length in JSON plus 32 bytes. A
     /// cache whose key does not fit tells its peers to clear instead. The default is 16 MiB.
+    ///
+    /// As much again may be on its way. Each cache with anything waiting also takes a few hundred
+    /// bytes until that is sent, even if the cache has been dropped.
     pub fn queue_bytes(mut self, bytes: usize) -> Self {
         self.queue_bytes = bytes;
         self

@@ -1,8 +1,9 @@
 //! A broker over Redis's publish and subscribe, on blocking connections.
 
-use std::fmt;
-use std::sync::Mutex;
+use std::error::Error;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+use std::{fmt, io};
 
 use redis::io::tcp::TcpSettings;
 use redis::{
@@ -49,6 +50,14 @@ impl RedisBroker {
     ///
     /// If `url` is not of those forms.
     pub fn open(url: &str) -> Result<Self, UrlError> {
+        // Otherwise a part of the password would be taken for the host.
+        let after_host =
+            url.split_once("://").and_then(|(_, rest)| rest.split_once(['/', '?', '#']));
+        if after_host.is_some_and(|(host, rest)| !host.is_empty() && rest.contains('@')) {
+            return Err(UrlError(
+                "A `/`, `?` or `#` in a password must be percent-encoded".to_owned(),
+            ));
+        }
         let settings = TcpSettings::default().set_nodelay(true);
         let client = url
             .into_connection_info()
@@ -105,13 +114,13 @@ impl RedisBroker {
 
     fn relay(&self, subscription: &mut PubSub<'_>, inbox: &mut Inbox) -> RedisResult<()> {
         let silence = Some(PING_AFTER.min(self.timeout));
-        subscription.subscribe(&self.channel)?;
         subscription.set_read_timeout(silence)?;
         inbox.subscribed();
         while !inbox.is_closed() {
             match subscription.get_message() {
                 Ok(message) => inbox.deliver(message.get_payload_bytes()),
-                Err(error) if error.is_timeout() => {
+                // A signal interrupts any read that has a time-out.
+                Err(error) if error.is_timeout() || is_interruption(&error) => {
                     subscription.set_read_timeout(Some(self.timeout))?;
                     subscription.ping::<()>()?;
                     subscription.set_read_timeout(silence)?;
@@ -137,11 +146,25 @@ impl RedisBroker {
     }
 }
 
+/// Sends commands, and stops at the first that fails. The crate's own `subscribe` ignores a refusal,
+/// and its pipeline waits out a time-out for each command.
+fn request(connection: &mut Connection, commands: &[u8], count: usize) -> RedisResult<()> {
+    connection.send_packed_command(commands)?;
+    (0..count).try_for_each(|_| connection.recv_response()?.extract_error().map(drop))
+}
+
+fn is_interruption(error: &RedisError) -> bool {
+    let source =
+        error.source().and_then(|source| source.downcast_ref::<Arc<dyn Error + Send + Sync>>());
+    let cause = source.and_then(|source| source.downcast_ref::<io::Error>());
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::Interrupted)
+}
+
 impl Broker for RedisBroker {
     fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
         let mut pipeline = redis::pipe();
         for message in messages {
-            pipeline.publish(&self.channel, message).ignore();
+            pipeline.publish(&self.channel, message);
         }
         let mut publisher = lock(&self.publisher);
         // After an error the connection may be out of step, so it is not put back.
@@ -149,13 +172,16 @@ impl Broker for RedisBroker {
             .take()
             .map_or_else(|| self.connect(), Ok)
             .map_err(|error| self.explain(&error))?;
-        pipeline.exec(&mut connection).map_err(|error| self.explain(&error))?;
+        request(&mut connection, &pipeline.get_packed_pipeline(), messages.len())
+            .map_err(|error| self.explain(&error))?;
         *publisher = Some(connection);
         Ok(())
     }
 
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
         let mut connection = self.connect().map_err(|error| self.explain(&error))?;
+        let subscribe = redis::cmd("SUBSCRIBE").arg(&self.channel).get_packed_command();
+        request(&mut connection, &subscribe, 1).map_err(|error| self.explain(&error))?;
         let mut subscription = connection.as_pubsub();
         let outcome = self.relay(&mut subscription, inbox);
         // Dropping the subscription waits for the server, which would hold up the clearing.
@@ -185,4 +211,4 @@ impl fmt::Display for UrlError {
     }
 }
 
-impl std::error::Error for UrlError {}
+impl Error for UrlError {}

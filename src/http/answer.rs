@@ -100,8 +100,7 @@ pub(super) fn stored(
 ) -> Response<CacheBody> {
     let request = &ask.request.headers;
     if head.status.is_success() && is_unchanged(request, &head.headers) {
-        let mut response = Response::new(CacheBody::default());
-        *response.status_mut() = StatusCode::NOT_MODIFIED;
+        let mut response = empty(StatusCode::NOT_MODIFIED);
         let repeated = head.headers.iter().filter(|(name, _)| IN_A_304.contains(name));
         *response.headers_mut() =
             repeated.map(|(name, value)| (name.clone(), value.clone())).collect();
@@ -132,17 +131,17 @@ pub(super) fn stored(
             response
         }
         Part::Unsatisfiable => {
-            let mut response = empty(StatusCode::RANGE_NOT_SATISFIABLE, report);
+            let mut response = empty(StatusCode::RANGE_NOT_SATISFIABLE);
+            report.add_to(response.headers_mut());
             set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", body.len()));
             response
         }
     }
 }
 
-pub(super) fn empty(status: StatusCode, report: Report) -> Response<CacheBody> {
+pub(super) fn empty(status: StatusCode) -> Response<CacheBody> {
     let mut response = Response::new(CacheBody::default());
     *response.status_mut() = status;
-    report.add_to(response.headers_mut());
     response
 }
 

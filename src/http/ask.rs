@@ -1,8 +1,9 @@
 //! What a request allows the cache to do.
 
-use http::Method;
 use http::header::{self, HeaderName};
 use http::request::Parts;
+use http::{Method, Version};
+use http_body::Body;
 
 use super::directives::Directives;
 use super::fields;
@@ -23,7 +24,7 @@ pub(super) struct Ask {
 impl Ask {
     /// Hands back a request that must go to the service as it is.
     #[allow(clippy::result_large_err, reason = "both sides hold the request")]
-    pub(super) fn new(request: Parts) -> Result<Self, Parts> {
+    pub(super) fn new(request: Parts, body: &impl Body) -> Result<Self, Parts> {
         let headers = &request.headers;
         let has = |name: HeaderName| headers.contains_key(name);
         let mut directives = Directives::of(headers);
@@ -31,7 +32,12 @@ impl Ask {
             && fields::list(headers, header::PRAGMA)
                 .any(|pragma| pragma.eq_ignore_ascii_case(b"no-cache"));
         // A body could choose the response, and is no part of the key.
-        let has_body = has(header::TRANSFER_ENCODING)
+        let may_be_unannounced = request.version >= Version::HTTP_2
+            && !body.is_end_stream()
+            && body.size_hint().upper() != Some(0);
+        let has_body = may_be_unannounced
+            || body.size_hint().lower() > 0
+            || has(header::TRANSFER_ENCODING)
             || headers
                 .get_all(header::CONTENT_LENGTH)
                 .iter()

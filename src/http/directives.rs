@@ -32,12 +32,8 @@ impl Directives {
         let mut all = Self::default();
         for directive in fields::list(headers, CACHE_CONTROL) {
             all.add(directive);
-            if directive.iter().filter(|byte| **byte == b'"').count() % 2 == 1
-                && !directive.contains(&b'\\')
-            {
-                // A quote that is never closed may have swallowed a `private`.
-                all.no_store = true;
-            }
+            // A quote that is never closed may have swallowed a `private`.
+            all.no_store |= fields::ends_in_quotes(directive);
         }
         all
     }
@@ -112,6 +108,7 @@ mod tests {
             assert_eq!(max_age(&[malformed]), Some(0), "{malformed}");
         }
         assert!(parse(&["max-age=60", "Private=\"a, b\""]).private);
+        assert!(parse(&[r#"x="a\b, private"#]).no_store && !parse(&[r#"x="a\"b""#]).no_store);
         assert!(parse(&["x=\"open, private"]).no_store && parse(&["public; private"]).no_store);
     }
 }

@@ -10,7 +10,6 @@ use futures_timer::Delay;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 use http::{Response, StatusCode};
-use http_body::Body;
 use tokio::sync::watch;
 
 use super::answer::{self, Report};
@@ -80,9 +79,9 @@ impl Exchange {
             let may_wait = waits < MOST_WAITS && self.may_wait();
             let call = if may_wait {
                 self.look_up(&mut varied);
-                Call::lead_or_follow(&self.shelf, &self.key, &self.ask.request, &varied)
+                Call::lead_or_follow(&self.shelf, &self.key, &self.ask, &varied)
             } else {
-                Ok(Call::alone(&self.shelf, &self.key))
+                Ok(Call::alone(&self.shelf, &self.key, &self.ask))
             };
             // After the call has begun: another may have just stored, or the key been invalidated.
             let (stored, now) = (self.look_up(&mut varied), self.now());
@@ -118,7 +117,7 @@ impl Exchange {
     fn may_wait(&self) -> bool {
         self.ask.is_for_everything()
             && !self.ask.insists_on_the_service()
-            && self.shelf.is_worth_waiting_on(&self.key)
+            && self.shelf.is_worth_waiting_on(&self.key, self.ask.is_personal)
     }
 
     /// Finds this request's stored response, and notes what responses under its key vary by.
@@ -158,13 +157,7 @@ impl Exchange {
     }
 
     pub(super) fn lead_if_nobody_does(&self, stale: &Stored) -> Option<Call> {
-        Call::lead_or_follow(
-            &self.shelf,
-            &self.key,
-            &self.ask.request,
-            &stale.head.selector.names(),
-        )
-        .ok()
+        Call::lead_or_follow(&self.shelf, &self.key, &self.ask, &stale.head.selector.names()).ok()
     }
 
     pub(super) async fn validate_in_background<E>(
@@ -247,7 +240,7 @@ impl Exchange {
         let fresh = Stored { head: Arc::new(head), body: stale.body.clone() };
         if fresh.head.is_storable {
             call.keep(&self.ask.request, fresh.clone());
-        } else {
+        } else if !self.ask.directives.no_store {
             self.shelf.discard(&self.key, stale);
             call.pass();
         }
@@ -290,6 +283,9 @@ impl Exchange {
         let body = if !report.is_stored {
             if is_about_part || self.ask.directives.no_store {
                 drop(call)
+            } else if parts.status.is_server_error() {
+                // It says nothing about the next response.
+                call.tell(News::NotShared)
             } else {
                 call.pass()
             }

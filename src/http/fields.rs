@@ -4,25 +4,41 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{self, AsHeaderName, HeaderMap, HeaderName};
+use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 /// What RFC 9111, 1.2.2 has a cache make of any larger number of seconds.
 pub(super) const MOST_SECONDS: u64 = 1 << 31;
 
-/// The members of a list, with no empty ones. A comma inside quotes separates nothing.
-///
-/// A backslash escapes a quote in a quoted string, but not in an entity tag.
-fn members(value: &[u8], has_escapes: bool) -> impl Iterator<Item = &[u8]> {
-    let (mut is_quoted, mut is_escaped) = (false, false);
-    let is_separator = move |byte: &u8| {
+/// Follows the quotes in a value. A backslash escapes one in a quoted string, but not in an entity tag.
+#[derive(Default)]
+struct Quoting {
+    is_quoted: bool,
+    is_escaped: bool,
+}
+
+impl Quoting {
+    fn read(&mut self, byte: u8, has_escapes: bool) {
         match byte {
-            _ if std::mem::take(&mut is_escaped) => {}
-            b'\\' => is_escaped = is_quoted && has_escapes,
-            b'"' => is_quoted = !is_quoted,
-            b',' => return !is_quoted,
+            _ if std::mem::take(&mut self.is_escaped) => {}
+            b'\\' => self.is_escaped = self.is_quoted && has_escapes,
+            b'"' => self.is_quoted = !self.is_quoted,
             _ => {}
         }
-        false
+    }
+}
+
+pub(super) fn ends_in_quotes(value: &[u8]) -> bool {
+    let mut quoting = Quoting::default();
+    value.iter().for_each(|byte| quoting.read(*byte, true));
+    quoting.is_quoted
+}
+
+/// The members of a list, with no empty ones. A comma inside quotes separates nothing.
+fn members(value: &[u8], has_escapes: bool) -> impl Iterator<Item = &[u8]> {
+    let mut quoting = Quoting::default();
+    let is_separator = move |byte: &u8| {
+        quoting.read(*byte, has_escapes);
+        *byte == b',' && !quoting.is_quoted
     };
     value.split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
@@ -82,6 +98,16 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let others = ["keep-alive", "proxy-connection", "proxy-authentication-info"]
         .map(HeaderName::from_static);
     named.into_iter().chain(standard).chain(others).for_each(|name| drop(headers.remove(name)));
+}
+
+/// Gives each value its own memory. As parsed, one may keep a connection's whole buffer alive.
+pub(super) fn detach(headers: &mut HeaderMap) {
+    for value in headers.values_mut() {
+        if let Ok(mut copy) = HeaderValue::from_bytes(value.as_bytes()) {
+            copy.set_sensitive(value.is_sensitive());
+            *value = copy;
+        }
+    }
 }
 
 /// Roughly the memory that some fields take.

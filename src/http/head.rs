@@ -147,6 +147,9 @@ impl Head {
         };
         head.is_storable &= head.is_open_to(ask)
             && (explicit.is_some() || !lifetime.is_zero() || head.has_validator());
+        if head.is_storable {
+            fields::detach(&mut head.headers);
+        }
         head
     }
 
@@ -169,7 +172,10 @@ impl Head {
             .filter(|(name, _)| is_news(name))
             .all(|(name, value)| headers.try_append(name, value.clone()).is_ok());
         let mut head = Self::new(ask, self.status, headers, timing, config);
-        head.is_storable &= is_complete;
+        // A `304` with another tag is about another response (4.3.4).
+        let tag = |headers| fields::single(headers, header::ETAG).map(fields::opaque_tag);
+        head.is_storable &=
+            is_complete && tag(news).zip(tag(&self.headers)).is_none_or(|(new, old)| new == old);
         head
     }
 

@@ -111,7 +111,8 @@ impl CacheLayer {
     /// Takes each request's key from `key`, in place of its host, path and query. Requests with one
     /// key share responses, as far as `Vary` and the other rules allow.
     ///
-    /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers.
+    /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers
+    /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI.
     ///
     /// ```
     /// // Campaign parameters in the query change nothing on this site.

@@ -13,7 +13,7 @@ use tower_service::Service;
 
 use super::answer::{self, Report};
 use super::ask::Ask;
-use super::body::{self, BoxError, CacheBody, Upstream};
+use super::body::{BoxError, CacheBody, Upstream};
 use super::exchange::Exchange;
 use super::head::Reuse;
 use super::shelf::{Lookup, Shelf};
@@ -67,7 +67,7 @@ impl<S, Sent, Received> Service<Request<Sent>> for CacheService<S>
 where
     S: Service<Request<Sent>, Response = Response<Received>> + Clone + Send + 'static,
     S::Future: Send,
-    Sent: Send + 'static,
+    Sent: Body + Send + 'static,
     Received: Body + Send + 'static,
     Received::Error: Into<BoxError>,
 {
@@ -75,13 +75,14 @@ where
     type Error = S::Error;
     type Future = CacheFuture<S::Error>;
 
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(context)
+    /// A hit needs nothing of the inner service, so only a request that calls it waits for it.
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        Poll::Ready(Ok(()))
     }
 
     fn call(&mut self, request: Request<Sent>) -> Self::Future {
         let (request, sent) = request.into_parts();
-        let ask = match Ask::new(request) {
+        let ask = match Ask::new(request, &sent) {
             Ok(ask) => ask,
             Err(request) => {
                 return CacheFuture::pending(bypass(
@@ -118,10 +119,7 @@ where
         }
         if ask.directives.only_if_cached {
             shelf.counters.count(Event::Miss);
-            return CacheFuture::ready(answer::empty(
-                StatusCode::GATEWAY_TIMEOUT,
-                Report::forwarded("miss"),
-            ));
+            return CacheFuture::ready(answer::empty(StatusCode::GATEWAY_TIMEOUT));
         }
         CacheFuture::pending(
             Exchange::new(Arc::clone(&self.shelf), key, ask).run(self.caller(sent)),
@@ -141,11 +139,7 @@ impl<E, F: FnOnce(Parts) -> C + Send, C: Future<Output = Result<Response<Upstrea
 }
 
 impl<S> CacheService<S> {
-    /// Takes the inner service that was made ready, and leaves a clone for the next request.
-    fn caller<Sent, Received>(
-        &mut self,
-        sent: Sent,
-    ) -> impl Caller<S::Error> + use<S, Sent, Received>
+    fn caller<Sent, Received>(&self, sent: Sent) -> impl Caller<S::Error> + use<S, Sent, Received>
     where
         S: Service<Request<Sent>, Response = Response<Received>, Future: Send>
             + Clone
@@ -154,11 +148,10 @@ impl<S> CacheService<S> {
         Sent: Send + 'static,
         Received: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        let clone = self.inner.clone();
-        let mut ready = std::mem::replace(&mut self.inner, clone);
-        move |request| {
-            let response = ready.call(Request::from_parts(request, sent));
-            async move { Ok(response.await?.map(body::upstream)) }
+        let mut inner = self.inner.clone();
+        move |request| async move {
+            std::future::poll_fn(|context| inner.poll_ready(context)).await?;
+            Ok(inner.call(Request::from_parts(request, sent)).await?.map(Upstream::new))
         }
     }
 }

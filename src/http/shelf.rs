@@ -58,7 +58,7 @@ pub(super) struct Shelf {
     pub(super) traffic: Traffic,
     /// Newest first. Strangers choose the keys, so they are hashed with SipHash.
     responses: Cache<Key, Vec<Stored>, RandomState>,
-    /// Hashes of the keys whose last response could not be shared.
+    /// Hashes of the keys whose last response could not be shared, with and without cookies or credentials.
     unshared: Cache<u64, ()>,
     hasher: RandomState,
 }
@@ -136,12 +136,12 @@ impl Shelf {
     }
 
     /// Whether the last response for this key could be shared, as far as is known.
-    pub(super) fn is_worth_waiting_on(&self, key: &[u8]) -> bool {
-        self.unshared.get(&self.hasher.hash_one(key)).is_none()
+    pub(super) fn is_worth_waiting_on(&self, key: &[u8], is_personal: bool) -> bool {
+        self.unshared.get(&self.hasher.hash_one((key, is_personal))).is_none()
     }
 
-    pub(super) fn note_sharing(&self, key: &[u8], was_shareable: bool) {
-        let hash = self.hasher.hash_one(key);
+    pub(super) fn note_sharing(&self, key: &[u8], is_personal: bool, was_shareable: bool) {
+        let hash = self.hasher.hash_one((key, is_personal));
         if was_shareable {
             self.unshared.invalidate(&hash);
         } else {

@@ -1,21 +1,21 @@
 //! A body on its way from the service, to the cache and to every client that shares it.
 //!
-//! Whichever reader is furthest ahead polls the service, so no client depends on another's pace.
-//! All of the body is held until it ends and is stored, or outgrows the limit. From then on only
-//! what some reader has yet to read is held, up to that limit. A reader that stays that far behind
-//! without reading is cut off after the longest wait, so that the others can go on.
+//! Whichever reader is furthest ahead polls the service, and all of the body is held until it is
+//! stored. One of unknown length may outgrow the limit instead. From then on only what some reader
+//! has yet to read is held, up to that limit, so the others keep to the pace of a reader that is that
+//! far behind. If it reads nothing for the longest wait, it is cut off.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_timer::Delay;
 use http::HeaderMap;
 use http::request::Parts;
-use http_body::{Body, Frame};
+use http_body::Frame;
 
 use super::body::{BoxError, Polled, Upstream};
 use super::head::Head;
@@ -50,6 +50,7 @@ struct State {
     /// The last bytes of the `arrived`.
     held: VecDeque<u8>,
     arrived: u64,
+    last_arrival: Instant,
     /// How much each reader has read.
     positions: BTreeMap<u64, u64>,
     readers_ever: u64,
@@ -86,6 +87,7 @@ impl Tee {
             keeper: None,
             held: VecDeque::new(),
             arrived: 0,
+            last_arrival: Instant::now(),
             positions: BTreeMap::from([(0, 0)]),
             readers_ever: 1,
             patience: None,
@@ -104,9 +106,13 @@ impl Tee {
         Reader { tee, number: 0, position: 0, is_done: false }
     }
 
-    /// Adds a reader at the start, if the body may still be stored.
+    /// Adds a reader at the start, if the body may still be stored. One that has stalled is given
+    /// up, so that another call can take its place.
     pub(super) fn attach(self: Arc<Self>) -> Option<Reader> {
         let mut state = lock(&self.state);
+        if state.last_arrival.elapsed() > self.max_wait {
+            state.keeper = None;
+        }
         state.keeper.as_ref()?;
         let number = state.readers_ever;
         state.readers_ever += 1;
@@ -148,6 +154,7 @@ impl State {
 
     fn take_in(&mut self, data: &Bytes, tee: &Tee) {
         self.arrived += data.len() as u64;
+        self.last_arrival = Instant::now();
         if let Some(keeper) = self.keeper.take_if(|_| self.arrived > tee.limit) {
             keeper.call.pass();
         }
@@ -246,7 +253,7 @@ impl Reader {
             }
             Err(End::Failed(message)) => return failure(message),
         };
-        let polled = ready!(Pin::new(&mut *upstream).poll_frame(context));
+        let polled = ready!(upstream.poll_frame(context));
         match polled
             .as_ref()
             .map(|frame| frame.as_ref().map(|frame| (frame.data_ref(), frame.trailers_ref())))

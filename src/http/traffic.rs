@@ -10,6 +10,7 @@ use http::HeaderName;
 use http::request::Parts;
 use tokio::sync::watch;
 
+use super::ask::Ask;
 use super::head::Head;
 use super::key::Key;
 use super::shelf::{MAX_VARIANTS, Shelf, Stored};
@@ -36,7 +37,27 @@ struct Calls {
     /// Each call holds a clone, and is current for as long as this one is here.
     token: Arc<()>,
     count: usize,
-    leaders: Vec<(Selector, watch::Receiver<News>)>,
+    leaders: Vec<Leader>,
+}
+
+/// A call that others may wait for.
+struct Leader {
+    selector: Selector,
+    is_personal: bool,
+    news: watch::Receiver<News>,
+}
+
+impl Leader {
+    /// What users are sent is often private, so strangers do not wait for it, nor they for strangers.
+    fn may_suit(&self, ask: &Ask) -> bool {
+        match &*self.news.borrow() {
+            News::NotYet => {
+                self.is_personal == ask.is_personal && self.selector.matches(&ask.request)
+            }
+            News::NotShared => false,
+            News::Whole(Stored { head, .. }) | News::Arriving(head, _) => head.is_for(ask),
+        }
+    }
 }
 
 impl Traffic {
@@ -54,54 +75,53 @@ pub(super) struct Call {
     pub(super) shelf: Arc<Shelf>,
     pub(super) key: Key,
     token: Arc<()>,
+    is_personal: bool,
     /// If others may wait for it. Dropping this with no news lets one of them take over.
     news: Option<watch::Sender<News>>,
 }
 
 impl Call {
     /// Begins a call that nobody waits for.
-    pub(super) fn alone(shelf: &Arc<Shelf>, key: &Key) -> Self {
-        Self::join(shelf, key, &mut shelf.traffic.0.entry(key.clone()).or_default(), None)
+    pub(super) fn alone(shelf: &Arc<Shelf>, key: &Key, ask: &Ask) -> Self {
+        Self::join(shelf, key, ask, &mut shelf.traffic.0.entry(key.clone()).or_default(), None)
     }
 
     /// Begins a call that others may wait for, unless there is one for a request that is like
-    /// `request` in the `varied` fields.
+    /// `ask` in the `varied` fields.
     pub(super) fn lead_or_follow(
         shelf: &Arc<Shelf>,
         key: &Key,
-        request: &Parts,
+        ask: &Ask,
         varied: &[HeaderName],
     ) -> Result<Self, watch::Receiver<News>> {
         let mut calls = shelf.traffic.0.entry(key.clone()).or_default();
-        let is_like = |(selector, news): &&(Selector, watch::Receiver<News>)| match &*news.borrow()
-        {
-            News::NotYet => selector.matches(request),
-            News::NotShared => false,
-            News::Whole(Stored { head, .. }) | News::Arriving(head, _) => {
-                head.selector.matches(request)
-            }
-        };
-        if let Some((_, news)) = calls.leaders.iter().find(is_like) {
-            return Err(news.clone());
+        if let Some(leader) = calls.leaders.iter().find(|leader| leader.may_suit(ask)) {
+            return Err(leader.news.clone());
         }
         let news = (calls.leaders.len() < MAX_VARIANTS).then(|| {
-            let (sender, receiver) = watch::channel(News::NotYet);
-            calls
-                .leaders
-                .push((Selector::new(request, varied.iter().cloned(), &shelf.config), receiver));
+            let (sender, news) = watch::channel(News::NotYet);
+            let selector = Selector::new(&ask.request, varied.iter().cloned(), &shelf.config);
+            calls.leaders.push(Leader { selector, is_personal: ask.is_personal, news });
             sender
         });
-        Ok(Self::join(shelf, key, &mut calls, news))
+        Ok(Self::join(shelf, key, ask, &mut calls, news))
     }
 
     fn join(
         shelf: &Arc<Shelf>,
         key: &Key,
+        ask: &Ask,
         calls: &mut Calls,
         news: Option<watch::Sender<News>>,
     ) -> Self {
         calls.count += 1;
-        Self { shelf: Arc::clone(shelf), key: key.clone(), token: Arc::clone(&calls.token), news }
+        Self {
+            shelf: Arc::clone(shelf),
+            key: key.clone(),
+            token: Arc::clone(&calls.token),
+            is_personal: ask.is_personal,
+            news,
+        }
     }
 
     pub(super) fn tell(&self, news: News) {
@@ -112,7 +132,7 @@ impl Call {
 
     /// Stores a whole response to `request`, unless its key has been invalidated, and shares it.
     pub(super) fn keep(self, request: &Parts, stored: Stored) {
-        self.shelf.note_sharing(&self.key, !stored.head.is_never_fresh());
+        self.shelf.note_sharing(&self.key, self.is_personal, !stored.head.is_never_fresh());
         if let Some(calls) = self.shelf.traffic.0.get(&self.key)
             && Arc::ptr_eq(&calls.token, &self.token)
         {
@@ -123,7 +143,7 @@ impl Call {
 
     /// Ends a call whose response is not stored, so that others stop waiting on its key.
     pub(super) fn pass(self) {
-        self.shelf.note_sharing(&self.key, false);
+        self.shelf.note_sharing(&self.key, self.is_personal, false);
         self.tell(News::NotShared);
     }
 }
@@ -138,7 +158,7 @@ impl Drop for Call {
         if Arc::ptr_eq(&calls.token, &self.token) {
             calls.count -= 1;
             if let Some(ours) = self.news.as_ref().map(watch::Sender::subscribe) {
-                calls.leaders.retain(|(_, news)| !news.same_channel(&ours));
+                calls.leaders.retain(|leader| !leader.news.same_channel(&ours));
             }
             if calls.count == 0 {
                 entry.remove();

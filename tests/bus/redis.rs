@@ -156,11 +156,12 @@ fn a_password_is_used_and_never_shown() {
         eventually("it is refused", || bus.last_problem().is_some());
         let problem = bus.last_problem().unwrap();
         assert!(problem.to_string().to_lowercase().contains(cause), "{problem}");
-        assert_eq!((problem.kind(), bus.is_connected()), (ProblemKind::Subscription, false));
+        assert_eq!((problem.kind(), bus.stats().connections), (ProblemKind::Subscription, 0));
         assert!(!format!("{shown} {bus:?} {problem:?}").contains("secret"), "{problem}");
     }
     for url in [
         "http://:secret@host",
+        "redis://:p@secret#1@host",
         "redis://:secret@host:port",
         "redis://:secret@host/secret",
         "redis://host/?protocol=secret",
@@ -205,4 +206,33 @@ fn tls_needs_a_trusted_certificate() {
     let cache = numbers(&connected(broker(&format!("unix://{socket}"))));
     succeed(child.env(CHILD_URL, url).env("SSL_CERT_FILE", certificate));
     eventually("it arrives", || missing(&cache) == [3]);
+}
+
+#[test]
+fn a_channel_that_the_user_may_not_have_is_no_connection() {
+    let server = Server::start(&[]);
+    server.cli(&["ACL", "SETUSER", "app", "on", ">secret", "resetchannels", "+@all"]);
+    let bus = Bus::new(broker(&format!("redis://app:secret@127.0.0.1:{}", server.port)));
+    eventually("it is refused", || bus.last_problem().is_some());
+    assert!(
+        bus.last_problem().unwrap().to_string().contains("permission"),
+        "{:?}",
+        bus.last_problem()
+    );
+    assert_eq!(bus.stats().connections, 0);
+}
+
+#[test]
+fn a_process_that_is_stopped_and_continued_keeps_its_subscription() {
+    let name = "redis::a_process_that_is_stopped_and_continued_keeps_its_subscription";
+    if let Ok(url) = std::env::var(CHILD_URL) {
+        let bus = connected(broker(&url));
+        let cache = numbers(&bus);
+        let pause = format!("kill -STOP {0}; sleep 0.1; kill -CONT {0}", std::process::id());
+        succeed(Command::new("sh").args(["-c", &pause]));
+        settle(&bus, &bus);
+        return assert_eq!((cache.len(), bus.stats().connections), (10, 1));
+    }
+    let server = Server::start(&[]);
+    succeed(other_process(name).env(CHILD_URL, server.url()));
 }

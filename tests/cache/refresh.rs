@@ -98,10 +98,10 @@ fn a_refresh_is_no_use_and_keeps_the_entrys_place_and_terms() {
     assert_eq!(rig.cache.keys().collect::<Vec<_>>(), [4]);
 }
 
+type Begun = mpsc::Receiver<(u64, mpsc::Sender<()>)>;
+
 /// A cache with real workers, whose refreshes each report their key and wait for leave to go on.
-fn gated(
-    workers: usize,
-) -> (Cache<u64, u64, Modulo>, ManualClock, mpsc::Receiver<(u64, mpsc::Sender<()>)>) {
+fn gated(workers: usize) -> (Cache<u64, u64, Modulo>, ManualClock, Begun) {
     let (clock, (begin, begun)) = (ManualClock::new(), mpsc::channel());
     let refresh = Refresh::after(ms(10), move |key: &u64, old: &u64| {
         let (go, gone) = mpsc::channel();

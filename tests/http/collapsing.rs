@@ -94,3 +94,17 @@ async fn what_was_asked_for_before_an_invalidation_is_not_stored_or_shared() {
     assert_eq!(before.whole().await.body, "old");
     assert_eq!(site.hit("GET /", &[]).await.body, "new");
 }
+
+#[tokio::test]
+async fn neither_a_users_page_nor_an_error_stops_strangers_sharing() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[("cookie", "ann")], 200, &[], "ann").await;
+    site.miss("GET /", &[], 500, &[], "").await;
+    let all = [site.send("GET /", &[]).await, site.send("GET /", &[]).await];
+    let call = site.call().await;
+    assert!(!site.has_call());
+    call.answer(200, &[], "body");
+    for sent in all {
+        assert_eq!(sent.whole().await.body, "body");
+    }
+}

@@ -91,14 +91,15 @@ async fn no_field_causes_a_panic_a_wrong_body_or_the_reuse_of_a_private_response
         layer.purge_all();
         for turn in 0..30 {
             let method = *["GET", "GET", "GET", "GET", "HEAD", "POST"].choose(&mut random).unwrap();
-            let mut request = Request::builder().method(method).uri("/a").body(()).unwrap();
+            let mut request =
+                Request::builder().method(method).uri("/a").body(String::new()).unwrap();
             *request.headers_mut() = fields(&mut random);
             let mut headers = fields(&mut random);
             if random.random_bool(0.2) {
                 headers.append("cache-control", HeaderValue::from_static("pRivate"));
                 headers.insert("owner", turn.into());
             }
-            let service = tower::service_fn(move |request: Request<()>| {
+            let service = tower::service_fn(move |request: Request<String>| {
                 let mut response = Response::new(Full::new(Bytes::from_static(BODY)));
                 *response.headers_mut() = headers.clone();
                 if request.headers().contains_key("if-none-match") && turn % 2 == 0 {

@@ -8,4 +8,5 @@ mod site;
 mod streaming;
 #[path = "../support/mod.rs"]
 mod support;
+mod tower_stack;
 mod validation;

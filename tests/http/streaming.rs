@@ -72,3 +72,21 @@ async fn a_body_past_the_limit_passes_through() {
     assert!(!site.is_hit("GET /endless", &[]).await);
     assert_eq!(site.layer.stats().entries, 1);
 }
+
+#[tokio::test]
+async fn a_body_that_has_stalled_is_not_joined() {
+    let mut site = Site::with(|layer| layer.max_wait(std::time::Duration::ZERO)).await;
+    let sent = site.send("GET /", &[]).await;
+    let _feed = site.call().await.stream(&[]);
+    let _stalled = sent.head().await;
+    assert_eq!(site.miss("GET /", &[], 200, &[], "whole").await.body, "whole");
+    assert_eq!(site.hit("GET /", &[]).await.body, "whole");
+}
+
+#[tokio::test]
+async fn a_known_length_is_kept_on_the_way_through() {
+    let mut site = Site::new().await;
+    for line in ["GET /", "POST /"] {
+        assert_eq!(site.miss(line, &[], 200, &[], "body").await.field("content-length"), Some("4"));
+    }
+}

@@ -92,3 +92,20 @@ async fn stale_if_error_covers_failures_within_its_window() {
     site.advance(5);
     assert_eq!(site.miss("GET /", &[], 503, &[], "down").await.body, "down");
 }
+
+#[tokio::test]
+async fn a_304_for_another_tag_freshens_nothing() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[FRESH, TAG], "body").await;
+    site.advance(100);
+    site.miss("GET /", &[], 304, &[FRESH, ("etag", "\"2\"")], "").await;
+    assert!(!site.is_hit("GET /", &[]).await);
+}
+
+#[tokio::test]
+async fn a_request_with_no_store_leaves_what_is_stored() {
+    let mut site = Site::new().await;
+    site.miss("GET /", &[], 200, &[FRESH, TAG], "body").await;
+    site.miss("GET /", &[("cache-control", "no-store")], 304, &[], "").await;
+    assert!(site.is_hit("GET /", &[]).await);
+}
