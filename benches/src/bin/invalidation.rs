@@ -129,9 +129,10 @@ fn read_ratio(bus: &Bus) -> f64 {
     };
     median((0..20).flat_map(|_| {
         let (linked, plain) = (Cache::builder().name("reads").build_on(bus), Cache::unbounded());
-        [&*linked, &plain]
-            .iter()
-            .for_each(|cache| (0..10_000).for_each(|key| _ = cache.insert(key, key)));
-        [(); 10].map(|()| pass(&plain) / pass(&linked))
+        (0..10_000).for_each(|key| _ = (linked.insert(key, key), plain.insert(key, key)));
+        [(); 5].map(|()| {
+            let [first, second, third, fourth] = [&plain, &*linked, &*linked, &plain].map(pass);
+            (first + fourth) / (second + third)
+        })
     }))
 }
