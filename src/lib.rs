@@ -11,8 +11,11 @@
 //!
 //! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
 //! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
+//! The features `http` and `redis` add the modules `http`, a tower layer, and `bus`, which carries
+//! invalidations between processes.
 //!
 #![doc = include_str!("../docs/promises.md")]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
 #[cfg(feature = "bus")]
