@@ -4,7 +4,7 @@
 //! clock between batches, and the time since a common start says whose turn it is. A batch counts
 //! for the slice in which it began.
 
-use std::sync::{Barrier, OnceLock};
+use std::sync::{Barrier, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 use std::{panic, thread};
 
@@ -104,6 +104,24 @@ impl Lane<'_> {
             self.next.len = (self.next.len * 2).min(MAX_BATCH);
         }
     }
+}
+
+/// Runs `duel` while `threads` more threads, which have each used both jobs once, stand idle.
+pub fn beside_idle(jobs: [&Job; 2], threads: usize, duel: impl FnOnce() -> Figures) -> Figures {
+    thread::scope(|scope| {
+        let start = |_| {
+            let (stay, dismissed) = mpsc::sync_channel::<()>(0);
+            scope.spawn(move || {
+                jobs.iter()
+                    .for_each(|job| _ = job(Batch { thread: 0, position: 0, len: MIN_BATCH }));
+                dismissed.iter().count()
+            });
+            stay.send(()).expect("a subject panicked");
+            stay
+        };
+        let _idle: Vec<_> = (0..threads).map(start).collect();
+        duel()
+    })
 }
 
 /// Takes one sample, after `warm_up` untimed operations on each job.

@@ -69,7 +69,7 @@ where
 }
 
 fn prepared<S: Subject<u64, u64>>(inputs: &Inputs) -> S {
-    filled(inputs.workload.capacity(), inputs.workload.resident_keys())
+    filled(inputs.capacity, inputs.resident_keys)
 }
 
 fn read<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
@@ -88,8 +88,8 @@ pub fn read_pinned(inputs: &Inputs) -> Box<Job<'_>> {
 
 /// Reads with no synchronisation at all: the limit for any concurrent map.
 pub fn read_unsynchronised(inputs: &Inputs) -> Box<Job<'_>> {
-    let mut map = HashMap::with_capacity_and_hasher(inputs.workload.capacity(), Hasher::default());
-    map.extend((0..inputs.workload.resident_keys()).map(|key| (key, key)));
+    let mut map = HashMap::with_capacity_and_hasher(inputs.capacity, Hasher::default());
+    map.extend((0..inputs.resident_keys).map(|key| (key, key)));
     Box::new(move |batch| Reads::of(inputs.drawn_keys(batch), |key| map.get(key).copied()))
 }
 
@@ -148,7 +148,7 @@ fn churn<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
 
 /// A miss allocates its key and its value, as a real load would.
 fn strings<S: Subject<String, Arc<str>>>(inputs: &Inputs) -> Box<Job<'_>> {
-    let subject = S::with_capacity(inputs.workload.capacity());
+    let subject = S::with_capacity(inputs.capacity);
     Box::new(move |batch| {
         let mut reads = Reads::default();
         for &key in inputs.drawn_keys(batch) {

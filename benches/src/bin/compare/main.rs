@@ -56,6 +56,14 @@ struct Args {
           value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024))]
     threads: Vec<usize>,
 
+    /// Multiply each workload's keys and capacity by this
+    #[arg(long, default_value_t = 1, value_parser = RangedU64ValueParser::<usize>::new().range(1..=100))]
+    scale: usize,
+
+    /// Further threads that use both subjects once, and then stand idle
+    #[arg(long, default_value_t = 0, value_parser = RangedU64ValueParser::<usize>::new().range(..=10_000))]
+    idle_threads: usize,
+
     /// Processes for each row
     #[arg(short = 'n', long, default_value_t = 5,
           value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
@@ -84,7 +92,7 @@ fn main() -> Result<()> {
             subject: args.subject,
             peer: args.peers[0],
         };
-        return process::answer(&row.sample_here(number)?.to_numbers());
+        return process::answer(&row.sample_here(number, &args)?.to_numbers());
     }
 
     process::warn_if_debug();
@@ -103,7 +111,7 @@ fn main() -> Result<()> {
         Column::number("peer hits", 0),
     ])?;
     for row in rows {
-        let samples = (0..args.processes).map(|number| row.sample_in_child(number));
+        let samples = (0..args.processes).map(|number| row.sample_in_child(number, &args));
         table.row(row.cells(&samples.collect::<Result<Vec<_>>>()?))?;
     }
     Ok(())
@@ -151,24 +159,27 @@ fn plan(args: &Args) -> Vec<Match> {
 }
 
 impl Match {
-    fn sample_in_child(self, number: usize) -> Result<Figures> {
+    fn sample_in_child(self, number: usize, args: &Args) -> Result<Figures> {
         process::sample(&[
             format!("--sample={number}"),
             format!("--workloads={}", name(&self.workload)),
             format!("--threads={}", self.threads),
             format!("--subject={}", name(&self.subject)),
             format!("--peers={}", name(&self.peer)),
+            format!("--scale={}", args.scale),
+            format!("--idle-threads={}", args.idle_threads),
         ])
         .map(Figures::from_numbers)
     }
 
     /// Odd samples build and run the peer first, so that neither side always has the fresher heap.
-    fn sample_here(self, number: usize) -> Result<Figures> {
-        let inputs = Inputs::new(self.workload, self.threads);
+    fn sample_here(self, number: usize, args: &Args) -> Result<Figures> {
+        let inputs = Inputs::new(self.workload, self.threads, args.scale);
         let run = |first: Contender, second: Contender| {
             let (first, second) = (first.job(&inputs)?, second.job(&inputs)?);
-            let warm_up = self.workload.warm_up();
-            Ok(duel::run([&*first, &*second], self.threads, warm_up))
+            let jobs = [&*first, &*second];
+            let duel = || duel::run(jobs, self.threads, inputs.warm_up());
+            Ok(duel::beside_idle(jobs, args.idle_threads, duel))
         };
         match number % 2 {
             0 => run(self.subject, self.peer),

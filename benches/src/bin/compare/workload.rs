@@ -32,7 +32,7 @@ pub enum Workload {
 }
 
 impl Workload {
-    pub fn capacity(self) -> usize {
+    fn capacity(self) -> usize {
         match self {
             Self::ReadLarge => 1_200_000,
             _ => 100_000,
@@ -50,14 +50,6 @@ impl Workload {
         Some(Popularity { keys, exponent })
     }
 
-    /// How many keys are stored before the run.
-    pub fn resident_keys(self) -> u64 {
-        match self.popularity() {
-            Some(popularity) if !self.evicts() => popularity.keys,
-            _ => 0,
-        }
-    }
-
     pub fn evicts(self) -> bool {
         matches!(self, Self::CacheAside | Self::Load | Self::Churn | Self::Strings)
     }
@@ -65,20 +57,15 @@ impl Workload {
     pub fn writes(self) -> bool {
         self.evicts() || self == Self::Mixed
     }
-
-    /// Untimed operations on each subject: a count, so that a slow cache is full and evicting too.
-    pub fn warm_up(self) -> usize {
-        match self {
-            Self::CacheAside | Self::Load | Self::Strings => 10 * self.capacity(),
-            _ => 3 * self.capacity().min(100_000),
-        }
-    }
 }
 
 /// A workload's keys, shared by both subjects.
 pub struct Inputs {
     pub workload: Workload,
     pub threads: usize,
+    pub capacity: usize,
+    /// How many keys are stored before the run.
+    pub resident_keys: u64,
     /// For each thread, `period` keys and then the first ones again, so that no batch wraps.
     streams: Vec<Vec<u64>>,
     period: usize,
@@ -87,9 +74,13 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    pub fn new(workload: Workload, threads: usize) -> Self {
-        let period = (TOTAL_STREAM_LENGTH / threads).next_multiple_of(MAX_BATCH);
-        let popularity = workload.popularity();
+    /// `scale` multiplies the workload's keys and its capacity.
+    pub fn new(workload: Workload, threads: usize, scale: usize) -> Self {
+        let period = (TOTAL_STREAM_LENGTH * scale / threads).next_multiple_of(MAX_BATCH);
+        let scaled = |one: Popularity| Popularity { keys: one.keys * scale as u64, ..one };
+        let (popularity, capacity) =
+            (workload.popularity().map(scaled), workload.capacity() * scale);
+        let resident_keys = popularity.filter(|_| !workload.evicts()).map_or(0, |all| all.keys);
         let mut streams = popularity.map_or(Vec::new(), |keys| keys.streams(threads, period));
         for stream in &mut streams {
             stream.extend_from_within(..MAX_BATCH);
@@ -98,7 +89,16 @@ impl Inputs {
             (Workload::Strings, Some(popularity)) => (0..popularity.keys).map(string_key).collect(),
             _ => Vec::new(),
         };
-        Self { workload, threads, streams, period, strings }
+        Self { workload, threads, capacity, resident_keys, streams, period, strings }
+    }
+
+    /// Untimed operations on each subject: a count, so that a slow cache is full and evicting too.
+    pub fn warm_up(&self) -> usize {
+        match self.workload {
+            Workload::CacheAside | Workload::Load | Workload::Strings => 10 * self.capacity,
+            Workload::Churn => 3 * self.capacity,
+            _ => 300_000,
+        }
     }
 
     pub fn drawn_keys(&self, batch: Batch) -> &[u64] {
@@ -122,7 +122,7 @@ mod tests {
 
     #[test]
     fn churn_never_repeats_a_key() {
-        let inputs = Inputs::new(Workload::Churn, 3);
+        let inputs = Inputs::new(Workload::Churn, 3, 1);
         let mut seen = HashSet::new();
         for thread in 0..3 {
             for position in [0, 16, inputs.period as u64] {
