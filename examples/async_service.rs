@@ -36,7 +36,7 @@ impl Service {
             move |task| drop(runtime.spawn(task)),
             move |item: String, _old| {
                 let source = Arc::clone(&refresher);
-                async move { source.price(&item).await.map_or(Refreshed::Keep, Refreshed::Value) }
+                async move { source.price(&item).await.map_or(Refreshed::Failed, Refreshed::Value) }
             },
         );
         let prices = Cache::builder()

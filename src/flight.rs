@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
 use crate::callback::contain;
-use crate::stats::thread_number;
+use crate::sync::thread_number;
 use crate::sync::{Mutex, Relaxed, advisory, lock, thread};
 
 /// How a load ended.

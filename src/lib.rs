@@ -11,8 +11,8 @@
 //!
 //! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
 //! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
-//! The features `http` and `redis` add the modules `http`, a tower layer, and `bus`, which carries
-//! invalidations between processes.
+//! The feature `http` adds the module `http`, a tower layer. The feature `bus` adds the module `bus`,
+//! which carries invalidations between processes, and `redis` gives that a broker.
 //!
 #![doc = include_str!("../docs/promises.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -50,10 +50,10 @@ pub use equivalent::Equivalent;
 pub use expiry::{Clock, ClockWaker, ManualClock};
 pub use hash::{DefaultHasher, RandomState};
 pub use map::{Map, MapBuilder, Set};
-pub use options::{Op, Options};
+pub use options::{Op, Options, Refreshed};
 pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
-pub use refresh::{Refresh, RefreshTask, Refreshed};
+pub use refresh::{Refresh, RefreshTask};
 #[cfg(feature = "serde")]
 pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};

@@ -1,4 +1,4 @@
-//! What callers say about one write.
+//! What callers say about one write, and what their functions ask for.
 
 use std::time::Duration;
 
@@ -51,8 +51,23 @@ impl Options {
 pub enum Op<V> {
     /// Leave the key as it is.
     Keep,
-    /// Store this value.
+    /// Store this value, on the cache's terms.
     Insert(V),
+
     /// Remove the key's value, if it has one.
     Remove,
+}
+
+/// What a [`Refresh`](crate::Refresh) function wants done with its entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Refreshed<V> {
+    /// Store this value in place of the old one, with a fresh life.
+    Value(V),
+    /// Keep the old value, with a fresh life: the source says that it still holds.
+    Keep,
+    /// Remove the entry.
+    Remove,
+    /// The source did not answer. The entry is left to expire, and is not refreshed again.
+    Failed,
 }

@@ -1,5 +1,7 @@
 //! What operations report.
 
+use std::fmt;
+
 /// What became of a value that was offered to the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -62,5 +64,18 @@ impl RemovalCause {
     #[must_use]
     pub fn was_evicted(self) -> bool {
         matches!(self, Self::Expired | Self::Evicted)
+    }
+}
+
+/// The variant's name in lower case, as in the label of a metric.
+impl fmt::Display for RemovalCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Explicit => "explicit",
+            Self::Replaced => "replaced",
+            Self::Expired => "expired",
+            Self::Evicted => "evicted",
+            Self::Remote => "remote",
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::panic::Location;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -16,6 +16,7 @@ use super::linked::{LinkedCache, Outlet};
 use super::queue::Sender;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, WeakCache};
+use crate::callback::contain;
 use crate::outcome::RemovalCause;
 
 /// How one cache's keys travel, and what it publishes besides explicit removals.
@@ -131,6 +132,9 @@ where
     ///
     /// A cache with no name is named after the file, line and column of this call. **That shifts
     /// between builds**, so name any cache that must stay in step through a deployment.
+    ///
+    /// The bus clears its caches when it first subscribes. Fill this one, or restore a snapshot, after
+    /// [`Bus::wait_until_connected`].
     #[must_use]
     #[track_caller]
     pub fn build_on(self, bus: &Bus) -> LinkedCache<K, V, S>
@@ -196,9 +200,9 @@ struct Inlet<K, V, S> {
 
 fn applying<T>(work: impl FnOnce() -> T) -> Option<T> {
     IS_APPLYING.set(true);
-    let outcome = catch_unwind(AssertUnwindSafe(work));
+    let outcome = contain(work);
     IS_APPLYING.set(false);
-    outcome.ok()
+    outcome
 }
 
 impl<K, V, S> Target for Inlet<K, V, S>

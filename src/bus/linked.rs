@@ -165,6 +165,18 @@ impl<K, V, S> Deref for LinkedCache<K, V, S> {
     }
 }
 
+impl<'c, K: Eq + Clone, V: Clone, S> IntoIterator for &'c LinkedCache<K, V, S> {
+    type Item = (K, V);
+    type IntoIter = crate::Iter<'c, K, V>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
+impl<K, V, S> std::panic::UnwindSafe for LinkedCache<K, V, S> {}
+impl<K, V, S> std::panic::RefUnwindSafe for LinkedCache<K, V, S> {}
+
 impl<K, V, S> Clone for LinkedCache<K, V, S> {
     fn clone(&self) -> Self {
         Self { cache: self.cache.clone(), outlet: Arc::clone(&self.outlet) }

@@ -132,6 +132,9 @@ impl Drop for Running {
     }
 }
 
+impl std::panic::UnwindSafe for Bus {}
+impl std::panic::RefUnwindSafe for Bus {}
+
 impl fmt::Debug for Bus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Bus")

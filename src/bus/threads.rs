@@ -1,13 +1,13 @@
 //! The sending thread and the receiving thread. Each tries again until the bus is closed.
 
 use std::hash::{BuildHasher, RandomState};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use super::problem::{Problem, ProblemKind};
 use super::{Broker, BrokerError, Hub, Inbox};
+use crate::callback::contain;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ impl Backoff {
 }
 
 fn attempt(work: impl FnOnce() -> Result<(), BrokerError>) -> Result<(), BrokerError> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("the broker panicked".into()))
+    contain(work).unwrap_or_else(|| Err("the broker panicked".into()))
 }
 
 fn send(hub: &Arc<Hub>, broker: &dyn Broker) {

@@ -9,23 +9,25 @@ use crate::expiry::{Clock, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
-use crate::refresh::{Crew, Refresh};
-use crate::store::{Listener, Settings, Store};
+use crate::refresh::Refresh;
+use crate::store::{Crew, Listener, Settings, Store};
 use crate::sweeper::Sweeper;
 
 const MAX_SHARDS: usize = 1 << 16;
 
 /// Builds a [`Cache`]. Settings may come in any order, and every value of each is valid.
 ///
+/// Name the key and value types at the start, and the closures need none.
+///
 /// ```
 /// use std::time::Duration;
 /// use secondhand::Cache;
 ///
-/// let pages: Cache<String, Vec<u8>> = Cache::builder()
+/// let pages = Cache::<String, Vec<u8>>::builder()
 ///     .max_capacity(64 << 20)
-///     .weigher(|_url, body: &Vec<u8>| body.len() as u64)
+///     .weigher(|_url, body| body.len() as u64)
 ///     .time_to_live(Duration::from_secs(60))
-///     .on_removal(|url, _body, cause| println!("{url} left: {cause:?}"))
+///     .on_removal(|url, _body, cause| println!("{url} left: {cause}"))
 ///     .build();
 ///
 /// pages.insert("/".to_owned(), vec![0; 1_000]);
@@ -96,7 +98,21 @@ impl<K, V, S> Builder<K, V, S> {
     /// once. It may block, and may use the cache: the notices that it causes are delivered after
     /// it returns. If it panics, the panic hook reports that and the cache carries on.
     ///
-    /// A listener that owns a handle to its cache keeps that cache alive for ever.
+    /// A listener that owns a handle to its cache keeps that cache alive for ever. Give it a weak one:
+    ///
+    /// ```
+    /// use std::sync::{Arc, Weak};
+    /// use secondhand::Cache;
+    ///
+    /// let cache = Arc::new_cyclic(|weak: &Weak<Cache<u32, u32>>| {
+    ///     let weak = weak.clone();
+    ///     let remove_next = move |key: &u32, _: &u32, _| _ = weak.upgrade().map(|cache| cache.remove(&(key + 1)));
+    ///     Cache::builder().on_removal(remove_next).build()
+    /// });
+    /// (1..=3).for_each(|key| _ = cache.insert(key, key));
+    /// cache.remove(&1);
+    /// assert!(cache.is_empty());
+    /// ```
     pub fn on_removal(
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
@@ -111,7 +127,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Refreshes entries in the background as they come due, while readers get the old value.
     pub fn refresh(mut self, refresh: Refresh<K, V>) -> Self {
-        self.settings.refresh = Some(Crew::new(refresh));
+        self.settings.refresh = Some(Crew::new(refresh.0));
         self
     }
 

@@ -18,6 +18,8 @@ use crate::store::{Access, Store, View};
 /// it lives, no value that leaves the cache is dropped, so hold it briefly. It is not `Send`, which
 /// keeps it from being held across an `.await` in a spawned task.
 ///
+/// Its methods hide those of the value with the same names. Reach them as in `guard.value().weight()`.
+///
 /// ```
 /// let cache = secondhand::Cache::new(1);
 /// cache.insert(1, "one".to_owned());
@@ -88,6 +90,12 @@ impl<K, V> Deref for Ref<'_, K, V> {
 }
 
 impl<K, V: fmt::Debug> fmt::Debug for Ref<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.value().fmt(f)
+    }
+}
+
+impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.value().fmt(f)
     }

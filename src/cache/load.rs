@@ -37,7 +37,9 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If `load` asks the cache to load the key that it is loading.
+    /// If `load` asks the cache to load the key that it is loading. So does every other loading method.
+    ///
+    /// # Examples
     ///
     /// ```
     /// let lengths = secondhand::Cache::<String, usize>::new(100);
@@ -54,8 +56,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), for a loader that can fail.
     ///
-    /// An error is not stored. It goes to every waiter with the same error type, and any other
-    /// waiter loads for itself.
+    /// # Errors
+    ///
+    /// The loader's error is not stored. It goes to every waiter with the same error type, and any
+    /// other waiter loads for itself. An `Arc` of an error is an error, so `?` can box it, and
+    /// `.map_err(io::Error::other)` wraps it. To own the error, use
+    /// [`get_or_reserve`](Self::get_or_reserve).
+    ///
+    /// # Examples
     ///
     /// ```
     /// let numbers = secondhand::Cache::<String, u32>::new(100);

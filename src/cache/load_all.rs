@@ -133,6 +133,20 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// The async twin of [`get_all_or_load`](Self::get_all_or_load).
+    ///
+    /// `load` may be called again, so let it borrow what it needs, without `move`.
+    ///
+    /// ```
+    /// # async fn fetch(names: Vec<String>) -> std::io::Result<Vec<(String, usize)>> {
+    /// #     Ok(names.into_iter().map(|name| (name.clone(), name.len())).collect())
+    /// # }
+    /// # pollster::block_on(async {
+    /// let cache = secondhand::Cache::<String, usize>::new(100);
+    /// let names: Vec<&str> = vec!["ada", "alan"];
+    /// let found = cache.get_all_or_load_async(names.iter().copied(), async |missing| fetch(missing).await);
+    /// assert_eq!(found.await.unwrap()["alan"], 4);
+    /// # });
+    /// ```
     pub async fn get_all_or_load_async<'k, Q, F, I, E>(
         &self,
         keys: impl IntoIterator<Item = &'k Q>,

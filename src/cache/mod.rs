@@ -33,7 +33,8 @@ use crate::store::{Staff, Store};
 
 /// A concurrent cache on which no read or write waits for another thread.
 ///
-/// It is a cheap handle: clones share one cache, and dropping the last drops every value.
+/// It is a cheap handle: clones share one cache, and dropping the last drops every value. The
+/// default hasher is this crate's [`RandomState`], not std's. With another, name it as the third type.
 ///
 /// ```
 /// use secondhand::Cache;
@@ -69,7 +70,9 @@ pub struct Cache<K, V, S = RandomState> {
     store: Arc<Store<K, V>>,
 }
 
-/// What the handles of one cache share, and its background threads do not.
+/// What the handles of one cache share, and its background threads do not. It is aligned so that
+/// cloning a handle does not write the line from which every read takes the hasher.
+#[repr(align(128))]
 struct Handle<K, V, S> {
     _staff: Staff<K, V>,
     hasher: S,

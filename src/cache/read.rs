@@ -41,6 +41,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// As [`get`](Self::get), but not counted as a use: not for eviction, for the time to idle, or
     /// in the statistics.
     #[inline]
+    #[must_use]
     pub fn peek<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
@@ -51,6 +52,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Whether the key has a live value. This is not counted as a use.
     #[inline]
+    #[must_use]
     pub fn contains_key<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
         self.read(key, Access::Peek, |_| ()).is_some()
     }
@@ -86,6 +88,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!((0..100).filter_map(|key| pinned.get(&key)).sum::<u32>(), 200);
     /// ```
     #[inline]
+    #[must_use]
     pub fn pin(&self) -> Pinned<'_, K, V, S> {
         Pinned { hasher: &self.handle.hasher, store: &self.store, view: self.store.view() }
     }

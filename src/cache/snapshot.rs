@@ -19,6 +19,12 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// Keys and values are written as CBOR which, like JSON, writes `Some(None)` and `Some(())` as
     /// it does `None`. Use an enum for a value that must tell them apart.
     ///
+    /// # Errors
+    ///
+    /// If the writer fails, or an entry cannot be serialized or is larger than 256 MiB.
+    ///
+    /// # Examples
+    ///
     /// ```
     /// use secondhand::Cache;
     ///
@@ -48,6 +54,10 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
 
     /// As [`save`](Self::save), replacing the file at `path` in one step once the new one is whole
     /// and on disk. A new file can be read only by its owner, and an old one keeps its permissions.
+    ///
+    /// # Errors
+    ///
+    /// As for `save`. The old file is then left as it was.
     pub fn save_to_path(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
         let save = || {
             // A symbolic link is followed, not replaced.
@@ -75,6 +85,11 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     /// entry is checked before it is stored: after an error, those that came before it are in the
     /// cache, and are right. It reads no further than the snapshot's end, in small pieces, so give
     /// it a buffered reader.
+    ///
+    /// # Errors
+    ///
+    /// If the reader fails, or the input is not a whole snapshot of this cache's types. The error's
+    /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
         let (mut frames, saved_at) = FrameReader::start(reader)?;
         let mut restored = Restored::default();
@@ -88,8 +103,13 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     }
 
     /// As [`restore`](Self::restore), from a file.
+    ///
+    /// # Errors
+    ///
+    /// As for `restore`, and [`NotFound`](crate::SnapshotErrorKind::NotFound) if there is no file.
     pub fn restore_from_path(&self, path: impl AsRef<Path>) -> Result<Restored, SnapshotError> {
-        let restore = || self.restore(BufReader::new(File::open(&path)?));
-        restore().map_err(|error| error.at(path.as_ref()))
+        let file = File::open(&path).map_err(SnapshotError::unopened);
+        file.and_then(|file| self.restore(BufReader::new(file)))
+            .map_err(|error| error.at(path.as_ref()))
     }
 }

@@ -32,7 +32,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// Does now all that is due: removes expired entries, evicts down to the capacity, drops the
     /// values that have left, and gives back spare memory.
     ///
-    /// This is the one method that may wait, for a sweep or a write that is under way. It does not
+    /// It may wait for a sweep or a write that is under way. It does not
     /// wait for a [`Ref`](crate::Ref) or a [`Pinned`](crate::Pinned): what those hold up is dropped
     /// later.
     pub fn run_pending_tasks(&self) {

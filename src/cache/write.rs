@@ -53,7 +53,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// No lock is held, so `decide` runs again whenever the entry changes under it. It should have
     /// no side effects that cannot be repeated, and must not itself write this key each time it
-    /// runs. A new value gets a new time to live, and stays pinned if the old one was.
+    /// runs. A new value gets its time to live and weight from the cache, whatever [`Options`] the old
+    /// one had, and stays pinned if that was.
     ///
     /// ```
     /// use secondhand::{Cache, Op};

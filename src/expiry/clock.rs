@@ -135,6 +135,7 @@ impl ManualClock {
 
 impl Clock for ManualClock {
     fn now(&self) -> Duration {
+        // Acquire: pairs with the update in `advance`.
         Duration::from_nanos(self.0.nanos.load(Acquire))
     }
 

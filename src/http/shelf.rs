@@ -52,6 +52,8 @@ pub(super) enum Lookup {
     Nothing,
 }
 
+/// It is aligned so that cloning a service does not write a line that every request reads.
+#[repr(align(128))]
 pub(super) struct Shelf {
     pub(super) config: Config,
     pub(super) counters: Counters,

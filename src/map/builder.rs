@@ -6,63 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Map;
-use super::raw::RawMap;
-use crate::expiry::{Clock, Span, TimeSource};
+use super::raw::{Limits, RawMap, Rules};
+use crate::expiry::{Clock, TimeSource};
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
-use crate::store::Settings;
+
 use crate::sweeper::Sweeper;
-
-type Rule<K, V, R> = Option<Arc<dyn Fn(&K, &V) -> R + Send + Sync>>;
-type Listener<K, V> = Option<Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>>;
-
-/// What a managed map was built with. A clone of the map shares these.
-pub(super) struct Rules<K, V> {
-    limits: Limits,
-    pub(super) weigher: Rule<K, V, u64>,
-    pub(super) expiry: Rule<K, V, Option<Duration>>,
-    pub(super) listener: Listener<K, V>,
-    pub(super) sweeper: Sweeper,
-}
-
-#[derive(Clone, Default)]
-struct Limits {
-    capacity: Option<u64>,
-    initial_entries: usize,
-    time_to_live: Option<Duration>,
-    time_to_idle: Option<Duration>,
-    time: TimeSource,
-    policy: Policy,
-}
-
-impl<K, V> Clone for Rules<K, V> {
-    fn clone(&self) -> Self {
-        Self {
-            limits: self.limits.clone(),
-            weigher: self.weigher.clone(),
-            expiry: self.expiry.clone(),
-            listener: self.listener.clone(),
-            sweeper: self.sweeper,
-        }
-    }
-}
-
-impl<K, V> Rules<K, V> {
-    pub(super) fn settings<C>(&self) -> Settings<(), C> {
-        let Limits { capacity, initial_entries, time_to_live, time_to_idle, time, policy } =
-            self.limits.clone();
-        let (time_to_live, time_to_idle) = (Span::new(time_to_live), Span::new(time_to_idle));
-        Settings {
-            capacity,
-            initial_entries,
-            policy,
-            time,
-            time_to_live,
-            time_to_idle,
-            ..Settings::default()
-        }
-    }
-}
 
 /// Builds a [`Map`] that evicts, expires or reports its entries, as a [`Cache`](crate::Cache) does.
 ///
@@ -73,7 +22,7 @@ impl<K, V> Rules<K, V> {
 /// ```
 /// let logs = secondhand::Map::builder().max_capacity(100).weigher(|_, log: &String| log.len() as u64).build();
 /// logs.entry("a").or_default().push_str("four");
-/// assert_eq!(logs.weight(), 4);
+/// assert_eq!((logs.weight(), logs.max_capacity()), (4, Some(100)));
 /// logs.get_mut("a").unwrap().push_str(&"x".repeat(100));
 /// assert!(logs.is_empty());
 /// ```

@@ -33,6 +33,8 @@ use crate::sync::{Relaxed, advisory};
 /// guard is mutable, and nor may it iterate over it so. If values are replaced and not changed in
 /// place, [`Cache::unbounded`](crate::Cache::unbounded) takes no lock and is faster.
 ///
+/// As with DashMap, the default hasher is std's SipHash, not [`secondhand::RandomState`](crate::RandomState).
+///
 /// ```
 /// let counts = secondhand::Map::new();
 /// for word in ["a", "b", "a"] {
@@ -166,6 +168,10 @@ impl<K, V, S> Map<K, V, S> {
     }
 
     /// Makes room for `additional` more entries.
+    ///
+    /// # Errors
+    ///
+    /// If that many would not fit in the address space.
     pub fn try_reserve(&mut self, additional: usize) -> Result<(), TryReserveError> {
         let fits =
             |entries: &usize| std::alloc::Layout::array::<([u64; 2], K, V)>(*entries).is_ok();
@@ -179,6 +185,11 @@ impl<K, V, S> Map<K, V, S> {
     pub fn shrink_to_fit(&self) {
         self.reserved.store(0, Relaxed);
         self.raw.store().shrink_to_fit();
+    }
+
+    /// The limit that [`MapBuilder::max_capacity`] set, if it did.
+    pub fn max_capacity(&self) -> Option<u64> {
+        self.raw.store().capacity()
     }
 
     /// The sum of the entries' weights, which without a weigher is their number.

@@ -1,7 +1,8 @@
 //! An entry's deadlines, and the rule that makes expiry final.
 //!
 //! Whoever sees that a deadline has passed exchanges it for [`Deadline::PASSED`], and nothing
-//! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry.
+//! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry. Only a
+//! new value in a map's entry starts its deadlines again.
 
 use super::{Renewal, Terms};
 use crate::expiry::{Deadline, Moment, TimerId};

@@ -15,8 +15,8 @@
 //! A value cannot move while it has readers. So a plain node that is given a deadline later is
 //! replaced in the index by an annex, which owns it from then on.
 //!
-//! Once a node is shared, only its use count, its deadlines, its timer's number and its refresh
-//! state change.
+//! Once a node is shared, only its use count, its deadlines, its timer's number, its refresh
+//! state and, in a map, its weight change.
 
 #![allow(unsafe_code)]
 

@@ -44,11 +44,11 @@ pub(super) struct Record<'h> {
 pub(super) struct Tick(u16);
 
 impl History {
-    pub(super) fn new(entries: usize) -> Self {
+    pub(super) fn new(entries: usize, shares: [i64; 3]) -> Self {
         Self {
             lines: Zeroed::new(entries.div_ceil(ENTRIES_PER_LINE).max(1)),
             entries,
-            shares: super::Steering::shares_of(entries),
+            shares,
             steps_per_tick: (entries / TICKS_PER_LAP).max(1) as i64,
         }
     }

@@ -138,7 +138,7 @@ impl Steering {
         match self.history(pin) {
             Some(history) if fits(history) => Some(history),
             _ if self.policy == Policy::Clock => None,
-            _ => self.replace_history(Some(History::new(entries)), pin),
+            _ => self.replace_history(Some(History::new(entries, Self::shares_of(entries))), pin),
         }
     }
 
@@ -173,7 +173,7 @@ impl Steering {
         (first + self.count(own, Count::SHIFT)).max(least).min(greatest)
     }
 
-    pub(super) fn shares_of(entries: usize) -> [i64; 3] {
+    fn shares_of(entries: usize) -> [i64; 3] {
         [FIRST_SHARE, LEAST_SHARE, GREATEST_SHARE]
             .map(|share| ((entries as i64 * share + 99) / 100).max(1))
     }

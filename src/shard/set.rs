@@ -6,6 +6,8 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use crossbeam_utils::CachePadded;
+
 use super::claim::Role;
 use super::{Claimed, Shard};
 use crate::memory::OnceBox;
@@ -32,14 +34,14 @@ impl<K, V> Default for Chunk<K, V> {
 
 pub(crate) struct Shards<K, V> {
     /// At least 1. A shard below this is built by whoever first asks for it.
-    opened: AtomicUsize,
+    opened: CachePadded<AtomicUsize>,
     configured: usize,
     first: Chunk<K, V>,
 }
 
 impl<K, V> Shards<K, V> {
     pub(crate) fn new(configured: usize) -> Self {
-        Self { opened: AtomicUsize::new(1), configured, first: Chunk::default() }
+        Self { opened: AtomicUsize::new(1).into(), configured, first: Chunk::default() }
     }
 
     pub(crate) fn configured(&self) -> usize {
@@ -48,7 +50,7 @@ impl<K, V> Shards<K, V> {
 
     #[inline]
     pub(crate) fn opened(&self) -> usize {
-        // Acquire: pairs with `iter` by way of `open`, for a writer on a shard that another opened.
+        // Acquire: pairs with the exchange in `open`, and so with any `iter` before that.
         self.opened.load(Acquire)
     }
 

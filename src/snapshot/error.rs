@@ -8,16 +8,16 @@ use std::{fmt, io};
 pub struct SnapshotError {
     kind: SnapshotErrorKind,
     message: String,
-    source: Option<io::Error>,
+    cause: Option<io::Error>,
 }
 
 /// The kinds of [`SnapshotError`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum SnapshotErrorKind {
-    /// There is no file at the path, as on a first start.
+    /// There is no file to restore from, as on a first start.
     NotFound,
-    /// The reader, writer or file failed. The error's source says how.
+    /// The reader, writer or file failed. [`SnapshotError::io_error`] says how.
     Io,
     /// The input is something other than a snapshot.
     NotASnapshot,
@@ -35,7 +35,14 @@ pub enum SnapshotErrorKind {
 
 impl SnapshotError {
     pub(crate) fn new(kind: SnapshotErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), source: None }
+        Self { kind, message: message.into(), cause: None }
+    }
+
+    /// For a file that could not be opened to restore from.
+    pub(crate) fn unopened(error: io::Error) -> Self {
+        let is_missing = error.kind() == io::ErrorKind::NotFound;
+        let kind = if is_missing { SnapshotErrorKind::NotFound } else { SnapshotErrorKind::Io };
+        Self { kind, ..error.into() }
     }
 
     /// Names the file that the error is about.
@@ -48,13 +55,18 @@ impl SnapshotError {
     pub fn kind(&self) -> SnapshotErrorKind {
         self.kind
     }
+
+    /// The I/O error behind this one, whose text is part of this one's.
+    #[must_use]
+    pub fn io_error(&self) -> Option<&io::Error> {
+        self.cause.as_ref()
+    }
 }
 
 impl From<io::Error> for SnapshotError {
     fn from(error: io::Error) -> Self {
-        let is_missing = error.kind() == io::ErrorKind::NotFound;
-        let kind = if is_missing { SnapshotErrorKind::NotFound } else { SnapshotErrorKind::Io };
-        Self { kind, message: format!("snapshot I/O failed: {error}"), source: Some(error) }
+        let message = format!("snapshot I/O failed: {error}");
+        Self { kind: SnapshotErrorKind::Io, message, cause: Some(error) }
     }
 }
 
@@ -64,8 +76,4 @@ impl fmt::Display for SnapshotError {
     }
 }
 
-impl Error for SnapshotError {
-    fn source(&self) -> Option<&(dyn Error + 'static)> {
-        Some(self.source.as_ref()?)
-    }
-}
+impl Error for SnapshotError {}

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Stats;
 #[cfg(feature = "metrics")]
 use super::metrics::Reporter;
-use super::{Stats, Striped};
 use crate::outcome::RemovalCause;
 use crate::sweeper::Alarm;
-use crate::sync::{SeqCst, advisory};
+use crate::sync::{SeqCst, Striped, advisory};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Event {
@@ -62,7 +62,7 @@ impl Counters {
 
     #[inline(never)]
     pub(crate) fn add(&self, event: Event, count: u64) {
-        // SeqCst: for the reporter's flag.
+        // SeqCst: see `news.rs`.
         self.counts.own()[event as usize].fetch_add(count, SeqCst);
         #[cfg(feature = "metrics")]
         if let Some(reporter) = &self.reporter {

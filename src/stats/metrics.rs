@@ -8,8 +8,9 @@ use std::sync::Arc;
 use metrics::{Counter, Gauge, counter, gauge};
 
 use super::Stats;
+use super::news::News;
 use crate::sweeper::Alarm;
-use crate::sync::{self, AtomicBool, Mutex, SeqCst};
+use crate::sync::{self, Mutex};
 
 /// A counter's name, its `cause` label if it has one, and where its count is.
 type Source = (&'static str, Option<&'static str>, fn(&Stats) -> u64);
@@ -34,9 +35,7 @@ const GAUGES: [&str; 3] =
     ["secondhand_entries", "secondhand_weight", "secondhand_awaiting_reclamation"];
 
 pub(super) struct Reporter {
-    /// Whether nothing has been counted since the last report began. A report sets it and then
-    /// reads the counts, and a caller counts and then reads it: all `SeqCst`, so no count is missed.
-    is_current: AtomicBool,
+    news: News,
     alarm: Arc<Alarm>,
     reported: Mutex<Reported>,
 }
@@ -57,19 +56,19 @@ impl Reporter {
             counters: COUNTERS.map(|source| (counter(source), 0)),
             gauges: GAUGES.map(|name| (gauge!(name, "cache" => cache.to_owned()), 0.0)),
         };
-        Self { is_current: AtomicBool::new(true), alarm, reported: Mutex::new(reported) }
+        Self { news: News::none(), alarm, reported: Mutex::new(reported) }
     }
 
     #[inline]
     pub(super) fn note_news(&self) {
-        if self.is_current.load(SeqCst) && self.is_current.swap(false, SeqCst) {
+        if self.news.note() {
             self.alarm.ring();
         }
     }
 
     pub(super) fn report(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
         let mut reported = sync::lock(&self.reported);
-        self.is_current.store(true, SeqCst);
+        self.news.start_report();
         let (stats, len, weight) = read();
         for ((counter, before), (.., count)) in reported.counters.iter_mut().zip(COUNTERS) {
             counter.increment(count(&stats).wrapping_sub(std::mem::replace(before, count(&stats))));

@@ -3,12 +3,12 @@
 mod counters;
 #[cfg(feature = "metrics")]
 mod metrics;
-mod striped;
+#[cfg(any(feature = "metrics", all(test, loom)))]
+mod news;
 
 use std::time::Duration;
 
 pub(crate) use counters::{Counters, Event};
-pub(crate) use striped::{Striped, thread_number};
 
 use crate::outcome::RemovalCause;
 
@@ -41,12 +41,13 @@ pub struct Stats {
     pub load_failures: u64,
     /// The time that all loads have taken, on the cache's clock.
     pub load_time: Duration,
-    /// Calls of the refresh function that returned.
+    /// Calls of the refresh function that gave an answer.
     pub refreshes: u64,
-    /// Those that panicked or were cancelled.
+    /// Those that failed, panicked or were cancelled.
     pub refresh_failures: u64,
-    /// Values that have left but are not dropped yet, since a reader may hold them. This is
-    /// always reported. If it keeps growing, a [`Ref`](crate::Ref) is being held somewhere.
+    /// Values that have left, and reservations of finished loads, that are not dropped yet since a
+    /// reader may hold them. This is always reported. If it keeps growing, a [`Ref`](crate::Ref) is
+    /// being held somewhere.
     pub awaiting_reclamation: u64,
 }
 

@@ -30,7 +30,7 @@ pub(super) enum Clutter {
 impl<K, V> Store<K, V> {
     /// A writer's share, once it has made a batch of mess in `shard`.
     pub(super) fn do_chores(&self, shard: &Shard<K, V>, frame: &Frame) {
-        let entries = self.budget.rough_len();
+        let entries = self.rough_nodes();
         let batch = (entries / 16).clamp(LEAST_BATCH, GREATEST_BATCH);
         {
             let view = self.view();
@@ -64,7 +64,8 @@ impl<K, V> Store<K, V> {
             Clutter::Tickets => self.steering.tickets(),
             Clutter::Timers if !self.timed.load(Relaxed) => 0,
             Clutter::Timers => {
-                self.shards.iter().map(|shard| shard.gauges.timers.load(Relaxed)).sum()
+                let shards = (0..self.shards.opened()).map(|number| self.shards.get(number));
+                shards.map(|shard| shard.gauges.timers.load(Relaxed)).sum()
             }
         }
     }
@@ -119,6 +120,14 @@ impl<K, V> Store<K, V> {
 
     /// How many spare nodes a shard may keep.
     pub(super) fn spares_allowed(&self) -> usize {
-        (self.budget.rough_len() / 4).max(2 * LEAST_BATCH)
+        (self.rough_nodes() / 4).max(2 * LEAST_BATCH)
+    }
+
+    /// About how many nodes there are. A plain map has none in the budget.
+    fn rough_nodes(&self) -> usize {
+        match self.budget.rough_len() {
+            0 => self.nodes(),
+            entries => entries,
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::budget::Load;
 use super::{Found, Store, Turn, View};
+use crate::expiry::Deadline;
 use crate::hash::KeyHash;
 use crate::index::{Cursor, Mark};
 use crate::node::Ticket;
@@ -88,7 +89,7 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
         if budget.is_over() {
             // Someone else's excess. Taking on a little keeps the bound without the sweeper.
             self.shed(2, purpose);
-            self.outbox.call_sweeper();
+            self.outbox.call_sweeper_by(&self.shard, Deadline::PASSED);
         }
         if needs_ticket {
             let fullness = if evicted {

@@ -17,6 +17,8 @@ const NODE_LEAD: usize = 6;
 /// What a pass over one shard's wheel came to.
 pub(super) struct Expired {
     pub(super) entries: usize,
+    /// A turn may only move timers or drop stale ones, and so expire nothing.
+    pub(super) turns: usize,
     /// False if the shard was busy, or the turns ran out.
     pub(super) is_complete: bool,
 }
@@ -47,18 +49,19 @@ impl<K, V> Store<K, V> {
         manner: Manner,
         turns: usize,
     ) -> Expired {
-        let mut entries = 0;
-        for _ in 0..turns {
+        let mut expired = Expired { entries: 0, turns: 0, is_complete: false };
+        while expired.turns < turns {
             let mut outbox = Outbox::new(self);
             let Some(shard) = manner.visit(shard) else { break };
             if !shard.wheel.next_due().has_passed(now) {
-                return Expired { entries, is_complete: true };
+                return Expired { is_complete: true, ..expired };
             }
             let view = self.view();
-            entries += Turn { store: self, view: &view, shard, outbox: &mut outbox, now }
+            expired.turns += 1;
+            expired.entries += Turn { store: self, view: &view, shard, outbox: &mut outbox, now }
                 .expire_due(STEPS_PER_TURN);
         }
-        Expired { entries, is_complete: false }
+        expired
     }
 }
 

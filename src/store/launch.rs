@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::refresh::{Crew, Employment};
 use super::{Expiry, Listener, Store, Tenancy, Weigher};
 use crate::expiry::{ClockWaker, Span, TimeSource};
 use crate::policy::Policy;
-use crate::refresh::{Crew, Employment};
+
 use crate::sweeper::{Alarm, Enrolment, Sweeper};
 use crate::sync;
 
@@ -13,6 +14,8 @@ use crate::sync;
 pub(crate) struct Settings<K, V> {
     pub(crate) capacity: Option<u64>,
     pub(crate) weigher: Option<Weigher<K, V>>,
+    /// Whether weights come from a map's own weigher.
+    pub(crate) is_weighed_outside: bool,
     pub(crate) expiry: Option<Expiry<K, V>>,
     pub(crate) initial_entries: usize,
     pub(crate) shards: usize,
@@ -32,6 +35,7 @@ impl<K, V> Default for Settings<K, V> {
         Self {
             capacity: None,
             weigher: None,
+            is_weighed_outside: false,
             expiry: None,
             refresh: None,
             name: None,

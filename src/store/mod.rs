@@ -21,8 +21,8 @@ mod offer;
 mod outbox;
 mod put;
 mod read;
+mod refresh;
 mod remove;
-mod renew;
 #[cfg(feature = "serde")]
 mod save;
 mod survey;
@@ -39,6 +39,7 @@ pub(crate) use load::{Begun, Lead};
 pub(crate) use offer::{Expiry, Offer, Weigher};
 pub(crate) use outbox::Listener;
 pub(crate) use read::Access;
+pub(crate) use refresh::{Crew, Plan, Worker};
 #[cfg(feature = "serde")]
 pub(crate) use save::Standing;
 pub(crate) use survey::{End, Walk};
@@ -50,11 +51,11 @@ use crate::expiry::{Moment, Span, TimeSource};
 use crate::index::{self, Index};
 use crate::node::Node;
 use crate::policy::Steering;
-use crate::refresh::Crew;
+
 use crate::shard::Shards;
-use crate::stats::{Counters, Event, Striped};
+use crate::stats::{Counters, Event};
 use crate::sweeper::Alarm;
-use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, Striped, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
 pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
@@ -113,7 +114,10 @@ impl<K, V> Store<K, V> {
             ),
             listener: settings.listener,
             alarm,
-            budget: Budget::new(settings.capacity, settings.weigher.is_some()),
+            budget: Budget::new(
+                settings.capacity,
+                settings.is_weighed_outside || settings.weigher.is_some(),
+            ),
             weigher: settings.weigher,
             expiry: settings.expiry,
             refresh: settings.refresh,

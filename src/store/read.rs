@@ -41,6 +41,14 @@ impl<'p, K, V> Spot<'p, K, V> {
     }
 }
 
+/// Raises a node's use count. That of a hot one is at its greatest, and is not written.
+#[inline(always)]
+pub(super) fn note_use<K, V>(node: NodeRef<'_, K, V>) {
+    if let uses @ ..MAX_USES = node.uses() {
+        node.set_uses(uses + 1);
+    }
+}
+
 impl<K, V> Store<K, V> {
     /// Finds the live entry whose key `is_key` accepts.
     #[inline(always)]
@@ -61,9 +69,7 @@ impl<K, V> Store<K, V> {
             _ => self.read_slowly(view, hash, access, is_key),
         };
         if access == Access::Use {
-            if let Some((node, uses @ ..MAX_USES)) = node.map(|node| (node, node.uses())) {
-                node.set_uses(uses + 1);
-            }
+            node.inspect(|node| note_use(*node));
             self.count(if node.is_some() { Event::Hit } else { Event::Miss });
         }
         node

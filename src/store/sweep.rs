@@ -94,7 +94,7 @@ impl<K, V> Store<K, V> {
     fn expire_all(&self, manner: Manner, turns: usize) -> bool {
         let now = self.now_if_timed();
         let passes = self.shards.iter().map(|shard| self.expire_shard(shard, now, manner, turns));
-        passes.filter(|expired| !expired.is_complete && expired.entries > 0).count() > 0
+        passes.filter(|expired| !expired.is_complete && expired.turns > 0).count() > 0
     }
 
     /// Fits the rings, wheels, table and history to the contents, in up to `slices` slices each.
@@ -161,5 +161,36 @@ impl<K, V> Store<K, V> {
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Store<K, V> {
     fn sweep(&self) -> NextSweep {
         self.sweep_once()
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::expiry::{ManualClock, TimeSource};
+    use crate::hash::{KeyHash, RandomState};
+    use crate::node::Pair;
+    use crate::options::Options;
+    use crate::store::Settings;
+    use crate::sweeper::Sweeper;
+
+    #[test]
+    fn the_sweeper_does_not_pause_while_a_due_timer_is_behind_others() {
+        let (clock, hasher) = (ManualClock::new(), RandomState::new());
+        let time = TimeSource::Custom(Arc::new(clock.clone()));
+        let (store, _staff) =
+            Store::launch(Settings { time, ..Settings::default() }, Sweeper::Manual);
+        // All in one slot of the wheel, which must be taken apart to reach the first.
+        for key in 0..20_000 {
+            let options = Options::new().ttl(Duration::from_secs(60) + Duration::from_nanos(key));
+            let offer = store.offer(&key, &(), options);
+            store.insert(KeyHash::of(&key, &hasher), Pair { key, value: () }, &offer);
+        }
+        clock.advance(Duration::from_secs(60));
+        while matches!(store.sweep_once(), NextSweep::Now) {}
+        assert_eq!(store.len(), 19_999);
     }
 }

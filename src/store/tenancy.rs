@@ -5,14 +5,15 @@
 
 use super::budget::Load;
 use super::outbox::Outbox;
+use super::read::note_use;
 use super::{Access, Offer, Store, Turn, View};
 use crate::expiry::{Moment, TimerId};
 use crate::hash::KeyHash;
 use crate::index::{Link, Mark, Vacancy};
 use crate::node::{Identity, Node, NodeRef, Pair, Terms};
 use crate::outcome::RemovalCause;
-use crate::policy::MAX_USES;
-use crate::sync::Relaxed;
+
+use crate::sync::{Relaxed, thread_number};
 
 /// How the store takes an entry's lock.
 pub(crate) struct Tenancy<V> {
@@ -86,7 +87,7 @@ impl<V> Store<(), V> {
     ) -> R {
         match account {
             Account::Uncharged => _ = self.uncharged.own().fetch_sub(1, Relaxed),
-            Account::Charged => self.budget.credit(-Load::entry(node.weight()), 0),
+            Account::Charged => self.budget.credit(-Load::entry(node.weight()), thread_number()),
         }
         let view = self.view();
         let found = view.find(node.hash(), |other| Node::address(other) == Node::address(node));
@@ -136,9 +137,7 @@ impl<V> Store<(), V> {
     pub(crate) fn admit_access(&self, node: NodeRef<'_, (), V>, access: Access) -> bool {
         let is_alive = !self.has_expired(node);
         if is_alive && access == Access::Use {
-            if node.uses() < MAX_USES {
-                node.set_uses(node.uses() + 1);
-            }
+            note_use(node);
             node.life()
                 .filter(|_| self.time_to_idle.limit().is_some())
                 .map(|life| self.lives_on(life, node.hash(), access));

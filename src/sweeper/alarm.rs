@@ -69,6 +69,7 @@ impl Alarm {
     /// Starts a sweep.
     pub(crate) fn reset(&self) {
         self.set(Deadline::NEVER);
+        // AcqRel: pairs with the same in `ring`.
         self.rung.swap(false, AcqRel);
     }
 

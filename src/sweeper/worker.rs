@@ -121,6 +121,7 @@ impl Worker {
     fn run(&self) {
         callback::enter_background();
         self.thread.get_or_init(thread::current);
+        // Pairs with the fence in `unpark`.
         fence(SeqCst);
         // Callbacks may use up an unpark, so the alarms are always read just before parking.
         while let Some((due, next)) = self.plan() {

@@ -1,6 +1,7 @@
-//! The only module that names std's or loom's atomics, cells, locks and threads.
+//! The only module that names std's or loom's atomics.
 //!
-//! Everything else imports them from here, so the checkers run the code that users run.
+//! The core takes those from here, with the cells, locks and threads of every protocol that is
+//! modelled, so the checkers run the code that users run.
 
 #[cfg(loom)]
 mod modelled;
@@ -8,16 +9,18 @@ mod modelled;
 mod native;
 #[cfg(secondhand_steps)]
 pub(crate) mod stepped;
+mod striped;
 
 #[cfg(loom)]
 pub(crate) use modelled::*;
 #[cfg(not(loom))]
 pub(crate) use native::*;
+pub(crate) use striped::{Striped, thread_number};
 
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-/// Atomics that only steer policy or feed reports. No promise rests on what they hold, so they are
-/// always `Relaxed`, and the checkers spend no schedules on them.
+/// Atomics on which the checkers spend no schedules: they only steer policy or feed reports, or a
+/// lock orders their writes.
 pub(crate) mod advisory {
     pub(crate) use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 }

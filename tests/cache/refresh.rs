@@ -68,6 +68,17 @@ fn a_refresh_replaces_keeps_or_removes_and_gives_a_fresh_life() {
 }
 
 #[test]
+fn a_failed_refresh_leaves_its_entry_to_expire() {
+    let rig = Rig::new(0, |builder| builder.time_to_live(ms(25)), |_, _| Refreshed::Failed);
+    rig.cache.insert(1, 1);
+    (0..2).for_each(|_| rig.pass(10));
+    assert_eq!(rig.cache.get_with_ttl(&1), Some((1, Some(ms(5)))));
+    rig.pass(5);
+    let stats = rig.cache.stats();
+    assert_eq!((stats.expired, stats.refreshes, stats.refresh_failures), (1, 0, 1));
+}
+
+#[test]
 fn only_entries_that_are_read_often_enough_are_refreshed() {
     for min_hits in [1, 2, 5, 300] {
         let rig = Rig::new(min_hits, |builder| builder, add_one);

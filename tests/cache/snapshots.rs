@@ -189,6 +189,9 @@ fn a_file_is_replaced_whole_or_not_at_all() {
     let path = folder.path().join("pages");
     let missing = empty_at(0).restore_from_path(&path).unwrap_err();
     assert!(missing.kind() == NotFound && missing.to_string().contains("pages"));
+    let no_folder = Cache::<u8, u8>::new(1).save_to_path(path.join("below")).unwrap_err();
+    assert_eq!(no_folder.kind(), secondhand::SnapshotErrorKind::Io);
+    assert_eq!(no_folder.io_error().unwrap().kind(), std::io::ErrorKind::NotFound);
     std::fs::write(&path, "older").unwrap();
     sample().save_to_path(&path).unwrap();
 

@@ -1,8 +1,6 @@
 //! How many entries of a map have values.
 
-use crate::stats::Striped;
-use crate::sync::advisory::AtomicUsize;
-use crate::sync::{Acquire, Relaxed, Release};
+use crate::sync::{Acquire, AtomicUsize, Relaxed, Release, Striped, sized};
 
 /// Arrivals and departures are counted apart, and departures are read first. So the length may
 /// include entries that are coming or going, but never leaves out one that stays.
@@ -10,7 +8,7 @@ pub(super) struct Census(Striped<[AtomicUsize; 2]>);
 
 impl Default for Census {
     fn default() -> Self {
-        Self(Striped::new(16))
+        Self(Striped::new(sized(16, 1)))
     }
 }
 
@@ -25,6 +23,7 @@ impl Census {
     }
 
     pub(super) fn len(&self) -> usize {
+        // Acquire: pairs with the Release in `depart`.
         let sum = |which: usize| {
             self.0
                 .iter()
@@ -32,5 +31,29 @@ impl Census {
         };
         let departures = sum(1);
         sum(0).wrapping_sub(departures)
+    }
+}
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::Census;
+    use crate::sync::{model, spawn};
+
+    #[test]
+    fn an_entry_that_stays_is_counted_while_another_comes_and_goes() {
+        model(3, || {
+            let census = Arc::new(Census::default());
+            census.arrive();
+            let theirs = Arc::clone(&census);
+            let visitor = spawn(move || {
+                theirs.arrive();
+                theirs.depart();
+            });
+            loom::thread::yield_now();
+            assert!(matches!(census.len(), 1 | 2));
+            visitor.join().unwrap();
+        });
     }
 }

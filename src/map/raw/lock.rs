@@ -14,7 +14,7 @@ use std::sync::PoisonError;
 
 use crate::sync::{
     AcqRel, Acquire, AtomicU64, Condvar, IS_CHECKED, Mutex, MutexGuard, Relaxed, Release, array_of,
-    lock, per_process, sized, spin_loop,
+    fence, lock, per_process, sized, spin_loop,
 };
 
 const WRITER: u64 = 1;
@@ -118,7 +118,7 @@ impl Lock {
                 Some(state | WRITER | CLOSED)
             }
         };
-        // Release: pairs with the pin of the holder that we ask to revisit, so it sees the expiry.
+        // Release: pairs with the fence in `Bed::leave`, so a holder that revisits sees the expiry.
         self.0
             .fetch_update(AcqRel, Relaxed, seize)
             .is_ok_and(|state| !Mode::Write.is_barred_by(state))
@@ -200,7 +200,12 @@ impl Bed {
             drop(lock(mutex));
             alarm.notify_all();
         }
-        if state & WANTED == 0 { Left::Quietly } else { Left::Wanted }
+        if state & WANTED == 0 {
+            return Left::Quietly;
+        }
+        // Acquire: pairs with the Release in `seize`. The revisit's pin has no fence if it is nested.
+        fence(Acquire);
+        Left::Wanted
     }
 }
 

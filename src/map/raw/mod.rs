@@ -12,6 +12,7 @@ mod frozen;
 mod guard;
 mod lock;
 mod projection;
+mod rules;
 mod walk;
 
 use std::ptr::NonNull;
@@ -23,9 +24,9 @@ pub(super) use frozen::Frozen;
 pub(super) use guard::{Exclusive, Shared};
 use lock::Mode;
 pub(super) use projection::{Projection, ProjectionMut};
+pub(super) use rules::{Limits, Rules};
 pub(super) use walk::Walk;
 
-use super::builder::Rules;
 use super::try_result::TryResult;
 use crate::callback::contain;
 use crate::hash::KeyHash;

@@ -154,6 +154,15 @@ impl<K, S> IntoIterator for Set<K, S> {
     }
 }
 
+impl<'a, K, S> IntoIterator for &'a Set<K, S> {
+    type Item = <Self::IntoIter as Iterator>::Item;
+    type IntoIter = Iter<'a, K, S, Map<K, (), S>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
 impl<K: Eq + Hash, S: BuildHasher> Extend<K> for Set<K, S> {
     fn extend<I: IntoIterator<Item = K>>(&mut self, keys: I) {
         self.0.extend(keys.into_iter().map(|key| (key, ())));

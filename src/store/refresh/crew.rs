@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::{Refresh, Start, Worker};
+use super::Worker;
 use crate::callback::{self, contain};
 use crate::expiry::Span;
 use crate::hash::KeyHash;
@@ -17,6 +17,17 @@ use crate::sync::{Condvar, Mutex, lock};
 /// How long dropping the cache waits for refresh functions to return. One that takes longer is left
 /// to finish by itself, holding nothing but its copies of one key and value.
 const LAST_WAIT: Duration = Duration::from_secs(1);
+
+/// Starts a worker, and returns its thread if it has one.
+type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
+
+/// When entries come due, and how to get workers for them.
+pub(crate) struct Plan<K, V> {
+    pub(crate) after: Duration,
+    pub(crate) min_hits: u64,
+    pub(crate) workers: usize,
+    pub(crate) start: Start<K, V>,
+}
 
 pub(crate) struct Crew<K, V> {
     pub(crate) after: Span,
@@ -41,7 +52,7 @@ pub(super) struct Books<K, V> {
 }
 
 impl<K, V> Crew<K, V> {
-    pub(crate) fn new(refresh: Refresh<K, V>) -> Arc<Self> {
+    pub(crate) fn new(plan: Plan<K, V>) -> Arc<Self> {
         let books = Books {
             store: Weak::new(),
             inside: 0,
@@ -51,10 +62,10 @@ impl<K, V> Crew<K, V> {
             threads: Vec::new(),
         };
         Arc::new(Self {
-            after: Span::new(Some(refresh.after)),
-            min_hits: refresh.min_hits,
-            most_workers: refresh.workers,
-            start: refresh.start,
+            after: Span::new(Some(plan.after)),
+            min_hits: plan.min_hits,
+            most_workers: plan.workers,
+            start: plan.start,
             books: Mutex::new(books),
             changed: Condvar::new(),
         })

@@ -1,11 +1,4 @@
-//! Refreshing entries out of band.
-//!
-//! An entry's timer queues it in a shard. The sweeper then calls on the cache's [`Crew`], which
-//! starts up to a set number of [`Worker`]s, as threads or as the user's tasks. They take entries
-//! from the shards until none is left, and end.
-
-mod crew;
-mod worker;
+//! The user's refresh function, and running it on threads or as tasks.
 
 use std::fmt;
 use std::pin::Pin;
@@ -13,36 +6,21 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-pub(crate) use crew::{Crew, Employment};
-use worker::Worker;
-
 use crate::callback::{self, contain};
+use crate::options::Refreshed;
+use crate::store::{Plan, Worker};
 
 const THREADS: usize = 4;
 const TASKS: usize = 64;
 
-/// What a refresh function wants done with its entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refreshed<V> {
-    /// Store this value in place of the old one, with a fresh life.
-    Value(V),
-    /// Keep the old value, with a fresh life.
-    Keep,
-    /// Remove the entry.
-    Remove,
-}
-
 /// A task that the spawner of [`Refresh::after_async`] is to run.
 pub type RefreshTask = Pin<Box<dyn Future<Output = ()> + Send>>;
-
-/// Starts a worker, and returns its thread if it has one.
-type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<std::thread::JoinHandle<()>> + Send + Sync>;
 
 /// When and how entries are refreshed, for [`Builder::refresh`](crate::Builder::refresh).
 ///
 /// Readers get the old value meanwhile, but never past its time to live. A key has one refresh at a
 /// time. If the key is written or removed meanwhile, or expires, the result is dropped. If the
-/// function panics, the entry is left to expire.
+/// function fails or panics, the entry is left to expire.
 ///
 /// A refresh does not count as a use. The entry keeps its pin, its place in the order of eviction
 /// and its time to idle. It gets its full time to live again, and is weighed again if there is a
@@ -54,19 +32,14 @@ type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<std::thread::JoinHandle<()
 ///
 /// # fn fetch_price(_: &str) -> Result<u32, ()> { Ok(1) }
 /// let refresh = Refresh::after(Duration::from_secs(45), |item: &String, _old: &u32| {
-///     fetch_price(item).map_or(Refreshed::Keep, Refreshed::Value)
+///     fetch_price(item).map_or(Refreshed::Failed, Refreshed::Value)
 /// });
 /// let prices = Cache::builder().time_to_live(Duration::from_secs(60)).refresh(refresh.min_hits(2)).build();
 /// prices.insert("tea".to_owned(), 3);
 /// assert_eq!(prices.get("tea"), Some(3));
 /// ```
 #[must_use]
-pub struct Refresh<K, V> {
-    after: Duration,
-    min_hits: u64,
-    workers: usize,
-    start: Start<K, V>,
-}
+pub struct Refresh<K, V>(pub(crate) Plan<K, V>);
 
 impl<K, V> Refresh<K, V>
 where
@@ -75,6 +48,9 @@ where
 {
     /// Calls `refresh` on a worker thread for each entry, `age` after it was written or last
     /// refreshed. There are up to 4 such threads, which exist only while entries are due.
+    ///
+    /// Give the closure's key its type, as in `|key: &String, old|`. The builder's types do not
+    /// reach it, and a call that takes `&str` would otherwise make the key `str`.
     pub fn after(
         age: Duration,
         refresh: impl Fn(&K, &V) -> Refreshed<V> + Send + Sync + 'static,
@@ -94,7 +70,7 @@ where
             };
             std::thread::Builder::new().name("secondhand-refresh".into()).spawn(work).ok()
         };
-        Self { after: age, min_hits: 0, workers: THREADS, start: Box::new(start) }
+        Self(Plan { after: age, min_hits: 0, workers: THREADS, start: Box::new(start) })
     }
 
     /// As [`after`](Self::after), for an async function. `spawn` is given up to 64 tasks at a time
@@ -136,7 +112,7 @@ where
             }));
             None
         };
-        Self { after: age, min_hits: 0, workers: TASKS, start: Box::new(start) }
+        Self(Plan { after: age, min_hits: 0, workers: TASKS, start: Box::new(start) })
     }
 }
 
@@ -156,13 +132,13 @@ impl<K, V> Refresh<K, V> {
     /// Refreshes only entries that have been read this often since they were written or last
     /// refreshed. One that gets there after its time is refreshed then. The default is 0.
     pub fn min_hits(mut self, reads: u64) -> Self {
-        self.min_hits = reads;
+        self.0.min_hits = reads;
         self
     }
 
     /// Sets how many refreshes may run at once, at least 1. Entries beyond that wait their turn.
     pub fn workers(mut self, workers: usize) -> Self {
-        self.workers = workers.max(1);
+        self.0.workers = workers.max(1);
         self
     }
 }
@@ -170,9 +146,9 @@ impl<K, V> Refresh<K, V> {
 impl<K, V> fmt::Debug for Refresh<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Refresh")
-            .field("after", &self.after)
-            .field("min_hits", &self.min_hits)
-            .field("workers", &self.workers)
+            .field("after", &self.0.after)
+            .field("min_hits", &self.0.min_hits)
+            .field("workers", &self.0.workers)
             .finish_non_exhaustive()
     }
 }

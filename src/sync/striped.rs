@@ -4,8 +4,8 @@ use std::cell::Cell;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::advisory::AtomicUsize;
-use crate::sync::{self, Relaxed, per_thread};
+use super::advisory::AtomicUsize;
+use super::{Relaxed, parallelism, per_thread};
 
 pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);
 
@@ -29,7 +29,7 @@ pub(crate) fn thread_number() -> usize {
 impl<T: Default> Striped<T> {
     /// Makes four stripes for each core, up to `most`, which is a power of two.
     pub(crate) fn new(most: usize) -> Self {
-        let stripes = (4 * sync::parallelism()).next_power_of_two().min(most);
+        let stripes = (4 * parallelism()).next_power_of_two().min(most);
         Self((0..stripes).map(|_| CachePadded::default()).collect())
     }
 }

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Crew, Refreshed};
+use super::Crew;
 use crate::callback::contain;
 use crate::hash::KeyHash;
+use crate::options::Refreshed;
 use crate::store::Store;
 use crate::sync::lock;
 
 /// Counts among its crew's workers until it finds nothing left to do, or is dropped.
-pub(super) struct Worker<K, V> {
+pub(crate) struct Worker<K, V> {
     crew: Arc<Crew<K, V>>,
     /// The shard that it looks at first. It moves on each time, so that none is starved.
     shard: usize,
@@ -38,7 +39,7 @@ impl<K, V> Worker<K, V> {
     }
 
     /// Copies of the next entry to refresh. If the last got no result, it is left to expire.
-    pub(super) fn next(&mut self) -> Option<(K, V)>
+    pub(crate) fn next(&mut self) -> Option<(K, V)>
     where
         K: Clone,
         V: Clone,
@@ -62,7 +63,7 @@ impl<K, V> Worker<K, V> {
         }
     }
 
-    pub(super) fn finish(&mut self, key: K, refreshed: Refreshed<V>) {
+    pub(crate) fn finish(&mut self, key: K, refreshed: Refreshed<V>) {
         if let Some(hash) = self.hash {
             self.awaits_result =
                 self.with_store(|store| store.finish_refresh(hash, key, refreshed)).is_none();

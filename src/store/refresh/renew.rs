@@ -5,16 +5,16 @@
 
 use std::time::Duration;
 
-use super::outbox::Outbox;
-use super::read::Spot;
-use super::sweep::Manner;
-use super::{Found, Offer, Store, Turn, View};
 use crate::expiry::{Deadline, Timer};
 use crate::hash::KeyHash;
 use crate::node::{Occasion, Pair, Renewal};
-use crate::options::Options;
+use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
-use crate::refresh::Refreshed;
+use crate::store::outbox::Outbox;
+use crate::store::read::Spot;
+use crate::store::sweep::Manner;
+use crate::store::{Found, Offer, Store, Turn, View};
+
 use crate::stats::Event;
 use crate::sync::Relaxed;
 
@@ -29,7 +29,7 @@ fn find<'p, K, V>(
 }
 
 impl<K, V> Turn<'_, '_, K, V> {
-    pub(super) fn queue_refresh(&mut self, hash: KeyHash) {
+    pub(in crate::store) fn queue_refresh(&mut self, hash: KeyHash) {
         let queue = &mut self.shard.refreshes;
         // While the workers are stuck, entries leave and others come due. Forget those that left.
         if queue.len() > 2 * self.store.len() + 64 {
@@ -46,25 +46,25 @@ impl<K, V> Turn<'_, '_, K, V> {
 impl<K, V> Store<K, V> {
     /// Queues an entry that has come due other than by its timer.
     #[cold]
-    pub(crate) fn queue_refresh(&self, hash: KeyHash) {
+    pub(in crate::store) fn queue_refresh(&self, hash: KeyHash) {
         self.in_turn(|turn| turn.queue_refresh(hash));
     }
 
-    pub(super) fn call_refreshers(&self) {
+    pub(in crate::store) fn call_refreshers(&self) {
         if let Some(crew) = &self.refresh {
             crew.call(self.shards.iter().map(|shard| shard.gauges.refreshes.load(Relaxed)).sum());
         }
     }
 
     /// Takes a hash from the first shard that has one queued, starting at shard `from`.
-    pub(crate) fn next_refresh(&self, from: usize) -> Option<KeyHash> {
+    pub(super) fn next_refresh(&self, from: usize) -> Option<KeyHash> {
         let opened = self.shards.opened();
         let mut shards = (0..opened).map(|step| self.shards.get(from.wrapping_add(step) % opened));
         shards.find_map(|shard| Manner::Thorough.visit(shard)?.refreshes.pop_front())
     }
 
     /// Marks a due entry with this hash as running, and copies it.
-    pub(crate) fn start_refresh(&self, hash: KeyHash) -> Option<(K, V)>
+    pub(super) fn start_refresh(&self, hash: KeyHash) -> Option<(K, V)>
     where
         K: Clone,
         V: Clone,
@@ -88,8 +88,9 @@ impl<K, V> Store<K, V> {
         find(view, hash, Renewal::is_running).filter(|(found, _)| !self.has_expired(found.node()))
     }
 
-    pub(crate) fn finish_refresh(&self, hash: KeyHash, key: K, refreshed: Refreshed<V>) {
-        self.count(Event::Refresh);
+    pub(super) fn finish_refresh(&self, hash: KeyHash, key: K, refreshed: Refreshed<V>) {
+        let has_failed = matches!(refreshed, Refreshed::Failed);
+        self.count(if has_failed { Event::RefreshFailure } else { Event::Refresh });
         match refreshed {
             Refreshed::Value(value) => {
                 let offer = self
@@ -104,6 +105,7 @@ impl<K, V> Store<K, V> {
                 }
             }
             Refreshed::Keep => self.extend_life(hash),
+            Refreshed::Failed => self.abandon_refresh(hash, false),
             Refreshed::Remove => {
                 let mut outbox = Outbox::new(self);
                 let view = self.view();
@@ -116,7 +118,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Ends whatever refresh of this hash is still running, and leaves its entry to expire.
-    pub(crate) fn abandon_refresh(&self, hash: KeyHash, has_failed: bool) {
+    pub(super) fn abandon_refresh(&self, hash: KeyHash, has_failed: bool) {
         if has_failed {
             self.count(Event::RefreshFailure);
         }
