@@ -79,8 +79,9 @@ impl KeyHash {
     /// Hashes `key`, and mixes the result so that an identity hasher spreads as well as any.
     #[inline(always)]
     pub(crate) fn of<Q: Hash + ?Sized>(key: &Q, hasher: &impl BuildHasher) -> Self {
-        const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
-        let hash = hasher.hash_one(key);
-        Self(((hash ^ (hash >> 32)).wrapping_mul(GOLDEN_RATIO) >> 32) as u32)
+        /// The fractions of the golden ratio and of the root of 2, since each half spreads some keys.
+        const SPREAD: u128 = 0x9E37_79B9_6A09_E667;
+        let product = u128::from(hasher.hash_one(key)) * SPREAD;
+        Self(product as u32 ^ (product >> 64) as u32)
     }
 }

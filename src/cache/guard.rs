@@ -10,7 +10,7 @@ use equivalent::Equivalent;
 use crate::hash::{KeyHash, RandomState};
 use crate::index::Held;
 use crate::node::Node;
-use crate::store::{Access, Store, View};
+use crate::store::{Store, View};
 
 /// A value borrowed from a cache, by [`Cache::get_ref`](crate::Cache::get_ref).
 ///
@@ -134,8 +134,8 @@ impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
         let hash = KeyHash::of(key, self.hasher);
-        let node = self.store.read(&self.view, hash, Access::Use, |stored| key.equivalent(stored));
-        node.map(|node| node.value())
+        let hit = self.store.read(&self.view, hash, |stored| key.equivalent(stored));
+        hit.map(|(_, value)| value)
     }
 }
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::{Cache, Pinned, Ref};
+use crate::hash::KeyHash;
 use crate::node::NodeRef;
-use crate::store::Access;
+use crate::store::{Access, Store};
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// Returns a clone of the key's value, and counts that as a use.
@@ -26,7 +27,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.read(key, Access::Use, |node| node.value().clone())
+        self.read(key, Access::Use, |_, value| value.clone())
     }
 
     /// As [`get`](Self::get), with the time until the value expires, if it does.
@@ -35,7 +36,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.read(key, Access::Use, |node| (node.value().clone(), self.store.time_left(node)))
+        self.read(key, Access::Use, |node, value| (value.clone(), self.store.time_left(node)))
     }
 
     /// As [`get`](Self::get), but not counted as a use: not for eviction, for the time to idle, or
@@ -47,14 +48,14 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.read(key, Access::Peek, |node| node.value().clone())
+        self.read(key, Access::Peek, |_, value| value.clone())
     }
 
     /// Whether the key has a live value. This is not counted as a use.
     #[inline]
     #[must_use]
     pub fn contains_key<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        self.read(key, Access::Peek, |_| ()).is_some()
+        self.read(key, Access::Peek, |_, _| ()).is_some()
     }
 
     /// Borrows the key's value where it is, and counts that as a use.
@@ -76,7 +77,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         let (hash, store) = (self.hash(key), &*self.store);
         let held = store
             .view()
-            .hold(|view| store.read(view, hash, Access::Use, |stored| key.equivalent(stored)));
+            .hold(|view| Some(store.read(view, hash, |stored| key.equivalent(stored))?.0));
         held.map(|held| Ref { held, store })
     }
 
@@ -90,21 +91,63 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     #[must_use]
     pub fn pin(&self) -> Pinned<'_, K, V, S> {
-        Pinned { hasher: &self.handle.hasher, store: &self.store, view: self.store.view() }
+        Pinned { hasher: &self.handle.hasher, store: &self.store, view: self.store.lasting_view() }
     }
 
+    /// Nearly all reads of a bare cache end in this function. It makes one call at most, and that last,
+    /// so it has no registers to save.
     #[inline(always)]
-    fn read<Q, R>(
+    fn read<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
         key: &Q,
         access: Access,
-        copy: impl FnOnce(NodeRef<'_, K, V>) -> R,
-    ) -> Option<R>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-    {
+        copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+    ) -> Option<R> {
         let (hash, store) = (self.hash(key), &*self.store);
-        let view = store.view();
-        store.read(&view, hash, access, |stored| key.equivalent(stored)).map(copy)
+        if !store.is_bare() {
+            return match access {
+                Access::Use => read_attended::<true, _, _, _, _>(store, key, hash, copy),
+                Access::Peek => read_attended::<false, _, _, _, _>(store, key, hash, copy),
+            };
+        }
+        if let Some(view) = store.try_view()
+            && let Some(reading) =
+                Store::read_bare(&view, hash, access, |stored| key.equivalent(stored))
+        {
+            return reading.map(|(node, value)| copy(node, value));
+        }
+        search(store, key, hash, access, copy)
     }
+}
+
+/// As [`Cache::read`], for a cache with a clock to read or statistics to keep.
+#[inline(never)]
+fn read_attended<const IS_USE: bool, K, V, Q: Equivalent<K> + ?Sized, R>(
+    store: &Store<K, V>,
+    key: &Q,
+    hash: KeyHash,
+    copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+) -> Option<R> {
+    let access = if IS_USE { Access::Use } else { Access::Peek };
+    if let Some(view) = store.try_view()
+        && let Some(reading) =
+            store.read_first(&view, hash, access, |stored| key.equivalent(stored))
+    {
+        return reading.map(|(node, value)| copy(node, value));
+    }
+    search(store, key, hash, access, copy)
+}
+
+#[cold]
+#[inline(never)]
+fn search<K, V, Q: Equivalent<K> + ?Sized, R>(
+    store: &Store<K, V>,
+    key: &Q,
+    hash: KeyHash,
+    access: Access,
+    copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+) -> Option<R> {
+    let view = store.view();
+    let reading = store.search(&view, hash, access, |stored| key.equivalent(stored));
+    reading.map(|(node, value)| copy(node, value))
 }

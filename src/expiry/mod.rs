@@ -97,13 +97,29 @@ impl TimeSource {
     /// A time that may be a little behind, but is on the right side of `deadline`.
     #[inline(always)]
     pub(crate) fn now_against(&self, deadline: Deadline) -> Moment {
-        if let Self::System = self
-            && let Some(coarse) = system::coarse()
-            && deadline > coarse.plus(system::COARSE_LAG)
-        {
-            return coarse;
-        }
+        self.coarse_time_before(deadline).unwrap_or_else(|| self.now())
+    }
+
+    /// Whether `deadline` is still to come.
+    #[inline(always)]
+    pub(crate) fn is_before(&self, deadline: Deadline) -> bool {
+        deadline == Deadline::NEVER
+            || self.coarse_time_before(deadline).is_some()
+            || !deadline.has_passed(self.now_seldom())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn now_seldom(&self) -> Moment {
         self.now()
+    }
+
+    /// The coarse time, if there is one and `deadline` is too far off for its lag to matter.
+    #[inline(always)]
+    fn coarse_time_before(&self, deadline: Deadline) -> Option<Moment> {
+        let Self::System = self else { return None };
+        // The time since the machine started is far from overflowing.
+        system::coarse().filter(|coarse| coarse.0 + system::COARSE_LAG.0 < deadline.0)
     }
 
     #[cfg(any(feature = "http", feature = "serde"))]

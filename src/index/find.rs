@@ -82,7 +82,7 @@ pub(crate) enum Probe<'p, N> {
 }
 
 impl<N: Link> View<'_, N> {
-    /// As [`View::seek`], for the cases that make up nearly all searches.
+    /// As [`View::seek`], for a writer, and for the cases that make up nearly all searches.
     #[inline(always)]
     pub(crate) fn probe<'p>(
         &'p self,
@@ -90,8 +90,10 @@ impl<N: Link> View<'_, N> {
         has_key: impl FnOnce(N::Ref<'p>) -> bool,
     ) -> Probe<'p, N> {
         let home = self.root().home(hash);
+        // So that the line comes once, and not first for reading and then for writing.
+        memory::prefetch_for_write(home.bucket);
         let control = home.control();
-        match Self::search_in(home, control, hash, |_| true) {
+        match self.search_in(home, control, hash, |_| true) {
             Some(found) if has_key(found.node()) => Probe::Found(found),
             None if !control.is_moved() => {
                 Probe::Vacant(Vacancy { home, control, strangers: Vec::new() })
@@ -119,7 +121,7 @@ impl<N: Link> View<'_, N> {
     ) -> Result<Found<'p, N>, Vacancy<'p>> {
         let (home, control) = self.home(hash);
         let mut strangers = Vec::new();
-        let found = Self::search_in(home, control, hash, |found| {
+        let found = self.search_in(home, control, hash, |found| {
             let has_key = has_key(found.node());
             if !has_key {
                 insert_sorted(&mut strangers, found.address());
@@ -137,11 +139,12 @@ impl<N: Link> View<'_, N> {
         is_wanted: impl FnMut(Found<'p, N>) -> bool,
     ) -> Option<Found<'p, N>> {
         let (home, control) = self.home(hash);
-        Self::search_in(home, control, hash, is_wanted)
+        self.search_in(home, control, hash, is_wanted)
     }
 
     #[inline(always)]
     fn search_in<'p>(
+        &'p self,
         home: Home<'p>,
         control: Control,
         hash: KeyHash,
@@ -157,7 +160,7 @@ impl<N: Link> View<'_, N> {
         }
         // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
         if control.may_spill(hash) && !control.is_moved() {
-            for word in home.spill().words() {
+            for word in home.spill(&self.pin).words() {
                 if let Some(found) = Found::<N>::new(home, SPILLED, *word)
                     && found.hash() == hash
                     && is_wanted(found)

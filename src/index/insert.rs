@@ -112,19 +112,18 @@ impl<N: Link> View<'_, N> {
         };
         let is_alone =
             control.candidates(newcomer.hash).next().is_none() && !control.may_spill(newcomer.hash);
-        let obstacle =
-            match if is_alone { Ok(()) } else { Self::clear_way(home, control, newcomer) } {
-                Err(obstacle) => obstacle,
-                Ok(()) => {
-                    let empty = home.slot(slot);
-                    if empty.is_fillable() && home.exchange_slot(slot, empty, newcomer.word).is_ok()
-                    {
-                        return Ok(());
-                    }
-                    // Vetoed or frozen. If frozen, the spill is too, or soon will be.
-                    Obstacle::Crowd
+        let obstacle = match if is_alone { Ok(()) } else { self.clear_way(home, control, newcomer) }
+        {
+            Err(obstacle) => obstacle,
+            Ok(()) => {
+                let empty = home.slot(slot);
+                if empty.is_fillable() && home.exchange_slot(slot, empty, newcomer.word).is_ok() {
+                    return Ok(());
                 }
-            };
+                // Vetoed or frozen. If frozen, the spill is too, or soon will be.
+                Obstacle::Crowd
+            }
+        };
         Self::give_up(home, slot);
         Err(obstacle)
     }
@@ -138,9 +137,14 @@ impl<N: Link> View<'_, N> {
 
     /// Makes sure that no insert that came before our reservation has added our key, or can.
     #[inline(never)]
-    fn clear_way(home: Home<'_>, before: Control, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
+    fn clear_way(
+        &self,
+        home: Home<'_>,
+        before: Control,
+        newcomer: Newcomer<'_>,
+    ) -> Result<(), Obstacle> {
         if before.may_spill(newcomer.hash) {
-            let spill = home.spill();
+            let spill = home.spill(&self.pin);
             if spill.is_open() {
                 return Err(Obstacle::Crowd);
             }
@@ -181,7 +185,7 @@ impl<N: Link> View<'_, N> {
     #[cold]
     fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<Linked, Obstacle> {
         loop {
-            let spill = home.spill();
+            let spill = home.spill(&self.pin);
             if spill.word().is_frozen() {
                 return Err(Obstacle::Resize);
             }

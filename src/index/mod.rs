@@ -22,10 +22,12 @@
 mod control;
 mod find;
 mod insert;
+mod look;
 mod resize;
 mod scan;
 mod spill;
 mod table;
+mod tags;
 mod update;
 mod word;
 
@@ -35,6 +37,7 @@ use std::ptr::NonNull;
 use control::Control;
 pub(crate) use find::{Found, Probe, Vacancy};
 pub(crate) use insert::Linked;
+pub(crate) use look::Sight;
 pub(crate) use scan::Cursor;
 use table::{Home, Table};
 pub(crate) use word::Mark;
@@ -104,6 +107,17 @@ impl<N: Link> Index<N> {
         View { index: self, pin: self.domain.pin() }
     }
 
+    /// As [`Index::view`], if that takes no call.
+    #[inline(always)]
+    pub(crate) fn try_view(&self) -> Option<View<'_, N>> {
+        Some(View { index: self, pin: self.domain.try_glance()? })
+    }
+
+    /// A view that may be held for long, without slowing this thread's other calls.
+    pub(crate) fn lasting_view(&self) -> View<'_, N> {
+        View { index: self, pin: self.domain.pin_epoch() }
+    }
+
     pub(crate) fn domain(&self) -> &Domain {
         &self.domain
     }
@@ -132,12 +146,13 @@ impl<N: Link> Drop for Index<N> {
     fn drop(&mut self) {
         let view = self.view();
         while view.help_resize(usize::MAX) {}
-        drop(view);
         let root = self.root.load(Relaxed);
-        // SAFETY: the root is alive, and `&mut self` shows that no view remains.
+        // SAFETY: the root is alive, and `&mut self` shows that no other view remains.
         let table = unsafe { &*root };
         for bucket in 0..table.len() {
-            for address in table.home_at(bucket).words().filter_map(|(_, word)| word.node()) {
+            for address in
+                table.home_at(bucket).words(&view.pin).filter_map(|(_, word)| word.node())
+            {
                 // SAFETY: with one table left, each node is in one word, which is not read again.
                 drop(unsafe { N::from_address(address) });
             }
@@ -150,11 +165,11 @@ impl<N: Link> Drop for Index<N> {
 /// The index, pinned: whatever is found through it stays readable for as long as it lives.
 pub(crate) struct View<'i, N: Link> {
     index: &'i Index<N>,
-    pin: Pin,
+    pin: Pin<'i>,
 }
 
 impl<'i, N: Link> View<'i, N> {
-    pub(crate) fn pin(&self) -> &Pin {
+    pub(crate) fn pin(&self) -> &Pin<'i> {
         &self.pin
     }
 

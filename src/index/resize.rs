@@ -110,8 +110,7 @@ impl<N: Link> View<'_, N> {
                 .is_ok()
         {
             // SAFETY: our exchange made the table unreachable, and freeing it frees no node.
-            unsafe { self.pin.defer(move || Table::free(root)) }
-            self.index.domain.flush(&self.pin);
+            unsafe { self.pin.retire(root, Table::free) }
         }
         true
     }
@@ -139,7 +138,9 @@ impl<N: Link> View<'_, N> {
             sources.clone().for_each(Home::freeze);
             for target in (group * split..(group + 1) * split).map(|number| new.home_at(number)) {
                 let nodes = sources.clone().flat_map(|source| {
-                    source.words().filter_map(move |(at, word)| Found::<N>::new(source, at, word))
+                    source
+                        .words(&self.pin)
+                        .filter_map(move |(at, word)| Found::<N>::new(source, at, word))
                 });
                 let entries = nodes.map(|found| (found.hash(), found.word.thawed()));
                 fill(target, entries.filter(|(hash, _)| new.home(*hash).number == target.number));

@@ -49,7 +49,7 @@ impl<N: Link> View<'_, N> {
         }
         let covered = cursor.0..end;
         cursor.0 = end;
-        home.words()
+        home.words(&self.pin)
             .filter_map(move |(place, word)| Found::<N>::new(home, place, word))
             .filter(move |found| covered.contains(&found.hash().0.into()))
     }

@@ -11,6 +11,7 @@ use super::spill::Spill;
 use super::word::Word;
 use crate::hash::KeyHash;
 use crate::memory::{self, Zeroable, Zeroed};
+use crate::reclaim::Pin;
 use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
 
 /// One cache line.
@@ -168,8 +169,9 @@ impl<'p> Home<'p> {
     }
 
     #[inline]
-    pub(super) fn spill(self) -> Spill<'p> {
-        // SAFETY: an array that is reached under a pin outlives it, as the table does.
+    pub(super) fn spill(self, pin: &'p Pin<'_>) -> Spill<'p> {
+        pin.enter_epoch();
+        // SAFETY: an array that is reached in the epoch outlives the pin, as the table does.
         unsafe { Spill::from_word(Word(self.table.spills[self.number].load(Acquire))) }
     }
 
@@ -178,8 +180,8 @@ impl<'p> Home<'p> {
     }
 
     /// Every word of the bucket and its place, empty slots included.
-    pub(super) fn words(self) -> impl Iterator<Item = (usize, Word)> {
-        let spilled = self.spill().words().iter().map(|word| (SPILLED, *word));
+    pub(super) fn words(self, pin: &'p Pin<'_>) -> impl Iterator<Item = (usize, Word)> {
+        let spilled = self.spill(pin).words().iter().map(|word| (SPILLED, *word));
         (0..SLOTS).map(move |slot| (slot, self.slot(slot))).chain(spilled)
     }
 

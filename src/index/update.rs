@@ -69,7 +69,7 @@ impl<N: Link> View<'_, N> {
                 }
                 word.is_frozen()
             } else {
-                let spill = home.spill();
+                let spill = home.spill(&self.pin);
                 let Some(at) = spill.words().iter().position(|word| *word == old) else {
                     return false;
                 };
@@ -92,7 +92,7 @@ impl<N: Link> View<'_, N> {
         let copy = if len == 0 { Spill::EMPTY } else { Spill::allocate(len, words) };
         let replaced = self.replace_spill(home, spill, copy);
         if replaced && kept.is_none() {
-            Self::refilter(home);
+            self.refilter(home);
         }
         replaced
     }
@@ -112,7 +112,7 @@ impl<N: Link> View<'_, N> {
 
     /// Drops from the filter the hashes that have left the spill, unless an insert gets in the way.
     #[cold]
-    fn refilter(home: Home<'_>) {
+    fn refilter(&self, home: Home<'_>) {
         const OURS: u64 = Control::REFILTERING | Control::UNDISTURBED;
         let before = home.control();
         let mut control = Control(before.0 | OURS);
@@ -121,7 +121,7 @@ impl<N: Link> View<'_, N> {
         }
         // An insert that announced itself before our exchange has opened or replaced this array.
         // One that does so later clears `UNDISTURBED`.
-        let spill = home.spill();
+        let spill = home.spill(&self.pin);
         let filter = spill.words().iter().fold(0, |filter, word| {
             let found = Found::<N>::new(home, SPILLED, *word);
             filter | found.map_or(0, |found| Control::filter_bit(found.hash()))

@@ -20,9 +20,14 @@ impl<T> Default for OnceBox<T> {
 }
 
 impl<T> OnceBox<T> {
-    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    #[cfg(not(loom))]
     pub(crate) const fn new() -> Self {
         Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
+    }
+
+    #[cfg(loom)]
+    pub(crate) fn new() -> Self {
+        Self::default()
     }
 
     #[inline]

@@ -257,7 +257,16 @@ impl<K, V> Block<K, V> {
     #[inline(always)]
     pub(super) unsafe fn pair(self) -> NonNull<Pair<K, V>> {
         // SAFETY: the holder's body is the pair.
-        unsafe { self.holder().0.byte_add(offset_of!(Plain<Pair<K, V>>, body)).cast() }
+        unsafe { self.holder().own_pair() }
+    }
+
+    /// # Safety
+    ///
+    /// The block is neither an annex nor a placeholder.
+    #[inline(always)]
+    pub(super) unsafe fn own_pair(self) -> NonNull<Pair<K, V>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.byte_add(offset_of!(Plain<Pair<K, V>>, body)).cast() }
     }
 
     /// # Safety

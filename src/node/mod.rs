@@ -227,6 +227,27 @@ impl<'p, K, V> NodeRef<'p, K, V> {
         unsafe { self.block.key() }
     }
 
+    /// The weight, if the node has one of the two common shapes and `is_ahead` accepts its deadline.
+    #[inline(always)]
+    pub(crate) fn weight_if_simple(self, is_ahead: impl FnOnce(Deadline) -> bool) -> Option<u64> {
+        let shape = self.header().shape;
+        if shape == Shape::Plain {
+            return Some(1);
+        }
+        let life = self.life().filter(|_| shape == Shape::Timed)?;
+        is_ahead(life.deadline()).then(|| life.weight())
+    }
+
+    /// The pair, on the terms of [`NodeRef::weight_if_simple`].
+    #[inline(always)]
+    pub(crate) fn pair_if_simple(
+        self,
+        is_ahead: impl FnOnce(Deadline) -> bool,
+    ) -> Option<&'p Pair<K, V>> {
+        // SAFETY: the node is alive for `'p`, and both shapes hold their own pair.
+        self.weight_if_simple(is_ahead).map(|_| unsafe { self.block.own_pair().as_ref() })
+    }
+
     /// Panics for a placeholder.
     #[inline(always)]
     pub(crate) fn value(self) -> &'p V {

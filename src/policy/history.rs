@@ -58,21 +58,22 @@ impl History {
         Tick((hand as u64 / self.steps_per_tick as u64) as u16 & TICK_MASK)
     }
 
-    /// A key's line, and 32 evenly spread bits that are left over from choosing it.
+    /// The number of a key's line, and 32 evenly spread bits that are left over from choosing it.
     #[inline(always)]
-    fn line(&self, hash: KeyHash) -> (&Line, u64) {
+    fn place(&self, hash: KeyHash) -> (usize, u64) {
         let scaled = u64::from(hash.0) * self.lines.len() as u64;
-        (&self.lines[(scaled >> 32) as usize], scaled & u64::from(u32::MAX))
+        ((scaled >> 32) as usize, scaled & u64::from(u32::MAX))
     }
 
     #[inline(always)]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
-        memory::prefetch_for_write(self.line(hash).0);
+        memory::prefetch_for_write(self.lines.as_ptr().wrapping_add(self.place(hash).0));
     }
 
     #[inline(always)]
     pub(super) fn record(&self, hash: KeyHash) -> Record<'_> {
-        let (line, rest) = self.line(hash);
+        let (number, rest) = self.place(hash);
+        let line = &self.lines[number];
         Record {
             left_probation: &line.0[0],
             left_main: &line.0[1 + (rest >> 31) as usize],

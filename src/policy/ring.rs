@@ -82,6 +82,7 @@ impl Ring {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn start_tail(&mut self, ticket: Ticket, birth: Birth) {
         self.close_tail();
@@ -121,30 +122,35 @@ impl Ring {
 
     #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<Ticket> {
-        let stub = self.head.stubs.get(self.head.start).copied().or_else(|| self.start_head())?;
+        if self.head.start >= self.head.stubs.len() {
+            self.start_head();
+        }
+        let stub = *self.head.stubs.get(self.head.start)?;
         self.head.start += 1;
         self.len -= 1;
         Some(self.head.open(stub).0)
     }
 
+    #[cold]
     #[inline(never)]
-    fn start_head(&mut self) -> Option<Stub> {
+    fn start_head(&mut self) {
         let next = self.middle.pop_front().unwrap_or_else(|| mem::take(&mut self.tail));
         self.spare = mem::replace(&mut self.head, next).stubs;
         self.spare.clear();
         self.compacted_to = self.compacted_to.map(|run| run.saturating_sub(1));
-        self.head.tickets().first().copied()
     }
 
-    /// The hash of the ticket that is `ahead` places behind the front, if it is in the first two runs.
+    /// The hashes of the tickets that are a near and a far number of places behind the front, if they
+    /// are in the first two runs.
     #[inline(always)]
-    pub(super) fn upcoming(&self, ahead: usize) -> Option<KeyHash> {
-        let at = self.head.start + ahead;
-        let in_next_run = || {
-            crate::memory::rarely();
-            self.middle.front()?.stubs.get(at - self.head.stubs.len())
-        };
-        self.head.stubs.get(at).or_else(in_next_run).map(|stub| stub.hash)
+    pub(super) fn upcoming(&self, [near, far]: [usize; 2]) -> Option<[KeyHash; 2]> {
+        let (start, stubs) = (self.head.start, &self.head.stubs);
+        if let Some(ahead) = stubs.get(start..start + far + 1) {
+            return Some([ahead[near].hash, ahead[far].hash]);
+        }
+        crate::memory::rarely();
+        let hash = |at| stubs.get(at).or_else(|| self.middle.front()?.stubs.get(at - stubs.len()));
+        Some([hash(start + near)?.hash, hash(start + far)?.hash])
     }
 
     /// Puts all of `older` in front.

@@ -17,6 +17,8 @@ pub(crate) struct Rings {
     neighbour: [usize; 2],
     /// Whether compaction has finished with probation, and is at work on main.
     compacting_main: bool,
+    /// Tickets that the hand must not meet again while it looks for one victim.
+    aside: Vec<Ticket>,
 }
 
 /// What other shards can see of a shard's rings.
@@ -47,6 +49,26 @@ impl Rings {
         self.unpublished.add(Count::pushed(queue), 1);
     }
 
+    /// Keeps a ticket that has been popped out of both rings, until [`Rings::put_back`].
+    #[cold]
+    pub(crate) fn set_aside(&mut self, ticket: Ticket) {
+        self.aside.push(ticket);
+    }
+
+    #[inline(always)]
+    pub(crate) fn put_back(&mut self, steering: &Steering) {
+        if !self.aside.is_empty() {
+            self.push_aside(steering);
+        }
+    }
+
+    #[cold]
+    fn push_aside(&mut self, steering: &Steering) {
+        for ticket in std::mem::take(&mut self.aside) {
+            self.push(steering, Queue::Main, ticket);
+        }
+    }
+
     /// Puts a ticket where it is main's next victim.
     pub(crate) fn push_coldest(&mut self, steering: &Steering, ticket: Ticket) {
         let now = steering.count(&self.unpublished, Count::pushed(Queue::Main));
@@ -63,7 +85,7 @@ impl Rings {
     }
 
     #[inline(always)]
-    pub(crate) fn upcoming(&self, queue: Queue, ahead: usize) -> Option<KeyHash> {
+    pub(crate) fn upcoming(&self, queue: Queue, ahead: [usize; 2]) -> Option<[KeyHash; 2]> {
         self.rings[queue as usize].upcoming(ahead)
     }
 

@@ -142,13 +142,11 @@ impl Steering {
         }
     }
 
-    /// Drops the history if it was made for far more than `entries`. Returns whether it did.
-    pub(crate) fn forget_beyond(&self, entries: usize, pin: &Pin) -> bool {
-        let is_oversized = self.history(pin).is_some_and(|history| history.entries / 4 > entries);
-        if is_oversized {
+    /// Drops the history if it was made for far more than `entries`.
+    pub(crate) fn forget_beyond(&self, entries: usize, pin: &Pin) {
+        if self.history(pin).is_some_and(|history| history.entries / 4 > entries) {
             self.forget(pin);
         }
-        is_oversized
     }
 
     pub(crate) fn forget(&self, pin: &Pin) {

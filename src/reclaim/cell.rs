@@ -31,7 +31,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
         let old = self.value.swap(new, AcqRel);
         if !old.is_null() {
             // SAFETY: the swap made the box unreachable, and gave it to us alone.
-            unsafe { pin.defer(move || drop(Box::from_raw(old))) }
+            unsafe { pin.retire(old, |old| drop(Box::from_raw(old))) }
         }
     }
 }

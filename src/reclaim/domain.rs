@@ -5,16 +5,16 @@
 //! collectors, which a thread finds by index in a fixed array. Caches beyond that number share.
 
 use std::cell::OnceCell;
-use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
-use crate::sync::{
-    AcqRel, Acquire, AtomicU64, Mutex, Relaxed, Release, lock, per_process, per_thread, sized,
-};
+use super::glance::{Glance, Perches};
+use super::period::{Periods, SERIES};
+use super::pin::Pin;
+use crate::sync::{Mutex, lock, per_process, per_thread, sized};
 
-const SEATS: usize = if cfg!(loom) { 2 } else { 64 };
+const SEATS: usize = if cfg!(loom) { 2 } else { SERIES };
 
 /// Flushes without visible progress after which some thread is taken to be holding a pin. Three
 /// suffice unless bags of other garbage are queued first, of which each flush runs eight.
@@ -29,23 +29,11 @@ per_thread! {
     static HANDLES: [OnceCell<LocalHandle>; SEATS] = [const { OnceCell::new() }; SEATS];
 }
 
-#[derive(Default)]
 struct Seat {
     collector: Collector,
     periods: Arc<Periods>,
     caches: usize,
 }
-
-/// Grace periods are numbered as they start. When one has passed, so have all before it.
-#[derive(Default)]
-struct Periods {
-    started: AtomicU64,
-    passed: AtomicU64,
-}
-
-/// A wait for every pin that existed when it started.
-#[derive(Clone, Copy)]
-pub(super) struct Grace(u64);
 
 /// One cache's share of a collector.
 pub(crate) struct Domain {
@@ -58,7 +46,10 @@ impl Domain {
     pub(crate) fn new() -> Self {
         let mut seats = lock(&REGISTRY);
         if seats.len() < SEATS && seats.iter().all(|seat| seat.caches > 0) {
-            seats.push(Seat::default());
+            let perches =
+                seats.first().map_or_else(Perches::new_for_ever, |seat| seat.periods.perches);
+            let periods = Arc::new(Periods::new(seats.len(), perches));
+            seats.push(Seat { collector: Collector::new(), periods, caches: 0 });
         }
         let emptiest = seats.iter_mut().enumerate().min_by_key(|(_, seat)| seat.caches);
         let (index, seat) = emptiest.expect("there is always a seat");
@@ -66,75 +57,62 @@ impl Domain {
         Self { seat: index, collector: seat.collector.clone(), periods: Arc::clone(&seat.periods) }
     }
 
+    /// Pins by a glance if this thread's perch is free, and otherwise by the epoch.
     #[inline(always)]
-    pub(crate) fn pin(&self) -> Pin {
-        // The closure is kept tiny so that the thread-local access is inlined.
-        let handle =
-            HANDLES.try_with(|handles| handles[self.seat % SEATS].get().map(NonNull::from));
-        match handle {
-            // SAFETY: this thread's handles are alive, and it cannot end during the call.
-            Ok(Some(handle)) => Pin(unsafe { handle.as_ref() }.pin()),
-            _ => Pin(self.register_and_pin()),
-        }
+    pub(crate) fn pin(&self) -> Pin<'_> {
+        self.try_glance().unwrap_or_else(|| {
+            crate::memory::rarely();
+            self.pin_epoch()
+        })
     }
 
-    #[cold]
+    #[inline(always)]
+    pub(crate) fn try_glance(&self) -> Option<Pin<'_>> {
+        Glance::begin(|| self.periods.latest()).map(|glance| Pin::by_glance(self, glance))
+    }
+
+    /// Pins by the epoch alone, which leaves the perch to this thread's other calls.
+    #[inline(always)]
+    pub(crate) fn pin_epoch(&self) -> Pin<'_> {
+        Pin::by_epoch(self, self.enter_epoch())
+    }
+
     #[inline(never)]
-    fn register_and_pin(&self) -> Guard {
+    pub(super) fn enter_epoch(&self) -> Guard {
+        let register = || {
+            self.periods.perches.find_one();
+            self.collector.register()
+        };
         HANDLES
-            .try_with(|handles| handles[self.seat].get_or_init(|| self.collector.register()).pin())
+            .try_with(|handles| handles[self.seat].get_or_init(register).pin())
             // The thread is ending. This registration lasts as long as the guard.
             .unwrap_or_else(|_| self.collector.register().pin())
     }
 
-    /// Starts a grace period, and sends what this thread has deferred on its way.
-    pub(super) fn start_grace(&self, pin: &Pin) -> Grace {
-        debug_assert!(pin.0.collector() == Some(&self.collector));
-        // AcqRel: pairs with itself, so what was unlinked before any earlier period started is
-        // also unlinked before this one, and this one passing can stand for them all.
-        let number = self.periods.started.fetch_add(1, AcqRel) + 1;
-        // Loom switches threads only before an access, and the next one comes after a fence.
-        #[cfg(all(test, loom))]
-        self.periods.started.load(Relaxed);
-        let periods = Arc::clone(&self.periods);
-        // Release: pairs with the Acquire in `has_passed`.
-        // Not `fetch_max`, which ThreadSanitizer does not see.
-        pin.0.defer(move || {
-            periods.passed.fetch_update(Release, Relaxed, |passed| Some(passed.max(number)))
-        });
-        pin.flush();
-        Grace(number)
-    }
-
-    /// Makes sure that what this thread has deferred is freed by the next [`Domain::settle`].
-    pub(crate) fn flush(&self, pin: &Pin) {
-        self.start_grace(pin);
-    }
-
-    pub(super) fn has_passed(&self, grace: Grace) -> bool {
-        // Acquire: pairs with the Release in `start_grace`, so every earlier reader has finished.
-        self.periods.passed.load(Acquire) >= grace.0
+    pub(super) fn periods(&self) -> &Arc<Periods> {
+        &self.periods
     }
 
     /// Whether every grace period that has started has passed.
     pub(crate) fn is_settled(&self) -> bool {
-        self.has_passed(Grace(self.periods.started.load(Relaxed)))
+        self.periods.is_settled()
     }
 
     /// Pushes the epoch on until every grace period started so far has passed. Returns false, and
     /// does not wait, if a pin is in the way.
     pub(crate) fn settle(&self) -> bool {
-        let latest = Grace(self.periods.started.load(Relaxed));
-        let (mut passed, mut fruitless) = (0, 0);
-        while !self.has_passed(latest) {
+        let (latest, mut unpinned, mut fruitless) =
+            (self.periods.latest(), self.periods.unpinned(), 0);
+        while unpinned < latest {
             if fruitless == PATIENCE {
                 return false;
             }
-            self.pin().flush();
-            let before = std::mem::replace(&mut passed, self.periods.passed.load(Relaxed));
-            fruitless = if passed > before { 1 } else { fruitless + 1 };
+            self.enter_epoch().flush();
+            let before = std::mem::replace(&mut unpinned, self.periods.unpinned());
+            fruitless = if unpinned > before { 1 } else { fruitless + 1 };
         }
-        true
+        self.periods.pay_bequests();
+        self.periods.has_passed(latest)
     }
 }
 
@@ -144,7 +122,7 @@ impl Drop for Domain {
         if cfg!(loom) {
             return;
         }
-        self.flush(&self.pin());
+        self.pin_epoch().flush();
         let settled = self.settle();
         let seat = &mut lock(&REGISTRY)[self.seat];
         // Only a leaked guard can hold up a collector that no other cache uses. Its seat stays
@@ -152,26 +130,5 @@ impl Drop for Domain {
         if settled || seat.caches > 1 {
             seat.caches -= 1;
         }
-    }
-}
-
-/// While this lives, nothing that its thread can reach in the domain is freed.
-pub(crate) struct Pin(Guard);
-
-impl Pin {
-    /// Tries once to move the epoch on, and runs what is due.
-    pub(super) fn flush(&self) {
-        self.0.flush();
-    }
-
-    /// Runs `free` on some thread, once every pin that exists now has ended.
-    ///
-    /// # Safety
-    ///
-    /// What `free` frees is unreachable for new pins of this domain. `free` is sound on any thread
-    /// at any later time, runs no user code and does not panic.
-    pub(crate) unsafe fn defer(&self, free: impl FnOnce()) {
-        // SAFETY: the caller's promise.
-        unsafe { self.0.defer_unchecked(free) }
     }
 }

@@ -6,7 +6,8 @@ use std::collections::VecDeque;
 use std::mem::{self, ManuallyDrop};
 use std::ops::Deref;
 
-use super::domain::{Domain, Grace, Pin};
+use super::period::Period;
+use super::{Domain, Pin};
 
 /// A node that only its holder can free, but that readers may still be using.
 ///
@@ -32,7 +33,7 @@ impl<N> Deref for Unlinked<N> {
 pub(crate) struct Garbage<N> {
     open: Vec<Unlinked<N>>,
     /// Oldest first.
-    sealed: VecDeque<(Grace, Vec<Unlinked<N>>)>,
+    sealed: VecDeque<(Period, Vec<Unlinked<N>>)>,
     sealed_len: usize,
 }
 
@@ -56,17 +57,17 @@ impl<N> Garbage<N> {
     }
 
     /// Starts the grace period of the open batch.
-    pub(crate) fn seal(&mut self, domain: &Domain, pin: &Pin) {
+    pub(crate) fn seal(&mut self, pin: &Pin) {
         if !self.open.is_empty() {
             let next = Vec::with_capacity(self.open.len());
             self.sealed_len += self.open.len();
-            self.sealed.push_back((domain.start_grace(pin), mem::replace(&mut self.open, next)));
+            self.sealed.push_back((pin.start_grace(), mem::replace(&mut self.open, next)));
         }
     }
 
     /// Takes the oldest batch, if no reader can hold any of its nodes.
     pub(crate) fn take_ripe(&mut self, domain: &Domain) -> Option<Vec<N>> {
-        if !domain.has_passed(self.sealed.front()?.0) {
+        if !domain.periods().has_passed(self.sealed.front()?.0) {
             return None;
         }
         let (_, batch) = self.sealed.pop_front()?;

@@ -1,4 +1,4 @@
-//! Grace periods alone. In the whole cache, shard claims order much of this too.
+//! Grace periods alone, against guards of the epoch. In the whole cache, shard claims order much of this too.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -15,14 +15,14 @@ fn free_against(other: fn(&Domain, &dyn Fn()), next: fn(&Domain)) -> bool {
     let (theirs, (announce, announced)) = (Arc::clone(&shared), mpsc::channel());
     let (domain, is_linked, node) = &*shared;
     // A thread's first pin moves the epoch on, so each has it before the race.
-    drop(domain.pin());
+    drop(domain.pin_epoch());
     let thread = spawn(move || {
         let (domain, is_linked, node) = &*theirs;
-        drop(domain.pin());
+        drop(domain.pin_epoch());
         announce.send(()).unwrap();
         loom::thread::yield_now();
         other(domain, &|| {
-            let _pin = domain.pin();
+            let _pin = domain.pin_epoch();
             if is_linked.load(Acquire) {
                 loom::thread::yield_now();
                 node.check();
@@ -31,10 +31,10 @@ fn free_against(other: fn(&Domain, &dyn Fn()), next: fn(&Domain)) -> bool {
     });
     announced.recv().unwrap();
     let mut garbage = Garbage::default();
-    let pin = domain.pin();
+    let pin = domain.pin_epoch();
     is_linked.store(false, Release);
     garbage.push(Unlinked::new(()));
-    garbage.seal(domain, &pin);
+    garbage.seal(&pin);
     drop(pin);
     next(domain);
     let is_freed = garbage.take_ripe(domain).inspect(|_| node.kill()).is_some();
@@ -60,10 +60,10 @@ fn a_grace_period_that_a_later_one_stands_for() {
     static FREED: AtomicUsize = AtomicUsize::new(0);
     model(2, || {
         let other = |domain: &Domain, read: &dyn Fn()| {
-            domain.flush(&domain.pin());
+            domain.pin_epoch().flush();
             read();
         };
-        FREED.fetch_add(free_against(other, |domain| domain.pin().flush()).into(), Relaxed);
+        FREED.fetch_add(free_against(other, |domain| domain.enter_epoch().flush()).into(), Relaxed);
     });
     assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
 }
@@ -86,21 +86,21 @@ fn a_grace_period_that_a_third_thread_ends() {
             answers.recv().unwrap();
             (thread, tell)
         };
-        drop(domain.pin());
+        drop(domain.pin_epoch());
         let reader = start(|(domain, node, _), await_race| {
             // A thread's first pin moves the epoch on.
-            drop(domain.pin());
-            let _pin = domain.pin();
+            drop(domain.pin_epoch());
+            let _pin = domain.pin_epoch();
             await_race();
             node.check();
         });
         let mut garbage = Garbage::default();
         garbage.push(Unlinked::new(()));
-        garbage.seal(domain, &domain.pin());
+        garbage.seal(&domain.pin_epoch());
         let pusher = start(|(domain, _, has_pushed), await_race| {
-            let pin = domain.pin();
+            let pin = domain.pin_epoch();
             await_race();
-            pin.flush();
+            pin.enter_epoch().flush();
             has_pushed.store(true, Relaxed);
         });
         [&reader, &pusher].iter().for_each(|(_, tell)| tell.send(()).unwrap());

@@ -231,6 +231,17 @@ impl Budget {
         }
     }
 
+    /// Whether the limit holds, but would not with this much more. Where the sums are too large for
+    /// 64 bits it may say no.
+    #[inline(always)]
+    pub(super) fn is_too_full_for(&self, weight: u64) -> bool {
+        // The total is negative while stripes hold the charges of entries that have left.
+        let Ok(held) = u64::try_from(self.held.low.load(SeqCst)) else { return false };
+        self.held.high.load(SeqCst) == 0
+            && self.limit().checked_sub(held).is_some_and(|room| room < weight)
+            && self.bounded.load(SeqCst)
+    }
+
     /// Counts `load` if it fits, as any that adds no weight does.
     #[inline(always)]
     pub(super) fn try_charge(&self, load: Load, stripe: usize) -> bool {

@@ -37,7 +37,7 @@ impl<K, V> Store<K, V> {
             let Some(mut claimed) = shard.visit() else { return };
             let mess = mem::take(&mut claimed.mess);
             (claimed.mess_weight, claimed.mess_limit) = (0, batch);
-            claimed.garbage.seal(self.index.domain(), view.pin());
+            claimed.garbage.seal(view.pin());
             claimed.publish(&self.steering);
             drop(claimed);
             for (clutter, allowed) in

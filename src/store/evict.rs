@@ -1,20 +1,13 @@
 //! Making room: turning the hand of a shard's rings until it finds a victim.
 
-use super::budget::Load;
-use super::{Found, Store, Turn, View};
-use crate::expiry::Deadline;
+use super::{Found, Sight, Turn, View};
 use crate::hash::KeyHash;
 use crate::index::{Cursor, Mark};
-use crate::node::Ticket;
+use crate::node::{NodeRef, Ticket};
 use crate::outcome::RemovalCause;
-use crate::policy::{Admission, Fullness, History, Queue, Steering};
-use crate::stats::Event;
+use crate::policy::{History, Queue, Steering};
 use crate::sync::Relaxed;
 
-/// How many entries `evict` and a shrink remove in one turn.
-const VICTIMS_PER_TURN: usize = 64;
-/// How many steps of the wheel an insert takes in the hope of not evicting a live entry.
-const EXPIRY_STEPS: usize = 256;
 /// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
@@ -23,162 +16,23 @@ const INDEX_PATIENCE: usize = 32;
 
 /// Why an entry must go.
 #[derive(Clone, Copy)]
-enum Purpose<'p> {
+pub(super) enum Purpose<'p> {
     /// The cache is full. The entry that is being written is not to be the victim.
     Insert { own: Ticket, history: Option<&'p History> },
     /// The cache is to hold less, so entries go strictly coldest first.
     Drain,
 }
 
-impl<K, V> Store<K, V> {
-    pub(crate) fn set_capacity(&self, capacity: u64) {
-        let before = self.capacity();
-        self.budget.set_capacity(capacity);
-        if before.is_none_or(|before| capacity < before) {
-            self.index.forget_reservation();
-        }
-        if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
-            let view = self.view();
-            self.steering.forget(view.pin());
-            self.index.domain().flush(view.pin());
-        }
-        self.shed();
-        self.give_back();
-    }
-
-    /// Evicts until the limit holds, or until only pinned entries are left.
-    pub(super) fn shed(&self) {
-        while self.budget.is_over()
-            && self.in_turn(|turn| turn.shed(VICTIMS_PER_TURN, Purpose::Drain))
-        {}
-    }
-
-    pub(crate) fn evict(&self, wanted: usize) -> usize {
-        let mut evicted = 0;
-        while evicted < wanted {
-            let quota = (wanted - evicted).min(VICTIMS_PER_TURN);
-            let done = self.in_turn(|turn| turn.drain(quota));
-            evicted += done;
-            if done < quota {
-                break;
-            }
-        }
-        evicted
-    }
-}
-
-impl<'t, K, V> Turn<'t, '_, K, V> {
-    /// Charges what an entry that has just been linked still owes, and gives it a ticket.
-    #[inline(never)]
-    pub(super) fn settle_in(&mut self, own: Ticket, owed: Load, needs_ticket: bool) {
-        let (steering, budget, pin) = (&self.store.steering, &self.store.budget, self.view.pin());
-        let is_full = !budget.try_charge(owed, self.stripe());
-        let history = if is_full {
-            steering.history_for(budget.rough_len(), pin)
-        } else {
-            steering.history(pin)
-        };
-        let admission = match history {
-            Some(history) if needs_ticket => {
-                steering.admit(&mut self.shard.rings, history, own.hash)
-            }
-            _ => Admission::Unknown,
-        };
-        let purpose = Purpose::Insert { own, history };
-        let evicted = is_full && self.make_room(owed, purpose);
-        if budget.is_over() {
-            // Someone else's excess. Taking on a little keeps the bound without the sweeper.
-            self.shed(2, purpose);
-            self.outbox.call_sweeper_by(&self.shard, Deadline::PASSED);
-        }
-        if needs_ticket {
-            let fullness = if evicted {
-                Fullness::Full
-            } else {
-                Fullness::RoomFor(budget.entries_when_full())
-            };
-            let queue = steering.queue_for(&self.shard.rings, history, admission, fullness);
-            self.shard.rings.push(steering, queue, own);
-        }
-        self.store.count(Event::Change);
-        self.publish_if_due();
-    }
-
-    #[inline(always)]
-    pub(super) fn publish_if_due(&mut self) {
-        if Steering::is_due(&mut self.shard.rings) {
-            self.publish();
-        }
-    }
-
-    #[inline(never)]
-    fn publish(&mut self) {
-        self.shard.publish(&self.store.steering);
-        let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
-        Steering::postpone(&mut self.shard.rings, shards, entries);
-    }
-
-    /// Removes entries until `owed` fits, expired ones first. Returns whether any was evicted.
-    #[inline(always)]
-    fn make_room(&mut self, mut owed: Load, purpose: Purpose<'_>) -> bool {
-        let budget = &self.store.budget;
-        if self.shard.wheel.next_due().has_passed(self.now) && self.expire_for(owed) {
-            return false;
-        }
-        loop {
-            let Some(freed) = self.evict_one(purpose) else {
-                self.charge_regardless(owed);
-                return true;
-            };
-            owed = owed + -Load::entry(freed);
-            if budget.try_charge(owed, self.stripe()) {
-                return true;
-            }
-        }
-    }
-
-    /// Removes expired entries until `owed` can be charged, and returns whether it was.
-    #[inline(never)]
-    fn expire_for(&mut self, owed: Load) -> bool {
-        (0..EXPIRY_STEPS)
-            .any(|_| self.expire_due(1) > 0 && self.store.budget.try_charge(owed, self.stripe()))
-    }
-
-    /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
-    #[cold]
-    #[inline(never)]
-    fn shed(&mut self, most: usize, purpose: Purpose<'_>) -> bool {
-        let budget = &self.store.budget;
-        let more = (0..most).all(|_| {
-            if !budget.take_excess() {
-                return false;
-            }
-            let freed = self.evict_any(purpose);
-            budget.force(Load::UNIT + -freed.map_or(Load::NONE, Load::entry));
-            freed.is_some()
-        });
-        self.publish();
-        more
-    }
-
-    /// Evicts up to `most` entries, and returns how many.
-    fn drain(&mut self, most: usize) -> usize {
-        let (budget, stripe) = (&self.store.budget, self.stripe());
-        let victims = std::iter::from_fn(|| self.evict_any(Purpose::Drain)).take(most);
-        let evicted = victims.map(|freed| budget.credit(-Load::entry(freed), stripe)).count();
-        self.publish();
-        evicted
-    }
-
+impl<K, V> Turn<'_, '_, K, V> {
     /// [`Turn::evict_one`], compiled once for the callers that are not hot.
     #[inline(never)]
-    fn evict_any(&mut self, purpose: Purpose<'_>) -> Option<u64> {
+    pub(super) fn evict_any(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         self.evict_one(purpose)
     }
 
     /// Unlinks the next victim, and returns its weight for the caller to credit.
     #[inline(always)]
-    fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
+    pub(super) fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         let steering = &self.store.steering;
         let (own, history, patience) = match purpose {
             Purpose::Insert { own, history } => (Some(own), history, steering.policy.patience()),
@@ -186,7 +40,7 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
             Purpose::Drain => (None, None, self.store.len().saturating_mul(4)),
         };
         let mut reprieves = [0; 2];
-        let mut set_aside = Vec::new();
+
         let freed = loop {
             let preferred = match purpose {
                 _ if reprieves[Queue::Probation as usize] >= patience => Queue::Main,
@@ -197,13 +51,13 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                 break self.evict_from_index(own);
             };
             if Some(ticket) == own {
-                set_aside.push(ticket);
+                self.shard.rings.set_aside(ticket);
                 continue;
             }
             let may_stay = reprieves[queue as usize] < patience;
             match self.judge(queue, ticket, may_stay) {
                 Verdict::Void => {}
-                Verdict::Held => set_aside.push(ticket),
+                Verdict::Held => self.shard.rings.set_aside(ticket),
                 Verdict::Reprieved => {
                     reprieves[queue as usize] += 1;
                     self.shard.rings.push(steering, Queue::Main, ticket);
@@ -216,15 +70,39 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                 }
             }
         };
-        for ticket in set_aside {
-            self.shard.rings.push(steering, Queue::Main, ticket);
-        }
+        self.shard.rings.put_back(steering);
         freed
     }
 
     /// Deals with the entry of a ticket that has been taken from `queue`.
     #[inline(always)]
     fn judge(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
+        // Most are alive and not pinned, and have a shape that no map's entry has.
+        if let Sight::Likely(found) = self.view.look(ticket.hash)
+            && found.mark() == Mark::Queued
+            && found.node().ticket() == ticket
+            && let Some(weight) = found.node().weight_if_simple(|end| !end.has_passed(self.now))
+        {
+            if may_stay && self.reprieve(queue, found.node()) {
+                return Verdict::Reprieved;
+            }
+            if let Some(node) = self.view.remove(found) {
+                self.see_off(node, weight, Mark::Queued, RemovalCause::Evicted);
+                return Verdict::Evicted(weight);
+            }
+        }
+        self.judge_any(queue, ticket, may_stay)
+    }
+
+    /// Lets an entry stay if it has been used enough, at the cost of some of those uses.
+    #[inline(always)]
+    fn reprieve(&self, queue: Queue, node: NodeRef<'_, K, V>) -> bool {
+        let uses = self.store.steering.policy.reprieve(queue, node.uses());
+        uses.map(|uses| node.set_uses(uses)).is_some()
+    }
+
+    #[inline(never)]
+    fn judge_any(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
         loop {
             let Some(found) = holder_of(self.view, ticket) else {
                 return Verdict::Void;
@@ -239,10 +117,7 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                     }
                     continue;
                 }
-                if may_stay
-                    && let Some(uses) = self.store.steering.policy.reprieve(queue, node.uses())
-                {
-                    node.set_uses(uses);
+                if may_stay && self.reprieve(queue, node) {
                     return Verdict::Reprieved;
                 }
             }
@@ -281,12 +156,10 @@ impl<'t, K, V> Turn<'t, '_, K, V> {
                 None => return None,
             }
         };
-        if let Some(hash) = self.shard.rings.upcoming(queue, BUCKET_LEAD) {
-            self.view.prefetch_bucket(hash);
-            history.inspect(|history| history.prefetch(hash));
-        }
-        if let Some(hash) = self.shard.rings.upcoming(queue, NODE_LEAD) {
-            self.view.prefetch_node(hash);
+        if let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD]) {
+            self.view.prefetch_bucket(far);
+            history.inspect(|history| history.prefetch(far));
+            self.view.prefetch_node(near);
         }
         Some((queue, ticket))
     }

@@ -25,6 +25,8 @@ mod refresh;
 mod remove;
 #[cfg(feature = "serde")]
 mod save;
+mod settle;
+mod shrink;
 mod survey;
 mod sweep;
 mod tenancy;
@@ -58,6 +60,7 @@ use crate::sweeper::Alarm;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, Striped, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
+pub(crate) type Sight<'p, K, V> = index::Sight<'p, Node<K, V>>;
 pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
 
 pub(crate) struct Store<K, V> {
@@ -133,6 +136,15 @@ impl<K, V> Store<K, V> {
     #[inline(always)]
     pub(crate) fn view(&self) -> View<'_, K, V> {
         self.index.view()
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_view(&self) -> Option<View<'_, K, V>> {
+        self.index.try_view()
+    }
+
+    pub(crate) fn lasting_view(&self) -> View<'_, K, V> {
+        self.index.lasting_view()
     }
 
     pub(crate) fn len(&self) -> usize {

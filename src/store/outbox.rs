@@ -68,6 +68,16 @@ impl<'s, K, V> Outbox<'s, K, V> {
     #[inline(always)]
     pub(super) fn retire(&mut self, shard: &mut Claimed<'s, K, V>, node: Unlinked<Node<K, V>>) {
         let weight = node.get().weight();
+        self.retire_weighing(shard, node, weight);
+    }
+
+    #[inline(always)]
+    pub(super) fn retire_weighing(
+        &mut self,
+        shard: &mut Claimed<'s, K, V>,
+        node: Unlinked<Node<K, V>>,
+        weight: u64,
+    ) {
         if shard.garbage.push(node) == 1 {
             self.call_sweeper_by(shard, Deadline::PASSED);
         }

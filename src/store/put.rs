@@ -71,7 +71,8 @@ impl<K, V> Turn<'_, '_, K, V> {
     ) -> Result<Inserted, Pair<K, V>> {
         let identity = self.identity(hash, Some(old), terms);
         let node = Node::new(&mut self.shard.pool, identity, terms, pair);
-        self.displace(old, node, Mark::Queued).map_err(unlinked_pair)?;
+        let displaced = self.view.replace(old, node, Mark::Queued).map_err(unlinked_pair)?;
+        self.see_off(displaced, terms.weight, Mark::Queued, RemovalCause::Replaced);
         self.keep_time(identity, terms);
         Ok(Inserted::Replaced)
     }
@@ -89,7 +90,7 @@ impl<K, V> Turn<'_, '_, K, V> {
         let node = Node::new(&mut self.shard.pool, identity, terms, pair);
         link(self, node).map_err(unlinked_pair)?;
         self.keep_time(identity, terms);
-        self.settle_in(Ticket { hash, stamp: identity.stamp }, Load::entry(terms.weight), true);
+        self.settle_new(Ticket { hash, stamp: identity.stamp }, terms.weight);
         Ok(Inserted::New)
     }
 
@@ -189,7 +190,7 @@ impl<K, V> Turn<'_, '_, K, V> {
         mark: Mark,
     ) -> Result<(), Node<K, V>> {
         let displaced = self.view.replace(old, node, mark)?;
-        self.see_off(displaced, old.mark(), RemovalCause::Replaced);
+        self.see_off(displaced, old.node().weight(), old.mark(), RemovalCause::Replaced);
         Ok(())
     }
 

@@ -6,13 +6,14 @@
 use std::time::Duration;
 
 use super::budget::Repin;
-use super::{Found, Store, View};
+use super::{Found, Sight, Store, View};
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
-use crate::index::{Mark, Probe, Vacancy};
+use crate::index::{Mark, Vacancy};
 use crate::node::{Life, NodeRef, Renewal};
 use crate::policy::MAX_USES;
 use crate::stats::Event;
+use crate::sync::Relaxed;
 
 /// Whether a read counts: for eviction, the time to idle and the statistics.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +21,9 @@ pub(crate) enum Access {
     Use,
     Peek,
 }
+
+/// A live entry and its value, or a miss.
+pub(crate) type Reading<'p, K, V> = Option<(NodeRef<'p, K, V>, &'p V)>;
 
 /// What a key's place in the index held.
 pub(super) enum Spot<'p, K, V> {
@@ -50,51 +54,126 @@ pub(super) fn note_use<K, V>(node: NodeRef<'_, K, V>) {
 }
 
 impl<K, V> Store<K, V> {
+    /// Whether a read has no clock to look at and nothing to count.
+    #[inline(always)]
+    pub(crate) fn is_bare(&self) -> bool {
+        self.counters.is_none() && !self.timed.load(Relaxed)
+    }
+
     /// Finds the live entry whose key `is_key` accepts.
     #[inline(always)]
     pub(crate) fn read<'p>(
         &self,
         view: &'p View<'_, K, V>,
         hash: KeyHash,
-        access: Access,
         is_key: impl Fn(&K) -> bool + Copy,
-    ) -> Option<NodeRef<'p, K, V>> {
-        let node = match view.probe(hash, |node| is_key(node.key())) {
-            Probe::Vacant(_) => None,
-            Probe::Found(found)
-                if found.node().life().is_none_or(|life| self.lives_on(life, hash, access)) =>
-            {
-                Some(found.node())
-            }
-            _ => self.read_slowly(view, hash, access, is_key),
-        };
-        if access == Access::Use {
-            node.inspect(|node| note_use(*node));
-            self.count(if node.is_some() { Event::Hit } else { Event::Miss });
+    ) -> Reading<'p, K, V> {
+        if self.is_bare()
+            && let Some(reading) = Self::read_bare(view, hash, Access::Use, is_key)
+        {
+            return reading;
         }
-        node
+        self.read_out_of_line(view, hash, is_key)
     }
 
-    #[cold]
     #[inline(never)]
-    fn read_slowly<'p>(
+    fn read_out_of_line<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool + Copy,
+    ) -> Reading<'p, K, V> {
+        self.read_first(view, hash, Access::Use, is_key)
+            .unwrap_or_else(|| self.search(view, hash, Access::Use, is_key))
+    }
+
+    /// Settles a read if that takes no call. It counts nothing, and reads no clock.
+    #[inline(always)]
+    pub(crate) fn read_bare<'p>(
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<Reading<'p, K, V>> {
+        let node = match view.look(hash) {
+            Sight::Likely(found) => found.node(),
+            Sight::Absent => return Some(None),
+            Sight::Unsure => return None,
+        };
+        let pair = node.pair_if_simple(|deadline| deadline == Deadline::NEVER)?;
+        is_key(&pair.key).then_some(())?;
+        if access == Access::Use {
+            note_use(node);
+        }
+        Some(Some((node, &pair.value)))
+    }
+
+    /// Settles a read if the first node that it sees does.
+    #[inline(always)]
+    pub(crate) fn read_first<'p>(
         &self,
         view: &'p View<'_, K, V>,
         hash: KeyHash,
         access: Access,
         is_key: impl Fn(&K) -> bool,
-    ) -> Option<NodeRef<'p, K, V>> {
-        let node = self.locate(view, hash, is_key).live()?.node();
-        if let Some(life) = node.life() {
-            self.lives_on(life, hash, access);
+    ) -> Option<Reading<'p, K, V>> {
+        let node = match view.look(hash) {
+            Sight::Likely(found) => found.node(),
+            Sight::Absent => return Some(self.miss(access)),
+            Sight::Unsure => return None,
+        };
+        let value = match node.pair_if_simple(|deadline| self.time.is_before(deadline)) {
+            Some(pair) => is_key(&pair.key).then_some(&pair.value)?,
+            None => (is_key(node.key()) && self.is_alive(node, access)).then(|| node.value())?,
+        };
+        Some(self.hit(node, value, access))
+    }
+
+    /// Settles any read.
+    #[inline(never)]
+    pub(crate) fn search<'p>(
+        &self,
+        view: &'p View<'_, K, V>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool + Copy,
+    ) -> Reading<'p, K, V> {
+        let mut found = view.find(hash, |node| is_key(node.key()));
+        if found.is_some_and(|found| {
+            found.node().life().is_some() && !self.is_alive(found.node(), access)
+        }) {
+            found = self.locate(view, hash, is_key).live();
+            // It has been found alive, and this counts the use.
+            found.map(|found| self.is_alive(found.node(), access));
         }
-        Some(node)
+        found.map_or_else(
+            || self.miss(access),
+            |found| self.hit(found.node(), found.node().value(), access),
+        )
+    }
+
+    #[inline(always)]
+    fn hit<'p>(&self, node: NodeRef<'p, K, V>, value: &'p V, access: Access) -> Reading<'p, K, V> {
+        if access == Access::Use {
+            note_use(node);
+            self.count(Event::Hit);
+        }
+        Some((node, value))
+    }
+
+    #[inline(always)]
+    fn miss<'p>(&self, access: Access) -> Reading<'p, K, V> {
+        if access == Access::Use {
+            self.count(Event::Miss);
+        }
+        None
     }
 
     /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
     /// a refresh.
     #[inline(never)]
-    pub(super) fn lives_on(&self, life: Life<'_>, hash: KeyHash, access: Access) -> bool {
+    pub(super) fn is_alive(&self, node: NodeRef<'_, K, V>, access: Access) -> bool {
+        let Some(life) = node.life() else { return true };
         let deadline = life.deadline();
         if deadline == Deadline::PASSED {
             return false;
@@ -107,7 +186,7 @@ impl<K, V> Store<K, V> {
             }
         }
         if access == Access::Use && life.renewal.is_some_and(Renewal::count_read) {
-            self.queue_refresh(hash);
+            self.queue_refresh(node.hash());
         }
         true
     }

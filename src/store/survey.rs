@@ -36,8 +36,7 @@ impl<K: Eq, V> Store<K, V> {
     /// Copies out the next live entry.
     pub(crate) fn walk<T>(&self, walk: &mut Walk<T>, copy: impl Fn(&K, &V) -> T) -> Option<T> {
         while let Some((item, deadline)) = walk.ties.pop() {
-            if deadline == Deadline::NEVER || !deadline.has_passed(self.time.now_against(deadline))
-            {
+            if self.time.is_before(deadline) {
                 return Some(item);
             }
         }

@@ -113,11 +113,7 @@ impl<K, V> Store<K, V> {
             }
             is_untidy |= laps > slices && is_cluttered();
         }
-        let view = self.view();
-        if self.steering.forget_beyond(self.len(), view.pin()) {
-            self.index.domain().flush(view.pin());
-        }
-        drop(view);
+        self.steering.forget_beyond(self.len(), self.view().pin());
         let resize_a_slice = || {
             let view = self.view();
             view.shrink_for(self.nodes());
@@ -131,7 +127,7 @@ impl<K, V> Store<K, V> {
     fn collect(&self, manner: Manner) -> Option<Deadline> {
         let domain = self.index.domain();
         for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
-            shard.garbage.seal(domain, &domain.pin());
+            shard.garbage.seal(&domain.pin());
         }
         let mut is_settled = domain.settle();
         for _ in (0..SETTLE_TRIES).filter(|_| manner == Manner::Thorough) {

@@ -138,9 +138,10 @@ impl<V> Store<(), V> {
         let is_alive = !self.has_expired(node);
         if is_alive && access == Access::Use {
             note_use(node);
-            node.life()
-                .filter(|_| self.time_to_idle.limit().is_some())
-                .map(|life| self.lives_on(life, node.hash(), access));
+            if self.time_to_idle.limit().is_some() {
+                // This puts off the idle deadline.
+                self.is_alive(node, access);
+            }
         }
         is_alive
     }

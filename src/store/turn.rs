@@ -63,28 +63,34 @@ impl<'t, 's, K, V> Turn<'t, 's, K, V> {
     /// As [`Turn::remove`], for a caller that settles with the budget itself.
     #[inline(always)]
     pub(super) fn unlink(&mut self, found: Found<'_, K, V>, cause: RemovalCause) -> bool {
-        let mut unlinked = None;
-        self.store.budget.repin(Repin::ending(found.mark(), found.node().weight()), || {
+        let (mut unlinked, weight) = (None, found.node().weight());
+        self.store.budget.repin(Repin::ending(found.mark(), weight), || {
             unlinked = self.view.remove(found);
             unlinked.is_some()
         });
         let Some(node) = unlinked else { return false };
-        self.see_off(node, found.mark(), cause);
+        self.see_off(node, weight, found.mark(), cause);
         true
     }
 
     /// Reports and retires a node that has just been unlinked.
     #[inline(always)]
-    pub(super) fn see_off(&mut self, node: Unlinked<Node<K, V>>, mark: Mark, cause: RemovalCause) {
+    pub(super) fn see_off(
+        &mut self,
+        node: Unlinked<Node<K, V>>,
+        weight: u64,
+        mark: Mark,
+        cause: RemovalCause,
+    ) {
         let cause = if mark == Mark::Lapsed { RemovalCause::Expired } else { cause };
         if mark == Mark::Lapsed && node.get().flight().is_some() {
-            return self.outbox.retire(&mut self.shard, node);
+            return self.outbox.retire_weighing(&mut self.shard, node, weight);
         }
         self.store.count(Event::removal(cause));
         if self.store.listener.is_some() {
             self.outbox.post(node, cause);
         } else {
-            self.outbox.retire(&mut self.shard, node);
+            self.outbox.retire_weighing(&mut self.shard, node, weight);
         }
     }
 

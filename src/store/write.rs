@@ -4,9 +4,10 @@ use super::outbox::Outbox;
 use super::put::{Attempts, Setback};
 use super::read::Spot;
 use super::{Found, Offer, Store, Turn, View};
+use crate::expiry::Deadline;
 use crate::hash::KeyHash;
 use crate::index::{Mark, Probe};
-use crate::node::{Occasion, Pair, Terms};
+use crate::node::{NodeRef, Occasion, Pair};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 
 /// What `compute` is to do with a key.
@@ -17,13 +18,22 @@ pub(crate) enum Change<V> {
     Remove,
 }
 
-/// Whether a value on `terms` weighs what `old` does, with neither pinned.
-#[inline(always)]
-fn is_like_for_like<K, V>(old: Found<'_, K, V>, terms: &Terms) -> bool {
-    old.mark() == Mark::Queued && !terms.pinned && old.node().weight() == terms.weight
-}
-
 impl<K: Eq, V> Store<K, V> {
+    /// Whether `old` is alive and weighs what is offered, with neither pinned.
+    #[inline(always)]
+    fn is_like_for_like(&self, old: Found<'_, K, V>, offer: &Offer) -> bool {
+        let node = old.node();
+        let weight = node.weight_if_simple(|deadline| deadline == Deadline::NEVER);
+        old.mark() == Mark::Queued
+            && !offer.terms.pinned
+            && weight.or_else(|| self.weight_if_alive(node)) == Some(offer.terms.weight)
+    }
+
+    #[inline(never)]
+    fn weight_if_alive(&self, node: NodeRef<'_, K, V>) -> Option<u64> {
+        (!self.has_expired(node)).then(|| node.weight())
+    }
+
     /// Stores a pair of weight 1 with no deadline. This is [`Store::insert`], compiled for those terms.
     #[inline(always)]
     pub(crate) fn insert_plain(&self, hash: KeyHash, pair: Pair<K, V>) -> Inserted {
@@ -48,8 +58,9 @@ impl<K: Eq, V> Store<K, V> {
         let Offer { terms, now } = offer;
         let mut outbox = Outbox::new(self);
         let view = self.view();
+
         match view.probe(hash, |node| *node.key() == pair.key) {
-            Probe::Found(old) if is_like_for_like(old, terms) && !self.has_expired(old.node()) => {
+            Probe::Found(old) if self.is_like_for_like(old, offer) => {
                 Turn::new(&view, &mut outbox, *now).swap(old, hash, pair, terms)
             }
             Probe::Vacant(vacancy) if !terms.pinned && self.budget.admits(terms.weight) => {

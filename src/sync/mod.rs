@@ -35,6 +35,19 @@ pub(crate) const fn sized(normal: usize, modelled: usize) -> usize {
     if IS_CHECKED { modelled } else { normal }
 }
 
+/// A Release store, and then a `SeqCst` fence.
+#[inline(always)]
+pub(crate) fn store_then_fence(word: &AtomicU64, value: u64) {
+    if cfg!(all(target_arch = "x86_64", not(loom), not(miri))) {
+        // An exchange is a full barrier here, and does both in one instruction.
+        word.swap(value, SeqCst);
+        std::sync::atomic::compiler_fence(SeqCst);
+    } else {
+        word.store(value, Release);
+        fence(SeqCst);
+    }
+}
+
 /// Locks a mutex whose contents stay valid when a holder panics.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

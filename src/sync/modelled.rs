@@ -72,11 +72,11 @@ pub(crate) fn between_seq_cst() {
 
 /// Explores a model of one module, for an ordering that the rest of the cache happens to cover.
 #[cfg(test)]
-pub(crate) fn model(preemptions: usize, body: fn()) {
+pub(crate) fn model(preemptions: usize, body: impl Fn() + Clone + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);
     builder.max_branches = 100_000;
-    builder.check(move || spawn(body).join().unwrap());
+    builder.check(move || spawn(body.clone()).join().unwrap());
 }
 
 /// Starts a thread whose stack has room for crossbeam's bags.

@@ -106,8 +106,8 @@ fn statistics_count_uses_and_causes() {
     cache.get(&3);
     cache.get_ref(&3);
     cache.pin().get(&9);
-    cache.peek(&3);
-    cache.contains_key(&9);
+    assert!(cache.peek(&3).is_some());
+    assert!(!cache.contains_key(&9));
     cache.invalidate(&3);
 
     let stats = cache.stats();

@@ -32,7 +32,7 @@ fn plain_clock_evicts_in_insertion_order_with_a_second_chance() {
         .build();
     (0..4).for_each(|key| _ = cache.insert(key, ()));
     cache.get(&0);
-    cache.peek(&1);
+    assert!(cache.peek(&1).is_some());
     (4..9).for_each(|key| _ = cache.insert(key, ()));
     assert_eq!(Vec::from_iter(log.take().iter().map(|notice| notice.0)), [1, 2, 3, 0, 4]);
 }

@@ -193,6 +193,7 @@ struct Bed(usize);
 
 impl Bed {
     /// Wakes the sleepers, if the lock had any while it was in `state`.
+    #[cold]
     #[inline(never)]
     fn leave(self, state: u64) -> Left {
         if state & PARKED != 0 {
@@ -249,7 +250,7 @@ impl Comparer<'_> {
 }
 
 impl Drop for Comparer<'_> {
-    #[inline(never)]
+    #[inline(always)]
     fn drop(&mut self) {
         let state = self.lock.0.fetch_sub(COMPARER, Release);
         if state & CLOSED != 0 {

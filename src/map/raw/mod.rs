@@ -33,7 +33,7 @@ use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::{Node, NodeRef};
 use crate::outcome::RemovalCause;
-use crate::store::{Access, Listener, Settings, Staff, Store, Tenancy, View};
+use crate::store::{Access, Listener, Settings, Sight, Staff, Store, Tenancy};
 use crate::sync::thread;
 
 type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
@@ -69,7 +69,6 @@ enum Search<'p, K, V> {
     Busy(CellRef<'p, K, V>),
     /// It met a cell that is leaving the index or changing its key.
     Unsettled,
-    Vacant,
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
@@ -146,29 +145,19 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
+    /// Tries for a node's lock, unless it is not the one that is wanted.
     #[inline(always)]
-    fn search<'p>(
-        view: &'p View<'_, (), Cell<K, V>>,
-        hash: KeyHash,
+    fn try_node<'p>(
+        node: CellRef<'p, K, V>,
         mode: Mode,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
-    ) -> Search<'p, K, V> {
-        let mut search = Search::Unsettled;
-        let found = view.find(hash, |node| {
-            let (cell, address) = (node.value(), Node::address(node));
-            let Some(comparer) = cell.lock.compare() else { return true };
-            // SAFETY: we are a comparer until the call has returned.
-            let is_wanted = is_wanted(address, unsafe { cell.key() });
-            if is_wanted {
-                search = if comparer.try_lock(mode) {
-                    Search::Locked(address)
-                } else {
-                    Search::Busy(node)
-                };
-            }
-            is_wanted
-        });
-        found.map_or(Search::Vacant, |_| search)
+    ) -> Option<Search<'p, K, V>> {
+        let (cell, address) = (node.value(), Node::address(node));
+        let Some(comparer) = cell.lock.compare() else { return Some(Search::Unsettled) };
+        // SAFETY: we are a comparer until the call has returned.
+        is_wanted(address, unsafe { cell.key() }).then(|| {
+            if comparer.try_lock(mode) { Search::Locked(address) } else { Search::Busy(node) }
+        })
     }
 
     /// Takes the lock of the node that `is_wanted` picks, which may have expired.
@@ -180,11 +169,41 @@ impl<K, V> RawMap<K, V> {
         patience: Patience,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
+        if let Some(view) = self.store.try_view() {
+            match view.look(hash) {
+                Sight::Absent => return TryResult::Absent,
+                Sight::Likely(found) if found.node().hash() == hash => {
+                    if let Some(Search::Locked(address)) =
+                        Self::try_node(found.node(), mode, &is_wanted)
+                    {
+                        return TryResult::Present(address);
+                    }
+                }
+                _ => {}
+            }
+        }
+        self.search_and_lock(hash, mode, patience, is_wanted)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search_and_lock(
+        &self,
+        hash: KeyHash,
+        mode: Mode,
+        patience: Patience,
+        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+    ) -> TryResult<NonNull<()>> {
         loop {
             let view = self.store.view();
-            let sleep = match Self::search(&view, hash, mode, &is_wanted) {
+            let mut search = None;
+            view.find(hash, |node| {
+                search = Self::try_node(node, mode, &is_wanted);
+                search.is_some()
+            });
+            let Some(search) = search else { return TryResult::Absent };
+            let sleep = match search {
                 Search::Locked(address) => return TryResult::Present(address),
-                Search::Vacant => return TryResult::Absent,
                 Search::Busy(_) if patience == Patience::GiveUp => return TryResult::Locked,
                 Search::Busy(node) => Some(node.value().lock.queue_for(mode)),
                 Search::Unsettled => None,
@@ -291,16 +310,19 @@ impl<K: Eq, V> RawMap<K, V> {
 
     /// Stores a pair, and returns the value that it replaces.
     #[inline(always)]
-    pub(super) fn insert(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
-        let Occupancy::Old(mut guard, key, value) =
-            self.occupy(hash, key, Some(value), Patience::Wait)?
-        else {
-            return None;
-        };
-        let old = guard.replace(value?);
-        drop(guard);
-        self.notify(&key, &old, RemovalCause::Replaced);
-        Some(old)
+    pub(super) fn insert(&self, hash: KeyHash, mut key: K, mut value: V) -> Option<V> {
+        loop {
+            if let TryResult::Present(mut guard) =
+                self.write(hash, Patience::Wait, |stored| *stored == key)
+            {
+                let old = guard.replace(value);
+                drop(guard);
+                self.notify(&key, &old, RemovalCause::Replaced);
+                return Some(old);
+            }
+            let parts = self.add(hash, key, Some(value), K::eq).err()?;
+            (key, value) = (parts.0, parts.1.expect("the value is handed back"));
+        }
     }
 }
 
