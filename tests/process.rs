@@ -21,6 +21,7 @@ type Numbers = Cache<u64, u64>;
 fn the_process_holds_only_what_its_caches_need() {
     an_empty_cache_is_small_whatever_its_capacity();
     memory_comes_back_when_entries_go();
+    memory_comes_back_after_a_guard_is_held();
     memory_does_not_follow_history();
     a_constant_hash_does_not_grow_the_table_without_end();
     short_lived_caches_leave_nothing();
@@ -28,6 +29,7 @@ fn the_process_holds_only_what_its_caches_need() {
     #[cfg(feature = "serde")]
     a_snapshot_cannot_ask_for_memory_that_it_does_not_back();
     a_guard_on_one_cache_does_not_hold_up_another();
+    guards_that_outlive_their_caches_hold_up_no_later_one();
     #[cfg(target_os = "linux")]
     threads::a_sweeper_runs_only_while_it_is_needed();
     #[cfg(target_os = "linux")]
@@ -57,6 +59,17 @@ fn memory_comes_back_when_entries_go() {
         way(&cache);
         eventually("the heap has shrunk", || grown() < 100 * KIB);
     }
+}
+
+fn memory_comes_back_after_a_guard_is_held() {
+    let grown = heap_since_now();
+    let cache = Cache::builder().sweeper(Sweeper::Manual).build();
+    let pinned = cache.pin();
+    (0..50_000).for_each(|value| _ = cache.insert(0, value));
+    assert!(grown() > 2_000 * KIB);
+    drop(pinned);
+    cache.run_pending_tasks();
+    assert!(grown() < 32 * KIB, "{} bytes", grown());
 }
 
 fn memory_does_not_follow_history() {
@@ -134,6 +147,26 @@ fn a_guard_on_one_cache_does_not_hold_up_another() {
     (0..10).for_each(|key| _ = other.insert(key, tally.value()));
     other.run_pending_tasks();
     assert_eq!(tally.alive(), 1);
+}
+
+fn guards_that_outlive_their_caches_hold_up_no_later_one() {
+    let leaky = Numbers::new(1);
+    std::mem::forget(leaky.pin());
+    drop(leaky);
+    for _ in 0..200 {
+        let cache = Numbers::new(1);
+        cache.insert(1, 1);
+        let _guard = cache.get_ref(&1).unwrap();
+        drop(cache);
+    }
+    a_guard_on_one_cache_does_not_hold_up_another();
+    // More than there are collectors, so that these share.
+    let (caches, tally) = ([(); 200].map(|()| Cache::new(1)), Tally::default());
+    for cache in &caches {
+        (0..10).for_each(|key| _ = cache.insert(key, tally.value()));
+        cache.clear();
+        eventually("its values have been dropped", || tally.alive() == 0);
+    }
 }
 
 #[cfg(target_os = "linux")]

@@ -146,13 +146,14 @@ impl<N: Link> Drop for Index<N> {
     fn drop(&mut self) {
         let view = self.view();
         while view.help_resize(usize::MAX) {}
+        drop(view);
         let root = self.root.load(Relaxed);
         // SAFETY: the root is alive, and `&mut self` shows that no other view remains.
         let table = unsafe { &*root };
-        for bucket in 0..table.len() {
-            for address in
-                table.home_at(bucket).words(&view.pin).filter_map(|(_, word)| word.node())
-            {
+        for home in (0..table.len()).map(|number| table.home_at(number)) {
+            // SAFETY: nobody is left to replace the array.
+            let words = home.words_with(unsafe { home.spill_unguarded() });
+            for address in words.filter_map(|(_, word)| word.node()) {
                 // SAFETY: with one table left, each node is in one word, which is not read again.
                 drop(unsafe { N::from_address(address) });
             }

@@ -135,7 +135,7 @@ impl<N: Link> View<'_, N> {
         // Once any source has moved the targets are complete, and its nodes may have been freed.
         // While none has, all their nodes are still in the index, and our pin holds them.
         if !sources.clone().any(|source| source.control().is_moved()) {
-            sources.clone().for_each(Home::freeze);
+            sources.clone().for_each(|source| source.freeze(&self.pin));
             for target in (group * split..(group + 1) * split).map(|number| new.home_at(number)) {
                 let nodes = sources.clone().flat_map(|source| {
                     source

@@ -172,6 +172,15 @@ impl<'p> Home<'p> {
     pub(super) fn spill(self, pin: &'p Pin<'_>) -> Spill<'p> {
         pin.enter_epoch();
         // SAFETY: an array that is reached in the epoch outlives the pin, as the table does.
+        unsafe { self.spill_unguarded() }
+    }
+
+    /// # Safety
+    ///
+    /// The bucket's present array is not freed during `'p`.
+    #[inline]
+    pub(super) unsafe fn spill_unguarded(self) -> Spill<'p> {
+        // SAFETY: the caller's promise.
         unsafe { Spill::from_word(Word(self.table.spills[self.number].load(Acquire))) }
     }
 
@@ -181,12 +190,18 @@ impl<'p> Home<'p> {
 
     /// Every word of the bucket and its place, empty slots included.
     pub(super) fn words(self, pin: &'p Pin<'_>) -> impl Iterator<Item = (usize, Word)> {
-        let spilled = self.spill(pin).words().iter().map(|word| (SPILLED, *word));
+        self.words_with(self.spill(pin))
+    }
+
+    pub(super) fn words_with(self, spill: Spill<'p>) -> impl Iterator<Item = (usize, Word)> {
+        let spilled = spill.words().iter().map(|word| (SPILLED, *word));
         (0..SLOTS).map(move |slot| (slot, self.slot(slot))).chain(spilled)
     }
 
     /// Makes every later exchange of this bucket's slots and spill fail.
-    pub(super) fn freeze(self) {
+    pub(super) fn freeze(self, pin: &Pin<'_>) {
+        // The spill's pointer is written back, so its array must not be freed and reused meanwhile.
+        pin.enter_epoch();
         for cell in self.bucket.slots.iter().chain([&self.table.spills[self.number]]) {
             let mut word = Word(cell.load(Acquire));
             while !word.is_frozen() {

@@ -10,7 +10,7 @@ use by_word::{BITS_PER_SLOT, matches};
 /// The least tag. 0 marks a free slot, and matching by word could confuse 1 with it.
 pub(super) const LEAST_TAG: u8 = 2;
 
-#[cfg(any(test, not(target_arch = "x86_64")))]
+#[cfg(any(all(test, not(loom)), not(target_arch = "x86_64")))]
 mod by_word {
     use super::SLOTS;
 

@@ -20,14 +20,9 @@ impl<T> Default for OnceBox<T> {
 }
 
 impl<T> OnceBox<T> {
-    #[cfg(not(loom))]
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
     pub(crate) const fn new() -> Self {
         Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
-    }
-
-    #[cfg(loom)]
-    pub(crate) fn new() -> Self {
-        Self::default()
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use crossbeam_epoch::{Collector, Guard, LocalHandle};
 use super::glance::{Glance, Perches};
 use super::period::{Periods, SERIES};
 use super::pin::Pin;
-use crate::sync::{Mutex, lock, per_process, per_thread, sized};
+use crate::sync::{IS_CHECKED, Mutex, lock, per_process, per_thread, sized};
 
 const SEATS: usize = if cfg!(loom) { 2 } else { SERIES };
 
@@ -21,7 +21,8 @@ const SEATS: usize = if cfg!(loom) { 2 } else { SERIES };
 const PATIENCE: usize = sized(8, 3);
 
 per_process! {
-    static REGISTRY: Mutex<Vec<Seat>> = Mutex::new(Vec::new());
+    /// Each seat, and the number of caches on it.
+    static REGISTRY: Mutex<Vec<(Seat, usize)>> = Mutex::new(Vec::new());
 }
 
 per_thread! {
@@ -29,32 +30,71 @@ per_thread! {
     static HANDLES: [OnceCell<LocalHandle>; SEATS] = [const { OnceCell::new() }; SEATS];
 }
 
+#[derive(Clone)]
 struct Seat {
+    number: usize,
     collector: Collector,
     periods: Arc<Periods>,
-    caches: usize,
+}
+
+impl Seat {
+    #[inline(never)]
+    fn enter_epoch(&self) -> Guard {
+        let register = || {
+            self.periods.perches.find_one();
+            self.collector.register()
+        };
+        HANDLES
+            .try_with(|handles| handles[self.number].get_or_init(register).pin())
+            // The thread is ending. This registration lasts as long as the guard.
+            .unwrap_or_else(|_| self.collector.register().pin())
+    }
+
+    fn settle(&self) -> bool {
+        let (latest, mut unpinned) = (self.periods.latest(), self.periods.unpinned());
+        let (mut flushes, mut fruitless) = (0, 0);
+        while unpinned < latest {
+            if fruitless == PATIENCE {
+                return false;
+            }
+            self.enter_epoch().flush();
+            flushes += 1;
+            let before = std::mem::replace(&mut unpinned, self.periods.unpinned());
+            fruitless = if unpinned > before { 1 } else { fruitless + 1 };
+        }
+        // A bag takes 2 KiB, and running it defers its own freeing, which no period waits for.
+        if !IS_CHECKED {
+            (0..flushes.max(PATIENCE)).for_each(|_| self.enter_epoch().flush());
+        }
+        self.periods.pay_bequests();
+        self.periods.has_passed(latest)
+    }
 }
 
 /// One cache's share of a collector.
-pub(crate) struct Domain {
-    seat: usize,
-    collector: Collector,
-    periods: Arc<Periods>,
-}
+pub(crate) struct Domain(Seat);
 
 impl Domain {
     pub(crate) fn new() -> Self {
         let mut seats = lock(&REGISTRY);
-        if seats.len() < SEATS && seats.iter().all(|seat| seat.caches > 0) {
+        // An empty seat that does not settle has a guard that outlived its cache, and may be leaked.
+        let is_clear = |seat: &Seat| seat.periods.is_settled() || seat.settle();
+        let clear = seats.iter().position(|(seat, caches)| *caches == 0 && is_clear(seat));
+        let burden = |&number: &usize| (seats[number].1 == 0, seats[number].1);
+        let number = match clear {
+            Some(number) => number,
+            None if seats.len() < SEATS => seats.len(),
+            None => (0..SEATS).min_by_key(burden).expect("there are seats"),
+        };
+        if number == seats.len() {
             let perches =
-                seats.first().map_or_else(Perches::new_for_ever, |seat| seat.periods.perches);
-            let periods = Arc::new(Periods::new(seats.len(), perches));
-            seats.push(Seat { collector: Collector::new(), periods, caches: 0 });
+                seats.first().map_or_else(Perches::new_for_ever, |(seat, _)| seat.periods.perches);
+            let periods = Arc::new(Periods::new(number, perches));
+            seats.push((Seat { number, collector: Collector::new(), periods }, 0));
         }
-        let emptiest = seats.iter_mut().enumerate().min_by_key(|(_, seat)| seat.caches);
-        let (index, seat) = emptiest.expect("there is always a seat");
-        seat.caches += 1;
-        Self { seat: index, collector: seat.collector.clone(), periods: Arc::clone(&seat.periods) }
+        let (seat, caches) = &mut seats[number];
+        *caches += 1;
+        Self(seat.clone())
     }
 
     /// Pins by a glance if this thread's perch is free, and otherwise by the epoch.
@@ -68,7 +108,7 @@ impl Domain {
 
     #[inline(always)]
     pub(crate) fn try_glance(&self) -> Option<Pin<'_>> {
-        Glance::begin(|| self.periods.latest()).map(|glance| Pin::by_glance(self, glance))
+        Glance::begin(|| self.0.periods.latest()).map(|glance| Pin::by_glance(self, glance))
     }
 
     /// Pins by the epoch alone, which leaves the perch to this thread's other calls.
@@ -77,42 +117,24 @@ impl Domain {
         Pin::by_epoch(self, self.enter_epoch())
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn enter_epoch(&self) -> Guard {
-        let register = || {
-            self.periods.perches.find_one();
-            self.collector.register()
-        };
-        HANDLES
-            .try_with(|handles| handles[self.seat].get_or_init(register).pin())
-            // The thread is ending. This registration lasts as long as the guard.
-            .unwrap_or_else(|_| self.collector.register().pin())
+        self.0.enter_epoch()
     }
 
     pub(super) fn periods(&self) -> &Arc<Periods> {
-        &self.periods
+        &self.0.periods
     }
 
     /// Whether every grace period that has started has passed.
     pub(crate) fn is_settled(&self) -> bool {
-        self.periods.is_settled()
+        self.0.periods.is_settled()
     }
 
     /// Pushes the epoch on until every grace period started so far has passed. Returns false, and
     /// does not wait, if a pin is in the way.
     pub(crate) fn settle(&self) -> bool {
-        let (latest, mut unpinned, mut fruitless) =
-            (self.periods.latest(), self.periods.unpinned(), 0);
-        while unpinned < latest {
-            if fruitless == PATIENCE {
-                return false;
-            }
-            self.enter_epoch().flush();
-            let before = std::mem::replace(&mut unpinned, self.periods.unpinned());
-            fruitless = if unpinned > before { 1 } else { fruitless + 1 };
-        }
-        self.periods.pay_bequests();
-        self.periods.has_passed(latest)
+        self.0.settle()
     }
 }
 
@@ -123,12 +145,7 @@ impl Drop for Domain {
             return;
         }
         self.pin_epoch().flush();
-        let settled = self.settle();
-        let seat = &mut lock(&REGISTRY)[self.seat];
-        // Only a leaked guard can hold up a collector that no other cache uses. Its seat stays
-        // taken, so that new caches keep clear of it.
-        if settled || seat.caches > 1 {
-            seat.caches -= 1;
-        }
+        self.settle();
+        lock(&REGISTRY)[self.0.number].1 -= 1;
     }
 }

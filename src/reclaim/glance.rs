@@ -16,14 +16,12 @@ use crossbeam_utils::CachePadded;
 use super::period::Period;
 use crate::memory::OnceBox;
 use crate::sync::{
-    Acquire, AtomicU64, Relaxed, Release, SeqCst, array_of, fence, per_thread, sized,
+    Acquire, AtomicBool, AtomicU64, Relaxed, Release, SeqCst, fence, per_thread, sized,
     store_then_fence,
 };
 
-/// No thread has this perch.
-const FREE: u64 = 0;
-/// Its thread is not in a glance. Any greater word is a period.
-const IDLE: u64 = 1;
+/// A perch's word outside a glance. Any other is a period.
+const IDLE: u64 = 0;
 
 const PERCHES_PER_ROW: usize = sized(16, 2);
 
@@ -36,11 +34,39 @@ per_thread! {
     static TENURE: OnceCell<Tenure> = OnceCell::new();
 }
 
+#[derive(Default)]
+struct Perch {
+    word: AtomicU64,
+    /// Whether a thread may begin glances on it.
+    is_held: AtomicBool,
+}
+
+impl Perch {
+    fn try_hold(&self) -> bool {
+        // Acquire: pairs with `let_go`, so we see the last glance that its last holder began.
+        if self.is_held.load(Relaxed) || self.is_held.swap(true, Acquire) {
+            return false;
+        }
+        // That glance may live on, in another thread-local value of its ending thread.
+        // Acquire: pairs with its end, so our glances also vouch for it.
+        let is_idle = self.word.load(Acquire) == IDLE;
+        if !is_idle {
+            self.let_go();
+        }
+        is_idle
+    }
+
+    fn let_go(&self) {
+        // Release: pairs with the exchange in `try_hold`.
+        self.is_held.store(false, Release);
+    }
+}
+
 /// As many perches as there have been readers at one time. An ending thread gives its own back.
 ///
 /// A thread has one perch for all caches, so a process must have only one of these.
 pub(super) struct Perches {
-    row: [CachePadded<AtomicU64>; PERCHES_PER_ROW],
+    row: [CachePadded<Perch>; PERCHES_PER_ROW],
     more: OnceBox<Self>,
 }
 
@@ -50,7 +76,7 @@ impl Perches {
     }
 
     fn new() -> Self {
-        let row = array_of![CachePadded::new(AtomicU64::new(FREE)); PERCHES_PER_ROW];
+        let row = std::array::from_fn(|_| CachePadded::default());
         Self { row, more: OnceBox::default() }
     }
 
@@ -58,38 +84,42 @@ impl Perches {
     pub(super) fn find_one(&'static self) {
         let _ = TENURE.try_with(|tenure| {
             let perch = tenure.get_or_init(|| Tenure::take(self)).0;
-            PERCH.try_with(|own| own.set(Some(perch)))
+            PERCH.try_with(|own| own.set(Some(&perch.word)))
         });
+    }
+
+    fn rows(&self) -> impl Iterator<Item = &[CachePadded<Perch>; PERCHES_PER_ROW]> {
+        std::iter::successors(Some(self), |perches| perches.more.get()).map(|perches| &perches.row)
     }
 
     /// The latest period, up to `latest`, that no glance in its series began before.
     pub(super) fn oldest_in_use(&self, latest: Period) -> Period {
         // Pairs with the fence in `Glance::begin`.
         fence(SeqCst);
-        let rows = std::iter::successors(Some(self), |perches| perches.more.get());
+
         // Acquire: pairs with every store to a perch.
-        let words = rows.flat_map(|perches| &perches.row).map(|perch| perch.load(Acquire));
-        let periods = words.filter(|word| *word > IDLE).map(Period);
+        let words = self.rows().flatten().map(|perch| perch.word.load(Acquire));
+        let periods = words.filter(|word| *word != IDLE).map(Period);
         periods.filter(|period| period.is_in_series_of(latest)).fold(latest, Period::min)
     }
 }
 
 /// This thread's hold on a perch.
-struct Tenure(&'static AtomicU64);
+struct Tenure(&'static Perch);
 
 impl Tenure {
     fn take(mut perches: &'static Perches) -> Self {
-        // Acquire: pairs with the Release in `give_perch_back`, so our glances also vouch for the last holder's.
-        let is_taken = |perch: &&CachePadded<AtomicU64>| {
-            perch.load(Relaxed) == FREE
-                && perch.compare_exchange(FREE, IDLE, Acquire, Relaxed).is_ok()
-        };
         loop {
-            match perches.row.iter().find(is_taken) {
+            match perches.row.iter().find(|perch| perch.try_hold()) {
                 Some(perch) => return Self(perch),
                 None => perches = perches.more.get_or_init(Perches::new),
             }
         }
+    }
+
+    fn end(&self) {
+        let _ = PERCH.try_with(Cell::take);
+        self.0.let_go();
     }
 }
 
@@ -97,19 +127,14 @@ impl Drop for Tenure {
     fn drop(&mut self) {
         // Loom drops a thread's values in no fixed order, so models give perches back themselves.
         if !cfg!(loom) {
-            give_perch_back();
+            self.end();
         }
     }
 }
 
+#[cfg(all(test, loom))]
 pub(super) fn give_perch_back() {
-    // A guard in another thread-local value may still be using it. Then it is never reused.
-    if let Ok(Some(perch)) = PERCH.try_with(Cell::take)
-        && perch.load(Relaxed) == IDLE
-    {
-        // Release: pairs with the Acquire in `oldest_in_use`, and in `Tenure::take`.
-        perch.store(FREE, Release);
-    }
+    TENURE.with(|tenure| tenure.get().map(Tenure::end));
 }
 
 /// While this lives, no grace period that starts after it passes.
@@ -133,5 +158,49 @@ impl Drop for Glance {
     fn drop(&mut self) {
         // Release: pairs with the Acquire in `oldest_in_use`, so our reads come before any free.
         self.perch.store(IDLE, Release);
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::sync::Mutex;
+    use std::thread;
+
+    use super::*;
+
+    /// Runs `work` on threads in turn, and returns the number of rows that they needed.
+    fn rows_after_many_threads(work: fn(&'static Perches)) -> usize {
+        // The leak checker must be able to reach them.
+        static KEPT: Mutex<Vec<&Perches>> = Mutex::new(Vec::new());
+        let perches = Perches::new_for_ever();
+        KEPT.lock().unwrap().push(perches);
+        (0..3 * PERCHES_PER_ROW).for_each(|_| thread::spawn(move || work(perches)).join().unwrap());
+        perches.rows().count()
+    }
+
+    #[test]
+    fn an_ending_thread_gives_its_perch_back() {
+        assert_eq!(rows_after_many_threads(Perches::find_one), 1);
+    }
+
+    #[test]
+    fn a_perch_is_reused_after_a_glance_that_outlives_its_tenure() {
+        thread_local!(static HELD: Cell<Option<Glance>> = const { Cell::new(None) });
+        let hold = |perches: &'static Perches| {
+            // The value that is used first is dropped last.
+            HELD.take();
+            perches.find_one();
+            HELD.set(Some(Glance::begin(|| Period(IDLE + 1)).unwrap()));
+        };
+        assert_eq!(rows_after_many_threads(hold), 1);
+    }
+
+    #[test]
+    fn the_perch_of_a_leaked_glance_is_never_reused() {
+        let leak = |perches: &'static Perches| {
+            perches.find_one();
+            std::mem::forget(Glance::begin(|| Period(IDLE + 1)).unwrap());
+        };
+        assert_eq!(rows_after_many_threads(leak), 3);
     }
 }

@@ -26,8 +26,13 @@ impl World {
 
     /// Returns whether it found the node.
     fn read(&self) -> bool {
+        self.read_after(|| ())
+    }
+
+    fn read_after(&self, first: fn()) -> bool {
         self.periods.perches.find_one();
         let _glance = Glance::begin(|| self.periods.latest()).expect("the perch is idle");
+        first();
         let is_linked = self.is_linked.load(Acquire);
         if is_linked {
             yield_now();
@@ -106,6 +111,36 @@ fn a_glance_from_a_perch_that_changes_hands() {
 }
 
 #[test]
+fn a_glance_that_outlives_the_hold_on_its_perch() {
+    static OTHERS: [fn(&Arc<World>) -> bool; 2] = [
+        |world| world.read_after(give_perch_back),
+        |world| {
+            yield_now();
+            world.read();
+            false
+        },
+    ];
+    check(2, &OTHERS, unlink_and_free);
+}
+
+#[test]
+fn a_bequest_that_another_thread_pays() {
+    model(2, || {
+        let world = World::new();
+        let (period, heir, payer) = (world.unlink(), Arc::clone(&world), Arc::clone(&world));
+        let payer = spawn(move || {
+            while Arc::strong_count(&payer) > 2 {
+                yield_now();
+                payer.periods.pay_bequests();
+            }
+        });
+        world.periods.bequeath(period, Box::new(move || heir.node.kill()));
+        payer.join().unwrap();
+        assert!(world.periods.is_settled());
+    });
+}
+
+#[test]
 fn a_glance_that_a_third_thread_sees_end() {
     static OTHERS: [fn(&Arc<World>) -> bool; 2] = [
         |world| world.read(),
@@ -139,4 +174,22 @@ fn a_glance_against_a_bequest_that_either_thread_pays() {
         was_read
     }];
     check(2, &OTHERS, bequeath);
+}
+
+#[test]
+fn a_guard_of_the_epoch_that_ends_after_the_survey() {
+    model(2, || {
+        let world = World::new();
+        let (earlier, later) = (world.unlink(), world.periods.start());
+        assert!(world.periods.has_passed(earlier));
+        let theirs = Arc::clone(&world);
+        let guard = spawn(move || {
+            theirs.node.check();
+            theirs.periods.note_unpinned(later);
+        });
+        while !world.free_after(later) {
+            yield_now();
+        }
+        guard.join().unwrap();
+    });
 }

@@ -8,7 +8,7 @@ use std::ptr;
 use crossbeam_utils::CachePadded;
 
 use super::glance::Perches;
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed, Release};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Canary, Relaxed, Release};
 
 /// How many series of periods there can be.
 pub(super) const SERIES: usize = 64;
@@ -29,6 +29,7 @@ struct Bequest {
     period: Period,
     free: Box<dyn FnOnce() + Send>,
     next: *mut Self,
+    canary: Canary,
 }
 
 pub(super) struct Periods {
@@ -60,7 +61,8 @@ impl Periods {
 
     #[inline(always)]
     pub(super) fn latest(&self) -> Period {
-        // Acquire: pairs with `start`, so we see all that was unlinked before this period.
+        // Acquire: pairs with `start`, so we see all that was unlinked before this period. The fence
+        // of a glance or a survey would do too, but ThreadSanitizer does not see fences.
         Period(self.started.load(Acquire))
     }
 
@@ -105,7 +107,7 @@ impl Periods {
     /// Has `free` run on some thread once `period` has passed.
     pub(super) fn bequeath(&self, period: Period, free: Box<dyn FnOnce() + Send>) {
         self.bequeathed.fetch_add(1, Relaxed);
-        self.push(Box::new(Bequest { period, free, next: ptr::null_mut() }));
+        self.push(Box::new(Bequest { period, free, next: ptr::null_mut(), canary: Canary::new() }));
     }
 
     fn push(&self, bequest: Box<Bequest>) {
@@ -128,6 +130,7 @@ impl Periods {
         std::iter::from_fn(move || {
             // SAFETY: the swap gave us every box on the stack.
             let bequest = (!next.is_null()).then(|| unsafe { Box::from_raw(next) })?;
+            bequest.canary.check();
             next = bequest.next;
             Some(bequest)
         })
