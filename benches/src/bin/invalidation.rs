@@ -39,19 +39,19 @@ fn main() -> Result<()> {
     };
     let rates = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
     let [ours, raw] = [0, 1].map(|side| median(rates.iter().map(|pair| pair[side])));
-    println!("{KEYS} invalidations to {SUBSCRIBERS} subscribers, none lost: {ours:.0} a second");
+    let ratio = median(rates.iter().map(|[ours, raw]| ours / raw));
+    println!("| Measure | Result |\n|---|--:|");
     println!(
-        "pipelined PUBLISH, a key each: {raw:.0} a second; ratio {:.1}",
-        median(rates.iter().map(|[ours, raw]| ours / raw))
+        "| Keys a second, until {SUBSCRIBERS} subscribers have removed all {KEYS} | {ours:.0} |"
     );
+    println!("| Keys a second by pipelined `PUBLISH`, with a message for each | {raw:.0} |");
+    println!("| The first over the second | {ratio:.1} |");
 
     let delays = delays(sender, subscribers)?;
-    println!(
-        "one key to the last subscriber: median {} us, 99th percentile {} us",
-        quantile(&delays, 500_000),
-        quantile(&delays, 990_000)
-    );
-    println!("reads with a bus, over reads without: {:.2}", read_ratio(sender));
+    for (rank, name) in [(500_000, "median"), (990_000, "99th percentile")] {
+        println!("| One key, until the last listener: {name} | {} µs |", quantile(&delays, rank));
+    }
+    println!("| Reads with a bus, over reads without | {:.2} |", read_ratio(sender));
     Ok(())
 }
 
