@@ -6,7 +6,7 @@ from xml.sax.saxutils import escape
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"]
-WIDTH, PLOT_LEFT, PLOT_WIDTH, PLOT_TOP = 720, 150, 500, 64
+WIDTH, PLOT_LEFT, PLOT_WIDTH, PLOT_TOP = 720, 150, 490, 64
 BAR, GAP, LETTER = 14, 10, 7
 
 

@@ -126,6 +126,11 @@ impl Domain {
         &self.0.periods
     }
 
+    /// About the most threads that have used any cache at one time.
+    pub(crate) fn most_threads(&self) -> usize {
+        self.0.periods.perches.len()
+    }
+
     /// Whether every grace period that has started has passed.
     pub(crate) fn is_settled(&self) -> bool {
         self.0.periods.is_settled()

@@ -57,7 +57,7 @@ impl Perch {
     }
 
     fn let_go(&self) {
-        // Release: pairs with the exchange in `try_hold`.
+        // Release: pairs with the exchange in `try_hold`. A glance's own fence would do too.
         self.is_held.store(false, Release);
     }
 }
@@ -90,6 +90,10 @@ impl Perches {
 
     fn rows(&self) -> impl Iterator<Item = &[CachePadded<Perch>; PERCHES_PER_ROW]> {
         std::iter::successors(Some(self), |perches| perches.more.get()).map(|perches| &perches.row)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.rows().count() * PERCHES_PER_ROW
     }
 
     /// The latest period, up to `latest`, that no glance in its series began before.

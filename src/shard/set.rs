@@ -135,3 +135,26 @@ impl<K, V> Shards<K, V> {
             .map_or_else(|more| more, |_| opened + 1)
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::Shards;
+    use crate::sync::{AtomicBool, Relaxed, model};
+
+    #[test]
+    fn whoever_opens_a_shard_that_a_sweep_misses_sees_its_start() {
+        model(3, || {
+            let shared = Arc::new((Shards::<u8, u8>::new(2), AtomicBool::new(false)));
+            let ((shards, has_started), theirs) = (&*shared, Arc::clone(&shared));
+            let sweep = loom::thread::spawn(move || {
+                theirs.1.store(true, Relaxed);
+                theirs.0.iter().size_hint().0
+            });
+            shards.open(1);
+            let is_seen = has_started.load(Relaxed);
+            assert!(sweep.join().unwrap() == 2 || is_seen);
+        });
+    }
+}

@@ -12,7 +12,9 @@ use crate::node::Node;
 use crate::shard::{Claimed, LEAST_BATCH, Shard};
 use crate::sync::{Relaxed, sized, thread};
 
-const GREATEST_BATCH: usize = sized(256, LEAST_BATCH);
+const USUAL_BATCH: usize = sized(256, LEAST_BATCH);
+/// Ending a batch's grace period reads a line for each thread, so batches grow with their number.
+const BATCH_PER_THREAD: usize = sized(4, 0);
 /// How many batches a writer drops in one round. More than one, so that it catches up.
 const BATCHES_PER_ROUND: usize = 4;
 /// With this many batches in its shard that it cannot free, a writer lets other threads run.
@@ -31,7 +33,7 @@ impl<K, V> Store<K, V> {
     /// A writer's share, once it has made a batch of mess in `shard`.
     pub(super) fn do_chores(&self, shard: &Shard<K, V>, frame: &Frame) {
         let entries = self.rough_nodes();
-        let batch = (entries / 16).clamp(LEAST_BATCH, GREATEST_BATCH);
+        let batch = self.batch_for(entries);
         {
             let view = self.view();
             let Some(mut claimed) = shard.visit() else { return };
@@ -48,7 +50,7 @@ impl<K, V> Store<K, V> {
                 }
             }
             if !view.help_resize(mess) && view.is_oversized_for(entries) {
-                view.shrink_for(self.nodes() + GREATEST_BATCH);
+                view.shrink_for(self.nodes() + USUAL_BATCH);
             }
         }
         self.reclaim(shard, BATCHES_PER_ROUND, Manner::Passing, frame);
@@ -56,6 +58,13 @@ impl<K, V> Store<K, V> {
         if shard.gauges.garbage.load(Relaxed) > BACKLOG_TO_YIELD * batch {
             thread::yield_now();
         }
+    }
+
+    /// How much mess a shard gathers between rounds.
+    fn batch_for(&self, entries: usize) -> usize {
+        let (share, threads) = (entries / 16, self.index.domain().most_threads());
+        let crowded = (BATCH_PER_THREAD * threads).min(share / self.shards.opened());
+        share.clamp(LEAST_BATCH, USUAL_BATCH).max(crowded)
     }
 
     /// How many there are in all shards, live or stale.

@@ -47,13 +47,10 @@ mod models {
             let census = Arc::new(Census::default());
             census.arrive();
             let theirs = Arc::clone(&census);
-            let visitor = spawn(move || {
-                theirs.arrive();
-                theirs.depart();
-            });
-            loom::thread::yield_now();
-            assert!(matches!(census.len(), 1 | 2));
-            visitor.join().unwrap();
+            let counter = spawn(move || assert!(matches!(theirs.len(), 1 | 2)));
+            census.arrive();
+            census.depart();
+            counter.join().unwrap();
         });
     }
 }

@@ -258,3 +258,27 @@ impl Drop for Comparer<'_> {
         }
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::{Left, Lock};
+    use crate::sync::{AtomicBool, Relaxed, model};
+
+    #[test]
+    fn a_holder_that_is_told_its_entry_is_wanted_sees_why() {
+        model(3, || {
+            let shared = Arc::new((Lock::held(false), AtomicBool::new(false)));
+            let ((lock, has_expired), theirs) = (&*shared, Arc::clone(&shared));
+            let holder = loom::thread::spawn(move || {
+                let is_told = theirs.0.unlock_write() == Left::Wanted;
+                assert!(!is_told || theirs.1.load(Relaxed));
+                is_told
+            });
+            has_expired.store(true, Relaxed);
+            let is_seized = lock.seize(true);
+            assert_ne!(is_seized, holder.join().unwrap());
+        });
+    }
+}

@@ -221,8 +221,27 @@ fn others_finish_with_more_threads_frozen_than_there_are_shards() {
 
 #[test]
 fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
-    type Write = fn(&Cache<u64, u64, Modulo>);
-    let writes: [Write; 2] = [|cache| _ = cache.invalidate(&3), |cache| _ = cache.insert(99, 0)];
+    thread_local!(static COMPARED: std::cell::RefCell<Vec<u64>> = const { std::cell::RefCell::new(Vec::new()) });
+
+    #[derive(Eq)]
+    struct Key(u64);
+
+    impl PartialEq for Key {
+        fn eq(&self, other: &Self) -> bool {
+            COMPARED.with_borrow_mut(|keys| keys.extend([self.0, other.0]));
+            self.0 == other.0
+        }
+    }
+
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+            state.write_u64(self.0);
+        }
+    }
+
+    type Write = fn(&Cache<Key, u64, Modulo>);
+    let writes: [Write; 2] =
+        [|cache| _ = cache.invalidate(&Key(3)), |cache| _ = cache.insert(Key(99), 0)];
     for write in writes {
         for step in 0.. {
             // Every key is in the first of 8 buckets. Two more start a resize, and do not finish it.
@@ -231,7 +250,7 @@ fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
                 .initial_capacity(16)
                 .sweeper(Sweeper::Manual)
                 .build();
-            cache.extend((0..16).map(|key| (key, key)));
+            cache.extend((0..16).map(|key| (Key(key), key)));
             let (handle, (report, reports), (thaw, thawed)) =
                 (cache.clone(), mpsc::channel(), mpsc::channel());
             let writer = std::thread::spawn(move || {
@@ -241,11 +260,15 @@ fn a_spill_writer_that_is_frozen_while_its_bucket_moves_brings_nothing_back() {
                 report.send(false).unwrap();
             });
             let was_frozen = reports.recv().unwrap();
-            cache.extend([(16, 0), (17, 0)]);
-            assert!(cache.invalidate(&2) && !cache.contains_key(&2), "step {step}");
+            cache.extend([(Key(16), 0), (Key(17), 0)]);
+            assert!(cache.invalidate(&Key(2)) && !cache.contains_key(&Key(2)), "step {step}");
             drop(thaw);
             writer.join().unwrap();
-            assert!(!cache.contains_key(&2), "step {step}");
+            assert!(!cache.contains_key(&Key(2)), "step {step}");
+            // The old bucket's spill still points to the removed node, which could have been freed.
+            COMPARED.take();
+            cache.insert(Key(4), 0);
+            assert!(!COMPARED.take().contains(&2), "step {step}");
             if !was_frozen {
                 break;
             }
