@@ -12,7 +12,8 @@
 //! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
 //! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
 //! The feature `http` adds the module `http`, a tower layer. The feature `bus` adds the module `bus`,
-//! which carries invalidations between processes, and `redis` gives that a broker.
+//! which carries invalidations between processes, and `redis` gives that a broker. `serde` adds
+//! snapshots, `metrics` reports statistics, and `rayon` gives `Map` parallel iterators.
 //!
 #![doc = include_str!("../docs/promises.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]

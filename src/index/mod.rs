@@ -15,7 +15,8 @@
 //! - No two nodes in the index have equal keys (`insert.rs`).
 //! - A bucket speaks for its keys until it is marked as moved, and then its successor in the next
 //!   table does. Its words are frozen before they are copied (`resize.rs`).
-//! - Nodes, spills and tables are freed only a grace period after they become unreachable.
+//! - Nodes and tables are freed only a grace period after they become unreachable. Spills wait only
+//!   for the epoch, so a pin must enter that before it reads one (`Home::spill`).
 
 #![allow(unsafe_code)]
 
@@ -107,7 +108,7 @@ impl<N: Link> Index<N> {
         View { index: self, pin: self.domain.pin() }
     }
 
-    /// As [`Index::view`], if that takes no call.
+    /// As [`Index::view`], by a glance only: `None` if this thread has no perch, or is using it.
     #[inline(always)]
     pub(crate) fn try_view(&self) -> Option<View<'_, N>> {
         Some(View { index: self, pin: self.domain.try_glance()? })

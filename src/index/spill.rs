@@ -1,7 +1,7 @@
 //! The nodes that do not fit in their bucket: an array of words that never changes once shared.
 //!
 //! A bucket's spill word points to the current array. Each change makes a new one, and an array is
-//! never installed twice, so comparing addresses under a pin shows that nothing has happened.
+//! never installed twice, so comparing addresses in the epoch shows that nothing has happened.
 
 use std::alloc::Layout;
 use std::marker::PhantomData;

@@ -9,7 +9,7 @@ use super::history::{History, Tick};
 use super::rings::Rings;
 use super::{Policy, Queue};
 use crate::hash::KeyHash;
-use crate::reclaim::{EpochCell, Pin};
+use crate::reclaim::{GraceCell, Pin};
 use crate::sync::{Relaxed, advisory};
 
 /// Probation's share of the entries, in percent: at first, at least and at most.
@@ -73,13 +73,13 @@ pub(crate) enum Fullness {
 pub(crate) struct Steering {
     pub(crate) policy: Policy,
     /// Made at the first eviction, when it is known how many entries the cache holds.
-    history: EpochCell<History>,
+    history: GraceCell<History>,
     counts: CachePadded<[advisory::AtomicI64; Count::KINDS]>,
 }
 
 impl Steering {
     pub(crate) fn new(policy: Policy) -> Self {
-        Self { policy, history: EpochCell::empty(), counts: CachePadded::default() }
+        Self { policy, history: GraceCell::empty(), counts: CachePadded::default() }
     }
 
     /// A count as one shard sees it.

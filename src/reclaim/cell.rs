@@ -7,13 +7,13 @@ use super::Pin;
 use crate::sync::{AcqRel, Acquire, AtomicPtr, Relaxed};
 
 /// Every pin given to one cell must be of one domain, and dropping a `T` must run no user code.
-pub(crate) struct EpochCell<T: Send + Sync + 'static> {
+pub(crate) struct GraceCell<T: Send + Sync + 'static> {
     /// Null or a box, which is freed a grace period after it is replaced.
     value: AtomicPtr<T>,
     owns: PhantomData<T>,
 }
 
-impl<T: Send + Sync + 'static> EpochCell<T> {
+impl<T: Send + Sync + 'static> GraceCell<T> {
     pub(crate) fn empty() -> Self {
         Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
     }
@@ -36,7 +36,7 @@ impl<T: Send + Sync + 'static> EpochCell<T> {
     }
 }
 
-impl<T: Send + Sync + 'static> Drop for EpochCell<T> {
+impl<T: Send + Sync + 'static> Drop for GraceCell<T> {
     fn drop(&mut self) {
         let value = self.value.load(Relaxed);
         if !value.is_null() {

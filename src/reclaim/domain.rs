@@ -16,7 +16,7 @@ use crate::sync::{IS_CHECKED, Mutex, lock, per_process, per_thread, sized};
 
 const SEATS: usize = if cfg!(loom) { 2 } else { SERIES };
 
-/// Flushes without visible progress after which some thread is taken to be holding a pin. Three
+/// Flushes without visible progress after which some thread is taken to be in the epoch. Three
 /// suffice unless bags of other garbage are queued first, of which each flush runs eight.
 const PATIENCE: usize = sized(8, 3);
 
@@ -77,7 +77,7 @@ pub(crate) struct Domain(Seat);
 impl Domain {
     pub(crate) fn new() -> Self {
         let mut seats = lock(&REGISTRY);
-        // An empty seat that does not settle has a guard that outlived its cache, and may be leaked.
+        // An empty seat that does not settle has a pin that outlived its cache, and may be leaked.
         let is_clear = |seat: &Seat| seat.periods.is_settled() || seat.settle();
         let clear = seats.iter().position(|(seat, caches)| *caches == 0 && is_clear(seat));
         let burden = |&number: &usize| (seats[number].1 == 0, seats[number].1);

@@ -15,7 +15,7 @@ mod glance;
 mod period;
 mod pin;
 
-pub(crate) use cell::EpochCell;
+pub(crate) use cell::GraceCell;
 pub(crate) use domain::Domain;
 pub(crate) use garbage::{Garbage, Unlinked};
 pub(crate) use pin::Pin;

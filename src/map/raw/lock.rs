@@ -204,7 +204,7 @@ impl Bed {
         if state & WANTED == 0 {
             return Left::Quietly;
         }
-        // Acquire: pairs with the Release in `seize`. The revisit's pin has no fence if it is nested.
+        // Acquire: pairs with the Release in `seize`. A pin has no fence if it nests in the epoch.
         fence(Acquire);
         Left::Wanted
     }
