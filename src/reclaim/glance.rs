@@ -100,7 +100,6 @@ impl Perches {
     pub(super) fn oldest_in_use(&self, latest: Period) -> Period {
         // Pairs with the fence in `Glance::begin`.
         fence(SeqCst);
-
         // Acquire: pairs with every store to a perch.
         let words = self.rows().flatten().map(|perch| perch.word.load(Acquire));
         let periods = words.filter(|word| *word != IDLE).map(Period);

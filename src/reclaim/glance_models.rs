@@ -83,6 +83,13 @@ fn unlink_and_free(world: &Arc<World>) -> bool {
     world.free_after(period)
 }
 
+/// A read from a perch that may have been given back. It does not count as the witnessed one.
+fn read_as_successor(world: &Arc<World>) -> bool {
+    yield_now();
+    world.read();
+    false
+}
+
 #[test]
 fn a_glance_against_a_grace_period() {
     check(3, &[|world| world.read()], unlink_and_free);
@@ -95,32 +102,17 @@ fn a_glance_that_follows_another_against_a_grace_period() {
 
 #[test]
 fn a_glance_from_a_perch_that_changes_hands() {
-    static OTHERS: [fn(&Arc<World>) -> bool; 2] = [
-        |world| {
-            let was_read = world.read();
-            give_perch_back();
-            was_read
-        },
-        |world| {
-            yield_now();
-            world.read();
-            false
-        },
-    ];
-    check(2, &OTHERS, unlink_and_free);
+    fn read_and_leave(world: &Arc<World>) -> bool {
+        let was_read = world.read();
+        give_perch_back();
+        was_read
+    }
+    check(2, &[read_and_leave, read_as_successor], unlink_and_free);
 }
 
 #[test]
 fn a_glance_that_outlives_the_hold_on_its_perch() {
-    static OTHERS: [fn(&Arc<World>) -> bool; 2] = [
-        |world| world.read_after(give_perch_back),
-        |world| {
-            yield_now();
-            world.read();
-            false
-        },
-    ];
-    check(2, &OTHERS, unlink_and_free);
+    check(2, &[|world| world.read_after(give_perch_back), read_as_successor], unlink_and_free);
 }
 
 #[test]
