@@ -27,12 +27,16 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn on_threads(threads: u64, work: impl Fn(u64) + Sync) {
     let start = std::sync::Barrier::new(threads as usize);
     std::thread::scope(|scope| {
-        for number in 0..threads {
-            let (start, work) = (&start, &work);
+        let (start, work) = (&start, &work);
+        let spawn = |number| {
             scope.spawn(move || {
                 start.wait();
                 work(number);
-            });
+            })
+        };
+        // A scope alone returns before thread-local values are dropped, which pins the epoch.
+        for thread in Vec::from_iter((0..threads).map(spawn)) {
+            thread.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload));
         }
     });
 }
