@@ -18,9 +18,14 @@ pub struct RefMulti<'a, K, V>(pub(super) Shared<'a, K, V>);
 pub struct RefMutMulti<'a, K, V>(pub(super) Exclusive<'a, K, V>);
 
 /// A read lock on an entry, for a part of its value.
+///
+/// As with `&'a T`, `T` must outlive `'a`. This is why a guard that is narrowed to something from
+/// outside the map cannot be used after that is gone.
 pub struct MappedRef<'a, K, V, T: ?Sized>(Projection<'a, K, V, T>);
 
 /// The write lock on an entry, for a part of its value.
+///
+/// As with `&'a mut T`, `T` must outlive `'a`.
 pub struct MappedRefMut<'a, K, V, T: ?Sized>(ProjectionMut<'a, K, V, T>);
 
 macro_rules! readable {
@@ -175,4 +180,108 @@ impl<K, V, T: AsRef<U> + ?Sized, U: ?Sized> AsRef<U> for MappedRef<'_, K, V, T> 
     fn as_ref(&self) -> &U {
         self.value().as_ref()
     }
+}
+
+/// Makes a pair of doctests in which `$guard` is narrowed to a string outside the map. The one that
+/// drops the string before its last use of the guard must not compile.
+#[cfg(doctest)]
+macro_rules! part_outlives_guard {
+    ($name:ident, $borrow:literal, $guard:literal) => {
+        /// ```
+        #[doc = part_outlives_guard!(@setup $borrow, $guard)]
+        /// assert_eq!(&*guard, "outside");
+        /// drop(guard);
+        /// drop(owner);
+        /// ```
+        ///
+        /// ```compile_fail,E0505
+        #[doc = part_outlives_guard!(@setup $borrow, $guard)]
+        /// drop(owner);
+        /// assert_eq!(&*guard, "outside");
+        /// drop(guard);
+        /// ```
+        struct $name;
+    };
+    (@setup $borrow:literal, $guard:literal) => {
+        concat!(
+            " let map = secondhand::Map::<u8, u8>::from_iter([(1, 1)]);\n",
+            " let mut owner = String::from(\"outside\");\n",
+            " let mut local = ",
+            $borrow,
+            ";\n",
+            " let guard = ",
+            $guard,
+            ";",
+        )
+    };
+}
+
+#[cfg(doctest)]
+mod doctests {
+    part_outlives_guard!(
+        RefMap,
+        "owner.as_str()",
+        "map.get(&1).unwrap().map(|_| &local).map(|part| *part)"
+    );
+    part_outlives_guard!(
+        RefTryMap,
+        "owner.as_str()",
+        "map.get(&1).unwrap().try_map(|_| Some(&local)).unwrap()
+            .try_map(|part| Some(&**part)).unwrap()"
+    );
+    part_outlives_guard!(
+        MappedRefMap,
+        "owner.as_str()",
+        "map.get(&1).unwrap().map(|v| v).map(|_| &local).map(|part| *part)"
+    );
+    part_outlives_guard!(
+        MappedRefTryMap,
+        "owner.as_str()",
+        "map.get(&1).unwrap().map(|v| v).try_map(|_| Some(&local)).unwrap()
+            .try_map(|part| Some(&**part)).unwrap()"
+    );
+    part_outlives_guard!(
+        RefMutMap,
+        "owner.as_mut_str()",
+        "map.get_mut(&1).unwrap().map(|_| &mut local).map(|part| *part)"
+    );
+    part_outlives_guard!(
+        RefMutTryMap,
+        "owner.as_mut_str()",
+        "map.get_mut(&1).unwrap().try_map(|_| Some(&mut local)).unwrap()
+            .try_map(|part| Some(&mut **part)).unwrap()"
+    );
+    part_outlives_guard!(
+        MappedRefMutMap,
+        "owner.as_mut_str()",
+        "map.get_mut(&1).unwrap().map(|v| v).map(|_| &mut local).map(|part| *part)"
+    );
+    part_outlives_guard!(
+        MappedRefMutTryMap,
+        "owner.as_mut_str()",
+        "map.get_mut(&1).unwrap().map(|v| v).try_map(|_| Some(&mut local)).unwrap()
+            .try_map(|part| Some(&mut **part)).unwrap()"
+    );
+
+    /// A mutable guard is invariant in its part, or a short borrow could be stored in the map. The
+    /// compiler has no code for this error.
+    ///
+    /// ```
+    /// use secondhand::dashmap::mapref::one::MappedRef;
+    /// fn shorten<'a>(
+    ///     guard: MappedRef<'a, u8, &'static str, &'static str>,
+    /// ) -> MappedRef<'a, u8, &'static str, &'a str> {
+    ///     guard
+    /// }
+    /// ```
+    ///
+    /// ```compile_fail
+    /// use secondhand::dashmap::mapref::one::MappedRefMut;
+    /// fn shorten<'a>(
+    ///     guard: MappedRefMut<'a, u8, &'static str, &'static str>,
+    /// ) -> MappedRefMut<'a, u8, &'static str, &'a str> {
+    ///     guard
+    /// }
+    /// ```
+    struct Variance;
 }
