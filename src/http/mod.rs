@@ -12,6 +12,11 @@
 //! assert_eq!(cache.stats().hits, 0);
 //! ```
 //!
+//! **The layer must know each request's full path,** or `/tenants/a/page` and `/tenants/b/page` will
+//! share a response. It recovers the prefix that axum 0.8 strips in `nest` and `nest_service`. If
+//! anything else strips a prefix, such as another version of axum or another router, put the layer
+//! outside it, or give it a [`key`](CacheLayer::key) function that includes the prefix.
+//!
 //! The page `docs/http.md` says what is stored and who may be given it.
 
 mod answer;
@@ -22,6 +27,7 @@ mod exchange;
 mod fields;
 mod head;
 mod key;
+mod nesting;
 mod range;
 mod service;
 mod shelf;
@@ -111,6 +117,8 @@ impl CacheLayer {
     /// Takes each request's key from `key`, in place of its host, path and query. Requests with one
     /// key share responses, as far as `Vary` and the other rules allow.
     ///
+    /// Inside a nested axum 0.8 router, the URI that `key` sees has the full path, prefix included.
+    ///
     /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers
     /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI.
     ///
@@ -151,8 +159,8 @@ impl CacheLayer {
         self.configure(|config| config.time = TimeSource::Custom(Arc::new(clock)))
     }
 
-    /// Removes every stored response for `uri`, which needs the host that clients ask for, and
-    /// returns whether there was one. Responses that are on their way are not stored.
+    /// Removes every stored response for `uri`, which needs the host and the full path that clients
+    /// ask for, and returns whether there was one. Responses that are on their way are not stored.
     pub fn purge(&self, uri: &Uri) -> bool {
         let (mut request, ()) = Request::new(()).into_parts();
         request.uri = uri.clone();

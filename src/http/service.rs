@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 
 use http::header::{CONTENT_LOCATION, LOCATION};
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode, Uri};
 use http_body::Body;
 use tower_service::Service;
 
@@ -18,7 +18,7 @@ use super::exchange::Exchange;
 use super::head::Reuse;
 use super::shelf::{Lookup, Shelf};
 use super::stats::Event;
-use super::{fields, key};
+use super::{fields, key, nesting};
 
 /// A service with a cache in front of it, from a [`CacheLayer`](super::CacheLayer).
 #[derive(Clone)]
@@ -81,14 +81,15 @@ where
     }
 
     fn call(&mut self, request: Request<Sent>) -> Self::Future {
-        let (request, sent) = request.into_parts();
+        let (mut request, sent) = request.into_parts();
+        let stripped_uri = nesting::restore_prefix(&mut request);
         let ask = match Ask::new(request, &sent) {
             Ok(ask) => ask,
             Err(request) => {
                 return CacheFuture::pending(bypass(
                     Arc::clone(&self.shelf),
                     request,
-                    self.caller(sent),
+                    self.caller(sent, stripped_uri),
                 ));
             }
         };
@@ -110,7 +111,7 @@ where
                         runtime.spawn(exchange.validate_in_background(
                             call,
                             stored,
-                            self.caller(sent),
+                            self.caller(sent, stripped_uri),
                         ));
                     }
                 }
@@ -122,7 +123,7 @@ where
             return CacheFuture::ready(answer::empty(StatusCode::GATEWAY_TIMEOUT));
         }
         CacheFuture::pending(
-            Exchange::new(Arc::clone(&self.shelf), key, ask).run(self.caller(sent)),
+            Exchange::new(Arc::clone(&self.shelf), key, ask).run(self.caller(sent, stripped_uri)),
         )
     }
 }
@@ -139,7 +140,12 @@ impl<E, F: FnOnce(Parts) -> C + Send, C: Future<Output = Result<Response<Upstrea
 }
 
 impl<S> CacheService<S> {
-    fn caller<Sent, Received>(&self, sent: Sent) -> impl Caller<S::Error> + use<S, Sent, Received>
+    /// `stripped_uri` is the URI that a nested request arrived with, which the service expects.
+    fn caller<Sent, Received>(
+        &self,
+        sent: Sent,
+        stripped_uri: Option<Uri>,
+    ) -> impl Caller<S::Error> + use<S, Sent, Received>
     where
         S: Service<Request<Sent>, Response = Response<Received>, Future: Send>
             + Clone
@@ -149,7 +155,10 @@ impl<S> CacheService<S> {
         Received: Body<Error: Into<BoxError>> + Send + 'static,
     {
         let mut inner = self.inner.clone();
-        move |request| async move {
+        move |mut request: Parts| async move {
+            if let Some(uri) = stripped_uri {
+                request.uri = uri;
+            }
             std::future::poll_fn(|context| inner.poll_ready(context)).await?;
             Ok(inner.call(Request::from_parts(request, sent)).await?.map(Upstream::new))
         }

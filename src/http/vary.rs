@@ -3,13 +3,15 @@
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
-use super::{Config, fields};
+use super::{Config, fields, nesting};
 
 /// The parts of a request that chose a response, beyond its key.
 #[derive(Clone)]
 pub(super) struct Selector {
     /// The scheme, authority and `Host` as they were sent, unless the user chooses keys.
     origin: Option<[Box<[u8]>; 3]>,
+    /// See [`nesting::rewritten_from`].
+    rewritten_from: Option<Box<str>>,
     varied: Vec<(HeaderName, Option<Vec<u8>>)>,
 }
 
@@ -49,6 +51,7 @@ impl Selector {
     ) -> Self {
         Self {
             origin: config.key.is_none().then(|| origin(request).map(Box::from)),
+            rewritten_from: nesting::rewritten_from(request).map(Box::from),
             varied: names
                 .into_iter()
                 .map(|name| (normalised(&request.headers, &name), name))
@@ -62,6 +65,7 @@ impl Selector {
         self.origin
             .as_ref()
             .is_none_or(|ours| ours.iter().map(|part| &part[..]).zip(origin(request)).all(is_same))
+            && self.rewritten_from.as_deref() == nesting::rewritten_from(request)
             && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
     }
 
@@ -74,6 +78,8 @@ impl Selector {
             .varied
             .iter()
             .map(|(name, value)| 64 + name.as_str().len() + value.as_ref().map_or(0, Vec::len));
-        self.origin.iter().flatten().map(|part| part.len()).chain(varied).sum::<usize>() as u64
+        let origin = self.origin.iter().flatten().map(|part| part.len());
+        origin.chain(self.rewritten_from.as_deref().map(str::len)).chain(varied).sum::<usize>()
+            as u64
     }
 }

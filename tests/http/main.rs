@@ -3,6 +3,7 @@
 mod collapsing;
 mod freshness;
 mod fuzz;
+mod nesting;
 mod privacy;
 mod site;
 mod streaming;

@@ -4,10 +4,12 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use axum::Router;
+use axum::routing::{MethodRouter, any};
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Request, Response, request::Parts};
+use http::{HeaderMap, HeaderName, Request, Response, StatusCode, request::Parts};
 use http_body_util::{BodyExt, Channel, Empty, Full, combinators::BoxBody};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use secondhand::ManualClock;
@@ -15,7 +17,7 @@ use secondhand::http::CacheLayer;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
-use tower::Layer;
+use tower::{BoxError, Layer, Service};
 
 pub type Fields<'a> = &'a [(&'a str, &'a str)];
 pub type Feed = http_body_util::channel::Sender<Bytes, io::Error>;
@@ -61,6 +63,15 @@ impl Call {
         *response.headers_mut() = header_map(fields);
         assert!(self.reply.send(response).is_ok(), "the call was cancelled");
     }
+}
+
+fn hand_to_test<B>(
+    called: &mpsc::UnboundedSender<Call>,
+    request: Request<B>,
+) -> oneshot::Receiver<Served> {
+    let (reply, replied) = oneshot::channel();
+    let _ = called.send(Call { request: request.into_parts().0, reply });
+    replied
 }
 
 /// A request on its way.
@@ -124,15 +135,42 @@ impl Site {
     }
 
     pub async fn with(configure: impl FnOnce(CacheLayer) -> CacheLayer) -> Self {
+        Self::start(configure, |layer, called| {
+            layer.layer(tower::service_fn(move |request| hand_to_test(&called, request)))
+        })
+        .await
+    }
+
+    /// A site whose service, with the layer around it, is wherever `mount` puts it in a router.
+    pub async fn in_router(
+        configure: impl FnOnce(CacheLayer) -> CacheLayer,
+        mount: impl FnOnce(MethodRouter) -> Router,
+    ) -> Self {
+        Self::start(configure, |layer, called| {
+            let handler = move |request: axum::extract::Request| {
+                let replied = hand_to_test(&called, request);
+                async { replied.await.map_err(|_| StatusCode::BAD_GATEWAY) }
+            };
+            mount(any(handler).layer(layer.clone()))
+        })
+        .await
+    }
+
+    async fn start<S, B>(
+        configure: impl FnOnce(CacheLayer) -> CacheLayer,
+        make_service: impl FnOnce(&CacheLayer, mpsc::UnboundedSender<Call>) -> S,
+    ) -> Self
+    where
+        S: Service<Request<Incoming>, Response = Response<B>> + Clone + Send + 'static,
+        S::Error: Into<BoxError>,
+        S::Future: Send,
+        B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+    {
         let clock = ManualClock::new();
         let layer = CacheLayer::new(1 << 20, Duration::from_secs(DEFAULT_TTL));
         let layer = configure(layer.clock(clock.clone()).max_wait(Duration::from_secs(600)));
         let (called, calls) = mpsc::unbounded_channel();
-        let service = layer.layer(tower::service_fn(move |request: Request<Incoming>| {
-            let (reply, replied) = oneshot::channel();
-            let _ = called.send(Call { request: request.into_parts().0, reply });
-            replied
-        }));
+        let service = make_service(&layer, called);
         let (arrived, arrivals) = tokio::sync::watch::channel(0);
         let service = tower::util::MapRequest::new(service, move |request| {
             arrived.send_modify(|count| *count += 1);
