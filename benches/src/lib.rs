@@ -6,6 +6,7 @@
 //! | `compare` | throughput under contention, as a ratio to a peer |
 //! | `hit-ratio` | hit ratios on a folder of traces |
 //! | `memory` | resident bytes an entry, and the size of an empty cache |
+//! | `live-values` | the most values alive at once, in the cache or waiting to be dropped |
 //! | `http` | hits through the HTTP layer, with `--features http` |
 //! | `invalidation` | a bus over Redis, with `--features redis` |
 //! | `latency` | the slowest gets and inserts, growth included |

@@ -12,7 +12,7 @@ use std::hash::Hash;
 
 #[cfg(feature = "all-peers")]
 pub use more_peers::{DashMap, Foyer, Moka, Papaya, Scc, TinyUfo};
-pub use ours::{Expiring, LockingMap, PlainClock, Secondhand};
+pub use ours::{Expiring, LockingMap, ManualSweeper, PlainClock, Secondhand};
 pub use peers::{LockedLru, QuickCache};
 
 /// The hasher of every subject that takes one.
@@ -33,6 +33,9 @@ pub trait Subject<K, V>: Sync + 'static {
 
     /// Stores the value, over any older one.
     fn insert(&self, key: K, value: V);
+
+    /// Removes the key, and returns its value.
+    fn remove(&self, key: &K) -> Option<V>;
 
     /// The value, which is loaded and stored on a miss.
     #[inline]
@@ -70,30 +73,32 @@ pub fn filled<S: Subject<u64, u64>>(capacity: usize, keys: u64) -> S {
 mod tests {
     use super::*;
 
-    fn assert_stores_and_overwrites<S: Subject<u64, u64>>() {
+    fn assert_stores_overwrites_and_removes<S: Subject<u64, u64>>() {
         let subject: S = filled(1_000, 10);
         subject.insert(3, 30);
         let found = [2, 3, 10].map(|key| subject.get(&key));
         let name = std::any::type_name::<S>();
         assert_eq!(found, [Some(2), Some(30), None], "{name}");
+        assert_eq!([subject.remove(&3), subject.get(&3)], [Some(30), None], "{name}");
     }
 
     #[test]
-    fn every_subject_stores_and_overwrites() {
-        assert_stores_and_overwrites::<Secondhand<_, _>>();
-        assert_stores_and_overwrites::<PlainClock<_, _>>();
-        assert_stores_and_overwrites::<Expiring<_, _>>();
-        assert_stores_and_overwrites::<LockingMap<_, _>>();
-        assert_stores_and_overwrites::<QuickCache<_, _>>();
-        assert_stores_and_overwrites::<LockedLru<_, _>>();
+    fn every_subject_stores_overwrites_and_removes() {
+        assert_stores_overwrites_and_removes::<Secondhand<_, _>>();
+        assert_stores_overwrites_and_removes::<PlainClock<_, _>>();
+        assert_stores_overwrites_and_removes::<Expiring<_, _>>();
+        assert_stores_overwrites_and_removes::<ManualSweeper<_, _>>();
+        assert_stores_overwrites_and_removes::<LockingMap<_, _>>();
+        assert_stores_overwrites_and_removes::<QuickCache<_, _>>();
+        assert_stores_overwrites_and_removes::<LockedLru<_, _>>();
         #[cfg(feature = "all-peers")]
         {
-            assert_stores_and_overwrites::<Moka<_, _>>();
-            assert_stores_and_overwrites::<Scc<_, _>>();
-            assert_stores_and_overwrites::<TinyUfo<_, _>>();
-            assert_stores_and_overwrites::<Foyer<_, _>>();
-            assert_stores_and_overwrites::<DashMap<_, _>>();
-            assert_stores_and_overwrites::<Papaya<_, _>>();
+            assert_stores_overwrites_and_removes::<Moka<_, _>>();
+            assert_stores_overwrites_and_removes::<Scc<_, _>>();
+            assert_stores_overwrites_and_removes::<TinyUfo<_, _>>();
+            assert_stores_overwrites_and_removes::<Foyer<_, _>>();
+            assert_stores_overwrites_and_removes::<DashMap<_, _>>();
+            assert_stores_overwrites_and_removes::<Papaya<_, _>>();
         }
     }
 }

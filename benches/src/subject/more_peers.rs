@@ -26,6 +26,11 @@ impl<K: Data, V: Data> Subject<K, V> for Moka<K, V> {
         self.0.insert(key, value);
     }
 
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
     fn settle(&self) {
         self.0.run_pending_tasks();
     }
@@ -57,6 +62,11 @@ impl<K: Data, V: Data> Subject<K, V> for Scc<K, V> {
     fn insert(&self, key: K, value: V) {
         self.0.entry_sync(key).put_entry(value);
     }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove_sync(key).map(|(_, value)| value)
+    }
 }
 
 /// TinyUFO. It takes no hasher, and stores a key's hash in place of the key.
@@ -75,6 +85,11 @@ impl<K: Data, V: Data> Subject<K, V> for TinyUfo<K, V> {
     #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.put(key, value, 1);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
     }
 }
 
@@ -100,6 +115,11 @@ impl<K: Data, V: Data> Subject<K, V> for Foyer<K, V> {
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key).map(|entry| entry.value().clone())
+    }
 }
 
 /// DashMap, which never evicts.
@@ -119,6 +139,11 @@ impl<K: Data, V: Data> Subject<K, V> for DashMap<K, V> {
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key).map(|(_, value)| value)
+    }
 }
 
 /// papaya, which never evicts, pinned once for each call.
@@ -137,5 +162,10 @@ impl<K: Data, V: Data> Subject<K, V> for Papaya<K, V> {
     #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.pin().insert(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.pin().remove(key).cloned()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use secondhand::{Cache, Map, Policy};
+use secondhand::{Cache, Map, Policy, Sweeper};
 
 use super::{Counted, Data, Hasher, Subject};
 
@@ -30,6 +30,11 @@ impl<K: Data, V: Data> Subject<K, V> for Secondhand<K, V> {
     #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
     }
 
     fn settle(&self) {
@@ -67,6 +72,11 @@ impl<K: Data, V: Data> Subject<K, V> for PlainClock<K, V> {
         self.0.insert(key, value);
     }
 
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
     fn settle(&self) {
         self.0.run_pending_tasks();
     }
@@ -96,6 +106,50 @@ impl<K: Data, V: Data> Subject<K, V> for Expiring<K, V> {
         self.0.insert(key, value);
     }
 
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
+    fn settle(&self) {
+        self.0.run_pending_tasks();
+    }
+}
+
+/// secondhand with [`Sweeper::Manual`], so that its callers do all the maintenance.
+pub struct ManualSweeper<K, V>(Cache<K, V, Hasher>);
+
+impl<K: Data, V: Data> Subject<K, V> for ManualSweeper<K, V> {
+    fn with_capacity(capacity: usize) -> Self {
+        Self(
+            Cache::builder()
+                .max_capacity(capacity as u64)
+                .sweeper(Sweeper::Manual)
+                .hasher(Hasher::default())
+                .build(),
+        )
+    }
+
+    #[inline]
+    fn get(&self, key: &K) -> Option<V> {
+        self.0.get(key)
+    }
+
+    #[inline]
+    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
+        self.0.get_or_insert_with(key, load)
+    }
+
+    #[inline]
+    fn insert(&self, key: K, value: V) {
+        self.0.insert(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
     fn settle(&self) {
         self.0.run_pending_tasks();
     }
@@ -117,5 +171,10 @@ impl<K: Data, V: Data> Subject<K, V> for LockingMap<K, V> {
     #[inline]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key).map(|(_, value)| value)
     }
 }

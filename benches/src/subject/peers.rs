@@ -39,6 +39,11 @@ impl<K: Data, V: Data> Subject<K, V> for QuickCache<K, V> {
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key).map(|(_, value)| value)
+    }
 }
 
 impl<K: Data, V: Data> Counted for QuickCache<K, V> {
@@ -65,5 +70,10 @@ impl<K: Data, V: Data> Subject<K, V> for LockedLru<K, V> {
     fn insert(&self, key: K, value: V) {
         // Named, so that the old value is dropped after the lock is released.
         let _old = self.0.lock().expect("not poisoned").push(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.lock().expect("not poisoned").pop(key)
     }
 }

@@ -8,6 +8,13 @@ use secondhand_benches::subject as s;
 use crate::job::{self, Job};
 use crate::workload::{Inputs, Workload};
 
+/// [`job::shared`] for one subject, with each of the key and value types that the workloads use.
+macro_rules! shared {
+    ($subject:ident) => {
+        job::shared::<s::$subject<_, _>, s::$subject<_, _>, s::$subject<_, _>>
+    };
+}
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Contender {
     /// with its defaults
@@ -16,6 +23,10 @@ pub enum Contender {
     SecondhandClock,
     /// with a time to live of an hour
     SecondhandTtl,
+    /// with Sweeper::Manual
+    SecondhandManual,
+    /// through get_ref; reads only
+    SecondhandRef,
     /// through pin(), renewed every 1,024 reads or sooner; reads only
     SecondhandPinned,
     /// Map, which locks each entry; only where nothing is evicted
@@ -56,6 +67,8 @@ impl Contender {
         match workload {
             Workload::ReadPinned => Some((Self::SecondhandPinned, Self::Hashmap)),
             Workload::ReadTtl => Some((Self::SecondhandTtl, Self::Secondhand)),
+            Workload::ReadRef => Some((Self::SecondhandRef, Self::Secondhand)),
+            Workload::HotRef => Some((Self::SecondhandRef, Self::QuickCache)),
             _ => None,
         }
     }
@@ -63,7 +76,9 @@ impl Contender {
     /// Fails, with the reason, if this cannot run `workload`.
     pub fn check(self, workload: Workload) -> Result<()> {
         let (is_able, limit) = match self {
-            Self::SecondhandPinned | Self::Hashmap => (!workload.writes(), "only reads"),
+            Self::SecondhandRef | Self::SecondhandPinned | Self::Hashmap => {
+                (!workload.writes(), "only reads")
+            }
             Self::SecondhandMap => (!workload.evicts(), "never evicts"),
             #[cfg(feature = "all-peers")]
             Self::Dashmap | Self::Papaya => (!workload.evicts(), "never evicts"),
@@ -78,25 +93,27 @@ impl Contender {
     pub fn job(self, inputs: &Inputs) -> Result<Box<Job<'_>>> {
         self.check(inputs.workload)?;
         let build = match self {
-            Self::Secondhand => job::shared::<s::Secondhand<_, _>, s::Secondhand<_, _>>,
-            Self::SecondhandClock => job::shared::<s::PlainClock<_, _>, s::PlainClock<_, _>>,
-            Self::SecondhandTtl => job::shared::<s::Expiring<_, _>, s::Expiring<_, _>>,
-            Self::SecondhandMap => job::shared::<s::LockingMap<_, _>, s::LockingMap<_, _>>,
+            Self::Secondhand => shared!(Secondhand),
+            Self::SecondhandClock => shared!(PlainClock),
+            Self::SecondhandTtl => shared!(Expiring),
+            Self::SecondhandMap => shared!(LockingMap),
+            Self::SecondhandManual => shared!(ManualSweeper),
+            Self::SecondhandRef => job::read_ref,
             Self::SecondhandPinned => job::read_pinned,
-            Self::QuickCache => job::shared::<s::QuickCache<_, _>, s::QuickCache<_, _>>,
+            Self::QuickCache => shared!(QuickCache),
             #[cfg(feature = "all-peers")]
-            Self::Moka => job::shared::<s::Moka<_, _>, s::Moka<_, _>>,
+            Self::Moka => shared!(Moka),
             #[cfg(feature = "all-peers")]
-            Self::Scc => job::shared::<s::Scc<_, _>, s::Scc<_, _>>,
+            Self::Scc => shared!(Scc),
             #[cfg(feature = "all-peers")]
-            Self::Tinyufo => job::shared::<s::TinyUfo<_, _>, s::TinyUfo<_, _>>,
+            Self::Tinyufo => shared!(TinyUfo),
             #[cfg(feature = "all-peers")]
-            Self::Foyer => job::shared::<s::Foyer<_, _>, s::Foyer<_, _>>,
-            Self::Lru => job::shared::<s::LockedLru<_, _>, s::LockedLru<_, _>>,
+            Self::Foyer => shared!(Foyer),
+            Self::Lru => shared!(LockedLru),
             #[cfg(feature = "all-peers")]
-            Self::Dashmap => job::shared::<s::DashMap<_, _>, s::DashMap<_, _>>,
+            Self::Dashmap => shared!(DashMap),
             #[cfg(feature = "all-peers")]
-            Self::Papaya => job::shared::<s::Papaya<_, _>, s::Papaya<_, _>>,
+            Self::Papaya => shared!(Papaya),
             Self::Hashmap => job::read_unsynchronised,
         };
         Ok(build(inputs))

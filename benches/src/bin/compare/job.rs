@@ -50,20 +50,27 @@ impl Reads {
 /// A subject, ready to run batches of a workload.
 pub type Job<'a> = dyn Fn(Batch) -> Reads + Sync + 'a;
 
-/// The job of a subject that is `N` with numbers for keys, and `S` with strings.
-pub fn shared<N, S>(inputs: &Inputs) -> Box<Job<'_>>
+/// The job of a subject that is `N` with numbers, `A` with `Arc` values, and `S` with strings.
+pub fn shared<N, A, S>(inputs: &Inputs) -> Box<Job<'_>>
 where
     N: Subject<u64, u64>,
+    A: Subject<u64, Arc<u64>>,
     S: Subject<String, Arc<str>>,
 {
     match inputs.workload {
-        Workload::Read | Workload::ReadPinned | Workload::ReadTtl | Workload::ReadLarge => {
-            read::<N>(inputs)
-        }
+        Workload::Read
+        | Workload::ReadPinned
+        | Workload::ReadTtl
+        | Workload::ReadRef
+        | Workload::ReadLarge => read::<N>(inputs),
+        Workload::HotRef => read_arc::<A>(inputs),
         Workload::Mixed => mixed::<N>(inputs),
+        Workload::MixedArc => mixed_arc::<A>(inputs),
         Workload::CacheAside => cache_aside::<N>(inputs),
         Workload::Load => load::<N>(inputs),
         Workload::Churn => churn::<N>(inputs),
+        Workload::ChurnArc => churn_arc::<A>(inputs),
+        Workload::RemoveArc => remove_arc::<A>(inputs),
         Workload::Strings => strings::<S>(inputs),
     }
 }
@@ -72,9 +79,38 @@ fn prepared<S: Subject<u64, u64>>(inputs: &Inputs) -> S {
     filled(inputs.capacity, inputs.resident_keys)
 }
 
+fn prepared_with_arcs<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> S {
+    let subject = S::with_capacity(inputs.capacity);
+    (0..inputs.resident_keys).for_each(|key| subject.insert(key, Arc::new(key)));
+    subject.settle();
+    subject
+}
+
 fn read<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
     let subject: S = prepared(inputs);
     Box::new(move |batch| Reads::of(inputs.drawn_keys(batch), |key| subject.get(key)))
+}
+
+fn read_arc<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared_with_arcs(inputs);
+    Box::new(move |batch| {
+        Reads::of(inputs.drawn_keys(batch), |key| subject.get(key).map(|value| *value))
+    })
+}
+
+/// Reads through a guard for each key, which clones nothing.
+pub fn read_ref(inputs: &Inputs) -> Box<Job<'_>> {
+    if inputs.workload == Workload::HotRef {
+        let Secondhand(cache) = prepared_with_arcs(inputs);
+        Box::new(move |batch| {
+            Reads::of(inputs.drawn_keys(batch), |key| cache.get_ref(key).map(|value| **value))
+        })
+    } else {
+        let Secondhand(cache) = prepared(inputs);
+        Box::new(move |batch| {
+            Reads::of(inputs.drawn_keys(batch), |key| cache.get_ref(key).map(|value| *value))
+        })
+    }
 }
 
 /// Reads with one pin for each batch.
@@ -102,6 +138,20 @@ fn mixed<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
                 reads.count(subject.get(key));
             }
             subject.insert(*written, batch.position);
+        }
+        reads
+    })
+}
+
+fn mixed_arc<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared_with_arcs(inputs);
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for [read @ .., written] in inputs.drawn_keys(batch).as_chunks::<4>().0 {
+            for key in read {
+                reads.count(subject.get(key));
+            }
+            subject.insert(*written, Arc::new(batch.position));
         }
         reads
     })
@@ -143,6 +193,31 @@ fn churn<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
             subject.insert(key, key);
         }
         Reads::default()
+    })
+}
+
+fn churn_arc<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared_with_arcs(inputs);
+    Box::new(move |batch| {
+        for key in inputs.new_keys(batch) {
+            subject.insert(key, Arc::new(key));
+        }
+        Reads::default()
+    })
+}
+
+/// An insert and a removal are one operation. A removal that finds its key counts as a hit.
+fn remove_arc<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> Box<Job<'_>> {
+    let subject: S = prepared_with_arcs(inputs);
+    Box::new(move |batch| {
+        let mut removals = Reads::default();
+        for key in inputs.new_keys(batch) {
+            subject.insert(key, Arc::new(key));
+            if let Some(earlier) = inputs.key_to_remove(key) {
+                removals.count(subject.remove(&earlier));
+            }
+        }
+        removals
     })
 }
 

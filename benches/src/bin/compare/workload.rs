@@ -9,6 +9,9 @@ use crate::job::{Batch, MAX_BATCH};
 /// loop would leave out the rare keys and raise every hit ratio.
 const TOTAL_STREAM_LENGTH: usize = 1 << 22;
 
+/// How many of a thread's inserts come between that of a key and its removal, in `remove-arc`.
+const REMOVAL_LAG: u64 = 5_000;
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {
     /// get; 50,000 resident keys, Zipf 0.99, capacity 100,000
@@ -17,16 +20,26 @@ pub enum Workload {
     ReadPinned,
     /// as read, with a time to live, against secondhand without one
     ReadTtl,
+    /// as read, through get_ref, against secondhand's get
+    ReadRef,
+    /// get_ref of one key with an Arc value, against quick_cache's get
+    HotRef,
     /// get; 1,000,000 resident keys, Zipf 0.6, capacity 1,200,000
     ReadLarge,
     /// as read, with 3 gets to 1 overwrite
     Mixed,
+    /// as mixed, with an Arc value that is allocated at each insert
+    MixedArc,
     /// get, and insert on a miss; 1,000,000 keys, Zipf 0.99, capacity 100,000
     CacheAside,
     /// as cache-aside, through the subject's single-flight loading if it has any
     Load,
     /// insert keys that are always new; capacity 100,000
     Churn,
+    /// as churn, with an Arc value that is allocated at each insert
+    ChurnArc,
+    /// as churn-arc, and remove the key that the thread inserted 5,000 inserts earlier
+    RemoveArc,
     /// as cache-aside, with 29-byte String keys and shared str values
     Strings,
 }
@@ -42,20 +55,26 @@ impl Workload {
     /// `None` if keys are not drawn but always new.
     fn popularity(self) -> Option<Popularity> {
         let (keys, exponent) = match self {
-            Self::Read | Self::ReadPinned | Self::ReadTtl | Self::Mixed => (50_000, 0.99),
+            Self::Read
+            | Self::ReadPinned
+            | Self::ReadTtl
+            | Self::ReadRef
+            | Self::Mixed
+            | Self::MixedArc => (50_000, 0.99),
+            Self::HotRef => (1, 0.0),
             Self::ReadLarge => (1_000_000, 0.6),
             Self::CacheAside | Self::Load | Self::Strings => (1_000_000, 0.99),
-            Self::Churn => return None,
+            Self::Churn | Self::ChurnArc | Self::RemoveArc => return None,
         };
         Some(Popularity { keys, exponent })
     }
 
     pub fn evicts(self) -> bool {
-        matches!(self, Self::CacheAside | Self::Load | Self::Churn | Self::Strings)
+        matches!(self, Self::CacheAside | Self::Load | Self::Churn | Self::ChurnArc | Self::Strings)
     }
 
     pub fn writes(self) -> bool {
-        self.evicts() || self == Self::Mixed
+        self.evicts() || matches!(self, Self::Mixed | Self::MixedArc | Self::RemoveArc)
     }
 }
 
@@ -96,7 +115,7 @@ impl Inputs {
     pub fn warm_up(&self) -> usize {
         match self.workload {
             Workload::CacheAside | Workload::Load | Workload::Strings => 10 * self.capacity,
-            Workload::Churn => 3 * self.capacity,
+            Workload::Churn | Workload::ChurnArc => 3 * self.capacity,
             _ => 300_000,
         }
     }
@@ -111,6 +130,11 @@ impl Inputs {
         let threads = self.threads as u64;
         let positions = batch.position..batch.position + batch.len as u64;
         positions.map(move |position| position * threads + batch.thread as u64)
+    }
+
+    /// The new key that the same thread had [`REMOVAL_LAG`] keys before `key`, if it had so many.
+    pub fn key_to_remove(&self, key: u64) -> Option<u64> {
+        key.checked_sub(REMOVAL_LAG * self.threads as u64)
     }
 }
 
@@ -130,5 +154,13 @@ mod tests {
             }
         }
         assert_eq!(seen.len(), 3 * 3 * 16);
+    }
+
+    #[test]
+    fn a_thread_removes_its_own_earlier_keys() {
+        let inputs = Inputs::new(Workload::RemoveArc, 3, 1);
+        let keys = |position| inputs.new_keys(Batch { thread: 2, position, len: 16 });
+        let removed = keys(REMOVAL_LAG - 8).filter_map(|key| inputs.key_to_remove(key));
+        assert_eq!(Vec::from_iter(removed), Vec::from_iter(keys(0).take(8)));
     }
 }
