@@ -1,14 +1,16 @@
-//! Raw memory behind safe interfaces: zeroed arrays, boxes set once, and prefetching.
+//! Raw memory behind safe interfaces: zeroed arrays, boxes set once, a stack, and prefetching.
 
 #![allow(unsafe_code)]
 
 mod once;
+mod stack;
 mod zeroed;
 
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
 pub(crate) use once::OnceBox;
+pub(crate) use stack::Stack;
 pub(crate) use zeroed::{LineOfWords, Zeroable, Zeroed};
 
 /// Allocates uninitialised memory for a layout that is not empty.
