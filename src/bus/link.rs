@@ -183,7 +183,9 @@ struct Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        self.bus.hub().registry.leave(&self.sender);
+        if !self.bus.is_inherited() {
+            self.bus.hub().registry.leave(&self.sender);
+        }
     }
 }
 

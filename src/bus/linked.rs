@@ -26,6 +26,9 @@ impl<K> Outlet<K> {
     }
 
     fn send(&self, key: Result<WireKey, String>) {
+        if self.bus.is_inherited() {
+            return;
+        }
         let (hub, name) = (self.bus.hub(), &self.sender.cache);
         let (kind, why) = match key.map(|key| hub.queue.push(&self.sender, Some(key))) {
             Ok(true) => return,
@@ -40,7 +43,9 @@ impl<K> Outlet<K> {
     }
 
     fn publish_clear(&self) {
-        self.bus.hub().queue.push(&self.sender, None);
+        if !self.bus.is_inherited() {
+            self.bus.hub().queue.push(&self.sender, None);
+        }
     }
 }
 

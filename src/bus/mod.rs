@@ -49,12 +49,17 @@ use queue::Queue;
 pub use redis_broker::{RedisBroker, UrlError};
 use registry::Registry;
 
+use crate::memory::ForkGeneration;
+
 const USUAL_QUEUE_BYTES: usize = 16 << 20;
 
 /// One process's connection to a broker, for any number of caches. Clones share it.
 ///
 /// It has two threads, one that sends and one that receives. They end once the bus and its caches
 /// have been dropped.
+///
+/// The threads do not survive a `fork`. In the child, an inherited bus is never connected and its
+/// caches neither send nor receive, so build a new bus and new caches there.
 #[derive(Clone)]
 pub struct Bus(Arc<Running>);
 
@@ -66,6 +71,8 @@ struct Hub {
     registry: Registry,
     queue: Queue,
     monitor: Monitor,
+    /// The process that has the threads. In a forked child they may hold any lock here for ever.
+    generation: ForkGeneration,
 }
 
 impl Bus {
@@ -87,7 +94,7 @@ impl Bus {
     /// Waits until the bus is subscribed and has cleared its caches. Returns false if `timeout`
     /// passes first, and then [`last_problem`](Self::last_problem) may say why.
     pub fn wait_until_connected(&self, timeout: Duration) -> bool {
-        self.hub().monitor.wait_until_connected(timeout)
+        !self.is_inherited() && self.hub().monitor.wait_until_connected(timeout)
     }
 
     /// Whether the bus is subscribed, as far as it knows.
@@ -99,7 +106,7 @@ impl Bus {
     /// Waits until the broker has taken all that was queued before the call. Returns false if
     /// `timeout` passes first. Call it before the process exits.
     pub fn flush(&self, timeout: Duration) -> bool {
-        self.hub().queue.flush(timeout)
+        !self.is_inherited() && self.hub().queue.flush(timeout)
     }
 
     /// What the bus has done.
@@ -120,6 +127,10 @@ impl Bus {
         self.hub().monitor.last_problem()
     }
 
+    fn is_inherited(&self) -> bool {
+        self.hub().generation.is_inherited()
+    }
+
     fn hub(&self) -> &Hub {
         &self.0.0
     }
@@ -127,8 +138,10 @@ impl Bus {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.monitor.close();
-        self.0.queue.close();
+        if !self.0.generation.is_inherited() {
+            self.0.monitor.close();
+            self.0.queue.close();
+        }
     }
 }
 
@@ -185,6 +198,7 @@ impl BusBuilder {
             registry: Registry::default(),
             queue: Queue::new(self.queue_bytes),
             monitor: Monitor::new(self.reporter),
+            generation: ForkGeneration::track(),
         });
         let bus = Bus(Arc::new(Running(Arc::clone(&hub))));
         threads::start(&hub, Arc::new(broker));

@@ -194,9 +194,13 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     }
 
     pub(crate) fn build_holding(self, keepsake: Option<Keepsake>) -> Cache<K, V, S> {
-        let (store, staff) = Store::launch(self.settings, self.sweeper);
+        let (store, threads) = Store::launch(self.settings, self.sweeper);
         Cache {
-            handle: Arc::new(Handle { _staff: staff, hasher: self.hasher, _keepsake: keepsake }),
+            handle: Arc::new(Handle {
+                _threads: threads,
+                hasher: self.hasher,
+                _keepsake: keepsake,
+            }),
             store,
         }
     }

@@ -29,7 +29,7 @@ pub use permit::{Lookup, Permit};
 pub(crate) use weak::WeakCache;
 
 use crate::hash::{KeyHash, RandomState};
-use crate::store::{Staff, Store};
+use crate::store::{BackgroundThreads, Store};
 
 /// A concurrent cache on which no read or write waits for another thread.
 ///
@@ -74,7 +74,7 @@ pub struct Cache<K, V, S = RandomState> {
 /// cloning a handle does not write the line from which every read takes the hasher.
 #[repr(align(128))]
 struct Handle<K, V, S> {
-    _staff: Staff<K, V>,
+    _threads: BackgroundThreads<K, V>,
     hasher: S,
     _keepsake: Option<Keepsake>,
 }

@@ -1,7 +1,9 @@
-//! Raw memory behind safe interfaces: zeroed arrays, boxes set once, a stack, and prefetching.
+//! Raw memory behind safe interfaces: zeroed arrays, boxes set once, a stack, values
+//! that do not cross a fork, and prefetching.
 
 #![allow(unsafe_code)]
 
+mod fork;
 mod once;
 mod stack;
 mod zeroed;
@@ -9,6 +11,7 @@ mod zeroed;
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
+pub(crate) use fork::{ForkGeneration, ProcessLocal};
 pub(crate) use once::OnceBox;
 pub(crate) use stack::Stack;
 pub(crate) use zeroed::{LineOfWords, Zeroable, Zeroed};

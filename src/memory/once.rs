@@ -20,7 +20,7 @@ impl<T> Default for OnceBox<T> {
 }
 
 impl<T> OnceBox<T> {
-    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    #[cfg(not(loom))]
     pub(crate) const fn new() -> Self {
         Self { value: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
     }

@@ -7,7 +7,7 @@ use super::Stats;
 #[cfg(feature = "metrics")]
 use super::metrics::Reporter;
 use crate::outcome::RemovalCause;
-use crate::sweeper::Alarm;
+use crate::sweeper::SweepSignal;
 use crate::sync::{SeqCst, Striped, advisory};
 
 #[derive(Clone, Copy)]
@@ -52,11 +52,11 @@ pub(crate) struct Counters {
 
 impl Counters {
     #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
-    pub(crate) fn new(name: Option<&str>, alarm: &Arc<Alarm>) -> Self {
+    pub(crate) fn new(name: Option<&str>, signal: &Arc<SweepSignal>) -> Self {
         Self {
             counts: Striped::new(32),
             #[cfg(feature = "metrics")]
-            reporter: name.map(|name| Box::new(Reporter::new(name, Arc::clone(alarm)))),
+            reporter: name.map(|name| Box::new(Reporter::new(name, Arc::clone(signal)))),
         }
     }
 

@@ -9,7 +9,7 @@ use metrics::{Counter, Gauge, counter, gauge};
 
 use super::Stats;
 use super::news::News;
-use crate::sweeper::Alarm;
+use crate::sweeper::SweepSignal;
 use crate::sync::{self, Mutex};
 
 /// A counter's name, its `cause` label if it has one, and where its count is.
@@ -36,7 +36,7 @@ const GAUGES: [&str; 3] =
 
 pub(super) struct Reporter {
     news: News,
-    alarm: Arc<Alarm>,
+    signal: Arc<SweepSignal>,
     reported: Mutex<Reported>,
 }
 
@@ -47,7 +47,7 @@ struct Reported {
 }
 
 impl Reporter {
-    pub(super) fn new(cache: &str, alarm: Arc<Alarm>) -> Self {
+    pub(super) fn new(cache: &str, signal: Arc<SweepSignal>) -> Self {
         let counter = |(name, cause, _): Source| match cause {
             Some(cause) => counter!(name, "cache" => cache.to_owned(), "cause" => cause),
             None => counter!(name, "cache" => cache.to_owned()),
@@ -56,13 +56,13 @@ impl Reporter {
             counters: COUNTERS.map(|source| (counter(source), 0)),
             gauges: GAUGES.map(|name| (gauge!(name, "cache" => cache.to_owned()), 0.0)),
         };
-        Self { news: News::none(), alarm, reported: Mutex::new(reported) }
+        Self { news: News::none(), signal, reported: Mutex::new(reported) }
     }
 
     #[inline]
     pub(super) fn note_news(&self) {
         if self.news.note() {
-            self.alarm.ring();
+            let _ = self.signal.request();
         }
     }
 

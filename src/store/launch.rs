@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::refresh::{Crew, Employment};
+use super::refresh::{Crew, RefreshGuard};
 use super::{Expiry, Listener, Store, Tenancy, Weigher};
 use crate::expiry::{ClockWaker, Span, TimeSource};
 use crate::policy::Policy;
 
-use crate::sweeper::{Alarm, Enrolment, Sweeper};
+use crate::sweeper::{Registration, SweepSignal, Sweeper};
 use crate::sync;
 
 /// What a store is built from.
@@ -53,25 +53,32 @@ impl<K, V> Default for Settings<K, V> {
 }
 
 /// A store's background threads. Dropping this makes them let go of the store.
-pub(crate) struct Staff<K, V> {
-    _enrolment: Enrolment,
-    _employment: Option<Employment<K, V>>,
+pub(crate) struct BackgroundThreads<K, V> {
+    _registration: Registration,
+    _refresh: Option<RefreshGuard<K, V>>,
     /// What the clock's waker points to.
     _on_clock_jump: Arc<dyn Fn() + Send + Sync>,
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
-    pub(crate) fn launch(settings: Settings<K, V>, sweeper: Sweeper) -> (Arc<Self>, Staff<K, V>) {
-        let (store, enrolment) = sweeper.enrol(|alarm| Self::new(settings, alarm));
-        let employment = store.refresh.clone().map(|crew| crew.employ(&store));
-        let alarm = Arc::clone(&store.alarm);
-        let on_clock_jump: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = alarm.ring());
+    pub(crate) fn launch(
+        settings: Settings<K, V>,
+        sweeper: Sweeper,
+    ) -> (Arc<Self>, BackgroundThreads<K, V>) {
+        let (store, registration) = sweeper.register(|signal| Self::new(settings, signal));
+        let refresh = store.refresh.clone().map(|crew| crew.attach(&store));
+        let signal = Arc::clone(&store.signal);
+        let on_clock_jump: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = signal.request());
         if let TimeSource::Custom(clock) = &store.time {
             clock.subscribe(ClockWaker::new(&on_clock_jump));
         }
         (
             store,
-            Staff { _enrolment: enrolment, _employment: employment, _on_clock_jump: on_clock_jump },
+            BackgroundThreads {
+                _registration: registration,
+                _refresh: refresh,
+                _on_clock_jump: on_clock_jump,
+            },
         )
     }
 }
@@ -79,6 +86,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
 impl<K, V> Store<K, V> {
     /// Makes a store with no limits, which no other thread of ours touches.
     pub(crate) fn unattended(initial_entries: usize) -> Self {
-        Self::new(Settings { initial_entries, ..Settings::default() }, Arc::new(Alarm::unheard()))
+        Self::new(
+            Settings { initial_entries, ..Settings::default() },
+            Arc::new(SweepSignal::manual()),
+        )
     }
 }

@@ -36,7 +36,7 @@ mod write;
 use std::sync::Arc;
 
 use budget::Budget;
-pub(crate) use launch::{Settings, Staff};
+pub(crate) use launch::{BackgroundThreads, Settings};
 pub(crate) use load::{Begun, Lead};
 pub(crate) use offer::{Expiry, Offer, Weigher};
 pub(crate) use outbox::Listener;
@@ -56,7 +56,7 @@ use crate::policy::Steering;
 
 use crate::shard::Shards;
 use crate::stats::{Counters, Event};
-use crate::sweeper::Alarm;
+use crate::sweeper::SweepSignal;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, Striped, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
@@ -79,7 +79,7 @@ pub(crate) struct Store<K, V> {
     tenancy: Option<Tenancy<V>>,
     /// How many nodes are in the index but not in the budget: placeholders, and some of a map's.
     uncharged: Striped<advisory::AtomicI64>,
-    alarm: Arc<Alarm>,
+    signal: Arc<SweepSignal>,
     budget: Budget,
     steering: Steering,
     shards: Shards<K, V>,
@@ -98,14 +98,14 @@ struct Upkeep {
 }
 
 impl<K, V> Store<K, V> {
-    fn new(settings: Settings<K, V>, alarm: Arc<Alarm>) -> Self {
+    fn new(settings: Settings<K, V>, signal: Arc<SweepSignal>) -> Self {
         let most_entries =
             settings.capacity.map_or(usize::MAX, |most| most.try_into().unwrap_or(usize::MAX));
         Self {
             index: Index::new(settings.initial_entries.min(most_entries)),
             counters: settings
                 .record_stats
-                .then(|| Counters::new(settings.name.as_deref(), &alarm)),
+                .then(|| Counters::new(settings.name.as_deref(), &signal)),
             time: settings.time,
             time_to_live: AtomicU64::new(settings.time_to_live.0),
             time_to_idle: settings.time_to_idle,
@@ -116,7 +116,7 @@ impl<K, V> Store<K, V> {
                     || settings.refresh.is_some(),
             ),
             listener: settings.listener,
-            alarm,
+            signal,
             budget: Budget::new(
                 settings.capacity,
                 settings.is_weighed_outside || settings.weigher.is_some(),

@@ -10,7 +10,6 @@ use crate::node::Node;
 use crate::outcome::RemovalCause;
 use crate::reclaim::Unlinked;
 use crate::shard::{Claimed, Shard};
-use crate::sweeper::Attendance;
 
 type Notices<K, V> = Vec<(Unlinked<Node<K, V>>, RemovalCause)>;
 
@@ -100,11 +99,11 @@ impl<'s, K, V> Outbox<'s, K, V> {
         }
     }
 
-    /// Makes sure that the sweeper visits a shard by `due`. The alarm is read under the claim: a
+    /// Makes sure that the sweeper visits a shard by `due`. The signal is read under the claim: a
     /// sweep that has not seen our change has already released this shard, and we see its reset.
     #[inline]
     pub(super) fn call_sweeper_by(&mut self, _: &Claimed<'s, K, V>, due: Deadline) {
-        if !self.store.alarm.covers(due) {
+        if !self.store.signal.is_scheduled_by(due) {
             self.call_sweeper();
         }
     }
@@ -117,7 +116,7 @@ impl<'s, K, V> Outbox<'s, K, V> {
     fn deliver(&mut self) {
         let (store, owner) = (self.store, Owner::of(self.store));
         // First, since a listener may block.
-        let mut is_unattended = self.ring();
+        let mut is_unattended = self.request_sweep();
         let Some(Work { mut notices, mut untidy, .. }) = self.work.take() else { return };
         if !notices.is_empty() || untidy.is_some() {
             let Some(frame) = Frame::enter(owner) else {
@@ -129,7 +128,7 @@ impl<'s, K, V> Outbox<'s, K, V> {
             };
             loop {
                 self.notify(notices);
-                is_unattended |= self.ring();
+                is_unattended |= self.request_sweep();
                 if let Some(shard) = self.work.take().and_then(|work| work.untidy).or(untidy.take())
                 {
                     store.do_chores(shard, &frame);
@@ -143,10 +142,10 @@ impl<'s, K, V> Outbox<'s, K, V> {
         }
     }
 
-    /// Rings the alarm if that was asked for. Returns true if no thread is there to hear it.
-    fn ring(&mut self) -> bool {
+    /// Requests a sweep if that was asked for. Returns true if no thread is there to hear it.
+    fn request_sweep(&mut self) -> bool {
         self.work.as_mut().is_some_and(|work| mem::take(&mut work.needs_sweeper))
-            && self.store.alarm.ring() == Attendance::Unavailable
+            && self.store.signal.request().is_err()
     }
 
     fn postponed(&self, frame: &Frame) -> Option<Notices<K, V>> {

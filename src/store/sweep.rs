@@ -6,7 +6,7 @@ use super::outbox::Outbox;
 use crate::callback;
 use crate::expiry::Deadline;
 use crate::shard::{Claimed, Shard};
-use crate::sweeper::{Attendance, NextSweep, Sweep};
+use crate::sweeper::{NextSweep, Sweep};
 use crate::sync::{self, sized, thread};
 
 /// How many tickets, timers or buckets are dealt with under one pin.
@@ -53,7 +53,7 @@ impl<K, V> Store<K, V> {
     pub(crate) fn give_back(&self) {
         self.tidy(Manner::Passing, usize::MAX);
         let is_clear = self.collect(Manner::Passing).is_some();
-        if !is_clear && self.alarm.ring() == Attendance::Unavailable {
+        if !is_clear && self.signal.request().is_err() {
             self.stand_in_for_sweeper();
         }
     }
@@ -67,7 +67,7 @@ impl<K, V> Store<K, V> {
     fn sweep_once(&self) -> NextSweep {
         let Some(_sweeping) = sync::try_lock(&self.upkeep.sweeping) else { return NextSweep::Soon };
         let _entered = callback::enter_sweep();
-        self.alarm.reset();
+        self.signal.begin_sweep();
         let is_behind = self.expire_all(Manner::Passing, SLICES_PER_SWEEP);
         self.shed();
         let is_untidy = self.tidy(Manner::Passing, SLICES_PER_SWEEP);
@@ -79,7 +79,7 @@ impl<K, V> Store<K, V> {
         let Some(next_due) = next_due.filter(|_| !is_untidy && !self.budget.is_over()) else {
             return NextSweep::Soon;
         };
-        self.alarm.set(next_due);
+        self.signal.schedule(next_due);
         self.time.sleep_until(next_due).map_or(NextSweep::WhenCalled, NextSweep::After)
     }
 
@@ -177,7 +177,7 @@ mod tests {
     fn the_sweeper_does_not_pause_while_a_due_timer_is_behind_others() {
         let (clock, hasher) = (ManualClock::new(), RandomState::new());
         let time = TimeSource::Custom(Arc::new(clock.clone()));
-        let (store, _staff) =
+        let (store, _threads) =
             Store::launch(Settings { time, ..Settings::default() }, Sweeper::Manual);
         // All in one slot of the wheel, which must be taken apart to reach the first.
         for key in 0..20_000 {

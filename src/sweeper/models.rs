@@ -1,23 +1,25 @@
-//! The alarm and the worker alone. In the whole cache, the fences of pins order much of this too.
-//! A lost call leaves every thread asleep, which loom reports.
+//! The signal and the thread alone. In the whole cache, the fences of pins order much of this too.
+//! A lost request leaves every thread asleep, which loom reports.
 
 use std::sync::Arc;
 
 use loom::sync::mpsc;
 
-use super::{Alarm, Enrolment, NextSweep, Sweep, Sweeper};
-use crate::sync::{AtomicBool, Relaxed, model};
+use super::registration::ThreadOwner;
+use super::{NextSweep, Registration, Sweep, SweepSignal};
+use crate::expiry::Deadline;
+use crate::sync::{AtomicBool, Relaxed, model, spawn};
 
 /// Says when a sweep has seen its work.
-struct Chore {
-    alarm: Arc<Alarm>,
+struct Probe {
+    signal: Arc<SweepSignal>,
     has_work: AtomicBool,
     done: mpsc::Sender<()>,
 }
 
-impl Sweep for Chore {
+impl Sweep for Probe {
     fn sweep(&self) -> NextSweep {
-        self.alarm.reset();
+        self.signal.begin_sweep();
         if self.has_work.load(Relaxed) {
             self.has_work.store(false, Relaxed);
             self.done.send(()).unwrap();
@@ -26,37 +28,59 @@ impl Sweep for Chore {
     }
 }
 
-fn enrol(done: &mpsc::Sender<()>) -> (Arc<Chore>, Enrolment) {
-    Sweeper::Shared.enrol(|alarm| Chore {
-        alarm,
-        has_work: AtomicBool::new(false),
-        done: done.clone(),
-    })
+fn probe(owner: &Arc<ThreadOwner>, done: &mpsc::Sender<()>) -> (Arc<Probe>, Registration) {
+    owner.register(|signal| Probe { signal, has_work: AtomicBool::new(false), done: done.clone() })
 }
 
-fn leave_work(chore: &Chore) {
-    chore.has_work.store(true, Relaxed);
-    chore.alarm.ring();
+fn leave_work(probe: &Probe) {
+    probe.has_work.store(true, Relaxed);
+    probe.signal.request().unwrap();
 }
 
 #[test]
-fn a_ring_of_an_alarm_that_is_already_ringing_is_heard() {
+fn a_request_that_joins_an_earlier_one_is_served() {
     model(3, || {
-        let (done, is_done) = mpsc::channel();
-        let (chore, _enrolment) = enrol(&done);
-        chore.alarm.ring();
-        leave_work(&chore);
+        let (owner, (done, is_done)) = (ThreadOwner::new(), mpsc::channel());
+        let (cache, _registration) = probe(&owner, &done);
+        cache.signal.request().unwrap();
+        leave_work(&cache);
         is_done.recv().unwrap();
     });
 }
 
 #[test]
-fn a_ring_while_the_thread_is_starting_for_another_cache_is_heard() {
+fn a_request_while_the_thread_is_starting_for_another_cache_is_served() {
     model(3, || {
-        let (done, is_done) = mpsc::channel();
-        let (first, second) = (enrol(&done), enrol(&done));
-        first.0.alarm.ring();
+        let (owner, (done, is_done)) = (ThreadOwner::new(), mpsc::channel());
+        let (first, second) = (probe(&owner, &done), probe(&owner, &done));
+        first.0.signal.request().unwrap();
         leave_work(&second.0);
         is_done.recv().unwrap();
+    });
+}
+
+#[test]
+fn the_thread_lets_go_of_a_removed_cache_while_it_runs_on() {
+    model(3, || {
+        let (owner, (done, _is_done)) = (ThreadOwner::new(), mpsc::channel());
+        let (mut cache, registration) = probe(&owner, &done);
+        cache.signal.request().unwrap();
+        drop(registration);
+        assert!(Arc::get_mut(&mut cache).is_some());
+    });
+}
+
+#[test]
+fn a_failed_start_leaves_no_signal_set() {
+    model(3, || {
+        let (owner, (done, _is_done)) = (ThreadOwner::new(), mpsc::channel());
+        owner.0.cannot_start.set(()).unwrap();
+        let caches = [probe(&owner, &done), probe(&owner, &done)];
+        let writers = caches.each_ref().map(|(cache, _)| {
+            let signal = Arc::clone(&cache.signal);
+            spawn(move || _ = signal.request())
+        });
+        writers.into_iter().for_each(|writer| writer.join().unwrap());
+        assert!(caches.iter().all(|(cache, _)| !cache.signal.is_scheduled_by(Deadline::PASSED)));
     });
 }

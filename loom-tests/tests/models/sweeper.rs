@@ -64,5 +64,6 @@ fn dropping_the_cache_against_a_sweep() {
         cache.insert(1, drops.value(2));
         drop(cache);
         assert_eq!(drops.count(), 2);
+        loom::stop_exploring();
     });
 }

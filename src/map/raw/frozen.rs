@@ -14,7 +14,7 @@ pub(in crate::map) struct Frozen<K, V>(RawMap<K, V>);
 impl<K, V> RawMap<K, V> {
     /// Stops the sweeper, and ends the locks of guards that were leaked, which `&mut self` shows to be out of use.
     pub(in crate::map) fn forget_leaked_guards(&mut self) {
-        self.managed.iter_mut().for_each(|managed| managed.staff = None);
+        self.managed.iter_mut().for_each(|managed| managed.threads = None);
         // From inside a callback, a sweep may not have let go yet. Then its locks must stand.
         if Arc::get_mut(&mut self.store).is_none() {
             return;

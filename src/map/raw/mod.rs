@@ -33,7 +33,7 @@ use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::{Node, NodeRef};
 use crate::outcome::RemovalCause;
-use crate::store::{Access, Listener, Settings, Sight, Staff, Store, Tenancy};
+use crate::store::{Access, BackgroundThreads, Listener, Settings, Sight, Store, Tenancy};
 use crate::sync::thread;
 
 type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
@@ -53,7 +53,7 @@ pub(super) struct RawMap<K, V> {
 }
 
 struct Managed<K, V> {
-    staff: Option<Staff<(), Cell<K, V>>>,
+    threads: Option<BackgroundThreads<(), Cell<K, V>>>,
     rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
     relaunch: fn(Rules<K, V>) -> RawMap<K, V>,
@@ -92,8 +92,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
             tenancy: Some(tenancy),
             ..rules.settings()
         };
-        let (store, staff) = Store::launch(settings, rules.sweeper);
-        let managed = Managed { staff: Some(staff), rules, relaunch: Self::managed };
+        let (store, threads) = Store::launch(settings, rules.sweeper);
+        let managed = Managed { threads: Some(threads), rules, relaunch: Self::managed };
         Self { managed: Some(Box::new(managed)), store, census }
     }
 }

@@ -11,6 +11,7 @@ use super::Worker;
 use crate::callback::{self, contain};
 use crate::expiry::Span;
 use crate::hash::KeyHash;
+use crate::memory::{OnceBox, ProcessLocal};
 use crate::store::Store;
 use crate::sync::{Condvar, Mutex, lock};
 
@@ -34,6 +35,13 @@ pub(crate) struct Crew<K, V> {
     pub(crate) min_hits: u64,
     most_workers: usize,
     start: Start<K, V>,
+    store: OnceBox<Weak<Store<K, V>>>,
+    /// A forked child starts with no workers, and never waits for its parent's or joins them.
+    state: ProcessLocal<Arc<PoolState<K, V>>>,
+}
+
+/// What the workers of one process share.
+pub(super) struct PoolState<K, V> {
     pub(super) books: Mutex<Books<K, V>>,
     pub(super) changed: Condvar,
 }
@@ -53,41 +61,49 @@ pub(super) struct Books<K, V> {
 
 impl<K, V> Crew<K, V> {
     pub(crate) fn new(plan: Plan<K, V>) -> Arc<Self> {
-        let books = Books {
-            store: Weak::new(),
-            inside: 0,
-            workers: 0,
-            is_called: false,
-            in_hand: BTreeMap::new(),
-            threads: Vec::new(),
-        };
         Arc::new(Self {
             after: Span::new(Some(plan.after)),
             min_hits: plan.min_hits,
             most_workers: plan.workers,
             start: plan.start,
-            books: Mutex::new(books),
-            changed: Condvar::new(),
+            store: OnceBox::default(),
+            state: ProcessLocal::default(),
         })
     }
 
-    pub(crate) fn employ(self: Arc<Self>, store: &Arc<Store<K, V>>) -> Employment<K, V> {
-        lock(&self.books).store = Arc::downgrade(store);
-        Employment(self)
+    /// Gives the workers their store. It must come before the first sweep.
+    pub(crate) fn attach(self: Arc<Self>, store: &Arc<Store<K, V>>) -> RefreshGuard<K, V> {
+        self.store.get_or_init(|| Arc::downgrade(store));
+        RefreshGuard(self)
+    }
+
+    fn state(&self) -> &Arc<PoolState<K, V>> {
+        self.state.get_or_init(|| {
+            let books = Books {
+                store: self.store.get().cloned().unwrap_or_default(),
+                inside: 0,
+                workers: 0,
+                is_called: false,
+                in_hand: BTreeMap::new(),
+                threads: Vec::new(),
+            };
+            Arc::new(PoolState { books: Mutex::new(books), changed: Condvar::new() })
+        })
     }
 
     /// Sees that workers come to `waiting` entries. It never waits for a refresh.
-    pub(crate) fn call(self: &Arc<Self>, waiting: usize) {
-        let mut books = lock(&self.books);
+    pub(crate) fn call(&self, waiting: usize) {
+        let state = self.state();
+        let mut books = lock(&state.books);
         books.is_called |= waiting > 0;
         let hired = waiting.min(self.most_workers - books.workers);
         books.workers += hired;
         drop(books);
         for number in 0..hired {
             if let Some(Some(thread)) =
-                contain(|| (self.start)(Worker::new(Arc::clone(self), number)))
+                contain(|| (self.start)(Worker::new(Arc::clone(state), number)))
             {
-                let threads = &mut lock(&self.books).threads;
+                let threads = &mut lock(&state.books).threads;
                 threads.retain(|thread| !thread.is_finished());
                 threads.push(thread);
             }
@@ -96,11 +112,11 @@ impl<K, V> Crew<K, V> {
 }
 
 /// Held by the cache's handles. Dropping it makes the workers let go of the store, and end.
-pub(crate) struct Employment<K, V>(Arc<Crew<K, V>>);
+pub(crate) struct RefreshGuard<K, V>(Arc<Crew<K, V>>);
 
-impl<K, V> Drop for Employment<K, V> {
+impl<K, V> Drop for RefreshGuard<K, V> {
     fn drop(&mut self) {
-        let Crew { books, changed, .. } = &*self.0;
+        let PoolState { books, changed } = &**self.0.state();
         let mut books = lock(books);
         books.store = Weak::new();
         if !callback::may_wait() {

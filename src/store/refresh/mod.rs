@@ -8,5 +8,5 @@ mod crew;
 mod renew;
 mod worker;
 
-pub(crate) use crew::{Crew, Employment, Plan};
+pub(crate) use crew::{Crew, Plan, RefreshGuard};
 pub(crate) use worker::Worker;

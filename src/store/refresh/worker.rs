@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Crew;
+use super::crew::PoolState;
 use crate::callback::contain;
 use crate::hash::KeyHash;
 use crate::options::Refreshed;
@@ -11,7 +11,7 @@ use crate::sync::lock;
 
 /// Counts among its crew's workers until it finds nothing left to do, or is dropped.
 pub(crate) struct Worker<K, V> {
-    crew: Arc<Crew<K, V>>,
+    crew: Arc<PoolState<K, V>>,
     /// The shard that it looks at first. It moves on each time, so that none is starved.
     shard: usize,
     /// The hash that no other worker may take.
@@ -22,7 +22,7 @@ pub(crate) struct Worker<K, V> {
 }
 
 impl<K, V> Worker<K, V> {
-    pub(super) fn new(crew: Arc<Crew<K, V>>, shard: usize) -> Self {
+    pub(super) fn new(crew: Arc<PoolState<K, V>>, shard: usize) -> Self {
         Self { crew, shard, hash: None, awaits_result: false, has_left: false }
     }
 

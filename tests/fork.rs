@@ -1,0 +1,251 @@
+//! Caches in a forked child, which has none of its parent's background threads.
+//!
+//! The standard library holds a lock while a thread starts or ends, and a child that inherits it can
+//! start no thread. So the cases run in turn, inside one test, and fork only when no thread does that.
+
+#![cfg(unix)]
+#![allow(unsafe_code)]
+
+mod support;
+
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
+
+use secondhand::{Cache, Clock, ManualClock, Options, Refresh, Refreshed, Sweeper};
+use support::{Tally, eventually, ms};
+
+const HOUR: Duration = Duration::from_secs(3_600);
+
+type Numbers = Cache<u64, u64>;
+
+#[test]
+fn caches_work_after_a_fork() {
+    new_and_inherited_caches_are_swept_in_each_generation();
+    an_inherited_cache_can_be_dropped_unused();
+    a_timer_from_before_the_fork_does_not_stand_for_a_later_one();
+    a_request_from_before_the_fork_does_not_stand_for_a_later_one();
+    a_cache_can_be_dropped_in_the_middle_of_its_parents_sweep();
+    the_child_has_refresh_workers_of_its_own();
+    // Last, since nothing waits for the threads of a bus to end.
+    #[cfg(feature = "bus")]
+    an_inherited_bus_is_disconnected_and_can_be_dropped();
+}
+
+#[test]
+#[ignore = "needs a fork-safe registry of collectors, and a check of the signal in every write"]
+fn caches_work_after_a_fork_of_a_busy_process() {
+    any_write_resumes_the_sweeping_of_an_inherited_cache();
+    a_fork_may_interrupt_the_building_and_dropping_of_caches();
+}
+
+/// Runs `work` on a forked child's copy of `inherited`, and fails if it panics or hangs. The parent
+/// gets its own copy back.
+#[track_caller]
+fn in_child<T>(inherited: T, work: impl FnOnce(T)) -> T {
+    // SAFETY: the child uses only the allocator, threads and caches, and never returns to the harness.
+    let child = unsafe { libc::fork() };
+    assert!(child >= 0, "cannot fork");
+    if child == 0 {
+        // The harness would capture the usual message, in memory that only the child has.
+        std::panic::set_hook(Box::new(|panic| _ = writeln!(std::io::stderr(), "{panic}")));
+        // SAFETY: it has no preconditions. The signal ends a child that hangs.
+        unsafe { libc::alarm(90) };
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(inherited)));
+        // SAFETY: it has no preconditions.
+        unsafe { libc::_exit(outcome.is_err().into()) };
+    }
+    let mut status = 0;
+    // SAFETY: `status` is valid for writing.
+    assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
+    assert_eq!(status, 0, "the child panicked or hung");
+    inherited
+}
+
+/// Checks that an entry is removed at its deadline, with no further call that could do it.
+#[track_caller]
+fn assert_swept(cache: &Numbers) {
+    let others = cache.len();
+    cache.insert_with(u64::MAX, 0, Options::new().ttl(ms(1)));
+    eventually("the entry has been swept", || cache.len() <= others);
+}
+
+/// Waits until the shared sweeper has finished with the requests made so far.
+fn await_sweeps() {
+    // The second request comes after the thread has set timers for all older ones.
+    (0..2).for_each(|_| assert_swept(&Cache::new(1)));
+}
+
+/// Keeps a sweeper inside the listener of one cache, until it is dropped.
+struct StalledSweep {
+    cache: Option<Numbers>,
+    gate: Arc<Barrier>,
+}
+
+impl StalledSweep {
+    fn new() -> Self {
+        let gate = Arc::new(Barrier::new(2));
+        let (theirs, writer) = (Arc::clone(&gate), std::thread::current().id());
+        let stall = move |_: &u64, _: &u64, _| {
+            assert_ne!(std::thread::current().id(), writer);
+            (0..2).for_each(|_| _ = theirs.wait());
+        };
+        let clock = ManualClock::new();
+        let cache = Cache::builder().clock(clock.clone()).on_removal(stall).build();
+        cache.insert_with(0, 0, Options::new().ttl(HOUR));
+        clock.advance(HOUR);
+        gate.wait();
+        Self { cache: Some(cache), gate }
+    }
+}
+
+impl Drop for StalledSweep {
+    fn drop(&mut self) {
+        if self.cache.is_some() {
+            self.gate.wait();
+        }
+    }
+}
+
+fn new_and_inherited_caches_are_swept_in_each_generation() {
+    let check = |inherited: &Numbers| {
+        assert_swept(inherited);
+        assert_swept(&Numbers::builder().sweeper(Sweeper::Dedicated).build());
+        assert_swept(&Cache::new(1));
+    };
+    let cache = Cache::new(10);
+    let _stalled = StalledSweep::new();
+    in_child((cache, Cache::new(10)), |(cache, other)| {
+        // The child's own sweeper is running at the second fork, and is not in `cache`.
+        assert_swept(&other);
+        check(&in_child(cache, |cache| check(&cache)));
+    });
+}
+
+fn an_inherited_cache_can_be_dropped_unused() {
+    let (cache, tally) = (Cache::new(10), Tally::default());
+    cache.insert_with(0, tally.value(), Options::new().ttl(HOUR));
+    await_sweeps();
+    in_child(cache, |cache| {
+        drop(cache);
+        assert_eq!(tally.alive(), 0);
+    });
+}
+
+/// A clock that never wakes a sweeper. The parent's sleeps for an hour, and a child's polls it.
+struct PolledClock {
+    parent: u32,
+    has_jumped: AtomicBool,
+}
+
+impl Clock for PolledClock {
+    fn now(&self) -> Duration {
+        if self.has_jumped.load(SeqCst) { 3 * HOUR } else { Duration::ZERO }
+    }
+
+    fn real_time_for(&self, _: Duration) -> Option<Duration> {
+        Some(if std::process::id() == self.parent { HOUR } else { Duration::ZERO })
+    }
+}
+
+fn a_timer_from_before_the_fork_does_not_stand_for_a_later_one() {
+    let clock = Arc::new(PolledClock { parent: std::process::id(), has_jumped: false.into() });
+    let cache = Cache::builder().clock(Arc::clone(&clock)).build();
+    cache.insert_with(0, 0, Options::new().ttl(HOUR));
+    await_sweeps();
+    in_child(cache, |cache| {
+        cache.insert_with(1, 1, Options::new().ttl(2 * HOUR));
+        clock.has_jumped.store(true, SeqCst);
+        eventually("both entries have been swept", || cache.is_empty());
+    });
+}
+
+fn a_request_from_before_the_fork_does_not_stand_for_a_later_one() {
+    let cache = Numbers::new(10);
+    let stalled = StalledSweep::new();
+    cache.insert_with(0, 0, Options::new().ttl(HOUR));
+    let cache = in_child(cache, |cache| assert_swept(&cache));
+    drop(stalled);
+    assert_swept(&cache);
+}
+
+fn a_cache_can_be_dropped_in_the_middle_of_its_parents_sweep() {
+    in_child(StalledSweep::new(), |mut stalled| {
+        stalled.cache = None;
+        assert_swept(&Cache::new(1));
+    });
+}
+
+fn the_child_has_refresh_workers_of_its_own() {
+    let gate = Arc::new(Barrier::new(2));
+    let theirs = Arc::clone(&gate);
+    let refresh = Refresh::after(ms(1), move |key: &u64, _: &u64| {
+        if *key != 0 {
+            return Refreshed::Value(1);
+        }
+        (0..2).for_each(|_| _ = theirs.wait());
+        Refreshed::Remove
+    });
+    let cache = Cache::builder().refresh(refresh.workers(1)).build();
+    cache.insert(0, 0);
+    // From here the parent's only worker is inside the refresh function.
+    gate.wait();
+    let _stalled = StalledSweep::new();
+    let cache = in_child(cache, drop);
+    let _cache = in_child(cache, |cache| {
+        cache.insert(1, 0);
+        eventually("the entry has been refreshed", || cache.get(&1) == Some(1));
+    });
+    gate.wait();
+}
+
+#[cfg(feature = "bus")]
+fn an_inherited_bus_is_disconnected_and_can_be_dropped() {
+    use secondhand::bus::{Bus, MemoryBroker};
+
+    let connect = || {
+        let bus = Bus::new(MemoryBroker::new());
+        let cache = Numbers::builder().name("numbers").build_on(&bus);
+        cache.invalidate(&0);
+        assert!(bus.wait_until_connected(HOUR) && bus.flush(HOUR));
+        (bus, cache)
+    };
+    let (bus, _cache) = in_child(connect(), |(bus, cache)| {
+        assert!(!bus.is_connected());
+        cache.insert(1, 1);
+        assert!(cache.invalidate(&1));
+        assert!(!bus.flush(HOUR));
+        drop((bus, cache));
+        connect();
+    });
+    assert!(bus.is_connected());
+}
+
+fn any_write_resumes_the_sweeping_of_an_inherited_cache() {
+    let (cache, tally) = (Cache::new(10), Tally::default());
+    let _stalled = StalledSweep::new();
+    (0..2).for_each(|_| _ = cache.insert(0, tally.value()));
+    in_child(&cache, |cache| {
+        cache.insert(0, tally.value());
+        eventually("the replaced values have been dropped", || tally.alive() == 1);
+    });
+}
+
+fn a_fork_may_interrupt_the_building_and_dropping_of_caches() {
+    let (has_started, is_done) = (Barrier::new(2), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            has_started.wait();
+            while !is_done.load(SeqCst) {
+                drop(Numbers::new(1));
+            }
+        });
+        has_started.wait();
+        let forks = || (0..100).for_each(|_| in_child((), |()| assert_swept(&Cache::new(1))));
+        let outcome = catch_unwind(forks);
+        is_done.store(true, SeqCst);
+        assert!(outcome.is_ok());
+    });
+}
