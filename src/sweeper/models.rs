@@ -23,6 +23,8 @@ impl Sweep for Probe {
         if self.has_work.load(Relaxed) {
             self.has_work.store(false, Relaxed);
             self.done.send(()).unwrap();
+            // Lets the receiver run while the sweep is still under way.
+            loom::thread::yield_now();
         }
         NextSweep::WhenCalled
     }
@@ -61,13 +63,20 @@ fn a_request_while_the_thread_is_starting_for_another_cache_is_served() {
 
 #[test]
 fn the_thread_lets_go_of_a_removed_cache_while_it_runs_on() {
-    model(3, || {
-        let (owner, (done, _is_done)) = (ThreadOwner::new(), mpsc::channel());
-        let (mut cache, registration) = probe(&owner, &done);
-        cache.signal.request().unwrap();
-        drop(registration);
-        assert!(Arc::get_mut(&mut cache).is_some());
-    });
+    for awaits_sweep in [false, true] {
+        model(3, move || {
+            let (owner, (done, is_done)) = (ThreadOwner::new(), mpsc::channel());
+            let (mut cache, registration) = probe(&owner, &done);
+            if awaits_sweep {
+                leave_work(&cache);
+                is_done.recv().unwrap();
+            } else {
+                cache.signal.request().unwrap();
+            }
+            drop(registration);
+            assert!(Arc::get_mut(&mut cache).is_some());
+        });
+    }
 }
 
 #[test]
