@@ -1,13 +1,19 @@
 //! Running listeners and destructors: their panics stop here, and they never nest within a cache.
 //!
-//! A callback that writes to its own cache causes more notices. Delivering those on the spot would
-//! recurse without bound, and would deadlock a listener that holds a lock of its own. So they wait
-//! in the thread's [`Frame`] for that cache, and the outermost call delivers them in order.
+//! A callback that writes to its own cache causes more notices and drops. Running those on the spot
+//! would recurse without bound, and would deadlock a listener that holds a lock of its own. So they
+//! wait in the thread's frame for that cache, and the outermost call runs them in order.
+//!
+//! The thread-local values here have no destructors, so all of this works while a thread is ending.
+
+#![allow(unsafe_code)]
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
 
 use crate::sync::per_thread;
 
@@ -25,21 +31,70 @@ fn discard(payload: Box<dyn Any + Send>) {
     }
 }
 
-/// Names a cache, by the address of its store.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Owner(usize);
+/// Says that a thread is running one cache's callbacks. It lives on that thread's stack.
+struct Frame {
+    /// The address of the cache's [`Callbacks`].
+    owner: *const (),
+    /// A [`Postponed`] of that cache's type of work.
+    postponed: *const (),
+    outer: *const Self,
+}
 
-impl Owner {
-    pub(crate) fn of<T>(store: &T) -> Self {
-        Self(std::ptr::from_ref(store).addr())
+impl Drop for Frame {
+    #[inline]
+    fn drop(&mut self) {
+        INNERMOST.with(|innermost| innermost.set(self.outer));
     }
 }
 
-type Postponed = VecDeque<Box<dyn Any>>;
-
 per_thread! {
-    /// The caches whose callbacks this thread is in, outermost first, with what waits for each.
-    static FRAMES: RefCell<Vec<(Owner, Postponed)>> = RefCell::new(Vec::new());
+    /// Null, or the latest frame that is still on this thread's stack.
+    static INNERMOST: Cell<*const Frame> = Cell::new(ptr::null());
+}
+
+/// The work that nested calls have left to the outermost one, oldest first.
+pub(crate) type Postponed<W> = RefCell<VecDeque<W>>;
+
+/// Whether a call was made from one of its own cache's callbacks.
+pub(crate) enum Nesting<'f, W> {
+    /// It was not, so it may run callbacks, and must then do the work that they postpone.
+    Outermost(&'f Postponed<W>),
+    Nested(&'f Postponed<W>),
+}
+
+/// Identifies one cache, whose nested calls postpone work of type `W`.
+pub(crate) struct Callbacks<W> {
+    /// It takes up room, so that no other has its address.
+    _identity: u8,
+    invariant: PhantomData<fn(W) -> W>,
+}
+
+impl<W> Default for Callbacks<W> {
+    fn default() -> Self {
+        Self { _identity: 0, invariant: PhantomData }
+    }
+}
+
+impl<W> Callbacks<W> {
+    /// Runs `body` in this thread's frame for the cache, which it opens if there is none.
+    #[inline]
+    pub(crate) fn enter<R>(&self, body: impl FnOnce(Nesting<'_, W>) -> R) -> R {
+        let (owner, outer) = (ptr::from_ref(self).cast(), INNERMOST.with(Cell::get));
+        // SAFETY: every frame in the list belongs to a call of this function that is below us.
+        let frame_at = |frame: *const Frame| unsafe { frame.as_ref() };
+        let mut frames = std::iter::successors(frame_at(outer), |frame| frame_at(frame.outer));
+        let (postponed, frame);
+        let nesting = if let Some(open) = frames.find(|frame| frame.owner == owner) {
+            // SAFETY: that call borrows what is at `owner`, so it is `self`, and the type is the same.
+            Nesting::Nested(unsafe { &*open.postponed.cast() })
+        } else {
+            postponed = Postponed::default();
+            frame = Frame { owner, postponed: ptr::from_ref(&postponed).cast(), outer };
+            INNERMOST.with(|innermost| innermost.set(&raw const frame));
+            Nesting::Outermost(&postponed)
+        };
+        body(nesting)
+    }
 }
 
 per_thread! {
@@ -49,7 +104,7 @@ per_thread! {
 /// Whether this thread is in a listener or destructor that some cache called, or in any user code
 /// that a sweep called.
 pub(crate) fn is_running() -> bool {
-    FRAMES.try_with(|frames| !frames.borrow().is_empty()).unwrap_or(false)
+    INNERMOST.try_with(|innermost| !innermost.get().is_null()).unwrap_or(false)
         || IS_SWEEPING.try_with(Cell::get).unwrap_or(false)
 }
 
@@ -79,44 +134,4 @@ pub(crate) fn enter_background() {
 /// may be that very work, or be holding it up.
 pub(crate) fn may_wait() -> bool {
     !is_running() && !IS_BACKGROUND.try_with(Cell::get).unwrap_or(false)
-}
-
-/// The right to run one cache's callbacks on this thread.
-pub(crate) struct Frame(());
-
-impl Frame {
-    /// Opens a frame, unless this thread is already in a callback of `owner`.
-    pub(crate) fn enter(owner: Owner) -> Option<Self> {
-        let nested = FRAMES.try_with(|frames| {
-            let mut frames = frames.borrow_mut();
-            let nested = frames.iter().any(|(open, _)| *open == owner);
-            if !nested {
-                frames.push((owner, VecDeque::new()));
-            }
-            nested
-        });
-        // A thread that is ending has no frames left to keep, and runs its callbacks at once.
-        (!nested.unwrap_or(false)).then(|| Self(()))
-    }
-
-    /// Leaves `work` to the open frame of `owner`, which [`Frame::enter`] has just found.
-    pub(crate) fn postpone<T: 'static>(owner: Owner, work: T) {
-        FRAMES.with(|frames| {
-            let mut frames = frames.borrow_mut();
-            let frame = frames.iter_mut().find(|(open, _)| *open == owner);
-            frame.expect("the owner has an open frame").1.push_back(Box::new(work));
-        });
-    }
-
-    /// Takes the oldest work that was left to this frame.
-    pub(crate) fn next_postponed<T: 'static>(&self) -> Option<T> {
-        let work = FRAMES.try_with(|frames| frames.borrow_mut().last_mut()?.1.pop_front());
-        Some(*work.ok()??.downcast().expect("a cache postpones one type of work"))
-    }
-}
-
-impl Drop for Frame {
-    fn drop(&mut self) {
-        let _ = FRAMES.try_with(|frames| frames.borrow_mut().pop());
-    }
 }

@@ -28,17 +28,13 @@ fn caches_work_after_a_fork() {
     a_timer_from_before_the_fork_does_not_stand_for_a_later_one();
     a_request_from_before_the_fork_does_not_stand_for_a_later_one();
     a_cache_can_be_dropped_in_the_middle_of_its_parents_sweep();
+    a_fork_lets_a_sweep_that_is_under_way_end();
     the_child_has_refresh_workers_of_its_own();
+    any_write_resumes_the_sweeping_of_an_inherited_cache();
+    a_fork_may_interrupt_the_building_and_dropping_of_caches();
     // Last, since nothing waits for the threads of a bus to end.
     #[cfg(feature = "bus")]
     an_inherited_bus_is_disconnected_and_can_be_dropped();
-}
-
-#[test]
-#[ignore = "needs a fork-safe registry of collectors, and a check of the signal in every write"]
-fn caches_work_after_a_fork_of_a_busy_process() {
-    any_write_resumes_the_sweeping_of_an_inherited_cache();
-    a_fork_may_interrupt_the_building_and_dropping_of_caches();
 }
 
 /// Runs `work` on a forked child's copy of `inherited`, and fails if it panics or hangs. The parent
@@ -175,6 +171,24 @@ fn a_cache_can_be_dropped_in_the_middle_of_its_parents_sweep() {
     in_child(StalledSweep::new(), |mut stalled| {
         stalled.cache = None;
         assert_swept(&Cache::new(1));
+    });
+}
+
+fn a_fork_lets_a_sweep_that_is_under_way_end() {
+    static GATE: std::sync::Mutex<Option<Arc<Barrier>>> = std::sync::Mutex::new(None);
+
+    extern "C" fn open_gate() {
+        GATE.lock().unwrap().take().map(|gate| gate.wait());
+    }
+
+    let mut stalled = StalledSweep::new();
+    *GATE.lock().unwrap() = Some(Arc::clone(&stalled.gate));
+    // SAFETY: the handler runs in the parent. Being the latest, it runs before the library's.
+    assert_eq!(unsafe { libc::pthread_atfork(Some(open_gate), None, None) }, 0);
+    in_child(stalled.cache.take().unwrap(), |cache| {
+        cache.insert(1, 1);
+        cache.run_pending_tasks();
+        assert_eq!(cache.len(), 1);
     });
 }
 

@@ -65,7 +65,7 @@ fn memory_comes_back_after_a_guard_is_held() {
     let grown = heap_since_now();
     let cache = Cache::builder().sweeper(Sweeper::Manual).build();
     let pinned = cache.pin();
-    (0..50_000).for_each(|value| _ = cache.insert(0, value));
+    (0..100_000).for_each(|value| _ = cache.insert(0, value));
     assert!(grown() > 2_000 * KIB);
     drop(pinned);
     cache.run_pending_tasks();
@@ -160,7 +160,9 @@ fn guards_that_outlive_their_caches_hold_up_no_later_one() {
         drop(cache);
     }
     a_guard_on_one_cache_does_not_hold_up_another();
-    // More than there are collectors, so that these share.
+    // A pin on one of very many caches still holds up no other.
+    let guarded = Numbers::new(1);
+    let _pinned = guarded.pin();
     let (caches, tally) = ([(); 200].map(|()| Cache::new(1)), Tally::default());
     for cache in &caches {
         (0..10).for_each(|key| _ = cache.insert(key, tally.value()));

@@ -10,7 +10,7 @@ use crate::hash::RandomState;
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
 use crate::refresh::Refresh;
-use crate::store::{Crew, Listener, Settings, Store};
+use crate::store::{Crew, Settings, Store};
 use crate::sweeper::Sweeper;
 
 const MAX_SHARDS: usize = 1 << 16;
@@ -51,7 +51,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Limits the sum of the entries' weights, which without a weigher is their number. By default
     /// there is no limit.
     ///
-    /// While threads are writing, the cache may be over by up to 32 entries for each of them.
+    /// While threads are writing, the cache may be over by up to 32 entries for each of them. Values
+    /// that have left and wait to be dropped weigh at most a sixteenth of the capacity more.
     pub fn max_capacity(mut self, max_capacity: u64) -> Self {
         self.settings.capacity = Some(max_capacity);
         self
@@ -121,7 +122,7 @@ impl<K, V, S> Builder<K, V, S> {
         K: 'static,
         V: 'static,
     {
-        self.settings.listener = Some(Listener::new(listener));
+        self.settings.listener = Some(Box::new(listener));
         self
     }
 
@@ -219,7 +220,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         let users = self.settings.listener.take();
         self.on_removal(move |key, value, cause| {
             first(key, value, cause);
-            users.iter().for_each(|listener| (listener.notify)(key, value, cause));
+            users.iter().for_each(|listener| listener(key, value, cause));
         })
     }
 }

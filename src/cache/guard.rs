@@ -8,15 +8,14 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use crate::hash::{KeyHash, RandomState};
-use crate::index::Held;
-use crate::node::Node;
-use crate::store::{Store, View};
+use crate::node::EntryHandle;
+use crate::store::{LastingView, Store};
 
 /// A value borrowed from a cache, by [`Cache::get_ref`](crate::Cache::get_ref).
 ///
-/// It blocks nobody: the entry can be replaced or removed, and this value stays readable. But while
-/// it lives, no value that leaves the cache is dropped, so hold it briefly. It is not `Send`, which
-/// keeps it from being held across an `.await` in a spawned task.
+/// It blocks nobody: the entry can be replaced or removed, and this value stays readable. It keeps
+/// this value alive and no other, so it may be held for long, and across an `.await`. If the value
+/// leaves the cache meanwhile, the last `Ref` to it drops it.
 ///
 /// Its methods hide those of the value with the same names. Reach them as in `guard.value().weight()`.
 ///
@@ -40,7 +39,16 @@ use crate::store::{Store, View};
 /// assert_eq!(text, "one");
 /// ```
 ///
-/// Nor the guard after its cache:
+/// It can move to another thread or task:
+///
+/// ```
+/// let cache = secondhand::Cache::new(1);
+/// cache.insert(1, "one".to_owned());
+/// let guard = cache.get_ref(&1).unwrap();
+/// std::thread::scope(|scope| _ = scope.spawn(move || assert_eq!(*guard, "one")));
+/// ```
+///
+/// It cannot be used after its cache:
 ///
 /// ```compile_fail,E0505
 /// let cache = secondhand::Cache::new(1);
@@ -50,7 +58,7 @@ use crate::store::{Store, View};
 /// assert_eq!(*guard, "one");
 /// ```
 pub struct Ref<'c, K, V> {
-    pub(super) held: Held<'c, Node<K, V>>,
+    pub(super) handle: EntryHandle<'c, K, V>,
     pub(super) store: &'c Store<K, V>,
 }
 
@@ -58,25 +66,25 @@ impl<K, V> Ref<'_, K, V> {
     /// The key that was stored with the value.
     #[must_use]
     pub fn key(&self) -> &K {
-        self.held.node().key()
+        self.handle.entry().key()
     }
 
     /// The value, which this guard also derefs to.
     #[must_use]
     pub fn value(&self) -> &V {
-        self.held.node().value()
+        self.handle.entry().value()
     }
 
     /// The weight that the entry counts for.
     #[must_use]
     pub fn weight(&self) -> u64 {
-        self.held.node().weight()
+        self.handle.entry().weight()
     }
 
     /// The time until the value expires, if it does: the nearer of its time to live and to idle.
     #[must_use]
     pub fn ttl(&self) -> Option<Duration> {
-        self.store.time_left(self.held.node())
+        self.store.time_left(*self.handle.entry())
     }
 }
 
@@ -104,7 +112,8 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 /// A handle for a run of reads, from [`Cache::pin`](crate::Cache::pin).
 ///
 /// Each read sees the cache as it is then, and what it returns stays readable for as long as the
-/// handle lives. As with a [`Ref`], no value that leaves the cache is dropped meanwhile.
+/// handle lives. No value that leaves the cache is dropped meanwhile, so hold it briefly. To keep
+/// one value for longer, use a [`Ref`].
 ///
 /// ```
 /// let cache = secondhand::Cache::new(1);
@@ -126,7 +135,7 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 pub struct Pinned<'c, K, V, S = RandomState> {
     pub(super) hasher: &'c S,
     pub(super) store: &'c Store<K, V>,
-    pub(super) view: View<'c, K, V>,
+    pub(super) view: LastingView<'c, K, V>,
 }
 
 impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {

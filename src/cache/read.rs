@@ -7,7 +7,8 @@ use equivalent::Equivalent;
 
 use super::{Cache, Pinned, Ref};
 use crate::hash::KeyHash;
-use crate::node::NodeRef;
+use crate::node::EntryRef;
+use crate::reclaim::Scope;
 use crate::store::{Access, Store};
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
@@ -36,7 +37,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.read(key, Access::Use, |node, value| (value.clone(), self.store.time_left(node)))
+        self.read(key, Access::Use, |node, value| (value.clone(), self.store.time_left(*node)))
     }
 
     /// As [`get`](Self::get), but not counted as a use: not for eviction, for the time to idle, or
@@ -74,11 +75,8 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         K: 'static,
         V: 'static,
     {
-        let (hash, store) = (self.hash(key), &*self.store);
-        let held = store
-            .view()
-            .hold(|view| Some(store.read(view, hash, |stored| key.equivalent(stored))?.0));
-        held.map(|held| Ref { held, store })
+        let store = &*self.store;
+        self.read(key, Access::Use, |entry, _| Ref { handle: store.handle(entry), store })
     }
 
     /// Returns a handle for a run of reads, which is cheaper than as many calls to `get`.
@@ -101,7 +99,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: &Q,
         access: Access,
-        copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+        copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
     ) -> Option<R> {
         let (hash, store) = (self.hash(key), &*self.store);
         if !store.is_bare() {
@@ -110,7 +108,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
                 Access::Peek => read_attended::<false, _, _, _, _>(store, key, hash, copy),
             };
         }
-        if let Some(view) = store.try_view()
+        if let Some(view) = store.try_view(Scope::Key(hash))
             && let Some(reading) =
                 Store::read_bare(&view, hash, access, |stored| key.equivalent(stored))
         {
@@ -126,10 +124,10 @@ fn read_attended<const IS_USE: bool, K, V, Q: Equivalent<K> + ?Sized, R>(
     store: &Store<K, V>,
     key: &Q,
     hash: KeyHash,
-    copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+    copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
 ) -> Option<R> {
     let access = if IS_USE { Access::Use } else { Access::Peek };
-    if let Some(view) = store.try_view()
+    if let Some(view) = store.try_view(Scope::Key(hash))
         && let Some(reading) =
             store.read_first(&view, hash, access, |stored| key.equivalent(stored))
     {
@@ -145,9 +143,9 @@ fn search<K, V, Q: Equivalent<K> + ?Sized, R>(
     key: &Q,
     hash: KeyHash,
     access: Access,
-    copy: impl FnOnce(NodeRef<'_, K, V>, &V) -> R,
+    copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
 ) -> Option<R> {
-    let view = store.view();
+    let view = store.view(Scope::Key(hash));
     let reading = store.search(&view, hash, access, |stored| key.equivalent(stored));
     reading.map(|(node, value)| copy(node, value))
 }

@@ -9,6 +9,7 @@ use crate::outcome::RemovalCause;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Removes the key's value and returns a clone of it, since readers may still hold the original.
+    /// The original is dropped as by [`invalidate`](Self::invalidate).
     pub fn remove<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
@@ -18,6 +19,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Removes the key's value, and returns whether it had a live one.
+    ///
+    /// The value is dropped before this returns, after the listener has been told, unless a reader of
+    /// the key, a [`Ref`](crate::Ref), a [`Pinned`](crate::Pinned) or a scan holds it. So the caller
+    /// must not hold a lock that the value's `Drop` takes.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let (cache, connection) = (secondhand::Cache::new(100), Arc::new("connection"));
+    /// cache.insert(1, Arc::clone(&connection));
+    /// assert!(cache.invalidate(&1));
+    /// assert_eq!(Arc::strong_count(&connection), 1);
+    /// ```
     pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
         self.invalidate_for(key, RemovalCause::Explicit)
     }

@@ -30,7 +30,7 @@ impl<N> Clone for Found<'_, N> {
 impl<N> Copy for Found<'_, N> {}
 
 impl<'p, N: Link> Found<'p, N> {
-    /// What `word` holds, which was read from `place` under the pin that `home` borrows.
+    /// What `word` holds, which was read from `place` under the guard that `home` borrows.
     #[inline(always)]
     pub(super) fn new(home: Home<'p>, place: usize, word: Word) -> Option<Self> {
         word.node().map(|address| Self {
@@ -49,7 +49,7 @@ impl<'p, N: Link> Found<'p, N> {
 
     #[inline(always)]
     pub(crate) fn node(self) -> N::Ref<'p> {
-        // SAFETY: a node that is reached under a pin outlives that pin.
+        // SAFETY: a node that is reached under a guard outlives that guard.
         unsafe { N::borrow(self.address()) }
     }
 
@@ -69,7 +69,7 @@ pub(crate) struct Vacancy<'p> {
     pub(super) home: Home<'p>,
     pub(super) control: Control,
     /// The nodes with the key's hash that hold other keys, sorted. Nearly always there are none.
-    /// The pin keeps their addresses from being reused.
+    /// The guard keeps their addresses from being reused.
     pub(super) strangers: Vec<NonNull<()>>,
 }
 
@@ -160,7 +160,7 @@ impl<N: Link> View<'_, N> {
         }
         // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
         if control.may_spill(hash) && !control.is_moved() {
-            for word in home.spill(&self.pin).words() {
+            for word in home.spill(&self.guard).words() {
                 if let Some(found) = Found::<N>::new(home, SPILLED, *word)
                     && found.hash() == hash
                     && is_wanted(found)

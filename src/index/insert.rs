@@ -144,7 +144,7 @@ impl<N: Link> View<'_, N> {
         newcomer: Newcomer<'_>,
     ) -> Result<(), Obstacle> {
         if before.may_spill(newcomer.hash) {
-            let spill = home.spill(&self.pin);
+            let spill = home.spill(&self.guard);
             if spill.is_open() {
                 return Err(Obstacle::Crowd);
             }
@@ -185,7 +185,7 @@ impl<N: Link> View<'_, N> {
     #[cold]
     fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<Linked, Obstacle> {
         loop {
-            let spill = home.spill(&self.pin);
+            let spill = home.spill(&self.guard);
             if spill.word().is_frozen() {
                 return Err(Obstacle::Resize);
             }

@@ -16,7 +16,7 @@
 //! - A bucket speaks for its keys until it is marked as moved, and then its successor in the next
 //!   table does. Its words are frozen before they are copied (`resize.rs`).
 //! - Nodes and tables are freed only a grace period after they become unreachable. Spills wait only
-//!   for the epoch, so a pin must enter that before it reads one (`Home::spill`).
+//!   for crossbeam-epoch, so a guard must pin that before it reads one (`Home::spill`).
 
 #![allow(unsafe_code)]
 
@@ -33,6 +33,8 @@ mod update;
 mod word;
 
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
 use std::ptr::NonNull;
 
 use control::Control;
@@ -44,7 +46,7 @@ use table::{Home, Table};
 pub(crate) use word::Mark;
 
 use crate::hash::KeyHash;
-use crate::reclaim::{Domain, Pin};
+use crate::reclaim::{Domain, Guard, OwnedSlot, Scope};
 use crate::sync::{Acquire, AtomicPtr, Relaxed, advisory};
 
 /// An owning pointer to a node, as `Box` is.
@@ -96,7 +98,7 @@ impl<N: Link> Index<N> {
         let reserved = reserved.min(MAX_RESERVED);
         Self {
             root: AtomicPtr::new(Table::allocate(resize::buckets_for(reserved)).as_ptr()),
-            domain: Domain::new(),
+            domain: Domain::default(),
             reserved: reserved.into(),
             owns: PhantomData,
             invariant: PhantomData,
@@ -104,19 +106,22 @@ impl<N: Link> Index<N> {
     }
 
     #[inline(always)]
-    pub(crate) fn view(&self) -> View<'_, N> {
-        View { index: self, pin: self.domain.pin() }
+    pub(crate) fn view(&self, scope: Scope) -> View<'_, N> {
+        View { index: self, guard: self.domain.guard(scope) }
     }
 
-    /// As [`Index::view`], by a glance only: `None` if this thread has no perch, or is using it.
+    /// As [`Index::view`], if that takes no call.
     #[inline(always)]
-    pub(crate) fn try_view(&self) -> Option<View<'_, N>> {
-        Some(View { index: self, pin: self.domain.try_glance()? })
+    pub(crate) fn try_view(&self, scope: Scope) -> Option<View<'_, N>> {
+        Some(View { index: self, guard: self.domain.try_guard(scope)? })
     }
 
-    /// A view that may be held for long, without slowing this thread's other calls.
-    pub(crate) fn lasting_view(&self) -> View<'_, N> {
-        View { index: self, pin: self.domain.pin_epoch() }
+    #[inline]
+    pub(crate) fn lasting_view(&self) -> LastingView<'_, N> {
+        // SAFETY: the guard stays in a `ManuallyDrop`, and is lent only while the slot is beside it.
+        let (guard, slot) = unsafe { self.domain.split_guard(Scope::AllKeys) };
+        let view = ManuallyDrop::new(View { index: self, guard: ManuallyDrop::into_inner(guard) });
+        LastingView { view, _slot: slot }
     }
 
     pub(crate) fn domain(&self) -> &Domain {
@@ -129,7 +134,7 @@ impl<N: Link> Index<N> {
 
     /// Grows the table for this many entries, and keeps it so.
     pub(crate) fn reserve(&self, entries: usize) {
-        let (view, entries) = (self.view(), entries.min(MAX_RESERVED));
+        let (view, entries) = (self.view(Scope::Metadata), entries.min(MAX_RESERVED));
         self.reserved.fetch_max(entries, Relaxed);
         while {
             view.grow_for(entries);
@@ -145,7 +150,7 @@ impl<N: Link> Index<N> {
 
 impl<N: Link> Drop for Index<N> {
     fn drop(&mut self) {
-        let view = self.view();
+        let view = self.view(Scope::Metadata);
         while view.help_resize(usize::MAX) {}
         drop(view);
         let root = self.root.load(Relaxed);
@@ -164,31 +169,22 @@ impl<N: Link> Drop for Index<N> {
     }
 }
 
-/// The index, pinned: whatever is found through it stays readable for as long as it lives.
+/// The index under a guard: whatever is found through it stays allocated for as long as it lives.
 pub(crate) struct View<'i, N: Link> {
     index: &'i Index<N>,
-    pin: Pin<'i>,
+    guard: Guard<'i>,
 }
 
 impl<'i, N: Link> View<'i, N> {
-    pub(crate) fn pin(&self) -> &Pin<'i> {
-        &self.pin
-    }
-
-    /// Keeps this view's pin for as long as the node that `find` finds through it is held.
-    #[inline]
-    pub(crate) fn hold(
-        self,
-        find: impl for<'p> FnOnce(&'p Self) -> Option<N::Ref<'p>>,
-    ) -> Option<Held<'i, N>> {
-        let address = N::address(find(&self)?);
-        Some(Held { address, _view: self })
+    #[inline(always)]
+    pub(crate) fn guard(&self) -> &Guard<'i> {
+        &self.guard
     }
 
     #[inline(always)]
     fn root(&self) -> &Table {
         // Acquire: pairs with the promotion in `resize.rs`, so the table's buckets are filled.
-        // SAFETY: the root is never null, and a table reached under a pin outlives that pin.
+        // SAFETY: the root is never null, and a table reached under a guard outlives that guard.
         unsafe { &*self.index.root.load(Acquire) }
     }
 
@@ -207,17 +203,19 @@ impl<'i, N: Link> View<'i, N> {
     }
 }
 
-/// One node, and the pin that keeps it readable.
-pub(crate) struct Held<'i, N: Link> {
-    address: NonNull<()>,
-    _view: View<'i, N>,
+/// A view of all keys for a user to hold. Its destructor does not borrow the index, so the compiler
+/// lets it be dropped after the cache.
+pub(crate) struct LastingView<'i, N: Link> {
+    view: ManuallyDrop<View<'i, N>>,
+    _slot: OwnedSlot,
 }
 
-impl<N: Link> Held<'_, N> {
-    #[inline]
-    pub(crate) fn node(&self) -> N::Ref<'_> {
-        // SAFETY: the node was found under the pin that we still hold.
-        unsafe { N::borrow(self.address) }
+impl<'i, N: Link> Deref for LastingView<'i, N> {
+    type Target = View<'i, N>;
+
+    #[inline(always)]
+    fn deref(&self) -> &View<'i, N> {
+        &self.view
     }
 }
 

@@ -110,7 +110,7 @@ impl<N: Link> View<'_, N> {
                 .is_ok()
         {
             // SAFETY: our exchange made the table unreachable, and freeing it frees no node.
-            unsafe { self.pin.retire(root, Table::free) }
+            unsafe { self.guard.retire(root, Table::free) }
         }
         true
     }
@@ -133,13 +133,13 @@ impl<N: Link> View<'_, N> {
         let sources = (group * merged..(group + 1) * merged).map(|number| old.home_at(number));
 
         // Once any source has moved the targets are complete, and its nodes may have been freed.
-        // While none has, all their nodes are still in the index, and our pin holds them.
+        // While none has, all their nodes are still in the index, and our guard holds them.
         if !sources.clone().any(|source| source.control().is_moved()) {
-            sources.clone().for_each(|source| source.freeze(&self.pin));
+            sources.clone().for_each(|source| source.freeze(&self.guard));
             for target in (group * split..(group + 1) * split).map(|number| new.home_at(number)) {
                 let nodes = sources.clone().flat_map(|source| {
                     source
-                        .words(&self.pin)
+                        .words(&self.guard)
                         .filter_map(move |(at, word)| Found::<N>::new(source, at, word))
                 });
                 let entries = nodes.map(|found| (found.hash(), found.word.thawed()));

@@ -7,7 +7,7 @@ use super::find::Found;
 use super::{Link, View};
 use crate::hash::KeyHash;
 
-/// The lowest hash that a scan has yet to cover. It holds no pin.
+/// The lowest hash that a scan has yet to cover. It holds no guard.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Cursor(u64);
 
@@ -49,7 +49,7 @@ impl<N: Link> View<'_, N> {
         }
         let covered = cursor.0..end;
         cursor.0 = end;
-        home.words(&self.pin)
+        home.words(&self.guard)
             .filter_map(move |(place, word)| Found::<N>::new(home, place, word))
             .filter(move |found| covered.contains(&found.hash().0.into()))
     }

@@ -11,7 +11,7 @@ use super::spill::Spill;
 use super::word::Word;
 use crate::hash::KeyHash;
 use crate::memory::{self, Zeroable, Zeroed};
-use crate::reclaim::Pin;
+use crate::reclaim::Guard;
 use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
 
 /// One cache line.
@@ -98,7 +98,7 @@ impl Table {
     #[inline]
     pub(super) fn next(&self) -> Option<&Self> {
         // Acquire: pairs with the exchange in `start_resize`, so the table is fully built.
-        // SAFETY: a table is retired after its predecessor, so the pin that holds us holds it.
+        // SAFETY: a table is retired after its predecessor, so the guard that holds us holds it.
         unsafe { self.next.load(Acquire).as_ref() }
     }
 
@@ -169,9 +169,9 @@ impl<'p> Home<'p> {
     }
 
     #[inline]
-    pub(super) fn spill(self, pin: &'p Pin<'_>) -> Spill<'p> {
-        pin.enter_epoch();
-        // SAFETY: an array that is reached in the epoch outlives the pin, as the table does.
+    pub(super) fn spill(self, guard: &'p Guard<'_>) -> Spill<'p> {
+        guard.protect_spills();
+        // SAFETY: an array that is reached in the epoch outlives the guard, as the table does.
         unsafe { self.spill_unguarded() }
     }
 
@@ -189,8 +189,8 @@ impl<'p> Home<'p> {
     }
 
     /// Every word of the bucket and its place, empty slots included.
-    pub(super) fn words(self, pin: &'p Pin<'_>) -> impl Iterator<Item = (usize, Word)> {
-        self.words_with(self.spill(pin))
+    pub(super) fn words(self, guard: &'p Guard<'_>) -> impl Iterator<Item = (usize, Word)> {
+        self.words_with(self.spill(guard))
     }
 
     pub(super) fn words_with(self, spill: Spill<'p>) -> impl Iterator<Item = (usize, Word)> {
@@ -199,9 +199,9 @@ impl<'p> Home<'p> {
     }
 
     /// Makes every later exchange of this bucket's slots and spill fail.
-    pub(super) fn freeze(self, pin: &Pin<'_>) {
+    pub(super) fn freeze(self, guard: &Guard<'_>) {
         // The spill's pointer is written back, so its array must not be freed and reused meanwhile.
-        pin.enter_epoch();
+        guard.protect_spills();
         for cell in self.bucket.slots.iter().chain([&self.table.spills[self.number]]) {
             let mut word = Word(cell.load(Acquire));
             while !word.is_frozen() {

@@ -69,7 +69,7 @@ impl<N: Link> View<'_, N> {
                 }
                 word.is_frozen()
             } else {
-                let spill = home.spill(&self.pin);
+                let spill = home.spill(&self.guard);
                 let Some(at) = spill.words().iter().position(|word| *word == old) else {
                     return false;
                 };
@@ -102,7 +102,7 @@ impl<N: Link> View<'_, N> {
         let replaced = home.exchange_spill(old.word(), new.word()).is_ok();
         if replaced {
             // SAFETY: our exchange made the array unreachable, and freeing it frees no node.
-            unsafe { self.pin.defer(move || old.free()) }
+            unsafe { self.guard.retire_spill(move || old.free()) }
         } else {
             // SAFETY: the array was never shared.
             unsafe { new.free() }
@@ -121,7 +121,7 @@ impl<N: Link> View<'_, N> {
         }
         // An insert that announced itself before our exchange has opened or replaced this array.
         // One that does so later clears `UNDISTURBED`.
-        let spill = home.spill(&self.pin);
+        let spill = home.spill(&self.guard);
         let filter = spill.words().iter().fold(0, |filter, word| {
             let found = Found::<N>::new(home, SPILLED, *word);
             filter | found.map_or(0, |found| Control::filter_bit(found.hash()))

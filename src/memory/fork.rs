@@ -22,7 +22,7 @@ impl ForkGeneration {
     /// Returns the current generation, and makes sure that every later fork is counted.
     pub(crate) fn track() -> Self {
         #[cfg(all(unix, not(loom)))]
-        count_forks();
+        handlers::install();
         Self::current()
     }
 
@@ -37,21 +37,64 @@ impl ForkGeneration {
     }
 }
 
-/// Installs the fork handler. A `Once` could be inherited half run, so threads that race here each
-/// install it, which only makes the generation grow in larger steps.
+/// Makes forks wait until the result is dropped, for up to half a second. Background work holds this,
+/// so that a cache which none of the user's threads is using is also idle in the child.
+pub(crate) fn delay_forks() -> impl Sized {
+    #[cfg(all(unix, not(loom)))]
+    handlers::BACKGROUND_WORK.get_or_init(Default::default).read()
+}
+
 #[cfg(all(unix, not(loom)))]
-fn count_forks() {
-    static IS_INSTALLED: advisory::AtomicU8 = advisory::AtomicU8::new(0);
+mod handlers {
+    use std::cell::Cell;
+    use std::mem::ManuallyDrop;
+    use std::sync::{RwLock, RwLockWriteGuard};
+    use std::time::{Duration, Instant};
+
+    use super::{GENERATION, ProcessLocal};
+    use crate::sync::{Relaxed, advisory};
+
+    /// A listener may block for ever, or be the one that forks.
+    const LONGEST_DELAY: Duration = Duration::from_millis(500);
+
+    pub(super) static BACKGROUND_WORK: ProcessLocal<RwLock<()>> = ProcessLocal::new();
+
+    type Paused = ManuallyDrop<RwLockWriteGuard<'static, ()>>;
+
+    thread_local!(static PAUSED: Cell<Option<Paused>> = const { Cell::new(None) });
+
+    extern "C" fn before_fork() {
+        let (start, mut paused) = (Instant::now(), PAUSED.take());
+        while let (None, Some(work)) = (&paused, BACKGROUND_WORK.get())
+            && start.elapsed() < LONGEST_DELAY
+        {
+            let pause = work.try_write().inspect_err(|_| std::thread::sleep(LONGEST_DELAY / 5_000));
+            paused = pause.ok().map(ManuallyDrop::new);
+        }
+        PAUSED.set(paused);
+    }
+
+    extern "C" fn in_parent() {
+        drop(PAUSED.take().map(ManuallyDrop::into_inner));
+    }
 
     extern "C" fn in_child() {
+        PAUSED.set(None);
         GENERATION.fetch_add(1, Relaxed);
     }
 
-    // The flag publishes no data of ours: the C library locks its own list of handlers.
-    if IS_INSTALLED.load(Relaxed) == 0 {
-        // SAFETY: the handler only updates a lock-free atomic, which is async-signal-safe.
-        let error = unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
-        IS_INSTALLED.store(u8::from(error == 0), Relaxed);
+    /// A `Once` could be inherited half run, so threads that race here each install the handlers, which
+    /// only makes the generation grow in larger steps.
+    pub(super) fn install() {
+        static IS_INSTALLED: advisory::AtomicBool = advisory::AtomicBool::new(false);
+        // The flag publishes no data of ours: the C library locks its own list of handlers.
+        if !IS_INSTALLED.load(Relaxed) {
+            // SAFETY: the child's handler only writes an atomic and a plain thread-local value, which is
+            // async-signal-safe. None of the three allocates or panics.
+            let error =
+                unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) };
+            IS_INSTALLED.store(error == 0, Relaxed);
+        }
     }
 }
 
@@ -82,6 +125,12 @@ impl<T> ProcessLocal<T> {
     #[cfg(loom)]
     pub(crate) fn new() -> Self {
         Self::default()
+    }
+
+    #[cfg(all(unix, not(loom)))]
+    fn get(&self) -> Option<&T> {
+        let mut links = std::iter::successors(self.0.get(), |link| link.next.get());
+        links.find(|link| !link.generation.is_inherited())?.value.as_ref()
     }
 
     pub(crate) fn get_or_init(&self, build: impl Fn() -> T) -> &T {

@@ -4,6 +4,7 @@
 #![allow(unsafe_code)]
 
 mod fork;
+mod lazy_array;
 mod once;
 mod stack;
 mod zeroed;
@@ -11,7 +12,8 @@ mod zeroed;
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
-pub(crate) use fork::{ForkGeneration, ProcessLocal};
+pub(crate) use fork::{ForkGeneration, ProcessLocal, delay_forks};
+pub(crate) use lazy_array::LazyArray;
 pub(crate) use once::OnceBox;
 pub(crate) use stack::Stack;
 pub(crate) use zeroed::{LineOfWords, Zeroable, Zeroed};
@@ -42,12 +44,12 @@ pub(crate) unsafe fn release(block: NonNull<u8>, layout: Layout) {
 /// Starts to load the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub(crate) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: a prefetch cannot fault, and changes nothing that a program can see.
     unsafe {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
-    #[cfg(target_arch = "aarch64")]
+    #[cfg(all(target_arch = "aarch64", not(miri)))]
     // SAFETY: as above.
     unsafe {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
@@ -58,12 +60,12 @@ pub(crate) fn prefetch<T>(address: *const T) {
 /// As [`prefetch`], for a line that is about to be written: other cores give up their copies.
 #[inline(always)]
 pub(crate) fn prefetch_for_write<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: as in `prefetch`. Processors without the instruction treat it as a no-op.
     unsafe {
         std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
     prefetch(address);
 }
 

@@ -1,22 +1,17 @@
 //! Where each field of a node is, in each of its shapes.
 
 use std::alloc::Layout;
-use std::mem::offset_of;
+use std::mem::{needs_drop, offset_of};
 use std::ptr::NonNull;
-use std::sync::Arc;
 
+use super::header::{Header, Shape, Stamp};
 use super::life::{Extra, Life, Timing};
 use super::{Identity, Renewal, Terms};
-use crate::expiry::Deadline;
+use crate::callback::contain;
+use crate::expiry::{Deadline, TimerId};
 use crate::flight::Flight;
 use crate::hash::KeyHash;
 use crate::memory;
-use crate::sync::{Canary, advisory};
-
-/// Tells one stay of a key in the cache from the next. An overwrite keeps it, and so keeps the
-/// entry's ticket. Two stays that share one only confuse the eviction order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Stamp(pub(crate) u16);
 
 /// The key comes first, next to the header, however large the value is.
 #[repr(C)]
@@ -25,43 +20,16 @@ pub(crate) struct Pair<K, V> {
     pub(crate) value: V,
 }
 
-/// Up to `Renewed`, each has all that the one before it has. The last two hold no pair.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Shape {
-    Plain,
-    Timed,
-    Full,
-    Renewed,
-    Annex,
-    Placeholder,
-}
-
-#[repr(C, align(8))]
-pub(super) struct Header {
-    pub(super) hash: KeyHash,
-    pub(super) stamp: Stamp,
-    pub(super) shape: Shape,
-    pub(super) uses: advisory::AtomicU8,
-    pub(super) canary: Canary,
-}
-
-impl Header {
-    #[inline(always)]
-    pub(super) fn new(shape: Shape, Identity { hash, stamp, uses, .. }: Identity) -> Self {
-        Self { hash, stamp, shape, uses: uses.into(), canary: Canary::new() }
-    }
+#[repr(C)]
+struct Plain<T> {
+    header: Header,
+    body: T,
 }
 
 #[repr(C)]
-pub(super) struct Plain<T> {
-    pub(super) header: Header,
-    pub(super) body: T,
-}
-
-#[repr(C)]
-pub(super) struct Timed<T> {
-    pub(super) timing: Timing,
-    pub(super) plain: Plain<T>,
+struct Timed<T> {
+    timing: Timing,
+    plain: Plain<T>,
 }
 
 #[repr(C)]
@@ -76,8 +44,8 @@ struct Renewed<T> {
     full: Full<T>,
 }
 
-/// All of a placeholder, which lives in an `Arc`.
-pub(super) type Loading<K, V> = Timed<Pair<K, Flight<V>>>;
+/// All of a placeholder. Its flight has no user code to drop, and lasts as long as the memory.
+type Loading<K, V> = Timed<Pair<K, Flight<V>>>;
 
 /// The address of a node's header, from which its whole allocation may be reached.
 pub(super) struct Block<K, V>(NonNull<Plain<Pair<K, V>>>);
@@ -106,7 +74,7 @@ impl<K, V> Block<K, V> {
             Shape::Full => (Layout::new::<Full<Pair<K, V>>>(), Self::EXTRA_BEHIND),
             Shape::Renewed => (Layout::new::<Renewed<Pair<K, V>>>(), Self::RENEWAL_BEHIND),
             Shape::Annex => (Layout::new::<Timed<Self>>(), Self::ANNEX_TIMING_BEHIND),
-            Shape::Placeholder => unreachable!("a placeholder's memory is its Arc's"),
+            Shape::Placeholder => (Layout::new::<Loading<K, V>>(), Self::PLACEHOLDER_TIMING_BEHIND),
         }
     }
 
@@ -133,10 +101,25 @@ impl<K, V> Block<K, V> {
         let block = Self::allocate(Shape::Annex);
         let annex = Timed {
             timing: Timing::new(deadline, identity.timer, 1),
-            plain: Plain { header: Header::new(Shape::Annex, identity), body: plain },
+            plain: Plain { header: identity.header(Shape::Annex), body: plain },
         };
         // SAFETY: this is the start of an allocation that was made for an annex.
         unsafe { block.behind(Self::ANNEX_TIMING_BEHIND).write(annex) };
+        block
+    }
+
+    /// Makes a placeholder, with one reference counted for its loader.
+    pub(super) fn placeholder(hash: KeyHash, key: K) -> Self {
+        let block = Self::allocate(Shape::Placeholder);
+        let loading: Loading<K, V> = Timed {
+            timing: Timing::new(Deadline::PASSED, TimerId::default(), 0),
+            plain: Plain {
+                header: Header::new(Shape::Placeholder, hash, Stamp::default(), 0),
+                body: Pair { key, value: Flight::default() },
+            },
+        };
+        // SAFETY: this is the start of an allocation that was made for a placeholder.
+        unsafe { block.behind(Self::PLACEHOLDER_TIMING_BEHIND).write(loading) };
         block
     }
 
@@ -153,7 +136,7 @@ impl<K, V> Block<K, V> {
     ) {
         // SAFETY: each part that is written is one that the shape has.
         unsafe {
-            self.0.write(Plain { header: Header::new(shape, identity), body: pair });
+            self.0.write(Plain { header: identity.header(shape), body: pair });
             if shape != Shape::Plain {
                 let timing = Timing::new(terms.lives_until, identity.timer, terms.weight as u32);
                 self.behind(Self::TIMING_BEHIND).write(timing);
@@ -187,12 +170,11 @@ impl<K, V> Block<K, V> {
 
     /// # Safety
     ///
-    /// As for [`Block::header`].
+    /// As for [`Block::header`], and the block has `shape`.
     #[inline(always)]
-    pub(super) unsafe fn life<'p>(self) -> Option<Life<'p>> {
-        // SAFETY: the header says which parts come before it.
+    pub(super) unsafe fn life_of<'p>(self, shape: Shape) -> Option<Life<'p>> {
+        // SAFETY: the shape says which parts come before the header.
         unsafe {
-            let shape = self.header().shape;
             let timing = match shape {
                 Shape::Plain => return None,
                 Shape::Annex => Self::ANNEX_TIMING_BEHIND,
@@ -209,97 +191,180 @@ impl<K, V> Block<K, V> {
         }
     }
 
-    /// Makes a node of one reference to a placeholder.
-    pub(super) fn from_loading(loading: Arc<Loading<K, V>>) -> Self {
-        let start = Arc::into_raw(loading).cast_mut();
-        // SAFETY: the pointer is not null, and the header is inside what it points to.
-        Self(
-            unsafe { NonNull::new_unchecked(start).byte_add(Self::PLACEHOLDER_TIMING_BEHIND) }
-                .cast(),
-        )
-    }
-
-    /// The pointer that `Arc::into_raw` gave, if this is a placeholder.
+    /// The key and the flight, if this is a placeholder.
     ///
     /// # Safety
     ///
     /// The block has been filled, and not freed.
     #[inline(always)]
-    pub(super) unsafe fn loading(self) -> Option<NonNull<Loading<K, V>>> {
-        // SAFETY: `from_loading` added this offset.
-        unsafe {
-            (self.header().shape == Shape::Placeholder)
-                .then(|| self.behind(Self::PLACEHOLDER_TIMING_BEHIND))
-        }
+    pub(super) unsafe fn loading(self) -> Option<*mut Pair<K, Flight<V>>> {
+        // SAFETY: the caller's promise, and the shape says what the body is.
+        unsafe { (self.header().shape() == Shape::Placeholder).then(|| self.body()) }
     }
 
-    /// The block that holds the key and value: this one, or the plain node of an annex.
+    /// The plain node that this one owns, if it is an annex.
     ///
     /// # Safety
     ///
-    /// The block has been filled, and not freed.
+    /// As for [`Block::loading`].
     #[inline(always)]
-    unsafe fn holder(self) -> Self {
-        // SAFETY: the body of an annex is a block.
+    unsafe fn annexed(self) -> Option<Self> {
+        // SAFETY: the caller's promise, and the body of an annex is a block.
+        unsafe { (self.header().shape() == Shape::Annex).then(|| *self.body()) }
+    }
+
+    /// # Safety
+    ///
+    /// The block is allocated, and what follows its header is a `T`.
+    #[inline(always)]
+    pub(super) unsafe fn body<T>(self) -> *mut T {
+        // SAFETY: the caller's promise.
+        unsafe { &raw mut (*self.0.cast::<Plain<T>>().as_ptr()).body }
+    }
+
+    /// The key and value, which an annex has in its plain node.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Block::loading`].
+    #[inline(always)]
+    pub(super) unsafe fn pair(self) -> *mut Pair<K, V> {
+        // SAFETY: the caller's promise, and every other shape has the pair as its body.
         unsafe {
-            if self.header().shape >= Shape::Annex {
+            if self.header().shape() >= Shape::Annex {
                 memory::rarely();
-                assert!(self.header().shape == Shape::Annex, "a placeholder has no value");
-                return (*self.0.cast::<Plain<Self>>().as_ptr()).body;
+                return self.annexed().expect("a placeholder has no value").body();
             }
+            self.body()
         }
-        self
     }
 
     /// # Safety
     ///
-    /// As for [`Block::holder`].
+    /// As for [`Block::loading`].
     #[inline(always)]
-    pub(super) unsafe fn pair(self) -> NonNull<Pair<K, V>> {
-        // SAFETY: the holder's body is the pair.
-        unsafe { self.holder().own_pair() }
-    }
-
-    /// # Safety
-    ///
-    /// The block is neither an annex nor a placeholder.
-    #[inline(always)]
-    pub(super) unsafe fn own_pair(self) -> NonNull<Pair<K, V>> {
-        // SAFETY: the caller's promise.
-        unsafe { self.0.byte_add(offset_of!(Plain<Pair<K, V>>, body)).cast() }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Block::header`], and the key is alive during `'p`.
-    #[inline(always)]
-    pub(super) unsafe fn key<'p>(self) -> &'p K
-    where
-        V: 'p,
-    {
+    pub(super) unsafe fn key(self) -> *mut K {
         // SAFETY: the caller's promise.
         unsafe {
-            if self.header().shape >= Shape::Annex {
+            if self.header().shape() >= Shape::Annex {
                 memory::rarely();
                 if let Some(loading) = self.loading() {
-                    return &loading.as_ref().plain.body.key;
+                    return &raw mut (*loading).key;
                 }
             }
-            &self.pair().as_ref().key
+            &raw mut (*self.pair()).key
+        }
+    }
+}
+
+/// The end of a node's life. An annex treats its plain node as the cache would have done.
+impl<K, V> Block<K, V> {
+    /// Drops the key and value, or hands them over to the node's references.
+    ///
+    /// # Safety
+    ///
+    /// The caller owns them, and no guard reads them again.
+    #[inline]
+    pub(super) unsafe fn release_contents(self) {
+        // SAFETY: the caller's promise, and with no reference nobody else can read them.
+        unsafe {
+            if !self.header().refs.try_hand_over() {
+                self.drop_contents();
+            }
         }
     }
 
-    /// Frees the block, and the plain node of an annex, without dropping a pair.
+    /// A panic in a destructor goes no further.
     ///
+    /// # Safety
+    ///
+    /// The caller owns the key and value, and nobody reads them again.
+    unsafe fn drop_contents(self) {
+        // SAFETY: the caller's promise. The halves are dropped apart, since a key and a value that both
+        // panic in one drop would abort the process.
+        unsafe {
+            self.header().contents_canary.kill();
+            if let Some(plain) = self.annexed() {
+                return plain.release_contents();
+            }
+            if needs_drop::<K>() {
+                contain(|| self.key().drop_in_place());
+            }
+            if needs_drop::<V>() && self.loading().is_none() {
+                contain(|| (&raw mut (*self.pair()).value).drop_in_place());
+            }
+        }
+    }
+
+    /// Whether the key and value were handed over, and have not been dropped yet.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Block::loading`].
+    #[inline]
+    pub(super) unsafe fn is_handed_over(self) -> bool {
+        // SAFETY: the caller's promise, and an annex keeps its plain node's memory.
+        unsafe {
+            self.header().refs.is_handed_over()
+                || self.annexed().is_some_and(|plain| plain.header().refs.is_handed_over())
+        }
+    }
+
+    /// Drops a key and value that were handed over, without waiting for their references.
+    ///
+    /// # Safety
+    ///
+    /// The caller has the cache's share of the memory, and no reference is read through again.
+    pub(super) unsafe fn revoke_handover(self) {
+        // SAFETY: the caller's promise, and taking the contents back makes them ours.
+        unsafe {
+            for block in [Some(self), self.annexed()].into_iter().flatten() {
+                if block.header().refs.try_take_back() {
+                    block.drop_contents();
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller owns a reference, and does not use it again.
+    #[inline]
+    pub(super) unsafe fn release_reference(self) {
+        // SAFETY: the count says when the contents, and then the memory, are ours alone.
+        unsafe {
+            if self.header().refs.release(|| self.drop_contents()) {
+                self.free();
+            }
+        }
+    }
+
+    /// Frees the block, or leaves that to its references. It drops no key or value.
+    ///
+    /// # Safety
+    ///
+    /// The caller has the cache's share of the memory, and no guard reads the block again.
+    #[inline]
+    pub(super) unsafe fn release_memory(self) {
+        // SAFETY: the count says when the memory is ours alone.
+        unsafe {
+            if self.header().refs.release_memory() {
+                self.free();
+            }
+        }
+    }
+
     /// # Safety
     ///
     /// The block has been filled, is ours alone, and is not used again.
-    pub(super) unsafe fn free(self) {
-        // SAFETY: the caller's promise, and an annex owns its plain node.
+    #[inline(never)]
+    unsafe fn free(self) {
+        // SAFETY: the caller's promise. An annex has the cache's share of its plain node.
         unsafe {
-            if self.header().shape == Shape::Annex {
-                self.holder().header().canary.kill();
-                self.holder().free_own_memory();
+            if let Some(plain) = self.annexed() {
+                plain.release_memory();
+            } else if let Some(loading) = self.loading() {
+                (&raw mut (*loading).value).drop_in_place();
             }
             self.free_own_memory();
         }
@@ -311,7 +376,8 @@ impl<K, V> Block<K, V> {
     pub(super) unsafe fn free_own_memory(self) {
         // SAFETY: `allocate` made the block with the layout of its shape.
         unsafe {
-            let (layout, header) = Self::layout(self.header().shape);
+            self.header().memory_canary.kill();
+            let (layout, header) = Self::layout(self.header().shape());
             memory::release(self.behind(header), layout);
         }
     }

@@ -3,43 +3,39 @@
 //! It weighs nothing and has always expired. So to every read the key is absent, and every write or
 //! removal displaces it as it would an expired entry, which is how a later write wins.
 
-use std::sync::Arc;
-
-use super::layout::{Block, Header, Loading, Plain, Shape, Timed};
-use super::life::Timing;
-use super::{Identity, Node, NodeRef, Pair, Stamp};
-use crate::expiry::{Deadline, TimerId};
+use super::handle::Counted;
+use super::layout::Block;
+use super::{EntryRef, Node, NodeRef};
 use crate::flight::Flight;
 use crate::hash::KeyHash;
 
-/// The loader's reference to its placeholder. The index has the other.
-pub(crate) struct Placeholder<K, V>(Arc<Loading<K, V>>);
+/// The loader's counted reference to its placeholder.
+pub(crate) struct Placeholder<K, V>(Counted<K, V>);
 
 impl<K, V> Placeholder<K, V> {
     pub(crate) fn new(hash: KeyHash, key: K) -> (Self, Node<K, V>) {
-        let identity =
-            Identity { hash, stamp: Stamp::default(), uses: 0, timer: TimerId::default() };
-        let body = Pair { key, value: Flight::default() };
-        let loading = Arc::new(Timed {
-            timing: Timing::new(Deadline::PASSED, identity.timer, 0),
-            plain: Plain { header: Header::new(Shape::Placeholder, identity), body },
-        });
-        (Self(Arc::clone(&loading)), Node(Block::from_loading(loading)))
+        let block = Block::placeholder(hash, key);
+        (Self(Counted(block)), Node(block))
+    }
+
+    /// The reference keeps the key alive, and the handover of a placeholder is never revoked.
+    fn entry(&self) -> EntryRef<'_, K, V> {
+        EntryRef(NodeRef { block: self.0.0, borrows: std::marker::PhantomData })
     }
 
     pub(crate) fn hash(&self) -> KeyHash {
-        self.0.plain.header.hash
+        self.entry().hash()
     }
 
     pub(crate) fn key(&self) -> &K {
-        &self.0.plain.body.key
+        self.entry().key()
     }
 
     pub(crate) fn flight(&self) -> &Flight<V> {
-        &self.0.plain.body.value
+        self.entry().flight().expect("the node is a placeholder")
     }
 
     pub(crate) fn is(&self, node: NodeRef<'_, K, V>) -> bool {
-        node.flight().is_some_and(|flight| std::ptr::eq(flight, self.flight()))
+        node.block.address() == self.0.0.address()
     }
 }

@@ -1,6 +1,6 @@
 //! The terms on which a value is stored.
 
-use super::layout::Shape;
+use super::header::Shape;
 use crate::expiry::{Deadline, Span};
 
 #[derive(Clone, Copy)]

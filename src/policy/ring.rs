@@ -213,7 +213,7 @@ mod tests {
     use super::*;
 
     fn ticket(number: u32) -> Ticket {
-        Ticket { hash: KeyHash(number), stamp: Stamp(0) }
+        Ticket { hash: KeyHash(number), stamp: Stamp::default() }
     }
 
     #[test]

@@ -9,7 +9,7 @@ use super::history::{History, Tick};
 use super::rings::Rings;
 use super::{Policy, Queue};
 use crate::hash::KeyHash;
-use crate::reclaim::{GraceCell, Pin};
+use crate::reclaim::{Guard, GuardedCell};
 use crate::sync::{Relaxed, advisory};
 
 /// Probation's share of the entries, in percent: at first, at least and at most.
@@ -73,13 +73,13 @@ pub(crate) enum Fullness {
 pub(crate) struct Steering {
     pub(crate) policy: Policy,
     /// Made at the first eviction, when it is known how many entries the cache holds.
-    history: GraceCell<History>,
+    history: GuardedCell<History>,
     counts: CachePadded<[advisory::AtomicI64; Count::KINDS]>,
 }
 
 impl Steering {
     pub(crate) fn new(policy: Policy) -> Self {
-        Self { policy, history: GraceCell::empty(), counts: CachePadded::default() }
+        Self { policy, history: GuardedCell::empty(), counts: CachePadded::default() }
     }
 
     /// A count as one shard sees it.
@@ -126,42 +126,46 @@ impl Steering {
     }
 
     #[inline(always)]
-    pub(crate) fn history<'p>(&'p self, pin: &'p Pin) -> Option<&'p History> {
-        self.history.get(pin)
+    pub(crate) fn history<'p>(&'p self, guard: &'p Guard) -> Option<&'p History> {
+        self.history.get(guard)
     }
 
     /// The history for a cache that is full at `entries`, which is made again if that has drifted.
     #[inline(always)]
-    pub(crate) fn history_for<'p>(&'p self, entries: usize, pin: &'p Pin) -> Option<&'p History> {
+    pub(crate) fn history_for<'p>(
+        &'p self,
+        entries: usize,
+        guard: &'p Guard,
+    ) -> Option<&'p History> {
         let fits =
             |history: &History| (history.entries / 2..=history.entries * 2).contains(&entries);
-        match self.history(pin) {
+        match self.history(guard) {
             Some(history) if fits(history) => Some(history),
             _ if self.policy == Policy::Clock => None,
-            _ => self.replace_history(Some(History::new(entries, Self::shares_of(entries))), pin),
+            _ => self.replace_history(Some(History::new(entries, Self::shares_of(entries))), guard),
         }
     }
 
     /// Drops the history if it was made for far more than `entries`.
-    pub(crate) fn forget_beyond(&self, entries: usize, pin: &Pin) {
-        if self.history(pin).is_some_and(|history| history.entries / 4 > entries) {
-            self.forget(pin);
+    pub(crate) fn forget_beyond(&self, entries: usize, guard: &Guard) {
+        if self.history(guard).is_some_and(|history| history.entries / 4 > entries) {
+            self.forget(guard);
         }
     }
 
-    pub(crate) fn forget(&self, pin: &Pin) {
-        self.replace_history(None, pin);
+    pub(crate) fn forget(&self, guard: &Guard) {
+        self.replace_history(None, guard);
     }
 
     #[cold]
     fn replace_history<'p>(
         &'p self,
         history: Option<History>,
-        pin: &'p Pin,
+        guard: &'p Guard,
     ) -> Option<&'p History> {
-        self.history.set(history, pin);
+        self.history.set(history, guard);
         self.counts[Count::SHIFT.0].store(0, Relaxed);
-        self.history(pin)
+        self.history(guard)
     }
 
     /// How long probation should be.

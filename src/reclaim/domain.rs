@@ -1,156 +1,181 @@
-//! Epoch collectors, one for each cache, and the grace periods measured on them.
-//!
-//! crossbeam's default collector is not used: any guard in the process would halt our reclamation,
-//! and other crates' destructors would run inside our pins. Each cache borrows one of [`SEATS`]
-//! collectors, which a thread finds by index in a fixed array. Caches beyond that number share.
+//! One cache's share of reclamation, and the guards that its calls hold.
 
-use std::cell::OnceCell;
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
-use crossbeam_epoch::{Collector, Guard, LocalHandle};
+use crossbeam_epoch::Collector;
 
-use super::glance::{Glance, Perches};
-use super::period::{Periods, SERIES};
-use super::pin::Pin;
-use crate::sync::{IS_CHECKED, Mutex, lock, per_process, per_thread, sized};
+use super::slot::{Announcement, OccupiedSlot, OwnedSlot, Scope, Slot, Slots};
+use crate::hash::KeyHash;
+use crate::memory::{OnceBox, Stack};
+use crate::sync::{AtomicPtr, Relaxed, advisory, sized};
 
-const SEATS: usize = if cfg!(loom) { 2 } else { SERIES };
+/// Rounds of flushes that free nothing, after which a call is taken to have crossbeam-epoch pinned.
+/// A bag waits for two epochs, and freeing it defers the bag's own memory in turn.
+const FRUITLESS_FLUSHES: usize = sized(6, 3);
 
-/// Flushes without visible progress after which some thread is taken to be in the epoch. Three
-/// suffice unless bags of other garbage are queued first, of which each flush runs eight.
-const PATIENCE: usize = sized(8, 3);
-
-per_process! {
-    /// Each seat, and the number of caches on it.
-    static REGISTRY: Mutex<Vec<(Seat, usize)>> = Mutex::new(Vec::new());
+/// A table or history that is to be freed once the calls that could reach it have ended.
+struct DeferredFree {
+    calls: Vec<(usize, Announcement)>,
+    free: Box<dyn FnOnce() + Send>,
 }
 
-per_thread! {
-    /// This thread's registration with each seat's collector.
-    static HANDLES: [OnceCell<LocalHandle>; SEATS] = [const { OnceCell::new() }; SEATS];
+/// Caches share nothing here, so a guard on one never holds up another.
+#[derive(Default)]
+pub(crate) struct Domain {
+    pub(super) slots: Slots,
+    /// crossbeam-epoch's default collector would run other crates' destructors inside our calls.
+    collector: OnceBox<Collector>,
+    has_retired_spills: advisory::AtomicBool,
+    deferred: Stack<DeferredFree>,
+    /// How many are on that stack, or in the hands of a thread that is going through it.
+    deferred_len: advisory::AtomicUsize,
+    /// The sum of the allowances of all [`Garbage`](super::Garbage).
+    pub(super) allowances: advisory::AtomicU64,
 }
-
-#[derive(Clone)]
-struct Seat {
-    number: usize,
-    collector: Collector,
-    periods: Arc<Periods>,
-}
-
-impl Seat {
-    #[inline(never)]
-    fn enter_epoch(&self) -> Guard {
-        let register = || {
-            self.periods.perches.find_one();
-            self.collector.register()
-        };
-        HANDLES
-            .try_with(|handles| handles[self.number].get_or_init(register).pin())
-            // The thread is ending. This registration lasts as long as the guard.
-            .unwrap_or_else(|_| self.collector.register().pin())
-    }
-
-    fn settle(&self) -> bool {
-        let (latest, mut unpinned) = (self.periods.latest(), self.periods.unpinned());
-        let (mut flushes, mut fruitless) = (0, 0);
-        while unpinned < latest {
-            if fruitless == PATIENCE {
-                return false;
-            }
-            self.enter_epoch().flush();
-            flushes += 1;
-            let before = std::mem::replace(&mut unpinned, self.periods.unpinned());
-            fruitless = if unpinned > before { 1 } else { fruitless + 1 };
-        }
-        // A bag takes 2 KiB, and running it defers its own freeing, which no period waits for.
-        if !IS_CHECKED {
-            (0..flushes.max(PATIENCE)).for_each(|_| self.enter_epoch().flush());
-        }
-        self.periods.pay_bequests();
-        self.periods.has_passed(latest)
-    }
-}
-
-/// One cache's share of a collector.
-pub(crate) struct Domain(Seat);
 
 impl Domain {
-    pub(crate) fn new() -> Self {
-        let mut seats = lock(&REGISTRY);
-        // An empty seat that does not settle has a pin that outlived its cache, and may be leaked.
-        let is_clear = |seat: &Seat| seat.periods.is_settled() || seat.settle();
-        let clear = seats.iter().position(|(seat, caches)| *caches == 0 && is_clear(seat));
-        let burden = |&number: &usize| (seats[number].1 == 0, seats[number].1);
-        let number = match clear {
-            Some(number) => number,
-            None if seats.len() < SEATS => seats.len(),
-            None => (0..SEATS).min_by_key(burden).expect("there are seats"),
-        };
-        if number == seats.len() {
-            let perches =
-                seats.first().map_or_else(Perches::new_for_ever, |(seat, _)| seat.periods.perches);
-            let periods = Arc::new(Periods::new(number, perches));
-            seats.push((Seat { number, collector: Collector::new(), periods }, 0));
+    #[inline(always)]
+    pub(crate) fn guard(&self, scope: Scope) -> Guard<'_> {
+        self.try_guard(scope)
+            .unwrap_or_else(|| Guard::new(self, self.slots.occupy_any(scope), scope))
+    }
+
+    /// As [`Domain::guard`], if this thread's usual slot is idle. It makes no call.
+    #[inline(always)]
+    pub(crate) fn try_guard(&self, scope: Scope) -> Option<Guard<'_>> {
+        Some(Guard::new(self, self.slots.try_occupy_usual(scope)?, scope))
+    }
+
+    /// A guard in two parts, of which the one with a destructor does not borrow the domain.
+    ///
+    /// # Safety
+    ///
+    /// The guard is not dropped, and nothing that is read under it outlives the other part.
+    pub(crate) unsafe fn split_guard(&self, scope: Scope) -> (ManuallyDrop<Guard<'_>>, OwnedSlot) {
+        let guard = ManuallyDrop::new(self.guard(scope));
+        // SAFETY: the caller's promise.
+        let slot = unsafe { self.slots.take_over(&guard.slot) };
+        (guard, slot)
+    }
+
+    /// How many slots a scan reads.
+    pub(crate) fn slot_count(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// Frees the tables and histories whose grace period is over. Returns whether none is left.
+    pub(crate) fn collect_tables(&self) -> bool {
+        let is_running =
+            |&(number, call): &_| self.slots.get(number).map(Slot::announcement) == Some(call);
+        for deferred in self.deferred.take_all() {
+            if deferred.calls.iter().any(is_running) {
+                self.deferred.push(deferred);
+            } else {
+                (deferred.free)();
+                self.deferred_len.fetch_sub(1, Relaxed);
+            }
         }
-        let (seat, caches) = &mut seats[number];
-        *caches += 1;
-        Self(seat.clone())
+        self.deferred_len.load(Relaxed) == 0
     }
 
-    /// Pins by a glance if this thread's perch is free, and otherwise by the epoch.
-    #[inline(always)]
-    pub(crate) fn pin(&self) -> Pin<'_> {
-        self.try_glance().unwrap_or_else(|| {
-            crate::memory::rarely();
-            self.pin_epoch()
-        })
-    }
-
-    #[inline(always)]
-    pub(crate) fn try_glance(&self) -> Option<Pin<'_>> {
-        Glance::begin(|| self.0.periods.latest()).map(|glance| Pin::by_glance(self, glance))
-    }
-
-    /// Pins by the epoch alone, which leaves the perch to this thread's other calls.
-    #[inline(always)]
-    pub(crate) fn pin_epoch(&self) -> Pin<'_> {
-        Pin::by_epoch(self, self.enter_epoch())
-    }
-
-    #[inline(always)]
-    pub(super) fn enter_epoch(&self) -> Guard {
-        self.0.enter_epoch()
-    }
-
-    pub(super) fn periods(&self) -> &Arc<Periods> {
-        &self.0.periods
-    }
-
-    /// About the most threads that have used any cache at one time.
-    pub(crate) fn most_threads(&self) -> usize {
-        self.0.periods.perches.len()
-    }
-
-    /// Whether every grace period that has started has passed.
-    pub(crate) fn is_settled(&self) -> bool {
-        self.0.periods.is_settled()
-    }
-
-    /// Pushes the epoch on until every grace period started so far has passed. Returns false, and
-    /// does not wait, if a pin is in the way.
-    pub(crate) fn settle(&self) -> bool {
-        self.0.settle()
+    /// Moves crossbeam-epoch on for as long as that frees spill arrays. Returns whether none is left.
+    pub(crate) fn collect_spills(&self) -> bool {
+        if !self.has_retired_spills.swap(false, Relaxed) {
+            return true;
+        }
+        let slots = || (0..self.slots.len()).filter_map(|number| self.slots.get(number));
+        let deferred = || slots().filter_map(Slot::deferred).sum::<usize>();
+        let (mut fewest, mut fruitless) = (deferred(), 0);
+        while fruitless < FRUITLESS_FLUSHES {
+            let participants = slots().filter(|slot| slot.deferred().is_some());
+            for slot in participants.filter_map(|slot| slot.try_occupy(Scope::Metadata)) {
+                Guard::new(self, slot, Scope::Metadata).pin_epoch().0.flush();
+            }
+            let left = deferred();
+            (fewest, fruitless) = if left < fewest { (left, 0) } else { (fewest, fruitless + 1) };
+        }
+        self.has_retired_spills.fetch_or(fewest > 0, Relaxed);
+        fewest == 0
     }
 }
 
 impl Drop for Domain {
     fn drop(&mut self) {
-        // Loom would explore this in every execution, and no model reuses a seat.
-        if cfg!(loom) {
-            return;
+        // Guards borrow the domain, so the calls that these waited for read nothing more.
+        self.deferred.take_all().for_each(|deferred| (deferred.free)());
+    }
+}
+
+/// While this lives, the tables and nodes that are reached under it stay allocated, and the keys and
+/// values in its scope stay alive.
+pub(crate) struct Guard<'d> {
+    domain: &'d Domain,
+    slot: OccupiedSlot<'d>,
+    /// A hash is in scope if, with this mask, it has these bits.
+    scope: (u32, u32),
+    stays_on_its_thread: PhantomData<*const ()>,
+}
+
+impl<'d> Guard<'d> {
+    #[inline(always)]
+    fn new(domain: &'d Domain, slot: OccupiedSlot<'d>, scope: Scope) -> Self {
+        let scope = match scope {
+            Scope::Metadata => (0, 1),
+            Scope::Key(hash) => (u32::MAX, hash.0),
+            Scope::AllKeys => (0, 0),
+        };
+        Self { domain, slot, scope, stays_on_its_thread: PhantomData }
+    }
+
+    /// Whether the keys and values of nodes with this hash may be read.
+    #[inline(always)]
+    pub(crate) fn protects(&self, hash: KeyHash) -> bool {
+        hash.0 & self.scope.0 == self.scope.1
+    }
+
+    /// Keeps the spill arrays that are read from now on, for as long as this guard lives.
+    #[inline]
+    pub(crate) fn protect_spills(&self) {
+        self.pin_epoch();
+    }
+
+    #[inline(never)]
+    fn pin_epoch(&self) -> (&crossbeam_epoch::Guard, &Arc<()>) {
+        self.slot.pin_epoch(self.domain.collector.get_or_init(Collector::new))
+    }
+
+    /// Runs `free` on some thread, once every guard that now protects spills has ended.
+    ///
+    /// # Safety
+    ///
+    /// What `free` frees is read only by such guards, and is unreachable for later ones. `free` is
+    /// sound on any thread at any later time, runs no user code and does not panic.
+    pub(crate) unsafe fn retire_spill(&self, free: impl FnOnce()) {
+        let (epoch, token) = self.pin_epoch();
+        let token = Arc::clone(token);
+        if !self.domain.has_retired_spills.load(Relaxed) {
+            self.domain.has_retired_spills.store(true, Relaxed);
         }
-        self.pin_epoch().flush();
-        self.settle();
-        lock(&REGISTRY)[self.0.number].1 -= 1;
+        // SAFETY: the caller's promise.
+        unsafe { epoch.defer_unchecked(move || (free(), drop(token))) }
+    }
+
+    /// Runs `free` on some thread, once every guard that exists now has ended.
+    ///
+    /// # Safety
+    ///
+    /// `memory` is unreachable for later guards, and `free` is as for [`Guard::retire_spill`].
+    pub(crate) unsafe fn retire<T: 'static>(&self, memory: *mut T, free: unsafe fn(*mut T)) {
+        let domain = self.domain;
+        domain.collect_tables();
+        // It is here only to make the pointer `Send`.
+        let memory = AtomicPtr::new(memory);
+        // SAFETY: the caller's promise.
+        let free = Box::new(move || unsafe { free(memory.load(Relaxed)) });
+        let calls = domain.slots.scan().enumerate().filter(|(_, call)| !call.is_idle()).collect();
+        domain.deferred_len.fetch_add(1, Relaxed);
+        domain.deferred.push(DeferredFree { calls, free });
     }
 }

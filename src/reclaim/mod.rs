@@ -1,26 +1,32 @@
-//! Freeing what has been unlinked but may still be in a reader's hands.
+//! Dropping values and freeing memory that have left the index, but that readers may still be using.
 //!
-//! Every call holds a [`Pin`] of the cache's [`Domain`]. What has been unlinked waits for a grace
-//! period, which outlasts the pins that could reach it. Nodes wait in the cache's [`Garbage`], so that
-//! it decides where and when values are dropped.
+//! Every call holds a [`Guard`], which occupies a slot of the cache's [`Domain`] and announces a
+//! [`Scope`] there, usually the hash of one key. A thread that has unlinked something *scans* the
+//! slots. A call that the scan does not see began too late to reach what was unlinked. The calls that
+//! it does see are waited for, as far as they concern the thing:
 //!
-//! Nothing here checks that a pin, a `Garbage` and a cell belong to one domain: a store has only one.
+//! | What was unlinked | Waits for |
+//! |---|---|
+//! | a key and its value | the calls that announced its hash, or all keys (as with hazard pointers) |
+//! | a node's memory, a table, the policy's history | all the calls (a grace period) |
+//! | a spill array | the calls that have pinned crossbeam-epoch |
+//!
+//! Spill arrays are replaced too often to have a scan each, by threads that hold no shard to collect
+//! them in, and few calls read one. A [`Ref`](crate::Ref) is not a guard: it is counted in its node.
+//!
+//! Nothing here checks that a guard, a [`Garbage`] and a cell belong to one domain: a store has only one.
 
 #![allow(unsafe_code)]
 
 mod cell;
 mod domain;
 mod garbage;
-mod glance;
-mod period;
-mod pin;
+mod slot;
 
-pub(crate) use cell::GraceCell;
-pub(crate) use domain::Domain;
-pub(crate) use garbage::{Garbage, Unlinked};
-pub(crate) use pin::Pin;
+pub(crate) use cell::GuardedCell;
+pub(crate) use domain::{Domain, Guard};
+pub(crate) use garbage::{Garbage, Reclaim, Unlinked, Urgency};
+pub(crate) use slot::{OwnedSlot, Scope};
 
-#[cfg(all(test, loom))]
-mod glance_models;
 #[cfg(all(test, loom))]
 mod models;

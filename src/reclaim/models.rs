@@ -1,122 +1,171 @@
-//! Grace periods alone, against guards of the epoch. In the whole cache, shard claims order much of this too.
+//! Guards against scans, with no index or shard claim to order anything for them.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use loom::sync::mpsc;
+use loom::thread::yield_now;
 
-use super::{Domain, Garbage, Unlinked};
+use super::{Domain, Garbage, Reclaim, Scope, Unlinked, Urgency};
+use crate::hash::KeyHash;
 use crate::sync::{Acquire, AtomicBool, Canary, Relaxed, Release, model, spawn};
 
-/// Unlinks a node while `other` reads it. Then runs `next`, and frees the node if its grace period
-/// is over.
-fn free_against(other: fn(&Domain, &dyn Fn()), next: fn(&Domain)) -> bool {
-    let shared = Arc::new((Domain::new(), AtomicBool::new(true), Canary::new()));
-    let (theirs, (announce, announced)) = (Arc::clone(&shared), mpsc::channel());
-    let (domain, is_linked, node) = &*shared;
-    // A thread's first pin moves the epoch on, so each has it before the race.
-    drop(domain.pin_epoch());
-    let thread = spawn(move || {
-        let (domain, is_linked, node) = &*theirs;
-        drop(domain.pin_epoch());
-        announce.send(()).unwrap();
-        loom::thread::yield_now();
-        other(domain, &|| {
-            let _pin = domain.pin_epoch();
-            if is_linked.load(Acquire) {
-                loom::thread::yield_now();
-                node.check();
-            }
-        });
-    });
-    announced.recv().unwrap();
-    let mut garbage = Garbage::default();
-    let pin = domain.pin_epoch();
-    is_linked.store(false, Release);
-    garbage.push(Unlinked::new(()));
-    garbage.seal(&pin);
-    drop(pin);
-    next(domain);
-    let is_freed = garbage.take_ripe(domain).inspect(|_| node.kill()).is_some();
-    thread.join().unwrap();
-    is_freed
+const HASH: KeyHash = KeyHash(7);
+
+/// One node, and the pointer through which readers reach it.
+struct World {
+    domain: Domain,
+    is_linked: AtomicBool,
+    contents: Canary,
+    memory: Canary,
 }
 
-#[test]
-fn a_grace_period_that_the_reader_ends() {
-    static FREED: AtomicUsize = AtomicUsize::new(0);
-    model(2, || {
-        let other = |domain: &Domain, read: &dyn Fn()| {
-            read();
-            domain.settle();
-        };
-        FREED.fetch_add(free_against(other, |_| loom::thread::yield_now()).into(), Relaxed);
-    });
-    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
+struct TestNode(Arc<World>);
+
+impl Reclaim for TestNode {
+    type Empty = Self;
+
+    fn hash(&self) -> KeyHash {
+        HASH
+    }
+
+    fn weight(&self) -> u64 {
+        1
+    }
+
+    unsafe fn drop_contents(self) -> Self {
+        self.0.contents.kill();
+        self
+    }
+
+    fn forget_contents(self) -> Self {
+        self
+    }
+
+    fn is_referenced(_: &Self) -> bool {
+        false
+    }
 }
 
-#[test]
-fn a_grace_period_that_a_later_one_stands_for() {
-    static FREED: AtomicUsize = AtomicUsize::new(0);
-    model(2, || {
-        let other = |domain: &Domain, read: &dyn Fn()| {
-            domain.pin_epoch().flush();
-            read();
-        };
-        FREED.fetch_add(free_against(other, |domain| domain.enter_epoch().flush()).into(), Relaxed);
-    });
-    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
-}
-
-#[test]
-fn a_grace_period_that_a_third_thread_ends() {
-    static FREED: AtomicUsize = AtomicUsize::new(0);
-    model(2, || {
-        loom::stop_exploring();
-        let shared = Arc::new((Domain::new(), Canary::new(), AtomicBool::new(false)));
-        let (domain, node, has_pushed) = &*shared;
-        // Each thread gets ready, runs in the race, and then stays until the end.
-        let start = |work: fn(&(Domain, Canary, AtomicBool), &dyn Fn())| {
-            let (shared, (tell, told), (answer, answers)) =
-                (Arc::clone(&shared), mpsc::channel(), mpsc::channel());
-            let thread = spawn(move || {
-                work(&shared, &|| answer.send(()).map(|()| told.recv().unwrap()).unwrap());
-                told.recv().unwrap();
-            });
-            answers.recv().unwrap();
-            (thread, tell)
-        };
-        drop(domain.pin_epoch());
-        let reader = start(|(domain, node, _), await_race| {
-            // A thread's first pin moves the epoch on.
-            drop(domain.pin_epoch());
-            let _pin = domain.pin_epoch();
-            await_race();
-            node.check();
-        });
-        let mut garbage = Garbage::default();
-        garbage.push(Unlinked::new(()));
-        garbage.seal(&domain.pin_epoch());
-        let pusher = start(|(domain, _, has_pushed), await_race| {
-            let pin = domain.pin_epoch();
-            await_race();
-            pin.enter_epoch().flush();
-            has_pushed.store(true, Relaxed);
-        });
-        [&reader, &pusher].iter().for_each(|(_, tell)| tell.send(()).unwrap());
-        loom::explore();
-        while !has_pushed.load(Relaxed) {
-            loom::thread::yield_now();
+/// Reads what `scope` allows, and returns whether it found the node.
+fn read(world: &World, scope: Scope) -> bool {
+    let guard = world.domain.guard(scope);
+    let is_linked = world.is_linked.load(Acquire);
+    if is_linked {
+        yield_now();
+        world.memory.check();
+        if guard.protects(HASH) {
+            world.contents.check();
         }
-        FREED.fetch_add(
-            garbage.take_ripe(domain).inspect(|_| node.kill()).is_some().into(),
-            Relaxed,
-        );
-        loom::stop_exploring();
-        for (thread, tell) in [reader, pusher] {
-            tell.send(()).unwrap();
-            thread.join().unwrap();
-        }
+    }
+    is_linked
+}
+
+fn unlink(world: &Arc<World>) -> Unlinked<TestNode> {
+    world.is_linked.store(false, Release);
+    Unlinked::new(TestNode(Arc::clone(world)))
+}
+
+/// Takes the node through every stage of the garbage, and returns whether it was freed.
+fn drop_and_free(world: &Arc<World>) -> bool {
+    let (mut garbage, mut own) = (Garbage::default(), vec![unlink(world)]);
+    for _ in 0..2 {
+        let own = std::mem::take(&mut own);
+        let emptied = garbage.exchange(&world.domain, own, Urgency::Immediate, 1).drop_contents();
+        garbage.put_back(emptied);
+        yield_now();
+    }
+    garbage.scan(&world.domain);
+    garbage.take_reusable().inspect(|_| world.memory.kill()).is_some()
+}
+
+type Part = fn(&Arc<World>) -> bool;
+
+/// Runs each reader on a thread of its own, beside `writer`, which says whether it freed the node.
+/// Fails unless some execution both read it and freed it.
+fn check(preemptions: usize, readers: &'static [Part], writer: Part) {
+    let witnessed = Arc::new(AtomicUsize::new(0));
+    let count = Arc::clone(&witnessed);
+    model(preemptions, move || {
+        let world = Arc::new(World {
+            domain: Domain::default(),
+            is_linked: AtomicBool::new(true),
+            contents: Canary::new(),
+            memory: Canary::new(),
+        });
+        // New threads start on the two slots in turn. This takes the first turn.
+        drop(world.domain.guard(Scope::Metadata));
+        let reads = Arc::new(AtomicUsize::new(0));
+        let threads = Vec::from_iter(readers.iter().map(|&reader| {
+            let (world, reads) = (Arc::clone(&world), Arc::clone(&reads));
+            spawn(move || _ = reads.fetch_add(reader(&world).into(), Relaxed))
+        }));
+        yield_now();
+        let is_freed = writer(&world);
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        count.fetch_add((is_freed && reads.load(Relaxed) > 0).into(), Relaxed);
     });
-    assert!(FREED.load(Relaxed) > 0, "no execution freed the node");
+    assert!(witnessed.load(Relaxed) > 0, "no execution read the node and then freed it");
+}
+
+#[test]
+fn a_reader_of_the_key_against_a_drop() {
+    check(3, &[|world| read(world, Scope::Key(HASH))], drop_and_free);
+}
+
+#[test]
+fn a_reader_of_all_keys_against_a_drop() {
+    check(3, &[|world| read(world, Scope::AllKeys)], drop_and_free);
+}
+
+#[test]
+fn a_reader_of_another_key_against_a_free() {
+    check(3, &[|world| read(world, Scope::Key(KeyHash(8)))], drop_and_free);
+}
+
+#[test]
+fn a_call_that_follows_another_in_its_slot() {
+    check(
+        3,
+        &[|world| read(world, Scope::Key(HASH)) | read(world, Scope::Metadata)],
+        drop_and_free,
+    );
+}
+
+#[test]
+fn a_nested_call_that_opens_a_slot() {
+    fn nested(world: &Arc<World>) -> bool {
+        let _outer = [(); 2].map(|()| world.domain.guard(Scope::Metadata));
+        read(world, Scope::Key(HASH))
+    }
+    check(2, &[nested], drop_and_free);
+}
+
+#[test]
+fn two_readers_that_contend_for_a_slot() {
+    /// Moves this thread on to the slot that the other reader starts on.
+    fn move_and_read(world: &Arc<World>) -> bool {
+        drop([(); 2].map(|()| world.domain.guard(Scope::Metadata)));
+        read(world, Scope::Key(HASH))
+    }
+    check(2, &[|world| read(world, Scope::Key(HASH)), move_and_read], drop_and_free);
+}
+
+#[test]
+fn a_reader_against_a_table_that_either_thread_frees() {
+    fn read_and_collect(world: &Arc<World>) -> bool {
+        let was_read = read(world, Scope::Metadata);
+        world.domain.collect_tables();
+        was_read
+    }
+    fn retire(world: &Arc<World>) -> bool {
+        world.is_linked.store(false, Release);
+        let table = Arc::as_ptr(world).cast_mut();
+        // SAFETY: the world outlives its domain's deferred functions, and this one only kills a canary.
+        unsafe { world.domain.guard(Scope::Metadata).retire(table, |world| (*world).memory.kill()) }
+        while !world.domain.collect_tables() {
+            yield_now();
+        }
+        true
+    }
+    check(2, &[read_and_collect], retire);
 }

@@ -14,7 +14,7 @@ pub(crate) use set::Shards;
 
 use crate::expiry::{Deadline, Moment, TimerId, Wheel};
 use crate::hash::KeyHash;
-use crate::node::{Node, Pool, Stamp};
+use crate::node::{Node, SharedHandles, Stamp};
 use crate::policy::{Fronts, Rings, Steering};
 use crate::reclaim::Garbage;
 use crate::sync::{Relaxed, advisory, sized};
@@ -37,13 +37,21 @@ pub(crate) struct Shard<K, V> {
 pub(crate) struct Gauges {
     pub(crate) fronts: Fronts,
     pub(crate) timers: advisory::AtomicUsize,
-    pub(crate) garbage: advisory::AtomicUsize,
+    /// Nodes with values that the cache or a `Ref` has yet to drop.
+    pub(crate) undropped: advisory::AtomicUsize,
+    /// Nodes with nothing left to drop, whose memory a reader may still be using.
+    pub(crate) unfreed: advisory::AtomicUsize,
+    pub(crate) has_backlog: advisory::AtomicBool,
     pub(crate) refreshes: advisory::AtomicUsize,
     /// The complement of the wheel's next deadline, so that zero is never. It is always current.
     next_due: advisory::AtomicU64,
 }
 
 impl Gauges {
+    pub(crate) fn retired(&self) -> usize {
+        self.undropped.load(Relaxed) + self.unfreed.load(Relaxed)
+    }
+
     pub(crate) fn has_timers_due(&self, now: Moment) -> bool {
         Deadline(!self.next_due.load(Relaxed)).has_passed(now)
     }
@@ -53,14 +61,13 @@ pub(crate) struct State<K, V> {
     pub(crate) rings: Rings,
     pub(crate) wheel: Wheel,
     pub(crate) garbage: Garbage<Node<K, V>>,
-    pub(crate) pool: Pool<K, V>,
+    pub(crate) shared_handles: SharedHandles<K, V>,
     /// The hashes of entries that are due for refresh, oldest first.
     pub(crate) refreshes: VecDeque<KeyHash>,
     /// Nodes retired and timers replaced since the last round of chores.
     pub(crate) mess: usize,
-    /// The weight of those nodes.
-    pub(crate) mess_weight: u64,
-    /// How much mess calls for the next round.
+
+    /// How much mess calls for the next round, and how many values may wait in the garbage.
     pub(crate) mess_limit: usize,
     serial: u32,
 }
@@ -70,12 +77,11 @@ impl<K, V> State<K, V> {
     #[inline]
     pub(crate) fn next_serial(&mut self) -> (Stamp, TimerId) {
         self.serial = self.serial.wrapping_add(1);
-        (Stamp(self.serial as u16), TimerId(self.serial))
+        (Stamp::new(self.serial), TimerId(self.serial))
     }
 
-    /// Gives back the room that a burst left unused, and all but `spares` spare nodes.
-    pub(crate) fn shrink(&mut self, spares: usize) {
-        self.pool.trim(spares);
+    /// Gives back the room that a burst left unused.
+    pub(crate) fn shrink(&mut self) {
         self.garbage.shrink();
         self.rings.shrink();
         self.wheel.shrink();
@@ -84,16 +90,19 @@ impl<K, V> State<K, V> {
 }
 
 impl<K, V> Shard<K, V> {
+    /// Values that are stored inline take memory until they are reused, so large ones get short batches.
+    pub(crate) const LONGEST_BATCH: usize = (128 << 10) / Node::<K, V>::SIZE + 1;
+
     fn new(number: usize) -> Self {
         let state = State {
             rings: Rings::default(),
             wheel: Wheel::default(),
             garbage: Garbage::default(),
-            pool: Pool::default(),
+            shared_handles: SharedHandles::default(),
             refreshes: VecDeque::new(),
             mess: 0,
-            mess_weight: 0,
-            mess_limit: LEAST_BATCH,
+
+            mess_limit: LEAST_BATCH.min(Self::LONGEST_BATCH),
             // Shards start far apart, so that they seldom give one key the same number.
             serial: (number as u32).wrapping_mul(0x9E37_79B9),
         };
@@ -146,7 +155,9 @@ impl<K, V> Claimed<'_, K, V> {
         steering.publish(&mut state.rings);
         state.rings.show(&gauges.fronts);
         gauges.timers.store(state.wheel.len(), Relaxed);
-        gauges.garbage.store(state.garbage.len(), Relaxed);
+        let garbage = state.garbage.counts();
+        gauges.undropped.store(garbage.values + garbage.referenced, Relaxed);
+        gauges.unfreed.store(garbage.waiting, Relaxed);
         gauges.refreshes.store(state.refreshes.len(), Relaxed);
         self.show_next_due();
     }

@@ -10,10 +10,9 @@ use crossbeam_utils::CachePadded;
 
 use super::claim::Role;
 use super::{Claimed, Shard};
-use crate::memory::OnceBox;
-use crate::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, sized, thread};
+use crate::memory::LazyArray;
+use crate::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, thread};
 
-const CHUNK: usize = sized(64, 2);
 const LONGEST_VISIT: Duration = Duration::from_millis(2);
 
 per_thread! {
@@ -21,27 +20,16 @@ per_thread! {
     static USUAL: Cell<usize> = Cell::new(0);
 }
 
-struct Chunk<K, V> {
-    shards: [OnceBox<Shard<K, V>>; CHUNK],
-    next: OnceBox<Self>,
-}
-
-impl<K, V> Default for Chunk<K, V> {
-    fn default() -> Self {
-        Self { shards: std::array::from_fn(|_| OnceBox::default()), next: OnceBox::default() }
-    }
-}
-
 pub(crate) struct Shards<K, V> {
     /// At least 1. A shard below this is built by whoever first asks for it.
     opened: CachePadded<AtomicUsize>,
     configured: usize,
-    first: Chunk<K, V>,
+    shards: LazyArray<Shard<K, V>>,
 }
 
 impl<K, V> Shards<K, V> {
     pub(crate) fn new(configured: usize) -> Self {
-        Self { opened: AtomicUsize::new(1).into(), configured, first: Chunk::default() }
+        Self { opened: AtomicUsize::new(1).into(), configured, shards: LazyArray::default() }
     }
 
     pub(crate) fn configured(&self) -> usize {
@@ -55,11 +43,7 @@ impl<K, V> Shards<K, V> {
     }
 
     pub(crate) fn get(&self, number: usize) -> &Shard<K, V> {
-        let mut chunk = &self.first;
-        for _ in 0..number / CHUNK {
-            chunk = chunk.next.get_or_init(Chunk::default);
-        }
-        chunk.shards[number % CHUNK].get_or_init(|| Shard::new(number))
+        self.shards.cell(number).get_or_init(|| Shard::new(number))
     }
 
     /// The open shards. Whoever opens one that is missed here sees what the caller did before.
@@ -72,12 +56,7 @@ impl<K, V> Shards<K, V> {
     #[inline(always)]
     pub(crate) fn claim(&self) -> Claimed<'_, K, V> {
         let usual = USUAL.try_with(Cell::get).unwrap_or(0);
-        let shard = self
-            .first
-            .shards
-            .get(usual)
-            .and_then(OnceBox::get)
-            .unwrap_or_else(|| self.nearest_to(usual));
+        let shard = self.shards.get_inline(usual).unwrap_or_else(|| self.nearest_to(usual));
         shard
             .try_claim(Role::Writer)
             .unwrap_or_else(|holder| self.claim_other(shard.number, holder))

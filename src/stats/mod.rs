@@ -45,9 +45,9 @@ pub struct Stats {
     pub refreshes: u64,
     /// Those that failed, panicked or were cancelled.
     pub refresh_failures: u64,
-    /// Values that have left, and reservations of finished loads, that are not dropped yet since a
-    /// reader may hold them. This is always reported. If it keeps growing, a [`Ref`](crate::Ref) is
-    /// being held somewhere.
+    /// Values that have left, and reservations of finished loads, that are not dropped yet. This is
+    /// always reported. If it keeps growing, a [`Pinned`](crate::Pinned) is being held somewhere, or
+    /// ever more [`Ref`](crate::Ref)s are.
     pub awaiting_reclamation: u64,
 }
 

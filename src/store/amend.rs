@@ -9,12 +9,13 @@ use crate::index::Mark;
 use crate::node::Node;
 use crate::outcome::RemovalCause;
 use crate::policy::Queue;
+use crate::reclaim::Scope;
 
 impl<K, V> Store<K, V> {
     /// Gives a live entry a new time to live, counted from now.
     pub(crate) fn set_ttl(&self, hash: KeyHash, is_key: impl Fn(&K) -> bool, span: Span) -> bool {
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Key(hash));
         loop {
             let Some(found) = self.locate(&view, hash, &is_key).live() else { return false };
             if span == Span(0) {
@@ -53,7 +54,7 @@ impl<K, V> Store<K, V> {
     ) -> bool {
         let changed = {
             let mut outbox = Outbox::new(self);
-            let view = self.view();
+            let view = self.view(Scope::Key(hash));
             self.change_pin(&view, &mut outbox, hash, is_key, pinned)
         };
         // After a shrink, pinned entries may have been holding the cache over its limit.

@@ -7,18 +7,20 @@ use super::evict::holder_of;
 use super::expire::owner_of;
 use super::sweep::Manner;
 use super::{Store, View};
-use crate::callback::Frame;
 use crate::node::Node;
+use crate::reclaim::Scope;
 use crate::shard::{Claimed, LEAST_BATCH, Shard};
 use crate::sync::{Relaxed, sized, thread};
 
 const USUAL_BATCH: usize = sized(256, LEAST_BATCH);
-/// Ending a batch's grace period reads a line for each thread, so batches grow with their number.
-const BATCH_PER_THREAD: usize = sized(4, 0);
-/// How many batches a writer drops in one round. More than one, so that it catches up.
-const BATCHES_PER_ROUND: usize = 4;
-/// With this many batches in its shard that it cannot free, a writer lets other threads run.
-const BACKLOG_TO_YIELD: usize = 32;
+/// A scan reads a line for each slot, so batches grow with their number.
+const BATCH_PER_SLOT: usize = sized(4, 0);
+/// How many batches of spare nodes a writer frees in one round. More than one, so that it catches up.
+const BATCHES_PER_ROUND: usize = 2;
+/// The most memory that a shard keeps in spare nodes. A sanitizer sees only real frees.
+const SPARE_BYTES: usize = if cfg!(secondhand_sanitize) { 0 } else { 256 << 10 };
+/// With this much memory in retired nodes that readers hold up, writers let other threads run.
+const BYTES_TO_YIELD: usize = 16 << 20;
 /// How many tickets a writer examines for each piece of mess. A third of them are stale, or more.
 const COMPACTION_EFFORT: usize = 4;
 
@@ -31,40 +33,50 @@ pub(super) enum Clutter {
 
 impl<K, V> Store<K, V> {
     /// A writer's share, once it has made a batch of mess in `shard`.
-    pub(super) fn do_chores(&self, shard: &Shard<K, V>, frame: &Frame) {
+    pub(super) fn do_chores(&self, shard: &Shard<K, V>) {
         let entries = self.rough_nodes();
         let batch = self.batch_for(entries);
+        let Some(mut claimed) = shard.visit() else { return };
+        let mess = mem::take(&mut claimed.mess);
+        claimed.mess_limit = batch;
+        // Where values are dropped, their scans serve the memory too.
+        if claimed.garbage.counts().unscanned >= mess {
+            claimed.garbage.scan(self.index.domain());
+            self.publish_backlog(&claimed);
+        }
+        claimed.garbage.free_reusable(self.spares_allowed(), BATCHES_PER_ROUND * batch);
+        claimed.publish(&self.steering);
+        drop(claimed);
+
+        self.index.domain().collect_tables();
+        let view = self.view(Scope::Metadata);
+        for (clutter, allowed) in
+            [(Clutter::Tickets, entries + entries / 2), (Clutter::Timers, 2 * entries)]
         {
-            let view = self.view();
-            let Some(mut claimed) = shard.visit() else { return };
-            let mess = mem::take(&mut claimed.mess);
-            (claimed.mess_weight, claimed.mess_limit) = (0, batch);
-            claimed.garbage.seal(view.pin());
-            claimed.publish(&self.steering);
-            drop(claimed);
-            for (clutter, allowed) in
-                [(Clutter::Tickets, entries + entries / 2), (Clutter::Timers, 2 * entries)]
-            {
-                if self.amount_of(clutter) > allowed + 2 * batch {
-                    self.compact(&view, clutter, COMPACTION_EFFORT * mess, Manner::Passing);
-                }
-            }
-            if !view.help_resize(mess) && view.is_oversized_for(entries) {
-                view.shrink_for(self.nodes() + USUAL_BATCH);
+            if self.amount_of(clutter) > allowed + 2 * batch {
+                self.compact(&view, clutter, COMPACTION_EFFORT * mess, Manner::Passing);
             }
         }
-        self.reclaim(shard, BATCHES_PER_ROUND, Manner::Passing, frame);
-        // A thread that was descheduled while pinned holds up reclamation until it runs again.
-        if shard.gauges.garbage.load(Relaxed) > BACKLOG_TO_YIELD * batch {
+        if !view.help_resize(mess) && view.is_oversized_for(entries) {
+            view.shrink_for(self.nodes() + USUAL_BATCH);
+        }
+        drop(view);
+        // A thread that was descheduled inside a call holds up memory until it runs again.
+        if shard.gauges.retired() > 4 * batch && self.retired_bytes() > BYTES_TO_YIELD {
             thread::yield_now();
         }
     }
 
+    fn retired_bytes(&self) -> usize {
+        let shards = (0..self.shards.opened()).map(|number| self.shards.get(number));
+        shards.map(|shard| shard.gauges.retired()).sum::<usize>().saturating_mul(Node::<K, V>::SIZE)
+    }
+
     /// How much mess a shard gathers between rounds.
     fn batch_for(&self, entries: usize) -> usize {
-        let (share, threads) = (entries / 16, self.index.domain().most_threads());
-        let crowded = (BATCH_PER_THREAD * threads).min(share / self.shards.opened());
-        share.clamp(LEAST_BATCH, USUAL_BATCH).max(crowded)
+        let (share, slots) = (entries / 16, self.index.domain().slot_count());
+        let crowded = (BATCH_PER_SLOT * slots).min(share / self.shards.opened());
+        share.clamp(LEAST_BATCH, USUAL_BATCH).max(crowded).min(Shard::<K, V>::LONGEST_BATCH)
     }
 
     /// How many there are in all shards, live or stale.
@@ -112,24 +124,9 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    /// Drops up to `batches` of a shard's garbage whose grace period is over, and keeps the memory.
-    pub(super) fn reclaim(&self, shard: &Shard<K, V>, batches: usize, manner: Manner, _: &Frame) {
-        for _ in 0..batches {
-            let ripe = manner
-                .visit(shard)
-                .and_then(|mut shard| shard.garbage.take_ripe(self.index.domain()));
-            let Some(ripe) = ripe else { return };
-            let mut spares = ripe.into_iter().filter_map(Node::into_spare).collect();
-            if let Some(mut shard) = shard.visit() {
-                shard.pool.restock(&mut spares, self.spares_allowed());
-                shard.publish(&self.steering);
-            }
-        }
-    }
-
     /// How many spare nodes a shard may keep.
     pub(super) fn spares_allowed(&self) -> usize {
-        (self.rough_nodes() / 4).max(2 * LEAST_BATCH)
+        (self.rough_nodes() / 4).max(2 * LEAST_BATCH).min(SPARE_BYTES / Node::<K, V>::SIZE)
     }
 
     /// About how many nodes there are. A plain map has none in the budget.

@@ -87,7 +87,7 @@ impl<K, V> Turn<'_, '_, K, V> {
                 return Verdict::Reprieved;
             }
             if let Some(node) = self.view.remove(found) {
-                self.see_off(node, weight, Mark::Queued, RemovalCause::Evicted);
+                self.see_off(node, Mark::Queued, RemovalCause::Evicted);
                 return Verdict::Evicted(weight);
             }
         }

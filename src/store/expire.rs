@@ -4,7 +4,8 @@ use super::outbox::Outbox;
 use super::sweep::Manner;
 use super::{Found, Store, Turn, View};
 use crate::expiry::{Deadline, Moment, Timer};
-use crate::node::NodeRef;
+use crate::reclaim::Scope;
+
 use crate::outcome::RemovalCause;
 use crate::shard::Shard;
 
@@ -34,9 +35,12 @@ impl<K, V> Store<K, V> {
         }
         if !is_complete {
             // Some timers are out of reach, but their entries are not.
-            let goes = |node: NodeRef<'_, K, V>| node.flight().is_none() && self.has_expired(node);
-            entries +=
-                self.remove_where(RemovalCause::Expired, |a, b| a.stamp() == b.stamp(), goes);
+            entries += self.remove_where(
+                Scope::Metadata,
+                RemovalCause::Expired,
+                |_, a, b| a.stamp() == b.stamp(),
+                |_, node| node.flight().is_none() && self.has_expired(node),
+            );
         }
         entries
     }
@@ -56,7 +60,7 @@ impl<K, V> Store<K, V> {
             if !shard.wheel.next_due().has_passed(now) {
                 return Expired { is_complete: true, ..expired };
             }
-            let view = self.view();
+            let view = self.view(Scope::Metadata);
             expired.turns += 1;
             expired.entries += Turn { store: self, view: &view, shard, outbox: &mut outbox, now }
                 .expire_due(STEPS_PER_TURN);

@@ -26,7 +26,9 @@ pub(crate) struct Settings<K, V> {
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) refresh: Option<Arc<Crew<K, V>>>,
     pub(crate) name: Option<String>,
-    pub(crate) tenancy: Option<Tenancy<V>>,
+    /// Whether this is a map's store, whose nodes have been emptied by the time they are retired.
+    pub(crate) is_map: bool,
+    pub(crate) tenancy: Option<Tenancy<K, V>>,
     pub(crate) record_stats: bool,
 }
 
@@ -46,6 +48,7 @@ impl<K, V> Default for Settings<K, V> {
             time_to_live: Span::FOREVER,
             time_to_idle: Span::FOREVER,
             listener: None,
+            is_map: false,
             tenancy: None,
             record_stats: false,
         }
@@ -87,7 +90,7 @@ impl<K, V> Store<K, V> {
     /// Makes a store with no limits, which no other thread of ours touches.
     pub(crate) fn unattended(initial_entries: usize) -> Self {
         Self::new(
-            Settings { initial_entries, ..Settings::default() },
+            Settings { initial_entries, is_map: true, ..Settings::default() },
             Arc::new(SweepSignal::manual()),
         )
     }

@@ -19,6 +19,7 @@ use crate::index::Mark;
 use crate::node::{Pair, Placeholder};
 use crate::options::Options;
 use crate::outcome::{Inserted, RemovalCause};
+use crate::reclaim::Scope;
 use crate::stats::Event;
 use crate::sync::Relaxed;
 
@@ -48,17 +49,18 @@ impl<R: Deref<Target = Store<K, V>>, K, V: Clone> Begun<R, K, V> {
         to_owned: impl Fn() -> K,
     ) -> Self {
         let started = store.counters.as_ref().map(|_| store.time.now());
-        // Declared first, so that a placeholder which is not linked is dropped with no pin held.
+        // Declared first, so that a placeholder which is not linked is dropped with no guard held.
         let mut unlinked = None;
         let placeholder = loop {
             let mut outbox = Outbox::new(&*store);
-            let view = store.view();
+            let view = store.view(Scope::Key(hash));
             match store.locate(&view, hash, &is_key) {
-                Spot::Live(found) => return Self::Found(found.node().value().clone()),
+                Spot::Live(found) => return Self::Found(view.entry(found.node()).value().clone()),
                 Spot::Lapsed(found) => match found.node().flight().map(|flight| flight.join()) {
                     Some(Some(waiter)) => return Self::Wait(waiter),
                     Some(None) => {}
                     None => {
+                        outbox.drop_only_own_values();
                         _ = store.remove_found(&view, &mut outbox, found, RemovalCause::Expired)
                     }
                 },
@@ -160,10 +162,10 @@ impl<K, V> Store<K, V> {
         if terms.pinned || !self.budget.admits(terms.weight) {
             return self.fill_on_any_terms(placeholder, pair, offer);
         }
-        // A pair that is not stored leaves this block, to be dropped with no pin held.
+        // A pair that is not stored leaves this block, to be dropped with no guard held.
         pair = {
             let mut outbox = Outbox::new(self);
-            let view = self.view();
+            let view = self.view(Scope::Metadata);
             match find(&view, placeholder) {
                 None => pair,
                 Some(found) => {
@@ -197,7 +199,7 @@ impl<K, V> Store<K, V> {
     #[inline(never)]
     fn withdraw(&self, placeholder: &Placeholder<K, V>) {
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Metadata);
         if let Some(found) = find(&view, placeholder) {
             // A placeholder's mark never changes, so this fails only if it has left.
             self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit);

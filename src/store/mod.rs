@@ -2,11 +2,11 @@
 //!
 //! A write goes through three stages:
 //!
-//! 1. Pinned, it searches. This is where the user's `Eq`, closures and clock run.
+//! 1. Under a guard, it searches. This is where the user's `Eq`, closures and clock run.
 //! 2. In a [`Turn`] on a shard, it changes the index, the budget, the rings and the wheel. No user
 //!    code runs, so a turn cannot block, panic or call back in.
-//! 3. Unpinned and with no shard, its [`Outbox`](outbox::Outbox) tells the listener what left,
-//!    retires those nodes, and drops the ones whose grace period is over.
+//! 3. With no guard and no shard, its [`Outbox`](outbox::Outbox) tells the listener what left,
+//!    retires those nodes, and drops values that no reader can hold.
 //!
 //! Whoever's exchange unlinks a node owns it, and so reports it exactly once.
 
@@ -22,6 +22,7 @@ mod outbox;
 mod put;
 mod read;
 mod refresh;
+mod release;
 mod remove;
 #[cfg(feature = "serde")]
 mod save;
@@ -40,6 +41,7 @@ pub(crate) use launch::{BackgroundThreads, Settings};
 pub(crate) use load::{Begun, Lead};
 pub(crate) use offer::{Expiry, Offer, Weigher};
 pub(crate) use outbox::Listener;
+use outbox::PendingCallbacks;
 pub(crate) use read::Access;
 pub(crate) use refresh::{Crew, Plan, Worker};
 #[cfg(feature = "serde")]
@@ -49,10 +51,12 @@ pub(crate) use tenancy::{Account, Tenancy};
 use turn::Turn;
 pub(crate) use write::Change;
 
+use crate::callback::Callbacks;
 use crate::expiry::{Moment, Span, TimeSource};
 use crate::index::{self, Index};
 use crate::node::Node;
 use crate::policy::Steering;
+use crate::reclaim::Scope;
 
 use crate::shard::Shards;
 use crate::stats::{Counters, Event};
@@ -60,6 +64,7 @@ use crate::sweeper::SweepSignal;
 use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, Striped, advisory};
 
 pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
+pub(crate) type LastingView<'s, K, V> = index::LastingView<'s, Node<K, V>>;
 pub(crate) type Sight<'p, K, V> = index::Sight<'p, Node<K, V>>;
 pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
 
@@ -74,9 +79,13 @@ pub(crate) struct Store<K, V> {
     weigher: Option<Weigher<K, V>>,
     expiry: Option<Expiry<K, V>>,
     listener: Option<Listener<K, V>>,
+    callbacks: Callbacks<PendingCallbacks<K, V>>,
     refresh: Option<Arc<Crew<K, V>>>,
     name: Option<String>,
-    tenancy: Option<Tenancy<V>>,
+    is_map: bool,
+    tenancy: Option<Tenancy<K, V>>,
+    /// How many shards have values that readers held up. It stays zero if there is a sweeper.
+    backlogged_shards: advisory::AtomicI64,
     /// How many nodes are in the index but not in the budget: placeholders, and some of a map's.
     uncharged: Striped<advisory::AtomicI64>,
     signal: Arc<SweepSignal>,
@@ -116,6 +125,9 @@ impl<K, V> Store<K, V> {
                     || settings.refresh.is_some(),
             ),
             listener: settings.listener,
+            callbacks: Callbacks::default(),
+            backlogged_shards: 0.into(),
+            is_map: settings.is_map,
             signal,
             budget: Budget::new(
                 settings.capacity,
@@ -134,16 +146,17 @@ impl<K, V> Store<K, V> {
     }
 
     #[inline(always)]
-    pub(crate) fn view(&self) -> View<'_, K, V> {
-        self.index.view()
+    pub(crate) fn view(&self, scope: Scope) -> View<'_, K, V> {
+        self.index.view(scope)
     }
 
     #[inline(always)]
-    pub(crate) fn try_view(&self) -> Option<View<'_, K, V>> {
-        self.index.try_view()
+    pub(crate) fn try_view(&self, scope: Scope) -> Option<View<'_, K, V>> {
+        self.index.try_view(scope)
     }
 
-    pub(crate) fn lasting_view(&self) -> View<'_, K, V> {
+    #[inline]
+    pub(crate) fn lasting_view(&self) -> LastingView<'_, K, V> {
         self.index.lasting_view()
     }
 
@@ -212,7 +225,7 @@ impl<K, V> Drop for Store<K, V> {
         self.report_last_metrics();
         for shard in self.shards.iter() {
             let mut shard = shard.visit().expect("a claim borrows the store");
-            shard.garbage.take_all(self.index.domain_mut()).for_each(drop);
+            shard.garbage.clear(self.index.domain_mut());
         }
     }
 }

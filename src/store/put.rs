@@ -29,7 +29,7 @@ pub(super) enum Setback {
 
 #[cold]
 fn unlinked_pair<K, V>(node: Node<K, V>) -> Pair<K, V> {
-    node.into_parts().0
+    node.into_pair()
 }
 
 /// One write's attempts to store a value.
@@ -40,7 +40,7 @@ pub(super) struct Attempts {
 }
 
 impl Attempts {
-    /// The write's result, or `None` if it should try again. No pin is held.
+    /// The write's result, or `None` if it should try again. No guard is held.
     #[cold]
     pub(super) fn after<K, V>(
         &mut self,
@@ -70,9 +70,9 @@ impl<K, V> Turn<'_, '_, K, V> {
         terms: &Terms,
     ) -> Result<Inserted, Pair<K, V>> {
         let identity = self.identity(hash, Some(old), terms);
-        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
+        let node = Node::new(&mut self.shard.garbage, identity, terms, pair);
         let displaced = self.view.replace(old, node, Mark::Queued).map_err(unlinked_pair)?;
-        self.see_off(displaced, terms.weight, Mark::Queued, RemovalCause::Replaced);
+        self.see_off(displaced, Mark::Queued, RemovalCause::Replaced);
         self.keep_time(identity, terms);
         Ok(Inserted::Replaced)
     }
@@ -87,7 +87,7 @@ impl<K, V> Turn<'_, '_, K, V> {
         link: impl FnOnce(&mut Self, Node<K, V>) -> Result<(), Node<K, V>>,
     ) -> Result<Inserted, Pair<K, V>> {
         let identity = self.identity(hash, None, terms);
-        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
+        let node = Node::new(&mut self.shard.garbage, identity, terms, pair);
         link(self, node).map_err(unlinked_pair)?;
         self.keep_time(identity, terms);
         self.settle_new(Ticket { hash, stamp: identity.stamp }, terms.weight);
@@ -127,7 +127,7 @@ impl<K, V> Turn<'_, '_, K, V> {
             (true, true) => Mark::Pinned,
             (true, false) => Mark::Parked,
         };
-        let node = Node::new(&mut self.shard.pool, identity, terms, pair);
+        let node = Node::new(&mut self.shard.garbage, identity, terms, pair);
 
         let mut owed = load + -old_load;
         let credited = if owed.weight() < 0 { std::mem::take(&mut owed) } else { Load::NONE };
@@ -190,7 +190,7 @@ impl<K, V> Turn<'_, '_, K, V> {
         mark: Mark,
     ) -> Result<(), Node<K, V>> {
         let displaced = self.view.replace(old, node, mark)?;
-        self.see_off(displaced, old.node().weight(), old.mark(), RemovalCause::Replaced);
+        self.see_off(displaced, old.mark(), RemovalCause::Replaced);
         Ok(())
     }
 
@@ -212,6 +212,7 @@ impl<K, V> Turn<'_, '_, K, V> {
     #[inline(always)]
     pub(super) fn keep_time(&mut self, Identity { hash, timer: id, .. }: Identity, terms: &Terms) {
         self.schedule(Timer { due: terms.first_event(), hash, id });
+        self.outbox.note_write();
         if self.shard.wheel.next_due().has_passed(self.now) {
             self.expire_due(EXPIRY_STEPS);
         }
@@ -250,6 +251,8 @@ impl<K, V> Store<K, V> {
 
     #[inline(never)]
     fn consider_growth(&self, view: &View<'_, K, V>, linked: Linked) {
+        // A cache that only grows has no other occasion to free the table that it outgrew last.
+        self.index.domain().collect_tables();
         // The full count reads other threads' lines, which a short spill in a large cache does not
         // call for.
         let rough = self.budget.rough_len();

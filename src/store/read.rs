@@ -10,8 +10,7 @@ use super::{Found, Sight, Store, View};
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
 use crate::index::{Mark, Vacancy};
-use crate::node::{Life, NodeRef, Renewal};
-use crate::policy::MAX_USES;
+use crate::node::{EntryHandle, EntryRef, Life, NodeRef, Renewal};
 use crate::stats::Event;
 use crate::sync::Relaxed;
 
@@ -23,7 +22,7 @@ pub(crate) enum Access {
 }
 
 /// A live entry and its value, or a miss.
-pub(crate) type Reading<'p, K, V> = Option<(NodeRef<'p, K, V>, &'p V)>;
+pub(crate) type Reading<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
 
 /// What a key's place in the index held.
 pub(super) enum Spot<'p, K, V> {
@@ -42,14 +41,6 @@ impl<'p, K, V> Spot<'p, K, V> {
     #[inline(always)]
     pub(super) fn occupant(&self) -> Option<Found<'p, K, V>> {
         if let Self::Live(found) | Self::Lapsed(found) = self { Some(*found) } else { None }
-    }
-}
-
-/// Raises a node's use count. That of a hot one is at its greatest, and is not written.
-#[inline(always)]
-pub(super) fn note_use<K, V>(node: NodeRef<'_, K, V>) {
-    if let uses @ ..MAX_USES = node.uses() {
-        node.set_uses(uses + 1);
     }
 }
 
@@ -96,14 +87,14 @@ impl<K, V> Store<K, V> {
         is_key: impl Fn(&K) -> bool,
     ) -> Option<Reading<'p, K, V>> {
         let node = match view.look(hash) {
-            Sight::Likely(found) => found.node(),
+            Sight::Likely(found) => view.try_entry(found.node())?,
             Sight::Absent => return Some(None),
             Sight::Unsure => return None,
         };
         let pair = node.pair_if_simple(|deadline| deadline == Deadline::NEVER)?;
         is_key(&pair.key).then_some(())?;
         if access == Access::Use {
-            note_use(node);
+            node.note_use();
         }
         Some(Some((node, &pair.value)))
     }
@@ -118,13 +109,13 @@ impl<K, V> Store<K, V> {
         is_key: impl Fn(&K) -> bool,
     ) -> Option<Reading<'p, K, V>> {
         let node = match view.look(hash) {
-            Sight::Likely(found) => found.node(),
+            Sight::Likely(found) => view.try_entry(found.node())?,
             Sight::Absent => return Some(self.miss(access)),
             Sight::Unsure => return None,
         };
         let value = match node.pair_if_simple(|deadline| self.time.is_before(deadline)) {
             Some(pair) => is_key(&pair.key).then_some(&pair.value)?,
-            None => (is_key(node.key()) && self.is_alive(node, access)).then(|| node.value())?,
+            None => (is_key(node.key()) && self.is_alive(*node, access)).then(|| node.value())?,
         };
         Some(self.hit(node, value, access))
     }
@@ -138,7 +129,7 @@ impl<K, V> Store<K, V> {
         access: Access,
         is_key: impl Fn(&K) -> bool + Copy,
     ) -> Reading<'p, K, V> {
-        let mut found = view.find(hash, |node| is_key(node.key()));
+        let mut found = view.find(hash, |node| is_key(view.entry(node).key()));
         if found.is_some_and(|found| {
             found.node().life().is_some() && !self.is_alive(found.node(), access)
         }) {
@@ -146,16 +137,14 @@ impl<K, V> Store<K, V> {
             // It has been found alive, and this counts the use.
             found.map(|found| self.is_alive(found.node(), access));
         }
-        found.map_or_else(
-            || self.miss(access),
-            |found| self.hit(found.node(), found.node().value(), access),
-        )
+        let entry = found.map(|found| view.entry(found.node()));
+        entry.map_or_else(|| self.miss(access), |entry| self.hit(entry, entry.value(), access))
     }
 
     #[inline(always)]
-    fn hit<'p>(&self, node: NodeRef<'p, K, V>, value: &'p V, access: Access) -> Reading<'p, K, V> {
+    fn hit<'p>(&self, node: EntryRef<'p, K, V>, value: &'p V, access: Access) -> Reading<'p, K, V> {
         if access == Access::Use {
-            note_use(node);
+            node.note_use();
             self.count(Event::Hit);
         }
         Some((node, value))
@@ -199,7 +188,7 @@ impl<K, V> Store<K, V> {
         is_key: impl Fn(&K) -> bool,
     ) -> Spot<'p, K, V> {
         loop {
-            match view.seek(hash, |node| is_key(node.key())) {
+            match view.seek(hash, |node| is_key(view.entry(node).key())) {
                 Err(vacancy) => return Spot::Vacant(vacancy),
                 Ok(found) if !self.has_expired(found.node()) => return Spot::Live(found),
                 Ok(found) if found.mark() == Mark::Lapsed => return Spot::Lapsed(found),
@@ -226,6 +215,17 @@ impl<K, V> Store<K, V> {
     pub(super) fn lapse(&self, view: &View<'_, K, V>, found: Found<'_, K, V>) {
         let change = Repin::ending(found.mark(), found.node().weight());
         self.budget.repin(change, || view.set_mark(found, Mark::Lapsed));
+    }
+
+    /// Keeps an entry readable after the guard that it was found under has ended.
+    #[inline]
+    pub(crate) fn handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
+        EntryHandle::try_new(entry, self.index.domain()).unwrap_or_else(|| self.share_handle(entry))
+    }
+
+    #[cold]
+    fn share_handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
+        self.shards.claim().shared_handles.handle(entry, self.index.domain())
     }
 
     /// How long the entry has left, if it expires at all.

@@ -10,6 +10,7 @@ use crate::hash::KeyHash;
 use crate::node::{Occasion, Pair, Renewal, Ticket};
 use crate::options::Options;
 use crate::outcome::Inserted;
+use crate::reclaim::Scope;
 
 /// All that a snapshot keeps of an entry besides its key and value. Spans count from the start of
 /// the save, and `None` is for ever.
@@ -32,7 +33,7 @@ impl<K: Eq, V> Store<K, V> {
     }
 
     pub(crate) fn hottest_tickets(&self) -> Vec<Ticket> {
-        let (view, mut seen) = (self.view(), HashSet::new());
+        let (view, mut seen) = (self.view(Scope::AllKeys), HashSet::new());
         let nodes = self.ranked(&view, End::Hottest, usize::MAX).into_iter();
         nodes.map(|node| node.ticket()).filter(|ticket| seen.insert(*ticket)).collect()
     }
@@ -45,7 +46,8 @@ impl<K: Eq, V> Store<K, V> {
         mut save: impl FnMut(&K, &V, Standing),
     ) {
         let has_ttl_rule = self.expiry.is_some() || self.time_to_live() != Span::FOREVER;
-        self.view().search(ticket.hash, |found| {
+        let view = self.view(Scope::Key(ticket.hash));
+        view.search(ticket.hash, |found| {
             let (node, life) = (found.node(), found.node().life());
             if node.stamp() == ticket.stamp && !self.has_expired(node) {
                 // An entry that is waiting for its refresh is due at once.
@@ -62,7 +64,7 @@ impl<K: Eq, V> Store<K, V> {
                         refresh_due(life.renewal?).unwrap_or(Deadline::PASSED).left_at(start)
                     }),
                 };
-                save(node.key(), node.value(), standing);
+                save(view.entry(node).key(), view.entry(node).value(), standing);
             }
             false
         });

@@ -20,7 +20,7 @@ impl<K, V> Turn<'_, '_, K, V> {
         if !budget.is_too_full_for(weight) || self.shard.wheel.next_due().has_passed(self.now) {
             return self.settle_in(own, Load::entry(weight), true);
         }
-        let history = steering.history_for(budget.rough_len(), self.view.pin());
+        let history = steering.history_for(budget.rough_len(), self.view.guard());
         let admission = self.admit(own, history);
         let purpose = Purpose::Insert { own, history };
         let freed = self.evict_one(purpose);
@@ -34,12 +34,13 @@ impl<K, V> Turn<'_, '_, K, V> {
     /// Charges what an entry still owes, and gives it a ticket if it needs one.
     #[inline(never)]
     pub(super) fn settle_in(&mut self, own: Ticket, owed: Load, needs_ticket: bool) {
-        let (steering, budget, pin) = (&self.store.steering, &self.store.budget, self.view.pin());
+        let (steering, budget, guard) =
+            (&self.store.steering, &self.store.budget, self.view.guard());
         let is_full = !budget.try_charge(owed, self.stripe());
         let history = if is_full {
-            steering.history_for(budget.rough_len(), pin)
+            steering.history_for(budget.rough_len(), guard)
         } else {
-            steering.history(pin)
+            steering.history(guard)
         };
         let admission = self.admit(own, history.filter(|_| needs_ticket));
         let purpose = Purpose::Insert { own, history };

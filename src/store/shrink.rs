@@ -3,6 +3,7 @@
 use super::budget::Load;
 use super::evict::Purpose;
 use super::{Store, Turn};
+use crate::reclaim::Scope;
 
 /// How many entries `evict` and a shrink remove in one turn.
 const VICTIMS_PER_TURN: usize = 64;
@@ -15,7 +16,7 @@ impl<K, V> Store<K, V> {
             self.index.forget_reservation();
         }
         if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
-            self.steering.forget(self.view().pin());
+            self.steering.forget(self.view(Scope::Metadata).guard());
         }
         self.shed();
         self.give_back();

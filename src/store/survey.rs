@@ -9,6 +9,8 @@ use crate::hash::{KeyHash, RandomState};
 use crate::index::Cursor;
 use crate::node::NodeRef;
 use crate::policy::{Queue, Rank};
+use crate::reclaim::Scope;
+use crate::shard::Gauges;
 use crate::stats::{ShardStats, Stats};
 use crate::sync::Relaxed;
 
@@ -19,7 +21,7 @@ pub(crate) enum End {
     Hottest,
 }
 
-/// A position among the entries, in hash order. It holds no pin.
+/// A position among the entries, in hash order. It holds no guard.
 pub(crate) struct Walk<T> {
     cursor: Cursor,
     /// Copies of the entries that share the last hash, since a cursor cannot stop between them.
@@ -40,10 +42,12 @@ impl<K: Eq, V> Store<K, V> {
                 return Some(item);
             }
         }
-        let view = self.view();
+        let view = self.view(Scope::AllKeys);
         while !walk.cursor.is_done() {
-            let mut nodes =
-                self.live_in_bucket(&view, &mut walk.cursor).into_iter().map(|found| found.node());
+            let mut nodes = self
+                .live_in_bucket(&view, &mut walk.cursor)
+                .into_iter()
+                .map(|found| view.entry(found.node()));
             let Some(first) = nodes.next() else { continue };
             for tie in nodes.take_while(|node| node.hash() == first.hash()) {
                 let deadline = tie.life().map_or(Deadline::NEVER, |life| life.deadline());
@@ -63,14 +67,15 @@ impl<K: Eq, V> Store<K, V> {
     ) -> Vec<super::Found<'p, K, V>> {
         let mut entries: Vec<super::Found<'p, K, V>> = Vec::new();
         for found in view.scan(cursor) {
-            let (hash, key): (KeyHash, &K) = (found.node().hash(), found.node().key());
+            let (hash, key): (KeyHash, &K) = (found.node().hash(), view.entry(found.node()).key());
             let live = if self.has_expired(found.node()) {
                 // It may have been overwritten just before it expired.
                 self.locate(view, hash, |other| other == key).live()
             } else {
                 Some(found)
             };
-            let is_same = |node: NodeRef<'_, K, V>| node.hash() == hash && node.key() == key;
+            let is_same =
+                |node: NodeRef<'_, K, V>| node.hash() == hash && view.entry(node).key() == key;
             entries.extend(live.filter(|_| !entries.iter().any(|seen| is_same(seen.node()))));
         }
         entries.sort_unstable_by_key(|found| found.node().hash());
@@ -84,8 +89,8 @@ impl<K: Eq, V> Store<K, V> {
         wanted: usize,
         copy: impl Fn(&K, &V) -> T,
     ) -> Vec<T> {
-        let view = self.view();
-        let nodes = self.ranked(&view, end, wanted).into_iter();
+        let view = self.view(Scope::AllKeys);
+        let nodes = self.ranked(&view, end, wanted).into_iter().map(|node| view.entry(node));
         nodes.map(|node| copy(node.key(), node.value())).collect()
     }
 
@@ -133,14 +138,20 @@ impl<K, V> Store<K, V> {
     /// Brings the gauges of every shard that can be had up to date.
     pub(super) fn publish_all(&self, manner: Manner) {
         for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
+            shard.garbage.check_referenced();
             shard.publish(&self.steering);
         }
+    }
+
+    /// A value with no destructor counts until its memory can be reused.
+    fn awaiting_reclamation(&self, gauges: &Gauges) -> usize {
+        if self.drops_values() { gauges.undropped.load(Relaxed) } else { gauges.retired() }
     }
 
     pub(crate) fn stats(&self) -> Stats {
         self.publish_all(Manner::Passing);
         let awaiting: usize =
-            self.shards.iter().map(|shard| shard.gauges.garbage.load(Relaxed)).sum();
+            self.shards.iter().map(|shard| self.awaiting_reclamation(&shard.gauges)).sum();
         let counted = self.counters.as_ref().map(|counters| counters.sum()).unwrap_or_default();
         Stats { awaiting_reclamation: awaiting as u64, ..counted }
     }
@@ -169,7 +180,7 @@ impl<K, V> Store<K, V> {
             sum.probation += gauges.fronts.len(Queue::Probation);
             sum.main += gauges.fronts.len(Queue::Main);
             sum.timers += gauges.timers.load(Relaxed);
-            sum.awaiting_reclamation += gauges.garbage.load(Relaxed);
+            sum.awaiting_reclamation += self.awaiting_reclamation(gauges);
         }
         figures
     }

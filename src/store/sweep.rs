@@ -5,16 +5,17 @@ use super::chores::Clutter;
 use super::outbox::Outbox;
 use crate::callback;
 use crate::expiry::Deadline;
+use crate::reclaim::{Scope, Urgency};
 use crate::shard::{Claimed, Shard};
 use crate::sweeper::{NextSweep, Sweep};
-use crate::sync::{self, sized, thread};
+use crate::sync::{self, thread};
 
-/// How many tickets, timers or buckets are dealt with under one pin.
+/// How many tickets, timers or buckets are dealt with under one guard.
 const SLICE: usize = 1_024;
 /// How many slices of each kind of work the sweeper does before it turns to other caches.
 const SLICES_PER_SWEEP: usize = 32;
-/// How often `run_pending_tasks` lets other threads run in the hope that their pins end.
-const SETTLE_TRIES: usize = sized(16, 1);
+/// How many values a sweep takes from a shard at a time.
+const VALUES_PER_SLICE: usize = 64;
 
 /// What to do about a shard that is claimed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,13 +110,13 @@ impl<K, V> Store<K, V> {
             // Two laps, since the first may start halfway. Writers could keep it going for ever.
             let laps = 2 * (self.amount_of(clutter) / SLICE + 1);
             for _ in (0..laps.min(slices)).take_while(|_| is_cluttered()) {
-                self.compact(&self.view(), clutter, SLICE, manner);
+                self.compact(&self.view(Scope::Metadata), clutter, SLICE, manner);
             }
             is_untidy |= laps > slices && is_cluttered();
         }
-        self.steering.forget_beyond(self.len(), self.view().pin());
+        self.steering.forget_beyond(self.len(), self.view(Scope::Metadata).guard());
         let resize_a_slice = || {
-            let view = self.view();
+            let view = self.view(Scope::Metadata);
             view.shrink_for(self.nodes());
             view.help_resize(SLICE)
         };
@@ -125,32 +126,52 @@ impl<K, V> Store<K, V> {
     /// Drops every value that no reader can hold. If that leaves no garbage and no shard was busy,
     /// returns when the next timer is due.
     fn collect(&self, manner: Manner) -> Option<Deadline> {
-        let domain = self.index.domain();
-        for mut shard in self.shards.iter().filter_map(|shard| manner.visit(shard)) {
-            shard.garbage.seal(&domain.pin());
+        if self.drops_values() {
+            Outbox::new(self).run_callbacks(|outbox| {
+                self.shards.iter().for_each(|shard| Self::drop_all(outbox, shard, manner));
+            });
         }
-        let mut is_settled = domain.settle();
-        for _ in (0..SETTLE_TRIES).filter(|_| manner == Manner::Thorough) {
-            if !is_settled {
-                thread::yield_now();
-                is_settled = domain.settle();
-            }
-        }
-        Outbox::run_in_frame(self, |frame| {
-            self.shards.iter().for_each(|shard| self.reclaim(shard, usize::MAX, manner, frame));
-        });
-
         let spares = if manner == Manner::Thorough { 0 } else { self.spares_allowed() };
         let mut next_due = Some(Deadline::NEVER);
         for shard in self.shards.iter() {
-            let due = manner.visit(shard).and_then(|mut shard| {
-                shard.shrink(spares);
-                shard.publish(&self.steering);
-                (shard.garbage.len() == 0).then(|| shard.wheel.next_due())
-            });
+            let due = self.free_nodes(shard, spares, manner);
             next_due = next_due.zip(due).map(|(earliest, due)| earliest.min(due));
         }
-        next_due.filter(|_| domain.is_settled())
+        let domain = self.index.domain();
+        let is_clear = domain.collect_tables() & domain.collect_spills();
+        next_due.filter(|_| is_clear)
+    }
+
+    /// Drops the values that are in a shard now, though writers may go on adding more.
+    fn drop_all<'s>(outbox: &mut Outbox<'s, K, V>, shard: &'s Shard<K, V>, manner: Manner) {
+        let mut left = usize::MAX;
+        while left > 0
+            && let Some(shard) = manner.visit(shard)
+        {
+            left = left.min(shard.garbage.counts().values);
+            match outbox.drop_values(shard, Vec::new(), Urgency::Immediate, VALUES_PER_SLICE) {
+                0 => return,
+                dropped => left = left.saturating_sub(dropped),
+            }
+        }
+    }
+
+    /// Frees a shard's empty nodes but for `spares`. If it then has no garbage, returns when its next
+    /// timer is due.
+    fn free_nodes(&self, shard: &Shard<K, V>, spares: usize, manner: Manner) -> Option<Deadline> {
+        let (domain, mut claimed) = (self.index.domain(), manner.visit(shard)?);
+        claimed.garbage.check_referenced();
+        claimed.garbage.scan(domain);
+        self.publish_backlog(&claimed);
+        while claimed.garbage.free_reusable(spares, SLICE) == SLICE {
+            drop(claimed);
+            claimed = manner.visit(shard)?;
+        }
+        claimed.garbage.set_allowance(domain, 0, 0);
+        claimed.shrink();
+        claimed.publish(&self.steering);
+        let garbage = claimed.garbage.counts();
+        (garbage.values + garbage.waiting == 0).then(|| claimed.wheel.next_due())
     }
 }
 

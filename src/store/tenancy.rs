@@ -5,22 +5,22 @@
 
 use super::budget::Load;
 use super::outbox::Outbox;
-use super::read::note_use;
 use super::{Access, Offer, Store, Turn, View};
 use crate::expiry::{Moment, TimerId};
 use crate::hash::KeyHash;
 use crate::index::{Link, Mark, Vacancy};
 use crate::node::{Identity, Node, NodeRef, Pair, Terms};
 use crate::outcome::RemovalCause;
+use crate::reclaim::Scope;
 
 use crate::sync::{Relaxed, thread_number};
 
 /// How the store takes an entry's lock.
-pub(crate) struct Tenancy<V> {
+pub(crate) struct Tenancy<K, V> {
     /// Takes it if it is free. If not, and the flag is set, its holder is to call
     /// [`Store::revisit`] on leaving.
-    pub(crate) seize: fn(&V, bool) -> bool,
-    pub(crate) release: fn(&V),
+    pub(crate) seize: fn(NodeRef<'_, K, V>, bool) -> bool,
+    pub(crate) release: fn(NodeRef<'_, K, V>),
 }
 
 /// Where a map's node is counted.
@@ -35,16 +35,16 @@ impl<K, V> Store<K, V> {
     /// Whether the caller may unlink this node, as it always may in a cache.
     #[inline(always)]
     pub(super) fn seize(&self, node: NodeRef<'_, K, V>, or_revisit: bool) -> bool {
-        self.tenancy.as_ref().is_none_or(|tenancy| (tenancy.seize)(node.value(), or_revisit))
+        self.tenancy.as_ref().is_none_or(|tenancy| (tenancy.seize)(node, or_revisit))
     }
 
     /// As [`Store::seize`], unless the node has been given a new value since it was seen to expire.
     pub(super) fn seize_if_expired(&self, node: NodeRef<'_, K, V>, now: Moment) -> bool {
         let Some(tenancy) = &self.tenancy else { return true };
-        (tenancy.seize)(node.value(), true) && {
+        (tenancy.seize)(node, true) && {
             let is_expired = node.expires_by(now);
             if !is_expired {
-                (tenancy.release)(node.value());
+                (tenancy.release)(node);
             }
             is_expired
         }
@@ -70,15 +70,15 @@ impl<V> Store<(), V> {
         let mut outbox = Outbox::new(self);
         let mut turn = Turn::new(view, &mut outbox, Moment::START);
         let identity = Identity { timer: TimerId::default(), ..turn.identity(hash, None, &terms) };
-        let node = Node::new(&mut turn.shard.pool, identity, &terms, Pair { key: (), value });
+        let node = Node::new(&mut turn.shard.garbage, identity, &terms, Pair { key: (), value });
         let address = Node::address(node.get());
-        turn.link(vacancy, node, Mark::Queued).map_err(|node| node.into_parts().0.value)?;
+        turn.link(vacancy, node, Mark::Queued).map_err(|node| node.into_pair().value)?;
         self.uncharged.own().fetch_add(1, Relaxed);
         Ok(address)
     }
 
     /// Unlinks a locked entry with no notice. It is retired after `empty` has taken what it holds,
-    /// which runs with no pin or shard.
+    /// which runs with no guard or shard.
     pub(crate) fn unlink_locked<R>(
         &self,
         node: NodeRef<'_, (), V>,
@@ -89,7 +89,7 @@ impl<V> Store<(), V> {
             Account::Uncharged => _ = self.uncharged.own().fetch_sub(1, Relaxed),
             Account::Charged => self.budget.credit(-Load::entry(node.weight()), thread_number()),
         }
-        let view = self.view();
+        let view = self.view(Scope::Metadata);
         let found = view.find(node.hash(), |other| Node::address(other) == Node::address(node));
         let unlinked =
             found.and_then(|found| view.remove(found)).expect("only its holder unlinks a node");
@@ -114,7 +114,7 @@ impl<V> Store<(), V> {
         let is_new = account == Account::Uncharged;
         let paid = if is_new { Load::NONE } else { Load::entry(node.weight()) };
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Metadata);
         let mut turn = Turn::new(&view, &mut outbox, offer.now);
         life.set_weight(offer.terms.weight);
         if is_new_value {
@@ -137,7 +137,7 @@ impl<V> Store<(), V> {
     pub(crate) fn admit_access(&self, node: NodeRef<'_, (), V>, access: Access) -> bool {
         let is_alive = !self.has_expired(node);
         if is_alive && access == Access::Use {
-            note_use(node);
+            node.note_use();
             if self.time_to_idle.limit().is_some() {
                 // This puts off the idle deadline.
                 self.is_alive(node, access);

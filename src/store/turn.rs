@@ -7,11 +7,11 @@ use crate::expiry::Moment;
 use crate::index::{Link, Mark};
 use crate::node::Node;
 use crate::outcome::RemovalCause;
-use crate::reclaim::Unlinked;
+use crate::reclaim::{Scope, Unlinked};
 use crate::shard::Claimed;
 use crate::stats::Event;
 
-/// A pin, a shard, and somewhere to leave what must wait until both are given up.
+/// A guard, a shard, and somewhere to leave what must wait until both are given up.
 pub(super) struct Turn<'t, 's, K, V> {
     pub(super) store: &'s Store<K, V>,
     pub(super) view: &'t View<'s, K, V>,
@@ -26,7 +26,7 @@ impl<K, V> Store<K, V> {
     pub(super) fn in_turn<R>(&self, work: impl FnOnce(&mut Turn<'_, '_, K, V>) -> R) -> R {
         let now = self.now_if_timed();
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Metadata);
         work(&mut Turn::new(&view, &mut outbox, now))
     }
 }
@@ -69,28 +69,22 @@ impl<'t, 's, K, V> Turn<'t, 's, K, V> {
             unlinked.is_some()
         });
         let Some(node) = unlinked else { return false };
-        self.see_off(node, weight, found.mark(), cause);
+        self.see_off(node, found.mark(), cause);
         true
     }
 
     /// Reports and retires a node that has just been unlinked.
     #[inline(always)]
-    pub(super) fn see_off(
-        &mut self,
-        node: Unlinked<Node<K, V>>,
-        weight: u64,
-        mark: Mark,
-        cause: RemovalCause,
-    ) {
+    pub(super) fn see_off(&mut self, node: Unlinked<Node<K, V>>, mark: Mark, cause: RemovalCause) {
         let cause = if mark == Mark::Lapsed { RemovalCause::Expired } else { cause };
         if mark == Mark::Lapsed && node.get().flight().is_some() {
-            return self.outbox.retire_weighing(&mut self.shard, node, weight);
+            return self.outbox.retire(&mut self.shard, node);
         }
         self.store.count(Event::removal(cause));
         if self.store.listener.is_some() {
             self.outbox.post(node, cause);
         } else {
-            self.outbox.retire_weighing(&mut self.shard, node, weight);
+            self.outbox.retire(&mut self.shard, node);
         }
     }
 

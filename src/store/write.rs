@@ -9,6 +9,7 @@ use crate::hash::KeyHash;
 use crate::index::{Mark, Probe};
 use crate::node::{NodeRef, Occasion, Pair};
 use crate::outcome::{Computed, Inserted, RemovalCause};
+use crate::reclaim::Scope;
 
 /// What `compute` is to do with a key.
 pub(crate) enum Change<V> {
@@ -57,14 +58,14 @@ impl<K: Eq, V> Store<K, V> {
     ) -> Result<Inserted, Pair<K, V>> {
         let Offer { terms, now } = offer;
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Key(hash));
 
-        match view.probe(hash, |node| *node.key() == pair.key) {
+        match view.probe(hash, |node| *view.entry(node).key() == pair.key) {
             Probe::Found(old) if self.is_like_for_like(old, offer) => {
                 Turn::new(&view, &mut outbox, *now).swap(old, hash, pair, terms)
             }
             Probe::Vacant(vacancy) if !terms.pinned && self.budget.admits(terms.weight) => {
-                if let Some(history) = self.steering.history(view.pin()) {
+                if let Some(history) = self.steering.history(view.guard()) {
                     history.prefetch(hash);
                 }
                 Turn::new(&view, &mut outbox, *now)
@@ -100,14 +101,14 @@ impl<K: Eq, V> Store<K, V> {
     ) -> Computed {
         let mut attempts = Attempts::default();
         loop {
-            // A value that is not stored leaves this block, to be dropped with no pin held.
+            // A value that is not stored leaves this block, to be dropped with no guard held.
             let (_unused, setback) = {
                 let mut outbox = Outbox::new(self);
-                let view = self.view();
+                let view = self.view(Scope::Key(hash));
                 let spot = self.locate(&view, hash, |stored| *stored == key);
                 let live = spot.live();
                 let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
-                match (decide(&key, live.map(|found| found.node().value())), live) {
+                match (decide(&key, live.map(|found| view.entry(found.node()).value())), live) {
                     (Change::Keep, _) => return Computed::Unchanged,
                     (Change::Remove, None) => {
                         // A load in flight must not bring the key back.
@@ -163,7 +164,7 @@ impl<K, V> Store<K, V> {
             let setback;
             (pair, setback) = {
                 let mut outbox = Outbox::new(self);
-                let view = self.view();
+                let view = self.view(Scope::Key(hash));
                 let spot = match find(&view, &pair.key) {
                     Ok(spot) => spot,
                     Err(refusal) => return refusal,

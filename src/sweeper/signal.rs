@@ -45,7 +45,7 @@ impl SweepSignal {
     }
 
     /// Whether requests go to a thread, which may not have started yet.
-    #[expect(dead_code)]
+
     #[inline]
     pub(crate) fn has_thread(&self) -> bool {
         self.target.is_some()

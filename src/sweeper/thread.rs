@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::task::{NextSweep, Sweep, Task, TaskId};
 use super::timers::Timers;
 use crate::callback::{self, contain};
-use crate::memory::{OnceBox, ProcessLocal, Stack};
+use crate::memory::{OnceBox, ProcessLocal, Stack, delay_forks};
 use crate::sync::{AtomicBool, Condvar, Mutex, Relaxed, SeqCst, fence, lock, sized, thread};
 
 /// How long the thread waits after a request, and between sweeps of a busy cache, so that each sweep
@@ -138,6 +138,7 @@ impl State {
         fence(SeqCst);
         // Callbacks may use up an unpark, so the requests are always read just before parking.
         loop {
+            let awake = delay_forks();
             let mut schedule = lock(&self.schedule);
             if schedule.is_stopped {
                 return;
@@ -151,7 +152,7 @@ impl State {
                 self.sweep(task, cache);
             } else {
                 let earliest = schedule.timers.earliest();
-                drop(schedule);
+                drop((schedule, awake));
                 earliest.map_or_else(thread::park, |due| thread::park_timeout(due - now));
             }
         }

@@ -22,29 +22,31 @@ pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, 
 /// Atomics on which the checkers spend no schedules: they only steer policy or feed reports, or a
 /// lock orders their writes.
 pub(crate) mod advisory {
-    pub(crate) use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
+    pub(crate) use std::sync::atomic::{
+        AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64, AtomicUsize,
+    };
 }
 
 /// Whether this build is for loom or for the step scheduler.
 pub(crate) const IS_CHECKED: bool = cfg!(any(loom, secondhand_steps));
 
-use std::sync::{OnceLock, PoisonError, TryLockError};
+use std::sync::{PoisonError, TryLockError};
 
 /// `normal`, or under a checker a size small enough that three operations reach the edge cases.
 pub(crate) const fn sized(normal: usize, modelled: usize) -> usize {
     if IS_CHECKED { modelled } else { normal }
 }
 
-/// A Release store, and then a `SeqCst` fence.
+/// A compare-and-swap and, if that succeeds, a `SeqCst` fence.
 #[inline(always)]
-pub(crate) fn store_then_fence(word: &AtomicU64, value: u64) {
+pub(crate) fn exchange_then_fence(word: &AtomicU64, old: u64, new: u64) -> bool {
     if cfg!(all(target_arch = "x86_64", not(loom), not(miri))) {
-        // An exchange is a full barrier here, and does both in one instruction.
-        word.swap(value, SeqCst);
+        // A locked instruction is a full barrier here, so one does both.
+        let is_exchanged = word.compare_exchange(old, new, SeqCst, Relaxed).is_ok();
         std::sync::atomic::compiler_fence(SeqCst);
+        is_exchanged
     } else {
-        word.store(value, Release);
-        fence(SeqCst);
+        word.compare_exchange(old, new, Relaxed, Relaxed).inspect(|_| fence(SeqCst)).is_ok()
     }
 }
 
@@ -64,6 +66,10 @@ pub(crate) fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
 
 /// How many threads can run at once. Asking the system reads files, so it is asked once.
 pub(crate) fn parallelism() -> usize {
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| sized(std::thread::available_parallelism().map_or(1, usize::from), 1))
+    // A `OnceLock` could be inherited half set by a forked child, which would then wait for ever.
+    static CORES: advisory::AtomicUsize = advisory::AtomicUsize::new(0);
+    if CORES.load(Relaxed) == 0 {
+        CORES.store(sized(std::thread::available_parallelism().map_or(1, usize::from), 1), Relaxed);
+    }
+    CORES.load(Relaxed)
 }

@@ -2,12 +2,13 @@
 
 #[cfg(secondhand_steps)]
 pub(crate) use super::stepped::{
-    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Canary,
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize,
+    Canary,
 };
 pub(crate) use std::sync::atomic::fence;
 #[cfg(not(secondhand_steps))]
 pub(crate) use std::sync::atomic::{
-    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize,
+    AtomicBool, AtomicI64, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize,
 };
 pub(crate) use std::sync::{Condvar, Mutex, MutexGuard};
 

@@ -55,9 +55,9 @@ fn a_guard_blocks_nobody_and_keeps_its_value() {
     cache.clear();
     cache.run_pending_tasks();
     assert_eq!((cache.len(), held.0.as_str()), (0, "held"));
-    assert_eq!(cache.stats().awaiting_reclamation, 1_001);
+    assert_eq!(cache.stats().awaiting_reclamation, 1);
     drop(held);
-    eventually("all are dropped", || tally.alive() == 0);
+    assert_eq!(tally.alive(), 0);
 }
 
 #[test]
@@ -71,29 +71,6 @@ fn two_threads_can_each_hold_one_key_and_write_the_other() {
         both.wait();
         assert_eq!((*held, cache.get(&thread)), (thread, Some(9)));
     });
-}
-
-#[test]
-fn with_no_sweeper_writers_keep_the_backlog_small() {
-    let tally = Tally::default();
-    let cache = Cache::builder().max_capacity(10).sweeper(Sweeper::Manual).build();
-    for key in 0..20_000 {
-        cache.insert(key, tally.value());
-        assert!(tally.alive() < 200, "{} values are alive", tally.alive());
-    }
-    cache.run_pending_tasks();
-    assert_eq!(tally.alive(), 10);
-}
-
-#[test]
-fn heavy_values_do_not_wait_for_a_full_batch() {
-    let tally = Tally::default();
-    let cache =
-        Cache::builder().max_capacity(1_000).weigher(|_, _| 500).sweeper(Sweeper::Manual).build();
-    for key in 0..1_000 {
-        cache.insert(key, tally.value());
-        assert!(tally.alive() <= 6, "{} values are alive", tally.alive());
-    }
 }
 
 #[test]

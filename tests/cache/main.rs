@@ -19,6 +19,7 @@ mod panics;
 mod pinning;
 mod policy;
 mod refresh;
+mod releasing;
 #[cfg(feature = "serde")]
 mod snapshots;
 #[path = "../support/mod.rs"]

@@ -34,7 +34,7 @@ pub fn on_threads(threads: u64, work: impl Fn(u64) + Sync) {
                 work(number);
             })
         };
-        // A scope alone returns before thread-local values are dropped, which pins the epoch.
+        // A scope alone returns before thread-local values are dropped, which a count of the heap would see.
         for thread in Vec::from_iter((0..threads).map(spawn)) {
             thread.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload));
         }

@@ -50,19 +50,19 @@ pub fn spawn<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> Jo
 
 /// A handle to a cache or a map.
 pub trait Subject: Clone + Send + 'static {
-    fn join_collector(&self);
+    fn take_slot(&self);
 }
 
 impl<V: Send + Sync + 'static> Subject for Small<V> {
-    fn join_collector(&self) {
+    fn take_slot(&self) {
         drop(self.pin());
     }
 }
 
 /// Runs two calls on one cache at once, and returns both results.
 ///
-/// The second thread joins and leaves the epoch collector outside the race, since exploring that
-/// too makes each model ten times larger.
+/// The second thread starts and chooses its slot outside the race, since exploring that too makes
+/// each model far larger. The models in `src/reclaim` cover it.
 pub fn race<S: Subject, A: Send + 'static, B>(
     cache: &S,
     first: impl FnOnce(&S) -> A + Send + 'static,
@@ -71,7 +71,7 @@ pub fn race<S: Subject, A: Send + 'static, B>(
     let (handle, (tell, told), (answer, answers)) =
         (cache.clone(), mpsc::channel(), mpsc::channel());
     let thread = spawn(move || {
-        handle.join_collector();
+        handle.take_slot();
         answer.send(None).unwrap();
         told.recv().unwrap();
         if FIRST_STARTS.get() {
@@ -81,7 +81,7 @@ pub fn race<S: Subject, A: Send + 'static, B>(
         answer.send(Some(first(&handle))).unwrap();
         told.recv().unwrap();
     });
-    cache.join_collector();
+    cache.take_slot();
     answers.recv().unwrap();
     tell.send(()).unwrap();
     if FIRST_STARTS.get() {

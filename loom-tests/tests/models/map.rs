@@ -10,7 +10,7 @@ use crate::harness::*;
 type Shared = Arc<Map<u8, u8, Hashing>>;
 
 impl Subject for Shared {
-    fn join_collector(&self) {
+    fn take_slot(&self) {
         self.try_get(&200);
     }
 }

@@ -3,10 +3,11 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Cell, Exclusive, RawMap, Walk};
+use super::{Cell, Exclusive, RawMap, Walk, cell_of};
 use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::Node;
+use crate::reclaim::Scope;
 
 /// It is plain, so it has no sweeper, and gives out no write guards.
 pub(in crate::map) struct Frozen<K, V>(RawMap<K, V>);
@@ -21,9 +22,9 @@ impl<K, V> RawMap<K, V> {
         }
         let (mut walk, map) = (Walk::default(), &*self);
         while let Some((hash, is_it)) = walk.next(map) {
-            let view = map.store.view();
+            let view = map.store.view(Scope::Metadata);
             let Some(found) = view.find(hash, |node| is_it(Node::address(node))) else { continue };
-            let lock = &found.node().value().lock;
+            let lock = &cell_of(found.node()).lock;
             if lock.has_value() {
                 lock.break_open();
             } else {
@@ -76,13 +77,13 @@ impl<K, V> Frozen<K, V> {
     }
 
     fn find(&self, hash: KeyHash, is_wanted: impl Fn(NonNull<()>, &K) -> bool) -> Option<(&K, &V)> {
-        let view = self.0.store.view();
+        let view = self.0.store.view(Scope::Metadata);
         // SAFETY: there is no writer, so every cell has its key and value, and keeps them and its
         // node for as long as `self` is borrowed.
         unsafe {
             let found =
-                view.find(hash, |node| is_wanted(Node::address(node), node.value().key()))?;
-            let cell = Node::<(), Cell<K, V>>::borrow(found.address()).value();
+                view.find(hash, |node| is_wanted(Node::address(node), cell_of(node).key()))?;
+            let cell = cell_of(Node::<(), Cell<K, V>>::borrow(found.address()));
             Some((cell.key(), cell.value()))
         }
     }

@@ -8,7 +8,7 @@ use std::mem::{self, ManuallyDrop};
 use std::ptr::NonNull;
 
 use super::lock::{Left, Lock};
-use super::{Cell, CellRef, Managed, RawMap};
+use super::{Cell, CellRef, Managed, RawMap, cell_of};
 use crate::callback::contain;
 use crate::hash::KeyHash;
 use crate::index::Link;
@@ -32,7 +32,7 @@ impl<K, V> Held<'_, K, V> {
 
     #[inline(always)]
     fn cell(&self) -> &Cell<K, V> {
-        self.node().value()
+        cell_of(self.node())
     }
 
     /// Lets go of the lock with `unlock`. The node may be freed from then on.

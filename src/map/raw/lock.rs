@@ -4,7 +4,7 @@
 //! *closes* the lock to new comparers, and waits for those that are in.
 //!
 //! A waiter sleeps in a process-wide table, by the lock's address, and searches again when it wakes.
-//! So it needs no pin meanwhile, and the entry may be freed. Whoever releases the lock likewise
+//! So it needs no guard meanwhile, and the entry may be freed. Whoever releases the lock likewise
 //! touches only its address afterwards. Readers are never held up by a waiting writer, so a thread
 //! may read one entry twice.
 //!
@@ -204,7 +204,7 @@ impl Bed {
         if state & WANTED == 0 {
             return Left::Quietly;
         }
-        // Acquire: pairs with the Release in `seize`. A pin has no fence if it nests in the epoch.
+        // Acquire: pairs with the Release in `seize`.
         fence(Acquire);
         Left::Wanted
     }
@@ -224,7 +224,7 @@ impl Sleep {
     }
 }
 
-/// The right to read the key. It is held under a pin.
+/// The right to read the key. It is held under a guard.
 pub(super) struct Comparer<'l> {
     lock: &'l Lock,
     /// As last seen.

@@ -1,7 +1,7 @@
 //! The core of `Map`: finding an entry and taking its lock.
 //!
 //! A node is unlinked only by the holder of its write lock. So a guard keeps its node alive with no
-//! pin, and can move between threads. A map is *plain*, and then uses its store only as an index
+//! slot, and can move between threads. A map is *plain*, and then uses its store only as an index
 //! with reclamation, or *managed*, with [`Rules`] for capacity, expiry and notices.
 
 #![allow(unsafe_code)]
@@ -33,10 +33,17 @@ use crate::hash::KeyHash;
 use crate::index::Link;
 use crate::node::{Node, NodeRef};
 use crate::outcome::RemovalCause;
-use crate::store::{Access, BackgroundThreads, Listener, Settings, Sight, Store, Tenancy};
+use crate::reclaim::Scope;
+use crate::store::{Access, BackgroundThreads, Settings, Sight, Store, Tenancy};
 use crate::sync::thread;
 
 type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
+
+#[inline(always)]
+fn cell_of<K, V>(node: CellRef<'_, K, V>) -> &Cell<K, V> {
+    // SAFETY: a map's store never drops the cell of a retired node, so it lasts as long as the memory.
+    unsafe { node.assume_alive() }.value()
+}
 
 /// What to do about an entry that is locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,12 +90,13 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
             }
         };
         let tenancy = Tenancy {
-            seize: |cell: &Cell<K, V>, or_want| cell.lock.seize(or_want),
+            seize: |node, or_want| cell_of::<K, V>(node).lock.seize(or_want),
             // It has just been found alive, so whoever wanted it meanwhile was mistaken.
-            release: |cell| _ = cell.lock.unlock_write(),
+            release: |node| _ = cell_of(node).lock.unlock_write(),
         };
         let settings = Settings {
-            listener: Some(Listener::new(see_off)),
+            listener: Some(Box::new(see_off)),
+            is_map: true,
             tenancy: Some(tenancy),
             ..rules.settings()
         };
@@ -152,7 +160,7 @@ impl<K, V> RawMap<K, V> {
         mode: Mode,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> Option<Search<'p, K, V>> {
-        let (cell, address) = (node.value(), Node::address(node));
+        let (cell, address) = (cell_of(node), Node::address(node));
         let Some(comparer) = cell.lock.compare() else { return Some(Search::Unsettled) };
         // SAFETY: we are a comparer until the call has returned.
         is_wanted(address, unsafe { cell.key() }).then(|| {
@@ -169,7 +177,7 @@ impl<K, V> RawMap<K, V> {
         patience: Patience,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
-        if let Some(view) = self.store.try_view() {
+        if let Some(view) = self.store.try_view(Scope::Metadata) {
             match view.look(hash) {
                 Sight::Absent => return TryResult::Absent,
                 Sight::Likely(found) if found.node().hash() == hash => {
@@ -195,7 +203,7 @@ impl<K, V> RawMap<K, V> {
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
         loop {
-            let view = self.store.view();
+            let view = self.store.view(Scope::Metadata);
             let mut search = None;
             view.find(hash, |node| {
                 search = Self::try_node(node, mode, &is_wanted);
@@ -205,7 +213,7 @@ impl<K, V> RawMap<K, V> {
             let sleep = match search {
                 Search::Locked(address) => return TryResult::Present(address),
                 Search::Busy(_) if patience == Patience::GiveUp => return TryResult::Locked,
-                Search::Busy(node) => Some(node.value().lock.queue_for(mode)),
+                Search::Busy(node) => Some(cell_of(node).lock.queue_for(mode)),
                 Search::Unsettled => None,
             };
             drop(view);
@@ -336,13 +344,13 @@ impl<K, V> RawMap<K, V> {
         value: Option<V>,
         is_same: impl Fn(&K, &K) -> bool,
     ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
-        let view = self.store.view();
+        let view = self.store.view(Scope::Metadata);
         let may_have_key = |node: CellRef<'_, K, V>| {
             // SAFETY: we are a comparer until the comparison has been made.
-            node.value()
+            cell_of(node)
                 .lock
                 .compare()
-                .is_none_or(|_comparer| is_same(unsafe { node.value().key() }, &key))
+                .is_none_or(|_comparer| is_same(unsafe { cell_of(node).key() }, &key))
         };
         let Err(vacancy) = view.seek(hash, may_have_key) else { return Err((key, value)) };
         let has_value = value.is_some();

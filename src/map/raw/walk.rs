@@ -5,6 +5,7 @@ use std::ptr::NonNull;
 use super::{Exclusive, Patience, RawMap, Shared};
 use crate::hash::KeyHash;
 use crate::index::Cursor;
+use crate::reclaim::Scope;
 use crate::store::Access;
 
 const BUCKETS_AT_A_TIME: usize = 8;
@@ -40,7 +41,7 @@ impl Walk {
         map: &RawMap<K, V>,
     ) -> Option<(KeyHash, impl Fn(NonNull<()>) -> bool + use<K, V>)> {
         while self.seen.is_empty() && self.cursor < self.end {
-            let view = map.store.view();
+            let view = map.store.view(Scope::Metadata);
             let found = view.scan_some(&mut self.cursor, BUCKETS_AT_A_TIME).into_iter();
             let nodes = found.map(|found| (found.node().hash(), found.address().addr().get()));
             self.seen.extend(nodes.filter(|(hash, _)| Cursor::at(*hash) < self.end));

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use crate::expiry::{Deadline, Timer};
 use crate::hash::KeyHash;
-use crate::node::{Occasion, Pair, Renewal};
+use crate::node::{EntryRef, Occasion, Pair, Renewal};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
+use crate::reclaim::Scope;
 use crate::store::outbox::Outbox;
 use crate::store::read::Spot;
 use crate::store::sweep::Manner;
@@ -69,11 +70,12 @@ impl<K, V> Store<K, V> {
         K: Clone,
         V: Clone,
     {
-        let view = self.view();
+        let view = self.view(Scope::Key(hash));
         loop {
             let (found, renewal) = find(&view, hash, Renewal::start)?;
             if !self.has_expired(found.node()) {
-                return Some((found.node().key().clone(), found.node().value().clone()));
+                let entry = view.entry(found.node());
+                return Some((entry.key().clone(), entry.value().clone()));
             }
             renewal.give_up();
         }
@@ -93,9 +95,11 @@ impl<K, V> Store<K, V> {
         self.count(if has_failed { Event::RefreshFailure } else { Event::Refresh });
         match refreshed {
             Refreshed::Value(value) => {
-                let offer = self
-                    .refreshing(&self.view(), hash)
-                    .map(|(found, renewal)| self.renewed(found, renewal, &value));
+                let view = self.view(Scope::Key(hash));
+                let offer = self.refreshing(&view, hash).map(|(found, renewal)| {
+                    self.renewed(view.entry(found.node()), renewal, &value)
+                });
+                drop(view);
                 if let Some(offer) = offer {
                     self.put_over(hash, Pair { key, value }, &offer, |view, _| {
                         self.refreshing(view, hash)
@@ -108,7 +112,7 @@ impl<K, V> Store<K, V> {
             Refreshed::Failed => self.abandon_refresh(hash, false),
             Refreshed::Remove => {
                 let mut outbox = Outbox::new(self);
-                let view = self.view();
+                let view = self.view(Scope::Key(hash));
                 while let Some((found, _)) = self.refreshing(&view, hash)
                     && !self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit)
                 {
@@ -122,14 +126,13 @@ impl<K, V> Store<K, V> {
         if has_failed {
             self.count(Event::RefreshFailure);
         }
-        if let Some((_, renewal)) = find(&self.view(), hash, Renewal::is_running) {
+        if let Some((_, renewal)) = find(&self.view(Scope::Metadata), hash, Renewal::is_running) {
             renewal.give_up();
         }
     }
 
     /// The terms for a refreshed value: a fresh life, and otherwise those of the old one.
-    fn renewed(&self, old: Found<'_, K, V>, renewal: &Renewal, value: &V) -> Offer {
-        let node = old.node();
+    fn renewed(&self, node: EntryRef<'_, K, V>, renewal: &Renewal, value: &V) -> Offer {
         let options = Options {
             ttl: renewal.own_ttl().map(|span| span.limit().unwrap_or(Duration::MAX)),
             weight: self.weigher.is_none().then(|| node.weight()),
@@ -144,9 +147,10 @@ impl<K, V> Store<K, V> {
 
     fn extend_life(&self, hash: KeyHash) {
         let mut outbox = Outbox::new(self);
-        let view = self.view();
+        let view = self.view(Scope::Key(hash));
         let Some((found, renewal)) = self.refreshing(&view, hash) else { return };
-        let Offer { terms, now } = self.renewed(found, renewal, found.node().value());
+        let entry = view.entry(found.node());
+        let Offer { terms, now } = self.renewed(entry, renewal, entry.value());
         let (Some(life), Some(refresh)) = (found.node().life(), terms.refresh) else { return };
         let mut turn = Turn::new(&view, &mut outbox, now);
         let (_, id) = turn.shard.next_serial();

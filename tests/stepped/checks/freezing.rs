@@ -119,7 +119,7 @@ impl Subject {
 }
 
 /// Freezes the calling thread before its step number `step`, until the sender is dropped.
-fn freeze_at(step: usize, frozen: mpsc::Sender<bool>, thaw: mpsc::Receiver<()>) {
+pub fn freeze_at(step: usize, frozen: mpsc::Sender<bool>, thaw: mpsc::Receiver<()>) {
     let mut steps = 0..;
     before_each_step(Some(Box::new(move || {
         if steps.next() == Some(step) {

@@ -4,5 +4,6 @@ mod freezing;
 #[path = "../../support/history.rs"]
 mod history;
 mod interleaving;
+mod releasing;
 #[path = "../../support/mod.rs"]
 mod support;

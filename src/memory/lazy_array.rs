@@ -1,0 +1,32 @@
+//! An array that grows without end and without waiting, whose items never move.
+
+use super::OnceBox;
+use crate::sync::sized;
+
+const CHUNK: usize = sized(64, 2);
+
+/// Each item is made by whoever first needs it, and stays until the array is dropped.
+pub(crate) struct LazyArray<T> {
+    items: [OnceBox<T>; CHUNK],
+    next: OnceBox<Self>,
+}
+
+impl<T> Default for LazyArray<T> {
+    fn default() -> Self {
+        Self { items: std::array::from_fn(|_| OnceBox::default()), next: OnceBox::default() }
+    }
+}
+
+impl<T> LazyArray<T> {
+    /// An item that has been made, if it is among the first, which take one load to reach.
+    #[inline(always)]
+    pub(crate) fn get_inline(&self, index: usize) -> Option<&T> {
+        self.items.get(index)?.get()
+    }
+
+    #[inline]
+    pub(crate) fn cell(&self, index: usize) -> &OnceBox<T> {
+        let chunk = (0..index / CHUNK).fold(self, |chunk, _| chunk.next.get_or_init(Self::default));
+        &chunk.items[index % CHUNK]
+    }
+}

@@ -1,0 +1,92 @@
+//! The eight bytes that every node has.
+
+use super::ref_count::RefCount;
+use crate::hash::KeyHash;
+use crate::sync::{Canary, Relaxed, advisory};
+
+/// Tells one stay of a key in the cache from the next. An overwrite keeps it, and so keeps the
+/// entry's ticket. Two stays that share one only confuse the eviction order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(align(2))]
+pub(crate) struct Stamp([u8; 2]);
+
+impl Stamp {
+    /// Keeps 11 bits of `serial`, in the places that a header has free.
+    #[inline(always)]
+    pub(crate) fn new(serial: u32) -> Self {
+        Self(((serial as u16) << 3 & 0x3FF8).to_le_bytes())
+    }
+}
+
+/// Up to `Renewed`, each has all that the one before it has. The last two hold no pair.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub(super) enum Shape {
+    Plain,
+    Timed,
+    Full,
+    Renewed,
+    Annex,
+    Placeholder,
+}
+
+const SHAPE_MASK: u8 = 0b111;
+const USES_SHIFT: u32 = 6;
+const ONE_USE: u8 = 1 << USES_SHIFT;
+
+#[repr(C, align(8))]
+pub(super) struct Header {
+    pub(super) hash: KeyHash,
+    /// The shape, below five bits of the stamp.
+    shape: u8,
+    /// The use count, above the rest of the stamp. A plain store is enough to change it, since that
+    /// writes the same stamp back, and a race can lose only a use.
+    uses: advisory::AtomicU8,
+    pub(super) refs: RefCount,
+    pub(super) memory_canary: Canary,
+    pub(super) contents_canary: Canary,
+}
+
+impl Header {
+    #[inline(always)]
+    pub(super) fn new(shape: Shape, hash: KeyHash, Stamp([low, high]): Stamp, uses: u8) -> Self {
+        Self {
+            hash,
+            shape: low | shape as u8,
+            uses: (uses << USES_SHIFT | high).into(),
+            // The loader has a reference to a placeholder from the start.
+            refs: RefCount::new((shape == Shape::Placeholder).into()),
+            memory_canary: Canary::new(),
+            contents_canary: Canary::new(),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn shape(&self) -> Shape {
+        // SAFETY: `new` wrote one of the shapes there.
+        unsafe { std::mem::transmute::<u8, Shape>(self.shape & SHAPE_MASK) }
+    }
+
+    #[inline(always)]
+    pub(super) fn stamp(&self) -> Stamp {
+        Stamp([self.shape & !SHAPE_MASK, self.uses.load(Relaxed) % ONE_USE])
+    }
+
+    #[inline(always)]
+    pub(super) fn uses(&self) -> u8 {
+        self.uses.load(Relaxed) >> USES_SHIFT
+    }
+
+    /// Raises the use count. That of a hot node is at its greatest, and is not written.
+    #[inline(always)]
+    pub(super) fn note_use(&self) {
+        if let Some(uses) = self.uses.load(Relaxed).checked_add(ONE_USE) {
+            self.uses.store(uses, Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_uses(&self, uses: u8) {
+        self.uses.store((uses << USES_SHIFT) | (self.uses.load(Relaxed) % ONE_USE), Relaxed);
+    }
+}
