@@ -14,7 +14,7 @@ use std::sync::Arc;
 use criterion::{Bencher, Criterion};
 use secondhand::Op;
 use secondhand_benches::keys::{Popularity, string_key};
-use secondhand_benches::subject::{Expiring, PlainClock, QuickCache, Secondhand, Subject, filled};
+use secondhand_benches::subject::{PlainClock, QuickCache, Secondhand, Subject, WithTtl, filled};
 
 const CAPACITY: usize = 100_000;
 const RESIDENT: Popularity = Popularity { keys: 50_000, exponent: 0.99 };
@@ -25,7 +25,7 @@ fn main() {
     let keys = RESIDENT.streams(1, STREAM_LENGTH).remove(0);
     common::<Secondhand<_, _>>(&mut criterion, "secondhand", &keys);
     common::<PlainClock<_, _>>(&mut criterion, "secondhand-clock", &keys);
-    common::<Expiring<_, _>>(&mut criterion, "secondhand-ttl", &keys);
+    common::<WithTtl<_, _>>(&mut criterion, "secondhand-ttl", &keys);
     common::<QuickCache<_, _>>(&mut criterion, "quick_cache", &keys);
     strings::<Secondhand<_, _>>(&mut criterion, "secondhand", &keys);
     strings::<QuickCache<_, _>>(&mut criterion, "quick_cache", &keys);

@@ -1,11 +1,19 @@
-//! Key streams, drawn before anything is timed and the same on every run.
+//! Keys and values. Key streams are drawn before anything is timed, and are the same on every run.
 
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::thread;
 
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand_distr::{Distribution, Zipf};
+
+/// The length of a [`string_key`].
+pub const STRING_KEY_BYTES: usize = 29;
+
+/// The lengths of [`Values`], which are all equally common.
+pub const VALUE_BYTES: RangeInclusive<usize> = 64..=320;
 
 /// The keys `0..keys`, with a Zipf popularity.
 #[derive(Clone, Copy)]
@@ -46,6 +54,24 @@ pub fn string_key(key: u64) -> String {
     format!("user:profile:{key:016}")
 }
 
+/// A source of text values, whose length depends only on the key.
+pub struct Values(String);
+
+impl Default for Values {
+    fn default() -> Self {
+        Self("v".repeat(*VALUE_BYTES.end()))
+    }
+}
+
+impl Values {
+    /// A new copy of the key's value.
+    #[inline]
+    pub fn allocate(&self, key: u64) -> Arc<str> {
+        let (shortest, longest) = VALUE_BYTES.into_inner();
+        Arc::from(&self.0[..shortest + key as usize % (longest - shortest + 1)])
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -64,6 +90,6 @@ mod tests {
 
     #[test]
     fn string_keys_are_29_bytes() {
-        assert_eq!([0, 999_999].map(|key| string_key(key).len()), [29, 29]);
+        assert_eq!([0, 999_999].map(|key| string_key(key).len()), [STRING_KEY_BYTES; 2]);
     }
 }

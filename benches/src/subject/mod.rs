@@ -1,18 +1,22 @@
 //! One interface over every cache and map that is measured.
 //!
 //! Each subject that takes a hasher gets foldhash, and is otherwise built with its defaults
-//! unless its adapter says why not.
+//! unless its adapter says why not. The methods that are timed are `#[inline(always)]`, so that an
+//! adapter adds no call that a user's code would not have.
 
 #[cfg(feature = "all-peers")]
 mod more_peers;
 mod ours;
 mod peers;
+pub mod server;
 
 use std::hash::Hash;
 
 #[cfg(feature = "all-peers")]
 pub use more_peers::{DashMap, Foyer, Moka, Papaya, Scc, TinyUfo};
-pub use ours::{Expiring, LockingMap, ManualSweeper, PlainClock, Secondhand};
+pub use ours::{
+    LockingMap, ManualSweeper, PlainClock, Secondhand, WithStats, WithTti, WithTtl, WithTtlAndStats,
+};
 pub use peers::{LockedLru, QuickCache};
 
 /// The hasher of every subject that takes one.
@@ -38,7 +42,7 @@ pub trait Subject<K, V>: Sync + 'static {
     fn remove(&self, key: &K) -> Option<V>;
 
     /// The value, which is loaded and stored on a miss.
-    #[inline]
+    #[inline(always)]
     fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V
     where
         K: Clone,
@@ -86,7 +90,10 @@ mod tests {
     fn every_subject_stores_overwrites_and_removes() {
         assert_stores_overwrites_and_removes::<Secondhand<_, _>>();
         assert_stores_overwrites_and_removes::<PlainClock<_, _>>();
-        assert_stores_overwrites_and_removes::<Expiring<_, _>>();
+        assert_stores_overwrites_and_removes::<WithTtl<_, _>>();
+        assert_stores_overwrites_and_removes::<WithTti<_, _>>();
+        assert_stores_overwrites_and_removes::<WithStats<_, _>>();
+        assert_stores_overwrites_and_removes::<WithTtlAndStats<_, _>>();
         assert_stores_overwrites_and_removes::<ManualSweeper<_, _>>();
         assert_stores_overwrites_and_removes::<LockingMap<_, _>>();
         assert_stores_overwrites_and_removes::<QuickCache<_, _>>();

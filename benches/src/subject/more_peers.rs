@@ -11,22 +11,22 @@ impl<K: Data, V: Data> Subject<K, V> for Moka<K, V> {
         Self(builder.build_with_hasher(Hasher::default()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
         self.0.get_with_by_ref(key, load)
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key)
     }
@@ -53,17 +53,17 @@ impl<K: Data, V: Data> Subject<K, V> for Scc<K, V> {
         Self(scc::HashCache::with_capacity_and_hasher(capacity, capacity, Hasher::default()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get_sync(key).map(|entry| entry.get().clone())
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.entry_sync(key).put_entry(value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove_sync(key).map(|(_, value)| value)
     }
@@ -77,17 +77,17 @@ impl<K: Data, V: Data> Subject<K, V> for TinyUfo<K, V> {
         Self(tinyufo::TinyUfo::new(capacity, capacity))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.put(key, value, 1);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key)
     }
@@ -106,17 +106,17 @@ impl<K: Data, V: Data> Subject<K, V> for Foyer<K, V> {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key).map(|entry| entry.value().clone())
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key).map(|entry| entry.value().clone())
     }
@@ -130,17 +130,17 @@ impl<K: Data, V: Data> Subject<K, V> for DashMap<K, V> {
         Self(dashmap::DashMap::with_capacity_and_hasher(capacity, Hasher::default()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key).map(|entry| entry.value().clone())
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key).map(|(_, value)| value)
     }
@@ -154,17 +154,17 @@ impl<K: Data, V: Data> Subject<K, V> for Papaya<K, V> {
         Self(papaya::HashMap::with_capacity_and_hasher(capacity, Hasher::default()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.pin().get(key).cloned()
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.pin().insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.pin().remove(key).cloned()
     }

@@ -7,152 +7,86 @@ use secondhand::{Cache, Map, Policy, Sweeper};
 use super::{Counted, Data, Hasher, Subject};
 
 /// Longer than any run, so that reads pay for the deadline and never miss by it.
-const TIME_TO_LIVE: Duration = Duration::from_secs(3_600);
+pub(super) const LIFETIME: Duration = Duration::from_secs(3_600);
 
-/// secondhand with its defaults.
-pub struct Secondhand<K, V>(pub Cache<K, V, Hasher>);
+/// Defines a subject whose builder is given a capacity, the hasher, and the listed settings.
+macro_rules! subject {
+    ($(#[$doc:meta])* $name:ident $(, $setting:ident($($argument:expr)?))*) => {
+        $(#[$doc])*
+        pub struct $name<K, V>(pub Cache<K, V, Hasher>);
 
-impl<K: Data, V: Data> Subject<K, V> for Secondhand<K, V> {
-    fn with_capacity(capacity: usize) -> Self {
-        Self(Cache::builder().max_capacity(capacity as u64).hasher(Hasher::default()).build())
-    }
+        impl<K: Data, V: Data> Subject<K, V> for $name<K, V> {
+            fn with_capacity(capacity: usize) -> Self {
+                let builder = Cache::builder().max_capacity(capacity as u64);
+                Self(builder$(.$setting($($argument)?))*.hasher(Hasher::default()).build())
+            }
 
-    #[inline]
-    fn get(&self, key: &K) -> Option<V> {
-        self.0.get(key)
-    }
+            #[inline(always)]
+            fn get(&self, key: &K) -> Option<V> {
+                self.0.get(key)
+            }
 
-    #[inline]
-    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
-        self.0.get_or_insert_with(key, load)
-    }
+            #[inline(always)]
+            fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
+                self.0.get_or_insert_with(key, load)
+            }
 
-    #[inline]
-    fn insert(&self, key: K, value: V) {
-        self.0.insert(key, value);
-    }
+            #[inline(always)]
+            fn insert(&self, key: K, value: V) {
+                self.0.insert(key, value);
+            }
 
-    #[inline]
-    fn remove(&self, key: &K) -> Option<V> {
-        self.0.remove(key)
-    }
+            #[inline(always)]
+            fn remove(&self, key: &K) -> Option<V> {
+                self.0.remove(key)
+            }
 
-    fn settle(&self) {
-        self.0.run_pending_tasks();
-    }
+            fn settle(&self) {
+                self.0.run_pending_tasks();
+            }
+        }
+
+        impl<K: Data, V: Data> Counted for $name<K, V> {
+            fn entries(&self) -> usize {
+                self.0.len()
+            }
+        }
+    };
 }
 
-impl<K: Data, V: Data> Counted for Secondhand<K, V> {
-    fn entries(&self) -> usize {
-        self.0.len()
-    }
+subject! {
+    /// secondhand with its defaults.
+    Secondhand
 }
 
-/// secondhand with [`Policy::Clock`].
-pub struct PlainClock<K, V>(Cache<K, V, Hasher>);
-
-impl<K: Data, V: Data> Subject<K, V> for PlainClock<K, V> {
-    fn with_capacity(capacity: usize) -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(capacity as u64)
-                .policy(Policy::Clock)
-                .hasher(Hasher::default())
-                .build(),
-        )
-    }
-
-    #[inline]
-    fn get(&self, key: &K) -> Option<V> {
-        self.0.get(key)
-    }
-
-    #[inline]
-    fn insert(&self, key: K, value: V) {
-        self.0.insert(key, value);
-    }
-
-    #[inline]
-    fn remove(&self, key: &K) -> Option<V> {
-        self.0.remove(key)
-    }
-
-    fn settle(&self) {
-        self.0.run_pending_tasks();
-    }
+subject! {
+    /// secondhand with [`Policy::Clock`].
+    PlainClock, policy(Policy::Clock)
 }
 
-/// secondhand with a time to live.
-pub struct Expiring<K, V>(Cache<K, V, Hasher>);
-
-impl<K: Data, V: Data> Subject<K, V> for Expiring<K, V> {
-    fn with_capacity(capacity: usize) -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(capacity as u64)
-                .time_to_live(TIME_TO_LIVE)
-                .hasher(Hasher::default())
-                .build(),
-        )
-    }
-
-    #[inline]
-    fn get(&self, key: &K) -> Option<V> {
-        self.0.get(key)
-    }
-
-    #[inline]
-    fn insert(&self, key: K, value: V) {
-        self.0.insert(key, value);
-    }
-
-    #[inline]
-    fn remove(&self, key: &K) -> Option<V> {
-        self.0.remove(key)
-    }
-
-    fn settle(&self) {
-        self.0.run_pending_tasks();
-    }
+subject! {
+    /// secondhand with [`Sweeper::Manual`], so that its callers do all the maintenance.
+    ManualSweeper, sweeper(Sweeper::Manual)
 }
 
-/// secondhand with [`Sweeper::Manual`], so that its callers do all the maintenance.
-pub struct ManualSweeper<K, V>(Cache<K, V, Hasher>);
+subject! {
+    /// secondhand with a time to live.
+    WithTtl, time_to_live(LIFETIME)
+}
 
-impl<K: Data, V: Data> Subject<K, V> for ManualSweeper<K, V> {
-    fn with_capacity(capacity: usize) -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(capacity as u64)
-                .sweeper(Sweeper::Manual)
-                .hasher(Hasher::default())
-                .build(),
-        )
-    }
+subject! {
+    /// secondhand with a time to idle.
+    WithTti, time_to_idle(LIFETIME)
+}
 
-    #[inline]
-    fn get(&self, key: &K) -> Option<V> {
-        self.0.get(key)
-    }
+subject! {
+    /// secondhand with statistics.
+    WithStats, record_stats()
+}
 
-    #[inline]
-    fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
-        self.0.get_or_insert_with(key, load)
-    }
-
-    #[inline]
-    fn insert(&self, key: K, value: V) {
-        self.0.insert(key, value);
-    }
-
-    #[inline]
-    fn remove(&self, key: &K) -> Option<V> {
-        self.0.remove(key)
-    }
-
-    fn settle(&self) {
-        self.0.run_pending_tasks();
-    }
+subject! {
+    /// secondhand with a time to live and statistics.
+    WithTtlAndStats, time_to_live(LIFETIME), record_stats()
 }
 
 /// secondhand's drop-in for DashMap.
@@ -163,17 +97,17 @@ impl<K: Data, V: Data> Subject<K, V> for LockingMap<K, V> {
         Self(Map::with_capacity_and_hasher(capacity, Hasher::default()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key).map(|value| value.clone())
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key).map(|(_, value)| value)
     }

@@ -23,24 +23,24 @@ impl<K: Data, V: Data> Subject<K, V> for QuickCache<K, V> {
         ))
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, key: &K) -> Option<V> {
         self.0.get(key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn get_or_insert_with(&self, key: &K, load: impl FnOnce() -> V) -> V {
         let Ok(value) =
             self.0.get_or_insert_with(key, || Ok::<_, std::convert::Infallible>(load()));
         value
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&self, key: K, value: V) {
         self.0.insert(key, value);
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.remove(key).map(|(_, value)| value)
     }

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use secondhand_benches::process::name;
-use secondhand_benches::subject as s;
+use secondhand_benches::subject::{self as s, server};
 
 use crate::job::{self, Job};
 use crate::workload::{Inputs, Workload};
@@ -17,12 +17,10 @@ macro_rules! shared {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Contender {
-    /// with its defaults
+    /// with its defaults, or the settings that the workload names
     Secondhand,
     /// with Policy::Clock
     SecondhandClock,
-    /// with a time to live of an hour
-    SecondhandTtl,
     /// with Sweeper::Manual
     SecondhandManual,
     /// through get_ref; reads only
@@ -66,7 +64,6 @@ impl Contender {
     pub fn own_pair(workload: Workload) -> Option<(Self, Self)> {
         match workload {
             Workload::ReadPinned => Some((Self::SecondhandPinned, Self::Hashmap)),
-            Workload::ReadTtl => Some((Self::SecondhandTtl, Self::Secondhand)),
             Workload::ReadRef => Some((Self::SecondhandRef, Self::Secondhand)),
             Workload::HotRef => Some((Self::SecondhandRef, Self::QuickCache)),
             _ => None,
@@ -76,6 +73,17 @@ impl Contender {
     /// Fails, with the reason, if this cannot run `workload`.
     pub fn check(self, workload: Workload) -> Result<()> {
         let (is_able, limit) = match self {
+            Self::Secondhand | Self::QuickCache => return Ok(()),
+            _ if workload.is_server() => (false, "has no adapter for it"),
+            Self::SecondhandClock
+            | Self::SecondhandManual
+            | Self::SecondhandRef
+            | Self::SecondhandPinned
+            | Self::SecondhandMap
+                if workload.has_settings() =>
+            {
+                (false, "lacks its settings")
+            }
             Self::SecondhandRef | Self::SecondhandPinned | Self::Hashmap => {
                 (!workload.writes(), "only reads")
             }
@@ -93,14 +101,13 @@ impl Contender {
     pub fn job(self, inputs: &Inputs) -> Result<Box<Job<'_>>> {
         self.check(inputs.workload)?;
         let build = match self {
-            Self::Secondhand => shared!(Secondhand),
+            Self::Secondhand => secondhand,
             Self::SecondhandClock => shared!(PlainClock),
-            Self::SecondhandTtl => shared!(Expiring),
             Self::SecondhandMap => shared!(LockingMap),
             Self::SecondhandManual => shared!(ManualSweeper),
             Self::SecondhandRef => job::read_ref,
             Self::SecondhandPinned => job::read_pinned,
-            Self::QuickCache => shared!(QuickCache),
+            Self::QuickCache => quick_cache,
             #[cfg(feature = "all-peers")]
             Self::Moka => shared!(Moka),
             #[cfg(feature = "all-peers")]
@@ -117,5 +124,29 @@ impl Contender {
             Self::Hashmap => job::read_unsynchronised,
         };
         Ok(build(inputs))
+    }
+}
+
+/// The job of secondhand, with the workload's settings.
+fn secondhand(inputs: &Inputs) -> Box<Job<'_>> {
+    let entries = inputs.capacity;
+    match inputs.workload {
+        Workload::ServerRead => job::server_read(server::secondhand(entries), inputs),
+        Workload::ServerLoad => job::server_load(server::weighted_secondhand(entries), inputs),
+        Workload::Ttl => job::read::<s::WithTtl<_, _>>(inputs),
+        Workload::Idle => job::read::<s::WithTti<_, _>>(inputs),
+        Workload::Stats => job::read::<s::WithStats<_, _>>(inputs),
+        Workload::TtlAside => job::cache_aside::<s::WithTtlAndStats<_, _>>(inputs),
+        _ => shared!(Secondhand)(inputs),
+    }
+}
+
+/// The job of quick_cache, which takes none of the workload's settings but the weigher.
+fn quick_cache(inputs: &Inputs) -> Box<Job<'_>> {
+    let entries = inputs.capacity;
+    match inputs.workload {
+        Workload::ServerRead => job::server_read(server::quick_cache(entries), inputs),
+        Workload::ServerLoad => job::server_load(server::weighted_quick_cache(entries), inputs),
+        _ => shared!(QuickCache)(inputs),
     }
 }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::hint::black_box;
 use std::sync::Arc;
 
+use secondhand_benches::keys::Values;
+use secondhand_benches::subject::server::Server;
 use secondhand_benches::subject::{Hasher, Secondhand, Subject, filled};
 
 use crate::workload::{Inputs, Workload};
@@ -60,18 +62,23 @@ where
     match inputs.workload {
         Workload::Read
         | Workload::ReadPinned
-        | Workload::ReadTtl
         | Workload::ReadRef
-        | Workload::ReadLarge => read::<N>(inputs),
+        | Workload::ReadLarge
+        | Workload::Ttl
+        | Workload::Idle
+        | Workload::Stats => read::<N>(inputs),
         Workload::HotRef => read_arc::<A>(inputs),
         Workload::Mixed => mixed::<N>(inputs),
         Workload::MixedArc => mixed_arc::<A>(inputs),
-        Workload::CacheAside => cache_aside::<N>(inputs),
+        Workload::CacheAside | Workload::TtlAside | Workload::Small | Workload::Tiny => {
+            cache_aside::<N>(inputs)
+        }
         Workload::Load => load::<N>(inputs),
         Workload::Churn => churn::<N>(inputs),
         Workload::ChurnArc => churn_arc::<A>(inputs),
         Workload::RemoveArc => remove_arc::<A>(inputs),
         Workload::Strings => strings::<S>(inputs),
+        Workload::ServerRead | Workload::ServerLoad => unreachable!("only a `Server` runs these"),
     }
 }
 
@@ -86,7 +93,7 @@ fn prepared_with_arcs<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> S {
     subject
 }
 
-fn read<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+pub fn read<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
     let subject: S = prepared(inputs);
     Box::new(move |batch| Reads::of(inputs.drawn_keys(batch), |key| subject.get(key)))
 }
@@ -157,7 +164,7 @@ fn mixed_arc<S: Subject<u64, Arc<u64>>>(inputs: &Inputs) -> Box<Job<'_>> {
     })
 }
 
-fn cache_aside<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
+pub fn cache_aside<S: Subject<u64, u64>>(inputs: &Inputs) -> Box<Job<'_>> {
     let subject: S = prepared(inputs);
     Box::new(move |batch| {
         let mut reads = Reads::default();
@@ -231,6 +238,37 @@ fn strings<S: Subject<String, Arc<str>>>(inputs: &Inputs) -> Box<Job<'_>> {
             if !reads.count(subject.get(key)) {
                 subject.insert(key.clone(), Arc::from(key.as_str()));
             }
+        }
+        reads
+    })
+}
+
+pub fn server_read(subject: impl Server, inputs: &Inputs) -> Box<Job<'_>> {
+    let values = Values::default();
+    for (key, text) in (0..inputs.resident_keys).zip(&inputs.strings) {
+        subject.insert(text.clone(), values.allocate(key));
+    }
+    subject.settle();
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for &key in inputs.drawn_keys(batch) {
+            reads.count(subject.get(&inputs.strings[key as usize]));
+        }
+        reads
+    })
+}
+
+pub fn server_load(subject: impl Server, inputs: &Inputs) -> Box<Job<'_>> {
+    let values = Values::default();
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for &key in inputs.drawn_keys(batch) {
+            let mut is_hit = true;
+            let value = subject.get_or_insert_with(&inputs.strings[key as usize], || {
+                is_hit = false;
+                values.allocate(key)
+            });
+            reads.count(Some(black_box(value)).filter(|_| is_hit));
         }
         reads
     })

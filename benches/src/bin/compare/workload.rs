@@ -12,14 +12,15 @@ const TOTAL_STREAM_LENGTH: usize = 1 << 22;
 /// How many of a thread's inserts come between that of a key and its removal, in `remove-arc`.
 const REMOVAL_LAG: u64 = 5_000;
 
+/// The fewest untimed operations on each subject.
+const MIN_WARM_UP: usize = 300_000;
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {
     /// get; 50,000 resident keys, Zipf 0.99, capacity 100,000
     Read,
     /// as read, through pin(), against a HashMap with no synchronisation
     ReadPinned,
-    /// as read, with a time to live, against secondhand without one
-    ReadTtl,
     /// as read, through get_ref, against secondhand's get
     ReadRef,
     /// get_ref of one key with an Arc value, against quick_cache's get
@@ -42,12 +43,32 @@ pub enum Workload {
     RemoveArc,
     /// as cache-aside, with 29-byte String keys and shared str values
     Strings,
+    /// as read, with 29-byte String keys and shared str values of 64 to 320 bytes; secondhand has
+    /// a time to live and statistics
+    ServerRead,
+    /// as server-read, through get_or_insert_with; 1,000,000 keys, and a weigher that leaves room
+    /// for about 100,000; secondhand also has a listener
+    ServerLoad,
+    /// as read; secondhand has a time to live
+    Ttl,
+    /// as read; secondhand has a time to idle
+    Idle,
+    /// as read; secondhand has statistics
+    Stats,
+    /// as cache-aside; secondhand has a time to live and statistics
+    TtlAside,
+    /// as cache-aside; 20,000 keys, Zipf 1.1, capacity 1,000
+    Small,
+    /// as cache-aside; 2,000 keys, Zipf 1.1, capacity 100
+    Tiny,
 }
 
 impl Workload {
     fn capacity(self) -> usize {
         match self {
             Self::ReadLarge => 1_200_000,
+            Self::Small => 1_000,
+            Self::Tiny => 100,
             _ => 100_000,
         }
     }
@@ -57,20 +78,50 @@ impl Workload {
         let (keys, exponent) = match self {
             Self::Read
             | Self::ReadPinned
-            | Self::ReadTtl
             | Self::ReadRef
             | Self::Mixed
-            | Self::MixedArc => (50_000, 0.99),
+            | Self::MixedArc
+            | Self::ServerRead
+            | Self::Ttl
+            | Self::Idle
+            | Self::Stats => (50_000, 0.99),
             Self::HotRef => (1, 0.0),
             Self::ReadLarge => (1_000_000, 0.6),
-            Self::CacheAside | Self::Load | Self::Strings => (1_000_000, 0.99),
+            Self::CacheAside | Self::Load | Self::Strings | Self::ServerLoad | Self::TtlAside => {
+                (1_000_000, 0.99)
+            }
+            Self::Small => (20_000, 1.1),
+            Self::Tiny => (2_000, 1.1),
             Self::Churn | Self::ChurnArc | Self::RemoveArc => return None,
         };
         Some(Popularity { keys, exponent })
     }
 
+    /// Whether the subject is a [`Server`](secondhand_benches::subject::server::Server).
+    pub fn is_server(self) -> bool {
+        matches!(self, Self::ServerRead | Self::ServerLoad)
+    }
+
+    /// Whether the workload gives secondhand settings other than its defaults.
+    pub fn has_settings(self) -> bool {
+        self.is_server() || matches!(self, Self::Ttl | Self::Idle | Self::Stats | Self::TtlAside)
+    }
+
+    fn inserts_on_miss(self) -> bool {
+        matches!(
+            self,
+            Self::CacheAside
+                | Self::Load
+                | Self::Strings
+                | Self::ServerLoad
+                | Self::TtlAside
+                | Self::Small
+                | Self::Tiny
+        )
+    }
+
     pub fn evicts(self) -> bool {
-        matches!(self, Self::CacheAside | Self::Load | Self::Churn | Self::ChurnArc | Self::Strings)
+        self.inserts_on_miss() || matches!(self, Self::Churn | Self::ChurnArc)
     }
 
     pub fn writes(self) -> bool {
@@ -105,7 +156,9 @@ impl Inputs {
             stream.extend_from_within(..MAX_BATCH);
         }
         let strings = match (workload, popularity) {
-            (Workload::Strings, Some(popularity)) => (0..popularity.keys).map(string_key).collect(),
+            (Workload::Strings | Workload::ServerRead | Workload::ServerLoad, Some(popularity)) => {
+                (0..popularity.keys).map(string_key).collect()
+            }
             _ => Vec::new(),
         };
         Self { workload, threads, capacity, resident_keys, streams, period, strings }
@@ -114,9 +167,9 @@ impl Inputs {
     /// Untimed operations on each subject: a count, so that a slow cache is full and evicting too.
     pub fn warm_up(&self) -> usize {
         match self.workload {
-            Workload::CacheAside | Workload::Load | Workload::Strings => 10 * self.capacity,
+            workload if workload.inserts_on_miss() => MIN_WARM_UP.max(10 * self.capacity),
             Workload::Churn | Workload::ChurnArc => 3 * self.capacity,
-            _ => 300_000,
+            _ => MIN_WARM_UP,
         }
     }
 
