@@ -47,6 +47,8 @@ struct Args {
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {
     Secondhand,
+    /// with a time to live of an hour
+    SecondhandTtl,
     #[value(name = "quick_cache", alias = "quick-cache")]
     QuickCache,
     #[cfg(feature = "all-peers")]
@@ -68,6 +70,7 @@ fn main() -> Result<()> {
     if args.sample {
         let footprint = match subjects[0] {
             Kind::Secondhand => measure::<subject::Secondhand<_, _>>(args.capacities[0]),
+            Kind::SecondhandTtl => measure::<subject::WithTtl<_, _>>(args.capacities[0]),
             Kind::QuickCache => measure::<subject::QuickCache<_, _>>(args.capacities[0]),
             #[cfg(feature = "all-peers")]
             Kind::Moka => measure::<subject::Moka<_, _>>(args.capacities[0]),
