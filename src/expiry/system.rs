@@ -1,11 +1,18 @@
-//! The system's monotonic clock, and on Linux its coarse twin, which costs a fifth as much to read.
+//! The system's monotonic clock, in a precise form and in a coarse form that is cheaper to read.
+//!
+//! Both forms have the same time base. The coarse one is a copy of the time that the kernel updates
+//! periodically, so it can be behind the precise one, but by less than [`COARSE_LAG`]. Systems other
+//! than Linux, Android, macOS and Windows have only the precise form.
 
 use super::{Moment, Span};
 
-/// How far the coarse clock is trusted not to fall behind. The kernel moves it at every timer tick,
-/// 10 ms apart at most, and another CPU takes over after five ticks are missed.
+/// How far the coarse clock is trusted not to fall behind. A longer lag could serve an expired entry,
+/// so this is several times the longest that each platform's module gives reason to expect.
 pub(super) const COARSE_LAG: Span = Span(250_000_000);
 
+/// The kernel updates the coarse clock at every timer tick, 10 ms apart at most, and another CPU
+/// takes over after five ticks are missed. It costs a fifth as much to read as the precise one.
+/// Neither clock counts the time that the machine spends suspended.
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod platform {
     #![allow(unsafe_code)]
@@ -35,7 +42,86 @@ mod platform {
     }
 }
 
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
+/// `CLOCK_UPTIME_RAW` is the clock of `Instant`. According to clock_gettime(3), its `_APPROX` form is
+/// a copy that the kernel takes at each context switch, and may be milliseconds old. The manual
+/// gives no limit, but the XNU scheduler also takes the copy whenever a thread's quantum ends, which
+/// is after 10 ms by default and 50 ms at most for a real-time thread. The copy can grow older on an
+/// idle machine, but a thread must be switched in before it can read it.
+///
+/// Neither clock counts the time that the machine spends asleep, so waking adds no lag. Both are in
+/// macOS 10.12, the oldest that Rust supports.
+#[cfg(target_os = "macos")]
+mod platform {
+    #![allow(unsafe_code)]
+
+    use super::Moment;
+
+    // SAFETY: this is the signature in <time.h>, and the function is in libSystem, which every
+    // program links. It takes no pointer, and returns 0 for a clock that it cannot read.
+    unsafe extern "C" {
+        safe fn clock_gettime_nsec_np(clock: libc::clockid_t) -> u64;
+    }
+
+    #[inline(always)]
+    fn read(clock: libc::clockid_t) -> Option<Moment> {
+        let nanos = clock_gettime_nsec_np(clock);
+        (nanos != 0).then_some(Moment(nanos))
+    }
+
+    #[inline]
+    pub(crate) fn precise() -> Moment {
+        read(libc::CLOCK_UPTIME_RAW).expect("macOS has a monotonic clock")
+    }
+
+    #[inline(always)]
+    pub(crate) fn coarse() -> Option<Moment> {
+        read(libc::CLOCK_UPTIME_RAW_APPROX)
+    }
+}
+
+/// Both clocks are the interrupt time, which starts at boot and ignores changes to the date.
+/// Microsoft documents the coarse one as accurate to within a clock tick, typically 0.5 to 15.625 ms.
+/// The precise one also reads the timer hardware.
+///
+/// Both count the time that the machine spends asleep, as `Instant` does on Windows: the kernel adds
+/// it to the interrupt time on waking. They need Windows 10 or Server 2016, as do all of Rust's
+/// Windows targets but `win7`. The documentation says to link Mincore.lib; windows-sys imports them
+/// directly from their API set, api-ms-win-core-realtime-l1-1-1.dll.
+#[cfg(all(windows, not(target_vendor = "win7")))]
+mod platform {
+    #![allow(unsafe_code)]
+
+    use windows_sys::Win32::System::WindowsProgramming::{
+        QueryInterruptTime, QueryInterruptTimePrecise,
+    };
+
+    use super::Moment;
+
+    const NANOS_PER_UNIT: u64 = 100;
+
+    #[inline]
+    pub(crate) fn precise() -> Moment {
+        let mut units = 0;
+        // SAFETY: the pointer is valid for the call's one write of a `u64`.
+        unsafe { QueryInterruptTimePrecise(&mut units) };
+        Moment(units * NANOS_PER_UNIT)
+    }
+
+    #[inline(always)]
+    pub(crate) fn coarse() -> Option<Moment> {
+        let mut units = 0;
+        // SAFETY: the pointer is valid for the call's one write of a `u64`.
+        unsafe { QueryInterruptTime(&mut units) };
+        Some(Moment(units * NANOS_PER_UNIT))
+    }
+}
+
+#[cfg(not(any(
+    target_os = "linux",
+    target_os = "android",
+    target_os = "macos",
+    all(windows, not(target_vendor = "win7")),
+)))]
 mod platform {
     use std::time::Instant;
 
