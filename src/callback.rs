@@ -33,7 +33,7 @@ fn discard(payload: Box<dyn Any + Send>) {
 
 /// Says that a thread is running one cache's callbacks. It lives on that thread's stack.
 struct Frame {
-    /// The address of the cache's [`Callbacks`].
+    /// The address of the cache's [`Callbacks`], or null in [`run_detached`].
     owner: *const (),
     /// A [`Postponed`] of that cache's type of work.
     postponed: *const (),
@@ -55,11 +55,44 @@ per_thread! {
 /// The work that nested calls have left to the outermost one, oldest first.
 pub(crate) type Postponed<W> = RefCell<VecDeque<W>>;
 
-/// Whether a call was made from one of its own cache's callbacks.
+/// Work for any cache, which keeps that cache alive until it has run.
+pub(crate) type Detached = Box<dyn FnOnce()>;
+
+/// Whether a call was made from a callback.
 pub(crate) enum Nesting<'f, W> {
     /// It was not, so it may run callbacks, and must then do the work that they postpone.
     Outermost(&'f Postponed<W>),
+    /// It was made from one of its own cache's.
     Nested(&'f Postponed<W>),
+    /// It was made from a destructor in [`run_detached`], which may be one of its own cache's.
+    InDetached(&'f Postponed<Detached>),
+}
+
+/// The frames of this thread, innermost first.
+///
+/// # Safety
+///
+/// They are not used after the caller returns.
+#[inline]
+unsafe fn frames<'f>() -> impl Iterator<Item = &'f Frame> + Clone {
+    // SAFETY: every frame in the list belongs to a call of `with_frame` that is below the caller.
+    let at = |frame: *const Frame| unsafe { frame.as_ref() };
+    std::iter::successors(at(INNERMOST.with(Cell::get)), move |frame| at(frame.outer))
+}
+
+#[inline]
+fn with_frame<W, R>(owner: *const (), postponed: &Postponed<W>, body: impl FnOnce() -> R) -> R {
+    let (postponed, outer) = (ptr::from_ref(postponed).cast(), INNERMOST.with(Cell::get));
+    let frame = Frame { owner, postponed, outer };
+    INNERMOST.with(|innermost| innermost.set(&raw const frame));
+    body()
+}
+
+/// Runs destructors whose cache is out of reach, as it is for a `Ref`, and then the work that they cause.
+pub(crate) fn run_detached(destructors: impl FnOnce()) {
+    let postponed = Postponed::<Detached>::default();
+    with_frame(ptr::null(), &postponed, destructors);
+    postponed.into_inner().into_iter().for_each(|work| work());
 }
 
 /// Identifies one cache, whose nested calls postpone work of type `W`.
@@ -79,21 +112,18 @@ impl<W> Callbacks<W> {
     /// Runs `body` in this thread's frame for the cache, which it opens if there is none.
     #[inline]
     pub(crate) fn enter<R>(&self, body: impl FnOnce(Nesting<'_, W>) -> R) -> R {
-        let (owner, outer) = (ptr::from_ref(self).cast(), INNERMOST.with(Cell::get));
-        // SAFETY: every frame in the list belongs to a call of this function that is below us.
-        let frame_at = |frame: *const Frame| unsafe { frame.as_ref() };
-        let mut frames = std::iter::successors(frame_at(outer), |frame| frame_at(frame.outer));
-        let (postponed, frame);
-        let nesting = if let Some(open) = frames.find(|frame| frame.owner == owner) {
-            // SAFETY: that call borrows what is at `owner`, so it is `self`, and the type is the same.
-            Nesting::Nested(unsafe { &*open.postponed.cast() })
-        } else {
-            postponed = Postponed::default();
-            frame = Frame { owner, postponed: ptr::from_ref(&postponed).cast(), outer };
-            INNERMOST.with(|innermost| innermost.set(&raw const frame));
-            Nesting::Outermost(&postponed)
-        };
-        body(nesting)
+        let owner = ptr::from_ref(self).cast();
+        // SAFETY: the frames are used only here. An open frame's call borrows its owner, so one with our
+        // address is ours and has our type of work, and one with no owner is from `run_detached`.
+        unsafe {
+            if let Some(own) = frames().find(|frame| frame.owner == owner) {
+                return body(Nesting::Nested(&*own.postponed.cast()));
+            } else if let Some(detached) = frames().find(|frame| frame.owner.is_null()) {
+                return body(Nesting::InDetached(&*detached.postponed.cast()));
+            }
+        }
+        let postponed = Postponed::default();
+        with_frame(owner, &postponed, || body(Nesting::Outermost(&postponed)))
     }
 }
 

@@ -19,17 +19,19 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
+mod budget;
 #[cfg(feature = "bus")]
 pub mod bus;
 mod cache;
 mod callback;
 pub mod dashmap;
 mod expiry;
-mod flight;
+
 mod hash;
 #[cfg(feature = "http")]
 pub mod http;
 mod index;
+mod loading;
 mod map;
 mod memory;
 mod node;
@@ -37,7 +39,7 @@ mod options;
 mod outcome;
 mod policy;
 mod reclaim;
-mod refresh;
+
 mod shard;
 #[cfg(feature = "serde")]
 mod snapshot;
@@ -46,15 +48,15 @@ mod store;
 mod sweeper;
 mod sync;
 
-pub use cache::{Builder, Cache, Iter, Keys, Lookup, Permit, Pinned, Ref, Values};
+pub use cache::{Builder, Cache, Iter, Keys, Pinned, Ref, Values};
 pub use equivalent::Equivalent;
 pub use expiry::{Clock, ClockWaker, ManualClock};
 pub use hash::{DefaultHasher, RandomState};
+pub use loading::{Lookup, Permit, Refresh, RefreshTask};
 pub use map::{Map, MapBuilder, Set};
 pub use options::{Op, Options, Refreshed};
 pub use outcome::{Computed, Inserted, RemovalCause};
 pub use policy::Policy;
-pub use refresh::{Refresh, RefreshTask};
 #[cfg(feature = "serde")]
 pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};

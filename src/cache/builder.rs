@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cache, Handle, Keepsake};
+use super::handle::{Attachment, Cache, Handle};
 use crate::expiry::{Clock, Span, TimeSource};
 use crate::hash::RandomState;
+use crate::loading::refresh::{Refresh, RefreshPool};
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
-use crate::refresh::Refresh;
-use crate::store::{Crew, Settings, Store};
+use crate::store::{RawSettings, Settings, Store};
 use crate::sweeper::Sweeper;
 
 const MAX_SHARDS: usize = 1 << 16;
@@ -36,14 +36,43 @@ const MAX_SHARDS: usize = 1 << 16;
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder<K, V, S = RandomState> {
     settings: Settings<K, V>,
+    refresh: Option<Arc<RefreshPool<K, V>>>,
     sweeper: Sweeper,
     hasher: S,
 }
 
+impl<K, V> Cache<K, V> {
+    /// Starts to build a cache with weights, expiry, a listener or other settings.
+    pub fn builder() -> Builder<K, V> {
+        Builder::default()
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V> {
+    /// Makes a cache that holds up to `max_capacity` entries. Memory is taken as they arrive.
+    #[must_use]
+    pub fn new(max_capacity: u64) -> Self {
+        Self::builder().max_capacity(max_capacity).build()
+    }
+
+    /// Makes a cache that evicts nothing.
+    #[must_use]
+    pub fn unbounded() -> Self {
+        Self::builder().build()
+    }
+}
+
+/// An unbounded cache.
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S: Default> Default for Cache<K, V, S> {
+    fn default() -> Self {
+        Builder::default().hasher(S::default()).build()
+    }
+}
+
 impl<K, V> Default for Builder<K, V> {
     fn default() -> Self {
-        let settings = Settings::default();
-        Self { settings, sweeper: Sweeper::default(), hasher: RandomState::new() }
+        let settings = RawSettings::default().into();
+        Self { settings, refresh: None, sweeper: Sweeper::default(), hasher: RandomState::new() }
     }
 }
 
@@ -54,7 +83,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// While threads are writing, the cache may be over by up to 32 entries for each of them. Values
     /// that have left and wait to be dropped weigh at most a sixteenth of the capacity more.
     pub fn max_capacity(mut self, max_capacity: u64) -> Self {
-        self.settings.capacity = Some(max_capacity);
+        self.settings.raw.capacity = Some(max_capacity);
         self
     }
 
@@ -69,7 +98,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// This is the default, which [`expire_after`](Self::expire_after) and
     /// [`Options::ttl`](crate::Options::ttl) override.
     pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
-        self.settings.time_to_live = Span::new(Some(time_to_live));
+        self.settings.raw.time_to_live = Span::new(Some(time_to_live));
         self
     }
 
@@ -79,7 +108,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// With the system clock and a limit above 250 ms, a read may be dated up to one timer tick
     /// (1 to 10 ms) early.
     pub fn time_to_idle(mut self, time_to_idle: Duration) -> Self {
-        self.settings.time_to_idle = Span::new(Some(time_to_idle));
+        self.settings.raw.time_to_idle = Span::new(Some(time_to_idle));
         self
     }
 
@@ -128,19 +157,19 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Refreshes entries in the background as they come due, while readers get the old value.
     pub fn refresh(mut self, refresh: Refresh<K, V>) -> Self {
-        self.settings.refresh = Some(Crew::new(refresh.0));
+        self.refresh = Some(RefreshPool::new(refresh.0));
         self
     }
 
     /// Reads the time from `clock`, in place of the system's monotonic clock.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.settings.time = TimeSource::Custom(Arc::new(clock));
+        self.settings.raw.time = TimeSource::Custom(Arc::new(clock));
         self
     }
 
     /// Chooses how victims are picked. The default is [`Policy::Adaptive`].
     pub fn policy(mut self, policy: Policy) -> Self {
-        self.settings.policy = policy;
+        self.settings.raw.policy = policy;
         self
     }
 
@@ -152,7 +181,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Hashes keys with `hasher`. The cache mixes its output, so an identity hasher will do.
     pub fn hasher<H>(self, hasher: H) -> Builder<K, V, H> {
-        Builder { settings: self.settings, sweeper: self.sweeper, hasher }
+        Builder { settings: self.settings, refresh: self.refresh, sweeper: self.sweeper, hasher }
     }
 
     /// Sets how many shards writers spread over, from 1 to 65,536. The default is two for each core.
@@ -160,20 +189,20 @@ impl<K, V, S> Builder<K, V, S> {
     /// Shards do not divide the capacity, and take no memory until they are used. A writer that
     /// finds them all busy opens an extra one rather than wait.
     pub fn shards(mut self, shards: usize) -> Self {
-        self.settings.shards = shards.clamp(1, MAX_SHARDS);
+        self.settings.raw.shards = shards.clamp(1, MAX_SHARDS);
         self
     }
 
     /// Sizes the index for this many entries from the start, up to the capacity or 4,194,304.
     /// It keeps that room until [`clear`](Cache::clear), or until the capacity is lowered.
     pub fn initial_capacity(mut self, entries: usize) -> Self {
-        self.settings.initial_entries = entries;
+        self.settings.raw.initial_entries = entries;
         self
     }
 
     /// Names the cache, for [`Cache::name`], `Debug` and metrics.
     pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.settings.name = Some(name.into());
+        self.settings.raw.name = Some(name.into());
         self
     }
 
@@ -182,7 +211,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// With the `metrics` feature, a cache that also has a [name](Self::name) reports them to the
     /// recorder that is installed when it is built.
     pub fn record_stats(mut self) -> Self {
-        self.settings.record_stats = true;
+        self.settings.raw.record_stats = true;
         self
     }
 }
@@ -194,21 +223,22 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         self.build_holding(None)
     }
 
-    pub(crate) fn build_holding(self, keepsake: Option<Keepsake>) -> Cache<K, V, S> {
-        let (store, threads) = Store::launch(self.settings, self.sweeper);
-        Cache {
-            handle: Arc::new(Handle {
-                _threads: threads,
-                hasher: self.hasher,
-                _keepsake: keepsake,
-            }),
-            store,
-        }
+    pub(crate) fn build_holding(mut self, attachment: Option<Attachment>) -> Cache<K, V, S> {
+        self.settings.raw.refresh = self.refresh.as_ref().map(RefreshPool::hook);
+        let (store, sweeper) = Store::launch(self.settings, self.sweeper);
+        let refresh = self.refresh.map(|pool| pool.attach(&store));
+        let handle = Handle {
+            _sweeper: sweeper,
+            _refresh: refresh,
+            hasher: self.hasher,
+            _attachment: attachment,
+        };
+        Cache { handle: Arc::new(handle), store }
     }
 
     #[cfg(feature = "bus")]
     pub(crate) fn given_name(&self) -> Option<&str> {
-        self.settings.name.as_deref()
+        self.settings.raw.name.as_deref()
     }
 
     /// Adds a listener that runs before the user's.
@@ -228,11 +258,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
 impl<K, V, S> fmt::Debug for Builder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
-            .field("name", &self.settings.name)
-            .field("max_capacity", &self.settings.capacity)
-            .field("time_to_live", &self.settings.time_to_live.limit())
-            .field("time_to_idle", &self.settings.time_to_idle.limit())
-            .field("policy", &self.settings.policy)
+            .field("name", &self.settings.raw.name)
+            .field("max_capacity", &self.settings.raw.capacity)
+            .field("time_to_live", &self.settings.raw.time_to_live.limit())
+            .field("time_to_idle", &self.settings.raw.time_to_idle.limit())
+            .field("policy", &self.settings.raw.policy)
             .field("sweeper", &self.sweeper)
             .finish_non_exhaustive()
     }

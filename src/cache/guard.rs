@@ -8,8 +8,9 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use crate::hash::{KeyHash, RandomState};
+use crate::index::LastingView;
 use crate::node::EntryHandle;
-use crate::store::{LastingView, Store};
+use crate::store::Store;
 
 /// A value borrowed from a cache, by [`Cache::get_ref`](crate::Cache::get_ref).
 ///
@@ -135,7 +136,7 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 pub struct Pinned<'c, K, V, S = RandomState> {
     pub(super) hasher: &'c S,
     pub(super) store: &'c Store<K, V>,
-    pub(super) view: LastingView<'c, K, V>,
+    pub(super) view: LastingView<'c>,
 }
 
 impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
@@ -143,8 +144,7 @@ impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
         let hash = KeyHash::of(key, self.hasher);
-        let hit = self.store.read(&self.view, hash, |stored| key.equivalent(stored));
-        hit.map(|(_, value)| value)
+        self.store.read(&self.view, hash, |stored| key.equivalent(stored))
     }
 }
 

@@ -5,11 +5,16 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::{Cache, Pinned, Ref};
+use super::guard::{Pinned, Ref};
+use super::handle::Cache;
 use crate::hash::KeyHash;
 use crate::node::EntryRef;
 use crate::reclaim::Scope;
-use crate::store::{Access, Store};
+use crate::store::Store;
+use crate::store::read::Access;
+
+/// How many keys `get_many` has in flight at a time, which is about as many as a core can wait for.
+const KEYS_PER_GUARD: usize = 32;
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// Returns a clone of the key's value, and counts that as a use.
@@ -29,6 +34,40 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         V: Clone,
     {
         self.read(key, Access::Use, |_, value| value.clone())
+    }
+
+    /// As [`get`](Self::get) for each of `keys`, in order.
+    ///
+    /// This is faster than as many calls when the cache is larger than the processor's, since it fetches
+    /// the entries from memory together. Each key is read at its own instant.
+    ///
+    /// ```
+    /// let cache = secondhand::Cache::new(100);
+    /// cache.insert("one".to_owned(), 1);
+    /// assert_eq!(cache.get_many(["one", "two", "one"]), [Some(1), None, Some(1)]);
+    /// ```
+    pub fn get_many<'k, Q>(&self, keys: impl IntoIterator<Item = &'k Q>) -> Vec<Option<V>>
+    where
+        Q: Hash + Equivalent<K> + ?Sized + 'k,
+        V: Clone,
+    {
+        let (store, mut keys) = (&*self.store, keys.into_iter().fuse());
+        let mut values = Vec::with_capacity(keys.size_hint().0);
+        let mut batch = [(None, KeyHash::default()); KEYS_PER_GUARD];
+        loop {
+            let places = batch.iter_mut().zip(&mut keys);
+            let len = places.map(|(place, key)| *place = (Some(key), self.hash(key))).count();
+            if len == 0 {
+                return values;
+            }
+            let (batch, view) = (&batch[..len], store.view(Scope::AllKeys));
+            batch.iter().for_each(|(_, hash)| view.prefetch_bucket(*hash));
+            batch.iter().for_each(|(_, hash)| view.prefetch_node(*hash));
+            values.extend(batch.iter().map(|&(key, hash)| {
+                let key = key?;
+                store.read(&view, hash, |stored| key.equivalent(stored)).cloned()
+            }));
+        }
     }
 
     /// As [`get`](Self::get), with the time until the value expires, if it does.
@@ -89,11 +128,14 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     #[must_use]
     pub fn pin(&self) -> Pinned<'_, K, V, S> {
-        Pinned { hasher: &self.handle.hasher, store: &self.store, view: self.store.lasting_view() }
+        Pinned {
+            hasher: &self.handle.hasher,
+            store: &self.store,
+            view: self.store.index().lasting_view(),
+        }
     }
 
-    /// Nearly all reads of a bare cache end in this function. It makes one call at most, and that last,
-    /// so it has no registers to save.
+    /// The slow case takes a guard of its own, so that this one can stay in registers.
     #[inline(always)]
     fn read<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
@@ -102,43 +144,25 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
     ) -> Option<R> {
         let (hash, store) = (self.hash(key), &*self.store);
-        if !store.is_bare() {
-            return match access {
-                Access::Use => read_attended::<true, _, _, _, _>(store, key, hash, copy),
-                Access::Peek => read_attended::<false, _, _, _, _>(store, key, hash, copy),
-            };
-        }
-        if let Some(view) = store.try_view(Scope::Key(hash))
-            && let Some(reading) =
-                Store::read_bare(&view, hash, access, |stored| key.equivalent(stored))
+        if let Some(view) = store.index().try_view(Scope::Key(hash))
+            && let Some(lookup) =
+                store.try_read(&view, hash, access, |stored| key.equivalent(stored))
         {
-            return reading.map(|(node, value)| copy(node, value));
+            let Some((entry, value)) = lookup else {
+                store.end_read(view, false, access);
+                return None;
+            };
+            let copied = copy(entry, value);
+            store.end_read(view, true, access);
+            return Some(copied);
         }
-        search(store, key, hash, access, copy)
+        read_slow(store, key, hash, access, copy)
     }
-}
-
-/// As [`Cache::read`], for a cache with a clock to read or statistics to keep.
-#[inline(never)]
-fn read_attended<const IS_USE: bool, K, V, Q: Equivalent<K> + ?Sized, R>(
-    store: &Store<K, V>,
-    key: &Q,
-    hash: KeyHash,
-    copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
-) -> Option<R> {
-    let access = if IS_USE { Access::Use } else { Access::Peek };
-    if let Some(view) = store.try_view(Scope::Key(hash))
-        && let Some(reading) =
-            store.read_first(&view, hash, access, |stored| key.equivalent(stored))
-    {
-        return reading.map(|(node, value)| copy(node, value));
-    }
-    search(store, key, hash, access, copy)
 }
 
 #[cold]
 #[inline(never)]
-fn search<K, V, Q: Equivalent<K> + ?Sized, R>(
+fn read_slow<K, V, Q: Equivalent<K> + ?Sized, R>(
     store: &Store<K, V>,
     key: &Q,
     hash: KeyHash,
@@ -146,6 +170,6 @@ fn search<K, V, Q: Equivalent<K> + ?Sized, R>(
     copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
 ) -> Option<R> {
     let view = store.view(Scope::Key(hash));
-    let reading = store.search(&view, hash, access, |stored| key.equivalent(stored));
-    reading.map(|(node, value)| copy(node, value))
+    let lookup = store.read_slow(&view, hash, access, |stored| key.equivalent(stored));
+    lookup.map(|(entry, value)| copy(entry, value))
 }

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
-use super::Cache;
+use super::handle::Cache;
 use crate::outcome::RemovalCause;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::{Cache, Handle};
+use super::handle::{Cache, Handle};
 use crate::store::Store;
 
 pub(crate) struct WeakCache<K, V, S> {

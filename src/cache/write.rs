@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::Cache;
+use super::handle::Cache;
 use crate::expiry::Span;
-use crate::node::Pair;
+use crate::node::{EntryMeta, Pair};
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted};
-use crate::store::Change;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value, and evicts other entries until it fits.
@@ -29,24 +28,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
         if self.store.is_plain() {
-            self.store.insert_plain(self.hash(&key), Pair { key, value })
-        } else {
-            self.insert_with(key, value, Options::new())
+            // The same code as below, from which the compiler removes all that these constants make needless.
+            return self.store.insert_as(
+                self.hash(&key),
+                Pair { key, value },
+                EntryMeta::PLAIN,
+                true,
+            );
         }
+        self.insert_with(key, value, Options::new())
     }
 
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        let (hash, offer) = (self.hash(&key), self.store.offer(&key, &value, options));
-        self.store.insert(hash, Pair { key, value }, &offer)
+        self.store.insert(self.hash(&key), Pair { key, value }, options, true)
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        let (hash, offer) = (self.hash(&key), self.store.offer(&key, &value, Options::new()));
-        self.store.insert_any(hash, Pair { key, value }, &offer, false)
+        self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false)
     }
 
     /// Keeps, replaces or removes the key's value, as `decide` says on seeing it, in one atomic step.
@@ -65,15 +67,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// }
     /// assert_eq!(visits.get("home"), Some(3));
     /// ```
-    pub fn compute(&self, key: K, mut decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
-        self.store.compute(self.hash(&key), key, |key, current| match decide(current) {
-            Op::Keep => Change::Keep,
-            Op::Remove => Change::Remove,
-            Op::Insert(value) => {
-                let offer = self.store.offer(key, &value, Options::new());
-                Change::Put(value, offer)
-            }
-        })
+    pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
+        self.store.compute(self.hash(&key), key, decide)
     }
 
     /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns
@@ -92,12 +87,25 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.store.set_ttl(self.hash(key), |stored| key.equivalent(stored), Span::new(ttl.into()))
+        let (store, span) = (&*self.store, Span::new(ttl.into()));
+        store.amend(
+            self.hash(key),
+            |stored| key.equivalent(stored),
+            |view, pending, found| store.try_set_ttl(view, pending, found, span).then_some(true),
+        )
     }
 
     /// Pins the key's entry, so that it is not evicted, or unpins it. Returns false if it has no
     /// live value, or if entries that are being pinned at the same time leave it no room.
     pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
-        self.store.set_pinned(self.hash(key), |stored| key.equivalent(stored), pinned)
+        let store = &*self.store;
+        let is_set = store.amend(
+            self.hash(key),
+            |stored| key.equivalent(stored),
+            |view, pending, found| store.try_set_pinned(view, pending, found, pinned),
+        );
+        // After a shrink, pinned entries may have been holding the cache over its limit.
+        store.evict_excess();
+        is_set
     }
 }

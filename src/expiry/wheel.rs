@@ -53,7 +53,7 @@ pub(crate) struct Wheel {
     /// No timer is due before this.
     next_due: Deadline,
     len: usize,
-    /// Where [`Wheel::compact`] goes on: a slot, counted across levels, and a place in it.
+    /// Where [`Wheel::compact`] goes on: a slot, counted across levels, and how many timers it has left.
     compacted_to: (usize, usize),
 }
 
@@ -66,7 +66,7 @@ impl Default for Wheel {
             overdue: BinaryHeap::new(),
             next_due: Deadline::NEVER,
             len: 0,
-            compacted_to: (0, 0),
+            compacted_to: (0, usize::MAX),
         }
     }
 }
@@ -151,25 +151,25 @@ impl Wheel {
     }
 
     /// Looks at up to `effort` timers, going on from last time, and drops those that are not live.
-    /// Returns how many it looked at, which is less than `effort` if it came to the end.
+    /// Returns how many it looked at, which is less than `effort` if it came to the end. `is_live` is also
+    /// given the timers that come next, last first, so that it can prefetch their entries.
     pub(crate) fn compact(
         &mut self,
         effort: usize,
-        mut is_live: impl FnMut(Timer) -> bool,
+        mut is_live: impl FnMut(Timer, &[Timer]) -> bool,
     ) -> usize {
-        let (mut number, mut at) = self.compacted_to;
+        let (mut number, mut left) = self.compacted_to;
         let mut examined = 0;
         while let Some(level) = self.levels.get_mut(number / SLOTS) {
             if let Some(Slot { timers, .. }) = level.slots.get_mut(number % SLOTS) {
-                while at < timers.len() {
+                // From the back, so that a removal moves only a timer that has been looked at, or is new.
+                for at in (0..left.min(timers.len())).rev() {
                     if examined == effort {
-                        self.compacted_to = (number, at);
+                        self.compacted_to = (number, at + 1);
                         return examined;
                     }
                     examined += 1;
-                    if is_live(timers[at]) {
-                        at += 1;
-                    } else {
+                    if !is_live(timers[at], &timers[..at]) {
                         timers.swap_remove(at);
                         self.len -= 1;
                     }
@@ -177,12 +177,12 @@ impl Wheel {
                 timers.shrink_to(2 * timers.len());
                 level.occupied &= !(u64::from(timers.is_empty()) << (number % SLOTS));
             }
-            (number, at) = (number + 1, 0);
+            (number, left) = (number + 1, usize::MAX);
         }
         let overdue = self.overdue.len();
-        self.overdue.retain(|timer| is_live(timer.0));
+        self.overdue.retain(|timer| is_live(timer.0, &[]));
         self.len -= overdue - self.overdue.len();
-        self.compacted_to = (0, 0);
+        self.compacted_to = (0, usize::MAX);
         examined
     }
 
@@ -243,7 +243,7 @@ mod tests {
                 id: TimerId(id),
             });
         }
-        while wheel.compact(7, |timer| timer.id.0 % 10 == 0) == 7 {}
+        while wheel.compact(7, |timer, _| timer.id.0 % 10 == 0) == 7 {}
         assert_eq!(wheel.len(), 100);
     }
 }

@@ -5,9 +5,6 @@
 
 use super::tags::{LEAST_TAG, Slots};
 use crate::hash::KeyHash;
-use crate::sync::sized;
-
-pub(super) const SLOTS: usize = sized(7, 2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Control(pub(super) u64);

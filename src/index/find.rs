@@ -1,56 +1,37 @@
 //! Searching for one node. A search writes nothing.
 
-use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use super::control::Control;
-use super::table::{Bucket, Home, SPILLED};
+use super::table::{Bucket, BucketRef, SPILLED};
+use super::view::View;
 use super::word::{Mark, Word};
-use super::{Link, View};
 use crate::hash::KeyHash;
 use crate::memory;
+use crate::node::NodeRef;
 
 /// A node that was in the index at some moment of a search, and where it was.
-pub(crate) struct Found<'p, N> {
+#[derive(Clone, Copy)]
+pub(crate) struct Found<'p> {
     pub(super) bucket: &'p Bucket,
     /// A slot number, or [`SPILLED`].
     pub(super) place: usize,
     pub(super) word: Word,
     /// Of the node that `word` holds.
     address: NonNull<()>,
-    borrows: PhantomData<&'p N>,
 }
 
-impl<N> Clone for Found<'_, N> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<N> Copy for Found<'_, N> {}
-
-impl<'p, N: Link> Found<'p, N> {
+impl<'p> Found<'p> {
     /// What `word` holds, which was read from `place` under the guard that `home` borrows.
     #[inline(always)]
-    pub(super) fn new(home: Home<'p>, place: usize, word: Word) -> Option<Self> {
-        word.node().map(|address| Self {
-            bucket: home.bucket,
-            place,
-            word,
-            address,
-            borrows: PhantomData,
-        })
+    pub(super) fn new(home: BucketRef<'p>, place: usize, word: Word) -> Option<Self> {
+        word.node().map(|address| Self { bucket: home.bucket, place, word, address })
     }
 
     #[inline(always)]
-    pub(crate) fn address(self) -> NonNull<()> {
-        self.address
-    }
-
-    #[inline(always)]
-    pub(crate) fn node(self) -> N::Ref<'p> {
+    pub(crate) fn node(self) -> NodeRef<'p> {
         // SAFETY: a node that is reached under a guard outlives that guard.
-        unsafe { N::borrow(self.address()) }
+        unsafe { NodeRef::at(self.address) }
     }
 
     #[inline]
@@ -60,84 +41,82 @@ impl<'p, N: Link> Found<'p, N> {
 
     #[inline(always)]
     pub(super) fn hash(self) -> KeyHash {
-        N::hash(self.node())
+        self.node().hash()
     }
 }
 
 /// Evidence that a key was absent, with which it can be inserted without comparing keys again.
 pub(crate) struct Vacancy<'p> {
-    pub(super) home: Home<'p>,
+    pub(super) home: BucketRef<'p>,
     pub(super) control: Control,
     /// The nodes with the key's hash that hold other keys, sorted. Nearly always there are none.
     /// The guard keeps their addresses from being reused.
-    pub(super) strangers: Vec<NonNull<()>>,
+    pub(super) collisions: Vec<NonNull<()>>,
 }
 
-/// What one look at a bucket of the root table showed.
-pub(crate) enum Probe<'p, N> {
-    Found(Found<'p, N>),
-    Vacant(Vacancy<'p>),
-    /// The bucket has moved, or another key has this hash: ask [`View::seek`].
-    Unsure,
+/// What the first slot with a hash's tag holds.
+pub(crate) enum FirstMatch<'p> {
+    /// A node with the whole hash, which nearly always has the key too.
+    Found(Found<'p>),
+    Absent(Vacancy<'p>),
+    /// The tag is another hash's, or the slot is changing, or the bucket has moved or spilled.
+    Unknown,
 }
 
-impl<N: Link> View<'_, N> {
-    /// As [`View::seek`], for a writer, and for the cases that make up nearly all searches.
+impl View<'_> {
+    /// The start of a search, with no loop and no call, which is all that most searches need.
     #[inline(always)]
-    pub(crate) fn probe<'p>(
-        &'p self,
-        hash: KeyHash,
-        has_key: impl FnOnce(N::Ref<'p>) -> bool,
-    ) -> Probe<'p, N> {
+    pub(crate) fn first_match(&self, hash: KeyHash) -> FirstMatch<'_> {
         let home = self.root().home(hash);
-        // So that the line comes once, and not first for reading and then for writing.
-        memory::prefetch_for_write(home.bucket);
         let control = home.control();
-        match self.search_in(home, control, hash, |_| true) {
-            Some(found) if has_key(found.node()) => Probe::Found(found),
-            None if !control.is_moved() => {
-                Probe::Vacant(Vacancy { home, control, strangers: Vec::new() })
+        match control.candidates(hash).next() {
+            Some(slot) => match Found::new(home, slot, home.slot(slot)) {
+                Some(found) if found.hash() == hash => FirstMatch::Found(found),
+                _ => FirstMatch::Unknown,
+            },
+            None if control.is_all_in_slots(hash) => {
+                FirstMatch::Absent(Vacancy { home, control, collisions: Vec::new() })
             }
-            _ => Probe::Unsure,
+            None => FirstMatch::Unknown,
         }
     }
 
     /// Finds the node with this hash that `is_wanted` accepts.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find<'p>(
         &'p self,
         hash: KeyHash,
-        mut is_wanted: impl FnMut(N::Ref<'p>) -> bool,
-    ) -> Option<Found<'p, N>> {
+        mut is_wanted: impl FnMut(NodeRef<'p>) -> bool,
+    ) -> Option<Found<'p>> {
         self.search(hash, |found| is_wanted(found.node()))
     }
 
     /// As [`View::find`], for a caller that may go on to insert the key.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn seek<'p>(
         &'p self,
         hash: KeyHash,
-        mut has_key: impl FnMut(N::Ref<'p>) -> bool,
-    ) -> Result<Found<'p, N>, Vacancy<'p>> {
+        mut has_key: impl FnMut(NodeRef<'p>) -> bool,
+    ) -> Result<Found<'p>, Vacancy<'p>> {
         let (home, control) = self.home(hash);
-        let mut strangers = Vec::new();
+        let mut collisions = Vec::new();
         let found = self.search_in(home, control, hash, |found| {
             let has_key = has_key(found.node());
             if !has_key {
-                insert_sorted(&mut strangers, found.address());
+                insert_sorted(&mut collisions, found.address);
             }
             has_key
         });
-        found.ok_or(Vacancy { home, control, strangers })
+        found.ok_or(Vacancy { home, control, collisions })
     }
 
     /// As [`View::find`], for a caller that looks at marks too.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn search<'p>(
         &'p self,
         hash: KeyHash,
-        is_wanted: impl FnMut(Found<'p, N>) -> bool,
-    ) -> Option<Found<'p, N>> {
+        is_wanted: impl FnMut(Found<'p>) -> bool,
+    ) -> Option<Found<'p>> {
         let (home, control) = self.home(hash);
         self.search_in(home, control, hash, is_wanted)
     }
@@ -145,13 +124,13 @@ impl<N: Link> View<'_, N> {
     #[inline(always)]
     fn search_in<'p>(
         &'p self,
-        home: Home<'p>,
+        home: BucketRef<'p>,
         control: Control,
         hash: KeyHash,
-        mut is_wanted: impl FnMut(Found<'p, N>) -> bool,
-    ) -> Option<Found<'p, N>> {
+        mut is_wanted: impl FnMut(Found<'p>) -> bool,
+    ) -> Option<Found<'p>> {
         for slot in control.candidates(hash) {
-            if let Some(found) = Found::<N>::new(home, slot, home.slot(slot))
+            if let Some(found) = Found::new(home, slot, home.slot(slot))
                 && found.hash() == hash
                 && is_wanted(found)
             {
@@ -161,7 +140,7 @@ impl<N: Link> View<'_, N> {
         // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
         if control.may_spill(hash) && !control.is_moved() {
             for word in home.spill(&self.guard).words() {
-                if let Some(found) = Found::<N>::new(home, SPILLED, *word)
+                if let Some(found) = Found::new(home, SPILLED, *word)
                     && found.hash() == hash
                     && is_wanted(found)
                 {
@@ -172,9 +151,17 @@ impl<N: Link> View<'_, N> {
         None
     }
 
-    /// Starts to load the bucket of `hash`, to change it soon.
+    /// Starts to load the bucket of `hash`.
     #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
+        if !crate::sync::IS_CHECKED {
+            memory::prefetch(self.root().home(hash).bucket);
+        }
+    }
+
+    /// As [`View::prefetch_bucket`], so that the line does not come first for reading and then for writing.
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket_for_write(&self, hash: KeyHash) {
         if !crate::sync::IS_CHECKED {
             memory::prefetch_for_write(self.root().home(hash).bucket);
         }

@@ -16,10 +16,11 @@ use std::ptr::NonNull;
 use super::control::Control;
 use super::find::{Found, Vacancy};
 use super::spill::Spill;
-use super::table::{Home, SPILLED};
+use super::table::{BucketRef, SPILLED};
+use super::view::View;
 use super::word::{Mark, Word};
-use super::{Link, View};
 use crate::hash::KeyHash;
+use crate::node::OwnedNode;
 
 /// Where an insert put its node.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,63 +35,68 @@ pub(crate) enum Linked {
 const LONG_SPILL: usize = 4;
 
 /// Why an attempt did not link its node.
-enum Obstacle {
+enum Conflict {
     /// A node with the same hash has arrived since the search, and may have the same key.
-    Rival,
+    SameHash,
     /// The bucket is being moved.
     Resize,
     /// The node must go in the spill.
-    Crowd,
+    NoSlot,
 }
 
 /// A node on its way in.
 #[derive(Clone, Copy)]
-struct Newcomer<'a> {
+struct PendingInsert<'a> {
     hash: KeyHash,
     word: Word,
-    strangers: &'a [NonNull<()>],
+    collisions: &'a [NonNull<()>],
 }
 
-impl<N: Link> View<'_, N> {
+impl View<'_> {
     /// Links `node`, whose key and hash `vacancy` was found for. Returns it if the key may have
     /// been inserted since: search again.
     #[inline(always)]
-    pub(crate) fn insert(&self, vacancy: &Vacancy<'_>, node: N, mark: Mark) -> Result<Linked, N> {
-        let hash = N::hash(node.get());
-        let word = Word::new(N::address(node.get()), mark);
-        let newcomer = Newcomer { hash, word, strangers: &vacancy.strangers };
-        let linked = match self.insert_in_slot(vacancy.home, vacancy.control, newcomer) {
+    pub(crate) fn insert(
+        &self,
+        vacancy: &Vacancy<'_>,
+        node: OwnedNode,
+        mark: Mark,
+    ) -> Result<Linked, OwnedNode> {
+        let hash = node.node().hash();
+        let word = Word::new(node.node().address(), mark);
+        let pending = PendingInsert { hash, word, collisions: &vacancy.collisions };
+        let linked = match self.insert_in_slot(vacancy.home, vacancy.control, pending) {
             Ok(()) => Some(Linked::Slot),
-            Err(obstacle) => self.get_past(obstacle, vacancy.home, newcomer),
+            Err(conflict) => self.resolve_conflict(conflict, vacancy.home, pending),
         };
         let Some(linked) = linked else { return Err(node) };
         std::mem::forget(node);
         Ok(linked)
     }
 
-    /// Goes on with an insert until it is linked or meets a rival.
+    /// Goes on with an insert until it is linked or meets a node with its hash.
     #[cold]
     #[inline(never)]
-    fn get_past<'p>(
+    fn resolve_conflict<'p>(
         &'p self,
-        mut obstacle: Obstacle,
-        mut home: Home<'p>,
-        newcomer: Newcomer<'_>,
+        mut conflict: Conflict,
+        mut home: BucketRef<'p>,
+        pending: PendingInsert<'_>,
     ) -> Option<Linked> {
         loop {
-            let attempt = match obstacle {
-                Obstacle::Rival => return None,
-                Obstacle::Crowd => self.insert_in_spill(home, newcomer),
-                Obstacle::Resize => {
+            let attempt = match conflict {
+                Conflict::SameHash => return None,
+                Conflict::NoSlot => self.insert_in_spill(home, pending),
+                Conflict::Resize => {
                     self.move_bucket(home);
                     let control;
-                    (home, control) = self.home(newcomer.hash);
-                    self.insert_in_slot(home, control, newcomer).map(|()| Linked::Slot)
+                    (home, control) = self.home(pending.hash);
+                    self.insert_in_slot(home, control, pending).map(|()| Linked::Slot)
                 }
             };
             match attempt {
                 Ok(linked) => return Some(linked),
-                Err(next) => obstacle = next,
+                Err(next) => conflict = next,
             }
         }
     }
@@ -98,38 +104,39 @@ impl<N: Link> View<'_, N> {
     #[inline(always)]
     fn insert_in_slot(
         &self,
-        home: Home<'_>,
+        home: BucketRef<'_>,
         mut control: Control,
-        newcomer: Newcomer<'_>,
-    ) -> Result<(), Obstacle> {
+        pending: PendingInsert<'_>,
+    ) -> Result<(), Conflict> {
         let slot = loop {
-            let slot = control.free_slot().ok_or(Obstacle::Crowd)?;
-            match home.exchange_control(control, control.with_tag(slot, newcomer.hash)) {
+            let slot = control.free_slot().ok_or(Conflict::NoSlot)?;
+            match home.exchange_control(control, control.with_tag(slot, pending.hash)) {
                 Ok(()) => break slot,
-                Err(now) if now.is_moved() => return Err(Obstacle::Resize),
+                Err(now) if now.is_moved() => return Err(Conflict::Resize),
                 Err(now) => control = now,
             }
         };
         let is_alone =
-            control.candidates(newcomer.hash).next().is_none() && !control.may_spill(newcomer.hash);
-        let obstacle = match if is_alone { Ok(()) } else { self.clear_way(home, control, newcomer) }
-        {
-            Err(obstacle) => obstacle,
-            Ok(()) => {
-                let empty = home.slot(slot);
-                if empty.is_fillable() && home.exchange_slot(slot, empty, newcomer.word).is_ok() {
-                    return Ok(());
+            control.candidates(pending.hash).next().is_none() && !control.may_spill(pending.hash);
+        let conflict =
+            match if is_alone { Ok(()) } else { self.exclude_duplicates(home, control, pending) } {
+                Err(conflict) => conflict,
+                Ok(()) => {
+                    let empty = home.slot(slot);
+                    if empty.is_fillable() && home.exchange_slot(slot, empty, pending.word).is_ok()
+                    {
+                        return Ok(());
+                    }
+                    // Vetoed or frozen. If frozen, the spill is too, or soon will be.
+                    Conflict::NoSlot
                 }
-                // Vetoed or frozen. If frozen, the spill is too, or soon will be.
-                Obstacle::Crowd
-            }
-        };
-        Self::give_up(home, slot);
-        Err(obstacle)
+            };
+        Self::release_slot(home, slot);
+        Err(conflict)
     }
 
     #[cold]
-    fn give_up(home: Home<'_>, slot: usize) {
+    fn release_slot(home: BucketRef<'_>, slot: usize) {
         // Only we may lift a veto on our slot. Failure means that there is none, or it is frozen.
         let _ = home.exchange_slot(slot, Word::VETOED, Word::EMPTY);
         home.free_slot(slot);
@@ -137,63 +144,71 @@ impl<N: Link> View<'_, N> {
 
     /// Makes sure that no insert that came before our reservation has added our key, or can.
     #[inline(never)]
-    fn clear_way(
+    fn exclude_duplicates(
         &self,
-        home: Home<'_>,
+        home: BucketRef<'_>,
         before: Control,
-        newcomer: Newcomer<'_>,
-    ) -> Result<(), Obstacle> {
-        if before.may_spill(newcomer.hash) {
+        pending: PendingInsert<'_>,
+    ) -> Result<(), Conflict> {
+        if before.may_spill(pending.hash) {
             let spill = home.spill(&self.guard);
             if spill.is_open() {
-                return Err(Obstacle::Crowd);
+                return Err(Conflict::NoSlot);
             }
-            Self::check_spill(home, spill, newcomer)?;
+            Self::check_spill(home, spill, pending)?;
         }
-        Self::veto_slots(home, before, newcomer)
+        Self::veto_slots(home, before, pending)
     }
 
-    fn veto_slots(home: Home<'_>, tags: Control, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
-        tags.candidates(newcomer.hash).try_for_each(|slot| {
+    fn veto_slots(
+        home: BucketRef<'_>,
+        tags: Control,
+        pending: PendingInsert<'_>,
+    ) -> Result<(), Conflict> {
+        tags.candidates(pending.hash).try_for_each(|slot| {
             let mut word = home.slot(slot);
             while word.is_fillable() {
                 word = home.exchange_slot(slot, word, Word::VETOED).err().unwrap_or(Word::VETOED);
             }
-            Self::check_rival(Found::new(home, slot, word), newcomer)
+            Self::check_hash(Found::new(home, slot, word), pending)
         })
     }
 
     fn check_spill<'p>(
-        home: Home<'p>,
+        home: BucketRef<'p>,
         spill: Spill<'p>,
-        newcomer: Newcomer<'_>,
-    ) -> Result<(), Obstacle> {
+        pending: PendingInsert<'_>,
+    ) -> Result<(), Conflict> {
         spill
             .words()
             .iter()
-            .try_for_each(|word| Self::check_rival(Found::new(home, SPILLED, *word), newcomer))
+            .try_for_each(|word| Self::check_hash(Found::new(home, SPILLED, *word), pending))
     }
 
-    fn check_rival(found: Option<Found<'_, N>>, newcomer: Newcomer<'_>) -> Result<(), Obstacle> {
-        let is_rival = found.is_some_and(|found| {
-            found.hash() == newcomer.hash
-                && newcomer.strangers.binary_search(&found.address()).is_err()
+    fn check_hash(found: Option<Found<'_>>, pending: PendingInsert<'_>) -> Result<(), Conflict> {
+        let is_new_collision = found.is_some_and(|found| {
+            found.hash() == pending.hash
+                && pending.collisions.binary_search(&found.node().address()).is_err()
         });
-        if is_rival { Err(Obstacle::Rival) } else { Ok(()) }
+        if is_new_collision { Err(Conflict::SameHash) } else { Ok(()) }
     }
 
     #[cold]
-    fn insert_in_spill(&self, home: Home<'_>, newcomer: Newcomer<'_>) -> Result<Linked, Obstacle> {
+    fn insert_in_spill(
+        &self,
+        home: BucketRef<'_>,
+        pending: PendingInsert<'_>,
+    ) -> Result<Linked, Conflict> {
         loop {
             let spill = home.spill(&self.guard);
             if spill.word().is_frozen() {
-                return Err(Obstacle::Resize);
+                return Err(Conflict::Resize);
             }
-            Self::check_spill(home, spill, newcomer)?;
+            Self::check_spill(home, spill, pending)?;
             let Some(open) = Self::open_spill(home, spill) else { continue };
-            let tags = Self::announce(home, newcomer.hash);
-            Self::veto_slots(home, tags, newcomer)?;
-            let words = open.words().iter().copied().chain([newcomer.word]);
+            let tags = Self::announce(home, pending.hash);
+            Self::veto_slots(home, tags, pending)?;
+            let words = open.words().iter().copied().chain([pending.word]);
             if self.replace_spill(home, open, Spill::allocate(open.words().len() + 1, words)) {
                 return Ok(if open.words().len() < LONG_SPILL {
                     Linked::Spill
@@ -205,7 +220,7 @@ impl<N: Link> View<'_, N> {
     }
 
     /// Sets the open flag. It stays until the array is replaced.
-    fn open_spill<'p>(home: Home<'p>, spill: Spill<'p>) -> Option<Spill<'p>> {
+    fn open_spill<'p>(home: BucketRef<'p>, spill: Spill<'p>) -> Option<Spill<'p>> {
         if spill.is_open() {
             return Some(spill);
         }
@@ -223,7 +238,7 @@ impl<N: Link> View<'_, N> {
     }
 
     /// Puts `hash` in the filter, and returns the tags as they were at that moment.
-    fn announce(home: Home<'_>, hash: KeyHash) -> Control {
+    fn announce(home: BucketRef<'_>, hash: KeyHash) -> Control {
         let mut control = home.control();
         loop {
             let announced = (control.0 | Control::filter_bit(hash)) & !Control::UNDISTURBED;

@@ -6,29 +6,32 @@ use loom::sync::mpsc;
 
 use super::{Index, Mark, View};
 use crate::hash::KeyHash;
-use crate::node::{Identity, Node, Pair, Terms};
-use crate::reclaim::{Garbage, Scope};
+use crate::node::{EntryMeta, NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape};
+use crate::reclaim::Scope;
 use crate::sync::{model, spawn};
-
-type Keys = Node<u8, ()>;
 
 const HASH: KeyHash = KeyHash(7);
 
-fn insert(view: &View<'_, Keys>, key: u8) -> bool {
-    let identity =
-        Identity { hash: HASH, stamp: Default::default(), uses: 0, timer: Default::default() };
-    let node =
-        || Node::new(&mut Garbage::default(), identity, &Terms::PLAIN, Pair { key, value: () });
-    let mut vacancies =
-        std::iter::from_fn(|| view.seek(HASH, |node| *view.entry(node).key() == key).err());
+fn new_index() -> Arc<Index> {
+    Arc::new(Index::new(NodeType::of::<u8, ()>(), 0))
+}
+
+fn insert(view: &View<'_>, key: u8) -> bool {
+    let init = NodeInit { hash: HASH, ..NodeInit::default() };
+    let memory = || NodeMemory::allocate(NodeType::of::<u8, ()>(), Shape::Plain);
+    // SAFETY: the memory has this type and shape.
+    let node = || unsafe { memory().fill(init, &EntryMeta::PLAIN, Pair { key, value: () }) };
+    // SAFETY: every node has this type, and no model drops the key of one that was linked.
+    let has_key = |node: NodeRef<'_>| *unsafe { node.entry::<u8, ()>() }.key() == key;
+    let mut vacancies = std::iter::from_fn(|| view.seek(HASH, has_key).err());
     vacancies.any(|vacancy| view.insert(&vacancy, node(), Mark::Queued).is_ok())
 }
 
-type Part = fn(&View<'_, Keys>) -> bool;
+type Part = fn(&View<'_>) -> bool;
 
 /// Runs `first`, and then `racer` on two other threads at once, and counts the racers' successes.
 /// They have guards and are told to start beforehand, so nothing but the index orders them after `first`.
-fn race_after(index: &Arc<Index<Keys>>, first: Part, racer: Part) -> usize {
+fn race_after(index: &Arc<Index>, first: Part, racer: Part) -> usize {
     loom::stop_exploring();
     let racers = [(); 2].map(|()| {
         let (index, (tell, told), (answer, answers)) =
@@ -59,9 +62,9 @@ fn race_after(index: &Arc<Index<Keys>>, first: Part, racer: Part) -> usize {
 #[test]
 fn two_inserts_of_one_key_into_a_slot_that_a_third_thread_freed() {
     model(2, || {
-        let index = Arc::new(Index::new(0));
+        let index = new_index();
         insert(&index.view(Scope::Key(HASH)), 1);
-        let remove = |view: &View<'_, Keys>| {
+        let remove = |view: &View<'_>| {
             view.find(HASH, |_| true).and_then(|found| view.remove(found)).is_some()
         };
         assert_eq!(race_after(&index, remove, |view| insert(view, 9)), 1);
@@ -71,10 +74,10 @@ fn two_inserts_of_one_key_into_a_slot_that_a_third_thread_freed() {
 #[test]
 fn a_table_that_one_thread_fills_and_another_promotes() {
     model(2, || {
-        let index = Arc::new(Index::new(0));
+        let index = new_index();
         insert(&index.view(Scope::Key(HASH)), 1);
         index.view(Scope::Key(HASH)).grow_for(4);
-        let help_and_read = |view: &View<'_, Keys>| {
+        let help_and_read = |view: &View<'_>| {
             view.help_resize(1);
             view.find(HASH, |_| true).is_some()
         };

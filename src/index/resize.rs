@@ -7,30 +7,24 @@
 
 use std::ops::Range;
 
-use super::control::{Control, SLOTS};
+use super::control::Control;
 use super::find::Found;
 use super::spill::Spill;
-use super::table::{Home, Table};
+use super::table::{BucketRef, Table, buckets_for};
+use super::tags::SLOTS;
+use super::view::View;
 use super::word::Word;
-use super::{Link, View};
 use crate::hash::KeyHash;
 use crate::sync::{AcqRel, Acquire, Relaxed, Release, sized};
 
-/// The table grows beyond this many entries a bucket. Fuller tables spill too often under churn.
-const MAX_LOAD: usize = sized(4, 2);
 /// The table shrinks when it is this many times larger than it need be.
 const MAX_SLACK: usize = sized(4, 2);
 /// The most by which one resize changes the table, which bounds the work of moving one bucket.
 const MAX_FACTOR: usize = 16;
 /// Checking that a bucket has moved is this many times cheaper than moving it.
 const CHECKS_PER_MOVE: usize = 32;
-const MAX_BUCKETS: usize = 1 << if usize::BITS < 64 { 24 } else { 31 };
 
-pub(super) fn buckets_for(entries: usize) -> usize {
-    entries.div_ceil(MAX_LOAD).min(MAX_BUCKETS).next_power_of_two()
-}
-
-impl<N: Link> View<'_, N> {
+impl View<'_> {
     #[inline]
     pub(crate) fn is_resizing(&self) -> bool {
         !self.root().next.load(Relaxed).is_null()
@@ -125,7 +119,7 @@ impl<N: Link> View<'_, N> {
 
     /// Moves `home`, and the neighbours that merge with it, to the next table.
     #[cold]
-    pub(super) fn move_bucket(&self, home: Home<'_>) {
+    pub(super) fn move_bucket(&self, home: BucketRef<'_>) {
         let (old, new) = (home.table, home.table.successor());
         let merged = (old.len() / new.len()).max(1);
         let split = (new.len() / old.len()).max(1);
@@ -140,7 +134,7 @@ impl<N: Link> View<'_, N> {
                 let nodes = sources.clone().flat_map(|source| {
                     source
                         .words(&self.guard)
-                        .filter_map(move |(at, word)| Found::<N>::new(source, at, word))
+                        .filter_map(move |(at, word)| Found::new(source, at, word))
                 });
                 let entries = nodes.map(|found| (found.hash(), found.word.thawed()));
                 fill(target, entries.filter(|(hash, _)| new.home(*hash).number == target.number));
@@ -151,7 +145,7 @@ impl<N: Link> View<'_, N> {
 }
 
 /// Gives `target` its first contents. A failed exchange means that another helper has made it.
-fn fill(target: Home<'_>, mut entries: impl Iterator<Item = (KeyHash, Word)>) {
+fn fill(target: BucketRef<'_>, mut entries: impl Iterator<Item = (KeyHash, Word)>) {
     let mut control = Control(0);
     for (slot, (hash, word)) in (0..SLOTS).zip(&mut entries) {
         control = control.with_tag(slot, hash);

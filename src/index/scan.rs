@@ -4,7 +4,7 @@
 //! step, and a key that is present throughout is seen by that step.
 
 use super::find::Found;
-use super::{Link, View};
+use super::view::View;
 use crate::hash::KeyHash;
 
 /// The lowest hash that a scan has yet to cover. It holds no guard.
@@ -30,7 +30,7 @@ impl Cursor {
     }
 }
 
-impl<N: Link> View<'_, N> {
+impl View<'_> {
     /// Returns the nodes from `cursor` to the end of its bucket, and moves it there.
     ///
     /// The slots are read one at a time, so a key that leaves and returns meanwhile may be seen
@@ -38,7 +38,7 @@ impl<N: Link> View<'_, N> {
     pub(crate) fn scan<'p>(
         &'p self,
         cursor: &mut Cursor,
-    ) -> impl Iterator<Item = Found<'p, N>> + use<'p, N> {
+    ) -> impl Iterator<Item = Found<'p>> + use<'p> {
         let from = KeyHash(u32::try_from(cursor.0).expect("the scan has not ended"));
         let mut home = self.root().home(from);
         let mut end = home.end();
@@ -50,16 +50,12 @@ impl<N: Link> View<'_, N> {
         let covered = cursor.0..end;
         cursor.0 = end;
         home.words(&self.guard)
-            .filter_map(move |(place, word)| Found::<N>::new(home, place, word))
+            .filter_map(move |(place, word)| Found::new(home, place, word))
             .filter(move |found| covered.contains(&found.hash().0.into()))
     }
 
     /// Takes up to `buckets` steps of [`View::scan`].
-    pub(crate) fn scan_some<'p>(
-        &'p self,
-        cursor: &mut Cursor,
-        buckets: usize,
-    ) -> Vec<Found<'p, N>> {
+    pub(crate) fn scan_some<'p>(&'p self, cursor: &mut Cursor, buckets: usize) -> Vec<Found<'p>> {
         let mut found = Vec::new();
         for _ in 0..buckets {
             if cursor.is_done() {

@@ -6,13 +6,22 @@ use std::ptr::{self, NonNull};
 
 use crossbeam_utils::CachePadded;
 
-use super::control::{Control, SLOTS};
+use super::control::Control;
 use super::spill::Spill;
+use super::tags::SLOTS;
 use super::word::Word;
 use crate::hash::KeyHash;
 use crate::memory::{self, Zeroable, Zeroed};
 use crate::reclaim::Guard;
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed, sized};
+
+/// The table grows beyond this many entries a bucket. Fuller tables spill too often under churn.
+const MAX_LOAD: usize = sized(4, 2);
+const MAX_BUCKETS: usize = 1 << if usize::BITS < 64 { 24 } else { 31 };
+
+pub(super) fn buckets_for(entries: usize) -> usize {
+    entries.div_ceil(MAX_LOAD).min(MAX_BUCKETS).next_power_of_two()
+}
 
 /// One cache line.
 #[derive(Default)]
@@ -85,14 +94,14 @@ impl Table {
     }
 
     #[inline(always)]
-    pub(super) fn home(&self, hash: KeyHash) -> Home<'_> {
+    pub(super) fn home(&self, hash: KeyHash) -> BucketRef<'_> {
         let number = (u64::from(hash.0) >> self.shift) as usize;
         // SAFETY: the shift leaves as many bits of the hash as it takes to number the buckets.
-        Home { table: self, number, bucket: unsafe { self.buckets.get_unchecked(number) } }
+        BucketRef { table: self, number, bucket: unsafe { self.buckets.get_unchecked(number) } }
     }
 
-    pub(super) fn home_at(&self, number: usize) -> Home<'_> {
-        Home { table: self, number, bucket: &self.buckets[number] }
+    pub(super) fn home_at(&self, number: usize) -> BucketRef<'_> {
+        BucketRef { table: self, number, bucket: &self.buckets[number] }
     }
 
     #[inline]
@@ -147,13 +156,13 @@ pub(super) const SPILLED: usize = SLOTS;
 
 /// A bucket, and the table that has its spill.
 #[derive(Clone, Copy)]
-pub(super) struct Home<'p> {
+pub(super) struct BucketRef<'p> {
     pub(super) table: &'p Table,
     pub(super) number: usize,
     pub(super) bucket: &'p Bucket,
 }
 
-impl Deref for Home<'_> {
+impl Deref for BucketRef<'_> {
     type Target = Bucket;
 
     #[inline(always)]
@@ -162,7 +171,7 @@ impl Deref for Home<'_> {
     }
 }
 
-impl<'p> Home<'p> {
+impl<'p> BucketRef<'p> {
     /// The first hash that belongs to a later bucket, which for the last is 2^32.
     pub(super) fn end(self) -> u64 {
         (self.number as u64 + 1) << self.table.shift

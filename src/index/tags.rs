@@ -1,11 +1,13 @@
 //! Finding the slots of a control word that have a given tag.
 
-use super::control::SLOTS;
+use crate::sync::sized;
 
 #[cfg(target_arch = "x86_64")]
 use by_vector::{BITS_PER_SLOT, matches};
 #[cfg(not(target_arch = "x86_64"))]
 use by_word::{BITS_PER_SLOT, matches};
+
+pub(super) const SLOTS: usize = sized(7, 2);
 
 /// The least tag. 0 marks a free slot, and matching by word could confuse 1 with it.
 pub(super) const LEAST_TAG: u8 = 2;

@@ -3,42 +3,56 @@
 //! Each is one exchange, which fails only if the node has left or its mark has changed since the
 //! search. A node that has merely moved, to a new spill array or a new table, is followed there.
 
-use super::control::{Control, SLOTS};
+use super::control::Control;
 use super::find::Found;
 use super::spill::Spill;
-use super::table::{Bucket, Home, SPILLED};
+use super::table::{Bucket, BucketRef, SPILLED};
+use super::tags::SLOTS;
+use super::view::View;
 use super::word::{Mark, Word};
-use super::{Link, View};
+use crate::expiry::{Deadline, TimerId};
 use crate::hash::KeyHash;
-use crate::reclaim::Unlinked;
+use crate::node::{OwnedNode, Unlinked};
 
-impl<N: Link> View<'_, N> {
+impl View<'_> {
     /// Puts `node`, which has the same key and hash, in the place of `old`.
     #[inline(always)]
-    pub(crate) fn replace(&self, old: Found<'_, N>, node: N, mark: Mark) -> Result<Unlinked<N>, N> {
-        if !self.exchange(old, Word::new(N::address(node.get()), mark)) {
+    pub(crate) fn replace(
+        &self,
+        old: Found<'_>,
+        node: OwnedNode,
+        mark: Mark,
+    ) -> Result<Unlinked, OwnedNode> {
+        if !self.exchange(old, Word::new(node.node().address(), mark)) {
             return Err(node);
         }
         std::mem::forget(node);
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
-        Ok(Unlinked::new(unsafe { N::from_address(old.address()) }))
+        Ok(unsafe { Unlinked::at(old.node().address()) })
     }
 
     #[inline(always)]
-    pub(crate) fn remove(&self, old: Found<'_, N>) -> Option<Unlinked<N>> {
+    pub(crate) fn remove(&self, old: Found<'_>) -> Option<Unlinked> {
         if !self.exchange(old, Word::EMPTY) {
             return None;
         }
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
-        Some(Unlinked::new(unsafe { N::from_address(old.address()) }))
+        Some(unsafe { Unlinked::at(old.node().address()) })
     }
 
-    pub(crate) fn set_mark(&self, found: Found<'_, N>, mark: Mark) -> bool {
-        self.exchange(found, Word::new(found.address(), mark))
+    pub(crate) fn set_mark(&self, found: Found<'_>, mark: Mark) -> bool {
+        self.exchange(found, Word::new(found.node().address(), mark))
+    }
+
+    /// Gives a plain node a deadline and a timer. Returns false if it has changed since it was found.
+    pub(crate) fn add_deadline(&self, plain: Found<'_>, deadline: (Deadline, TimerId)) -> bool {
+        let link = |indirect| self.exchange(plain, Word::new(indirect, plain.mark()));
+        // SAFETY: the exchange gives the new node to the index, and takes the plain one from it.
+        unsafe { OwnedNode::link_indirect(self.index.ty, plain.node(), deadline, link) }
     }
 
     #[inline(always)]
-    fn exchange(&self, old: Found<'_, N>, new: Word) -> bool {
+    fn exchange(&self, old: Found<'_>, new: Word) -> bool {
         Self::exchange_in_slot(old.bucket, old.place, old.word, new)
             || self.follow_and_exchange(old.hash(), old.word, new)
     }
@@ -84,7 +98,13 @@ impl<N: Link> View<'_, N> {
         }
     }
 
-    fn exchange_in_spill(&self, home: Home<'_>, spill: Spill<'_>, at: usize, new: Word) -> bool {
+    fn exchange_in_spill(
+        &self,
+        home: BucketRef<'_>,
+        spill: Spill<'_>,
+        at: usize,
+        new: Word,
+    ) -> bool {
         let (before, after) = (&spill.words()[..at], &spill.words()[at + 1..]);
         let kept = new.node().map(|_| new);
         let len = before.len() + usize::from(kept.is_some()) + after.len();
@@ -98,7 +118,12 @@ impl<N: Link> View<'_, N> {
     }
 
     /// Installs `new`, which is not yet shared, and disposes of whichever array is left over.
-    pub(super) fn replace_spill(&self, home: Home<'_>, old: Spill<'_>, new: Spill<'_>) -> bool {
+    pub(super) fn replace_spill(
+        &self,
+        home: BucketRef<'_>,
+        old: Spill<'_>,
+        new: Spill<'_>,
+    ) -> bool {
         let replaced = home.exchange_spill(old.word(), new.word()).is_ok();
         if replaced {
             // SAFETY: our exchange made the array unreachable, and freeing it frees no node.
@@ -112,7 +137,7 @@ impl<N: Link> View<'_, N> {
 
     /// Drops from the filter the hashes that have left the spill, unless an insert gets in the way.
     #[cold]
-    fn refilter(&self, home: Home<'_>) {
+    fn refilter(&self, home: BucketRef<'_>) {
         const OURS: u64 = Control::REFILTERING | Control::UNDISTURBED;
         let before = home.control();
         let mut control = Control(before.0 | OURS);
@@ -123,7 +148,7 @@ impl<N: Link> View<'_, N> {
         // One that does so later clears `UNDISTURBED`.
         let spill = home.spill(&self.guard);
         let filter = spill.words().iter().fold(0, |filter, word| {
-            let found = Found::<N>::new(home, SPILLED, *word);
+            let found = Found::new(home, SPILLED, *word);
             filter | found.map_or(0, |found| Control::filter_bit(found.hash()))
         });
         loop {

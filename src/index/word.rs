@@ -13,7 +13,7 @@ pub(crate) enum Mark {
     /// Pinned, with no ticket.
     Parked = 0b100,
     /// Someone has seen that it expired.
-    Lapsed = 0b110,
+    Expired = 0b110,
 }
 
 impl Mark {
@@ -55,7 +55,7 @@ impl Word {
             0b000 => Mark::Queued,
             0b010 => Mark::Pinned,
             0b100 => Mark::Parked,
-            _ => Mark::Lapsed,
+            _ => Mark::Expired,
         }
     }
 

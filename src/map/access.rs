@@ -11,7 +11,7 @@ use super::refs::{Ref, RefMut};
 use super::try_result::TryResult;
 use crate::hash::KeyHash;
 use crate::outcome::RemovalCause;
-use crate::store::Access;
+use crate::store::read::Access;
 
 impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     /// Stores a value, and returns the one that the key had. A key that is there is not replaced.
@@ -187,7 +187,7 @@ impl<K, V, S> Map<K, V, S> {
             }
         }
         if removed > self.len() {
-            self.raw.store().give_back();
+            self.raw.store().release_memory();
         }
     }
 

@@ -177,19 +177,20 @@ impl<K, V, S> Map<K, V, S> {
             |entries: &usize| std::alloc::Layout::array::<([u64; 2], K, V)>(*entries).is_ok();
         let entries = self.len().checked_add(additional).filter(fits).ok_or(TryReserveError {})?;
         self.reserved.fetch_max(entries, Relaxed);
-        self.raw.store().reserve(entries);
+        self.raw.store().index().reserve(entries);
         Ok(())
     }
 
     /// Gives back the memory that the entries do not need, room that was asked for included.
     pub fn shrink_to_fit(&self) {
         self.reserved.store(0, Relaxed);
-        self.raw.store().shrink_to_fit();
+        self.raw.store().index().forget_reservation();
+        self.raw.store().release_memory();
     }
 
     /// The limit that [`MapBuilder::max_capacity`] set, if it did.
     pub fn max_capacity(&self) -> Option<u64> {
-        self.raw.store().capacity()
+        self.raw.store().budget().capacity()
     }
 
     /// The sum of the entries' weights, which without a weigher is their number.

@@ -18,10 +18,20 @@ impl<T> Default for LazyArray<T> {
 }
 
 impl<T> LazyArray<T> {
+    /// How many items [`LazyArray::get_inline`] reaches.
+    pub(crate) const INLINE: usize = CHUNK;
+
     /// An item that has been made, if it is among the first, which take one load to reach.
     #[inline(always)]
     pub(crate) fn get_inline(&self, index: usize) -> Option<&T> {
         self.items.get(index)?.get()
+    }
+
+    /// Each place in order, with its item if that has been made. It ends after the last chunk.
+    #[inline]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Option<&T>> {
+        let chunks = std::iter::successors(Some(self), |chunk| chunk.next.get());
+        chunks.flat_map(|chunk| &chunk.items).map(OnceBox::get)
     }
 
     #[inline]

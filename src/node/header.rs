@@ -18,15 +18,22 @@ impl Stamp {
     }
 }
 
-/// Up to `Renewed`, each has all that the one before it has. The last two hold no pair.
+/// An entry's place in a ring. It finds its node through the index, and is stale once it finds none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Ticket {
+    pub(crate) hash: KeyHash,
+    pub(crate) stamp: Stamp,
+}
+
+/// Which parts a node has. Up to `Refreshed`, each has all that the one before it has.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
-pub(super) enum Shape {
+pub(crate) enum Shape {
     Plain,
     Timed,
     Full,
-    Renewed,
-    Annex,
+    Refreshed,
+    Indirect,
     Placeholder,
 }
 

@@ -1,16 +1,14 @@
-//! Where each field of a node is, in each of its shapes.
+//! Where each part of a node is, and how a node of any type is dropped and freed.
 
 use std::alloc::Layout;
-use std::mem::{needs_drop, offset_of};
+use std::mem::needs_drop;
 use std::ptr::NonNull;
 
-use super::header::{Header, Shape, Stamp};
-use super::life::{Extra, Life, Timing};
-use super::{Identity, Renewal, Terms};
+use super::deadlines::{Deadlines, Extra, Timing};
+use super::header::{Header, Shape};
+use super::meta::{EntryMeta, NodeInit};
+use super::refresh_state::RefreshState;
 use crate::callback::contain;
-use crate::expiry::{Deadline, TimerId};
-use crate::flight::Flight;
-use crate::hash::KeyHash;
 use crate::memory;
 
 /// The key comes first, next to the header, however large the value is.
@@ -20,132 +18,107 @@ pub(crate) struct Pair<K, V> {
     pub(crate) value: V,
 }
 
-#[repr(C)]
-struct Plain<T> {
-    header: Header,
-    body: T,
+/// How far in front of the header each part starts. No part is aligned to more than the header is.
+const TIMING: usize = size_of::<Timing>().next_multiple_of(align_of::<Header>());
+const EXTRA: usize = TIMING + size_of::<Extra>().next_multiple_of(align_of::<Header>());
+const REFRESH: usize = EXTRA + size_of::<RefreshState>().next_multiple_of(align_of::<Header>());
+const OWN_TYPE: usize = TIMING + align_of::<Header>();
+
+type Destructor = Option<unsafe fn(NonNull<u8>)>;
+
+/// What code that is not generic needs to know about the pair in a node.
+pub(crate) struct NodeType {
+    pair: Layout,
+    drop_key: Destructor,
+    drop_value: Destructor,
 }
 
-#[repr(C)]
-struct Timed<T> {
-    timing: Timing,
-    plain: Plain<T>,
-}
-
-#[repr(C)]
-struct Full<T> {
-    extra: Extra,
-    timed: Timed<T>,
-}
-
-#[repr(C)]
-struct Renewed<T> {
-    renewal: Renewal,
-    full: Full<T>,
-}
-
-/// All of a placeholder. Its flight has no user code to drop, and lasts as long as the memory.
-type Loading<K, V> = Timed<Pair<K, Flight<V>>>;
-
-/// The address of a node's header, from which its whole allocation may be reached.
-pub(super) struct Block<K, V>(NonNull<Plain<Pair<K, V>>>);
-
-impl<K, V> Clone for Block<K, V> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<K, V> Copy for Block<K, V> {}
-
-impl<K, V> Block<K, V> {
-    const TIMING_BEHIND: usize = offset_of!(Timed<Pair<K, V>>, plain);
-    const EXTRA_BEHIND: usize = offset_of!(Full<Pair<K, V>>, timed) + Self::TIMING_BEHIND;
-    const RENEWAL_BEHIND: usize = offset_of!(Renewed<Pair<K, V>>, full) + Self::EXTRA_BEHIND;
-    const PLACEHOLDER_TIMING_BEHIND: usize = offset_of!(Loading<K, V>, plain);
-    const ANNEX_TIMING_BEHIND: usize = offset_of!(Timed<Self>, plain);
-
-    /// The allocation of a shape, and how far into it the header is.
+impl NodeType {
     #[inline(always)]
-    fn layout(shape: Shape) -> (Layout, usize) {
-        match shape {
-            Shape::Plain => (Layout::new::<Plain<Pair<K, V>>>(), 0),
-            Shape::Timed => (Layout::new::<Timed<Pair<K, V>>>(), Self::TIMING_BEHIND),
-            Shape::Full => (Layout::new::<Full<Pair<K, V>>>(), Self::EXTRA_BEHIND),
-            Shape::Renewed => (Layout::new::<Renewed<Pair<K, V>>>(), Self::RENEWAL_BEHIND),
-            Shape::Annex => (Layout::new::<Timed<Self>>(), Self::ANNEX_TIMING_BEHIND),
-            Shape::Placeholder => (Layout::new::<Loading<K, V>>(), Self::PLACEHOLDER_TIMING_BEHIND),
+    pub(crate) fn of<K, V>() -> &'static Self {
+        &const {
+            // SAFETY: whoever calls these has a pair of these types, and owns that half of it.
+            let drop_key: Destructor = Some(|pair| unsafe { pair.cast::<K>().drop_in_place() });
+            // SAFETY: as above.
+            let drop_value: Destructor = Some(|pair| unsafe {
+                (&raw mut (*pair.cast::<Pair<K, V>>().as_ptr()).value).drop_in_place();
+            });
+            Self {
+                pair: Layout::new::<Pair<K, V>>(),
+                drop_key: if needs_drop::<K>() { drop_key } else { None },
+                drop_value: if needs_drop::<V>() { drop_value } else { None },
+            }
         }
     }
 
-    #[inline(always)]
-    pub(super) fn at(address: NonNull<()>) -> Self {
-        Self(address.cast())
+    /// The size of a plain node.
+    pub(crate) fn size(&self) -> usize {
+        size_of::<Header>() + self.pair.size()
     }
 
-    #[inline(always)]
-    pub(super) fn address(self) -> NonNull<()> {
-        self.0.cast()
+    /// How many of the key and the value have a destructor.
+    pub(crate) fn destructors(&self) -> usize {
+        usize::from(self.drop_key.is_some()) + usize::from(self.drop_value.is_some())
     }
 
-    /// Allocates a block, with nothing in it yet.
     #[inline]
-    pub(super) fn allocate(shape: Shape) -> Self {
-        let (layout, header) = Self::layout(shape);
+    pub(crate) fn key_has_destructor(&self) -> bool {
+        self.drop_key.is_some()
+    }
+
+    /// The allocation of a shape, and how far into it the header is.
+    #[inline]
+    fn allocation(&self, shape: Shape) -> (Layout, usize) {
+        let (prefix, body) = match shape {
+            Shape::Plain => (0, self.pair),
+            Shape::Timed => (TIMING, self.pair),
+            Shape::Full => (EXTRA, self.pair),
+            Shape::Refreshed => (REFRESH, self.pair),
+            Shape::Indirect => (TIMING, Layout::new::<Block>()),
+            Shape::Placeholder => (OWN_TYPE, self.pair),
+        };
+        let front = Layout::from_size_align(prefix + size_of::<Header>(), align_of::<Header>());
+        let layout = front.and_then(|front| front.extend(body));
+        let (layout, body) = layout.expect("a node is smaller than the address space");
+        (layout, body - size_of::<Header>())
+    }
+}
+
+/// The address of a node's header, from which its whole allocation may be reached.
+///
+/// Unless a method says otherwise, it is safe to call on a block that has been filled and not freed, and
+/// `ty` must be the type that the block was allocated with, or for a placeholder that of its cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Block(pub(super) NonNull<Header>);
+
+impl Block {
+    /// Allocates a block, with nothing in it yet.
+    #[inline(never)]
+    pub(super) fn allocate(ty: &NodeType, shape: Shape) -> Self {
+        let (layout, header) = ty.allocation(shape);
         // SAFETY: the header is inside the allocation.
         Self(unsafe { memory::allocate(layout).add(header) }.cast())
     }
 
-    /// Makes an annex that points to `plain`.
-    pub(super) fn annex(plain: Self, identity: Identity, deadline: Deadline) -> Self {
-        let block = Self::allocate(Shape::Annex);
-        let annex = Timed {
-            timing: Timing::new(deadline, identity.timer, 1),
-            plain: Plain { header: identity.header(Shape::Annex), body: plain },
-        };
-        // SAFETY: this is the start of an allocation that was made for an annex.
-        unsafe { block.behind(Self::ANNEX_TIMING_BEHIND).write(annex) };
-        block
-    }
-
-    /// Makes a placeholder, with one reference counted for its loader.
-    pub(super) fn placeholder(hash: KeyHash, key: K) -> Self {
-        let block = Self::allocate(Shape::Placeholder);
-        let loading: Loading<K, V> = Timed {
-            timing: Timing::new(Deadline::PASSED, TimerId::default(), 0),
-            plain: Plain {
-                header: Header::new(Shape::Placeholder, hash, Stamp::default(), 0),
-                body: Pair { key, value: Flight::default() },
-            },
-        };
-        // SAFETY: this is the start of an allocation that was made for a placeholder.
-        unsafe { block.behind(Self::PLACEHOLDER_TIMING_BEHIND).write(loading) };
-        block
-    }
-
+    /// Writes everything but the body, and a placeholder's type.
+    ///
     /// # Safety
     ///
-    /// The block has `shape`, which is that of `terms`, and nobody else is using it.
+    /// The block was allocated with `shape`, and nobody else is using it.
     #[inline(always)]
-    pub(super) unsafe fn fill(
-        self,
-        shape: Shape,
-        identity: Identity,
-        terms: &Terms,
-        pair: Pair<K, V>,
-    ) {
+    pub(super) unsafe fn fill(self, shape: Shape, init: NodeInit, meta: &EntryMeta) {
         // SAFETY: each part that is written is one that the shape has.
         unsafe {
-            self.0.write(Plain { header: identity.header(shape), body: pair });
-            if shape != Shape::Plain {
-                let timing = Timing::new(terms.lives_until, identity.timer, terms.weight as u32);
-                self.behind(Self::TIMING_BEHIND).write(timing);
+            self.0.write(Header::new(shape, init.hash, init.stamp, init.uses));
+            if shape == Shape::Plain {
+                return;
             }
-            if let Some(refresh) = terms.refresh {
-                self.behind(Self::RENEWAL_BEHIND).write(Renewal::new(refresh));
-            }
-            if shape >= Shape::Full {
-                self.behind(Self::EXTRA_BEHIND).write(Extra::new(terms.idles_until, terms.weight));
+            self.prefix(TIMING).write(Timing::new(meta.expires_at, init.timer, meta.weight as u32));
+            if matches!(shape, Shape::Full | Shape::Refreshed) {
+                self.prefix(EXTRA).write(Extra::new(meta.idle_at, meta.weight));
+                if let Some(refresh) = meta.refresh.filter(|_| shape == Shape::Refreshed) {
+                    self.prefix(REFRESH).write(RefreshState::new(refresh));
+                }
             }
         }
     }
@@ -154,231 +127,144 @@ impl<K, V> Block<K, V> {
     ///
     /// The allocation starts at least `bytes` before the header.
     #[inline(always)]
-    unsafe fn behind<T>(self, bytes: usize) -> NonNull<T> {
+    unsafe fn prefix<T>(self, bytes: usize) -> NonNull<T> {
         // SAFETY: the caller's promise.
-        unsafe { self.0.cast::<u8>().sub(bytes) }.cast()
+        unsafe { self.0.byte_sub(bytes) }.cast()
     }
 
-    /// # Safety
-    ///
-    /// The block has been filled, and is neither freed nor filled again during `'p`.
+    /// Where a placeholder keeps its own type.
+    #[inline]
+    pub(super) unsafe fn own_type(self) -> NonNull<&'static NodeType> {
+        // SAFETY: the caller has a placeholder.
+        unsafe { self.prefix(OWN_TYPE) }
+    }
+
+    /// What follows the header.
+    #[inline(always)]
+    pub(super) unsafe fn body<T>(self) -> NonNull<T> {
+        // SAFETY: the body is inside the allocation, or empty and at its end.
+        unsafe { self.0.add(1) }.cast()
+    }
+
+    /// The block is neither freed nor filled again during `'p`.
     #[inline(always)]
     pub(super) unsafe fn header<'p>(self) -> &'p Header {
         // SAFETY: the caller's promise.
-        unsafe { self.0.cast().as_ref() }
+        unsafe { self.0.as_ref() }
     }
 
-    /// # Safety
-    ///
-    /// As for [`Block::header`], and the block has `shape`.
+    /// As for [`Block::header`].
     #[inline(always)]
-    pub(super) unsafe fn life_of<'p>(self, shape: Shape) -> Option<Life<'p>> {
+    pub(super) unsafe fn deadlines<'p>(self) -> Option<Deadlines<'p>> {
         // SAFETY: the shape says which parts come before the header.
         unsafe {
-            let timing = match shape {
-                Shape::Plain => return None,
-                Shape::Annex => Self::ANNEX_TIMING_BEHIND,
-                Shape::Placeholder => Self::PLACEHOLDER_TIMING_BEHIND,
-                _ => Self::TIMING_BEHIND,
-            };
-            let has_extra = matches!(shape, Shape::Full | Shape::Renewed);
-            Some(Life {
-                timing: self.behind(timing).as_ref(),
-                extra: has_extra.then(|| self.behind(Self::EXTRA_BEHIND).as_ref()),
-                renewal: (shape == Shape::Renewed)
-                    .then(|| self.behind(Self::RENEWAL_BEHIND).as_ref()),
+            let shape = self.header().shape();
+            let has_extra = matches!(shape, Shape::Full | Shape::Refreshed);
+            (shape != Shape::Plain).then(|| Deadlines {
+                timing: self.prefix(TIMING).as_ref(),
+                extra: has_extra.then(|| self.prefix(EXTRA).as_ref()),
+                refresh: (shape == Shape::Refreshed).then(|| self.prefix(REFRESH).as_ref()),
             })
         }
     }
 
-    /// The key and the flight, if this is a placeholder.
-    ///
-    /// # Safety
-    ///
-    /// The block has been filled, and not freed.
+    /// The plain node that this one owns, if it is indirect.
     #[inline(always)]
-    pub(super) unsafe fn loading(self) -> Option<*mut Pair<K, Flight<V>>> {
-        // SAFETY: the caller's promise, and the shape says what the body is.
-        unsafe { (self.header().shape() == Shape::Placeholder).then(|| self.body()) }
-    }
-
-    /// The plain node that this one owns, if it is an annex.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Block::loading`].
-    #[inline(always)]
-    unsafe fn annexed(self) -> Option<Self> {
-        // SAFETY: the caller's promise, and the body of an annex is a block.
-        unsafe { (self.header().shape() == Shape::Annex).then(|| *self.body()) }
-    }
-
-    /// # Safety
-    ///
-    /// The block is allocated, and what follows its header is a `T`.
-    #[inline(always)]
-    pub(super) unsafe fn body<T>(self) -> *mut T {
-        // SAFETY: the caller's promise.
-        unsafe { &raw mut (*self.0.cast::<Plain<T>>().as_ptr()).body }
-    }
-
-    /// The key and value, which an annex has in its plain node.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Block::loading`].
-    #[inline(always)]
-    pub(super) unsafe fn pair(self) -> *mut Pair<K, V> {
-        // SAFETY: the caller's promise, and every other shape has the pair as its body.
-        unsafe {
-            if self.header().shape() >= Shape::Annex {
-                memory::rarely();
-                return self.annexed().expect("a placeholder has no value").body();
-            }
-            self.body()
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Block::loading`].
-    #[inline(always)]
-    pub(super) unsafe fn key(self) -> *mut K {
-        // SAFETY: the caller's promise.
-        unsafe {
-            if self.header().shape() >= Shape::Annex {
-                memory::rarely();
-                if let Some(loading) = self.loading() {
-                    return &raw mut (*loading).key;
-                }
-            }
-            &raw mut (*self.pair()).key
-        }
+    pub(super) unsafe fn target(self) -> Option<Self> {
+        // SAFETY: the body of an indirect node is a block.
+        unsafe { (self.header().shape() == Shape::Indirect).then(|| self.body().read()) }
     }
 }
 
-/// The end of a node's life. An annex treats its plain node as the cache would have done.
-impl<K, V> Block<K, V> {
-    /// Drops the key and value, or hands them over to the node's references.
-    ///
-    /// # Safety
-    ///
-    /// The caller owns them, and no guard reads them again.
+/// The end of a node's life. An indirect node treats its target as the cache would have done.
+impl Block {
+    /// Drops the key and value, or hands them over to the node's references. The caller owns them, and
+    /// no guard reads them again.
     #[inline]
-    pub(super) unsafe fn release_contents(self) {
+    pub(super) unsafe fn release_contents(self, ty: &NodeType) {
         // SAFETY: the caller's promise, and with no reference nobody else can read them.
         unsafe {
             if !self.header().refs.try_hand_over() {
-                self.drop_contents();
+                self.drop_contents(ty);
             }
         }
     }
 
-    /// A panic in a destructor goes no further.
-    ///
-    /// # Safety
-    ///
-    /// The caller owns the key and value, and nobody reads them again.
-    unsafe fn drop_contents(self) {
+    /// The caller owns the key and value, and nobody reads them again. A panic goes no further.
+    pub(super) unsafe fn drop_contents(self, ty: &NodeType) {
         // SAFETY: the caller's promise. The halves are dropped apart, since a key and a value that both
         // panic in one drop would abort the process.
         unsafe {
             self.header().contents_canary.kill();
-            if let Some(plain) = self.annexed() {
-                return plain.release_contents();
+            if let Some(target) = self.target() {
+                return target.release_contents(ty);
             }
-            if needs_drop::<K>() {
-                contain(|| self.key().drop_in_place());
-            }
-            if needs_drop::<V>() && self.loading().is_none() {
-                contain(|| (&raw mut (*self.pair()).value).drop_in_place());
+            ty.drop_key.map(|drop| contain(|| drop(self.body())));
+            if self.header().shape() != Shape::Placeholder {
+                ty.drop_value.map(|drop| contain(|| drop(self.body())));
             }
         }
     }
 
     /// Whether the key and value were handed over, and have not been dropped yet.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Block::loading`].
     #[inline]
     pub(super) unsafe fn is_handed_over(self) -> bool {
-        // SAFETY: the caller's promise, and an annex keeps its plain node's memory.
+        // SAFETY: an indirect node keeps its target's memory.
         unsafe {
             self.header().refs.is_handed_over()
-                || self.annexed().is_some_and(|plain| plain.header().refs.is_handed_over())
+                || self.target().is_some_and(|target| target.header().refs.is_handed_over())
         }
     }
 
-    /// Drops a key and value that were handed over, without waiting for their references.
-    ///
-    /// # Safety
-    ///
-    /// The caller has the cache's share of the memory, and no reference is read through again.
-    pub(super) unsafe fn revoke_handover(self) {
+    /// Drops a key and value that were handed over, without waiting for their references. The caller
+    /// has the cache's share of the memory, and no reference is read through again.
+    pub(super) unsafe fn revoke_handover(self, ty: &NodeType) {
         // SAFETY: the caller's promise, and taking the contents back makes them ours.
         unsafe {
-            for block in [Some(self), self.annexed()].into_iter().flatten() {
+            for block in [Some(self), self.target()].into_iter().flatten() {
                 if block.header().refs.try_take_back() {
-                    block.drop_contents();
+                    block.drop_contents(ty);
                 }
             }
         }
     }
 
-    /// # Safety
-    ///
-    /// The caller owns a reference, and does not use it again.
+    /// Frees the block, or leaves that to its references. The caller has the cache's share of the
+    /// memory, and no guard reads the block again.
     #[inline]
-    pub(super) unsafe fn release_reference(self) {
-        // SAFETY: the count says when the contents, and then the memory, are ours alone.
-        unsafe {
-            if self.header().refs.release(|| self.drop_contents()) {
-                self.free();
-            }
-        }
-    }
-
-    /// Frees the block, or leaves that to its references. It drops no key or value.
-    ///
-    /// # Safety
-    ///
-    /// The caller has the cache's share of the memory, and no guard reads the block again.
-    #[inline]
-    pub(super) unsafe fn release_memory(self) {
+    pub(super) unsafe fn release_memory(self, ty: &NodeType) {
         // SAFETY: the count says when the memory is ours alone.
         unsafe {
             if self.header().refs.release_memory() {
-                self.free();
+                self.free(ty);
             }
         }
     }
 
-    /// # Safety
-    ///
-    /// The block has been filled, is ours alone, and is not used again.
+    /// The block is ours alone, and is not used again. No key or value is dropped.
     #[inline(never)]
-    unsafe fn free(self) {
-        // SAFETY: the caller's promise. An annex has the cache's share of its plain node.
+    pub(super) unsafe fn free(self, mut ty: &NodeType) {
+        // SAFETY: the caller's promise. An indirect node has the cache's share of its target, and a
+        // placeholder's payload lasts as long as its memory.
         unsafe {
-            if let Some(plain) = self.annexed() {
-                plain.release_memory();
-            } else if let Some(loading) = self.loading() {
-                (&raw mut (*loading).value).drop_in_place();
+            if let Some(target) = self.target() {
+                target.release_memory(ty);
+            } else if self.header().shape() == Shape::Placeholder {
+                ty = self.own_type().read();
+                ty.drop_value.inspect(|drop| drop(self.body()));
             }
-            self.free_own_memory();
+            self.deallocate(ty);
         }
     }
 
-    /// # Safety
-    ///
-    /// As for [`Block::free`].
-    pub(super) unsafe fn free_own_memory(self) {
+    /// As [`Block::free`], for the block alone.
+    #[inline]
+    pub(super) unsafe fn deallocate(self, ty: &NodeType) {
         // SAFETY: `allocate` made the block with the layout of its shape.
         unsafe {
             self.header().memory_canary.kill();
-            let (layout, header) = Self::layout(self.header().shape());
-            memory::release(self.behind(header), layout);
+            let (layout, header) = ty.allocation(self.header().shape());
+            memory::release(self.prefix(header), layout);
         }
     }
 }

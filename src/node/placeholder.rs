@@ -3,39 +3,58 @@
 //! It weighs nothing and has always expired. So to every read the key is absent, and every write or
 //! removal displaces it as it would an expired entry, which is how a later write wins.
 
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::borrowed::NodeRef;
 use super::handle::Counted;
-use super::layout::Block;
-use super::{EntryRef, Node, NodeRef};
-use crate::flight::Flight;
+use super::header::Shape;
+use super::layout::{Block, NodeType, Pair};
+use super::meta::{EntryMeta, NodeInit};
+use super::owned::OwnedNode;
+use crate::expiry::Deadline;
 use crate::hash::KeyHash;
 
-/// The loader's counted reference to its placeholder.
-pub(crate) struct Placeholder<K, V>(Counted<K, V>);
+/// The loader's counted reference to its placeholder, which carries a payload `P` beside the key.
+///
+/// The payload lasts as long as the node's memory. Dropping it must run no user code.
+pub(crate) struct Placeholder<K, P>(Counted, PhantomData<Arc<(K, P)>>);
 
-impl<K, V> Placeholder<K, V> {
-    pub(crate) fn new(hash: KeyHash, key: K) -> (Self, Node<K, V>) {
-        let block = Block::placeholder(hash, key);
-        (Self(Counted(block)), Node(block))
+impl<K, P> Placeholder<K, P> {
+    pub(crate) fn new(hash: KeyHash, key: K, payload: P) -> (Self, OwnedNode) {
+        let ty = NodeType::of::<K, P>();
+        let meta = EntryMeta { weight: 0, expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
+        let block = Block::allocate(ty, Shape::Placeholder);
+        // SAFETY: the block has this shape and type, and is ours alone.
+        unsafe {
+            block.fill(Shape::Placeholder, NodeInit { hash, ..NodeInit::default() }, &meta);
+            block.own_type().write(ty);
+            block.body().write(Pair { key, value: payload });
+        }
+        (Self(Counted { block, ty }, PhantomData), OwnedNode { block, ty })
     }
 
-    /// The reference keeps the key alive, and the handover of a placeholder is never revoked.
-    fn entry(&self) -> EntryRef<'_, K, V> {
-        EntryRef(NodeRef { block: self.0.0, borrows: std::marker::PhantomData })
+    /// The payload of `node`, if that is a placeholder.
+    ///
+    /// # Safety
+    ///
+    /// If it is, it was made as a `Self`.
+    pub(crate) unsafe fn payload_of<'p>(node: NodeRef<'p>) -> Option<&'p P> {
+        // SAFETY: the caller's promise, and the node is allocated for `'p`.
+        node.is_placeholder().then(|| unsafe { &(*node.block.body::<Pair<K, P>>().as_ptr()).value })
     }
 
-    pub(crate) fn hash(&self) -> KeyHash {
-        self.entry().hash()
+    pub(crate) fn node(&self) -> NodeRef<'_> {
+        self.0.node()
     }
 
     pub(crate) fn key(&self) -> &K {
-        self.entry().key()
+        // SAFETY: the reference keeps the key alive, and a placeholder's handover is never revoked.
+        unsafe { self.node().entry::<K, P>() }.key()
     }
 
-    pub(crate) fn flight(&self) -> &Flight<V> {
-        self.entry().flight().expect("the node is a placeholder")
-    }
-
-    pub(crate) fn is(&self, node: NodeRef<'_, K, V>) -> bool {
-        node.block.address() == self.0.0.address()
+    pub(crate) fn payload(&self) -> &P {
+        // SAFETY: `new` made the node.
+        unsafe { Self::payload_of(self.node()) }.expect("the node is a placeholder")
     }
 }

@@ -1,16 +1,16 @@
 //! Which entry goes next. docs/policy.md gives the algorithm and what each part of it is worth.
 //!
-//! Each shard has two rings of tickets, and [`Steering`] holds what belongs to the whole cache.
+//! Each shard has two rings of tickets, and [`AdaptiveState`] holds what belongs to the whole cache.
 //! All of it is advisory: a race here can cost a hit, but cannot break a promise.
 
+mod adaptive;
 mod history;
 mod ring;
 mod rings;
-mod steering;
 
+pub(crate) use adaptive::{AdaptiveState, Admission, Fullness};
 pub(crate) use history::History;
-pub(crate) use rings::{Fronts, Rings};
-pub(crate) use steering::{Admission, Fullness, Steering};
+pub(crate) use rings::{RingGauges, Rings};
 
 /// How a full cache chooses the entry to evict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -49,12 +49,12 @@ const USES_TO_PROMOTE: u8 = 2;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
     class: u8,
-    birth: ring::Birth,
+    birth: ring::Sequence,
 }
 
 /// The ring that a ticket is in, and when it joined.
 #[derive(Clone, Copy)]
-pub(crate) struct Position(Queue, ring::Birth);
+pub(crate) struct Position(Queue, ring::Sequence);
 
 impl Rank {
     pub(crate) const PINNED: Self = Self { class: u8::MAX, birth: 0 };
@@ -63,7 +63,7 @@ impl Rank {
 impl Policy {
     /// The use count with which an entry goes to the back of main, or `None` if it is to leave.
     #[inline]
-    pub(crate) fn reprieve(self, queue: Queue, uses: u8) -> Option<u8> {
+    pub(crate) fn second_chance(self, queue: Queue, uses: u8) -> Option<u8> {
         match (self, queue) {
             (Self::Clock, _) => (uses > 0).then_some(0),
             (Self::Adaptive, Queue::Probation) => (uses >= USES_TO_PROMOTE).then_some(0),
@@ -71,7 +71,7 @@ impl Policy {
         }
     }
 
-    /// How many entries of one ring an insert reprieves before it stops looking at their use.
+    /// How many entries of one ring an insert passes over before it stops looking at their use.
     #[inline]
     pub(crate) fn patience(self) -> usize {
         match self {
@@ -82,8 +82,8 @@ impl Policy {
 
     /// An entry whose position is not known is taken to have just joined main.
     pub(crate) fn rank(self, position: Option<Position>, uses: u8) -> Rank {
-        let Position(queue, birth) = position.unwrap_or(Position(Queue::Main, ring::Birth::MAX));
-        let class = match (queue, self.reprieve(queue, uses)) {
+        let Position(queue, birth) = position.unwrap_or(Position(Queue::Main, ring::Sequence::MAX));
+        let class = match (queue, self.second_chance(queue, uses)) {
             (Queue::Probation, None) => 0,
             (Queue::Main, None) => 1,
             (Queue::Probation, Some(_)) => 2,

@@ -10,47 +10,50 @@ use crate::sync::sized;
 const RUN: usize = sized(128, 2);
 
 /// How many tickets all rings of one kind had taken in before a given one.
-pub(super) type Birth = i64;
+pub(super) type Sequence = i64;
 
 #[derive(Clone, Copy)]
-struct Stub {
+struct PackedTicket {
     hash: KeyHash,
     stamp: Stamp,
-    /// The ticket's birth, less that of its run.
+    /// The ticket's sequence, less that of its run.
     offset: i16,
 }
 
 /// Tickets that are neighbours in a ring. Those before `start` have gone.
 #[derive(Default)]
 struct Run {
-    birth: Birth,
+    sequence: Sequence,
     start: usize,
-    stubs: Vec<Stub>,
+    packed: Vec<PackedTicket>,
 }
 
 impl Run {
     #[inline]
-    fn tickets(&self) -> &[Stub] {
-        &self.stubs[self.start..]
+    fn tickets(&self) -> &[PackedTicket] {
+        &self.packed[self.start..]
     }
 
     #[inline]
-    fn open(&self, stub: Stub) -> (Ticket, Birth) {
-        (Ticket { hash: stub.hash, stamp: stub.stamp }, self.birth + Birth::from(stub.offset))
+    fn open(&self, entry: PackedTicket) -> (Ticket, Sequence) {
+        (
+            Ticket { hash: entry.hash, stamp: entry.stamp },
+            self.sequence + Sequence::from(entry.offset),
+        )
     }
 
-    fn iter(&self) -> impl Iterator<Item = (Ticket, Birth)> {
-        self.tickets().iter().map(|stub| self.open(*stub))
+    fn iter(&self) -> impl Iterator<Item = (Ticket, Sequence)> {
+        self.tickets().iter().map(|entry| self.open(*entry))
     }
 
-    /// Adds a ticket, unless the run is full or its birth is too far from the ticket's.
+    /// Adds a ticket, unless the run is full or its sequence is too far from the ticket's.
     #[inline(always)]
-    fn try_push(&mut self, ticket: Ticket, birth: Birth) -> bool {
-        let has_room = self.stubs.len() < self.stubs.capacity();
-        let Some(offset) = i16::try_from(birth - self.birth).ok().filter(|_| has_room) else {
+    fn try_push(&mut self, ticket: Ticket, sequence: Sequence) -> bool {
+        let has_room = self.packed.len() < self.packed.capacity();
+        let Some(offset) = i16::try_from(sequence - self.sequence).ok().filter(|_| has_room) else {
             return false;
         };
-        self.stubs.push(Stub { hash: ticket.hash, stamp: ticket.stamp, offset });
+        self.packed.push(PackedTicket { hash: ticket.hash, stamp: ticket.stamp, offset });
         true
     }
 }
@@ -63,7 +66,7 @@ pub(super) struct Ring {
     len: usize,
     middle: VecDeque<Run>,
     /// The memory of the last run that emptied.
-    spare: Vec<Stub>,
+    spare: Vec<PackedTicket>,
     /// The run of `middle` at which [`Ring::compact`] goes on, unless it is to start afresh.
     compacted_to: Option<usize>,
 }
@@ -75,24 +78,24 @@ impl Ring {
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, ticket: Ticket, birth: Birth) {
+    pub(super) fn push(&mut self, ticket: Ticket, sequence: Sequence) {
         self.len += 1;
-        if !self.tail.try_push(ticket, birth) {
-            self.start_tail(ticket, birth);
+        if !self.tail.try_push(ticket, sequence) {
+            self.start_tail(ticket, sequence);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn start_tail(&mut self, ticket: Ticket, birth: Birth) {
+    fn start_tail(&mut self, ticket: Ticket, sequence: Sequence) {
         self.close_tail();
-        self.tail = Run { birth, start: 0, stubs: mem::take(&mut self.spare) };
-        self.tail.stubs.reserve_exact(self.len.next_power_of_two().clamp(2, RUN));
-        self.tail.try_push(ticket, birth);
+        self.tail = Run { sequence, start: 0, packed: mem::take(&mut self.spare) };
+        self.tail.packed.reserve_exact(self.len.next_power_of_two().clamp(2, RUN));
+        self.tail.try_push(ticket, sequence);
     }
 
     fn close_tail(&mut self) {
-        if !self.tail.stubs.is_empty() {
+        if !self.tail.packed.is_empty() {
             self.middle.push_back(mem::take(&mut self.tail));
         }
     }
@@ -104,38 +107,38 @@ impl Ring {
         }
     }
 
-    pub(super) fn push_front(&mut self, ticket: Ticket, birth: Birth) {
-        let stub = |offset| Stub { hash: ticket.hash, stamp: ticket.stamp, offset };
+    pub(super) fn push_front(&mut self, ticket: Ticket, sequence: Sequence) {
+        let entry = |offset| PackedTicket { hash: ticket.hash, stamp: ticket.stamp, offset };
         self.len += 1;
-        if let (1.., Ok(offset)) = (self.head.start, i16::try_from(birth - self.head.birth)) {
+        if let (1.., Ok(offset)) = (self.head.start, i16::try_from(sequence - self.head.sequence)) {
             self.head.start -= 1;
-            self.head.stubs[self.head.start] = stub(offset);
+            self.head.packed[self.head.start] = entry(offset);
         } else {
             self.close_head();
-            self.head = Run { birth, start: RUN - 1, stubs: vec![stub(0); RUN] };
+            self.head = Run { sequence, start: RUN - 1, packed: vec![entry(0); RUN] };
         }
     }
 
-    pub(super) fn front(&self) -> Option<(Ticket, Birth)> {
+    pub(super) fn front(&self) -> Option<(Ticket, Sequence)> {
         self.iter().next()
     }
 
     #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<Ticket> {
-        if self.head.start >= self.head.stubs.len() {
+        if self.head.start >= self.head.packed.len() {
             self.start_head();
         }
-        let stub = *self.head.stubs.get(self.head.start)?;
+        let entry = *self.head.packed.get(self.head.start)?;
         self.head.start += 1;
         self.len -= 1;
-        Some(self.head.open(stub).0)
+        Some(self.head.open(entry).0)
     }
 
     #[cold]
     #[inline(never)]
     fn start_head(&mut self) {
         let next = self.middle.pop_front().unwrap_or_else(|| mem::take(&mut self.tail));
-        self.spare = mem::replace(&mut self.head, next).stubs;
+        self.spare = mem::replace(&mut self.head, next).packed;
         self.spare.clear();
         self.compacted_to = self.compacted_to.map(|run| run.saturating_sub(1));
     }
@@ -144,12 +147,13 @@ impl Ring {
     /// are in the first two runs.
     #[inline(always)]
     pub(super) fn upcoming(&self, [near, far]: [usize; 2]) -> Option<[KeyHash; 2]> {
-        let (start, stubs) = (self.head.start, &self.head.stubs);
-        if let Some(ahead) = stubs.get(start..start + far + 1) {
+        let (start, packed) = (self.head.start, &self.head.packed);
+        if let Some(ahead) = packed.get(start..start + far + 1) {
             return Some([ahead[near].hash, ahead[far].hash]);
         }
         crate::memory::rarely();
-        let hash = |at| stubs.get(at).or_else(|| self.middle.front()?.stubs.get(at - stubs.len()));
+        let hash =
+            |at| packed.get(at).or_else(|| self.middle.front()?.packed.get(at - packed.len()));
         Some([hash(start + near)?.hash, hash(start + far)?.hash])
     }
 
@@ -164,7 +168,7 @@ impl Ring {
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Ticket, Birth)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Ticket, Sequence)> {
         [&self.head].into_iter().chain(&self.middle).chain([&self.tail]).flat_map(Run::iter)
     }
 
@@ -182,9 +186,9 @@ impl Ring {
         let first = self.compacted_to.unwrap_or(0).min(self.middle.len());
         let (mut next, mut examined, mut kept) = (first, 0, Vec::<Run>::new());
         while let Some(run) = self.middle.get(next).filter(|_| examined < effort) {
-            for (ticket, birth) in run.iter().filter(|(ticket, _)| is_live(*ticket)) {
-                while !kept.last_mut().is_some_and(|run| run.try_push(ticket, birth)) {
-                    kept.push(Run { birth, start: 0, stubs: Vec::with_capacity(RUN) });
+            for (ticket, sequence) in run.iter().filter(|(ticket, _)| is_live(*ticket)) {
+                while !kept.last_mut().is_some_and(|run| run.try_push(ticket, sequence)) {
+                    kept.push(Run { sequence, start: 0, packed: Vec::with_capacity(RUN) });
                 }
                 self.len += 1;
             }
@@ -195,7 +199,7 @@ impl Ring {
         self.compacted_to = (examined >= effort).then_some(first + kept.len());
         self.middle.drain(first..next);
         for (at, mut run) in (first..).zip(kept) {
-            run.stubs.shrink_to_fit();
+            run.packed.shrink_to_fit();
             self.middle.insert(at, run);
         }
         examined
@@ -217,15 +221,15 @@ mod tests {
     }
 
     #[test]
-    fn compaction_in_steps_keeps_order_and_births() {
+    fn compaction_in_steps_keeps_order_and_sequences() {
         let mut ring = Ring::default();
-        let birth = |number: u32| Birth::from(number).pow(2);
-        (0..2_000).for_each(|number| ring.push(ticket(number), birth(number)));
+        let sequence = |number: u32| Sequence::from(number).pow(2);
+        (0..2_000).for_each(|number| ring.push(ticket(number), sequence(number)));
         assert_eq!(ring.pop(), Some(ticket(0)));
         while ring.compact(200, |ticket| ticket.hash.0 % 3 == 0) >= 200 {}
 
         let expected: Vec<_> =
-            (3..2_000).step_by(3).map(|number| (ticket(number), birth(number))).collect();
+            (3..2_000).step_by(3).map(|number| (ticket(number), sequence(number))).collect();
         assert_eq!(ring.len(), expected.len());
         assert_eq!(ring.iter().collect::<Vec<_>>(), expected);
         assert!(std::iter::from_fn(|| ring.pop()).eq(expected.iter().map(|(ticket, _)| *ticket)));

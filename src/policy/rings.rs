@@ -1,7 +1,7 @@
 //! One shard's two rings, its share of the cache-wide counts, and taking tickets from another shard.
 
-use super::ring::{Birth, Ring};
-use super::steering::{Count, Steering, Unpublished};
+use super::adaptive::{AdaptiveState, Count, Unpublished};
+use super::ring::{Ring, Sequence};
 use super::{Position, Queue};
 use crate::hash::KeyHash;
 use crate::node::Ticket;
@@ -12,7 +12,7 @@ pub(crate) struct Rings {
     rings: [Ring; 2],
     pub(super) unpublished: Unpublished,
     /// For each ring, the pops that are left before it is compared with a neighbour's.
-    pops_until_look: [usize; 2],
+    pops_until_rebalance: [usize; 2],
     /// For each ring, the shard that it is compared with next.
     neighbour: [usize; 2],
     /// Whether compaction has finished with probation, and is at work on main.
@@ -23,29 +23,30 @@ pub(crate) struct Rings {
 
 /// What other shards can see of a shard's rings.
 #[derive(Default)]
-pub(crate) struct Fronts {
+pub(crate) struct RingGauges {
     lens: [advisory::AtomicUsize; 2],
-    births: [advisory::AtomicI64; 2],
+    sequences: [advisory::AtomicI64; 2],
 }
 
-impl Fronts {
+impl RingGauges {
     pub(crate) fn len(&self, queue: Queue) -> usize {
         self.lens[queue as usize].load(Relaxed)
     }
 }
 
 impl Rings {
-    pub(crate) fn show(&self, fronts: &Fronts) {
+    pub(crate) fn publish_to(&self, gauges: &RingGauges) {
         for (index, ring) in self.rings.iter().enumerate() {
-            fronts.lens[index].store(ring.len(), Relaxed);
-            fronts.births[index].store(ring.front().map_or(0, |(_, birth)| birth), Relaxed);
+            gauges.lens[index].store(ring.len(), Relaxed);
+            gauges.sequences[index]
+                .store(ring.front().map_or(0, |(_, sequence)| sequence), Relaxed);
         }
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, steering: &Steering, queue: Queue, ticket: Ticket) {
-        let birth = steering.count(&self.unpublished, Count::pushed(queue));
-        self.rings[queue as usize].push(ticket, birth);
+    pub(crate) fn push(&mut self, adaptive: &AdaptiveState, queue: Queue, ticket: Ticket) {
+        let sequence = adaptive.count(&self.unpublished, Count::pushed(queue));
+        self.rings[queue as usize].push(ticket, sequence);
         self.unpublished.add(Count::pushed(queue), 1);
     }
 
@@ -56,24 +57,24 @@ impl Rings {
     }
 
     #[inline(always)]
-    pub(crate) fn put_back(&mut self, steering: &Steering) {
+    pub(crate) fn put_back(&mut self, adaptive: &AdaptiveState) {
         if !self.aside.is_empty() {
-            self.push_aside(steering);
+            self.push_aside(adaptive);
         }
     }
 
     #[cold]
-    fn push_aside(&mut self, steering: &Steering) {
+    fn push_aside(&mut self, adaptive: &AdaptiveState) {
         for ticket in std::mem::take(&mut self.aside) {
-            self.push(steering, Queue::Main, ticket);
+            self.push(adaptive, Queue::Main, ticket);
         }
     }
 
     /// Puts a ticket where it is main's next victim.
-    pub(crate) fn push_coldest(&mut self, steering: &Steering, ticket: Ticket) {
-        let now = steering.count(&self.unpublished, Count::pushed(Queue::Main));
+    pub(crate) fn push_coldest(&mut self, adaptive: &AdaptiveState, ticket: Ticket) {
+        let now = adaptive.count(&self.unpublished, Count::pushed(Queue::Main));
         let ring = &mut self.rings[Queue::Main as usize];
-        ring.push_front(ticket, ring.front().map_or(now, |(_, birth)| birth - 1));
+        ring.push_front(ticket, ring.front().map_or(now, |(_, sequence)| sequence - 1));
         self.unpublished.add(Count::pushed(Queue::Main), 1);
     }
 
@@ -96,8 +97,8 @@ impl Rings {
 
     /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.
     #[inline(always)]
-    pub(crate) fn is_time_to_look(&mut self, queue: Queue) -> bool {
-        let pops = &mut self.pops_until_look[queue as usize];
+    pub(crate) fn is_rebalance_due(&mut self, queue: Queue) -> bool {
+        let pops = &mut self.pops_until_rebalance[queue as usize];
         *pops = pops.saturating_sub(1);
         *pops == 0 || self.is_empty(queue)
     }
@@ -109,14 +110,19 @@ impl Rings {
     /// Turns to the next shard, after `pops` more pops.
     pub(crate) fn turn_from_neighbour(&mut self, queue: Queue, shards: usize, pops: usize) {
         self.neighbour[queue as usize] = (self.neighbour(queue) + 1) % shards;
-        self.pops_until_look[queue as usize] = pops;
+        self.pops_until_rebalance[queue as usize] = pops;
     }
 
     /// Whether the front of another shard's ring is a quarter older than that of ours, or we have none.
-    pub(crate) fn is_behind(&self, steering: &Steering, queue: Queue, other: &Fronts) -> bool {
-        let now = steering.count(&self.unpublished, Count::pushed(queue));
-        let their_age = now - other.births[queue as usize].load(Relaxed);
-        let is_older = |(_, ours): (Ticket, Birth)| 4 * their_age > 5 * (now - ours);
+    pub(crate) fn is_behind(
+        &self,
+        adaptive: &AdaptiveState,
+        queue: Queue,
+        other: &RingGauges,
+    ) -> bool {
+        let now = adaptive.count(&self.unpublished, Count::pushed(queue));
+        let their_age = now - other.sequences[queue as usize].load(Relaxed);
+        let is_older = |(_, ours): (Ticket, Sequence)| 4 * their_age > 5 * (now - ours);
         self.rings[queue as usize]
             .front()
             .is_none_or(|front| other.len(queue) > 0 && is_older(front))
@@ -125,23 +131,23 @@ impl Rings {
     /// Moves up to `limit` tickets that are older than any of ours from `other` to our front.
     pub(crate) fn take_oldest(&mut self, other: &mut Self, queue: Queue, limit: usize) {
         let (ours, theirs) = (&mut self.rings[queue as usize], &mut other.rings[queue as usize]);
-        let our_oldest = ours.front().map_or(Birth::MAX, |(_, birth)| birth);
+        let our_oldest = ours.front().map_or(Sequence::MAX, |(_, sequence)| sequence);
         let mut taken = Ring::default();
-        while let Some((ticket, birth)) = theirs.front()
-            && birth <= our_oldest
+        while let Some((ticket, sequence)) = theirs.front()
+            && sequence <= our_oldest
             && taken.len() < limit
         {
             theirs.pop();
-            taken.push(ticket, birth);
+            taken.push(ticket, sequence);
         }
-        self.pops_until_look[queue as usize] = taken.len();
+        self.pops_until_rebalance[queue as usize] = taken.len();
         ours.prepend(taken);
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {
         Queue::BOTH.into_iter().flat_map(|queue| {
             let tickets = self.rings[queue as usize].iter();
-            tickets.map(move |(ticket, birth)| (ticket, Position(queue, birth)))
+            tickets.map(move |(ticket, sequence)| (ticket, Position(queue, sequence)))
         })
     }
 

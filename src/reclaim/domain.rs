@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crossbeam_epoch::Collector;
 
-use super::slot::{Announcement, OccupiedSlot, OwnedSlot, Scope, Slot, Slots};
+use super::slot::{Announcement, Ending, OccupiedSlot, OwnedSlot, Scope, Slot, Slots};
 use crate::hash::KeyHash;
 use crate::memory::{OnceBox, Stack};
 use crate::sync::{AtomicPtr, Relaxed, advisory, sized};
@@ -17,7 +17,8 @@ const FRUITLESS_FLUSHES: usize = sized(6, 3);
 
 /// A table or history that is to be freed once the calls that could reach it have ended.
 struct DeferredFree {
-    calls: Vec<(usize, Announcement)>,
+    /// What a scan after its unlink saw.
+    calls: Vec<Announcement>,
     free: Box<dyn FnOnce() + Send>,
 }
 
@@ -65,12 +66,24 @@ impl Domain {
         self.slots.len()
     }
 
+    /// The wrapping sum of all that has been [counted](Guard::count) under this number.
+    pub(crate) fn sum(&self, counter: usize) -> u64 {
+        self.slots
+            .iter()
+            .map(|slot| slot.counters[counter].load(Relaxed))
+            .fold(0, u64::wrapping_add)
+    }
+
+    pub(crate) fn ended_calls(&self, ending: Ending) -> u64 {
+        let counts = self.slots.iter().map(|slot| slot.ended_calls[ending as usize].load(Relaxed));
+        counts.fold(0, u64::wrapping_add)
+    }
+
     /// Frees the tables and histories whose grace period is over. Returns whether none is left.
     pub(crate) fn collect_tables(&self) -> bool {
-        let is_running =
-            |&(number, call): &_| self.slots.get(number).map(Slot::announcement) == Some(call);
+        let is_running = |(then, now): (&Announcement, _)| !then.is_idle() && *then == now;
         for deferred in self.deferred.take_all() {
-            if deferred.calls.iter().any(is_running) {
+            if deferred.calls.iter().zip(self.slots.scan()).any(is_running) {
                 self.deferred.push(deferred);
             } else {
                 (deferred.free)();
@@ -85,11 +98,10 @@ impl Domain {
         if !self.has_retired_spills.swap(false, Relaxed) {
             return true;
         }
-        let slots = || (0..self.slots.len()).filter_map(|number| self.slots.get(number));
-        let deferred = || slots().filter_map(Slot::deferred).sum::<usize>();
+        let deferred = || self.slots.iter().filter_map(Slot::deferred).sum::<usize>();
         let (mut fewest, mut fruitless) = (deferred(), 0);
         while fruitless < FRUITLESS_FLUSHES {
-            let participants = slots().filter(|slot| slot.deferred().is_some());
+            let participants = self.slots.iter().filter(|slot| slot.deferred().is_some());
             for slot in participants.filter_map(|slot| slot.try_occupy(Scope::Metadata)) {
                 Guard::new(self, slot, Scope::Metadata).pin_epoch().0.flush();
             }
@@ -135,6 +147,18 @@ impl<'d> Guard<'d> {
         hash.0 & self.scope.0 == self.scope.1
     }
 
+    #[inline(always)]
+    pub(crate) fn end(mut self, ending: Ending) {
+        self.slot.ending = ending;
+    }
+
+    /// Adds to one of the counters in this guard's slot.
+    #[inline(always)]
+    pub(crate) fn count(&self, counter: usize, amount: u64) {
+        let counter = &self.slot.slot.counters[counter];
+        counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    }
+
     /// Keeps the spill arrays that are read from now on, for as long as this guard lives.
     #[inline]
     pub(crate) fn protect_spills(&self) {
@@ -174,7 +198,7 @@ impl<'d> Guard<'d> {
         let memory = AtomicPtr::new(memory);
         // SAFETY: the caller's promise.
         let free = Box::new(move || unsafe { free(memory.load(Relaxed)) });
-        let calls = domain.slots.scan().enumerate().filter(|(_, call)| !call.is_idle()).collect();
+        let calls = domain.slots.scan().collect();
         domain.deferred_len.fetch_add(1, Relaxed);
         domain.deferred.push(DeferredFree { calls, free });
     }

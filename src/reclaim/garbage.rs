@@ -7,72 +7,31 @@
 //!
 //! A reader can hold only the nodes that were retired after the last scan which did not see it.
 
-use std::mem::{self, ManuallyDrop};
-use std::ops::Deref;
+use std::mem;
 
 use super::domain::Domain;
 use super::slot::Announcement;
-use crate::hash::KeyHash;
+use crate::node::{EmptyNode, NodeMemory, NodeType, Shape, Unlinked};
 use crate::sync::Relaxed;
-
-/// An owned node, whose key and value can be dropped ahead of its memory.
-pub(crate) trait Reclaim: Sized {
-    /// Owns the node's memory, and frees it when it is dropped.
-    type Empty;
-
-    fn hash(&self) -> KeyHash;
-
-    fn weight(&self) -> u64;
-
-    /// Drops the key and value, or leaves that to the last `Ref` to them.
-    ///
-    /// # Safety
-    ///
-    /// No guard reads them again.
-    unsafe fn drop_contents(self) -> Self::Empty;
-
-    /// Leaves the key and value as they are, and never drops them.
-    fn forget_contents(self) -> Self::Empty;
-
-    /// Whether the key and value were left to a `Ref` that has not dropped them yet.
-    fn is_referenced(node: &Self::Empty) -> bool;
-}
-
-/// A node that only its holder can free, but that readers may still be using.
-///
-/// It may be read without a guard. Dropping it leaks the node: give it to a [`Garbage`].
-#[must_use]
-pub(crate) struct Unlinked<N>(ManuallyDrop<N>);
-
-impl<N> Unlinked<N> {
-    /// Takes a node that new readers can no longer reach.
-    pub(crate) fn new(node: N) -> Self {
-        Self(ManuallyDrop::new(node))
-    }
-
-    fn into_inner(self) -> N {
-        ManuallyDrop::into_inner(self.0)
-    }
-}
-
-impl<N> Deref for Unlinked<N> {
-    type Target = N;
-
-    fn deref(&self) -> &N {
-        &self.0
-    }
-}
 
 /// Nodes whose keys and values no guard can read.
 #[must_use]
-pub(crate) struct Droppable<N>(Vec<Unlinked<N>>);
+pub(crate) struct Droppable(Vec<Unlinked>, &'static NodeType);
 
-impl<N: Reclaim> Droppable<N> {
-    /// Runs the user's destructors. The result is for [`Garbage::put_back`].
-    pub(crate) fn drop_contents(self) -> Vec<Unlinked<N::Empty>> {
+/// Nodes whose keys and values have been dropped, for [`Garbage::put_back`].
+#[must_use]
+pub(crate) struct Dropped(Vec<Unlinked>);
+
+impl Droppable {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Runs the user's destructors.
+    pub(crate) fn drop_contents(self) -> Dropped {
         // SAFETY: a scan after each node's unlink found no reader of it, or those have ended.
-        let empty = |node: Unlinked<N>| Unlinked::new(unsafe { node.into_inner().drop_contents() });
-        self.0.into_iter().map(empty).collect()
+        self.0.iter().for_each(|node| unsafe { node.drop_contents(self.1) });
+        Dropped(self.0)
     }
 }
 
@@ -85,37 +44,53 @@ pub(crate) enum Urgency {
 }
 
 /// A call that was running at the latest scan.
-struct Reader<N> {
+struct Reader {
     slot: usize,
     call: Announcement,
     /// The position in [`Garbage::empty`] of the first node whose memory it may read.
     first_empty: usize,
     /// The nodes whose values it may read. When it ends, they pass to older readers that may too.
-    protected: Vec<Unlinked<N>>,
+    protected: Vec<Unlinked>,
 }
 
-pub(crate) struct Garbage<N: Reclaim> {
-    unscanned: Vec<Unlinked<N>>,
-    droppable: Vec<Unlinked<N>>,
+pub(crate) struct Garbage {
+    ty: &'static NodeType,
+    unscanned: Vec<Unlinked>,
+    droppable: Vec<Unlinked>,
     /// The weight of those two. It passes the allowance only when readers let go of values.
     weight: u128,
     allowance: u64,
     /// Whether values are protected, or were until lately and may not have been dropped yet.
     has_backlog: bool,
     /// Oldest first.
-    readers: Vec<Reader<N>>,
+    readers: Vec<Reader>,
     /// What each slot held at the latest scan.
     announcements: Vec<Announcement>,
-    referenced: Vec<Unlinked<N::Empty>>,
+    referenced: Vec<EmptyNode>,
     /// Oldest first. The first `scanned` were here at the latest scan.
-    empty: Vec<Unlinked<N::Empty>>,
+    empty: Vec<EmptyNode>,
     scanned: usize,
-    reusable: Vec<N::Empty>,
+    reusable: Vec<EmptyNode>,
 }
 
-impl<N: Reclaim> Default for Garbage<N> {
-    fn default() -> Self {
+fn weigh(nodes: &[Unlinked]) -> u128 {
+    nodes.iter().map(|node| u128::from(node.node().weight())).sum()
+}
+
+/// Leaves a node with the newest of `readers` that may read its value, or else hands it back.
+#[inline]
+fn protect(readers: &mut [Reader], node: Unlinked) -> Option<Unlinked> {
+    match readers.iter_mut().rfind(|reader| reader.call.protects(node.node().hash())) {
+        Some(reader) => reader.protected.push(node),
+        None => return Some(node),
+    }
+    None
+}
+
+impl Garbage {
+    pub(crate) fn new(ty: &'static NodeType) -> Self {
         Self {
+            ty,
             unscanned: Vec::new(),
             droppable: Vec::new(),
             weight: 0,
@@ -129,27 +104,11 @@ impl<N: Reclaim> Default for Garbage<N> {
             reusable: Vec::new(),
         }
     }
-}
 
-fn weigh<N: Reclaim>(nodes: &[Unlinked<N>]) -> u128 {
-    nodes.iter().map(|node| u128::from(node.weight())).sum()
-}
-
-/// Leaves a node with the newest of `readers` that may read its value, or else hands it back.
-#[inline]
-fn protect<N: Reclaim>(readers: &mut [Reader<N>], node: Unlinked<N>) -> Option<Unlinked<N>> {
-    match readers.iter_mut().rfind(|reader| reader.call.protects(node.hash())) {
-        Some(reader) => reader.protected.push(node),
-        None => return Some(node),
-    }
-    None
-}
-
-impl<N: Reclaim> Garbage<N> {
     /// Keeps a value for later, unless that would pass the allowance or make more than `most` of them.
     #[inline]
-    pub(crate) fn try_retire(&mut self, node: Unlinked<N>, most: usize) -> Result<(), Unlinked<N>> {
-        let weight = self.weight + u128::from(node.weight());
+    pub(crate) fn try_retire(&mut self, node: Unlinked, most: usize) -> Result<(), Unlinked> {
+        let weight = self.weight + u128::from(node.node().weight());
         if weight > self.allowance.into() || self.unscanned.len() + self.droppable.len() >= most {
             return Err(node);
         }
@@ -161,8 +120,8 @@ impl<N: Reclaim> Garbage<N> {
     /// Takes a node that has nothing to drop. Its contents stay readable as long as its memory.
     /// Returns whether it is the first since the latest scan.
     #[inline]
-    pub(crate) fn retire_memory(&mut self, node: Unlinked<N>) -> bool {
-        self.empty.push(Unlinked::new(node.into_inner().forget_contents()));
+    pub(crate) fn retire_memory(&mut self, node: Unlinked) -> bool {
+        self.empty.push(node.into_empty());
         self.empty.len() == self.scanned + 1
     }
 
@@ -170,10 +129,10 @@ impl<N: Reclaim> Garbage<N> {
     pub(crate) fn exchange(
         &mut self,
         domain: &Domain,
-        mut own: Vec<Unlinked<N>>,
+        mut own: Vec<Unlinked>,
         urgency: Urgency,
         limit: usize,
-    ) -> Droppable<N> {
+    ) -> Droppable {
         let older = &self.droppable[self.droppable.len().saturating_sub(limit)..];
         let weight = self.weight + weigh(&own);
         if urgency == Urgency::Batched
@@ -184,19 +143,21 @@ impl<N: Reclaim> Garbage<N> {
             self.unscanned.append(&mut own);
         } else {
             self.scan(domain);
-            own = own.into_iter().filter_map(|node| protect(&mut self.readers, node)).collect();
+            if !self.readers.is_empty() {
+                own = own.into_iter().filter_map(|node| protect(&mut self.readers, node)).collect();
+            }
         }
         let kept = self.droppable.len().saturating_sub(limit.saturating_sub(own.len()));
         self.weight -= weigh(&self.droppable[kept..]);
         own.extend(self.droppable.drain(kept..));
         self.has_backlog = self.protected() > 0 || (self.has_backlog && kept > 0);
-        Droppable(own)
+        Droppable(own, self.ty)
     }
 
-    /// Takes back the nodes of a [`Droppable`].
-    pub(crate) fn put_back(&mut self, nodes: Vec<Unlinked<N::Empty>>) {
-        for node in nodes {
-            if !N::is_referenced(&node) {
+    /// Takes back the nodes of a [`Droppable`], and returns its emptied vector.
+    pub(crate) fn put_back(&mut self, Dropped(mut nodes): Dropped) -> Vec<Unlinked> {
+        for node in nodes.drain(..).map(Unlinked::into_empty) {
+            if !node.is_referenced() {
                 self.empty.push(node);
                 continue;
             }
@@ -207,18 +168,20 @@ impl<N: Reclaim> Garbage<N> {
             }
             self.referenced.push(node);
         }
+        nodes
     }
 
     /// Moves on the nodes whose last `Ref` has gone.
     pub(crate) fn check_referenced(&mut self) {
-        self.empty.extend(self.referenced.extract_if(.., |node| !N::is_referenced(node)));
+        self.empty.extend(self.referenced.extract_if(.., |node| !node.is_referenced()));
     }
 
     /// Finds out which values can be dropped, and which memory can be reused.
     pub(crate) fn scan(&mut self, domain: &Domain) {
-        let scan = domain.slots.scan();
-        self.announcements.resize(scan.len(), Announcement::default());
-        for (slot, call) in scan.enumerate() {
+        for (slot, call) in domain.slots.scan().enumerate() {
+            if slot == self.announcements.len() {
+                self.announcements.push(Announcement::default());
+            }
             if mem::replace(&mut self.announcements[slot], call) != call && !call.is_idle() {
                 let first_empty = self.scanned;
                 self.readers.push(Reader { slot, call, first_empty, protected: Vec::new() });
@@ -232,7 +195,7 @@ impl<N: Reclaim> Garbage<N> {
             }
         }
         for node in self.unscanned.drain(..) {
-            let weight = node.weight();
+            let weight = node.node().weight();
             match protect(&mut self.readers, node) {
                 Some(node) => self.droppable.push(node),
                 None => self.weight -= u128::from(weight),
@@ -242,7 +205,7 @@ impl<N: Reclaim> Garbage<N> {
         self.weight += weigh(&released);
         self.droppable.append(&mut released);
         let unread = self.readers.first().map_or(self.empty.len(), |oldest| oldest.first_empty);
-        self.reusable.extend(self.empty.drain(..unread).map(Unlinked::into_inner));
+        self.reusable.extend(self.empty.drain(..unread));
         self.readers.iter_mut().for_each(|reader| reader.first_empty -= unread);
         self.scanned = self.empty.len();
     }
@@ -256,31 +219,50 @@ impl<N: Reclaim> Garbage<N> {
         });
     }
 
-    /// Takes memory that no guard can read.
+    /// Memory for a node, which is reused if there is some of that shape.
     #[inline(always)]
-    pub(crate) fn take_reusable(&mut self) -> Option<N::Empty> {
-        self.reusable.pop()
+    pub(crate) fn allocate(&mut self, shape: Shape) -> NodeMemory {
+        // SAFETY: a reusable node's grace period is over.
+        match self.reusable.pop().map(|node| unsafe { node.try_reuse(shape) }) {
+            Some(Ok(memory)) => {
+                self.reusable.last().map(EmptyNode::prefetch);
+                memory
+            }
+            other => self.allocate_past(other.and_then(Result::err), shape),
+        }
+    }
+
+    /// Each load retires a placeholder as well as a victim, so the next node often has the right shape.
+    #[inline(never)]
+    fn allocate_past(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
+        // SAFETY: both nodes are reusable, so their grace period is over.
+        unsafe {
+            misfit.map(|node| node.free(self.ty));
+            let memory = self.reusable.pop().map(|node| node.try_reuse(shape));
+            let memory = memory.and_then(|memory| memory.map_err(|node| node.free(self.ty)).ok());
+            memory.unwrap_or_else(|| NodeMemory::allocate(self.ty, shape))
+        }
     }
 
     /// Frees up to `most` reusable nodes, as long as `spares` are left. Returns how many.
     pub(crate) fn free_reusable(&mut self, spares: usize, most: usize) -> usize {
         let freed = self.reusable.len().saturating_sub(spares).min(most);
-        self.reusable.truncate(self.reusable.len() - freed);
+        let surplus = self.reusable.drain(self.reusable.len() - freed..);
+        // SAFETY: a reusable node's grace period is over.
+        surplus.for_each(|node| unsafe { node.free(self.ty) });
         freed
     }
 
-    /// The memory that will be reused a few calls from now, to prefetch it.
-    #[inline(always)]
-    pub(crate) fn upcoming(&self) -> Option<&N::Empty> {
-        self.reusable.get(self.reusable.len().wrapping_sub(2))
-    }
-
-    /// Takes every node at once. Guards borrow the domain, so none is left to wait for.
+    /// Drops and frees everything. Guards and handles borrow the domain's cache, so none is in use.
     pub(crate) fn clear(&mut self, _: &mut Domain) {
-        let Self { unscanned, droppable, readers, referenced, empty, .. } = mem::take(self);
+        let Self { ty, unscanned, droppable, readers, referenced, empty, reusable, .. } =
+            mem::replace(self, Self::new(self.ty));
         let protected = readers.into_iter().flat_map(|reader| reader.protected);
-        protected.chain(droppable).chain(unscanned).for_each(|node| drop(node.into_inner()));
-        referenced.into_iter().chain(empty).for_each(|node| drop(node.into_inner()));
+        // SAFETY: no guard or handle is read through again.
+        unsafe {
+            protected.chain(droppable).chain(unscanned).for_each(|node| node.destroy(ty));
+            referenced.into_iter().chain(empty).chain(reusable).for_each(|node| node.destroy(ty));
+        }
     }
 
     /// Gives back the room that a burst left unused.

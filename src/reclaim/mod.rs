@@ -14,7 +14,8 @@
 //! Spill arrays are replaced too often to have a scan each, by threads that hold no shard to collect
 //! them in, and few calls read one. A [`Ref`](crate::Ref) is not a guard: it is counted in its node.
 //!
-//! Nothing here checks that a guard, a [`Garbage`] and a cell belong to one domain: a store has only one.
+//! Nothing here checks that a guard, a node, a [`Garbage`] and a cell belong to one cache: no store ever
+//! sees those of another.
 
 #![allow(unsafe_code)]
 
@@ -25,8 +26,8 @@ mod slot;
 
 pub(crate) use cell::GuardedCell;
 pub(crate) use domain::{Domain, Guard};
-pub(crate) use garbage::{Garbage, Reclaim, Unlinked, Urgency};
-pub(crate) use slot::{OwnedSlot, Scope};
+pub(crate) use garbage::{Garbage, Urgency};
+pub(crate) use slot::{COUNTERS, Ending, OwnedSlot, Scope};
 
 #[cfg(all(test, loom))]
 mod models;

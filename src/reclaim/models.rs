@@ -1,73 +1,61 @@
 //! Guards against scans, with no index or shard claim to order anything for them.
 
+use std::mem::ManuallyDrop;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use loom::thread::yield_now;
 
-use super::{Domain, Garbage, Reclaim, Scope, Unlinked, Urgency};
+use super::{Domain, Garbage, Scope, Urgency};
 use crate::hash::KeyHash;
-use crate::sync::{Acquire, AtomicBool, Canary, Relaxed, Release, model, spawn};
+use crate::node::{EntryMeta, NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Unlinked};
+use crate::sync::{Acquire, AtomicPtr, Canary, Relaxed, Release, model, spawn};
 
 const HASH: KeyHash = KeyHash(7);
 
-/// One node, and the pointer through which readers reach it.
+/// A node and a table, which readers reach through one pointer.
 struct World {
     domain: Domain,
-    is_linked: AtomicBool,
-    contents: Canary,
-    memory: Canary,
+    node: AtomicPtr<()>,
+    table: Canary,
 }
 
-struct TestNode(Arc<World>);
-
-impl Reclaim for TestNode {
-    type Empty = Self;
-
-    fn hash(&self) -> KeyHash {
-        HASH
-    }
-
-    fn weight(&self) -> u64 {
-        1
-    }
-
-    unsafe fn drop_contents(self) -> Self {
-        self.0.contents.kill();
-        self
-    }
-
-    fn forget_contents(self) -> Self {
-        self
-    }
-
-    fn is_referenced(_: &Self) -> bool {
-        false
+impl World {
+    fn new() -> Arc<Self> {
+        let memory = NodeMemory::allocate(NodeType::of::<u8, u8>(), Shape::Plain);
+        let init = NodeInit { hash: HASH, ..NodeInit::default() };
+        // SAFETY: the memory has this type and shape.
+        let node = unsafe { memory.fill(init, &EntryMeta::PLAIN, Pair { key: 1u8, value: 2u8 }) };
+        let node = AtomicPtr::new(ManuallyDrop::new(node).node().address().as_ptr());
+        Arc::new(Self { domain: Domain::default(), node, table: Canary::new() })
     }
 }
 
 /// Reads what `scope` allows, and returns whether it found the node.
 fn read(world: &World, scope: Scope) -> bool {
     let guard = world.domain.guard(scope);
-    let is_linked = world.is_linked.load(Acquire);
-    if is_linked {
-        yield_now();
-        world.memory.check();
-        if guard.protects(HASH) {
-            world.contents.check();
-        }
+    let Some(address) = NonNull::new(world.node.load(Acquire)) else { return false };
+    yield_now();
+    world.table.check();
+    // SAFETY: that the guard protects these reads is what is being checked. Nothing is really freed.
+    unsafe {
+        let node = NodeRef::at(address);
+        assert!(!guard.protects(node.hash()) || *node.entry::<u8, u8>().value() == 2);
     }
-    is_linked
+    true
 }
 
-fn unlink(world: &Arc<World>) -> Unlinked<TestNode> {
-    world.is_linked.store(false, Release);
-    Unlinked::new(TestNode(Arc::clone(world)))
+fn unlink(world: &World) -> Unlinked {
+    let address = NonNull::new(world.node.load(Relaxed)).unwrap();
+    world.node.store(std::ptr::null_mut(), Release);
+    // SAFETY: only one thread unlinks.
+    unsafe { Unlinked::at(address) }
 }
 
 /// Takes the node through every stage of the garbage, and returns whether it was freed.
 fn drop_and_free(world: &Arc<World>) -> bool {
-    let (mut garbage, mut own) = (Garbage::default(), vec![unlink(world)]);
+    let (mut garbage, mut own) = (Garbage::new(NodeType::of::<u8, u8>()), vec![unlink(world)]);
     for _ in 0..2 {
         let own = std::mem::take(&mut own);
         let emptied = garbage.exchange(&world.domain, own, Urgency::Immediate, 1).drop_contents();
@@ -75,7 +63,7 @@ fn drop_and_free(world: &Arc<World>) -> bool {
         yield_now();
     }
     garbage.scan(&world.domain);
-    garbage.take_reusable().inspect(|_| world.memory.kill()).is_some()
+    garbage.free_reusable(0, 1) == 1
 }
 
 type Part = fn(&Arc<World>) -> bool;
@@ -86,12 +74,7 @@ fn check(preemptions: usize, readers: &'static [Part], writer: Part) {
     let witnessed = Arc::new(AtomicUsize::new(0));
     let count = Arc::clone(&witnessed);
     model(preemptions, move || {
-        let world = Arc::new(World {
-            domain: Domain::default(),
-            is_linked: AtomicBool::new(true),
-            contents: Canary::new(),
-            memory: Canary::new(),
-        });
+        let world = World::new();
         // New threads start on the two slots in turn. This takes the first turn.
         drop(world.domain.guard(Scope::Metadata));
         let reads = Arc::new(AtomicUsize::new(0));
@@ -158,10 +141,10 @@ fn a_reader_against_a_table_that_either_thread_frees() {
         was_read
     }
     fn retire(world: &Arc<World>) -> bool {
-        world.is_linked.store(false, Release);
+        let _node = unlink(world);
         let table = Arc::as_ptr(world).cast_mut();
         // SAFETY: the world outlives its domain's deferred functions, and this one only kills a canary.
-        unsafe { world.domain.guard(Scope::Metadata).retire(table, |world| (*world).memory.kill()) }
+        unsafe { world.domain.guard(Scope::Metadata).retire(table, |world| (*world).table.kill()) }
         while !world.domain.collect_tables() {
             yield_now();
         }

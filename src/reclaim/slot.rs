@@ -60,11 +60,25 @@ impl Announcement {
     }
 }
 
-#[repr(align(64))]
+/// How a call ended.
+#[derive(Clone, Copy)]
+pub(crate) enum Ending {
+    Hit,
+    Miss,
+    Other,
+}
+
+/// How many other counters a slot has.
+pub(crate) const COUNTERS: usize = 14;
+
+#[repr(C, align(64))]
 pub(super) struct Slot {
     word: AtomicU64,
     /// Tells a call from the next one with the same scope, so that a hot key is not protected for ever.
-    ended_calls: AtomicU64,
+    /// There is a count for each [`Ending`], so that a read counts its hit or miss with the same store.
+    pub(super) ended_calls: [AtomicU64; 3],
+    /// Only the occupant writes them, so counting takes no locked instruction and no further cache line.
+    pub(super) counters: [advisory::AtomicU64; COUNTERS],
     /// This guard, and the handle below, are touched only by the call that occupies the slot.
     epoch_guard: UnsafeCell<Option<crossbeam_epoch::Guard>>,
     /// A handle, and a token of which each function that was deferred through it holds a clone.
@@ -81,21 +95,25 @@ impl Slot {
     #[inline(always)]
     pub(super) fn try_occupy(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
         // The fence pairs with the one in `Slots::scan`.
-        exchange_then_fence(&self.word, IDLE, scope.word())
-            .then(|| OccupiedSlot { slot: self, has_pinned_epoch: Cell::new(false) })
+        exchange_then_fence(&self.word, IDLE, scope.word()).then(|| OccupiedSlot {
+            slot: self,
+            has_pinned_epoch: Cell::new(false),
+            ending: Ending::Other,
+        })
     }
 
     /// # Safety
     ///
     /// The caller occupies the slot, and reads nothing more on the strength of that.
     #[inline(always)]
-    unsafe fn vacate(&self, may_have_pinned_epoch: bool) {
+    unsafe fn vacate(&self, may_have_pinned_epoch: bool, ending: Ending) {
         if may_have_pinned_epoch {
             // SAFETY: the caller's promise.
             unsafe { self.unpin_epoch() }
         }
         // Release: each pairs with a load in `announcement`, so our reads come before any drop or free.
-        self.ended_calls.store(self.ended_calls.load(Relaxed).wrapping_add(1), Release);
+        let ended = &self.ended_calls[ending as usize];
+        ended.store(ended.load(Relaxed).wrapping_add(1), Release);
         self.word.store(IDLE, Release);
     }
 
@@ -112,7 +130,8 @@ impl Slot {
         // Acquire: pairs with the stores in `vacate`. The word comes first, so the count is never older
         // than its call. If it is newer, that call has ended, and at worst the next one is waited for.
         let word = self.word.load(Acquire);
-        let earlier_calls = if word == IDLE { 0 } else { self.ended_calls.load(Acquire) };
+        let counts = self.ended_calls.iter().filter(|_| word != IDLE);
+        let earlier_calls = counts.map(|ended| ended.load(Acquire)).fold(0, u64::wrapping_add);
         Announcement { word, earlier_calls }
     }
 
@@ -124,8 +143,9 @@ impl Slot {
 
 /// A slot that one call has to itself, until this is dropped.
 pub(super) struct OccupiedSlot<'s> {
-    slot: &'s Slot,
+    pub(super) slot: &'s Slot,
     has_pinned_epoch: Cell<bool>,
+    pub(super) ending: Ending,
 }
 
 impl OccupiedSlot<'_> {
@@ -146,7 +166,7 @@ impl Drop for OccupiedSlot<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: we occupy the slot, and all that was read under it borrowed `self`.
-        unsafe { self.slot.vacate(self.has_pinned_epoch.get()) }
+        unsafe { self.slot.vacate(self.has_pinned_epoch.get(), self.ending) }
     }
 }
 
@@ -157,7 +177,7 @@ impl Drop for OwnedSlot {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the promise that was made to `Slots::take_over`.
-        unsafe { self.0.vacate(true) }
+        unsafe { self.0.vacate(true, Ending::Other) }
     }
 }
 
@@ -193,9 +213,11 @@ impl Slots {
     #[cold]
     #[inline(never)]
     pub(super) fn occupy_any(&self, scope: Scope) -> OccupiedSlot<'_> {
-        let len = self.len().max(2 * parallelism());
+        // The range doubles when it is full, so a thread that holds many guards finds idle slots at once.
+        let first = (2 * parallelism()).min(LazyArray::<Slot>::INLINE);
+        let len = self.len().max(first).next_power_of_two();
         let usual = Some(USUAL.with(Cell::get)).filter(|usual| *usual < len);
-        let usual = usual.unwrap_or_else(|| NEXT_NUMBER.fetch_add(1, Relaxed) % len);
+        let usual = usual.unwrap_or_else(|| NEXT_NUMBER.fetch_add(1, Relaxed) % first);
         let previous = Some(PREVIOUS.with(Cell::get)).filter(|previous| *previous < len);
         let others = (usual + 1..len).chain(0..usual).chain(len..);
         let mut numbers = [usual].into_iter().chain(previous).chain(others);
@@ -215,7 +237,8 @@ impl Slots {
             let _ = self.len.fetch_update(Relaxed, Relaxed, |len| Some(len.max(number + 1)));
             Slot {
                 word: AtomicU64::new(IDLE),
-                ended_calls: AtomicU64::new(0),
+                ended_calls: Default::default(),
+                counters: Default::default(),
                 epoch_guard: UnsafeCell::new(None),
                 participant: OnceBox::default(),
             }
@@ -237,14 +260,17 @@ impl Slots {
         self.len.load(Relaxed)
     }
 
-    pub(super) fn get(&self, number: usize) -> Option<&Slot> {
-        self.slots.cell(number).get()
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().take(self.len()).flatten()
     }
 
     /// Each slot's announcement, in order. Every call that can reach what has been unlinked is there.
-    pub(super) fn scan(&self) -> impl ExactSizeIterator<Item = Announcement> {
+    pub(super) fn scan(&self) -> impl Iterator<Item = Announcement> {
         // Pairs with the fence in `Slot::try_occupy`.
         fence(SeqCst);
-        (0..self.len()).map(|number| self.get(number).map(Slot::announcement).unwrap_or_default())
+        self.slots
+            .iter()
+            .take(self.len())
+            .map(|slot| slot.map(Slot::announcement).unwrap_or_default())
     }
 }

@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 
 use super::claim::Role;
-use super::{Claimed, Shard};
+use super::state::{Claimed, Shard};
 use crate::memory::LazyArray;
+use crate::node::NodeType;
 use crate::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, thread};
 
 const LONGEST_VISIT: Duration = Duration::from_millis(2);
@@ -20,16 +21,17 @@ per_thread! {
     static USUAL: Cell<usize> = Cell::new(0);
 }
 
-pub(crate) struct Shards<K, V> {
+pub(crate) struct Shards {
     /// At least 1. A shard below this is built by whoever first asks for it.
     opened: CachePadded<AtomicUsize>,
     configured: usize,
-    shards: LazyArray<Shard<K, V>>,
+    ty: &'static NodeType,
+    shards: LazyArray<Shard>,
 }
 
-impl<K, V> Shards<K, V> {
-    pub(crate) fn new(configured: usize) -> Self {
-        Self { opened: AtomicUsize::new(1).into(), configured, shards: LazyArray::default() }
+impl Shards {
+    pub(crate) fn new(ty: &'static NodeType, configured: usize) -> Self {
+        Self { opened: AtomicUsize::new(1).into(), configured, ty, shards: LazyArray::default() }
     }
 
     pub(crate) fn configured(&self) -> usize {
@@ -42,19 +44,24 @@ impl<K, V> Shards<K, V> {
         self.opened.load(Acquire)
     }
 
-    pub(crate) fn get(&self, number: usize) -> &Shard<K, V> {
-        self.shards.cell(number).get_or_init(|| Shard::new(number))
+    pub(crate) fn get(&self, number: usize) -> &Shard {
+        self.shards.cell(number).get_or_init(|| Shard::new(self.ty, number))
     }
 
     /// The open shards. Whoever opens one that is missed here sees what the caller did before.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Shard<K, V>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Shard> {
         // AcqRel: pairs with the same in `open`.
         (0..self.opened.fetch_add(0, AcqRel)).map(|number| self.get(number))
     }
 
+    /// As [`Shards::iter`], for a caller that can do without that guarantee. It writes nothing.
+    pub(crate) fn iter_relaxed(&self) -> impl Iterator<Item = &Shard> {
+        (0..self.opened()).map(|number| self.get(number))
+    }
+
     /// Claims this thread's usual shard, or else another.
     #[inline(always)]
-    pub(crate) fn claim(&self) -> Claimed<'_, K, V> {
+    pub(crate) fn claim(&self) -> Claimed<'_> {
         let usual = USUAL.try_with(Cell::get).unwrap_or(0);
         let shard = self.shards.get_inline(usual).unwrap_or_else(|| self.nearest_to(usual));
         shard
@@ -63,16 +70,16 @@ impl<K, V> Shards<K, V> {
     }
 
     #[inline(never)]
-    fn nearest_to(&self, number: usize) -> &Shard<K, V> {
+    fn nearest_to(&self, number: usize) -> &Shard {
         self.get(number % self.opened())
     }
 
     #[cold]
     #[inline(never)]
-    fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_, K, V> {
+    fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_> {
         let mut opened = self.opened();
         if (holder, opened) == (Role::Visitor, 1)
-            && let Some(claimed) = self.outstay_visitor()
+            && let Some(claimed) = self.wait_for_visitor()
         {
             return claimed;
         }
@@ -95,7 +102,7 @@ impl<K, V> Shards<K, V> {
 
     /// Gives a visitor to the only shard a moment to leave, so that a lone writer keeps one exact
     /// order of eviction. If that fails a second shard is opened, so it fails once at most.
-    fn outstay_visitor(&self) -> Option<Claimed<'_, K, V>> {
+    fn wait_for_visitor(&self) -> Option<Claimed<'_>> {
         let start = Instant::now();
         while !IS_CHECKED && start.elapsed() < LONGEST_VISIT {
             match self.get(0).try_claim(Role::Writer) {
@@ -125,7 +132,10 @@ mod models {
     #[test]
     fn whoever_opens_a_shard_that_a_sweep_misses_sees_its_start() {
         model(3, || {
-            let shared = Arc::new((Shards::<u8, u8>::new(2), AtomicBool::new(false)));
+            let shared = Arc::new((
+                Shards::new(crate::node::NodeType::of::<u8, u8>(), 2),
+                AtomicBool::new(false),
+            ));
             let ((shards, has_started), theirs) = (&*shared, Arc::clone(&shared));
             let sweep = loom::thread::spawn(move || {
                 theirs.1.store(true, Relaxed);

@@ -6,8 +6,8 @@
 use std::io::{BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
 
-use super::SnapshotError;
-use super::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
+use super::error::SnapshotError;
+use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 1;

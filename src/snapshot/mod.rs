@@ -1,19 +1,10 @@
-//! The snapshot format. docs/snapshots.md specifies it.
+//! Saving a cache and restoring it. docs/snapshots.md specifies the format.
 
+mod entry;
 mod error;
 mod frames;
 mod record;
+mod save;
 
 pub use error::{SnapshotError, SnapshotErrorKind};
-pub(crate) use frames::{FrameReader, FrameWriter};
-pub(crate) use record::{decode, encode};
-
-/// What a restore did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Restored {
-    /// Entries that went into the cache.
-    pub stored: usize,
-    /// Entries that had expired, did not fit, or whose keys the cache already had.
-    pub skipped: usize,
-}
+pub use save::Restored;

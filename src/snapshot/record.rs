@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::SnapshotError;
-use super::SnapshotErrorKind::Codec;
-use crate::store::Standing;
+use super::entry::SavedEntry;
+use super::error::SnapshotError;
+use super::error::SnapshotErrorKind::Codec;
 
 type Nanos = Option<u64>;
 type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, K, V);
@@ -16,10 +16,10 @@ type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, K, V);
 pub(crate) fn encode<K: Serialize, V: Serialize>(
     key: &K,
     value: &V,
-    standing: Standing,
+    saved: SavedEntry,
 ) -> Result<Vec<u8>, SnapshotError> {
-    let Standing { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in } =
-        standing;
+    let SavedEntry { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in } =
+        saved;
     let [life, idle, refresh] =
         [lives_for, idles_for, refreshes_in].map(|span| span.map(|span| span.as_nanos() as u64));
     let record: Record<&K, &V> =
@@ -37,7 +37,7 @@ pub(crate) fn encode<K: Serialize, V: Serialize>(
 
 pub(crate) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &[u8],
-) -> Result<(K, V, Standing), SnapshotError> {
+) -> Result<(K, V, SavedEntry), SnapshotError> {
     let record = check(bytes)
         .and_then(|()| ciborium::de::from_reader_with_buffer(bytes, &mut vec![0; bytes.len()]));
     let record: Record<K, V> = record.map_err(|error| {
@@ -52,7 +52,7 @@ pub(crate) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     Ok((
         key,
         value,
-        Standing { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in },
+        SavedEntry { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in },
     ))
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use metrics::{Counter, Gauge, counter, gauge};
 
 use super::Stats;
-use super::news::News;
+use super::report_flag::ReportFlag;
 use crate::sweeper::SweepSignal;
 use crate::sync::{self, Mutex};
 
@@ -34,8 +34,8 @@ const COUNTERS: [Source; 13] = [
 const GAUGES: [&str; 3] =
     ["secondhand_entries", "secondhand_weight", "secondhand_awaiting_reclamation"];
 
-pub(super) struct Reporter {
-    news: News,
+pub(crate) struct Reporter {
+    flag: ReportFlag,
     signal: Arc<SweepSignal>,
     reported: Mutex<Reported>,
 }
@@ -47,7 +47,7 @@ struct Reported {
 }
 
 impl Reporter {
-    pub(super) fn new(cache: &str, signal: Arc<SweepSignal>) -> Self {
+    pub(crate) fn new(cache: &str, signal: Arc<SweepSignal>) -> Self {
         let counter = |(name, cause, _): Source| match cause {
             Some(cause) => counter!(name, "cache" => cache.to_owned(), "cause" => cause),
             None => counter!(name, "cache" => cache.to_owned()),
@@ -56,19 +56,19 @@ impl Reporter {
             counters: COUNTERS.map(|source| (counter(source), 0)),
             gauges: GAUGES.map(|name| (gauge!(name, "cache" => cache.to_owned()), 0.0)),
         };
-        Self { news: News::none(), signal, reported: Mutex::new(reported) }
+        Self { flag: ReportFlag::new(), signal, reported: Mutex::new(reported) }
     }
 
-    #[inline]
-    pub(super) fn note_news(&self) {
-        if self.news.note() {
+    #[inline(never)]
+    pub(crate) fn note_change(&self) {
+        if self.flag.note() {
             let _ = self.signal.request();
         }
     }
 
-    pub(super) fn report(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
+    pub(crate) fn report(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
         let mut reported = sync::lock(&self.reported);
-        self.news.start_report();
+        self.flag.start_report();
         let (stats, len, weight) = read();
         for ((counter, before), (.., count)) in reported.counters.iter_mut().zip(COUNTERS) {
             counter.increment(count(&stats).wrapping_sub(std::mem::replace(before, count(&stats))));

@@ -4,11 +4,13 @@ mod counters;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(any(feature = "metrics", all(test, loom)))]
-mod news;
+mod report_flag;
 
 use std::time::Duration;
 
-pub(crate) use counters::{Counters, Event};
+pub(crate) use counters::Counter;
+#[cfg(feature = "metrics")]
+pub(crate) use metrics::Reporter;
 
 use crate::outcome::RemovalCause;
 

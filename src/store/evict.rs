@@ -1,13 +1,24 @@
-//! Making room: turning the hand of a shard's rings until it finds a victim.
+//! Making room: charging a new entry to the budget, and turning the hand of a shard's rings to find victims.
 
-use super::{Found, Sight, Turn, View};
-use crate::hash::KeyHash;
-use crate::index::{Cursor, Mark};
-use crate::node::{NodeRef, Ticket};
+use std::collections::HashMap;
+
+use super::RawStore;
+use super::writer::ShardWriter;
+use crate::budget::Charge;
+use crate::expiry::Deadline;
+use crate::hash::{KeyHash, RandomState};
+use crate::index::{Cursor, FirstMatch, Found, Mark, View};
+use crate::node::{NodeRef, Shape, Ticket};
 use crate::outcome::RemovalCause;
-use crate::policy::{History, Queue, Steering};
+use crate::policy::{AdaptiveState, Admission, Fullness, History, Queue, Rank};
+use crate::reclaim::Scope;
+use crate::shard::IfBusy;
 use crate::sync::Relaxed;
 
+/// How many steps of the wheel an insert takes in the hope of not evicting a live entry.
+const EXPIRY_STEPS: usize = 256;
+/// How many entries `evict` and a shrink remove under one claim.
+const VICTIMS_PER_CLAIM: usize = 64;
 /// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
@@ -16,35 +27,173 @@ const INDEX_PATIENCE: usize = 32;
 
 /// Why an entry must go.
 #[derive(Clone, Copy)]
-pub(super) enum Purpose<'p> {
+enum Purpose<'p> {
     /// The cache is full. The entry that is being written is not to be the victim.
     Insert { own: Ticket, history: Option<&'p History> },
     /// The cache is to hold less, so entries go strictly coldest first.
     Drain,
 }
 
-impl<K, V> Turn<'_, '_, K, V> {
-    /// [`Turn::evict_one`], compiled once for the callers that are not hot.
+impl RawStore {
+    pub(crate) fn set_capacity(&self, capacity: u64) {
+        let before = self.budget.capacity();
+        self.budget.set_capacity(capacity);
+        if before.is_none_or(|before| capacity < before) {
+            self.index.forget_reservation();
+        }
+        if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
+            self.adaptive.forget(self.view(Scope::Metadata).guard());
+        }
+        self.evict_excess();
+        self.release_memory();
+    }
+
+    /// Evicts until the limit holds, or until only pinned entries are left.
+    pub(crate) fn evict_excess(&self) {
+        while self.budget.is_over()
+            && self
+                .with_writer(|writer, _, _| writer.evict_excess(VICTIMS_PER_CLAIM, Purpose::Drain))
+        {
+        }
+    }
+
+    pub(crate) fn evict(&self, wanted: usize) -> usize {
+        let mut evicted = 0;
+        while evicted < wanted {
+            let quota = (wanted - evicted).min(VICTIMS_PER_CLAIM);
+            let done = self.with_writer(|writer, _, _| writer.drain(quota));
+            evicted += done;
+            if done < quota {
+                break;
+            }
+        }
+        evicted
+    }
+
+    /// A function that says where an entry stands in the order of eviction, as the rings are now.
+    pub(crate) fn ranking(&self) -> impl Fn(Found<'_>) -> Rank + use<> {
+        let (mut positions, policy) =
+            (HashMap::with_hasher(RandomState::new()), self.adaptive.policy);
+        for shard in self.shards.iter() {
+            let tickets =
+                IfBusy::Skip.visit(shard).map(|shard| Vec::from_iter(shard.rings.positions()));
+            positions.extend(tickets.into_iter().flatten());
+        }
+        move |found| match found.mark().is_pinned() {
+            true => Rank::PINNED,
+            false => {
+                policy.rank(positions.get(&found.node().ticket()).copied(), found.node().uses())
+            }
+        }
+    }
+}
+
+impl ShardWriter<'_, '_> {
+    /// Charges what a linked entry has not `paid` of its weight, evicts until that fits, and gives it a ticket if it
+    /// needs one. A full cache that trades one entry for another of equal weight does not write the budget.
     #[inline(never)]
-    pub(super) fn evict_any(&mut self, purpose: Purpose<'_>) -> Option<u64> {
-        self.evict_one(purpose)
+    pub(crate) fn charge(&mut self, own: Ticket, weight: u64, paid: u64, needs_ticket: bool) {
+        let (adaptive, budget, guard) =
+            (&self.store.adaptive, &self.store.budget, self.view.guard());
+        let owed = || Charge::entry(weight) + -Charge::entry(paid);
+        let is_at_limit = paid == 0 && budget.is_too_full_for(weight);
+        let is_full = is_at_limit || !budget.try_charge(owed(), self.stripe());
+        let history = if is_full {
+            adaptive.history_for(budget.rough_len(), guard)
+        } else {
+            adaptive.history(guard)
+        };
+        let admission = match history.filter(|_| needs_ticket) {
+            Some(history) => adaptive.admit(&mut self.shard.rings, history, own.hash),
+            None => Admission::Unknown,
+        };
+        let purpose = Purpose::Insert { own, history };
+        let must_evict = is_full && !(self.has_timers_due() && self.expire_for(owed()));
+        let freed = if must_evict { self.evict_one(purpose) } else { None };
+        if !is_at_limit || freed != Some(weight) {
+            self.balance(must_evict.then(owed), freed, purpose);
+        }
+        if needs_ticket {
+            let fullness = if must_evict {
+                Fullness::Full
+            } else {
+                Fullness::RoomFor(budget.entries_when_full())
+            };
+            let queue = adaptive.queue_for(&self.shard.rings, history, admission, fullness);
+            self.shard.rings.push(adaptive, queue, own);
+        }
+        self.store.note_change();
+        self.publish_if_due();
+    }
+
+    /// Goes on evicting after a first victim that `freed` this much, until what is `owed` can be charged.
+    #[inline(never)]
+    fn balance(&mut self, mut owed: Option<Charge>, mut freed: Option<u64>, purpose: Purpose<'_>) {
+        let budget = &self.store.budget;
+        while let Some(charge) = owed {
+            let Some(weight) = freed else {
+                self.charge_regardless(charge);
+                break;
+            };
+            let charge = charge + -Charge::entry(weight);
+            owed = (!budget.try_charge(charge, self.stripe())).then_some(charge);
+            freed = owed.and_then(|_| self.evict_one(purpose));
+        }
+        // Taking on a little of someone else's excess keeps the bound without the sweeper.
+        if budget.is_over() {
+            self.evict_excess(2, purpose);
+            self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
+        }
+    }
+
+    /// Removes expired entries until `owed` can be charged, and returns whether it was.
+    #[inline(never)]
+    fn expire_for(&mut self, owed: Charge) -> bool {
+        (0..EXPIRY_STEPS)
+            .any(|_| self.expire_due(1) > 0 && self.store.budget.try_charge(owed, self.stripe()))
+    }
+
+    /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
+    #[cold]
+    #[inline(never)]
+    fn evict_excess(&mut self, most: usize, purpose: Purpose<'_>) -> bool {
+        let budget = &self.store.budget;
+        let more = (0..most).all(|_| {
+            if !budget.take_excess() {
+                return false;
+            }
+            let freed = self.evict_one(purpose);
+            budget.force(Charge::UNIT + -freed.map_or(Charge::NONE, Charge::entry));
+            freed.is_some()
+        });
+        self.publish();
+        more
+    }
+
+    /// Evicts up to `most` entries, and returns how many.
+    fn drain(&mut self, most: usize) -> usize {
+        let (budget, stripe) = (&self.store.budget, self.stripe());
+        let victims = std::iter::from_fn(|| self.evict_one(Purpose::Drain)).take(most);
+        let evicted = victims.map(|freed| budget.credit(-Charge::entry(freed), stripe)).count();
+        self.publish();
+        evicted
     }
 
     /// Unlinks the next victim, and returns its weight for the caller to credit.
     #[inline(always)]
-    pub(super) fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
-        let steering = &self.store.steering;
+    fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
+        let adaptive = &self.store.adaptive;
         let (own, history, patience) = match purpose {
-            Purpose::Insert { own, history } => (Some(own), history, steering.policy.patience()),
+            Purpose::Insert { own, history } => (Some(own), history, adaptive.policy.patience()),
             // Enough to wear every use count down, unless readers keep raising them.
-            Purpose::Drain => (None, None, self.store.len().saturating_mul(4)),
+            Purpose::Drain => (None, None, self.store.budget.len().saturating_mul(4)),
         };
-        let mut reprieves = [0; 2];
+        let mut kept = [0; 2];
 
         let freed = loop {
             let preferred = match purpose {
-                _ if reprieves[Queue::Probation as usize] >= patience => Queue::Main,
-                Purpose::Insert { .. } => steering.queue_to_evict(&self.shard.rings, history),
+                _ if kept[Queue::Probation as usize] >= patience => Queue::Main,
+                Purpose::Insert { .. } => adaptive.queue_to_evict(&self.shard.rings, history),
                 Purpose::Drain => Queue::Probation,
             };
             let Some((queue, ticket)) = self.next_ticket(preferred, history) else {
@@ -54,58 +203,60 @@ impl<K, V> Turn<'_, '_, K, V> {
                 self.shard.rings.set_aside(ticket);
                 continue;
             }
-            let may_stay = reprieves[queue as usize] < patience;
-            match self.judge(queue, ticket, may_stay) {
-                Verdict::Void => {}
-                Verdict::Held => self.shard.rings.set_aside(ticket),
-                Verdict::Reprieved => {
-                    reprieves[queue as usize] += 1;
-                    self.shard.rings.push(steering, Queue::Main, ticket);
+            let may_stay = kept[queue as usize] < patience;
+            match self.examine(queue, ticket, may_stay) {
+                Verdict::Skipped => {}
+                Verdict::Locked => self.shard.rings.set_aside(ticket),
+                Verdict::Kept => {
+                    kept[queue as usize] += 1;
+                    self.shard.rings.push(adaptive, Queue::Main, ticket);
                 }
                 Verdict::Evicted(freed) => {
                     if let Some(history) = history {
-                        steering.note_victim(&self.shard.rings, history, queue, ticket.hash);
+                        adaptive.note_victim(&self.shard.rings, history, queue, ticket.hash);
                     }
                     break Some(freed);
                 }
             }
         };
-        self.shard.rings.put_back(steering);
+        self.shard.rings.put_back(adaptive);
         freed
     }
 
     /// Deals with the entry of a ticket that has been taken from `queue`.
     #[inline(always)]
-    fn judge(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
+    fn examine(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
         // Most are alive and not pinned, and have a shape that no map's entry has.
-        if let Sight::Likely(found) = self.view.look(ticket.hash)
+        if let FirstMatch::Found(found) = self.view.first_match(ticket.hash)
             && found.mark() == Mark::Queued
-            && found.node().ticket() == ticket
-            && let Some(weight) = found.node().weight_if_simple(|end| !end.has_passed(self.now))
+            && found.node().stamp() == ticket.stamp
+            && found.node().shape() <= Shape::Timed
+            && !found.node().expires_by(self.now)
         {
-            if may_stay && self.reprieve(queue, found.node()) {
-                return Verdict::Reprieved;
+            let weight = found.node().weight();
+            if may_stay && self.give_second_chance(queue, found.node()) {
+                return Verdict::Kept;
             }
             if let Some(node) = self.view.remove(found) {
-                self.see_off(node, Mark::Queued, RemovalCause::Evicted);
+                self.retire(node, Mark::Queued, RemovalCause::Evicted);
                 return Verdict::Evicted(weight);
             }
         }
-        self.judge_any(queue, ticket, may_stay)
+        self.examine_slow(queue, ticket, may_stay)
     }
 
     /// Lets an entry stay if it has been used enough, at the cost of some of those uses.
     #[inline(always)]
-    fn reprieve(&self, queue: Queue, node: NodeRef<'_, K, V>) -> bool {
-        let uses = self.store.steering.policy.reprieve(queue, node.uses());
+    fn give_second_chance(&self, queue: Queue, node: NodeRef<'_>) -> bool {
+        let uses = self.store.adaptive.policy.second_chance(queue, node.uses());
         uses.map(|uses| node.set_uses(uses)).is_some()
     }
 
     #[inline(never)]
-    fn judge_any(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
+    fn examine_slow(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
         loop {
             let Some(found) = holder_of(self.view, ticket) else {
-                return Verdict::Void;
+                return Verdict::Skipped;
             };
             let node = found.node();
             let is_expired = node.expires_by(self.now);
@@ -113,16 +264,16 @@ impl<K, V> Turn<'_, '_, K, V> {
                 if found.mark() == Mark::Pinned {
                     // Unpinning issues a new ticket, so the hand need never pass this entry again.
                     if self.view.set_mark(found, Mark::Parked) {
-                        return Verdict::Void;
+                        return Verdict::Skipped;
                     }
                     continue;
                 }
-                if may_stay && self.reprieve(queue, node) {
-                    return Verdict::Reprieved;
+                if may_stay && self.give_second_chance(queue, node) {
+                    return Verdict::Kept;
                 }
             }
-            if !self.store.seize(node, false) {
-                return Verdict::Held;
+            if !self.may_evict(node) {
+                return Verdict::Locked;
             }
             if let Some(freed) = self.evict_found(found) {
                 return Verdict::Evicted(freed);
@@ -130,8 +281,11 @@ impl<K, V> Turn<'_, '_, K, V> {
         }
     }
 
-    #[inline(always)]
-    fn evict_found(&mut self, found: Found<'_, K, V>) -> Option<u64> {
+    fn may_evict(&self, node: NodeRef<'_>) -> bool {
+        self.store.removal_hooks.as_ref().is_none_or(|hooks| (hooks.try_evict)(node))
+    }
+
+    fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {
         let is_expired = found.node().expires_by(self.now);
         let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
         let weight = found.node().weight();
@@ -147,8 +301,8 @@ impl<K, V> Turn<'_, '_, K, V> {
     ) -> Option<(Queue, Ticket)> {
         let mut queue = preferred;
         let ticket = loop {
-            if self.shard.rings.is_time_to_look(queue) {
-                self.look_next_door(queue);
+            if self.shard.rings.is_rebalance_due(queue) {
+                self.rebalance(queue);
             }
             match self.shard.rings.pop(queue) {
                 Some(ticket) => break ticket,
@@ -157,7 +311,7 @@ impl<K, V> Turn<'_, '_, K, V> {
             }
         };
         if let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD]) {
-            self.view.prefetch_bucket(far);
+            self.view.prefetch_bucket_for_write(far);
             history.inspect(|history| history.prefetch(far));
             self.view.prefetch_node(near);
         }
@@ -167,18 +321,19 @@ impl<K, V> Turn<'_, '_, K, V> {
     /// Takes tickets from the next shard in turn if they are much older than ours, so that entries
     /// leave in about the order that one ring would give. If we have none, any shard will do.
     #[inline(never)]
-    fn look_next_door(&mut self, queue: Queue) {
-        let (shards, steering) = (&self.store.shards, &self.store.steering);
-        let (opened, batch) = (shards.opened(), Steering::batch_for(self.store.budget.rough_len()));
+    fn rebalance(&mut self, queue: Queue) {
+        let (shards, adaptive) = (&self.store.shards, &self.store.adaptive);
+        let (opened, batch) =
+            (shards.opened(), AdaptiveState::batch_for(self.store.budget.rough_len()));
         for _ in 0..opened {
             let other = shards.get(self.shard.rings.neighbour(queue) % opened);
             let is_ours = other.number == self.shard.shard.number;
             if !is_ours
-                && self.shard.rings.is_behind(steering, queue, &other.gauges.fronts)
+                && self.shard.rings.is_behind(adaptive, queue, &other.gauges.rings)
                 && let Some(mut other) = other.visit_soon()
             {
                 self.shard.rings.take_oldest(&mut other.rings, queue, batch);
-                other.publish(steering);
+                other.publish(adaptive);
                 if !self.shard.rings.is_empty(queue) {
                     return;
                 }
@@ -195,10 +350,10 @@ impl<K, V> Turn<'_, '_, K, V> {
     #[cold]
     #[inline(never)]
     fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<u64> {
-        let hand = &self.store.upkeep.hand;
+        let hand = &self.store.maintenance.hand;
         let start = Cursor::at(KeyHash(hand.load(Relaxed) as u32));
         let mut patience = INDEX_PATIENCE;
-        // From the hand to the end, then a whole lap, and one more for what those two reprieved.
+        // From the hand to the end, then a whole lap, and one more for what those two passed over.
         for (lap, mut cursor) in
             [start, Cursor::default(), Cursor::default()].into_iter().enumerate()
         {
@@ -212,7 +367,7 @@ impl<K, V> Turn<'_, '_, K, V> {
                         let node = found.node();
                         let is_expired = node.expires_by(self.now);
                         if Some(node.ticket()) == own
-                            || node.flight().is_some()
+                            || node.is_placeholder()
                             || (found.mark().is_pinned() && !is_expired)
                         {
                             break;
@@ -222,7 +377,7 @@ impl<K, V> Turn<'_, '_, K, V> {
                             node.set_uses(node.uses().saturating_sub(1));
                             break;
                         }
-                        if !self.store.seize(node, false) {
+                        if !self.may_evict(node) {
                             break;
                         }
                         if let Some(freed) = self.evict_found(found) {
@@ -242,19 +397,16 @@ impl<K, V> Turn<'_, '_, K, V> {
 /// What became of a ticket.
 enum Verdict {
     /// It was stale, or its entry is pinned.
-    Void,
-    Reprieved,
+    Skipped,
+    Kept,
     /// It is a map's entry, and someone has its lock.
-    Held,
+    Locked,
     Evicted(u64),
 }
 
 /// The entry that `ticket` queues, unless the ticket is stale.
 #[inline(always)]
-pub(super) fn holder_of<'p, K, V>(
-    view: &'p View<'_, K, V>,
-    ticket: Ticket,
-) -> Option<Found<'p, K, V>> {
+pub(super) fn holder_of<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
     view.search(ticket.hash, |found| {
         found.node().stamp() == ticket.stamp && found.mark() != Mark::Parked
     })

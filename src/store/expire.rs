@@ -1,82 +1,146 @@
-//! Removing entries whose timers have come due.
+//! Setting entries' timers, and acting on those that come due: expiry, and the queue for refresh.
 
-use super::outbox::Outbox;
-use super::sweep::Manner;
-use super::{Found, Store, Turn, View};
-use crate::expiry::{Deadline, Moment, Timer};
-use crate::reclaim::Scope;
+use std::collections::BTreeSet;
 
+use super::RawStore;
+use super::pending::PendingWork;
+use super::writer::ShardWriter;
+use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
+use crate::hash::KeyHash;
+use crate::index::{Found, View};
+use crate::node::{NodeRef, RefreshState};
 use crate::outcome::RemovalCause;
-use crate::shard::Shard;
+use crate::reclaim::Scope;
+use crate::shard::{IfBusy, Shard};
 
-/// How many steps of a wheel are taken in one turn.
-const STEPS_PER_TURN: usize = 256;
+/// How many steps of a wheel are taken under one claim.
+const STEPS_PER_CLAIM: usize = 256;
 /// How far ahead of the wheel a timer's bucket, and then its node, are loaded.
-const BUCKET_LEAD: usize = 12;
-const NODE_LEAD: usize = 6;
+pub(super) const BUCKET_LEAD: usize = 12;
+pub(super) const NODE_LEAD: usize = 6;
 
 /// What a pass over one shard's wheel came to.
-pub(super) struct Expired {
-    pub(super) entries: usize,
-    /// A turn may only move timers or drop stale ones, and so expire nothing.
-    pub(super) turns: usize,
-    /// False if the shard was busy, or the turns ran out.
+pub(super) struct ExpiryPass {
+    entries: usize,
+    /// A claim may only move timers or drop stale ones, and so expire nothing.
+    pub(super) claims: usize,
+    /// False if the shard was busy, or the claims ran out.
     pub(super) is_complete: bool,
 }
 
-impl<K, V> Store<K, V> {
+impl RawStore {
+    /// Gives an entry a new time to live, counted from now. Returns false if the entry has changed.
+    pub(crate) fn try_set_ttl<'s>(
+        &self,
+        view: &View<'s>,
+        pending: &mut PendingWork<'s>,
+        found: Found<'_>,
+        span: Span,
+    ) -> bool {
+        if span == Span(0) {
+            // An exchange of the slot, so that it cannot succeed beside a removal or overwrite.
+            return self.remove_found(view, pending, found, RemovalCause::Expired);
+        }
+        let now = if span == Span::FOREVER { self.now_if_timed() } else { self.now_for_deadline() };
+        let (node, expires_at) = (found.node(), now.plus(span));
+        ShardWriter::new(view, pending, now).replace_timer(node.hash(), |id| {
+            match node.deadlines() {
+                Some(deadlines) => {
+                    deadlines.refresh.inspect(|refresh| refresh.set_own_ttl(span));
+                    deadlines.reset(expires_at, id)
+                }
+                None if expires_at == Deadline::NEVER => Some(expires_at),
+                None => view.add_deadline(found, (expires_at, id)).then_some(expires_at),
+            }
+        })
+    }
+
     pub(crate) fn remove_expired(&self) -> usize {
         let now = self.now_if_timed();
         let (mut entries, mut is_complete) = (0, true);
         for shard in self.shards.iter().filter(|shard| shard.gauges.has_timers_due(now)) {
-            let expired = self.expire_shard(shard, now, Manner::Passing, usize::MAX);
-            entries += expired.entries;
-            is_complete &= expired.is_complete;
+            let pass = self.expire_shard(shard, now, IfBusy::Skip, usize::MAX);
+            entries += pass.entries;
+            is_complete &= pass.is_complete;
         }
         if !is_complete {
             // Some timers are out of reach, but their entries are not.
             entries += self.remove_where(
                 Scope::Metadata,
                 RemovalCause::Expired,
-                |_, a, b| a.stamp() == b.stamp(),
-                |_, node| node.flight().is_none() && self.has_expired(node),
+                &|_, a, b| a.stamp() == b.stamp(),
+                &mut |_, node| !node.is_placeholder() && self.has_expired(node),
             );
         }
         entries
     }
 
-    /// Removes what has expired by `now` among one shard's timers, in at most `turns` turns.
+    /// Removes what has expired by `now` among one shard's timers, in at most `claims` claims.
     pub(super) fn expire_shard(
         &self,
-        shard: &Shard<K, V>,
+        shard: &Shard,
         now: Moment,
-        manner: Manner,
-        turns: usize,
-    ) -> Expired {
-        let mut expired = Expired { entries: 0, turns: 0, is_complete: false };
-        while expired.turns < turns {
-            let mut outbox = Outbox::new(self);
-            let Some(shard) = manner.visit(shard) else { break };
+        if_busy: IfBusy,
+        claims: usize,
+    ) -> ExpiryPass {
+        let mut pass = ExpiryPass { entries: 0, claims: 0, is_complete: false };
+        while pass.claims < claims {
+            let mut pending = PendingWork::new(self);
+            let Some(shard) = if_busy.visit(shard) else { break };
             if !shard.wheel.next_due().has_passed(now) {
-                return Expired { is_complete: true, ..expired };
+                return ExpiryPass { is_complete: true, ..pass };
             }
             let view = self.view(Scope::Metadata);
-            expired.turns += 1;
-            expired.entries += Turn { store: self, view: &view, shard, outbox: &mut outbox, now }
-                .expire_due(STEPS_PER_TURN);
+            pass.claims += 1;
+            pass.entries +=
+                ShardWriter { store: self, view: &view, shard, pending: &mut pending, now }
+                    .expire_due(STEPS_PER_CLAIM);
         }
-        expired
+        pass
+    }
+
+    /// Queues an entry that has come due for refresh other than by its timer.
+    #[cold]
+    pub(crate) fn queue_refresh(&self, hash: KeyHash) {
+        self.with_writer(|writer, _, _| writer.queue_refresh(hash));
+    }
+
+    /// Takes a hash that is queued for refresh, from the first shard that has one, starting at `from`.
+    pub(crate) fn next_refresh(&self, from: usize) -> Option<KeyHash> {
+        let opened = self.shards.opened();
+        let mut shards = (0..opened).map(|step| self.shards.get(from.wrapping_add(step) % opened));
+        shards.find_map(|shard| IfBusy::Wait.visit(shard)?.refreshes.pop_front())
     }
 }
 
-impl<K, V> Turn<'_, '_, K, V> {
-    #[inline(always)]
+impl ShardWriter<'_, '_> {
+    #[inline]
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);
             self.shard.show_next_due();
-            self.outbox.call_sweeper_by(&self.shard, timer.due);
+            self.pending.request_sweep_by(&self.shard, timer.due);
         }
+    }
+
+    /// Gives an entry a new timer. `name_timer` writes its number to the entry, and says when it is due
+    /// or that the entry has changed. Returns whether it had not.
+    pub(crate) fn replace_timer(
+        &mut self,
+        hash: KeyHash,
+        name_timer: impl FnOnce(TimerId) -> Option<Deadline>,
+    ) -> bool {
+        let (_, id) = self.shard.next_serial();
+        let Some(due) = name_timer(id) else { return false };
+        self.schedule(Timer { due, hash, id });
+        self.pending.note_retired(&mut self.shard);
+        self.pending.note_write();
+        true
+    }
+
+    #[inline(always)]
+    pub(super) fn has_timers_due(&self) -> bool {
+        self.shard.wheel.next_due().has_passed(self.now)
     }
 
     /// Takes up to `steps` steps of this shard's wheel, and returns how many entries expired.
@@ -84,12 +148,14 @@ impl<K, V> Turn<'_, '_, K, V> {
     pub(super) fn expire_due(&mut self, steps: usize) -> usize {
         let mut expired = 0;
         for _ in 0..steps {
-            let wheel = &mut self.shard.wheel;
-            if !wheel.next_due().has_passed(self.now) {
+            if !self.has_timers_due() {
                 break;
             }
-            wheel.upcoming(BUCKET_LEAD, self.now).inspect(|hash| self.view.prefetch_bucket(*hash));
-            wheel.upcoming(NODE_LEAD, self.now).inspect(|hash| self.view.prefetch_node(*hash));
+            let (wheel, view) = (&mut self.shard.wheel, self.view);
+            wheel
+                .upcoming(BUCKET_LEAD, self.now)
+                .inspect(|hash| view.prefetch_bucket_for_write(*hash));
+            wheel.upcoming(NODE_LEAD, self.now).inspect(|hash| view.prefetch_node(*hash));
             if let Some(timer) = wheel.step(self.now) {
                 expired += usize::from(self.fire(timer));
             }
@@ -101,14 +167,16 @@ impl<K, V> Turn<'_, '_, K, V> {
     /// Removes a timer's entry. If it is alive, queues it for refresh if due, and sets the timer again.
     fn fire(&mut self, timer: Timer) -> bool {
         while let Some(found) = owner_of(self.view, timer) {
-            if let Some(life) = found.node().life().filter(|life| !life.ends_by(self.now)) {
-                if life.renewal.is_some_and(|renewal| renewal.comes_due_by(self.now)) {
+            let (node, now) = (found.node(), self.now);
+            if let Some(deadlines) = node.deadlines().filter(|deadlines| !deadlines.ends_by(now)) {
+                if deadlines.refresh.is_some_and(|refresh| refresh.comes_due_by(now)) {
                     self.queue_refresh(timer.hash);
                 }
-                self.schedule(Timer { due: life.next_event(), ..timer });
+                self.schedule(Timer { due: deadlines.next_event(), ..timer });
                 break;
             }
-            if !self.store.seize_if_expired(found.node(), self.now) {
+            if self.store.removal_hooks.as_ref().is_some_and(|hooks| !(hooks.try_expire)(node, now))
+            {
                 break;
             }
             if self.remove(found, RemovalCause::Expired) {
@@ -117,14 +185,25 @@ impl<K, V> Turn<'_, '_, K, V> {
         }
         false
     }
+
+    fn queue_refresh(&mut self, hash: KeyHash) {
+        let queue = &mut self.shard.refreshes;
+        // While the workers are stuck, entries leave and others come due. Forget those that left.
+        if queue.len() > 2 * self.store.budget.len() + 64 {
+            let mut seen = BTreeSet::new();
+            let is_due = |node: NodeRef<'_>| node.refresh_state().is_some_and(RefreshState::is_due);
+            queue.retain(|hash| self.view.find(*hash, is_due).is_some() && seen.insert(*hash));
+        }
+        queue.push_back(hash);
+        self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
+    }
 }
 
 /// The entry that `timer` is for, unless the timer is stale.
-pub(super) fn owner_of<'p, K, V>(
-    view: &'p View<'_, K, V>,
-    timer: Timer,
-) -> Option<Found<'p, K, V>> {
+#[inline]
+pub(super) fn owner_of<'p>(view: &'p View<'_>, timer: Timer) -> Option<Found<'p>> {
     view.find(timer.hash, |node| {
-        node.life().is_some_and(|life| life.timer() == timer.id) && node.flight().is_none()
+        node.deadlines().is_some_and(|deadlines| deadlines.timer() == timer.id)
+            && !node.is_placeholder()
     })
 }

@@ -3,101 +3,224 @@
 //! A write goes through three stages:
 //!
 //! 1. Under a guard, it searches. This is where the user's `Eq`, closures and clock run.
-//! 2. In a [`Turn`] on a shard, it changes the index, the budget, the rings and the wheel. No user
-//!    code runs, so a turn cannot block, panic or call back in.
-//! 3. With no guard and no shard, its [`Outbox`](outbox::Outbox) tells the listener what left,
-//!    retires those nodes, and drops values that no reader can hold.
+//! 2. As a [`ShardWriter`](writer::ShardWriter), it changes the index, the budget, the rings and the
+//!    wheel. No user code runs, so this stage cannot block, panic or call back in.
+//! 3. With no guard and no shard, its [`PendingWork`](pending::PendingWork) tells the listener what
+//!    left, and drops values that no reader can hold.
 //!
 //! Whoever's exchange unlinks a node owns it, and so reports it exactly once.
+//!
+//! Only the first stage needs the types of the key and value. [`Store`] has that, and derefs to a
+//! [`RawStore`] for the rest, which is compiled once. Every node in a `Store<K, V>` but a placeholder
+//! holds a `K` and a `V`, and no node or view of one store is ever given to another.
 
-mod amend;
-mod budget;
-mod chores;
+#![allow(unsafe_code)]
+
 mod evict;
 mod expire;
-mod launch;
-mod load;
-mod offer;
-mod outbox;
-mod put;
-mod read;
-mod refresh;
-mod release;
+mod maintain;
+pub(crate) mod pending;
+pub(crate) mod read;
 mod remove;
-#[cfg(feature = "serde")]
-mod save;
-mod settle;
-mod shrink;
-mod survey;
-mod sweep;
-mod tenancy;
-mod turn;
 mod write;
+pub(crate) mod writer;
 
-use std::sync::Arc;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use budget::Budget;
-pub(crate) use launch::{BackgroundThreads, Settings};
-pub(crate) use load::{Begun, Lead};
-pub(crate) use offer::{Expiry, Offer, Weigher};
-pub(crate) use outbox::Listener;
-use outbox::PendingCallbacks;
-pub(crate) use read::Access;
-pub(crate) use refresh::{Crew, Plan, Worker};
-#[cfg(feature = "serde")]
-pub(crate) use save::Standing;
-pub(crate) use survey::{End, Walk};
-pub(crate) use tenancy::{Account, Tenancy};
-use turn::Turn;
-pub(crate) use write::Change;
+use crossbeam_utils::CachePadded;
 
+use crate::budget::Budget;
 use crate::callback::Callbacks;
-use crate::expiry::{Moment, Span, TimeSource};
-use crate::index::{self, Index};
-use crate::node::Node;
-use crate::policy::Steering;
+use crate::expiry::{ClockWaker, Moment, Span, TimeSource};
+use crate::index::{Index, View};
+use crate::memory::OnceBox;
+use crate::node::{NodeRef, NodeType, Unlinked};
+use crate::outcome::RemovalCause;
+use crate::policy::{AdaptiveState, Policy};
 use crate::reclaim::Scope;
+use crate::shard::{Departures, Shards};
+use crate::stats::Counter;
+use crate::sweeper::{Registration, SweepSignal, Sweeper};
+use crate::sync::{self, AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 
-use crate::shard::Shards;
-use crate::stats::{Counters, Event};
-use crate::sweeper::SweepSignal;
-use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, Striped, advisory};
+type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
+type Expiry<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
+type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>;
 
-pub(crate) type View<'s, K, V> = index::View<'s, Node<K, V>>;
-pub(crate) type LastingView<'s, K, V> = index::LastingView<'s, Node<K, V>>;
-pub(crate) type Sight<'p, K, V> = index::Sight<'p, Node<K, V>>;
-pub(crate) type Found<'p, K, V> = index::Found<'p, Node<K, V>>;
+/// When entries come due for refresh, and whom a sweep tells how many are waiting.
+pub(crate) struct RefreshHook {
+    pub(crate) after: Span,
+    pub(crate) min_hits: u64,
+    pub(crate) on_sweep: Box<dyn Fn(usize) + Send + Sync>,
+}
+
+/// Lets a map keep an entry that is locked. Each function returns whether the entry may be removed.
+pub(crate) struct RemovalHooks {
+    pub(crate) try_evict: fn(NodeRef<'_>) -> bool,
+    pub(crate) try_expire: fn(NodeRef<'_>, Moment) -> bool,
+}
+
+/// What a store is built from.
+pub(crate) struct Settings<K, V> {
+    pub(crate) raw: RawSettings,
+    pub(crate) weigher: Option<Weigher<K, V>>,
+    pub(crate) expiry: Option<Expiry<K, V>>,
+    pub(crate) listener: Option<Listener<K, V>>,
+}
+
+impl<K, V> From<RawSettings> for Settings<K, V> {
+    fn from(raw: RawSettings) -> Self {
+        Self { raw, weigher: None, expiry: None, listener: None }
+    }
+}
+
+pub(crate) struct RawSettings {
+    pub(crate) capacity: Option<u64>,
+    /// Whether entries are expected to weigh more than 1.
+    pub(crate) is_weighted: bool,
+    pub(crate) initial_entries: usize,
+    pub(crate) shards: usize,
+    pub(crate) policy: Policy,
+    pub(crate) time: TimeSource,
+    pub(crate) time_to_live: Span,
+    pub(crate) time_to_idle: Span,
+    pub(crate) refresh: Option<RefreshHook>,
+    pub(crate) name: Option<String>,
+    pub(crate) record_stats: bool,
+    /// Whether nodes have nothing left to drop by the time they are retired, as in a map.
+    pub(crate) retires_empty_nodes: bool,
+    pub(crate) removal_hooks: Option<RemovalHooks>,
+}
+
+impl Default for RawSettings {
+    fn default() -> Self {
+        Self {
+            capacity: None,
+            is_weighted: false,
+            initial_entries: 0,
+            shards: 2 * sync::parallelism(),
+            policy: Policy::default(),
+            time: TimeSource::default(),
+            time_to_live: Span::FOREVER,
+            time_to_idle: Span::FOREVER,
+            refresh: None,
+            name: None,
+            record_stats: false,
+            retires_empty_nodes: false,
+            removal_hooks: None,
+        }
+    }
+}
 
 pub(crate) struct Store<K, V> {
-    index: Index<Node<K, V>>,
-    counters: Option<Counters>,
+    raw: RawStore,
+    weigher: Option<Weigher<K, V>>,
+    expiry: Option<Expiry<K, V>>,
+    /// Threads share the entries and drop each other's, as with an `Arc`. The closures above make the
+    /// types invariant, which they must be since entries go in through a shared reference.
+    owns: PhantomData<Arc<(K, V)>>,
+}
+
+impl<K, V> Deref for Store<K, V> {
+    type Target = RawStore;
+
+    #[inline(always)]
+    fn deref(&self) -> &RawStore {
+        &self.raw
+    }
+}
+
+/// A store's sweeper. Dropping this makes it let go of the store.
+pub(crate) struct SweeperHandle {
+    _registration: Registration,
+    /// What the clock's waker points to.
+    _on_clock_jump: Arc<dyn Fn() + Send + Sync>,
+}
+
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
+    pub(crate) fn launch(
+        mut settings: Settings<K, V>,
+        sweeper: Sweeper,
+    ) -> (Arc<Self>, SweeperHandle) {
+        let listener = settings.listener.take().map(|listener| -> RawListener {
+            Box::new(move |node, cause| {
+                // SAFETY: the node is this store's, and its holder has not retired it yet.
+                let entry = unsafe { node.node().entry() };
+                listener(entry.key(), entry.value(), cause);
+            })
+        });
+        let (store, registration) =
+            sweeper.register(|signal| Self::new(settings, listener, signal));
+        let handle = store.attach(Arc::downgrade(&store) as _, registration);
+        (store, handle)
+    }
+}
+
+impl<K, V> Store<K, V> {
+    /// Makes a store with no listener, which no other thread of ours touches.
+    pub(crate) fn without_sweeper(settings: RawSettings) -> Self {
+        Self::new(settings.into(), None, Arc::new(SweepSignal::manual()))
+    }
+
+    fn new(
+        settings: Settings<K, V>,
+        listener: Option<RawListener>,
+        signal: Arc<SweepSignal>,
+    ) -> Self {
+        let Settings { mut raw, weigher, expiry, .. } = settings;
+        raw.is_weighted |= weigher.is_some();
+        let raw = RawStore::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
+        Self { raw, weigher, expiry, owns: PhantomData }
+    }
+
+    pub(crate) fn has_weigher(&self) -> bool {
+        self.weigher.is_some()
+    }
+
+    /// Whether anything gives a time to live to values that have none of their own.
+    #[cfg(feature = "serde")]
+    pub(crate) fn has_ttl_rule(&self) -> bool {
+        self.expiry.is_some() || self.time_to_live() != Span::FOREVER
+    }
+}
+
+/// A store, with its types erased.
+type WeakStore = Weak<dyn Deref<Target = RawStore> + Send + Sync>;
+
+pub(crate) struct RawStore {
+    index: Index,
     time: TimeSource,
     time_to_live: AtomicU64,
     time_to_idle: Span,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
-    timed: AtomicBool,
-    weigher: Option<Weigher<K, V>>,
-    expiry: Option<Expiry<K, V>>,
-    listener: Option<Listener<K, V>>,
-    callbacks: Callbacks<PendingCallbacks<K, V>>,
-    refresh: Option<Arc<Crew<K, V>>>,
+    is_timed: AtomicBool,
+    /// Whether retired nodes can have anything to drop.
+    drops_values: bool,
+    records_stats: bool,
+    #[cfg(feature = "metrics")]
+    reporter: Option<Box<crate::stats::Reporter>>,
+    listener: Option<RawListener>,
+    callbacks: Callbacks<Box<Departures>>,
+    refresh: Option<RefreshHook>,
+    removal_hooks: Option<RemovalHooks>,
     name: Option<String>,
-    is_map: bool,
-    tenancy: Option<Tenancy<K, V>>,
     /// How many shards have values that readers held up. It stays zero if there is a sweeper.
     backlogged_shards: advisory::AtomicI64,
-    /// How many nodes are in the index but not in the budget: placeholders, and some of a map's.
-    uncharged: Striped<advisory::AtomicI64>,
     signal: Arc<SweepSignal>,
+    this: OnceBox<WeakStore>,
     budget: Budget,
-    steering: Steering,
-    shards: Shards<K, V>,
-    upkeep: crossbeam_utils::CachePadded<Upkeep>,
+    adaptive: AdaptiveState,
+    shards: Shards,
+    maintenance: CachePadded<MaintenanceState>,
 }
 
 /// State that only rare paths write.
 #[derive(Default)]
-struct Upkeep {
+struct MaintenanceState {
     /// Held for a whole sweep, so that `run_pending_tasks` can wait for one that is under way.
     sweeping: Mutex<()>,
     /// The shards on which the compaction of tickets and of timers goes on.
@@ -106,91 +229,106 @@ struct Upkeep {
     hand: advisory::AtomicU64,
 }
 
-impl<K, V> Store<K, V> {
-    fn new(settings: Settings<K, V>, signal: Arc<SweepSignal>) -> Self {
-        let most_entries =
-            settings.capacity.map_or(usize::MAX, |most| most.try_into().unwrap_or(usize::MAX));
+impl RawStore {
+    fn new(
+        ty: &'static NodeType,
+        settings: RawSettings,
+        has_expiry: bool,
+        listener: Option<RawListener>,
+        signal: Arc<SweepSignal>,
+    ) -> Self {
+        let RawSettings { capacity, time_to_live, time_to_idle, refresh, name, .. } = settings;
+        let most_entries = capacity.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX);
+        let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
         Self {
-            index: Index::new(settings.initial_entries.min(most_entries)),
-            counters: settings
-                .record_stats
-                .then(|| Counters::new(settings.name.as_deref(), &signal)),
+            index: Index::new(ty, settings.initial_entries.min(most_entries)),
             time: settings.time,
-            time_to_live: AtomicU64::new(settings.time_to_live.0),
-            time_to_idle: settings.time_to_idle,
-            timed: AtomicBool::new(
-                settings.time_to_live != Span::FOREVER
-                    || settings.time_to_idle != Span::FOREVER
-                    || settings.expiry.is_some()
-                    || settings.refresh.is_some(),
-            ),
-            listener: settings.listener,
+            time_to_live: AtomicU64::new(time_to_live.0),
+            time_to_idle,
+            is_timed: AtomicBool::new(has_default_deadline || has_expiry || refresh.is_some()),
+            drops_values: ty.destructors() > 0 && !settings.retires_empty_nodes,
+            records_stats: settings.record_stats,
+            #[cfg(feature = "metrics")]
+            reporter: (name.as_deref().filter(|_| settings.record_stats))
+                .map(|name| Box::new(crate::stats::Reporter::new(name, Arc::clone(&signal)))),
+            listener,
             callbacks: Callbacks::default(),
+            refresh,
+            removal_hooks: settings.removal_hooks,
+            name,
             backlogged_shards: 0.into(),
-            is_map: settings.is_map,
             signal,
-            budget: Budget::new(
-                settings.capacity,
-                settings.is_weighed_outside || settings.weigher.is_some(),
-            ),
-            weigher: settings.weigher,
-            expiry: settings.expiry,
-            refresh: settings.refresh,
-            name: settings.name,
-            tenancy: settings.tenancy,
-            uncharged: Striped::new(16),
-            steering: Steering::new(settings.policy),
-            shards: Shards::new(settings.shards),
-            upkeep: Default::default(),
+            this: OnceBox::default(),
+            budget: Budget::new(capacity, settings.is_weighted),
+            adaptive: AdaptiveState::new(settings.policy),
+            shards: Shards::new(ty, settings.shards),
+            maintenance: Default::default(),
         }
     }
 
+    fn attach(&self, this: WeakStore, registration: Registration) -> SweeperHandle {
+        self.this.get_or_init(|| this);
+        let signal = Arc::clone(&self.signal);
+        let on_clock_jump: Arc<dyn Fn() + Send + Sync> = Arc::new(move || _ = signal.request());
+        if let TimeSource::Custom(clock) = &self.time {
+            clock.subscribe(ClockWaker::new(&on_clock_jump));
+        }
+        SweeperHandle { _registration: registration, _on_clock_jump: on_clock_jump }
+    }
+
     #[inline(always)]
-    pub(crate) fn view(&self, scope: Scope) -> View<'_, K, V> {
+    pub(crate) fn index(&self) -> &Index {
+        &self.index
+    }
+
+    #[inline(always)]
+    pub(crate) fn view(&self, scope: Scope) -> View<'_> {
         self.index.view(scope)
     }
 
-    #[inline(always)]
-    pub(crate) fn try_view(&self, scope: Scope) -> Option<View<'_, K, V>> {
-        self.index.try_view(scope)
+    #[inline]
+    pub(crate) fn budget(&self) -> &Budget {
+        &self.budget
     }
 
     #[inline]
-    pub(crate) fn lasting_view(&self) -> LastingView<'_, K, V> {
-        self.index.lasting_view()
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.budget.len()
-    }
-
-    /// All that the table must hold.
-    pub(crate) fn nodes(&self) -> usize {
-        self.len()
-            + self.uncharged.iter().map(|nodes| nodes.load(Relaxed)).sum::<i64>().max(0) as usize
+    pub(crate) fn time(&self) -> &TimeSource {
+        &self.time
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
         self.name.as_deref()
     }
 
-    #[inline(always)]
-    fn count(&self, event: Event) {
-        if let Some(counters) = &self.counters {
-            counters.add(event, 1);
-        }
-    }
-
-    pub(crate) fn weight(&self) -> u64 {
-        self.budget.weight()
-    }
-
-    pub(crate) fn capacity(&self) -> Option<u64> {
-        self.budget.capacity()
-    }
-
     pub(crate) fn shard_count(&self) -> usize {
         self.shards.configured()
+    }
+
+    /// All that the table must hold: the entries, and the nodes that are not in the budget.
+    fn node_count(&self) -> usize {
+        let uncharged = self.index.domain().sum(Counter::Uncharged as usize) as i64;
+        self.budget.len() + uncharged.max(0) as usize
+    }
+
+    #[inline]
+    pub(crate) fn records_stats(&self) -> bool {
+        self.records_stats
+    }
+
+    /// Counts whether or not statistics are recorded, since that costs no more than asking.
+    #[inline(always)]
+    pub(crate) fn count(&self, view: &View<'_>, counter: Counter, amount: u64) {
+        view.guard().count(counter as usize, amount);
+        self.note_change();
+    }
+
+    /// Has the metrics reported again, if this cache has any.
+    #[inline(always)]
+    fn note_change(&self) {
+        #[cfg(feature = "metrics")]
+        if let Some(reporter) = &self.reporter {
+            reporter.note_change();
+        }
     }
 
     #[inline]
@@ -198,31 +336,34 @@ impl<K, V> Store<K, V> {
         Span(self.time_to_live.load(Relaxed))
     }
 
+    pub(crate) fn has_time_to_idle(&self) -> bool {
+        self.time_to_idle != Span::FOREVER
+    }
+
     pub(crate) fn set_time_to_live(&self, span: Span) {
-        self.timed.fetch_or(span != Span::FOREVER, Relaxed);
+        self.is_timed.fetch_or(span != Span::FOREVER, Relaxed);
         self.time_to_live.store(span.0, Relaxed);
     }
 
-    /// The time, for judging entries that a turn comes across. It is not read if none has a deadline.
-    #[inline(always)]
-    fn now_if_timed(&self) -> Moment {
-        if self.timed.load(Relaxed) { self.time.now() } else { Moment::START }
+    /// The time, for judging entries that a writer comes across. It is not read if none has a deadline.
+    pub(crate) fn now_if_timed(&self) -> Moment {
+        if self.is_timed.load(Relaxed) { self.time.now() } else { Moment::START }
     }
 
     /// The time, for giving an entry a deadline.
     #[inline]
     fn now_for_deadline(&self) -> Moment {
-        if !self.timed.load(Relaxed) {
-            self.timed.store(true, Relaxed);
+        if !self.is_timed.load(Relaxed) {
+            self.is_timed.store(true, Relaxed);
         }
         self.time.now()
     }
 }
 
-impl<K, V> Drop for Store<K, V> {
+impl Drop for RawStore {
     fn drop(&mut self) {
         #[cfg(feature = "metrics")]
-        self.report_last_metrics();
+        self.report_metrics(|| (self.counted_stats(), 0, 0));
         for shard in self.shards.iter() {
             let mut shard = shard.visit().expect("a claim borrows the store");
             shard.garbage.clear(self.index.domain_mut());

@@ -1,18 +1,18 @@
 //! Finding an entry, and deciding whether it is still alive.
 //!
-//! A thread that sees an entry expired marks its slot as lapsed before it acts on that. The mark
+//! A thread that sees an entry expired marks its slot as expired before it acts on that. The mark
 //! proves that the entry was still current, and fails any write that took it for alive.
 
 use std::time::Duration;
 
-use super::budget::Repin;
-use super::{Found, Sight, Store, View};
+use super::{RawStore, Store};
+use crate::budget::PinChange;
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
-use crate::index::{Mark, Vacancy};
-use crate::node::{EntryHandle, EntryRef, Life, NodeRef, Renewal};
-use crate::stats::Event;
-use crate::sync::Relaxed;
+use crate::index::{Cursor, FirstMatch, Found, Mark, Vacancy, View};
+use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, RefreshState, Shape};
+use crate::reclaim::Ending;
+use crate::stats::Counter;
 
 /// Whether a read counts: for eviction, the time to idle and the statistics.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,149 +21,221 @@ pub(crate) enum Access {
     Peek,
 }
 
-/// A live entry and its value, or a miss.
-pub(crate) type Reading<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
+/// A live entry and its value, or `None` for a miss.
+pub(crate) type Lookup<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
 
 /// What a key's place in the index held.
-pub(super) enum Spot<'p, K, V> {
-    Live(Found<'p, K, V>),
+pub(crate) enum EntryState<'p> {
+    Live(Found<'p>),
     /// An entry that has expired, or the placeholder of a load.
-    Lapsed(Found<'p, K, V>),
+    Expired(Found<'p>),
     Vacant(Vacancy<'p>),
 }
 
-impl<'p, K, V> Spot<'p, K, V> {
+impl<'p> EntryState<'p> {
     #[inline(always)]
-    pub(super) fn live(&self) -> Option<Found<'p, K, V>> {
+    pub(crate) fn live(&self) -> Option<Found<'p>> {
         if let Self::Live(found) = self { Some(*found) } else { None }
     }
 
     #[inline(always)]
-    pub(super) fn occupant(&self) -> Option<Found<'p, K, V>> {
-        if let Self::Live(found) | Self::Lapsed(found) = self { Some(*found) } else { None }
+    pub(crate) fn occupant(&self) -> Option<Found<'p>> {
+        if let Self::Live(found) | Self::Expired(found) = self { Some(*found) } else { None }
     }
 }
 
 impl<K, V> Store<K, V> {
-    /// Whether a read has no clock to look at and nothing to count.
+    /// The key and value of a node that was found through `view`. Panics unless they are in its scope.
     #[inline(always)]
-    pub(crate) fn is_bare(&self) -> bool {
-        self.counters.is_none() && !self.timed.load(Relaxed)
+    pub(crate) fn entry<'p>(&self, view: &'p View<'_>, node: NodeRef<'p>) -> EntryRef<'p, K, V> {
+        assert!(view.guard().protects(node.hash()), "the node is outside the guard's scope");
+        // SAFETY: the node is this store's, and the guard keeps its contents alive.
+        unsafe { node.entry() }
     }
 
-    /// Finds the live entry whose key `is_key` accepts.
+    /// Reads a key if the first node with its tag settles the matter, as it nearly always does.
+    /// Otherwise it returns `None`, and the caller goes on to [`Store::read_slow`]. The caller counts
+    /// the hit or miss.
+    #[inline(always)]
+    pub(crate) fn try_read<'p>(
+        &self,
+        view: &'p View<'_>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<Lookup<'p, K, V>> {
+        match view.first_match(hash) {
+            FirstMatch::Found(found) => {
+                let entry = self.entry(view, found.node());
+                let pair = entry.inline_pair()?;
+                (is_key(&pair.key) && self.touch_if_alive(*entry, access)).then_some(())?;
+                if access == Access::Use {
+                    entry.note_use();
+                }
+                Some(Some((entry, &pair.value)))
+            }
+            FirstMatch::Absent(_) => Some(None),
+            FirstMatch::Unknown => None,
+        }
+    }
+
+    #[cold]
+    #[inline]
+    pub(crate) fn read_slow<'p>(
+        &self,
+        view: &'p View<'_>,
+        hash: KeyHash,
+        access: Access,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Lookup<'p, K, V> {
+        let node =
+            self.raw.read(view, hash, access, &|node| is_key(self.entry(view, node).key()))?;
+        let entry = self.entry(view, node);
+        Some((entry, entry.value()))
+    }
+
+    /// Reads a key as a use, under a view that serves many reads.
     #[inline(always)]
     pub(crate) fn read<'p>(
         &self,
-        view: &'p View<'_, K, V>,
+        view: &'p View<'_>,
         hash: KeyHash,
         is_key: impl Fn(&K) -> bool + Copy,
-    ) -> Reading<'p, K, V> {
-        if self.is_bare()
-            && let Some(reading) = Self::read_bare(view, hash, Access::Use, is_key)
-        {
-            return reading;
-        }
-        self.read_out_of_line(view, hash, is_key)
+    ) -> Option<&'p V>
+    where
+        K: 'p,
+    {
+        let lookup = self.try_read(view, hash, Access::Use, is_key);
+        lookup.inspect(|lookup| self.count_read(view, lookup.is_some()));
+        Some(lookup.unwrap_or_else(|| self.read_slow(view, hash, Access::Use, is_key))?.1)
     }
 
-    #[inline(never)]
-    fn read_out_of_line<'p>(
-        &self,
-        view: &'p View<'_, K, V>,
-        hash: KeyHash,
-        is_key: impl Fn(&K) -> bool + Copy,
-    ) -> Reading<'p, K, V> {
-        self.read_first(view, hash, Access::Use, is_key)
-            .unwrap_or_else(|| self.search(view, hash, Access::Use, is_key))
-    }
-
-    /// Settles a read if that takes no call. It counts nothing, and reads no clock.
+    /// Finds a key's place, for a caller that means to change it.
     #[inline(always)]
-    pub(crate) fn read_bare<'p>(
-        view: &'p View<'_, K, V>,
+    pub(crate) fn locate<'p>(
+        &self,
+        view: &'p View<'_>,
         hash: KeyHash,
-        access: Access,
         is_key: impl Fn(&K) -> bool,
-    ) -> Option<Reading<'p, K, V>> {
-        let node = match view.look(hash) {
-            Sight::Likely(found) => view.try_entry(found.node())?,
-            Sight::Absent => return Some(None),
-            Sight::Unsure => return None,
-        };
-        let pair = node.pair_if_simple(|deadline| deadline == Deadline::NEVER)?;
-        is_key(&pair.key).then_some(())?;
-        if access == Access::Use {
-            node.note_use();
+    ) -> EntryState<'p> {
+        let is_key = |node| is_key(self.entry(view, node).key());
+        match view.first_match(hash) {
+            FirstMatch::Found(found) if is_key(found.node()) && !self.has_expired(found.node()) => {
+                EntryState::Live(found)
+            }
+            FirstMatch::Absent(vacancy) => EntryState::Vacant(vacancy),
+            _ => self.raw.locate(view, hash, &is_key),
         }
-        Some(Some((node, &pair.value)))
     }
 
-    /// Settles a read if the first node that it sees does.
-    #[inline(always)]
-    pub(crate) fn read_first<'p>(
-        &self,
-        view: &'p View<'_, K, V>,
-        hash: KeyHash,
-        access: Access,
-        is_key: impl Fn(&K) -> bool,
-    ) -> Option<Reading<'p, K, V>> {
-        let node = match view.look(hash) {
-            Sight::Likely(found) => view.try_entry(found.node())?,
-            Sight::Absent => return Some(self.miss(access)),
-            Sight::Unsure => return None,
-        };
-        let value = match node.pair_if_simple(|deadline| self.time.is_before(deadline)) {
-            Some(pair) => is_key(&pair.key).then_some(&pair.value)?,
-            None => (is_key(node.key()) && self.is_alive(*node, access)).then(|| node.value())?,
-        };
-        Some(self.hit(node, value, access))
+    /// Keeps an entry readable after the guard that it was found under has ended.
+    #[inline]
+    pub(crate) fn handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
+        // SAFETY: the entry is this store's, which the handle borrows.
+        unsafe { EntryHandle::try_new(entry) }.unwrap_or_else(|| self.shared_handle(entry))
     }
 
-    /// Settles any read.
-    #[inline(never)]
-    pub(crate) fn search<'p>(
+    #[cold]
+    fn shared_handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
+        // SAFETY: as in `handle`.
+        unsafe { self.shards.claim().shared_handles.handle(entry) }
+    }
+}
+
+impl<K: Eq, V> Store<K, V> {
+    /// The live entries from `cursor` to the end of its bucket, in hash order, each key once. The view's
+    /// scope is all keys.
+    pub(crate) fn scan_live<'p>(&self, view: &'p View<'_>, cursor: &mut Cursor) -> Vec<Found<'p>> {
+        let mut entries: Vec<Found<'p>> = Vec::new();
+        for found in view.scan(cursor) {
+            let (hash, key) = (found.node().hash(), self.entry(view, found.node()).key());
+            let is_same =
+                |node: NodeRef<'p>| node.hash() == hash && self.entry(view, node).key() == key;
+            let live = if self.has_expired(found.node()) {
+                // It may have been overwritten just before it expired.
+                self.raw.locate(view, hash, &is_same).live()
+            } else {
+                Some(found)
+            };
+            entries.extend(live.filter(|_| !entries.iter().any(|seen| is_same(seen.node()))));
+        }
+        entries.sort_unstable_by_key(|found| found.node().hash());
+        entries
+    }
+}
+
+impl RawStore {
+    fn read<'p>(
         &self,
-        view: &'p View<'_, K, V>,
+        view: &'p View<'_>,
         hash: KeyHash,
         access: Access,
-        is_key: impl Fn(&K) -> bool + Copy,
-    ) -> Reading<'p, K, V> {
-        let mut found = view.find(hash, |node| is_key(view.entry(node).key()));
-        if found.is_some_and(|found| {
-            found.node().life().is_some() && !self.is_alive(found.node(), access)
-        }) {
-            found = self.locate(view, hash, is_key).live();
+        is_key: &dyn Fn(NodeRef<'p>) -> bool,
+    ) -> Option<NodeRef<'p>> {
+        let mut node = view.find(hash, is_key).map(Found::node);
+        if node.is_some_and(|node| !self.touch_if_alive(node, access)) {
+            node = self.locate(view, hash, is_key).live().map(Found::node);
             // It has been found alive, and this counts the use.
-            found.map(|found| self.is_alive(found.node(), access));
+            node.map(|node| self.touch_if_alive(node, access));
         }
-        let entry = found.map(|found| view.entry(found.node()));
-        entry.map_or_else(|| self.miss(access), |entry| self.hit(entry, entry.value(), access))
+        if access == Access::Use {
+            node.map(NodeRef::note_use);
+            self.count_read(view, node.is_some());
+        }
+        node
+    }
+
+    fn locate<'p>(
+        &self,
+        view: &'p View<'_>,
+        hash: KeyHash,
+        is_key: &dyn Fn(NodeRef<'p>) -> bool,
+    ) -> EntryState<'p> {
+        loop {
+            match view.seek(hash, is_key) {
+                Err(vacancy) => return EntryState::Vacant(vacancy),
+                Ok(found) if !self.has_expired(found.node()) => return EntryState::Live(found),
+                Ok(found) if found.mark() == Mark::Expired => return EntryState::Expired(found),
+                Ok(found) => self.mark_expired(view, found),
+            }
+        }
+    }
+
+    /// Does nothing if the entry has changed since it was found.
+    #[cold]
+    fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
+        let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
+        self.budget.repin(change, || view.set_mark(found, Mark::Expired));
     }
 
     #[inline(always)]
-    fn hit<'p>(&self, node: EntryRef<'p, K, V>, value: &'p V, access: Access) -> Reading<'p, K, V> {
-        if access == Access::Use {
-            node.note_use();
-            self.count(Event::Hit);
-        }
-        Some((node, value))
+    fn count_read(&self, view: &View<'_>, is_hit: bool) {
+        self.count(view, if is_hit { Counter::Hits } else { Counter::Misses }, 1);
     }
 
+    /// Ends a call that read one key, and counts its hit or miss at no further cost.
     #[inline(always)]
-    fn miss<'p>(&self, access: Access) -> Reading<'p, K, V> {
+    pub(crate) fn end_read(&self, view: View<'_>, is_hit: bool, access: Access) {
         if access == Access::Use {
-            self.count(Event::Miss);
+            view.end(if is_hit { Ending::Hit } else { Ending::Miss });
+            self.note_change();
         }
-        None
     }
 
     /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
     /// a refresh.
+    #[inline(always)]
+    pub(crate) fn touch_if_alive(&self, node: NodeRef<'_>, access: Access) -> bool {
+        node.shape() == Shape::Plain || self.touch_timed(node, access)
+    }
+
     #[inline(never)]
-    pub(super) fn is_alive(&self, node: NodeRef<'_, K, V>, access: Access) -> bool {
-        let Some(life) = node.life() else { return true };
-        let deadline = life.deadline();
+    fn touch_timed(&self, node: NodeRef<'_>, access: Access) -> bool {
+        let Some(deadlines) = node.deadlines() else { return true };
+        if node.shape() == Shape::Timed {
+            return self.time.is_before(deadlines.deadline());
+        }
+        let deadline = deadlines.deadline();
         if deadline == Deadline::PASSED {
             return false;
         } else if deadline != Deadline::NEVER {
@@ -171,66 +243,64 @@ impl<K, V> Store<K, V> {
             if deadline.has_passed(now) {
                 return false;
             } else if access == Access::Use && self.time_to_idle != Span::FOREVER {
-                life.touch(now.plus(self.time_to_idle));
+                deadlines.touch(now.plus(self.time_to_idle));
             }
         }
-        if access == Access::Use && life.renewal.is_some_and(Renewal::count_read) {
+        if access == Access::Use && deadlines.refresh.is_some_and(RefreshState::count_read) {
             self.queue_refresh(node.hash());
         }
         true
     }
 
-    #[inline(always)]
-    pub(super) fn locate<'p>(
-        &self,
-        view: &'p View<'_, K, V>,
-        hash: KeyHash,
-        is_key: impl Fn(&K) -> bool,
-    ) -> Spot<'p, K, V> {
-        loop {
-            match view.seek(hash, |node| is_key(view.entry(node).key())) {
-                Err(vacancy) => return Spot::Vacant(vacancy),
-                Ok(found) if !self.has_expired(found.node()) => return Spot::Live(found),
-                Ok(found) if found.mark() == Mark::Lapsed => return Spot::Lapsed(found),
-                Ok(found) => self.lapse(view, found),
-            }
-        }
-    }
-
     /// Whether a deadline has passed. If so, that is final.
     #[inline(always)]
-    pub(super) fn has_expired(&self, node: NodeRef<'_, K, V>) -> bool {
-        node.life().is_some_and(|life| self.has_ended(life))
+    pub(crate) fn has_expired(&self, node: NodeRef<'_>) -> bool {
+        node.shape() != Shape::Plain && self.has_timed_out(node)
     }
 
     #[inline(never)]
-    fn has_ended(&self, life: Life<'_>) -> bool {
-        let deadline = life.deadline();
+    fn has_timed_out(&self, node: NodeRef<'_>) -> bool {
+        let deadline = node.deadlines().map_or(Deadline::NEVER, Deadlines::deadline);
         deadline == Deadline::PASSED
-            || (deadline != Deadline::NEVER && life.ends_by(self.time.now_against(deadline)))
-    }
-
-    /// Marks an expired entry as lapsed, unless it has changed since it was found.
-    #[cold]
-    pub(super) fn lapse(&self, view: &View<'_, K, V>, found: Found<'_, K, V>) {
-        let change = Repin::ending(found.mark(), found.node().weight());
-        self.budget.repin(change, || view.set_mark(found, Mark::Lapsed));
-    }
-
-    /// Keeps an entry readable after the guard that it was found under has ended.
-    #[inline]
-    pub(crate) fn handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
-        EntryHandle::try_new(entry, self.index.domain()).unwrap_or_else(|| self.share_handle(entry))
-    }
-
-    #[cold]
-    fn share_handle(&self, entry: EntryRef<'_, K, V>) -> EntryHandle<'_, K, V> {
-        self.shards.claim().shared_handles.handle(entry, self.index.domain())
+            || (deadline != Deadline::NEVER && node.expires_by(self.time.now_against(deadline)))
     }
 
     /// How long the entry has left, if it expires at all.
-    pub(crate) fn time_left(&self, node: NodeRef<'_, K, V>) -> Option<Duration> {
-        let deadline = node.life()?.deadline();
+    pub(crate) fn time_left(&self, node: NodeRef<'_>) -> Option<Duration> {
+        let deadline = node.deadlines()?.deadline();
         if deadline == Deadline::NEVER { None } else { deadline.left_at(self.time.now()) }
+    }
+}
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::Access;
+    use crate::hash::KeyHash;
+    use crate::node::Pair;
+    use crate::options::Options;
+    use crate::outcome::RemovalCause;
+    use crate::reclaim::Scope;
+    use crate::store::{RawSettings, Store};
+    use crate::sync::{model, spawn};
+
+    #[test]
+    fn a_reader_that_meets_another_key_with_its_tag_does_not_delay_or_touch_it() {
+        const STORED: KeyHash = KeyHash(0x107);
+        const SOUGHT: KeyHash = KeyHash(0x207);
+        model(3, || {
+            let store = Arc::new(Store::without_sweeper(RawSettings::default()));
+            let (theirs, value) = (Arc::clone(&store), Arc::new(()));
+            store.insert(STORED, Pair { key: 1, value: Arc::clone(&value) }, Options::new(), true);
+            let reader = spawn(move || {
+                let view = theirs.view(Scope::Key(SOUGHT));
+                let read = theirs.try_read(&view, SOUGHT, Access::Use, |key| *key == 2);
+                assert!(read.flatten().is_none());
+            });
+            store.remove(STORED, RemovalCause::Explicit, |_| true, |_| Some(()));
+            assert_eq!(Arc::strong_count(&value), 1);
+            reader.join().unwrap();
+        });
     }
 }

@@ -1,11 +1,12 @@
 //! Removing entries because the user says so.
 
-use super::outbox::Outbox;
-use super::{Found, Store, Turn, View};
+use super::pending::PendingWork;
+use super::writer::ShardWriter;
+use super::{RawStore, Store};
 use crate::expiry::Moment;
 use crate::hash::KeyHash;
-use crate::index::Cursor;
-use crate::node::{EntryRef, NodeRef};
+use crate::index::{Cursor, Found, View};
+use crate::node::{EntryRef, NodeRef, Unlinked};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 
@@ -25,92 +26,102 @@ impl<K, V> Store<K, V> {
         loop {
             // Declared first, so that a clone which is not returned is dropped with no guard held.
             let mut taken = None;
-            let mut outbox = Outbox::new(self);
+            let mut pending = PendingWork::new(self);
             let view = self.view(Scope::Key(hash));
-            let spot = self.locate(&view, hash, &is_key);
-            let found = spot.occupant()?;
-            if spot.live().is_some() {
-                taken = Some(take(view.entry(found.node()))?);
+            let state = self.locate(&view, hash, &is_key);
+            let found = state.occupant()?;
+            if state.live().is_some() {
+                taken = Some(take(self.entry(&view, found.node()))?);
                 if self.has_expired(found.node()) {
                     continue;
                 }
             }
-            if self.remove_found(&view, &mut outbox, found, cause) {
+            if self.remove_found(&view, &mut pending, found, cause) {
                 return taken;
             }
         }
     }
-
-    /// Removes an entry, whose value `outbox` then drops. Returns false if it has changed since it was
-    /// found.
-    #[inline]
-    pub(super) fn remove_found<'s>(
-        &'s self,
-        view: &View<'s, K, V>,
-        outbox: &mut Outbox<'s, K, V>,
-        found: Found<'_, K, V>,
-        cause: RemovalCause,
-    ) -> bool {
-        outbox.drop_immediately();
-        Turn::new(view, outbox, Moment::START).remove(found, cause)
-    }
-
-    /// Removes each node that `goes` picks, and returns how many went.
-    ///
-    /// `same_key` finds a key again when its entry changes in the act.
-    pub(super) fn remove_where(
-        &self,
-        scope: Scope,
-        cause: RemovalCause,
-        same_key: impl Fn(&View<'_, K, V>, NodeRef<'_, K, V>, NodeRef<'_, K, V>) -> bool,
-        mut goes: impl FnMut(&View<'_, K, V>, NodeRef<'_, K, V>) -> bool,
-    ) -> usize {
-        let (mut cursor, mut removed) = (Cursor::default(), 0);
-        while !cursor.is_done() {
-            let mut outbox = Outbox::new(self);
-            let view = self.view(scope);
-            for first in view.scan_some(&mut cursor, BUCKETS_PER_GUARD) {
-                let mut current = Some(first);
-                while let Some(found) = current
-                    && goes(&view, found.node())
-                {
-                    let is_expired = self.has_expired(found.node());
-                    let cause = if is_expired { RemovalCause::Expired } else { cause };
-                    if self.remove_found(&view, &mut outbox, found, cause) {
-                        removed += 1;
-                        break;
-                    }
-                    current = view
-                        .find(found.node().hash(), |other| same_key(&view, other, found.node()));
-                }
-            }
-        }
-        removed
-    }
-}
-
-fn have_one_key<K: Eq, V>(
-    view: &View<'_, K, V>,
-    a: NodeRef<'_, K, V>,
-    b: NodeRef<'_, K, V>,
-) -> bool {
-    view.entry(a).key() == view.entry(b).key()
 }
 
 impl<K: Eq, V> Store<K, V> {
     pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         // A placeholder counts as expired, so every load in flight is superseded.
-        let goes = |view: &View<'_, K, V>, node: NodeRef<'_, K, V>| {
-            self.has_expired(node) || !keep(view.entry(node).key(), view.entry(node).value())
-        };
-        if self.remove_where(Scope::AllKeys, RemovalCause::Explicit, have_one_key, goes) > 0 {
-            self.give_back();
+        let removed = self.remove_entries(RemovalCause::Explicit, &mut |view, node| {
+            let entry = self.entry(view, node);
+            self.has_expired(node) || !keep(entry.key(), entry.value())
+        });
+        if removed > 0 {
+            self.release_memory();
         }
     }
 
     pub(crate) fn clear(&self, cause: RemovalCause) {
         self.index.forget_reservation();
-        self.remove_where(Scope::AllKeys, cause, have_one_key, |_, _| true);
-        self.give_back();
+        self.remove_entries(cause, &mut |_, _| true);
+        self.release_memory();
+    }
+
+    fn remove_entries(&self, cause: RemovalCause, should_remove: &mut NodeFilter<'_>) -> usize {
+        let have_one_key = |view: &View<'_>, a: NodeRef<'_>, b: NodeRef<'_>| {
+            self.entry(view, a).key() == self.entry(view, b).key()
+        };
+        self.remove_where(Scope::AllKeys, cause, &have_one_key, should_remove)
+    }
+}
+
+type NodeFilter<'f> = dyn FnMut(&View<'_>, NodeRef<'_>) -> bool + 'f;
+
+impl RawStore {
+    /// Removes an entry, whose value `pending` then drops. Returns false if it has changed since it was
+    /// found.
+    pub(crate) fn remove_found<'s>(
+        &self,
+        view: &View<'s>,
+        pending: &mut PendingWork<'s>,
+        found: Found<'_>,
+        cause: RemovalCause,
+    ) -> bool {
+        pending.drop_immediately();
+        let is_removed = ShardWriter::new(view, pending, Moment::START).remove(found, cause);
+        if is_removed {
+            pending.note_write();
+        }
+        is_removed
+    }
+
+    /// Removes each node that `should_remove` picks, and returns how many went.
+    ///
+    /// `have_one_key` finds a key again when its entry changes in the act.
+    pub(super) fn remove_where(
+        &self,
+        scope: Scope,
+        cause: RemovalCause,
+        have_one_key: &dyn Fn(&View<'_>, NodeRef<'_>, NodeRef<'_>) -> bool,
+        should_remove: &mut NodeFilter<'_>,
+    ) -> usize {
+        let (mut cursor, mut removed) = (Cursor::default(), 0);
+        while !cursor.is_done() {
+            let mut pending = PendingWork::new(self);
+            let view = self.view(scope);
+            for first in view.scan_some(&mut cursor, BUCKETS_PER_GUARD) {
+                let mut current = Some(first);
+                while let Some(found) = current.filter(|found| should_remove(&view, found.node())) {
+                    let node = found.node();
+                    let cause = if self.has_expired(node) { RemovalCause::Expired } else { cause };
+                    if self.remove_found(&view, &mut pending, found, cause) {
+                        removed += 1;
+                        break;
+                    }
+                    current = view.find(node.hash(), |other| have_one_key(&view, other, node));
+                }
+            }
+        }
+        removed
+    }
+
+    /// Retires a node that its holder unlinked and emptied itself, with no notice.
+    pub(crate) fn retire(&self, node: Unlinked) {
+        let mut pending = PendingWork::new(self);
+        pending.retire(&mut self.shards.claim(), node);
     }
 }

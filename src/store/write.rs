@@ -1,94 +1,184 @@
-//! The calls that store a value: `insert` in its several forms, and `compute`.
+//! Storing a value, and changing the pin of one that is stored.
 
-use super::outbox::Outbox;
-use super::put::{Attempts, Setback};
-use super::read::Spot;
-use super::{Found, Offer, Store, Turn, View};
-use crate::expiry::Deadline;
+use std::time::Duration;
+
+use super::pending::PendingWork;
+use super::read::EntryState;
+use super::writer::{RetryReason, ShardWriter};
+use super::{RawStore, Store};
+use crate::budget::{Charge, PinChange};
+use crate::expiry::{Moment, Span};
 use crate::hash::KeyHash;
-use crate::index::{Mark, Probe};
-use crate::node::{NodeRef, Occasion, Pair};
+use crate::index::{FirstMatch, Found, Mark, View};
+use crate::node::{EntryMeta, NodeRef, OwnedNode, Pair, Pinning, RefreshMeta};
+use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::reclaim::Scope;
+use crate::sync::Relaxed;
 
-/// What `compute` is to do with a key.
-pub(crate) enum Change<V> {
-    Keep,
-    /// The entry stays pinned if it is.
-    Put(V, Offer),
-    Remove,
+impl<K, V> Store<K, V> {
+    /// The weight and deadlines of a value that is stored now. This runs user code.
+    #[inline(always)]
+    pub(crate) fn meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
+        let weight = options.weight.or_else(|| Some(self.weigher.as_ref()?(key, value)));
+        let pinning = if options.pinned { Pinning::Pinned } else { Pinning::Unpinned };
+        let mut meta =
+            EntryMeta { weight: weight.unwrap_or(1).max(1), pinning, ..EntryMeta::PLAIN };
+        if options.ttl.is_some() || self.is_timed.load(Relaxed) {
+            let span = |ttl: Option<Duration>| ttl.map(|ttl| Span::new(Some(ttl)));
+            let ttl = span(options.ttl.or_else(|| self.expiry.as_ref()?(key, value)));
+            meta.now = self.now_for_deadline();
+            meta.expires_at = meta.now.plus(ttl.unwrap_or_else(|| self.time_to_live()));
+            meta.idle_at = meta.now.plus(self.time_to_idle);
+            meta.refresh = self.refresh.as_ref().map(|refresh| RefreshMeta {
+                due: meta.now.plus(refresh.after),
+                min_hits: refresh.min_hits,
+                own_ttl: span(options.ttl),
+            });
+        }
+        meta
+    }
+
+    /// Makes a node that takes over the place in the order of eviction of `replaced`, if there is one.
+    #[inline(always)]
+    pub(crate) fn new_node(
+        &self,
+        writer: &mut ShardWriter<'_, '_>,
+        hash: KeyHash,
+        replaced: Option<Found<'_>>,
+        pair: Pair<K, V>,
+        meta: &EntryMeta,
+    ) -> OwnedNode {
+        let init = writer.node_init(hash, replaced, meta);
+        // SAFETY: the shard is this store's, so its memory is of this type.
+        unsafe { writer.shard.garbage.allocate(meta.shape()).fill(init, meta, pair) }
+    }
+
+    /// Takes apart a node from [`Store::new_node`] that could not be linked.
+    #[cold]
+    pub(crate) fn take_pair(&self, node: OwnedNode) -> Pair<K, V> {
+        // SAFETY: `new_node` filled it with these types, and the index hands back only what it never shared.
+        unsafe { node.into_pair() }
+    }
+
+    /// Stores a pair if the first node with its tag settles where, and no pin is involved, as nearly always.
+    /// Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
+    ///
+    /// It replaces a node that `is_target` accepts, and takes a vacant place if `may_add` is set. It has no
+    /// loop and lends the search's result to no call, so the compiler keeps all of that in registers.
+    #[inline(always)]
+    pub(crate) fn try_put(
+        &self,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        meta: &EntryMeta,
+        may_add: bool,
+        is_target: impl FnOnce(&View<'_>, NodeRef<'_>, &K) -> bool,
+    ) -> Result<Inserted, Pair<K, V>> {
+        if meta.pinning == Pinning::Pinned || !self.budget.admits_freely(meta.weight) {
+            return Err(pair);
+        }
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Key(hash));
+        // A new key is looked up in the history too, and the two cache misses overlap if both start now.
+        view.prefetch_bucket_for_write(hash);
+        self.adaptive.history(view.guard()).inspect(|history| history.prefetch(hash));
+        let linked = match view.first_match(hash) {
+            FirstMatch::Found(old)
+                if !old.mark().is_pinned() && is_target(&view, old.node(), &pair.key) =>
+            {
+                let state = if old.mark() == Mark::Expired {
+                    EntryState::Expired(old)
+                } else {
+                    EntryState::Live(old)
+                };
+                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
+                let node = self.new_node(&mut writer, hash, state.live(), pair, meta);
+                writer.link_and_charge(&state, node, meta, None)
+            }
+            FirstMatch::Absent(vacancy) if may_add => {
+                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
+                let node = self.new_node(&mut writer, hash, None, pair, meta);
+                writer.link_and_charge(&EntryState::Vacant(vacancy), node, meta, None)
+            }
+            _ => return Err(pair),
+        };
+        linked.map_err(|node| self.take_pair(node))
+    }
+
+    /// Puts a pair in the place that `find` finds, unless that gives a reason not to.
+    #[inline(never)]
+    pub(crate) fn put_slow(
+        &self,
+        hash: KeyHash,
+        mut pair: Pair<K, V>,
+        meta: EntryMeta,
+        find: impl for<'p> Fn(&'p View<'_>, &K) -> Result<EntryState<'p>, Inserted>,
+    ) -> Inserted {
+        let mut has_swept = false;
+        loop {
+            let reason;
+            // A pair that is not stored leaves this block, to be dropped with no guard held.
+            (pair, reason) = {
+                let mut pending = PendingWork::new(self);
+                let view = self.view(Scope::Key(hash));
+                let state = match find(&view, &pair.key) {
+                    Ok(state) => state,
+                    Err(refusal) => return refusal,
+                };
+                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
+                let node = self.new_node(&mut writer, hash, state.live(), pair, &meta);
+                match writer.put(&state, node, &meta, has_swept) {
+                    Ok(inserted) => return inserted,
+                    Err((node, reason)) => (self.take_pair(node), reason),
+                }
+            };
+            if let Some(refusal) = self.prepare_retry(reason, &mut has_swept) {
+                return refusal;
+            }
+        }
+    }
 }
 
 impl<K: Eq, V> Store<K, V> {
-    /// Whether `old` is alive and weighs what is offered, with neither pinned.
+    /// Stores a pair. Unless `overwrite` is set, a live entry for the key stays.
     #[inline(always)]
-    fn is_like_for_like(&self, old: Found<'_, K, V>, offer: &Offer) -> bool {
-        let node = old.node();
-        let weight = node.weight_if_simple(|deadline| deadline == Deadline::NEVER);
-        old.mark() == Mark::Queued
-            && !offer.terms.pinned
-            && weight.or_else(|| self.weight_if_alive(node)) == Some(offer.terms.weight)
-    }
-
-    #[inline(never)]
-    fn weight_if_alive(&self, node: NodeRef<'_, K, V>) -> Option<u64> {
-        (!self.has_expired(node)).then(|| node.weight())
-    }
-
-    /// Stores a pair of weight 1 with no deadline. This is [`Store::insert`], compiled for those terms.
-    #[inline(always)]
-    pub(crate) fn insert_plain(&self, hash: KeyHash, pair: Pair<K, V>) -> Inserted {
-        self.insert_common(hash, pair, &Offer::PLAIN)
-            .unwrap_or_else(|pair| self.insert_any(hash, pair, &Offer::PLAIN, true))
-    }
-
-    #[inline(never)]
-    pub(crate) fn insert(&self, hash: KeyHash, pair: Pair<K, V>, offer: &Offer) -> Inserted {
-        self.insert_common(hash, pair, offer)
-            .unwrap_or_else(|pair| self.insert_any(hash, pair, offer, true))
-    }
-
-    /// One attempt at the two common writes. It has no loop, which keeps its code short and straight.
-    #[inline(always)]
-    fn insert_common(
+    pub(crate) fn insert(
         &self,
         hash: KeyHash,
         pair: Pair<K, V>,
-        offer: &Offer,
-    ) -> Result<Inserted, Pair<K, V>> {
-        let Offer { terms, now } = offer;
-        let mut outbox = Outbox::new(self);
-        let view = self.view(Scope::Key(hash));
-
-        match view.probe(hash, |node| *view.entry(node).key() == pair.key) {
-            Probe::Found(old) if self.is_like_for_like(old, offer) => {
-                Turn::new(&view, &mut outbox, *now).swap(old, hash, pair, terms)
-            }
-            Probe::Vacant(vacancy) if !terms.pinned && self.budget.admits(terms.weight) => {
-                if let Some(history) = self.steering.history(view.guard()) {
-                    history.prefetch(hash);
-                }
-                Turn::new(&view, &mut outbox, *now)
-                    .add(hash, pair, terms, |turn, node| turn.link(&vacancy, node, Mark::Queued))
-            }
-            _ => Err(pair),
-        }
-    }
-
-    /// Stores a pair on any terms. Unless `overwrite` is set, a live entry for the key stays.
-    #[inline(never)]
-    pub(crate) fn insert_any(
-        &self,
-        hash: KeyHash,
-        pair: Pair<K, V>,
-        offer: &Offer,
+        options: Options,
         overwrite: bool,
     ) -> Inserted {
-        self.put_over(hash, pair, offer, |view, key| {
-            match self.locate(view, hash, |stored| stored == key) {
-                Spot::Live(_) if !overwrite => Err(Inserted::Present),
-                spot => Ok(spot),
-            }
+        let meta = self.meta_for(&pair.key, &pair.value, options);
+        self.insert_as(hash, pair, meta, overwrite)
+    }
+
+    /// Whether a value with no options has weight 1 and no deadline.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.weigher.is_none() && !self.is_timed.load(Relaxed)
+    }
+
+    /// As [`Store::insert`], with the weight and deadlines worked out.
+    #[inline(always)]
+    pub(crate) fn insert_as(
+        &self,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        meta: EntryMeta,
+        overwrite: bool,
+    ) -> Inserted {
+        let is_live_entry = move |view: &View<'_>, old: NodeRef<'_>, key: &K| {
+            overwrite && self.entry(view, old).key() == key && !self.has_expired(old)
+        };
+        self.try_put(hash, pair, &meta, true, is_live_entry).unwrap_or_else(|pair| {
+            self.put_slow(hash, pair, meta, |view, key| {
+                match self.locate(view, hash, |stored| stored == key) {
+                    EntryState::Live(_) if !overwrite => Err(Inserted::Present),
+                    state => Ok(state),
+                }
+            })
         })
     }
 
@@ -97,53 +187,52 @@ impl<K: Eq, V> Store<K, V> {
         &self,
         hash: KeyHash,
         mut key: K,
-        mut decide: impl FnMut(&K, Option<&V>) -> Change<V>,
+        mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        let mut attempts = Attempts::default();
+        let mut has_swept = false;
         loop {
             // A value that is not stored leaves this block, to be dropped with no guard held.
-            let (_unused, setback) = {
-                let mut outbox = Outbox::new(self);
+            let (_unused, reason) = {
+                let mut pending = PendingWork::new(self);
                 let view = self.view(Scope::Key(hash));
-                let spot = self.locate(&view, hash, |stored| *stored == key);
-                let live = spot.live();
+                let state = self.locate(&view, hash, |stored| *stored == key);
+                let live = state.live();
                 let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
-                match (decide(&key, live.map(|found| view.entry(found.node()).value())), live) {
-                    (Change::Keep, _) => return Computed::Unchanged,
-                    (Change::Remove, None) => {
-                        // A load in flight must not bring the key back.
-                        let cause = RemovalCause::Expired;
-                        if spot
-                            .occupant()
-                            .is_none_or(|found| self.remove_found(&view, &mut outbox, found, cause))
-                        {
-                            return Computed::Unchanged;
+                let value = match decide(live.map(|found| self.entry(&view, found.node()).value()))
+                {
+                    Op::Keep => return Computed::Unchanged,
+                    Op::Insert(value) => value,
+                    // A placeholder goes too, since a load in flight must not bring the key back.
+                    Op::Remove => {
+                        let cause = RemovalCause::Explicit;
+                        let remove = |found| self.remove_found(&view, &mut pending, found, cause);
+                        if has_expired() || !state.occupant().is_none_or(remove) {
+                            continue;
                         }
-                        continue;
+                        return if live.is_some() {
+                            Computed::Removed
+                        } else {
+                            Computed::Unchanged
+                        };
                     }
-                    (Change::Remove, Some(found)) => {
-                        if !has_expired()
-                            && self.remove_found(&view, &mut outbox, found, RemovalCause::Explicit)
-                        {
-                            return Computed::Removed;
-                        }
-                        continue;
-                    }
-                    (Change::Put(value, _), _) if has_expired() => (value, Setback::Raced),
-                    (Change::Put(value, Offer { mut terms, now }), _) => {
-                        terms.pinned = live.is_some_and(|found| found.mark().is_pinned());
-                        let mut turn = Turn::new(&view, &mut outbox, now);
-                        match turn.put(&spot, hash, Pair { key, value }, &terms, &attempts) {
-                            Ok(inserted) => return Computed::Inserted(inserted),
-                            Err((pair, setback)) => {
-                                key = pair.key;
-                                (pair.value, setback)
-                            }
-                        }
-                    }
+                };
+                let meta = self.meta_for(&key, &value, Options::new());
+                let meta = EntryMeta { pinning: Pinning::Unchanged, ..meta };
+                if has_expired() {
+                    (value, RetryReason::Raced)
+                } else {
+                    let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
+                    let node = self.new_node(&mut writer, hash, live, Pair { key, value }, &meta);
+                    let (node, reason) = match writer.put(&state, node, &meta, has_swept) {
+                        Ok(inserted) => return Computed::Inserted(inserted),
+                        Err(handed_back) => handed_back,
+                    };
+                    let pair = self.take_pair(node);
+                    key = pair.key;
+                    (pair.value, reason)
                 }
             };
-            if let Some(refusal) = attempts.after(setback, self) {
+            if let Some(refusal) = self.prepare_retry(reason, &mut has_swept) {
                 return Computed::Inserted(refusal);
             }
         }
@@ -151,38 +240,59 @@ impl<K: Eq, V> Store<K, V> {
 }
 
 impl<K, V> Store<K, V> {
-    /// Puts a pair in the spot that `find` finds, unless it gives a reason not to.
-    pub(super) fn put_over(
+    /// Runs `change` on a key's live entry until that gives an answer. Returns false if there is no entry.
+    pub(crate) fn amend(
         &self,
         hash: KeyHash,
-        mut pair: Pair<K, V>,
-        offer: &Offer,
-        find: impl for<'p> Fn(&'p View<'_, K, V>, &K) -> Result<Spot<'p, K, V>, Inserted>,
-    ) -> Inserted {
-        let mut attempts = Attempts::default();
-        loop {
-            let setback;
-            (pair, setback) = {
-                let mut outbox = Outbox::new(self);
-                let view = self.view(Scope::Key(hash));
-                let spot = match find(&view, &pair.key) {
-                    Ok(spot) => spot,
-                    Err(refusal) => return refusal,
-                };
-                let mut terms = offer.terms;
-                if let (Occasion::Refresh, Some(old)) = (terms.occasion, spot.live()) {
-                    terms.pinned = old.mark().is_pinned();
-                }
-                match Turn::new(&view, &mut outbox, offer.now)
-                    .put(&spot, hash, pair, &terms, &attempts)
-                {
-                    Ok(inserted) => return inserted,
-                    Err(handed_back) => handed_back,
-                }
-            };
-            if let Some(refusal) = attempts.after(setback, self) {
-                return refusal;
+        is_key: impl Fn(&K) -> bool,
+        change: impl for<'s> Fn(&View<'s>, &mut PendingWork<'s>, Found<'_>) -> Option<bool>,
+    ) -> bool {
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Key(hash));
+        let mut entries = std::iter::from_fn(|| self.locate(&view, hash, &is_key).live());
+        entries.find_map(|found| change(&view, &mut pending, found)).unwrap_or(false)
+    }
+}
+
+impl RawStore {
+    /// The result of a write that was handed back, or `None` if it should try again.
+    #[cold]
+    fn prepare_retry(&self, reason: RetryReason, has_swept: &mut bool) -> Option<Inserted> {
+        match reason {
+            RetryReason::Raced => {}
+            RetryReason::CrowdedOut => {
+                // Afterwards, all the pinned entries that are left are alive.
+                self.remove_expired();
+                *has_swept = true;
             }
+            RetryReason::Refused(refusal) => return Some(refusal),
         }
+        None
+    }
+
+    /// Pins or unpins an entry, and says whether there was room. Returns `None` if the entry has changed.
+    pub(crate) fn try_set_pinned<'s>(
+        &self,
+        view: &View<'s>,
+        pending: &mut PendingWork<'s>,
+        found: Found<'_>,
+        pinned: bool,
+    ) -> Option<bool> {
+        let weight = found.node().weight();
+        if found.mark().is_pinned() == pinned {
+            return Some(true);
+        }
+        let (change, mark) = match pinned {
+            true => (PinChange { from: Charge::NONE, to: Charge::entry(weight) }, Mark::Pinned),
+            false => (PinChange::ending(weight), Mark::Queued),
+        };
+        if !self.budget.reserve(change) {
+            return Some(false);
+        }
+        self.budget.repin(Some(change), || view.set_mark(found, mark)).then_some(())?;
+        if found.mark() == Mark::Parked {
+            ShardWriter::new(view, pending, Moment::START).requeue(found.node().ticket());
+        }
+        Some(true)
     }
 }

@@ -45,7 +45,6 @@ impl SweepSignal {
     }
 
     /// Whether requests go to a thread, which may not have started yet.
-
     #[inline]
     pub(crate) fn has_thread(&self) -> bool {
         self.target.is_some()

@@ -175,3 +175,77 @@ fn a_cache_works_from_a_thread_local_destructor() {
     std::thread::spawn(work).join().unwrap();
     assert_eq!(cache.get(&1), Some(2));
 }
+
+#[test]
+fn get_many_answers_and_counts_as_that_many_gets_would() {
+    for modulus in [3, u64::MAX] {
+        let clock = secondhand::ManualClock::new();
+        let builder = crate::support::manual(&clock).record_stats();
+        let cache = builder.hasher(crate::support::Modulo(modulus)).build();
+        (0..100u64).step_by(2).for_each(|key| _ = cache.insert(key, key + 1));
+        cache.set_ttl(&4, crate::support::ms(1));
+        cache.set_ttl(&6, crate::support::ms(2));
+        clock.advance(crate::support::ms(1));
+        for len in [0, 1, 32, 33, 100] {
+            let (keys, before) = (Vec::from_iter(0..len), cache.stats());
+            let expected =
+                Vec::from_iter((0..len).map(|key| (key % 2 == 0 && key != 4).then_some(key + 1)));
+            assert_eq!(cache.get_many(&keys), expected);
+            let hits = expected.iter().flatten().count() as u64;
+            let after = cache.stats();
+            assert_eq!(
+                (after.hits - before.hits, after.misses - before.misses),
+                (hits, len - hits)
+            );
+        }
+    }
+}
+
+#[test]
+fn keys_and_values_of_any_alignment_are_stored_in_every_shape() {
+    #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+    #[repr(align(128))]
+    struct Aligned(String);
+
+    let (cache, hour) = (Cache::new(u64::MAX), crate::support::ms(3_600_000));
+    let item = |number: u64| Aligned(number.to_string());
+    for number in 0..200 {
+        match number % 5 {
+            0 => _ = cache.insert(item(number), item(number)),
+            1 => {
+                _ = cache.insert_with(
+                    item(number),
+                    item(number),
+                    secondhand::Options::new().ttl(hour),
+                )
+            }
+            2 => {
+                _ = cache.insert_with(
+                    item(number),
+                    item(number),
+                    secondhand::Options::new().weight(1 << 40),
+                )
+            }
+            3 => _ = (cache.insert(item(number), item(number)), cache.set_ttl(&item(number), hour)),
+            _ => _ = cache.get_or_insert_with(&item(number), || item(number)),
+        }
+        let held = cache.get_ref(&item(number)).unwrap();
+        assert!(
+            std::ptr::from_ref(held.key()).is_aligned()
+                && std::ptr::from_ref(held.value()).is_aligned()
+        );
+        assert_eq!((cache.remove(&item(number)), held.key()), (Some(item(number)), held.value()));
+    }
+}
+
+#[test]
+fn a_permit_is_unwind_safe_whatever_its_value() {
+    fn is_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>(_: &T) -> bool {
+        true
+    }
+    let cache = Cache::<u8, std::sync::Arc<dyn Fn() + Send + Sync>>::new(1);
+    let secondhand::Lookup::Miss(permit) = cache.get_or_reserve(&1) else {
+        panic!("the cache is empty")
+    };
+    assert!(is_unwind_safe(&permit));
+}

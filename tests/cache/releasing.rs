@@ -166,10 +166,11 @@ fn a_ref_keeps_a_value_that_has_no_destructor() {
     let before = cache.get_ref(&0).unwrap();
     cache.set_ttl(&0, ms(60_000));
     let after = cache.get_ref(&0).unwrap();
-    cache.invalidate(&0);
+    cache.insert(1_000, [7; 4]);
+    let plain = cache.get_ref(&1_000).unwrap();
+    [0, 1_000].iter().for_each(|key| assert!(cache.invalidate(key)));
     (1..1_000).for_each(|key| _ = cache.insert(key, [key; 4]));
-    cache.run_pending_tasks();
-    assert_eq!((*before, *after, *after.key()), ([7; 4], [7; 4], 0));
+    assert_eq!((*before, *after, *after.key(), *plain), ([7; 4], [7; 4], 0, [7; 4]));
 }
 
 #[test]
@@ -228,7 +229,7 @@ fn guards_may_be_dropped_after_their_cache_which_still_drops_every_value() {
     (0..3).for_each(|key| _ = cache.insert(key, tally.value()));
     let _stored = cache.get_ref(&0).unwrap();
     let _removed = cache.get_ref(&1).unwrap();
-    let _annexed = (cache.get_ref(&2), cache.set_ttl(&2, ms(60_000)), cache.get_ref(&2));
+    let _given_a_ttl = (cache.get_ref(&2), cache.set_ttl(&2, ms(60_000)), cache.get_ref(&2));
     cache.invalidate(&1);
     let _pinned = cache.pin();
     cache.invalidate(&2);
@@ -473,4 +474,61 @@ fn a_key_that_is_read_without_pause_still_has_its_old_values_dropped() {
         });
         Op::Keep
     });
+}
+
+#[test]
+fn a_destructor_that_the_last_ref_runs_does_not_nest_callbacks() {
+    struct Link(u64, Weak<Cache<u64, (Link, Counted)>>);
+
+    impl Drop for Link {
+        fn drop(&mut self) {
+            static LOCK: Mutex<()> = Mutex::new(());
+            let _held = LOCK.lock().unwrap();
+            if let Some(cache) = self.1.upgrade() {
+                let _next = cache.get_ref(&(self.0 + 1));
+                cache.invalidate(&(self.0 + 1));
+            }
+        }
+    }
+
+    let (cache, tally) = (Arc::new(unswept(1 << 20)), Tally::default());
+    for key in 0..20_000 {
+        cache.insert(key, (Link(key, Arc::downgrade(&cache)), tally.value()));
+    }
+    let first = cache.get_ref(&0).unwrap();
+    cache.invalidate(&0);
+    drop(first);
+    assert_eq!(tally.alive(), 0);
+}
+
+#[test]
+fn the_bound_follows_a_capacity_that_a_listener_lowers() {
+    let tally = Tally::default();
+    let cache = Arc::new_cyclic(|cache: &Weak<Cache<u64, Counted>>| {
+        let cache = cache.clone();
+        let shrink = move |key: &u64, _: &_, _| {
+            cache.upgrade().filter(|_| *key == 1).inspect(|cache| cache.set_capacity(64));
+        };
+        Cache::builder().max_capacity(9_999).sweeper(Sweeper::Manual).on_removal(shrink).build()
+    });
+    (0..100).for_each(|_| _ = cache.insert(0, tally.value()));
+    (0..2).for_each(|_| _ = cache.insert(1, tally.value()));
+    for key in 2..1_000 {
+        cache.insert(key, tally.value());
+        assert!(key < 200 || tally.alive() <= 64 + 4, "{} values are alive", tally.alive());
+    }
+}
+
+#[test]
+fn a_thread_may_hold_thousands_of_pins() {
+    let (cache, tally) = (unswept(10), Tally::default());
+    cache.insert(0, tally.value());
+    let mut pins = Vec::from_iter((0..5_000).map(|_| cache.pin()));
+    cache.invalidate(&0);
+    pins.drain(..4_999);
+    cache.run_pending_tasks();
+    assert_eq!(tally.alive(), 1);
+    drop(pins);
+    cache.run_pending_tasks();
+    assert_eq!(tally.alive(), 0);
 }

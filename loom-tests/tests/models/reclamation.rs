@@ -69,7 +69,7 @@ fn a_read_against_expiry() {
 }
 
 #[test]
-fn a_read_against_an_annex_being_added_and_freed() {
+fn a_read_against_an_indirect_node_being_added_and_freed() {
     static FREED: Witness = Witness::new();
     let expire = |cache: &Small<Tracked>, _: &Drops| {
         assert!(cache.set_ttl(&1, Duration::from_secs(1)) && cache.invalidate(&1))
@@ -145,7 +145,7 @@ fn a_ref_against_a_removal() {
 }
 
 #[test]
-fn a_ref_against_an_annex_being_added_and_removed() {
+fn a_ref_against_an_indirect_node_being_added_and_removed() {
     static DROPPED: Witness = Witness::new();
     let remove = |cache: &Small<Tracked>| {
         assert!(cache.set_ttl(&1, Duration::from_secs(1)) && cache.invalidate(&1));

@@ -3,11 +3,11 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Cell, Exclusive, RawMap, Walk, cell_of};
+use super::{Exclusive, RawMap, Walk, cell_of};
 use crate::hash::KeyHash;
-use crate::index::Link;
-use crate::node::Node;
+use crate::node::NodeRef;
 use crate::reclaim::Scope;
+use crate::sync::{Acquire, fence};
 
 /// It is plain, so it has no sweeper, and gives out no write guards.
 pub(in crate::map) struct Frozen<K, V>(RawMap<K, V>);
@@ -15,21 +15,23 @@ pub(in crate::map) struct Frozen<K, V>(RawMap<K, V>);
 impl<K, V> RawMap<K, V> {
     /// Stops the sweeper, and ends the locks of guards that were leaked, which `&mut self` shows to be out of use.
     pub(in crate::map) fn forget_leaked_guards(&mut self) {
-        self.managed.iter_mut().for_each(|managed| managed.threads = None);
+        self.managed.iter_mut().for_each(|managed| managed.sweeper = None);
         // From inside a callback, a sweep may not have let go yet. Then its locks must stand.
-        if Arc::get_mut(&mut self.store).is_none() {
+        if Arc::strong_count(&self.store) > 1 {
             return;
         }
+        // Acquire: pairs with the drop of the sweep's `Arc`, so all that the sweep did comes first.
+        fence(Acquire);
         let (mut walk, map) = (Walk::default(), &*self);
         while let Some((hash, is_it)) = walk.next(map) {
             let view = map.store.view(Scope::Metadata);
-            let Some(found) = view.find(hash, |node| is_it(Node::address(node))) else { continue };
-            let lock = &cell_of(found.node()).lock;
+            let Some(found) = view.find(hash, |node| is_it(node.address())) else { continue };
+            let lock = &cell_of::<K, V>(found.node()).lock;
             if lock.has_value() {
                 lock.break_open();
             } else {
                 // SAFETY: a vacant entry's lock is held, and its holder is gone.
-                drop(unsafe { Exclusive::added(map, found.address(), false) });
+                drop(unsafe { Exclusive::added(map, found.node().address(), false) });
             }
         }
     }
@@ -82,8 +84,8 @@ impl<K, V> Frozen<K, V> {
         // node for as long as `self` is borrowed.
         unsafe {
             let found =
-                view.find(hash, |node| is_wanted(Node::address(node), cell_of(node).key()))?;
-            let cell = cell_of(Node::<(), Cell<K, V>>::borrow(found.address()));
+                view.find(hash, |node| is_wanted(node.address(), cell_of::<K, V>(node).key()))?;
+            let cell = cell_of::<K, V>(NodeRef::at(found.node().address()));
             Some((cell.key(), cell.value()))
         }
     }

@@ -7,15 +7,18 @@ use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 use std::ptr::NonNull;
 
+use super::accounting::{self, Account, cell_of};
 use super::lock::{Left, Lock};
-use super::{Cell, CellRef, Managed, RawMap, cell_of};
+use super::{Cell, Managed, RawMap};
 use crate::callback::contain;
+use crate::expiry::Deadline;
 use crate::hash::KeyHash;
-use crate::index::Link;
-use crate::node::Node;
+use crate::node::{EntryMeta, NodeRef};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
-use crate::store::{Account, Offer};
+
+/// For a value whose deadline could not be worked out.
+const EXPIRED: EntryMeta = EntryMeta { expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
 
 /// A node whose lock we hold, in either mode.
 struct Held<'m, K, V> {
@@ -25,9 +28,9 @@ struct Held<'m, K, V> {
 
 impl<K, V> Held<'_, K, V> {
     #[inline(always)]
-    fn node(&self) -> CellRef<'_, K, V> {
+    fn node(&self) -> NodeRef<'_> {
         // SAFETY: a node is unlinked, and so freed, only by the holder of its write lock.
-        unsafe { Node::borrow(self.address) }
+        unsafe { NodeRef::at(self.address) }
     }
 
     #[inline(always)]
@@ -40,7 +43,7 @@ impl<K, V> Held<'_, K, V> {
     fn leave(&self, unlock: impl FnOnce(&Lock) -> Left) {
         let hash = self.node().hash();
         if unlock(&self.cell().lock) == Left::Wanted {
-            self.map.store.revisit(hash);
+            accounting::remove_expired(&self.map.store, hash);
         }
     }
 }
@@ -64,7 +67,7 @@ impl<'m, K, V> Shared<'m, K, V> {
     }
 
     #[inline(always)]
-    pub(super) fn node(&self) -> CellRef<'_, K, V> {
+    pub(super) fn node(&self) -> NodeRef<'_> {
         self.0.node()
     }
 
@@ -144,7 +147,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     }
 
     #[inline(always)]
-    pub(super) fn node(&self) -> CellRef<'_, K, V> {
+    pub(super) fn node(&self) -> NodeRef<'_> {
         self.held.node()
     }
 
@@ -207,16 +210,16 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     pub(in crate::map) fn downgrade(self) -> Shared<'m, K, V> {
         assert!(self.has_value);
         let (map, address) = (self.held.map, self.held.address);
-        match map.managed.as_deref().and_then(|managed| self.offer(managed)) {
-            Some(offer) => {
+        match map.managed.as_deref().and_then(|managed| self.meta(managed)) {
+            Some(meta) => {
                 // One that outweighs the whole map must stay for its reader, but goes straight after.
-                let (offer, is_new) = if map.store.can_hold(&offer) {
-                    (offer, self.has_new_value)
+                let (meta, is_new) = if meta.weight <= map.store.budget().limit() {
+                    (meta, self.has_new_value)
                 } else {
-                    (Offer::EXPIRED, true)
+                    (EXPIRED, true)
                 };
                 let downgrade = || self.held.cell().lock.downgrade();
-                map.store.settle_locked(self.node(), self.account, &offer, is_new, downgrade);
+                accounting::charge(&map.store, self.node(), self.account, &meta, is_new, downgrade);
             }
             None => self.held.cell().lock.downgrade(),
         }
@@ -247,15 +250,14 @@ impl<'m, K, V> Exclusive<'m, K, V> {
             self.held.map.census.depart();
         }
         // SAFETY: we are the writer, and the caller's promise makes this the only time.
-        self.held
-            .map
-            .store
-            .unlink_locked(self.node(), self.account, || unsafe { self.held.cell().empty() })
+        accounting::unlink(&self.held.map.store, self.node(), self.account, || unsafe {
+            self.held.cell().empty()
+        })
     }
 
-    /// The entry's terms as they are now, unless they cannot have changed. A guard may be dropped
+    /// The entry's weight and deadlines as they are now, unless they cannot have changed. A guard may be dropped
     /// during a panic, so one in the user's functions goes no further: the defaults apply.
-    fn offer(&self, managed: &Managed<K, V>) -> Option<Offer> {
+    fn meta(&self, managed: &Managed<K, V>) -> Option<EntryMeta> {
         let (rules, (key, value)) = (&managed.rules, self.pair());
         if !self.has_new_value && rules.weigher.is_none() {
             return None;
@@ -270,28 +272,35 @@ impl<'m, K, V> Exclusive<'m, K, V> {
             pinned: false,
         };
         let store = &self.held.map.store;
-        Some(contain(|| store.offer(&(), self.held.cell(), options)).unwrap_or(Offer::EXPIRED))
+        Some(contain(|| store.meta_for(&(), self.held.cell(), options)).unwrap_or(EXPIRED))
     }
 
     #[inline(never)]
     fn release_slowly(&mut self) {
         let map = self.held.map;
-        let offer = map
+        let meta = map
             .managed
             .as_deref()
             .filter(|_| self.has_value)
-            .and_then(|managed| self.offer(managed));
-        if !self.has_value || offer.is_some_and(|offer| !map.store.can_hold(&offer)) {
+            .and_then(|managed| self.meta(managed));
+        if !self.has_value || meta.is_some_and(|meta| meta.weight > map.store.budget().limit()) {
             // SAFETY: the guard is being dropped.
             if let (key, Some(value)) = unsafe { self.vacate() } {
                 map.notify(&key, &value, RemovalCause::Evicted);
             }
-        } else if let Some(offer) = offer {
+        } else if let Some(meta) = meta {
             let (hash, mut left) = (self.node().hash(), Left::Quietly);
             let unlock = || left = self.held.cell().lock.unlock_write();
-            map.store.settle_locked(self.node(), self.account, &offer, self.has_new_value, unlock);
+            accounting::charge(
+                &map.store,
+                self.node(),
+                self.account,
+                &meta,
+                self.has_new_value,
+                unlock,
+            );
             if left == Left::Wanted {
-                map.store.revisit(hash);
+                accounting::remove_expired(&map.store, hash);
             }
         } else {
             self.held.leave(|lock| lock.unlock_write());

@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod accounting;
 mod cell;
 mod census;
 mod frozen;
@@ -18,6 +19,7 @@ mod walk;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use accounting::cell_of;
 use cell::Cell;
 use census::Census;
 pub(super) use frozen::Frozen;
@@ -30,20 +32,13 @@ pub(super) use walk::Walk;
 use super::try_result::TryResult;
 use crate::callback::contain;
 use crate::hash::KeyHash;
-use crate::index::Link;
-use crate::node::{Node, NodeRef};
+use crate::index::FirstMatch;
+use crate::node::NodeRef;
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
-use crate::store::{Access, BackgroundThreads, Settings, Sight, Store, Tenancy};
+use crate::store::read::Access;
+use crate::store::{RawSettings, Settings, Store, SweeperHandle};
 use crate::sync::thread;
-
-type CellRef<'p, K, V> = NodeRef<'p, (), Cell<K, V>>;
-
-#[inline(always)]
-fn cell_of<K, V>(node: CellRef<'_, K, V>) -> &Cell<K, V> {
-    // SAFETY: a map's store never drops the cell of a retired node, so it lasts as long as the memory.
-    unsafe { node.assume_alive() }.value()
-}
 
 /// What to do about an entry that is locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,7 +55,7 @@ pub(super) struct RawMap<K, V> {
 }
 
 struct Managed<K, V> {
-    threads: Option<BackgroundThreads<(), Cell<K, V>>>,
+    sweeper: Option<SweeperHandle>,
     rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
     relaunch: fn(Rules<K, V>) -> RawMap<K, V>,
@@ -71,9 +66,9 @@ struct Managed<K, V> {
 unsafe impl<K: Send, V: Send> Send for RawMap<K, V> {}
 
 /// What one search came to.
-enum Search<'p, K, V> {
+enum Search<'p> {
     Locked(NonNull<()>),
-    Busy(CellRef<'p, K, V>),
+    Busy(NodeRef<'p>),
     /// It met a cell that is leaving the index or changing its key.
     Unsettled,
 }
@@ -82,26 +77,21 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(super) fn managed(rules: Rules<K, V>) -> Self {
         let (listener, census) = (rules.listener.clone(), Arc::<Census>::default());
         let leavers = Arc::clone(&census);
-        let see_off = move |(): &(), cell: &Cell<K, V>, cause| {
+        let on_removal = move |(): &(), cell: &Cell<K, V>, cause| {
             leavers.depart();
             // SAFETY: the store reports, once, only the nodes whose locks it has seized.
             if let ((key, Some(value)), Some(listener)) = (unsafe { cell.empty() }, &listener) {
                 contain(|| listener(&key, &value, cause));
             }
         };
-        let tenancy = Tenancy {
-            seize: |node, or_want| cell_of::<K, V>(node).lock.seize(or_want),
-            // It has just been found alive, so whoever wanted it meanwhile was mistaken.
-            release: |node| _ = cell_of(node).lock.unlock_write(),
-        };
-        let settings = Settings {
-            listener: Some(Box::new(see_off)),
-            is_map: true,
-            tenancy: Some(tenancy),
+        let raw = RawSettings {
+            retires_empty_nodes: true,
+            removal_hooks: Some(accounting::removal_hooks::<K, V>()),
             ..rules.settings()
         };
-        let (store, threads) = Store::launch(settings, rules.sweeper);
-        let managed = Managed { threads: Some(threads), rules, relaunch: Self::managed };
+        let settings = Settings { listener: Some(Box::new(on_removal)), ..raw.into() };
+        let (store, sweeper) = Store::launch(settings, rules.sweeper);
+        let managed = Managed { sweeper: Some(sweeper), rules, relaunch: Self::managed };
         Self { managed: Some(Box::new(managed)), store, census }
     }
 }
@@ -110,7 +100,11 @@ impl<K, V> RawMap<K, V> {
     pub(super) fn plain(initial_entries: usize) -> Self {
         Self {
             managed: None,
-            store: Arc::new(Store::unattended(initial_entries)),
+            store: Arc::new(Store::without_sweeper(RawSettings {
+                initial_entries,
+                retires_empty_nodes: true,
+                ..RawSettings::default()
+            })),
             census: Arc::default(),
         }
     }
@@ -133,7 +127,7 @@ impl<K, V> RawMap<K, V> {
 
     /// The weight that counts against a managed map's capacity, or a plain map's length.
     pub(super) fn weight(&self) -> u64 {
-        if self.managed.is_some() { self.store.weight() } else { self.len() as u64 }
+        if self.managed.is_some() { self.store.budget().weight() } else { self.len() as u64 }
     }
 
     #[cfg(feature = "serde")]
@@ -156,11 +150,11 @@ impl<K, V> RawMap<K, V> {
     /// Tries for a node's lock, unless it is not the one that is wanted.
     #[inline(always)]
     fn try_node<'p>(
-        node: CellRef<'p, K, V>,
+        node: NodeRef<'p>,
         mode: Mode,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
-    ) -> Option<Search<'p, K, V>> {
-        let (cell, address) = (cell_of(node), Node::address(node));
+    ) -> Option<Search<'p>> {
+        let (cell, address) = (cell_of::<K, V>(node), node.address());
         let Some(comparer) = cell.lock.compare() else { return Some(Search::Unsettled) };
         // SAFETY: we are a comparer until the call has returned.
         is_wanted(address, unsafe { cell.key() }).then(|| {
@@ -177,10 +171,10 @@ impl<K, V> RawMap<K, V> {
         patience: Patience,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
-        if let Some(view) = self.store.try_view(Scope::Metadata) {
-            match view.look(hash) {
-                Sight::Absent => return TryResult::Absent,
-                Sight::Likely(found) if found.node().hash() == hash => {
+        if let Some(view) = self.store.index().try_view(Scope::Metadata) {
+            match view.first_match(hash) {
+                FirstMatch::Absent(_) => return TryResult::Absent,
+                FirstMatch::Found(found) => {
                     if let Some(Search::Locked(address)) =
                         Self::try_node(found.node(), mode, &is_wanted)
                     {
@@ -213,7 +207,7 @@ impl<K, V> RawMap<K, V> {
             let sleep = match search {
                 Search::Locked(address) => return TryResult::Present(address),
                 Search::Busy(_) if patience == Patience::GiveUp => return TryResult::Locked,
-                Search::Busy(node) => Some(cell_of(node).lock.queue_for(mode)),
+                Search::Busy(node) => Some(cell_of::<K, V>(node).lock.queue_for(mode)),
                 Search::Unsettled => None,
             };
             drop(view);
@@ -261,8 +255,8 @@ impl<K, V> RawMap<K, V> {
     }
 
     #[inline(always)]
-    fn admits(&self, node: CellRef<'_, K, V>, access: Access) -> bool {
-        self.managed.is_none() || self.store.admit_access(node, access)
+    fn admits(&self, node: NodeRef<'_>, access: Access) -> bool {
+        self.managed.is_none() || accounting::access(&self.store, node, access)
     }
 
     #[inline(always)]
@@ -345,19 +339,23 @@ impl<K, V> RawMap<K, V> {
         is_same: impl Fn(&K, &K) -> bool,
     ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
         let view = self.store.view(Scope::Metadata);
-        let may_have_key = |node: CellRef<'_, K, V>| {
+        let may_have_key = |node: NodeRef<'_>| {
             // SAFETY: we are a comparer until the comparison has been made.
-            cell_of(node)
+            cell_of::<K, V>(node)
                 .lock
                 .compare()
-                .is_none_or(|_comparer| is_same(unsafe { cell_of(node).key() }, &key))
+                .is_none_or(|_comparer| is_same(unsafe { cell_of::<K, V>(node).key() }, &key))
         };
         let Err(vacancy) = view.seek(hash, may_have_key) else { return Err((key, value)) };
         let has_value = value.is_some();
-        let address = self
-            .store
-            .link_locked(&view, &vacancy, hash, Cell::new(key, value))
-            .map_err(Cell::into_parts)?;
+        let address = accounting::link(
+            &self.store,
+            &view,
+            &vacancy,
+            (hash, Cell::new(key, value)),
+            self.managed.is_some(),
+        )
+        .map_err(Cell::into_parts)?;
         // SAFETY: the node was linked with its lock held for writing.
         Ok(unsafe { Exclusive::added(self, address, has_value) })
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::expiry::{Span, TimeSource};
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
-use crate::store::Settings;
+use crate::store::RawSettings;
 use crate::sweeper::Sweeper;
 
 type Rule<K, V, R> = Option<Arc<dyn Fn(&K, &V) -> R + Send + Sync>>;
@@ -44,19 +44,19 @@ impl<K, V> Clone for Rules<K, V> {
 }
 
 impl<K, V> Rules<K, V> {
-    pub(super) fn settings<C>(&self) -> Settings<(), C> {
+    pub(super) fn settings(&self) -> RawSettings {
         let Limits { capacity, initial_entries, time_to_live, time_to_idle, time, policy } =
             self.limits.clone();
         let (time_to_live, time_to_idle) = (Span::new(time_to_live), Span::new(time_to_idle));
-        Settings {
+        RawSettings {
             capacity,
             initial_entries,
             policy,
             time,
             time_to_live,
             time_to_idle,
-            is_weighed_outside: self.weigher.is_some(),
-            ..Settings::default()
+            is_weighted: self.weigher.is_some(),
+            ..RawSettings::default()
         }
     }
 }

@@ -6,7 +6,7 @@ use super::{Exclusive, Patience, RawMap, Shared};
 use crate::hash::KeyHash;
 use crate::index::Cursor;
 use crate::reclaim::Scope;
-use crate::store::Access;
+use crate::store::read::Access;
 
 const BUCKETS_AT_A_TIME: usize = 8;
 
@@ -43,7 +43,8 @@ impl Walk {
         while self.seen.is_empty() && self.cursor < self.end {
             let view = map.store.view(Scope::Metadata);
             let found = view.scan_some(&mut self.cursor, BUCKETS_AT_A_TIME).into_iter();
-            let nodes = found.map(|found| (found.node().hash(), found.address().addr().get()));
+            let nodes =
+                found.map(|found| (found.node().hash(), found.node().address().addr().get()));
             self.seen.extend(nodes.filter(|(hash, _)| Cursor::at(*hash) < self.end));
             // All walks lock in one order, whatever the table's size, so that two cannot deadlock.
             self.seen.sort_unstable_by(|a, b| b.cmp(a));

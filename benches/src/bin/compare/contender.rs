@@ -25,6 +25,8 @@ pub enum Contender {
     SecondhandManual,
     /// through get_ref; reads only
     SecondhandRef,
+    /// through get_many of 32 keys; reads only
+    SecondhandMany,
     /// through pin(), renewed every 1,024 reads or sooner; reads only
     SecondhandPinned,
     /// Map, which locks each entry; only where nothing is evicted
@@ -65,6 +67,7 @@ impl Contender {
         match workload {
             Workload::ReadPinned => Some((Self::SecondhandPinned, Self::Hashmap)),
             Workload::ReadRef => Some((Self::SecondhandRef, Self::Secondhand)),
+            Workload::ReadMany => Some((Self::SecondhandMany, Self::Secondhand)),
             Workload::HotRef => Some((Self::SecondhandRef, Self::QuickCache)),
             _ => None,
         }
@@ -78,13 +81,14 @@ impl Contender {
             Self::SecondhandClock
             | Self::SecondhandManual
             | Self::SecondhandRef
+            | Self::SecondhandMany
             | Self::SecondhandPinned
             | Self::SecondhandMap
                 if workload.has_settings() =>
             {
                 (false, "lacks its settings")
             }
-            Self::SecondhandRef | Self::SecondhandPinned | Self::Hashmap => {
+            Self::SecondhandRef | Self::SecondhandMany | Self::SecondhandPinned | Self::Hashmap => {
                 (!workload.writes(), "only reads")
             }
             Self::SecondhandMap => (!workload.evicts(), "never evicts"),
@@ -106,6 +110,7 @@ impl Contender {
             Self::SecondhandMap => shared!(LockingMap),
             Self::SecondhandManual => shared!(ManualSweeper),
             Self::SecondhandRef => job::read_ref,
+            Self::SecondhandMany => job::read_many,
             Self::SecondhandPinned => job::read_pinned,
             Self::QuickCache => quick_cache,
             #[cfg(feature = "all-peers")]

@@ -14,6 +14,9 @@ use crate::workload::{Inputs, Workload};
 pub const MIN_BATCH: usize = 16;
 pub const MAX_BATCH: usize = 1_024;
 
+/// The keys of one call to `get_many`.
+const KEYS_PER_CALL: usize = 32;
+
 /// Consecutive operations of one thread.
 #[derive(Clone, Copy)]
 pub struct Batch {
@@ -64,6 +67,7 @@ where
         | Workload::ReadPinned
         | Workload::ReadRef
         | Workload::ReadLarge
+        | Workload::ReadMany
         | Workload::Ttl
         | Workload::Idle
         | Workload::Stats => read::<N>(inputs),
@@ -126,6 +130,20 @@ pub fn read_pinned(inputs: &Inputs) -> Box<Job<'_>> {
     Box::new(move |batch| {
         let pinned = cache.pin();
         Reads::of(inputs.drawn_keys(batch), |key| pinned.get(key).copied())
+    })
+}
+
+/// Reads [`KEYS_PER_CALL`] keys with each call. Each key counts as an operation.
+pub fn read_many(inputs: &Inputs) -> Box<Job<'_>> {
+    let Secondhand(cache) = prepared(inputs);
+    Box::new(move |batch| {
+        let mut reads = Reads::default();
+        for keys in inputs.drawn_keys(batch).chunks(KEYS_PER_CALL) {
+            for found in cache.get_many(keys) {
+                reads.count(found);
+            }
+        }
+        reads
     })
 }
 

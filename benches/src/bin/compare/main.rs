@@ -35,7 +35,7 @@ struct Args {
     #[arg(short, long, value_delimiter = ',')]
     workloads: Vec<Workload>,
 
-    /// Peers to compare with. read-pinned, read-ref and hot-ref have peers of their own
+    /// Peers to compare with. read-pinned, read-ref, read-many and hot-ref have peers of their own
     #[arg(short, long, value_delimiter = ',', default_value = "quick_cache")]
     peers: Vec<Contender>,
 

@@ -27,6 +27,8 @@ pub enum Workload {
     HotRef,
     /// get; 1,000,000 resident keys, Zipf 0.6, capacity 1,200,000
     ReadLarge,
+    /// as read-large, through get_many of 32 keys, against secondhand's get
+    ReadMany,
     /// as read, with 3 gets to 1 overwrite
     Mixed,
     /// as mixed, with an Arc value that is allocated at each insert
@@ -66,7 +68,7 @@ pub enum Workload {
 impl Workload {
     fn capacity(self) -> usize {
         match self {
-            Self::ReadLarge => 1_200_000,
+            Self::ReadLarge | Self::ReadMany => 1_200_000,
             Self::Small => 1_000,
             Self::Tiny => 100,
             _ => 100_000,
@@ -86,7 +88,7 @@ impl Workload {
             | Self::Idle
             | Self::Stats => (50_000, 0.99),
             Self::HotRef => (1, 0.0),
-            Self::ReadLarge => (1_000_000, 0.6),
+            Self::ReadLarge | Self::ReadMany => (1_000_000, 0.6),
             Self::CacheAside | Self::Load | Self::Strings | Self::ServerLoad | Self::TtlAside => {
                 (1_000_000, 0.99)
             }

@@ -1,0 +1,398 @@
+//! The one capacity of a cache, and the count and weight of what it holds.
+//!
+//! # Invariants
+//!
+//! - The total never overstates: an entry is charged after it is linked, and credited before it is
+//!   unlinked or in the same step as the entry that it makes room for. So nothing is evicted while
+//!   everything fits. What it leaves out is what writers have in hand, which bounds the overshoot.
+//! - Far from the limit, charges gather in stripes, so that writers share no line. Whoever adds to
+//!   a stripe or raises the total then checks whether the limit is near, and if so empties the
+//!   stripes. These accesses are `SeqCst`, so of two such writers one sees the other.
+//! - A full cache that swaps one entry for another of equal weight writes nothing here.
+
+use std::ops::{Add, Neg};
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{
+    self, AtomicBool, AtomicI64, AtomicU64, Relaxed, SeqCst, between_seq_cst, sized,
+};
+
+/// The most entries that a stripe holds back.
+const STRIPE_ENTRIES: i64 = sized(16, 1) as i64;
+const MAX_STRIPES: usize = 16;
+/// A stripe's word has its entries in this many low bits, and their weight above.
+const ENTRY_BITS: u32 = 8;
+
+/// A number of entries and their weight, which may be negative.
+///
+/// Each weight is split at 32 bits and the halves are summed apart, so that no sum overflows.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Charge {
+    entries: i64,
+    low: i64,
+    high: i64,
+}
+
+impl Charge {
+    pub(crate) const NONE: Self = Self { entries: 0, low: 0, high: 0 };
+    /// The least weight, with no entry.
+    pub(crate) const UNIT: Self = Self { entries: 0, low: 1, high: 0 };
+
+    /// A weight of 0 is that of a placeholder, which is no entry.
+    #[inline(always)]
+    pub(crate) fn entry(weight: u64) -> Self {
+        Self {
+            entries: (weight != 0).into(),
+            low: i64::from(weight as u32),
+            high: (weight >> 32) as i64,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn weight(self) -> i128 {
+        (i128::from(self.high) << 32) + i128::from(self.low)
+    }
+
+    fn from_stripe(word: u64) -> Self {
+        Self { entries: i64::from(word as u8), low: (word >> ENTRY_BITS) as i64, high: 0 }
+    }
+}
+
+impl Add for Charge {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        Self {
+            entries: self.entries + other.entries,
+            low: self.low + other.low,
+            high: self.high + other.high,
+        }
+    }
+}
+
+impl Neg for Charge {
+    type Output = Self;
+
+    #[inline(always)]
+    fn neg(self) -> Self {
+        Self { entries: -self.entries, low: -self.low, high: -self.high }
+    }
+}
+
+/// What a key has pinned before an exchange, and after it.
+#[derive(Clone, Copy)]
+pub(crate) struct PinChange {
+    pub(crate) from: Charge,
+    pub(crate) to: Charge,
+}
+
+impl PinChange {
+    /// The change when an entry of this weight stops being pinned.
+    pub(crate) fn ending(weight: u64) -> Self {
+        Self { from: Charge::entry(weight), to: Charge::NONE }
+    }
+}
+
+#[derive(Default)]
+struct Total {
+    entries: AtomicI64,
+    low: AtomicI64,
+    high: AtomicI64,
+}
+
+impl Total {
+    #[inline(always)]
+    fn weight(&self) -> i128 {
+        Charge { entries: 0, low: self.low.load(SeqCst), high: self.high.load(SeqCst) }.weight()
+    }
+
+    #[inline]
+    fn add(&self, charge: Charge) {
+        for (part, change) in
+            [(&self.low, charge.low), (&self.high, charge.high), (&self.entries, charge.entries)]
+        {
+            if change != 0 {
+                part.fetch_add(change, SeqCst);
+            }
+        }
+    }
+
+    /// Adds `charge` if `allowed` accepts the weight that the total then has.
+    #[inline]
+    fn add_if(&self, charge: Charge, allowed: impl Fn(i128) -> bool) -> bool {
+        let high = self.high.load(SeqCst) + charge.high;
+        let add = |low| {
+            Some(low + charge.low).filter(|&low| allowed(Charge { entries: 0, low, high }.weight()))
+        };
+        if self.low.fetch_update(SeqCst, SeqCst, add).is_err() {
+            return false;
+        }
+        self.add(Charge { low: 0, ..charge });
+        // The high halves are not added in the same step, so two huge charges may both have passed.
+        if charge.high > 0 && !allowed(self.weight()) {
+            self.add(-charge);
+            return false;
+        }
+        true
+    }
+}
+
+pub(crate) struct Budget {
+    limit: AtomicU64,
+    /// Once set, stays set. Until then `limit` is `u64::MAX`, and may be passed.
+    bounded: AtomicBool,
+    /// The most weight that a stripe holds back.
+    allowance: AtomicU64,
+    weighted: bool,
+    stripes: Box<[CachePadded<AtomicU64>]>,
+    held: CachePadded<Total>,
+    /// The pinned part of `held`, which likewise never overstates.
+    pinned: CachePadded<Total>,
+    /// That, and the pins being made or ended. It never understates, so pins cannot exceed the limit.
+    reserved: CachePadded<Total>,
+}
+
+impl Budget {
+    /// `weighted` says whether entries are expected to weigh more than 1.
+    pub(crate) fn new(capacity: Option<u64>, weighted: bool) -> Self {
+        let stripes = (2 * sync::parallelism()).next_power_of_two().min(sized(MAX_STRIPES, 1));
+        let limit = capacity.unwrap_or(u64::MAX);
+        Self {
+            limit: AtomicU64::new(limit),
+            bounded: AtomicBool::new(capacity.is_some()),
+            allowance: AtomicU64::new(allowance(limit, stripes, weighted)),
+            weighted,
+            stripes: (0..stripes).map(|_| CachePadded::default()).collect(),
+            held: CachePadded::default(),
+            pinned: CachePadded::default(),
+            reserved: CachePadded::default(),
+        }
+    }
+
+    pub(crate) fn capacity(&self) -> Option<u64> {
+        self.bounded.load(SeqCst).then(|| self.limit())
+    }
+
+    #[inline(always)]
+    pub(crate) fn limit(&self) -> u64 {
+        self.limit.load(SeqCst)
+    }
+
+    pub(crate) fn set_capacity(&self, capacity: u64) {
+        self.limit.store(capacity, SeqCst);
+        self.bounded.store(true, SeqCst);
+        self.allowance.store(allowance(capacity, self.stripes.len(), self.weighted), SeqCst);
+        between_seq_cst();
+        self.gather();
+    }
+
+    #[inline(always)]
+    fn fits(&self, weight: i128) -> bool {
+        weight <= self.limit().into() || !self.bounded.load(SeqCst)
+    }
+
+    fn striped(&self) -> Charge {
+        self.stripes
+            .iter()
+            .fold(Charge::NONE, |sum, stripe| sum + Charge::from_stripe(stripe.load(Relaxed)))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        (self.held.entries.load(Relaxed) + self.striped().entries).max(0) as usize
+    }
+
+    /// The entries outside the stripes, which in a full cache is all of them.
+    #[inline(always)]
+    pub(crate) fn rough_len(&self) -> usize {
+        self.held.entries.load(Relaxed).max(0) as usize
+    }
+
+    pub(crate) fn weight(&self) -> u64 {
+        (self.held.weight() + self.striped().weight()).clamp(0, u64::MAX.into()) as u64
+    }
+
+    /// How many entries of the present mean weight the cache has room for.
+    #[inline]
+    pub(crate) fn entries_when_full(&self) -> f64 {
+        let (entries, weight) =
+            (self.rough_len(), self.held.weight().clamp(0, i64::MAX.into()) as i64);
+        let limit = self.limit() as f64;
+        if weight > entries as i64 && entries > 0 {
+            limit * entries as f64 / weight as f64
+        } else {
+            limit
+        }
+    }
+
+    /// Whether the limit holds, but would not with this much more. Where the sums are too large for
+    /// 64 bits it may say no.
+    #[inline(always)]
+    pub(crate) fn is_too_full_for(&self, weight: u64) -> bool {
+        // The total is negative while stripes hold the charges of entries that have left.
+        let Ok(held) = u64::try_from(self.held.low.load(SeqCst)) else { return false };
+        self.held.high.load(SeqCst) == 0
+            && self.limit().checked_sub(held).is_some_and(|room| room < weight)
+            && self.bounded.load(SeqCst)
+    }
+
+    /// Counts `charge` if it fits, as any that adds no weight does.
+    pub(crate) fn try_charge(&self, charge: Charge, stripe: usize) -> bool {
+        if charge == Charge::NONE {
+            return true;
+        }
+        if charge.weight() <= 0 {
+            self.credit(charge, stripe);
+            return true;
+        }
+        let weight = self.held.weight() + charge.weight();
+        self.fits(weight) && self.try_raise(charge, weight, stripe)
+    }
+
+    #[inline(never)]
+    fn try_raise(&self, charge: Charge, to: i128, stripe: usize) -> bool {
+        let allowance = self.allowance.load(SeqCst);
+        if self.is_near(to, allowance) {
+            self.gather();
+        } else if self.adjust_stripe(stripe, charge, allowance) {
+            between_seq_cst();
+            if self.allowance.load(SeqCst) != allowance
+                || self.is_near(self.held.weight(), allowance)
+            {
+                self.gather();
+            }
+            return true;
+        } else {
+            self.empty(self.stripe(stripe));
+        }
+        let raised = self.held.add_if(charge, |weight| self.fits(weight));
+        self.gather_if_near();
+        raised
+    }
+
+    /// Counts a charge that adds no weight.
+    #[inline(never)]
+    pub(crate) fn credit(&self, charge: Charge, stripe: usize) {
+        if charge.low > 0 || !self.adjust_stripe(stripe, charge, u64::MAX) {
+            self.held.add(charge);
+        }
+    }
+
+    /// Counts `charge` whether or not it fits. The caller must then see to [`Budget::is_over`].
+    #[cold]
+    pub(crate) fn force(&self, charge: Charge) {
+        self.held.add(charge);
+        self.gather_if_near();
+    }
+
+    /// Whether the limit is passed, and some of the weight is not pinned.
+    #[inline]
+    pub(crate) fn is_over(&self) -> bool {
+        self.is_excessive(self.held.weight())
+    }
+
+    #[inline]
+    fn is_excessive(&self, weight: i128) -> bool {
+        !self.fits(weight) && weight > self.pinned.weight()
+    }
+
+    /// Takes one [`Charge::UNIT`] of the excess in hand, so that no two threads evict for the same.
+    pub(crate) fn take_excess(&self) -> bool {
+        self.held.add_if(-Charge::UNIT, |weight| self.is_excessive(weight + 1))
+    }
+
+    /// Whether an entry of this weight is within the limit, and nothing is pinned that could crowd it out.
+    #[inline(always)]
+    pub(crate) fn admits_freely(&self, weight: u64) -> bool {
+        weight <= self.limit() && self.pinned.entries.load(Relaxed) == 0
+    }
+
+    /// Whether pinned entries leave room for `more` weight.
+    pub(crate) fn fits_beside_pinned(&self, more: Charge) -> bool {
+        self.fits(self.pinned.weight() + more.weight())
+    }
+
+    /// Sets aside room for a change of pin. [`Budget::repin`] must follow if this succeeds.
+    pub(crate) fn reserve(&self, change: PinChange) -> bool {
+        let more = change.to + -change.from;
+        more.weight() <= 0 || self.reserved.add_if(more, |weight| self.fits(weight))
+    }
+
+    /// Accounts for the change of pin that `exchange` makes, if there is one and it returns true.
+    #[inline]
+    pub(crate) fn repin(&self, change: Option<PinChange>, exchange: impl FnOnce() -> bool) -> bool {
+        self.start_repin(change);
+        let exchanged = exchange();
+        self.finish_repin(change, exchanged);
+        exchanged
+    }
+
+    /// Comes before an exchange that may change a pin. One that adds weight must have been reserved.
+    #[inline(always)]
+    pub(crate) fn start_repin(&self, change: Option<PinChange>) {
+        if let Some(change) = change {
+            self.pinned.add(-change.from);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn finish_repin(&self, change: Option<PinChange>, exchanged: bool) {
+        let Some(change) = change else { return };
+        self.pinned.add(if exchanged { change.to } else { change.from });
+        let more = change.to + -change.from;
+        match (exchanged, more.weight() > 0) {
+            (true, false) => self.reserved.add(more),
+            (false, true) => self.reserved.add(-more),
+            _ => {}
+        }
+    }
+
+    /// Whether full stripes would take a total of `weight` past the limit.
+    #[inline]
+    fn is_near(&self, weight: i128, allowance: u64) -> bool {
+        !self.fits(weight + i128::from(allowance * self.stripes.len() as u64))
+    }
+
+    #[inline]
+    fn stripe(&self, number: usize) -> &AtomicU64 {
+        &self.stripes[number & (self.stripes.len() - 1)]
+    }
+
+    /// Adds `charge` to a stripe, unless that would take it below nothing or past its allowance.
+    #[inline]
+    fn adjust_stripe(&self, stripe: usize, charge: Charge, allowance: u64) -> bool {
+        let adjust = |word| {
+            let Charge { entries, low, high } = Charge::from_stripe(word) + charge;
+            let fits = high == 0
+                && (0..=STRIPE_ENTRIES).contains(&entries)
+                && u64::try_from(low).is_ok_and(|weight| weight <= allowance);
+            fits.then_some((low as u64) << ENTRY_BITS | entries as u64)
+        };
+        self.stripe(stripe).fetch_update(SeqCst, SeqCst, adjust).is_ok()
+    }
+
+    fn gather_if_near(&self) {
+        between_seq_cst();
+        if self.is_near(self.held.weight(), self.allowance.load(SeqCst)) {
+            self.gather();
+        }
+    }
+
+    fn gather(&self) {
+        self.stripes.iter().for_each(|stripe| self.empty(stripe));
+    }
+
+    fn empty(&self, stripe: &AtomicU64) {
+        if stripe.load(SeqCst) != 0 {
+            self.held.add(Charge::from_stripe(stripe.swap(0, SeqCst)));
+            between_seq_cst();
+        }
+    }
+}
+
+/// Keeps all that the stripes can hold to a small part of the limit, and inside a stripe's word.
+fn allowance(limit: u64, stripes: usize, weighted: bool) -> u64 {
+    let most = if weighted { 1 << 40 } else { STRIPE_ENTRIES as u64 };
+    (limit / sized(64 * stripes, 2) as u64).min(most)
+}

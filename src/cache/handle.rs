@@ -1,0 +1,119 @@
+//! The `Cache` type itself: a cheap handle to a store and a hasher.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+use crate::hash::{KeyHash, RandomState};
+use crate::loading::refresh::RefreshGuard;
+use crate::store::{Store, SweeperHandle};
+
+/// A concurrent cache on which no read or write waits for another thread.
+///
+/// It is a cheap handle: clones share one cache, and dropping the last drops every value. The
+/// default hasher is this crate's [`RandomState`], not std's. With another, name it as the third type.
+///
+/// ```
+/// use secondhand::Cache;
+///
+/// let cache: Cache<String, u32> = Cache::new(10_000);
+/// std::thread::scope(|scope| {
+///     scope.spawn(|| cache.insert("one".to_owned(), 1));
+///     scope.spawn(|| cache.insert("two".to_owned(), 2));
+/// });
+/// assert_eq!(cache.get("one"), Some(1));
+/// assert_eq!(cache.len(), 2);
+/// ```
+///
+/// # Sharing
+///
+/// Any thread may read or drop a key or value, so both must be `Send + Sync`:
+///
+/// ```
+/// secondhand::Cache::new(1).insert(1, std::sync::Arc::new(1));
+/// ```
+///
+/// ```compile_fail,E0277
+/// secondhand::Cache::new(1).insert(1, std::rc::Rc::new(1));
+/// ```
+///
+/// ```compile_fail,E0277
+/// secondhand::Cache::new(1).insert(1, std::cell::Cell::new(1));
+/// ```
+pub struct Cache<K, V, S = RandomState> {
+    /// Dropped first: the last handle makes the sweeper let go, and so holds the store's last
+    /// reference.
+    pub(super) handle: Arc<Handle<K, V, S>>,
+    pub(crate) store: Arc<Store<K, V>>,
+}
+
+/// What the handles of one cache share, and its background threads do not. It is aligned so that
+/// cloning a handle does not write the line from which every read takes the hasher.
+#[repr(align(128))]
+pub(super) struct Handle<K, V, S> {
+    pub(super) _sweeper: SweeperHandle,
+    pub(super) _refresh: Option<RefreshGuard<K, V>>,
+    pub(super) hasher: S,
+    pub(super) _attachment: Option<Attachment>,
+}
+
+/// Something of a front end's that must live exactly as long as the cache.
+pub(super) type Attachment = Box<dyn Send + Sync>;
+
+impl<K, V, S: BuildHasher> Cache<K, V, S> {
+    #[inline(always)]
+    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        KeyHash::of(key, &self.handle.hasher)
+    }
+}
+
+impl<K, V, S> Clone for Cache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { handle: Arc::clone(&self.handle), store: Arc::clone(&self.store) }
+    }
+}
+
+/// A panic in the user's code leaves the cache whole and usable.
+impl<K, V, S> UnwindSafe for Cache<K, V, S> {}
+impl<K, V, S> RefUnwindSafe for Cache<K, V, S> {}
+
+/// Shows the name, size and capacity, and no keys or values.
+impl<K, V, S> fmt::Debug for Cache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("name", &self.name())
+            .field("len", &self.len())
+            .field("weight", &self.weight())
+            .field("capacity", &self.capacity())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        for (key, value) in entries {
+            self.insert(key, value);
+        }
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        (&*self).extend(entries);
+    }
+}
+
+/// Collects into an unbounded cache.
+impl<K, V, S> FromIterator<(K, V)> for Cache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    S: BuildHasher + Default,
+{
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(entries: I) -> Self {
+        let mut cache = Self::default();
+        cache.extend(entries);
+        cache
+    }
+}

@@ -1,0 +1,175 @@
+//! Looking over the whole cache.
+
+use super::handle::Cache;
+use super::iter::{Iter, Keys, Values};
+use crate::index::{Cursor, View};
+use crate::node::NodeRef;
+use crate::policy::Rank;
+use crate::reclaim::Scope;
+use crate::stats::{ShardStats, Stats};
+use crate::store::Store;
+
+/// Which end of the order of eviction to list from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    Coldest,
+    Hottest,
+}
+
+/// Up to `wanted` live entries, from one end of the order of eviction. The view's scope is all keys.
+pub(crate) fn ranked<'p, K: Eq, V>(
+    store: &Store<K, V>,
+    view: &'p View<'_>,
+    end: End,
+    wanted: usize,
+) -> impl Iterator<Item = NodeRef<'p>> + use<'p, K, V> {
+    let (rank_of, mut cursor, mut ranked) = (store.ranking(), Cursor::default(), Vec::new());
+    while !cursor.is_done() {
+        let live = store.scan_live(view, &mut cursor).into_iter();
+        ranked.extend(live.map(|found| (rank_of(found), found.node())));
+    }
+    keep_end(&mut ranked, end, wanted);
+    ranked.into_iter().map(|(_, node)| node)
+}
+
+fn keep_end(ranked: &mut Vec<(Rank, NodeRef<'_>)>, end: End, wanted: usize) {
+    let order = |a: &(Rank, _), b: &(Rank, _)| {
+        if end == End::Coldest { a.0.cmp(&b.0) } else { b.0.cmp(&a.0) }
+    };
+    if wanted < ranked.len() {
+        ranked.select_nth_unstable_by(wanted, order);
+        ranked.truncate(wanted);
+    }
+    ranked.sort_unstable_by(order);
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// The number of entries, which may count expired ones until they are swept. It is exact while
+    /// no thread is writing.
+    #[must_use]
+    pub fn len(&self) -> usize {
+        self.store.budget().len()
+    }
+
+    /// Whether [`len`](Self::len) is zero.
+    #[must_use]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The sum of the weights of the entries that [`len`](Self::len) counts, or `u64::MAX` if it is
+    /// more than that.
+    #[must_use]
+    pub fn weight(&self) -> u64 {
+        self.store.budget().weight()
+    }
+
+    /// The limit on [`weight`](Self::weight), if there is one.
+    #[must_use]
+    pub fn capacity(&self) -> Option<u64> {
+        self.store.budget().capacity()
+    }
+
+    /// The name that was given to [`Builder::name`](crate::Builder::name).
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.store.name()
+    }
+
+    /// Counts of hits, misses and removals.
+    ///
+    /// ```
+    /// let cache = secondhand::Cache::builder().record_stats().build();
+    /// cache.insert(1, "one");
+    /// cache.get(&1);
+    /// cache.get(&2);
+    /// assert_eq!(cache.stats().hit_ratio(), 0.5);
+    /// ```
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        self.store.stats()
+    }
+
+    /// The number of shards that writers spread over.
+    #[must_use]
+    pub fn shard_count(&self) -> usize {
+        self.store.shard_count()
+    }
+
+    /// What each of the [`shard_count`](Self::shard_count) shards holds.
+    #[must_use]
+    pub fn shard_stats(&self) -> Vec<ShardStats> {
+        self.store.shard_stats()
+    }
+}
+
+impl<K: Eq, V, S> Cache<K, V, S> {
+    /// Clones of the live entries, in no particular order. This is not counted as a use.
+    ///
+    /// Each key that is there throughout is yielded once, and no key twice. The iterator holds
+    /// nothing up between steps, so it may be kept for any length of time.
+    pub fn iter(&self) -> Iter<'_, K, V>
+    where
+        K: Clone,
+        V: Clone,
+    {
+        Iter::new(&self.store)
+    }
+
+    /// As [`iter`](Self::iter), for the keys alone.
+    pub fn keys(&self) -> Keys<'_, K, V>
+    where
+        K: Clone,
+    {
+        Keys::new(&self.store)
+    }
+
+    /// As [`iter`](Self::iter), for the values alone.
+    pub fn values(&self) -> Values<'_, K, V>
+    where
+        V: Clone,
+    {
+        Values::new(&self.store)
+    }
+}
+
+impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
+    /// Up to `count` live entries that the policy would keep longest, pinned ones first.
+    ///
+    /// This looks at every entry, and is not counted as a use.
+    #[must_use]
+    pub fn hottest(&self, count: usize) -> Vec<(K, V)> {
+        self.in_order(End::Hottest, count)
+    }
+
+    /// Up to `count` live entries in the order that [`evict`](Self::evict) would take them, which
+    /// is the reverse of [`hottest`](Self::hottest). With several writers the order is approximate.
+    ///
+    /// ```
+    /// let cache = secondhand::Cache::new(100);
+    /// for key in ["a", "b", "c"] {
+    ///     cache.insert(key, ());
+    /// }
+    /// cache.get("a");
+    /// assert_eq!(cache.coldest(2), [("b", ()), ("c", ())]);
+    /// ```
+    #[must_use]
+    pub fn coldest(&self, count: usize) -> Vec<(K, V)> {
+        self.in_order(End::Coldest, count)
+    }
+
+    fn in_order(&self, end: End, count: usize) -> Vec<(K, V)> {
+        let (store, view) = (&*self.store, self.store.view(Scope::AllKeys));
+        let entries = ranked(store, &view, end, count).map(|node| store.entry(&view, node));
+        entries.map(|entry| (entry.key().clone(), entry.value().clone())).collect()
+    }
+}
+
+impl<'c, K: Eq + Clone, V: Clone, S> IntoIterator for &'c Cache<K, V, S> {
+    type Item = (K, V);
+    type IntoIter = Iter<'c, K, V>;
+
+    fn into_iter(self) -> Iter<'c, K, V> {
+        self.iter()
+    }
+}

@@ -1,0 +1,176 @@
+//! Loading many keys with one call of a loader.
+//!
+//! A batch goes in rounds. Each takes the lead of every key that nobody is loading, loads those, and
+//! only then waits for the others. So nobody waits while leading, and batches cannot deadlock.
+
+use std::collections::{HashMap, HashSet};
+use std::future::poll_fn;
+use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::flight::{Outcome, Waiter};
+use super::leader::{Leader, LoadRole};
+use crate::cache::Cache;
+use crate::options::Options;
+use crate::store::Store;
+
+type BorrowedLeader<'c, K, V> = Leader<&'c Store<K, V>, K, V>;
+
+struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
+    cache: &'c Cache<K, V, S>,
+    found: HashMap<K, V>,
+    missing: Vec<&'k Q>,
+    leads: Vec<(&'k Q, BorrowedLeader<'c, K, V>)>,
+    waiters: Vec<(&'k Q, Waiter<V>)>,
+}
+
+impl<'c, 'k, K, V, S, Q> Batch<'c, 'k, K, V, S, Q>
+where
+    K: Hash + Eq,
+    V: Clone,
+    S: BuildHasher,
+    Q: Hash + Eq + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+{
+    fn new(cache: &'c Cache<K, V, S>, keys: impl IntoIterator<Item = &'k Q>) -> Self {
+        let (mut seen, mut found, mut missing) = (HashSet::new(), HashMap::new(), Vec::new());
+        for key in keys.into_iter().filter(|key| seen.insert(*key)) {
+            match cache.get(key) {
+                Some(value) => _ = found.insert(key.to_owned().into(), value),
+                None => missing.push(key),
+            }
+        }
+        Self { cache, found, missing, leads: Vec::new(), waiters: Vec::new() }
+    }
+
+    /// Starts a round, and returns the keys to load in it if there are any.
+    fn start_round(&mut self) -> Option<Vec<K>> {
+        for key in self.missing.drain(..) {
+            match self.cache.begin(&*self.cache.store, key) {
+                LoadRole::Found(value) => _ = self.found.insert(key.to_owned().into(), value),
+                LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
+                LoadRole::Leader(lead) if self.leads.is_empty() => self.leads.push((key, lead)),
+                LoadRole::Leader(lead) => self.leads.push((key, lead.untimed())),
+            }
+        }
+        let keys = self.leads.iter().map(|(key, _)| Q::to_owned(key).into());
+        Some(keys.collect()).filter(|_| !self.leads.is_empty())
+    }
+
+    fn run_here<R>(&self, load: impl FnOnce() -> R) -> R {
+        let _running = Vec::from_iter(self.leads.iter().map(|(_, lead)| lead.run_here()));
+        load()
+    }
+
+    fn take_loaded<E: Send + Sync + 'static>(
+        &mut self,
+        loaded: Result<impl IntoIterator<Item = (K, V)>, E>,
+    ) -> Result<(), Arc<E>> {
+        // An iterator may do the loader's work as it goes.
+        let loaded = self.run_here(|| loaded.map(HashMap::<K, V>::from_iter)).map_err(Arc::new);
+        let mut loaded = loaded.inspect_err(|error| {
+            self.leads.drain(..).for_each(|(_, lead)| lead.fail(error.clone()))
+        })?;
+        for (key, lead) in self.leads.drain(..) {
+            if let Some((owned, value)) = loaded.remove_entry(lead.key()) {
+                self.found
+                    .insert(key.to_owned().into(), lead.succeed(owned, value, Options::new()).0);
+            }
+        }
+        Ok(())
+    }
+
+    fn take_shared<E: Send + Sync + 'static>(
+        &mut self,
+        key: &'k Q,
+        outcome: Outcome<V>,
+    ) -> Result<(), Arc<E>> {
+        match outcome.into_result().transpose()? {
+            Some(value) => _ = self.found.insert(key.to_owned().into(), value),
+            None => self.missing.push(key),
+        }
+        Ok(())
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Returns the values of `keys`, with one call of `load` for all that are missing and that
+    /// nobody else is loading. It waits for the rest, and cannot deadlock with another batch.
+    ///
+    /// A key that `load` leaves out is left out of the result, and one that it was not asked for is
+    /// ignored. `load` is called again only to take over keys that another loader gave up.
+    ///
+    /// ```
+    /// let cache = secondhand::Cache::new(100);
+    /// cache.insert(1, 10);
+    /// let found = cache.get_all_or_load(&[1, 2, 3], |missing| {
+    ///     assert_eq!(missing, [2, 3]);
+    ///     Ok::<_, std::io::Error>(missing.into_iter().map(|key| (key, key * 10)))
+    /// });
+    /// assert_eq!(found.unwrap(), [(1, 10), (2, 20), (3, 30)].into());
+    /// ```
+    pub fn get_all_or_load<'k, Q, I, E>(
+        &self,
+        keys: impl IntoIterator<Item = &'k Q>,
+        mut load: impl FnMut(Vec<K>) -> Result<I, E>,
+    ) -> Result<HashMap<K, V>, Arc<E>>
+    where
+        Q: Hash + Eq + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized + 'k,
+        I: IntoIterator<Item = (K, V)>,
+        E: Send + Sync + 'static,
+    {
+        let mut batch = Batch::new(self, keys);
+        while !batch.missing.is_empty() {
+            if let Some(keys) = batch.start_round() {
+                batch.take_loaded(batch.run_here(|| load(keys)))?;
+            }
+            while let Some((key, waiter)) = batch.waiters.pop() {
+                batch.take_shared(key, waiter.wait(None).expect("there is no deadline"))?;
+            }
+        }
+        Ok(batch.found)
+    }
+
+    /// The async twin of [`get_all_or_load`](Self::get_all_or_load).
+    ///
+    /// `load` may be called again, so let it borrow what it needs, without `move`.
+    ///
+    /// ```
+    /// # async fn fetch(names: Vec<String>) -> std::io::Result<Vec<(String, usize)>> {
+    /// #     Ok(names.into_iter().map(|name| (name.clone(), name.len())).collect())
+    /// # }
+    /// # pollster::block_on(async {
+    /// let cache = secondhand::Cache::<String, usize>::new(100);
+    /// let names: Vec<&str> = vec!["ada", "alan"];
+    /// let found = cache.get_all_or_load_async(names.iter().copied(), async |missing| fetch(missing).await);
+    /// assert_eq!(found.await.unwrap()["alan"], 4);
+    /// # });
+    /// ```
+    pub async fn get_all_or_load_async<'k, Q, F, I, E>(
+        &self,
+        keys: impl IntoIterator<Item = &'k Q>,
+        mut load: impl FnMut(Vec<K>) -> F,
+    ) -> Result<HashMap<K, V>, Arc<E>>
+    where
+        Q: Hash + Eq + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized + 'k,
+        F: Future<Output = Result<I, E>>,
+        I: IntoIterator<Item = (K, V)>,
+        E: Send + Sync + 'static,
+    {
+        let mut batch = Batch::new(self, keys);
+        while !batch.missing.is_empty() {
+            if let Some(keys) = batch.start_round() {
+                let mut loading = pin!(batch.run_here(|| load(keys)));
+                let loaded =
+                    poll_fn(|context| batch.run_here(|| loading.as_mut().poll(context))).await;
+                batch.take_loaded(loaded)?;
+            }
+            while let Some((key, waiter)) = batch.waiters.pop() {
+                batch.take_shared(key, waiter.await)?;
+            }
+        }
+        Ok(batch.found)
+    }
+}

@@ -1,0 +1,149 @@
+//! Loading a key by hand.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Deref;
+use std::time::{Duration, Instant};
+
+use equivalent::Equivalent;
+
+use super::leader::Leader;
+use super::single::{Participation, never_fails};
+use crate::cache::Cache;
+use crate::hash::RandomState;
+use crate::options::Options;
+use crate::outcome::Inserted;
+use crate::store::Store;
+
+/// What [`Cache::get_or_reserve`] found.
+#[derive(Debug)]
+#[must_use]
+pub enum Lookup<K, V, S = RandomState> {
+    /// The key's value, from the cache or from the load that this caller waited for.
+    Hit(V),
+    /// This caller is to load the key.
+    Miss(Permit<K, V, S>),
+}
+
+/// The sole right to load one key. Other loads of the key wait until it is used or dropped, and if
+/// it is dropped one of them takes over.
+///
+/// It is a handle to its cache, so it can move to another thread or task.
+#[must_use = "dropping a permit stores nothing"]
+pub struct Permit<K, V, S = RandomState> {
+    key: K,
+    lead: Leader<Owned<K, V, S>, K, V>,
+}
+
+struct Owned<K, V, S>(Cache<K, V, S>);
+
+impl<K, V, S> Deref for Owned<K, V, S> {
+    type Target = Store<K, V>;
+
+    fn deref(&self) -> &Store<K, V> {
+        &self.0.store
+    }
+}
+
+impl<K, V, S> Permit<K, V, S> {
+    /// The key to load.
+    pub fn key(&self) -> &K {
+        &self.key
+    }
+}
+
+impl<K, V: Clone, S> Permit<K, V, S> {
+    /// Gives `value` to the callers who are waiting, and stores it unless the key has been written
+    /// or removed since the permit was given.
+    pub fn insert(self, value: V) -> Inserted {
+        self.insert_with(value, Options::new())
+    }
+
+    /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
+    pub fn insert_with(self, value: V, options: Options) -> Inserted {
+        self.lead.succeed(self.key, value, options).1
+    }
+}
+
+impl<K: fmt::Debug, V, S> fmt::Debug for Permit<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Permit").field("key", &self.key).finish_non_exhaustive()
+    }
+}
+
+impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Returns the key's value, or a [`Permit`] to load it, after waiting for any load in flight.
+    ///
+    /// This is for callers who want to own their errors, or to store nothing. Do not load a key on
+    /// the thread that holds its permit: that waits for ever.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Lookup};
+    ///
+    /// fn number(cache: &Cache<String, u32>, text: &str) -> Result<u32, std::num::ParseIntError> {
+    ///     match cache.get_or_reserve(text) {
+    ///         Lookup::Hit(number) => Ok(number),
+    ///         Lookup::Miss(permit) => text.parse().inspect(|number| _ = permit.insert(*number)),
+    ///     }
+    /// }
+    ///
+    /// let cache = Cache::new(100);
+    /// assert_eq!(number(&cache, "12"), Ok(12));
+    /// assert!(number(&cache, "x").is_err());
+    /// assert_eq!(cache.len(), 1);
+    /// ```
+    pub fn get_or_reserve<Q>(&self, key: &Q) -> Lookup<K, V, S>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        self.reserve_by(key, || None).expect("there is no deadline")
+    }
+
+    /// As [`get_or_reserve`](Self::get_or_reserve), but returns `None` rather than wait for another
+    /// caller's load for longer than `timeout`, in real time.
+    #[must_use]
+    pub fn get_or_reserve_timeout<Q>(&self, key: &Q, timeout: Duration) -> Option<Lookup<K, V, S>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        self.reserve_by(key, || Instant::now().checked_add(timeout))
+    }
+
+    /// The async twin of [`get_or_reserve`](Self::get_or_reserve). For a time-out, use the runtime's.
+    pub async fn get_or_reserve_async<Q>(&self, key: &Q) -> Lookup<K, V, S>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        if let Some(value) = self.get(key) {
+            return Lookup::Hit(value);
+        }
+        lookup(self.join_or_lead_async(|| Owned(self.clone()), key).await, key)
+    }
+
+    fn reserve_by<Q>(
+        &self,
+        key: &Q,
+        deadline: impl FnOnce() -> Option<Instant>,
+    ) -> Option<Lookup<K, V, S>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let reserve =
+            || Some(lookup(self.join_or_lead(|| Owned(self.clone()), key, deadline())?, key));
+        self.get(key).map(Lookup::Hit).or_else(reserve)
+    }
+}
+
+fn lookup<K, V, S, Q>(
+    part: Participation<Owned<K, V, S>, K, V, Infallible>,
+    key: &Q,
+) -> Lookup<K, V, S>
+where
+    Q: ToOwned<Owned: Into<K>> + ?Sized,
+{
+    match part {
+        Participation::Settled(result) => Lookup::Hit(never_fails(result)),
+        Participation::Leader(lead) => Lookup::Miss(Permit { key: key.to_owned().into(), lead }),
+    }
+}

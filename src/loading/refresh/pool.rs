@@ -1,0 +1,133 @@
+//! One cache's refresh workers: how many there are, what they have in hand, and their end.
+//!
+//! Only the sweeper and the workers take its mutex, and no user code runs under it.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, PoisonError, Weak};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::worker::{PoolState, PoolStatus, Worker};
+use crate::callback::{self, contain};
+use crate::expiry::Span;
+use crate::memory::{OnceBox, ProcessLocal};
+use crate::store::{RefreshHook, Store};
+use crate::sync::{Condvar, Mutex, lock};
+
+/// How long dropping the cache waits for refresh functions to return. One that takes longer is left
+/// to finish by itself, holding nothing but its copies of one key and value.
+const LAST_WAIT: Duration = Duration::from_secs(1);
+
+/// Starts a worker, and returns its thread if it has one.
+type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
+
+/// When entries come due, and how to get workers for them.
+pub(crate) struct PoolSettings<K, V> {
+    pub(crate) after: Duration,
+    pub(crate) min_hits: u64,
+    pub(crate) workers: usize,
+    pub(crate) start: Start<K, V>,
+}
+
+pub(crate) struct RefreshPool<K, V> {
+    after: Span,
+    min_hits: u64,
+    most_workers: usize,
+    start: Start<K, V>,
+    store: OnceBox<Weak<Store<K, V>>>,
+    /// A forked child starts with no workers, and never waits for its parent's or joins them.
+    state: ProcessLocal<Arc<PoolState<K, V>>>,
+}
+
+impl<K, V> RefreshPool<K, V> {
+    pub(crate) fn new(settings: PoolSettings<K, V>) -> Arc<Self> {
+        Arc::new(Self {
+            after: Span::new(Some(settings.after)),
+            min_hits: settings.min_hits,
+            most_workers: settings.workers,
+            start: settings.start,
+            store: OnceBox::default(),
+            state: ProcessLocal::default(),
+        })
+    }
+
+    /// What the store needs to know, and how its sweeps start workers.
+    pub(crate) fn hook(self: &Arc<Self>) -> RefreshHook
+    where
+        K: Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        let pool = Arc::clone(self);
+        RefreshHook {
+            after: self.after,
+            min_hits: self.min_hits,
+            on_sweep: Box::new(move |waiting| pool.start_workers(waiting)),
+        }
+    }
+
+    /// Gives the workers their store. It must come before the first sweep.
+    pub(crate) fn attach(self: Arc<Self>, store: &Arc<Store<K, V>>) -> RefreshGuard<K, V> {
+        self.store.get_or_init(|| Arc::downgrade(store));
+        RefreshGuard(self)
+    }
+
+    fn state(&self) -> &Arc<PoolState<K, V>> {
+        self.state.get_or_init(|| {
+            let status = PoolStatus {
+                store: self.store.get().cloned().unwrap_or_default(),
+                inside: 0,
+                workers: 0,
+                is_called: false,
+                in_progress: BTreeMap::new(),
+                threads: Vec::new(),
+            };
+            Arc::new(PoolState { status: Mutex::new(status), changed: Condvar::new() })
+        })
+    }
+
+    /// Sees that workers come to `waiting` entries. It never waits for a refresh.
+    fn start_workers(&self, waiting: usize) {
+        let state = self.state();
+        let mut status = lock(&state.status);
+        status.is_called |= waiting > 0;
+        let added = waiting.min(self.most_workers - status.workers);
+        status.workers += added;
+        drop(status);
+        for number in 0..added {
+            if let Some(Some(thread)) =
+                contain(|| (self.start)(Worker::new(Arc::clone(state), number)))
+            {
+                let threads = &mut lock(&state.status).threads;
+                threads.retain(|thread| !thread.is_finished());
+                threads.push(thread);
+            }
+        }
+    }
+}
+
+/// Held by the cache's handles. Dropping it makes the workers let go of the store, and end.
+pub(crate) struct RefreshGuard<K, V>(Arc<RefreshPool<K, V>>);
+
+impl<K, V> Drop for RefreshGuard<K, V> {
+    fn drop(&mut self) {
+        let PoolState { status, changed } = &**self.0.state();
+        let mut status = lock(status);
+        status.store = Weak::new();
+        if !callback::may_wait() {
+            return;
+        }
+        while status.inside > 0 {
+            status = changed.wait(status).unwrap_or_else(PoisonError::into_inner);
+        }
+        // Tasks are not waited for, since they may need this very thread to run on.
+        let threads = std::mem::take(&mut status.threads);
+        let Some(deadline) = threads.first().map(|_| Instant::now() + LAST_WAIT) else { return };
+        while status.workers > 0 {
+            let Some(left) = deadline.checked_duration_since(Instant::now()) else { return };
+            status = changed.wait_timeout(status, left).unwrap_or_else(PoisonError::into_inner).0;
+        }
+        drop(status);
+        // Their panics were contained, and they have nothing to return.
+        threads.into_iter().for_each(|thread| _ = thread.join());
+    }
+}

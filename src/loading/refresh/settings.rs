@@ -1,0 +1,155 @@
+//! The user's refresh function, and running it on threads or as tasks.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use super::pool::PoolSettings;
+use super::worker::Worker;
+use crate::callback::{self, contain};
+use crate::options::Refreshed;
+
+const THREADS: usize = 4;
+const TASKS: usize = 64;
+
+/// A task that the spawner of [`Refresh::after_async`] is to run.
+pub type RefreshTask = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// When and how entries are refreshed, for [`Builder::refresh`](crate::Builder::refresh).
+///
+/// Readers get the old value meanwhile, but never past its time to live. A key has one refresh at a
+/// time. If the key is written or removed meanwhile, or expires, the result is dropped. If the
+/// function fails or panics, the entry is left to expire.
+///
+/// A refresh does not count as a use. The entry keeps its pin, its place in the order of eviction
+/// and its time to idle. It gets its full time to live again, and is weighed again if there is a
+/// weigher.
+///
+/// ```
+/// use std::time::Duration;
+/// use secondhand::{Cache, Refresh, Refreshed};
+///
+/// # fn fetch_price(_: &str) -> Result<u32, ()> { Ok(1) }
+/// let refresh = Refresh::after(Duration::from_secs(45), |item: &String, _old: &u32| {
+///     fetch_price(item).map_or(Refreshed::Failed, Refreshed::Value)
+/// });
+/// let prices = Cache::builder().time_to_live(Duration::from_secs(60)).refresh(refresh.min_hits(2)).build();
+/// prices.insert("tea".to_owned(), 3);
+/// assert_eq!(prices.get("tea"), Some(3));
+/// ```
+#[must_use]
+pub struct Refresh<K, V>(pub(crate) PoolSettings<K, V>);
+
+impl<K, V> Refresh<K, V>
+where
+    K: Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Calls `refresh` on a worker thread for each entry, `age` after it was written or last
+    /// refreshed. There are up to 4 such threads, which exist only while entries are due.
+    ///
+    /// Give the closure's key its type, as in `|key: &String, old|`. The builder's types do not
+    /// reach it, and a call that takes `&str` would otherwise make the key `str`.
+    pub fn after(
+        age: Duration,
+        refresh: impl Fn(&K, &V) -> Refreshed<V> + Send + Sync + 'static,
+    ) -> Self {
+        let refresh = Arc::new(refresh);
+        let start = move |mut worker: Worker<K, V>| {
+            let refresh = Arc::clone(&refresh);
+            let work = move || {
+                callback::enter_background();
+                while let Some((key, value)) = worker.next() {
+                    contain(|| {
+                        let refreshed = refresh(&key, &value);
+                        drop(value);
+                        worker.finish(key, refreshed);
+                    });
+                }
+            };
+            std::thread::Builder::new().name("secondhand-refresh".into()).spawn(work).ok()
+        };
+        Self(PoolSettings { after: age, min_hits: 0, workers: THREADS, start: Box::new(start) })
+    }
+
+    /// As [`after`](Self::after), for an async function. `spawn` is given up to 64 tasks at a time
+    /// to run. It is called from the sweeper's thread, and must not block.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Refresh, Refreshed};
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let runtime = tokio::runtime::Handle::current();
+    /// let refresh = Refresh::after_async(
+    ///     Duration::from_secs(45),
+    ///     move |task| drop(runtime.spawn(task)),
+    ///     |_key: u32, old: u32| async move { Refreshed::Value(old + 1) },
+    /// );
+    /// let cache = Cache::builder().refresh(refresh).build();
+    /// cache.insert(1, 1);
+    /// assert_eq!(cache.get(&1), Some(1));
+    /// # }
+    /// ```
+    pub fn after_async<F>(
+        age: Duration,
+        spawn: impl Fn(RefreshTask) + Send + Sync + 'static,
+        refresh: impl Fn(K, V) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Refreshed<V>> + Send + 'static,
+    {
+        let refresh = Arc::new(refresh);
+        let start = move |mut worker: Worker<K, V>| {
+            let refresh = Arc::clone(&refresh);
+            spawn(Box::pin(async move {
+                while let Some((key, value)) = worker.next() {
+                    let refreshed = refresh(key.clone(), value).await;
+                    worker.finish(key, refreshed);
+                    yield_to_other_tasks().await;
+                }
+            }));
+            None
+        };
+        Self(PoolSettings { after: age, min_hits: 0, workers: TASKS, start: Box::new(start) })
+    }
+}
+
+async fn yield_to_other_tasks() {
+    let mut has_yielded = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+impl<K, V> Refresh<K, V> {
+    /// Refreshes only entries that have been read this often since they were written or last
+    /// refreshed. One that gets there after its time is refreshed then. The default is 0.
+    pub fn min_hits(mut self, reads: u64) -> Self {
+        self.0.min_hits = reads;
+        self
+    }
+
+    /// Sets how many refreshes may run at once, at least 1. Entries beyond that wait their turn.
+    pub fn workers(mut self, workers: usize) -> Self {
+        self.0.workers = workers.max(1);
+        self
+    }
+}
+
+impl<K, V> fmt::Debug for Refresh<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Refresh")
+            .field("after", &self.0.after)
+            .field("min_hits", &self.0.min_hits)
+            .field("workers", &self.0.workers)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,288 @@
+//! Loading one key, once, however many callers miss it.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Deref;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Instant;
+
+use equivalent::Equivalent;
+
+use super::flight::Outcome;
+use super::leader::{Leader, LoadRole};
+use crate::cache::Cache;
+use crate::options::Options;
+use crate::store::Store;
+
+/// What a caller ends up with once it has done all its waiting.
+pub(super) enum Participation<R: Deref<Target = Store<K, V>>, K, V, E> {
+    Settled(Result<V, Arc<E>>),
+    Leader(Leader<R, K, V>),
+}
+
+pub(super) fn never_fails<V>(result: Result<V, Arc<Infallible>>) -> V {
+    result.unwrap_or_else(|never| match *never {})
+}
+
+impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Returns the key's value, or loads, stores and returns it.
+    ///
+    /// However many callers miss the key, one `load` runs and the others wait for its value. If it
+    /// panics, one of them takes over. No other key is held up. If the key is written or removed
+    /// meanwhile, the callers still get the loaded value, but it is not stored.
+    ///
+    /// `load` may use the cache, and load other keys. But two loaders that each ask for the other's
+    /// key on different threads wait for ever, as two locks taken in opposite orders do.
+    ///
+    /// # Panics
+    ///
+    /// If `load` asks the cache to load the key that it is loading. So does every other loading method.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let lengths = secondhand::Cache::<String, usize>::new(100);
+    /// assert_eq!(lengths.get_or_insert_with("word", || 4), 4);
+    /// assert_eq!(lengths.get_or_insert_with("word", || unreachable!()), 4);
+    /// ```
+    #[inline]
+    pub fn get_or_insert_with<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> V
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        never_fails(self.get_or_load(key, || Ok((load(), Options::new()))))
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), for a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The loader's error is not stored. It goes to every waiter with the same error type, and any
+    /// other waiter loads for itself. An `Arc` of an error is an error, so `?` can box it, and
+    /// `.map_err(io::Error::other)` wraps it. To own the error, use
+    /// [`get_or_reserve`](Self::get_or_reserve).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let numbers = secondhand::Cache::<String, u32>::new(100);
+    /// assert_eq!(numbers.try_get_or_insert_with("12", || "12".parse()), Ok(12));
+    /// assert!(numbers.try_get_or_insert_with("x", || "x".parse()).is_err());
+    /// assert_eq!(numbers.len(), 1);
+    /// ```
+    #[inline]
+    pub fn try_get_or_insert_with<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.get_or_load(key, || Ok((load()?, Options::new())))
+    }
+
+    /// As [`try_get_or_insert_with`](Self::try_get_or_insert_with), for a loader that also sets its
+    /// value's time to live, weight or pin.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Options};
+    ///
+    /// # fn fetch_token() -> std::io::Result<(String, Duration)> { Ok(("t".into(), Duration::from_secs(60))) }
+    /// let tokens = Cache::<u32, String>::new(100);
+    /// let token = tokens.get_or_load(&7, || {
+    ///     let (token, valid_for) = fetch_token()?;
+    ///     Ok::<_, std::io::Error>((token, Options::new().ttl(valid_for)))
+    /// });
+    /// assert_eq!(token.unwrap(), "t");
+    /// ```
+    #[inline]
+    pub fn get_or_load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.get(key).map_or_else(|| self.load(key, load), Ok)
+    }
+
+    #[inline(never)]
+    fn load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        let lead =
+            match self.join_or_lead(|| &*self.store, key, None).expect("there is no deadline") {
+                Participation::Settled(result) => return result,
+                Participation::Leader(lead) => lead,
+            };
+        let running = lead.run_here();
+        let loaded = load();
+        drop(running);
+        finish_load(lead, key, loaded)
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), without blocking the thread.
+    ///
+    /// It works on any runtime, and shares loads with blocking callers. `load` is not polled unless
+    /// this caller is the one to load. If this future is dropped, a waiter takes over.
+    ///
+    /// ```
+    /// # pollster::block_on(async {
+    /// let lengths = secondhand::Cache::<String, usize>::new(100);
+    /// assert_eq!(lengths.get_or_insert_with_async("word", async { 4 }).await, 4);
+    /// # });
+    /// ```
+    pub async fn get_or_insert_with_async<Q>(&self, key: &Q, load: impl Future<Output = V>) -> V
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        never_fails(self.load_async(key, load, |value| Ok((value, Options::new()))).await)
+    }
+
+    /// The async twin of [`try_get_or_insert_with`](Self::try_get_or_insert_with).
+    pub async fn try_get_or_insert_with_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.load_async(key, load, |result| Ok((result?, Options::new()))).await
+    }
+
+    /// The async twin of [`get_or_load`](Self::get_or_load).
+    pub async fn get_or_load_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<(V, Options), E>>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.load_async(key, load, |result| result).await
+    }
+
+    async fn load_async<Q, E, F: Future>(
+        &self,
+        key: &Q,
+        load: F,
+        complete: impl FnOnce(F::Output) -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        if let Some(value) = self.get(key) {
+            return Ok(value);
+        }
+        let lead = match self.join_or_lead_async(|| &*self.store, key).await {
+            Participation::Settled(result) => return result,
+            Participation::Leader(lead) => lead,
+        };
+        let mut load = pin!(load);
+        let loaded = poll_fn(|context| {
+            let _running = lead.run_here();
+            load.as_mut().poll(context)
+        });
+        let loaded = complete(loaded.await);
+        finish_load(lead, key, loaded)
+    }
+
+    #[inline]
+    pub(super) fn begin<R, Q>(&self, store: R, key: &Q) -> LoadRole<R, K, V>
+    where
+        R: Deref<Target = Store<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        LoadRole::new(
+            store,
+            self.hash(key),
+            |stored| key.equivalent(stored),
+            || key.to_owned().into(),
+        )
+    }
+
+    /// Waits on other callers' loads until one settles the matter or this caller must lead. Returns
+    /// `None` at the deadline.
+    #[inline]
+    pub(super) fn join_or_lead<R, Q, E>(
+        &self,
+        store: impl Fn() -> R,
+        key: &Q,
+        deadline: Option<Instant>,
+    ) -> Option<Participation<R, K, V, E>>
+    where
+        R: Deref<Target = Store<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        loop {
+            let result = match self.begin(store(), key) {
+                LoadRole::Found(value) => Some(Ok(value)),
+                LoadRole::Leader(lead) => return Some(Participation::Leader(lead)),
+                LoadRole::Wait(waiter) => waiter.wait(deadline).map(Outcome::into_result)?,
+            };
+            if let Some(result) = result {
+                return Some(Participation::Settled(result));
+            }
+        }
+    }
+
+    pub(super) async fn join_or_lead_async<R, Q, E>(
+        &self,
+        store: impl Fn() -> R,
+        key: &Q,
+    ) -> Participation<R, K, V, E>
+    where
+        R: Deref<Target = Store<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        loop {
+            let waiter = match self.begin(store(), key) {
+                LoadRole::Found(value) => return Participation::Settled(Ok(value)),
+                LoadRole::Leader(lead) => return Participation::Leader(lead),
+                LoadRole::Wait(waiter) => waiter,
+            };
+            if let Some(result) = waiter.await.into_result() {
+                return Participation::Settled(result);
+            }
+        }
+    }
+}
+
+#[inline]
+fn finish_load<K, V: Clone, Q, E>(
+    lead: Leader<&Store<K, V>, K, V>,
+    key: &Q,
+    loaded: Result<(V, Options), E>,
+) -> Result<V, Arc<E>>
+where
+    Q: ToOwned<Owned: Into<K>> + ?Sized,
+    E: Send + Sync + 'static,
+{
+    match loaded {
+        Ok((value, options)) => Ok(lead.succeed(key.to_owned().into(), value, options).0),
+        Err(error) => {
+            let error = Arc::new(error);
+            lead.fail(error.clone());
+            Err(error)
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Reading a node: its metadata, and separately its key and value.
+
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::ptr::NonNull;
+
+use super::deadlines::Deadlines;
+use super::header::{Header, Shape, Stamp, Ticket};
+use super::layout::{Block, Pair};
+use super::refresh_state::RefreshState;
+use crate::expiry::Moment;
+use crate::hash::KeyHash;
+
+/// A node whose memory stays allocated for `'p`. Its key and value may have been dropped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct NodeRef<'p> {
+    pub(super) block: Block,
+    borrows: PhantomData<&'p Header>,
+}
+
+impl<'p> NodeRef<'p> {
+    /// # Safety
+    ///
+    /// `address` is that of a node that is not freed or reused during `'p`.
+    #[inline(always)]
+    pub(crate) unsafe fn at(address: NonNull<()>) -> Self {
+        Self { block: Block(address.cast()), borrows: PhantomData }
+    }
+
+    /// A multiple of 8.
+    #[inline(always)]
+    pub(crate) fn address(self) -> NonNull<()> {
+        self.block.0.cast()
+    }
+
+    /// # Safety
+    ///
+    /// The node is of a cache from `K` to `V`, and its key and value are not dropped during `'p`.
+    #[inline(always)]
+    pub(crate) unsafe fn entry<K, V>(self) -> EntryRef<'p, K, V> {
+        EntryRef { node: self, borrows: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(super) fn header(self) -> &'p Header {
+        // SAFETY: the node is allocated for `'p`.
+        let header = unsafe { self.block.header() };
+        header.memory_canary.check();
+        header
+    }
+
+    #[inline(always)]
+    pub(crate) fn shape(self) -> Shape {
+        self.header().shape()
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_placeholder(self) -> bool {
+        self.shape() == Shape::Placeholder
+    }
+
+    #[inline(always)]
+    pub(crate) fn hash(self) -> KeyHash {
+        self.header().hash
+    }
+
+    #[inline]
+    pub(crate) fn stamp(self) -> Stamp {
+        self.header().stamp()
+    }
+
+    #[inline]
+    pub(crate) fn ticket(self) -> Ticket {
+        Ticket { hash: self.hash(), stamp: self.stamp() }
+    }
+
+    #[inline]
+    pub(crate) fn uses(self) -> u8 {
+        self.header().uses()
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_use(self) {
+        self.header().note_use();
+    }
+
+    #[inline]
+    pub(crate) fn set_uses(self, uses: u8) {
+        self.header().set_uses(uses);
+    }
+
+    /// The node's deadlines, unless it is plain.
+    #[inline(always)]
+    pub(crate) fn deadlines(self) -> Option<Deadlines<'p>> {
+        self.header();
+        // SAFETY: the node is allocated for `'p`.
+        unsafe { self.block.deadlines() }
+    }
+
+    #[inline]
+    pub(crate) fn refresh_state(self) -> Option<&'p RefreshState> {
+        self.deadlines()?.refresh
+    }
+
+    #[inline(always)]
+    pub(crate) fn weight(self) -> u64 {
+        self.deadlines().map_or(1, Deadlines::weight)
+    }
+
+    /// Whether a deadline has passed by `now`. Once that is said, no deadline can be put off.
+    #[inline]
+    pub(crate) fn expires_by(self, now: Moment) -> bool {
+        self.deadlines().is_some_and(|deadlines| deadlines.ends_by(now))
+    }
+}
+
+/// A node whose key and value stay alive for `'p`.
+pub(crate) struct EntryRef<'p, K, V> {
+    node: NodeRef<'p>,
+    borrows: PhantomData<&'p Pair<K, V>>,
+}
+
+impl<K, V> Clone for EntryRef<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for EntryRef<'_, K, V> {}
+
+impl<'p, K, V> Deref for EntryRef<'p, K, V> {
+    type Target = NodeRef<'p>;
+
+    #[inline(always)]
+    fn deref(&self) -> &NodeRef<'p> {
+        &self.node
+    }
+}
+
+impl<'p, K, V> EntryRef<'p, K, V> {
+    /// The key and value, unless the node is indirect or a placeholder.
+    #[inline(always)]
+    pub(crate) fn inline_pair(self) -> Option<&'p Pair<K, V>> {
+        self.header().contents_canary.check();
+        // SAFETY: the pair is alive for `'p`, nobody changes it, and these shapes have it as their body.
+        (self.shape() < Shape::Indirect).then(|| unsafe { self.block.body().as_ref() })
+    }
+
+    #[inline]
+    pub(crate) fn key(self) -> &'p K {
+        self.header().contents_canary.check();
+        // SAFETY: the key is alive for `'p`, nobody changes it, and every other body starts with it.
+        unsafe { self.block.target().unwrap_or(self.block).body().as_ref() }
+    }
+
+    /// Panics for a placeholder.
+    #[inline]
+    pub(crate) fn value(self) -> &'p V {
+        let pair = self.inline_pair().unwrap_or_else(|| {
+            // SAFETY: the target of an indirect node is plain, and lives as long as that does.
+            unsafe { self.block.target().expect("a placeholder has no value").body().as_ref() }
+        });
+        &pair.value
+    }
+}

@@ -1,0 +1,90 @@
+//! What a value is stored with, besides its key.
+
+use super::header::{Shape, Stamp};
+use crate::expiry::{Deadline, Moment, Span, TimerId};
+use crate::hash::KeyHash;
+
+/// A value's weight and deadlines, as worked out from the cache's settings and the caller's options.
+#[derive(Clone, Copy)]
+pub(crate) struct EntryMeta {
+    /// At least 1.
+    pub(crate) weight: u64,
+    pub(crate) expires_at: Deadline,
+    pub(crate) idle_at: Deadline,
+    pub(crate) refresh: Option<RefreshMeta>,
+    pub(crate) pinning: Pinning,
+    pub(crate) kind: WriteKind,
+    /// When the deadlines were set. The clock is not read for a cache that has none.
+    pub(crate) now: Moment,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct RefreshMeta {
+    pub(crate) due: Deadline,
+    pub(crate) min_hits: u64,
+    /// A time to live that was given to this entry alone, and that a refresh renews.
+    pub(crate) own_ttl: Option<Span>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pinning {
+    Unpinned,
+    Pinned,
+    /// As the entry that the value replaces.
+    Unchanged,
+}
+
+/// Why a value is being stored, which decides its place in the order of eviction.
+#[derive(Clone, Copy)]
+pub(crate) enum WriteKind {
+    /// An overwrite counts as a use.
+    Write,
+    Refresh,
+    /// It is colder than everything in the cache.
+    #[cfg_attr(not(feature = "serde"), expect(dead_code))]
+    Restore {
+        uses: u8,
+    },
+}
+
+impl EntryMeta {
+    pub(crate) const PLAIN: Self = Self {
+        weight: 1,
+        expires_at: Deadline::NEVER,
+        idle_at: Deadline::NEVER,
+        refresh: None,
+        pinning: Pinning::Unpinned,
+        kind: WriteKind::Write,
+        now: Moment::START,
+    };
+
+    /// When the entry's timer must first fire.
+    #[inline]
+    pub(crate) fn first_event(&self) -> Deadline {
+        let refresh = self.refresh.map_or(Deadline::NEVER, |refresh| refresh.due);
+        self.expires_at.min(self.idle_at).min(refresh)
+    }
+
+    /// The smallest shape that holds all this.
+    #[inline]
+    pub(crate) fn shape(&self) -> Shape {
+        if self.refresh.is_some() {
+            Shape::Refreshed
+        } else if self.idle_at != Deadline::NEVER || self.weight > u32::MAX.into() {
+            Shape::Full
+        } else if self.expires_at != Deadline::NEVER || self.weight != 1 {
+            Shape::Timed
+        } else {
+            Shape::Plain
+        }
+    }
+}
+
+/// What the store gives a new node.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct NodeInit {
+    pub(crate) hash: KeyHash,
+    pub(crate) stamp: Stamp,
+    pub(crate) uses: u8,
+    pub(crate) timer: TimerId,
+}

@@ -1,0 +1,199 @@
+//! One shard: what its holder may change, and what others can see of it.
+
+use std::collections::VecDeque;
+use std::ops::{Deref, DerefMut};
+
+use super::claim::{Claim, Claimable, Role};
+
+use crate::expiry::{Deadline, Moment, TimerId, Wheel};
+use crate::hash::KeyHash;
+use crate::node::{NodeType, SharedHandles, Stamp, Unlinked};
+use crate::outcome::RemovalCause;
+use crate::policy::{AdaptiveState, RingGauges, Rings};
+use crate::reclaim::{Garbage, Urgency};
+use crate::sync::{Relaxed, advisory, sized, thread};
+
+/// The fewest retired nodes and replaced timers that call for a round of maintenance.
+pub(crate) const LEAST_BATCH: usize = sized(32, 3);
+
+/// Values that are stored inline take memory until they are reused, so large ones get short batches.
+pub(crate) fn longest_batch(ty: &NodeType) -> usize {
+    (128 << 10) / ty.size() + 1
+}
+
+const VISIT_TRIES: usize = sized(16, 1);
+
+#[repr(align(128))]
+pub(crate) struct Shard {
+    pub(crate) number: usize,
+    state: Claimable<State>,
+    pub(crate) gauges: Gauges,
+}
+
+/// What a shard holds, for those who do not claim it. The counts are shown a batch at a time.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Gauges {
+    pub(crate) rings: RingGauges,
+    pub(crate) timers: advisory::AtomicUsize,
+    /// Nodes with values that the cache or a `Ref` has yet to drop.
+    pub(crate) undropped: advisory::AtomicUsize,
+    /// Nodes with nothing left to drop, whose memory a reader may still be using.
+    pub(crate) unfreed: advisory::AtomicUsize,
+    pub(crate) has_backlog: advisory::AtomicBool,
+    pub(crate) refreshes: advisory::AtomicUsize,
+    /// The complement of the wheel's next deadline, so that zero is never. It is always current.
+    next_due: advisory::AtomicU64,
+}
+
+impl Gauges {
+    pub(crate) fn retired(&self) -> usize {
+        self.undropped.load(Relaxed) + self.unfreed.load(Relaxed)
+    }
+
+    pub(crate) fn has_timers_due(&self, now: Moment) -> bool {
+        Deadline(!self.next_due.load(Relaxed)).has_passed(now)
+    }
+}
+
+/// The nodes that an operation has taken out, and has yet to run user code for.
+#[derive(Default)]
+pub(crate) struct Departures {
+    pub(crate) notices: Vec<(Unlinked, RemovalCause)>,
+    /// Those that need no notice, and that are not left to wait in the garbage.
+    pub(crate) values: Vec<Unlinked>,
+    pub(crate) urgency: Urgency,
+}
+
+pub(crate) struct State {
+    pub(crate) rings: Rings,
+    pub(crate) wheel: Wheel,
+    pub(crate) garbage: Garbage,
+    pub(crate) shared_handles: SharedHandles,
+    /// Empty, and kept so that a write with a listener need not allocate.
+    pub(crate) spare_departures: Option<Box<Departures>>,
+    /// The hashes of entries that are due for refresh, oldest first.
+    pub(crate) refreshes: VecDeque<KeyHash>,
+    /// Nodes retired and timers replaced since the last round of maintenance.
+    pub(crate) retired: usize,
+
+    /// How many of those call for the next round, and how many values may wait in the garbage.
+    pub(crate) batch_len: usize,
+    serial: u32,
+}
+
+impl State {
+    /// A stamp and a timer number that this shard has not given out lately.
+    #[inline]
+    pub(crate) fn next_serial(&mut self) -> (Stamp, TimerId) {
+        self.serial = self.serial.wrapping_add(1);
+        (Stamp::new(self.serial), TimerId(self.serial))
+    }
+
+    /// Gives back the room that a burst left unused.
+    pub(crate) fn shrink(&mut self) {
+        self.spare_departures = None;
+        self.garbage.shrink();
+        self.rings.shrink();
+        self.wheel.shrink();
+        self.refreshes.shrink_to(2 * self.refreshes.len());
+    }
+}
+
+impl Shard {
+    pub(super) fn new(ty: &'static NodeType, number: usize) -> Self {
+        let state = State {
+            rings: Rings::default(),
+            wheel: Wheel::default(),
+            garbage: Garbage::new(ty),
+            spare_departures: None,
+            shared_handles: SharedHandles::default(),
+            refreshes: VecDeque::new(),
+            retired: 0,
+
+            batch_len: LEAST_BATCH.min(longest_batch(ty)),
+            // Shards start far apart, so that they seldom give one key the same number.
+            serial: (number as u32).wrapping_mul(0x9E37_79B9),
+        };
+        Self { number, state: Claimable::new(state), gauges: Gauges::default() }
+    }
+
+    #[inline(always)]
+    pub(super) fn try_claim(&self, role: Role) -> Result<Claimed<'_>, Role> {
+        self.state.try_claim(role).map(|state| Claimed { shard: self, state })
+    }
+
+    /// Claims this shard for a short while, if it is free.
+    pub(crate) fn visit(&self) -> Option<Claimed<'_>> {
+        self.try_claim(Role::Visitor).ok()
+    }
+
+    /// Claims this shard if it comes free within about the time that a write takes.
+    pub(crate) fn visit_soon(&self) -> Option<Claimed<'_>> {
+        (0..VISIT_TRIES).find_map(|_| self.visit())
+    }
+}
+
+/// What to do about a shard that is claimed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfBusy {
+    /// Try for a moment, and then go on without it.
+    Skip,
+    /// A claim spans no user code, so it is never this thread's, and it ends soon.
+    Wait,
+}
+
+impl IfBusy {
+    pub(crate) fn visit(self, shard: &Shard) -> Option<Claimed<'_>> {
+        loop {
+            let claimed = shard.visit_soon();
+            if claimed.is_some() || self == Self::Skip {
+                return claimed;
+            }
+            thread::yield_now();
+        }
+    }
+}
+
+/// A shard that this thread has to itself.
+pub(crate) struct Claimed<'s> {
+    pub(crate) shard: &'s Shard,
+    state: Claim<'s, State>,
+}
+
+impl Deref for Claimed<'_> {
+    type Target = State;
+
+    #[inline(always)]
+    fn deref(&self) -> &State {
+        &self.state
+    }
+}
+
+impl DerefMut for Claimed<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut State {
+        &mut self.state
+    }
+}
+
+impl Claimed<'_> {
+    /// Brings the gauges and the cache-wide counts up to date.
+    #[inline(never)]
+    pub(crate) fn publish(&mut self, adaptive: &AdaptiveState) {
+        let (state, gauges) = (&mut *self.state, &self.shard.gauges);
+        adaptive.publish(&mut state.rings);
+        state.rings.publish_to(&gauges.rings);
+        gauges.timers.store(state.wheel.len(), Relaxed);
+        let garbage = state.garbage.counts();
+        gauges.undropped.store(garbage.values + garbage.referenced, Relaxed);
+        gauges.unfreed.store(garbage.waiting, Relaxed);
+        gauges.refreshes.store(state.refreshes.len(), Relaxed);
+        self.show_next_due();
+    }
+
+    #[inline]
+    pub(crate) fn show_next_due(&self) {
+        self.shard.gauges.next_due.store(!self.wheel.next_due().0, Relaxed);
+    }
+}

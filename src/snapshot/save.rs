@@ -1,0 +1,132 @@
+//! Saving a cache, to start the next process warm.
+
+use std::fs::{self, File};
+use std::hash::{BuildHasher, Hash};
+use std::io::{BufReader, Read, Write};
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::error::SnapshotError;
+use super::frames::{FrameReader, FrameWriter};
+use super::{entry, record};
+use crate::cache::Cache;
+use crate::node::Pair;
+
+/// What a restore did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Restored {
+    /// Entries that went into the cache.
+    pub stored: usize,
+    /// Entries that had expired, did not fit, or whose keys the cache already had.
+    pub skipped: usize,
+}
+
+impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
+    /// Writes the live entries, hottest first, with their weights, pins and remaining lives.
+    /// Returns how many. Other threads carry on, and one entry at a time is held in serialized form.
+    ///
+    /// Keys and values are written as CBOR which, like JSON, writes `Some(None)` and `Some(())` as
+    /// it does `None`. Use an enum for a value that must tell them apart.
+    ///
+    /// # Errors
+    ///
+    /// If the writer fails, or an entry cannot be serialized or is larger than 256 MiB.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use secondhand::Cache;
+    ///
+    /// let cache = Cache::new(100);
+    /// cache.insert("one".to_owned(), 1);
+    /// let mut snapshot = Vec::new();
+    /// cache.save(&mut snapshot)?;
+    ///
+    /// let next: Cache<String, u32> = Cache::new(100);
+    /// assert_eq!(next.restore(&snapshot[..])?.stored, 1);
+    /// assert_eq!(next.get("one"), Some(1));
+    /// # Ok::<(), secondhand::SnapshotError>(())
+    /// ```
+    pub fn save(&self, writer: impl Write) -> Result<usize, SnapshotError> {
+        let (start, saved_at) = (self.store.time().now(), self.store.time().wall_time());
+        let mut frames = FrameWriter::start(writer, saved_at)?;
+        let (mut records, mut saved) = (Vec::new(), 0);
+        for ticket in entry::hottest_tickets(&self.store) {
+            entry::read(&self.store, ticket, start, |key, value, saved_entry| {
+                records.push(record::encode(key, value, saved_entry))
+            });
+            saved += records.len();
+            records.drain(..).try_for_each(|record| frames.write(&record?))?;
+        }
+        frames.finish().map(|()| saved)
+    }
+
+    /// As [`save`](Self::save), replacing the file at `path` in one step once the new one is whole
+    /// and on disk. A new file can be read only by its owner, and an old one keeps its permissions.
+    ///
+    /// # Errors
+    ///
+    /// As for `save`. The old file is then left as it was.
+    pub fn save_to_path(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
+        let save = || {
+            // A symbolic link is followed, not replaced.
+            let path = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path))?;
+            let folder = path.parent().unwrap_or(&path);
+            let mut file = tempfile::Builder::new().prefix(".secondhand-").tempfile_in(folder)?;
+            if let Ok(old) = fs::metadata(&path) {
+                file.as_file().set_permissions(old.permissions())?;
+            }
+            let saved = self.save(&mut file)?;
+            file.as_file().sync_all()?;
+            file.persist(&path).map_err(|error| error.error)?;
+            #[cfg(unix)]
+            File::open(folder)?.sync_all()?;
+            Ok(saved)
+        };
+        save().map_err(|error: SnapshotError| error.at(path.as_ref()))
+    }
+}
+
+impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache<K, V, S> {
+    /// Adds the entries of a snapshot, with the time since it was saved taken off each life.
+    ///
+    /// It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
+    /// entry is checked before it is stored: after an error, those that came before it are in the
+    /// cache, and are right. It reads no further than the snapshot's end, in small pieces, so give
+    /// it a buffered reader.
+    ///
+    /// # Errors
+    ///
+    /// If the reader fails, or the input is not a whole snapshot of this cache's types. The error's
+    /// [`kind`](SnapshotError::kind) says which.
+    pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
+        let (mut frames, saved_at) = FrameReader::start(reader)?;
+        let mut restored = Restored::default();
+        while let Some(frame) = frames.next()? {
+            let (key, value, saved_entry) = record::decode(frame)?;
+            let is_stored = entry::restore(
+                &self.store,
+                self.hash(&key),
+                Pair { key, value },
+                saved_entry,
+                saved_at,
+            );
+            *if is_stored { &mut restored.stored } else { &mut restored.skipped } += 1;
+        }
+        Ok(restored)
+    }
+
+    /// As [`restore`](Self::restore), from a file.
+    ///
+    /// # Errors
+    ///
+    /// As for `restore`, and [`NotFound`](crate::SnapshotErrorKind::NotFound) if there is no file.
+    pub fn restore_from_path(&self, path: impl AsRef<Path>) -> Result<Restored, SnapshotError> {
+        let file = File::open(&path).map_err(SnapshotError::unopened);
+        file.and_then(|file| self.restore(BufReader::new(file)))
+            .map_err(|error| error.at(path.as_ref()))
+    }
+}

@@ -1,0 +1,291 @@
+//! What an operation has left to do once it holds no guard and no shard: notices, drops and maintenance.
+//!
+//! Each shard has an allowance of weight that may wait in it to be dropped, and the allowances sum to a
+//! sixteenth of the capacity at most. An operation whose value does not fit drops that value, or older
+//! ones in its place. So the bound rests neither on the sweeper nor on any other thread.
+
+use std::mem::{self, ManuallyDrop};
+
+use super::RawStore;
+use crate::callback::{Nesting, contain};
+use crate::expiry::Deadline;
+use crate::node::Unlinked;
+use crate::outcome::RemovalCause;
+use crate::reclaim::Urgency;
+use crate::shard::{Claimed, Departures, Shard};
+use crate::sync::{Relaxed, sized};
+
+/// The values that wait to be dropped weigh at most the capacity divided by this.
+const CAPACITY_DIVISOR: u64 = 16;
+/// What they may weigh in a cache that has no capacity.
+const UNBOUNDED_ALLOWANCE: u64 = 1_024;
+/// The most destructors of other entries that a call runs. A key and its value count as one each.
+const DESTRUCTORS_PER_CALL: usize = sized(16, 2);
+
+/// It does its work when it is dropped, so that a panic in the user's code loses no notice. Declare
+/// it before the view, so that it is dropped after.
+pub(crate) struct PendingWork<'s> {
+    pub(super) store: &'s RawStore,
+    /// [`PendingWork::finish`] takes it, so it needs no drop of its own.
+    departures: ManuallyDrop<Option<Box<Departures>>>,
+    /// A shard whose round of maintenance is due.
+    due_shard: Option<&'s Shard>,
+    /// Whether there is anything to do. Most operations leave nothing.
+    has_work: bool,
+    needs_sweep: bool,
+    drops_backlog: bool,
+    drops_only_own: bool,
+    urgency: Urgency,
+}
+
+impl<'s> PendingWork<'s> {
+    #[inline(always)]
+    pub(crate) fn new(store: &'s RawStore) -> Self {
+        Self {
+            store,
+            departures: ManuallyDrop::new(None),
+            due_shard: None,
+            has_work: false,
+            needs_sweep: false,
+            drops_backlog: false,
+            drops_only_own: false,
+            urgency: Urgency::Batched,
+        }
+    }
+
+    /// Has the values that this operation removes dropped before it returns, unless they are in use.
+    pub(super) fn drop_immediately(&mut self) {
+        self.urgency = Urgency::Immediate;
+    }
+
+    /// Leaves older values to a later step of the same call, so that the call drops one batch at most.
+    pub(crate) fn drop_only_own_values(&mut self) {
+        self.drops_only_own = true;
+    }
+
+    #[inline]
+    fn departures(&mut self, shard: &mut Claimed<'s>) -> &mut Departures {
+        self.has_work = true;
+        self.departures.get_or_insert_with(|| shard.spare_departures.take().unwrap_or_default())
+    }
+
+    /// Keeps a node for the listener. It is retired afterwards.
+    #[inline(never)]
+    pub(super) fn notify_later(
+        &mut self,
+        shard: &mut Claimed<'s>,
+        node: Unlinked,
+        cause: RemovalCause,
+    ) {
+        self.departures(shard).notices.push((node, cause));
+    }
+
+    /// Leaves a node in `shard`, unless its value must be dropped now or the shard has no room for it.
+    #[inline(always)]
+    pub(super) fn retire(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
+        if self.store.drops_values {
+            self.retire_value(shard, node);
+        } else {
+            self.retire_memory(shard, node);
+        }
+    }
+
+    pub(super) fn retire_placeholder(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
+        if self.store.index.node_type().key_has_destructor() {
+            self.retire_value(shard, node);
+        } else {
+            self.retire_memory(shard, node);
+        }
+    }
+
+    #[inline(never)]
+    fn retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
+        let most = if self.urgency == Urgency::Immediate { 0 } else { shard.batch_len };
+        if let Err(node) = shard.garbage.try_retire(node, most) {
+            self.departures(shard).values.push(node);
+        }
+        self.request_sweep_by(shard, Deadline::PASSED);
+        self.note_retired(shard);
+    }
+
+    #[inline(always)]
+    fn retire_memory(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
+        if shard.garbage.retire_memory(node) {
+            self.request_sweep_by(shard, Deadline::PASSED);
+        }
+        self.note_retired(shard);
+    }
+
+    /// Counts a node or timer that has gone stale in `shard`, towards its next round of maintenance.
+    #[inline(always)]
+    pub(super) fn note_retired(&mut self, shard: &mut Claimed<'s>) {
+        shard.retired += 1;
+        if shard.retired >= shard.batch_len {
+            (self.due_shard, self.has_work) = (Some(shard.shard), true);
+        }
+    }
+
+    /// With no sweeper, each write that succeeds drops some of the values that readers have let go of.
+    #[inline(always)]
+    pub(super) fn note_write(&mut self) {
+        if self.store.backlogged_shards.load(Relaxed) > 0 {
+            (self.drops_backlog, self.has_work) = (true, true);
+        }
+    }
+
+    /// Makes sure that the sweeper visits a shard by `due`. The signal is read under the claim: a
+    /// sweep that has not seen our change has already released this shard, and we see that it began.
+    #[inline]
+    pub(super) fn request_sweep_by(&mut self, _: &Claimed<'s>, due: Deadline) {
+        if !self.store.signal.is_scheduled_by(due) {
+            self.request_sweep();
+        }
+    }
+
+    #[inline]
+    pub(super) fn request_sweep(&mut self) {
+        (self.needs_sweep, self.has_work) = (true, true);
+    }
+
+    #[inline(never)]
+    fn finish(&mut self) {
+        let store = self.store;
+        // First, since a callback may block. If it fails, it is tried again below.
+        self.needs_sweep = self.needs_sweep && store.signal.request().is_err();
+        if self.departures.is_some() || self.drops_backlog {
+            self.run_callbacks(|_| {});
+        }
+        if let Some(shard) = self.due_shard {
+            store.maintain_shard(shard);
+        }
+        if self.needs_sweep && store.signal.request().is_err() {
+            store.sweep_here();
+        }
+    }
+
+    /// Runs `first`, then this operation's callbacks, and then those that they cause. In a callback it
+    /// leaves them to the outermost call, and does not run `first`.
+    pub(super) fn run_callbacks(&mut self, first: impl FnOnce(&mut Self)) {
+        let (store, mut departures) = (self.store, self.departures.take());
+        departures.iter_mut().for_each(|departures| departures.urgency = self.urgency);
+        store.callbacks.enter(|nesting| match nesting {
+            Nesting::Nested(postponed) => postponed.borrow_mut().extend(departures),
+            Nesting::InDetached(postponed) => {
+                // Only a launched store has callbacks, and a caller's handle keeps it alive.
+                let this = store.this.get().and_then(|this| this.upgrade());
+                let Some((this, departures)) = this.zip(departures) else { return };
+                postponed.borrow_mut().push_back(Box::new(move || {
+                    let mut pending = PendingWork::new(&this);
+                    (pending.urgency, pending.has_work) = (departures.urgency, true);
+                    *pending.departures = Some(departures);
+                }));
+            }
+            Nesting::Outermost(postponed) => {
+                first(self);
+                let per_value = store.index.node_type().destructors().max(1);
+                let mut limit =
+                    if self.drops_only_own { 0 } else { DESTRUCTORS_PER_CALL / per_value };
+                loop {
+                    if let Some(departures) = departures {
+                        limit = limit.saturating_sub(self.notify_and_drop(departures, limit));
+                    }
+                    limit -= self.drop_backlog(limit);
+                    departures = postponed.borrow_mut().pop_front();
+                    if departures.is_none() {
+                        break;
+                    }
+                }
+            }
+        });
+    }
+
+    /// Tells the listener, and retires the nodes. Returns how many values it dropped.
+    fn notify_and_drop(&mut self, mut departures: Box<Departures>, limit: usize) -> usize {
+        let store = self.store;
+        let mut notices = mem::take(&mut departures.notices);
+        if let Some(listener) = &store.listener {
+            notices.iter().for_each(|(node, cause)| _ = contain(|| listener(node, *cause)));
+        }
+        let mut shard = store.shards.claim();
+        (self.urgency, *self.departures) = (departures.urgency, Some(departures));
+        notices.drain(..).for_each(|(node, _)| self.retire(&mut shard, node));
+        let mut departures = self.departures.take().expect("it was put there above");
+        departures.notices = notices;
+        let mut dropped = 0;
+        if !departures.values.is_empty() {
+            (shard, dropped) = self.drop_values(shard, &mut departures.values, self.urgency, limit);
+        }
+        shard.spare_departures = Some(departures);
+        dropped
+    }
+
+    /// Gives `own` to the shard's garbage, and drops what that gives in
+    /// [exchange](crate::reclaim::Garbage::exchange), with no shard claimed meanwhile. Returns a shard,
+    /// and how many values it dropped.
+    pub(super) fn drop_values(
+        &mut self,
+        mut shard: Claimed<'s>,
+        own: &mut Vec<Unlinked>,
+        urgency: Urgency,
+        limit: usize,
+    ) -> (Claimed<'s>, usize) {
+        let (store, domain, home) = (self.store, self.store.index.domain(), shard.shard);
+        let droppable = shard.garbage.exchange(domain, mem::take(own), urgency, limit);
+        // Shards ask for half of the bound between them, so some is left for one that opens later.
+        let capacity = store.budget.capacity();
+        let total = capacity.map_or(UNBOUNDED_ALLOWANCE, |most| most / CAPACITY_DIVISOR);
+        shard.garbage.set_allowance(domain, total / (2 * store.shards.opened() as u64), total);
+        store.publish_backlog(&shard);
+        let dropped = droppable.len();
+        if dropped > 0 {
+            if shard.garbage.has_backlog() {
+                self.request_sweep_by(&shard, Deadline::PASSED);
+            }
+            drop(shard);
+            let nodes = droppable.drop_contents();
+            shard = home.visit_soon().unwrap_or_else(|| store.shards.claim());
+            *own = shard.garbage.put_back(nodes);
+        }
+        if dropped > 0 || shard.garbage.has_backlog() {
+            self.request_sweep_by(&shard, Deadline::PASSED);
+        }
+        (shard, dropped)
+    }
+
+    /// Drops up to `limit` values from the shards that have a backlog, and returns how many.
+    fn drop_backlog(&mut self, limit: usize) -> usize {
+        let (store, mut left) = (self.store, limit);
+        if store.backlogged_shards.load(Relaxed) > 0 {
+            for shard in store.shards.iter_relaxed() {
+                if left > 0
+                    && shard.gauges.has_backlog.load(Relaxed)
+                    && let Some(shard) = shard.visit()
+                {
+                    left -= self.drop_values(shard, &mut Vec::new(), Urgency::Immediate, left).1;
+                }
+            }
+        }
+        limit - left
+    }
+}
+
+impl Drop for PendingWork<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.has_work {
+            self.finish();
+        }
+    }
+}
+
+impl RawStore {
+    /// Notes whether readers have held up values in this shard that no sweeper will drop.
+    pub(super) fn publish_backlog(&self, shard: &Claimed<'_>) {
+        let has_backlog = shard.garbage.has_backlog() && !self.signal.has_thread();
+        let gauge = &shard.shard.gauges.has_backlog;
+        if gauge.load(Relaxed) != has_backlog {
+            gauge.store(has_backlog, Relaxed);
+            self.backlogged_shards.fetch_add(if has_backlog { 1 } else { -1 }, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! Changing the index and accounting for that, with a shard claimed.
+
+use super::RawStore;
+use super::pending::PendingWork;
+use super::read::EntryState;
+use crate::budget::{Charge, PinChange};
+use crate::expiry::{Deadline, Moment, Timer};
+use crate::hash::KeyHash;
+use crate::index::{Found, Linked, Mark, Vacancy, View};
+use crate::node::{EntryMeta, NodeInit, OwnedNode, Pinning, Ticket, Unlinked, WriteKind};
+use crate::outcome::{Inserted, RemovalCause};
+use crate::policy::{AdaptiveState, MAX_USES, Queue};
+use crate::reclaim::Scope;
+use crate::shard::Claimed;
+use crate::stats::Counter;
+use crate::sync::sized;
+
+/// How many buckets each insert of a new key moves while the table is resizing.
+const RESIZE_STEP: usize = sized(4, 1);
+/// How many steps of its shard's wheel a write takes when timers are due.
+const EXPIRY_STEPS: usize = 8;
+
+/// Why a node was handed back.
+#[derive(Clone, Copy)]
+pub(crate) enum RetryReason {
+    /// The key's entry has changed since the search.
+    Raced,
+    /// Pinned entries leave it no room, but some of them may have expired.
+    CrowdedOut,
+    Refused(Inserted),
+}
+
+/// A guard, a shard, and somewhere to leave what must wait until both are given up.
+pub(crate) struct ShardWriter<'w, 's> {
+    pub(super) store: &'s RawStore,
+    pub(super) view: &'w View<'s>,
+    pub(super) shard: Claimed<'s>,
+    pub(super) pending: &'w mut PendingWork<'s>,
+    /// Read before the shard was claimed, since a clock is user code.
+    pub(super) now: Moment,
+}
+
+impl<'w, 's> ShardWriter<'w, 's> {
+    /// Claims this thread's usual shard, or another if that is taken.
+    #[inline(always)]
+    pub(crate) fn new(view: &'w View<'s>, pending: &'w mut PendingWork<'s>, now: Moment) -> Self {
+        let store = pending.store;
+        Self { store, view, shard: store.shards.claim(), pending, now }
+    }
+
+    /// A live entry hands on its ticket and its uses.
+    #[inline(always)]
+    pub(super) fn node_init(
+        &mut self,
+        hash: KeyHash,
+        replaced: Option<Found<'_>>,
+        meta: &EntryMeta,
+    ) -> NodeInit {
+        let (stamp, timer) = self.shard.next_serial();
+        let (stamp, uses) = match (replaced.map(Found::node), meta.kind) {
+            (Some(old), WriteKind::Write) => (old.stamp(), old.uses() + 1),
+            (Some(old), _) => (old.stamp(), old.uses()),
+            (None, WriteKind::Restore { uses }) => (stamp, uses),
+            (None, _) => (stamp, 0),
+        };
+        NodeInit { hash, stamp, uses: uses.min(MAX_USES), timer }
+    }
+
+    /// Links a node in the place of what `state` found, if it fits beside pinned entries, and makes room
+    /// for it. `has_swept` says that expired entries have been removed since the write began.
+    pub(super) fn put(
+        &mut self,
+        state: &EntryState<'_>,
+        node: OwnedNode,
+        meta: &EntryMeta,
+        has_swept: bool,
+    ) -> Result<Inserted, (OwnedNode, RetryReason)> {
+        let (budget, old, charge) =
+            (&self.store.budget, state.occupant(), Charge::entry(meta.weight));
+        let old_pin = old.filter(|old| old.mark().is_pinned());
+        let is_pinned = meta.pinning == Pinning::Pinned
+            || (meta.pinning == Pinning::Unchanged && old_pin.is_some());
+        let from = old_pin.map_or(Charge::NONE, |old| Charge::entry(old.node().weight()));
+        let change = PinChange { from, to: if is_pinned { charge } else { Charge::NONE } };
+        let is_too_heavy = meta.weight > budget.limit();
+        let fits = || {
+            if is_pinned {
+                budget.reserve(change)
+            } else {
+                budget.fits_beside_pinned(charge + -from)
+            }
+        };
+        if !is_too_heavy && fits() {
+            return self
+                .link_and_charge(state, node, meta, Some(change))
+                .map_err(|node| (node, RetryReason::Raced));
+        }
+        let reason = if !is_too_heavy && !has_swept {
+            RetryReason::CrowdedOut
+        } else if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
+            // The key's older value must not outlive a refused write.
+            RetryReason::Raced
+        } else {
+            self.store.count(self.view, Counter::Refusals, 1);
+            RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+        };
+        Err((node, reason))
+    }
+
+    /// Links a node that is known to fit beside pinned entries, or hands it back if the key's entry has
+    /// changed since the search.
+    ///
+    /// The budget is credited before an entry is unlinked and charged after one is linked, so that it
+    /// never overstates.
+    #[inline(always)]
+    pub(super) fn link_and_charge(
+        &mut self,
+        state: &EntryState<'_>,
+        node: OwnedNode,
+        meta: &EntryMeta,
+        pin_change: Option<PinChange>,
+    ) -> Result<Inserted, OwnedNode> {
+        let (budget, ticket) = (&self.store.budget, node.node().ticket());
+        let timer = node.node().deadlines().map(|deadlines| deadlines.timer());
+        let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
+        let mark_without_ticket = if is_pinned { Mark::Parked } else { Mark::Queued };
+        budget.start_repin(pin_change);
+        let linked = match state {
+            EntryState::Vacant(vacancy) => {
+                self.link(vacancy, node, mark_without_ticket).map(|()| (0, false))
+            }
+            EntryState::Live(old) | EntryState::Expired(old) => {
+                let has_ticket = matches!(old.mark(), Mark::Queued | Mark::Pinned);
+                let mark = if is_pinned && has_ticket { Mark::Pinned } else { mark_without_ticket };
+                self.replace(*old, node, mark, meta.weight).map(|paid| (paid, has_ticket))
+            }
+        };
+        budget.finish_repin(pin_change, linked.is_ok());
+        let (paid, has_ticket) = linked?;
+
+        if let Some(id) = timer {
+            self.schedule(Timer { due: meta.first_event(), hash: ticket.hash, id });
+        }
+        self.expire_some();
+        let needs_ticket = !is_pinned && !has_ticket;
+        if needs_ticket && matches!(meta.kind, WriteKind::Restore { .. }) {
+            self.charge(ticket, meta.weight, paid, false);
+            self.shard.rings.push_coldest(&self.store.adaptive, ticket);
+        } else if needs_ticket || meta.weight > paid {
+            self.charge(ticket, meta.weight, paid, needs_ticket);
+        }
+        self.pending.note_write();
+        Ok(if state.live().is_some() { Inserted::Replaced } else { Inserted::New })
+    }
+
+    /// Returns how much of the new node's `weight` the old one has paid for.
+    #[inline(always)]
+    fn replace(
+        &mut self,
+        old: Found<'_>,
+        node: OwnedNode,
+        mark: Mark,
+        weight: u64,
+    ) -> Result<u64, OwnedNode> {
+        let old_weight = old.node().weight();
+        let refund = || Charge::entry(weight) + -Charge::entry(old_weight);
+        if weight < old_weight {
+            self.store.budget.credit(refund(), self.stripe());
+        }
+        match self.view.replace(old, node, mark) {
+            Ok(replaced) => self.retire(replaced, old.mark(), RemovalCause::Replaced),
+            Err(node) => {
+                if weight < old_weight {
+                    self.charge_regardless(-refund());
+                }
+                return Err(node);
+            }
+        }
+        Ok(old_weight.min(weight))
+    }
+
+    #[inline(always)]
+    fn link(
+        &mut self,
+        vacancy: &Vacancy<'_>,
+        node: OwnedNode,
+        mark: Mark,
+    ) -> Result<(), OwnedNode> {
+        let linked = self.view.insert(vacancy, node, mark)?;
+        if self.store.grow_table(self.view, linked) {
+            self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
+        }
+        Ok(())
+    }
+
+    /// Expires a few entries if some of this shard's are due.
+    #[inline(always)]
+    pub(crate) fn expire_some(&mut self) {
+        if self.has_timers_due() {
+            self.expire_due(EXPIRY_STEPS);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn stripe(&self) -> usize {
+        self.shard.shard.number
+    }
+
+    /// Takes an entry out and credits its weight. Returns false if it has changed since it was found.
+    pub(crate) fn remove(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
+        let charge = Charge::entry(found.node().weight());
+        self.store.budget.try_charge(-charge, self.stripe());
+        let removed = self.unlink(found, cause);
+        if !removed {
+            self.charge_regardless(charge);
+        }
+        removed
+    }
+
+    /// As [`ShardWriter::remove`], for a caller that settles with the budget itself.
+    pub(super) fn unlink(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
+        let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
+        let mut unlinked = None;
+        self.store.budget.repin(change, || {
+            unlinked = self.view.remove(found);
+            unlinked.is_some()
+        });
+        unlinked.map(|node| self.retire(node, found.mark(), cause)).is_some()
+    }
+
+    /// Counts a node that has just been unlinked, and leaves it for the listener or the garbage.
+    #[inline(always)]
+    pub(super) fn retire(&mut self, node: Unlinked, mark: Mark, mut cause: RemovalCause) {
+        if mark == Mark::Expired {
+            if node.node().is_placeholder() {
+                self.view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
+                return self.pending.retire_placeholder(&mut self.shard, node);
+            }
+            cause = RemovalCause::Expired;
+        }
+        self.store.count(self.view, Counter::removals(cause), 1);
+        if self.store.listener.is_some() {
+            self.pending.notify_later(&mut self.shard, node, cause);
+        } else {
+            self.pending.retire(&mut self.shard, node);
+        }
+    }
+
+    /// Counts weight that is in the cache although there may be no room for it.
+    #[cold]
+    pub(super) fn charge_regardless(&mut self, charge: Charge) {
+        self.store.budget.force(charge);
+        if self.store.budget.is_over() {
+            self.pending.request_sweep();
+        }
+    }
+
+    /// Gives an entry that was pinned a ticket again.
+    pub(super) fn requeue(&mut self, ticket: Ticket) {
+        self.shard.rings.push(&self.store.adaptive, Queue::Main, ticket);
+        self.publish_if_due();
+    }
+
+    #[inline(always)]
+    pub(super) fn publish_if_due(&mut self) {
+        if AdaptiveState::is_due(&mut self.shard.rings) {
+            self.publish();
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn publish(&mut self) {
+        self.shard.publish(&self.store.adaptive);
+        let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
+        AdaptiveState::postpone(&mut self.shard.rings, shards, entries);
+    }
+}
+
+impl RawStore {
+    /// Runs `work` with a guard and a shard of its own, and then the callbacks that it causes.
+    pub(crate) fn with_writer<R>(
+        &self,
+        work: impl FnOnce(&mut ShardWriter<'_, '_>, &View<'_>, Moment) -> R,
+    ) -> R {
+        let now = self.now_if_timed();
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Metadata);
+        work(&mut ShardWriter::new(&view, &mut pending, now), &view, now)
+    }
+
+    /// Links a node that has no ticket and no weight in the budget, or hands it back if its key may have
+    /// been inserted since the search.
+    pub(crate) fn link_uncharged(
+        &self,
+        view: &View<'_>,
+        pending: &mut PendingWork<'_>,
+        vacancy: &Vacancy<'_>,
+        node: OwnedNode,
+    ) -> Result<(), OwnedNode> {
+        let mark = if node.node().is_placeholder() { Mark::Expired } else { Mark::Queued };
+        let linked = view.insert(vacancy, node, mark)?;
+        view.guard().count(Counter::Uncharged as usize, 1);
+        if self.grow_table(view, linked) {
+            pending.request_sweep();
+        }
+        Ok(())
+    }
+
+    /// After an insert, starts the table growing if it is due to, and helps it along. Returns true
+    /// if it is resizing: the sweeper must finish that if the writes stop, and free the old table.
+    #[inline(always)]
+    fn grow_table(&self, view: &View<'_>, linked: Linked) -> bool {
+        if linked != Linked::Slot && !view.is_resizing() {
+            self.consider_growth(view, linked);
+        }
+        view.is_resizing() && view.help_resize(RESIZE_STEP)
+    }
+
+    #[inline(never)]
+    fn consider_growth(&self, view: &View<'_>, linked: Linked) {
+        // A cache that only grows has no other occasion to free the table that it outgrew last.
+        self.index.domain().collect_tables();
+        // The full count reads other threads' lines, which a short spill in a large cache does not
+        // call for.
+        let rough = self.budget.rough_len();
+        let is_exact = rough < 4_096 || linked == Linked::LongSpill;
+        view.grow_for(1 + if is_exact { self.node_count() } else { rough });
+    }
+}
