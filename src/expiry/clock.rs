@@ -126,7 +126,7 @@ impl ManualClock {
 
     /// Moves the clock forward, and wakes the sweepers of the caches that use it.
     pub fn advance(&self, by: Duration) {
-        let later = |nanos: u64| Some(nanos.saturating_add(super::nanos(by)));
+        let later = |nanos: u64| Some(nanos.saturating_add(super::time::nanos(by)));
         // AcqRel: pairs with the Acquire in `now`, so a test can order its threads by the time.
         let _ = self.0.nanos.fetch_update(AcqRel, Acquire, later);
         lock(&self.0.wakers).iter().for_each(ClockWaker::wake);

@@ -6,45 +6,6 @@ pub(crate) use loom::sync::atomic::{
 };
 pub(crate) use loom::sync::{Condvar, Mutex, MutexGuard};
 
-pub(crate) mod thread {
-    use std::sync::Arc;
-
-    pub(crate) use loom::thread::{Builder, JoinHandle, yield_now};
-
-    use super::{Condvar, Mutex};
-    use crate::sync::lock;
-
-    /// Loom's own `unpark` also wakes a thread that waits for a mutex, and then loses its token.
-    #[derive(Clone, Default)]
-    pub(crate) struct Thread(Arc<(Mutex<bool>, Condvar)>);
-
-    loom::thread_local!(static CURRENT: Thread = Thread::default());
-
-    impl Thread {
-        pub(crate) fn unpark(&self) {
-            *lock(&self.0.0) = true;
-            self.0.1.notify_one();
-        }
-    }
-
-    pub(crate) fn current() -> Thread {
-        CURRENT.with(Thread::clone)
-    }
-
-    pub(crate) fn park() {
-        let thread = current();
-        let mut token = lock(&thread.0.0);
-        while !std::mem::take(&mut *token) {
-            token = thread.0.1.wait(token).expect("nothing panics under this mutex");
-        }
-    }
-
-    /// Loom has no time: a timed wait lets the others run, and ends.
-    pub(crate) fn park_timeout(_: std::time::Duration) {
-        yield_now();
-    }
-}
-
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
         loom::thread_local!(static $name: $type = $value);
@@ -81,8 +42,8 @@ pub(crate) fn model(preemptions: usize, body: impl Fn() + Clone + Send + Sync + 
 
 /// Starts a thread whose stack has room for crossbeam's bags.
 #[cfg(test)]
-pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> thread::JoinHandle<()> {
-    thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap()
+pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
+    loom::thread::Builder::new().stack_size(1 << 15).spawn(work).unwrap()
 }
 
 /// Fails the model when an allocation is read before its contents are published, or is freed
