@@ -32,6 +32,13 @@ pub struct MapBuilder<K, V, S = RandomState> {
     hasher: S,
 }
 
+impl<K, V> Map<K, V> {
+    /// Starts to build a map with a capacity, weights, expiry or a listener.
+    pub fn builder() -> MapBuilder<K, V> {
+        MapBuilder::default()
+    }
+}
+
 impl<K, V> Default for MapBuilder<K, V> {
     fn default() -> Self {
         let (limits, sweeper) = Default::default();

@@ -17,8 +17,16 @@ pub struct ReadOnlyView<K, V, S = RandomState> {
     capacity: usize,
 }
 
+impl<K, V, S> Map<K, V, S> {
+    /// Makes the map unchangeable, so that it can be read with no guards. A map from
+    /// [`Map::builder`] loses its limits and its listener.
+    pub fn into_read_only(self) -> ReadOnlyView<K, V, S> {
+        ReadOnlyView::new(self)
+    }
+}
+
 impl<K, V, S> ReadOnlyView<K, V, S> {
-    pub(super) fn new(map: Map<K, V, S>) -> Self {
+    fn new(map: Map<K, V, S>) -> Self {
         Self { capacity: map.capacity(), frozen: Frozen::new(map.raw), hasher: map.hasher }
     }
 

@@ -3,7 +3,8 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Exclusive, RawMap, Walk, cell_of};
+use super::accounting::cell_of;
+use super::{Exclusive, RawMap, Walk};
 use crate::hash::KeyHash;
 use crate::node::NodeRef;
 use crate::reclaim::Scope;

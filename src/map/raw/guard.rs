@@ -8,8 +8,9 @@ use std::mem::{self, ManuallyDrop};
 use std::ptr::NonNull;
 
 use super::accounting::{self, Account, cell_of};
+use super::cell::Cell;
 use super::lock::{Left, Lock};
-use super::{Cell, Managed, RawMap};
+use super::map::{Managed, RawMap};
 use crate::callback::contain;
 use crate::expiry::Deadline;
 use crate::hash::KeyHash;

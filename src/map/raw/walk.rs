@@ -78,3 +78,15 @@ impl Walk {
         Some((hash, key, value?))
     }
 }
+
+impl<K: Clone, V: Clone> Clone for RawMap<K, V> {
+    fn clone(&self) -> Self {
+        let (copy, mut walk) = (self.like(), Walk::default());
+        while let Some(entry) = walk.read(self) {
+            let (hash, key, value) = (entry.hash(), entry.pair().0.clone(), entry.pair().1.clone());
+            drop(entry);
+            copy.add_distinct(hash, key, value);
+        }
+        copy
+    }
+}
