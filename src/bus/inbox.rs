@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Hub;
+use super::hub::Hub;
 use super::message::Message;
 use super::problem::{Problem, ProblemKind};
 use super::registry::Member;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
-use super::{Broker, BrokerError, Hub, Inbox};
+use super::{Broker, BrokerError, Inbox};
 use crate::callback::contain;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);

@@ -14,20 +14,31 @@ use tokio::sync::watch;
 
 use super::answer::{self, Report};
 use super::ask::Ask;
-use super::body::{CacheBody, Upstream};
+use super::body::CacheBody;
 use super::fields;
 use super::head::{Head, Reuse, Timing};
 use super::key::Key;
-use super::service::Caller;
-use super::shelf::{Lookup, Shelf, Stored};
+use super::shared::{Call, Keeper, News, Shelf, Stored, Tee};
+use super::shelf::Lookup;
 use super::stats::Event;
-use super::tee::{self, Keeper, Tee};
-use super::traffic::{Call, News};
+use super::tee;
+use super::upstream::Upstream;
 use crate::expiry::Moment;
 
 /// How many responses a request looks at before it makes its own call. The first may show that it
 /// needs another variant.
 const MOST_WAITS: usize = 2;
+
+/// Makes the one call to the service that a request is entitled to.
+pub(super) trait Caller<E>: FnOnce(Parts) -> Self::Called + Send {
+    type Called: Future<Output = Result<Response<Upstream>, E>> + Send;
+}
+
+impl<E, F: FnOnce(Parts) -> C + Send, C: Future<Output = Result<Response<Upstream>, E>> + Send>
+    Caller<E> for F
+{
+    type Called = C;
+}
 
 impl Shelf {
     /// Answers from a stored response, with no call of this request's own.

@@ -7,9 +7,10 @@ use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderValue};
 
 use super::ask::Ask;
+use super::config::Config;
 use super::directives::Directives;
+use super::fields;
 use super::vary::{self, Selector};
-use super::{Config, fields};
 use crate::expiry::Moment;
 
 const LONGEST_HEURISTIC: Duration = Duration::from_secs(24 * 3_600);

@@ -4,7 +4,7 @@ use http::header::{HOST, HeaderValue};
 use http::request::Parts;
 use http::uri::Uri;
 
-use super::Config;
+use super::config::Config;
 
 pub(super) type Key = Vec<u8>;
 

@@ -22,6 +22,7 @@
 mod answer;
 mod ask;
 mod body;
+mod config;
 mod directives;
 mod exchange;
 mod fields;
@@ -30,10 +31,12 @@ mod key;
 mod nesting;
 mod range;
 mod service;
+mod shared;
 mod shelf;
 mod stats;
 mod tee;
 mod traffic;
+mod upstream;
 mod vary;
 
 use std::fmt;
@@ -44,30 +47,15 @@ use ::http::request::Parts;
 use ::http::{Request, Uri};
 
 pub use body::CacheBody;
-use key::Key;
+use config::Config;
 pub use service::{CacheFuture, CacheService};
-use shelf::Shelf;
+use shared::Shelf;
 pub use stats::Stats;
 
 use crate::expiry::{Clock, TimeSource};
 
 const USUAL_MAX_BODY: u64 = 8 << 20;
 const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);
-
-type KeyFunction = Arc<dyn Fn(&Parts) -> Key + Send + Sync>;
-
-#[derive(Clone)]
-struct Config {
-    max_bytes: u64,
-    max_body: u64,
-    max_wait: Duration,
-    default_ttl: Duration,
-    key: Option<KeyFunction>,
-    stores_set_cookie: bool,
-    uses_heuristics: bool,
-    stale_if_unreachable: Duration,
-    time: TimeSource,
-}
 
 /// Caches a service's responses to `GET`. Its clones, and the services that it makes, share one cache.
 ///

@@ -13,11 +13,13 @@ use tower_service::Service;
 
 use super::answer::{self, Report};
 use super::ask::Ask;
-use super::body::{BoxError, CacheBody, Upstream};
-use super::exchange::Exchange;
+use super::body::CacheBody;
+use super::exchange::{Caller, Exchange};
 use super::head::Reuse;
-use super::shelf::{Lookup, Shelf};
+use super::shared::Shelf;
+use super::shelf::Lookup;
 use super::stats::Event;
+use super::upstream::{BoxError, Upstream};
 use super::{fields, key, nesting};
 
 /// A service with a cache in front of it, from a [`CacheLayer`](super::CacheLayer).
@@ -126,17 +128,6 @@ where
             Exchange::new(Arc::clone(&self.shelf), key, ask).run(self.caller(sent, stripped_uri)),
         )
     }
-}
-
-/// Makes the one call to the service that a request is entitled to.
-pub(super) trait Caller<E>: FnOnce(Parts) -> Self::Called + Send {
-    type Called: Future<Output = Result<Response<Upstream>, E>> + Send;
-}
-
-impl<E, F: FnOnce(Parts) -> C + Send, C: Future<Output = Result<Response<Upstream>, E>> + Send>
-    Caller<E> for F
-{
-    type Called = C;
 }
 
 impl<S> CacheService<S> {

@@ -1,19 +1,18 @@
-//! The stored responses, and all else that one layer's services share.
+//! Storing responses and looking them up.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::HeaderName;
 use http::request::Parts;
 
 use super::ask::Ask;
-use super::head::Head;
+use super::config::Config;
+use super::fields;
 use super::key::Key;
+use super::shared::{Shelf, Stored, Traffic};
 use super::stats::{Counters, Stats};
-use super::traffic::Traffic;
-use super::{Config, fields};
 use crate::expiry::TimeSource;
 use crate::{Cache, Op};
 
@@ -24,12 +23,6 @@ const OVERHEAD: u64 = 512;
 /// How many keys are remembered as not worth waiting on, and for how long.
 const UNSHARED_KEYS: u64 = 16_384;
 const UNSHARED_FOR: Duration = Duration::from_secs(120);
-
-#[derive(Clone)]
-pub(super) struct Stored {
-    pub(super) head: Arc<Head>,
-    pub(super) body: Bytes,
-}
 
 impl Stored {
     fn weight(&self) -> u64 {
@@ -50,19 +43,6 @@ pub(super) enum Lookup {
     /// Responses for other requests, which vary by these fields.
     Others(Vec<HeaderName>),
     Nothing,
-}
-
-/// It is aligned so that cloning a service does not write a line that every request reads.
-#[repr(align(128))]
-pub(super) struct Shelf {
-    pub(super) config: Config,
-    pub(super) counters: Counters,
-    pub(super) traffic: Traffic,
-    /// Newest first. Strangers choose the keys, so they are hashed with SipHash.
-    responses: Cache<Key, Vec<Stored>, RandomState>,
-    /// Hashes of the keys whose last response could not be shared, with and without cookies or credentials.
-    unshared: Cache<u64, ()>,
-    hasher: RandomState,
 }
 
 impl Shelf {
@@ -149,16 +129,6 @@ impl Shelf {
         } else {
             self.unshared.insert(hash, ());
         }
-    }
-
-    pub(super) fn purge(&self, key: &[u8]) -> bool {
-        self.traffic.supersede(key);
-        self.responses.invalidate(key)
-    }
-
-    pub(super) fn purge_all(&self) {
-        self.traffic.supersede_all();
-        self.responses.clear();
     }
 
     pub(super) fn stats(&self) -> Stats {

@@ -13,59 +13,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_timer::Delay;
-use http::HeaderMap;
-use http::request::Parts;
 use http_body::Frame;
 
-use super::body::{BoxError, Polled, Upstream};
-use super::head::Head;
-use super::shelf::Stored;
-use super::traffic::{Call, News};
+use super::shared::{End, Keeper, News, Sleepers, State, Stored, Tee};
+use super::upstream::{BoxError, Polled, Upstream};
 use crate::sync::{Mutex, lock};
 
 /// The most that a reader which is catching up takes at once.
 const LARGEST_COPY: usize = 64 << 10;
-
-pub(super) struct Tee {
-    state: Mutex<State>,
-    sleepers: Arc<Sleepers>,
-    /// The length that the service declared.
-    len: Option<u64>,
-    limit: u64,
-    max_wait: Duration,
-}
-
-/// What it takes to store the body.
-pub(super) struct Keeper {
-    pub(super) call: Call,
-    pub(super) request: Parts,
-    pub(super) head: Arc<Head>,
-}
-
-struct State {
-    /// `Err` once it has ended.
-    upstream: Result<Upstream, End>,
-    /// Until the body is stored, or is known not to be.
-    keeper: Option<Keeper>,
-    /// The last bytes of the `arrived`.
-    held: VecDeque<u8>,
-    arrived: u64,
-    last_arrival: Instant,
-    /// How much each reader has read.
-    positions: BTreeMap<u64, u64>,
-    readers_ever: u64,
-    /// Running while the slowest reader, at this position, is holding up the others.
-    patience: Option<(u64, Delay)>,
-}
-
-enum End {
-    Clean(Option<HeaderMap>),
-    Failed(String),
-}
-
-/// The readers that are waiting. As a waker it wakes them all, since any may have gone.
-#[derive(Default)]
-struct Sleepers(Mutex<BTreeMap<u64, Waker>>);
 
 impl Wake for Sleepers {
     fn wake(self: Arc<Self>) {

@@ -4,48 +4,18 @@
 //! under the lock of the entry that it joined. So nothing that was asked for before an invalidation
 //! is stored after it, and no later request waits for it.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use http::HeaderName;
 use http::request::Parts;
 use tokio::sync::watch;
 
 use super::ask::Ask;
-use super::head::Head;
 use super::key::Key;
-use super::shelf::{MAX_VARIANTS, Shelf, Stored};
-use super::tee::Tee;
+use super::shared::{Call, Calls, Leader, News, Shelf, Stored, Traffic};
+use super::shelf::MAX_VARIANTS;
 use super::vary::Selector;
 use crate::dashmap::Entry;
-use crate::map::Map;
-
-/// What a call has for the requests that wait for it.
-#[derive(Clone)]
-pub(super) enum News {
-    NotYet,
-    /// They must make their own calls.
-    NotShared,
-    Whole(Stored),
-    Arriving(Arc<Head>, Weak<Tee>),
-}
-
-#[derive(Default)]
-pub(super) struct Traffic(Map<Key, Calls>);
-
-#[derive(Default)]
-struct Calls {
-    /// Each call holds a clone, and is current for as long as this one is here.
-    token: Arc<()>,
-    count: usize,
-    leaders: Vec<Leader>,
-}
-
-/// A call that others may wait for.
-struct Leader {
-    selector: Selector,
-    is_personal: bool,
-    news: watch::Receiver<News>,
-}
 
 impl Leader {
     /// What users are sent is often private, so strangers do not wait for it, nor they for strangers.
@@ -70,14 +40,16 @@ impl Traffic {
     }
 }
 
-/// One call to the service, from before it is made until its body has ended.
-pub(super) struct Call {
-    pub(super) shelf: Arc<Shelf>,
-    pub(super) key: Key,
-    token: Arc<()>,
-    is_personal: bool,
-    /// If others may wait for it. Dropping this with no news lets one of them take over.
-    news: Option<watch::Sender<News>>,
+impl Shelf {
+    pub(super) fn purge(&self, key: &[u8]) -> bool {
+        self.traffic.supersede(key);
+        self.responses.invalidate(key)
+    }
+
+    pub(super) fn purge_all(&self) {
+        self.traffic.supersede_all();
+        self.responses.clear();
+    }
 }
 
 impl Call {

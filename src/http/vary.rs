@@ -3,7 +3,8 @@
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
-use super::{Config, fields, nesting};
+use super::config::Config;
+use super::{fields, nesting};
 
 /// The parts of a request that chose a response, beyond its key.
 #[derive(Clone)]

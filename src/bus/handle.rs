@@ -1,0 +1,166 @@
+//! The handle to a bus, and its builder.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::broker::Broker;
+use super::hub::Hub;
+use super::monitor::{Monitor, Reporter, Stats};
+use super::problem::Problem;
+use super::queue::Queue;
+use super::registry::Registry;
+use super::threads;
+use crate::memory::ForkGeneration;
+
+const USUAL_QUEUE_BYTES: usize = 16 << 20;
+
+/// One process's connection to a broker, for any number of caches. Clones share it.
+///
+/// It has two threads, one that sends and one that receives. They end once the bus and its caches
+/// have been dropped.
+///
+/// The threads do not survive a `fork`. In the child, an inherited bus is never connected and its
+/// caches neither send nor receive, so build a new bus and new caches there.
+#[derive(Clone)]
+pub struct Bus(Arc<Running>);
+
+/// Dropping this stops the threads.
+struct Running(Arc<Hub>);
+
+impl Bus {
+    /// Starts a bus with the usual settings. It connects in the background.
+    ///
+    /// # Panics
+    ///
+    /// If the system cannot start a thread.
+    #[must_use]
+    pub fn new(broker: impl Broker) -> Self {
+        Self::builder().build(broker)
+    }
+
+    /// Starts to build a bus with other settings.
+    pub fn builder() -> BusBuilder {
+        BusBuilder::default()
+    }
+
+    /// Waits until the bus is subscribed and has cleared its caches. Returns false if `timeout`
+    /// passes first, and then [`last_problem`](Self::last_problem) may say why.
+    pub fn wait_until_connected(&self, timeout: Duration) -> bool {
+        !self.is_inherited() && self.hub().monitor.wait_until_connected(timeout)
+    }
+
+    /// Whether the bus is subscribed, as far as it knows.
+    #[must_use]
+    pub fn is_connected(&self) -> bool {
+        self.wait_until_connected(Duration::ZERO)
+    }
+
+    /// Waits until the broker has taken all that was queued before the call. Returns false if
+    /// `timeout` passes first. Call it before the process exits.
+    pub fn flush(&self, timeout: Duration) -> bool {
+        !self.is_inherited() && self.hub().queue.flush(timeout)
+    }
+
+    /// What the bus has done.
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        let (hub, load) = (self.hub(), self.hub().queue.load());
+        Stats {
+            caches: hub.registry.len(),
+            queued: load.queued,
+            published: load.published,
+            ..hub.monitor.stats()
+        }
+    }
+
+    /// The latest thing to have gone wrong, which may since have been put right.
+    #[must_use]
+    pub fn last_problem(&self) -> Option<Problem> {
+        self.hub().monitor.last_problem()
+    }
+
+    pub(super) fn is_inherited(&self) -> bool {
+        self.hub().generation.is_inherited()
+    }
+
+    pub(super) fn hub(&self) -> &Hub {
+        &self.0.0
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if !self.0.generation.is_inherited() {
+            self.0.monitor.close();
+            self.0.queue.close();
+        }
+    }
+}
+
+impl std::panic::UnwindSafe for Bus {}
+impl std::panic::RefUnwindSafe for Bus {}
+
+impl fmt::Debug for Bus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bus")
+            .field("is_connected", &self.is_connected())
+            .field("stats", &self.stats())
+            .finish()
+    }
+}
+
+/// The settings of a [`Bus`].
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct BusBuilder {
+    queue_bytes: usize,
+    reporter: Option<Reporter>,
+}
+
+impl Default for BusBuilder {
+    fn default() -> Self {
+        Self { queue_bytes: USUAL_QUEUE_BYTES, reporter: None }
+    }
+}
+
+impl BusBuilder {
+    /// Bounds the keys that wait to be sent. Each counts as its length in JSON plus 32 bytes. A
+    /// cache whose key does not fit tells its peers to clear instead. The default is 16 MiB.
+    ///
+    /// As much again may be on its way. Each cache with anything waiting also takes a few hundred
+    /// bytes until that is sent, even if the cache has been dropped.
+    pub fn queue_bytes(mut self, bytes: usize) -> Self {
+        self.queue_bytes = bytes;
+        self
+    }
+
+    /// Calls `report` with each problem, on the thread that met it. A panic in it is ignored.
+    pub fn on_problem(mut self, report: impl Fn(&Problem) + Send + Sync + 'static) -> Self {
+        self.reporter = Some(Box::new(report));
+        self
+    }
+
+    /// Starts the bus. It connects in the background.
+    ///
+    /// # Panics
+    ///
+    /// If the system cannot start a thread.
+    #[must_use]
+    pub fn build(self, broker: impl Broker) -> Bus {
+        let hub = Arc::new(Hub {
+            registry: Registry::default(),
+            queue: Queue::new(self.queue_bytes),
+            monitor: Monitor::new(self.reporter),
+            generation: ForkGeneration::track(),
+        });
+        let bus = Bus(Arc::new(Running(Arc::clone(&hub))));
+        threads::start(&hub, Arc::new(broker));
+        bus
+    }
+}
+
+impl fmt::Debug for BusBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BusBuilder").field("queue_bytes", &self.queue_bytes).finish_non_exhaustive()
+    }
+}
