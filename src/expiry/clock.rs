@@ -109,10 +109,10 @@ impl fmt::Debug for ClockWaker {
 /// assert_eq!(cache.get("key"), None);
 /// ```
 #[derive(Clone, Default)]
-pub struct ManualClock(Arc<Dial>);
+pub struct ManualClock(Arc<ManualClockState>);
 
 #[derive(Default)]
-struct Dial {
+struct ManualClockState {
     nanos: AtomicU64,
     wakers: Mutex<Vec<ClockWaker>>,
 }

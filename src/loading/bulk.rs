@@ -1,7 +1,7 @@
 //! Loading many keys with one call of a loader.
 //!
-//! A batch goes in rounds. Each takes the lead of every key that nobody is loading, loads those, and
-//! only then waits for the others. So nobody waits while leading, and batches cannot deadlock.
+//! A batch goes in rounds. In each it becomes the leader of every key that nobody is loading, loads
+//! those, and only then waits for the others. So no leader waits, and batches cannot deadlock.
 
 use std::collections::{HashMap, HashSet};
 use std::future::poll_fn;
@@ -23,7 +23,7 @@ struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
     cache: &'c Cache<K, V, S>,
     found: HashMap<K, V>,
     missing: Vec<&'k Q>,
-    leads: Vec<(&'k Q, BorrowedLeader<'c, K, V>)>,
+    leaders: Vec<(&'k Q, BorrowedLeader<'c, K, V>)>,
     waiters: Vec<(&'k Q, Waiter<V>)>,
 }
 
@@ -42,7 +42,7 @@ where
                 None => missing.push(key),
             }
         }
-        Self { cache, found, missing, leads: Vec::new(), waiters: Vec::new() }
+        Self { cache, found, missing, leaders: Vec::new(), waiters: Vec::new() }
     }
 
     /// Starts a round, and returns the keys to load in it if there are any.
@@ -51,16 +51,18 @@ where
             match self.cache.begin(&*self.cache.store, key) {
                 LoadRole::Found(value) => _ = self.found.insert(key.to_owned().into(), value),
                 LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
-                LoadRole::Leader(lead) if self.leads.is_empty() => self.leads.push((key, lead)),
-                LoadRole::Leader(lead) => self.leads.push((key, lead.untimed())),
+                LoadRole::Leader(leader) if self.leaders.is_empty() => {
+                    self.leaders.push((key, leader))
+                }
+                LoadRole::Leader(leader) => self.leaders.push((key, leader.untimed())),
             }
         }
-        let keys = self.leads.iter().map(|(key, _)| Q::to_owned(key).into());
-        Some(keys.collect()).filter(|_| !self.leads.is_empty())
+        let keys = self.leaders.iter().map(|(key, _)| Q::to_owned(key).into());
+        Some(keys.collect()).filter(|_| !self.leaders.is_empty())
     }
 
     fn run_here<R>(&self, load: impl FnOnce() -> R) -> R {
-        let _running = Vec::from_iter(self.leads.iter().map(|(_, lead)| lead.run_here()));
+        let _running = Vec::from_iter(self.leaders.iter().map(|(_, leader)| leader.run_here()));
         load()
     }
 
@@ -71,12 +73,12 @@ where
         // An iterator may do the loader's work as it goes.
         let loaded = self.run_here(|| loaded.map(HashMap::<K, V>::from_iter)).map_err(Arc::new);
         let mut loaded = loaded.inspect_err(|error| {
-            self.leads.drain(..).for_each(|(_, lead)| lead.fail(error.clone()))
+            self.leaders.drain(..).for_each(|(_, leader)| leader.fail(error.clone()))
         })?;
-        for (key, lead) in self.leads.drain(..) {
-            if let Some((owned, value)) = loaded.remove_entry(lead.key()) {
+        for (key, leader) in self.leaders.drain(..) {
+            if let Some((owned, value)) = loaded.remove_entry(leader.key()) {
                 self.found
-                    .insert(key.to_owned().into(), lead.succeed(owned, value, Options::new()).0);
+                    .insert(key.to_owned().into(), leader.succeed(owned, value, Options::new()).0);
             }
         }
         Ok(())

@@ -49,13 +49,13 @@ pub(super) struct Flight<V> {
 }
 
 enum State<V> {
-    Alone,
-    /// The outcome goes to a gate that the waiters own, so it does not outlive them.
-    Joined(Arc<Mutex<Gate<V>>>),
+    NoWaiters,
+    /// The outcome goes to a list that the waiters own, so it does not outlive them.
+    HasWaiters(Arc<Mutex<WaitList<V>>>),
     Ended,
 }
 
-struct Gate<V> {
+struct WaitList<V> {
     outcome: Option<Outcome<V>>,
     wakers: BTreeMap<u64, Waker>,
     waiters: u64,
@@ -63,7 +63,7 @@ struct Gate<V> {
 
 impl<V> Default for Flight<V> {
     fn default() -> Self {
-        Self { running_on: 0.into(), state: Mutex::new(State::Alone) }
+        Self { running_on: 0.into(), state: Mutex::new(State::NoWaiters) }
     }
 }
 
@@ -93,25 +93,25 @@ impl<V> Flight<V> {
             "a loader asked the cache to load the key that it is itself loading, which would wait for ever"
         );
         let mut state = lock(&self.state);
-        if let State::Alone = *state {
-            let gate = Gate { outcome: None, wakers: BTreeMap::new(), waiters: 0 };
-            *state = State::Joined(Arc::new(Mutex::new(gate)));
+        if let State::NoWaiters = *state {
+            let list = WaitList { outcome: None, wakers: BTreeMap::new(), waiters: 0 };
+            *state = State::HasWaiters(Arc::new(Mutex::new(list)));
         }
-        let State::Joined(gate) = &*state else { return None };
-        let mut entered = lock(gate);
-        entered.waiters += 1;
-        Some(Waiter { gate: Arc::clone(gate), number: entered.waiters })
+        let State::HasWaiters(list) = &*state else { return None };
+        let mut locked = lock(list);
+        locked.waiters += 1;
+        Some(Waiter { list: Arc::clone(list), number: locked.waiters })
     }
 
     /// Ends the flight. `outcome` is asked only if someone is waiting.
     pub(super) fn end(&self, outcome: impl FnOnce() -> Outcome<V>) {
         let state = std::mem::replace(&mut *lock(&self.state), State::Ended);
-        if let State::Joined(gate) = state {
+        if let State::HasWaiters(list) = state {
             let outcome = contain(outcome).unwrap_or(Outcome::Abandoned);
             let wakers = {
-                let mut gate = lock(&gate);
-                gate.outcome = Some(outcome);
-                std::mem::take(&mut gate.wakers)
+                let mut list = lock(&list);
+                list.outcome = Some(outcome);
+                std::mem::take(&mut list.wakers)
             };
             wakers.into_values().for_each(|waker| _ = contain(|| waker.wake()));
         }
@@ -120,7 +120,7 @@ impl<V> Flight<V> {
 
 /// A place among a flight's waiters. Dropping it gives that up.
 pub(super) struct Waiter<V> {
-    gate: Arc<Mutex<Gate<V>>>,
+    list: Arc<Mutex<WaitList<V>>>,
     number: u64,
 }
 
@@ -131,11 +131,11 @@ impl<V> Future for Waiter<V> {
         // Wakers are user code, so they are cloned before the lock and dropped after it.
         let (waker, _replaced);
         waker = context.waker().clone();
-        let mut gate = lock(&self.gate);
-        if let Some(outcome) = &gate.outcome {
+        let mut list = lock(&self.list);
+        if let Some(outcome) = &list.outcome {
             return Poll::Ready(outcome.clone());
         }
-        _replaced = gate.wakers.insert(self.number, waker);
+        _replaced = list.wakers.insert(self.number, waker);
         Poll::Pending
     }
 }
@@ -169,6 +169,6 @@ impl<V> Waiter<V> {
 
 impl<V> Drop for Waiter<V> {
     fn drop(&mut self) {
-        let _waker = lock(&self.gate).wakers.remove(&self.number);
+        let _waker = lock(&self.list).wakers.remove(&self.number);
     }
 }

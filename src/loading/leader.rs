@@ -37,7 +37,7 @@ pub(super) enum LoadRole<R: Deref<Target = Store<K, V>>, K, V> {
     Leader(Leader<R, K, V>),
 }
 
-/// The duty to load a key. Dropping it passes that to a waiter.
+/// The one caller that loads a key. If it is dropped first, a waiter becomes the leader.
 pub(super) struct Leader<R: Deref<Target = Store<K, V>>, K, V> {
     store: R,
     placeholder: Placeholder<K, Flight<V>>,
@@ -126,7 +126,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
     }
 
     pub(super) fn fail(mut self, error: Arc<dyn Any + Send + Sync>) {
-        withdraw(&self.store, self.placeholder.node());
+        remove_placeholder(&self.store, self.placeholder.node());
         self.end(Counter::LoadFailures, None, || Outcome::Failed(error));
     }
 
@@ -143,7 +143,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Drop for Leader<R, K, V> {
     #[inline]
     fn drop(&mut self) {
         if !self.has_ended {
-            withdraw(&self.store, self.placeholder.node());
+            remove_placeholder(&self.store, self.placeholder.node());
             self.end(Counter::LoadFailures, None, || Outcome::Abandoned);
         }
     }
@@ -153,7 +153,7 @@ fn find<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) -> Option<Found<'p>> {
     view.find(placeholder.hash(), |node| node == placeholder)
 }
 
-fn withdraw(store: &RawStore, placeholder: NodeRef<'_>) {
+fn remove_placeholder(store: &RawStore, placeholder: NodeRef<'_>) {
     let mut pending = PendingWork::new(store);
     let view = store.view(Scope::Metadata);
     if let Some(found) = find(&view, placeholder) {

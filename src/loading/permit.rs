@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use equivalent::Equivalent;
 
 use super::leader::Leader;
-use super::single::{Participation, never_fails};
+use super::single::{JoinOutcome, never_fails};
 use crate::cache::Cache;
 use crate::hash::RandomState;
 use crate::options::Options;
@@ -33,7 +33,7 @@ pub enum Lookup<K, V, S = RandomState> {
 #[must_use = "dropping a permit stores nothing"]
 pub struct Permit<K, V, S = RandomState> {
     key: K,
-    lead: Leader<Owned<K, V, S>, K, V>,
+    leader: Leader<Owned<K, V, S>, K, V>,
 }
 
 struct Owned<K, V, S>(Cache<K, V, S>);
@@ -62,7 +62,7 @@ impl<K, V: Clone, S> Permit<K, V, S> {
 
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     pub fn insert_with(self, value: V, options: Options) -> Inserted {
-        self.lead.succeed(self.key, value, options).1
+        self.leader.succeed(self.key, value, options).1
     }
 }
 
@@ -136,14 +136,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 }
 
 fn lookup<K, V, S, Q>(
-    part: Participation<Owned<K, V, S>, K, V, Infallible>,
+    outcome: JoinOutcome<Owned<K, V, S>, K, V, Infallible>,
     key: &Q,
 ) -> Lookup<K, V, S>
 where
     Q: ToOwned<Owned: Into<K>> + ?Sized,
 {
-    match part {
-        Participation::Settled(result) => Lookup::Hit(never_fails(result)),
-        Participation::Leader(lead) => Lookup::Miss(Permit { key: key.to_owned().into(), lead }),
+    match outcome {
+        JoinOutcome::Finished(result) => Lookup::Hit(never_fails(result)),
+        JoinOutcome::Leader(leader) => Lookup::Miss(Permit { key: key.to_owned().into(), leader }),
     }
 }

@@ -17,8 +17,8 @@ use crate::options::Options;
 use crate::store::Store;
 
 /// What a caller ends up with once it has done all its waiting.
-pub(super) enum Participation<R: Deref<Target = Store<K, V>>, K, V, E> {
-    Settled(Result<V, Arc<E>>),
+pub(super) enum JoinOutcome<R: Deref<Target = Store<K, V>>, K, V, E> {
+    Finished(Result<V, Arc<E>>),
     Leader(Leader<R, K, V>),
 }
 
@@ -123,15 +123,15 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let lead =
+        let leader =
             match self.join_or_lead(|| &*self.store, key, None).expect("there is no deadline") {
-                Participation::Settled(result) => return result,
-                Participation::Leader(lead) => lead,
+                JoinOutcome::Finished(result) => return result,
+                JoinOutcome::Leader(leader) => leader,
             };
-        let running = lead.run_here();
+        let running = leader.run_here();
         let loaded = load();
         drop(running);
-        finish_load(lead, key, loaded)
+        finish_load(leader, key, loaded)
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), without blocking the thread.
@@ -191,17 +191,17 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         if let Some(value) = self.get(key) {
             return Ok(value);
         }
-        let lead = match self.join_or_lead_async(|| &*self.store, key).await {
-            Participation::Settled(result) => return result,
-            Participation::Leader(lead) => lead,
+        let leader = match self.join_or_lead_async(|| &*self.store, key).await {
+            JoinOutcome::Finished(result) => return result,
+            JoinOutcome::Leader(leader) => leader,
         };
         let mut load = pin!(load);
         let loaded = poll_fn(|context| {
-            let _running = lead.run_here();
+            let _running = leader.run_here();
             load.as_mut().poll(context)
         });
         let loaded = complete(loaded.await);
-        finish_load(lead, key, loaded)
+        finish_load(leader, key, loaded)
     }
 
     #[inline]
@@ -218,15 +218,15 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         )
     }
 
-    /// Waits on other callers' loads until one settles the matter or this caller must lead. Returns
-    /// `None` at the deadline.
+    /// Waits on other callers' loads until one gives a result or this caller becomes the leader.
+    /// Returns `None` at the deadline.
     #[inline]
     pub(super) fn join_or_lead<R, Q, E>(
         &self,
         store: impl Fn() -> R,
         key: &Q,
         deadline: Option<Instant>,
-    ) -> Option<Participation<R, K, V, E>>
+    ) -> Option<JoinOutcome<R, K, V, E>>
     where
         R: Deref<Target = Store<K, V>>,
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
@@ -235,11 +235,11 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         loop {
             let result = match self.begin(store(), key) {
                 LoadRole::Found(value) => Some(Ok(value)),
-                LoadRole::Leader(lead) => return Some(Participation::Leader(lead)),
+                LoadRole::Leader(leader) => return Some(JoinOutcome::Leader(leader)),
                 LoadRole::Wait(waiter) => waiter.wait(deadline).map(Outcome::into_result)?,
             };
             if let Some(result) = result {
-                return Some(Participation::Settled(result));
+                return Some(JoinOutcome::Finished(result));
             }
         }
     }
@@ -248,7 +248,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         &self,
         store: impl Fn() -> R,
         key: &Q,
-    ) -> Participation<R, K, V, E>
+    ) -> JoinOutcome<R, K, V, E>
     where
         R: Deref<Target = Store<K, V>>,
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
@@ -256,12 +256,12 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         loop {
             let waiter = match self.begin(store(), key) {
-                LoadRole::Found(value) => return Participation::Settled(Ok(value)),
-                LoadRole::Leader(lead) => return Participation::Leader(lead),
+                LoadRole::Found(value) => return JoinOutcome::Finished(Ok(value)),
+                LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
                 LoadRole::Wait(waiter) => waiter,
             };
             if let Some(result) = waiter.await.into_result() {
-                return Participation::Settled(result);
+                return JoinOutcome::Finished(result);
             }
         }
     }
@@ -269,7 +269,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 
 #[inline]
 fn finish_load<K, V: Clone, Q, E>(
-    lead: Leader<&Store<K, V>, K, V>,
+    leader: Leader<&Store<K, V>, K, V>,
     key: &Q,
     loaded: Result<(V, Options), E>,
 ) -> Result<V, Arc<E>>
@@ -278,10 +278,10 @@ where
     E: Send + Sync + 'static,
 {
     match loaded {
-        Ok((value, options)) => Ok(lead.succeed(key.to_owned().into(), value, options).0),
+        Ok((value, options)) => Ok(leader.succeed(key.to_owned().into(), value, options).0),
         Err(error) => {
             let error = Arc::new(error);
-            lead.fail(error.clone());
+            leader.fail(error.clone());
             Err(error)
         }
     }

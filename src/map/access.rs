@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, Hash};
 use super::Map;
 use super::entry::Entry;
 use super::iter::{Iter, IterMut};
-use super::raw::{Exclusive, Patience, Shared, Walk};
+use super::raw::{Exclusive, OnContention, Shared, Walk};
 use super::refs::{Ref, RefMut};
 use super::try_result::TryResult;
 use crate::hash::KeyHash;
@@ -21,36 +21,43 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
 
     /// Locks the key's place, whether or not it has a value.
     pub fn entry(&self, key: K) -> Entry<'_, K, V> {
-        self.occupy(key, Patience::Wait).expect("it waits for as long as it takes")
+        self.occupy(key, OnContention::Wait).expect("it waits for as long as it takes")
     }
 
     /// As [`entry`](Self::entry), or `None` if someone holds this key's lock.
     pub fn try_entry(&self, key: K) -> Option<Entry<'_, K, V>> {
-        self.occupy(key, Patience::GiveUp)
+        self.occupy(key, OnContention::GiveUp)
     }
 
     #[inline]
-    fn occupy(&self, key: K, patience: Patience) -> Option<Entry<'_, K, V>> {
-        self.raw.occupy(KeyHash::of(&key, &self.hasher), key, None, patience).map(Entry::new)
+    fn occupy(&self, key: K, on_contention: OnContention) -> Option<Entry<'_, K, V>> {
+        self.raw.occupy(KeyHash::of(&key, &self.hasher), key, None, on_contention).map(Entry::new)
     }
 
     #[inline(always)]
-    fn read<Q>(&self, key: &Q, patience: Patience, access: Access) -> TryResult<Shared<'_, K, V>>
+    fn read<Q>(
+        &self,
+        key: &Q,
+        on_contention: OnContention,
+        access: Access,
+    ) -> TryResult<Shared<'_, K, V>>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.raw.read(KeyHash::of(key, &self.hasher), on_contention, access, |stored| {
+            key == stored.borrow()
+        })
+    }
+
+    #[inline(always)]
+    fn write<Q>(&self, key: &Q, on_contention: OnContention) -> TryResult<Exclusive<'_, K, V>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
         self.raw
-            .read(KeyHash::of(key, &self.hasher), patience, access, |stored| key == stored.borrow())
-    }
-
-    #[inline(always)]
-    fn write<Q>(&self, key: &Q, patience: Patience) -> TryResult<Exclusive<'_, K, V>>
-    where
-        K: Borrow<Q>,
-        Q: Hash + Eq + ?Sized,
-    {
-        self.raw.write(KeyHash::of(key, &self.hasher), patience, |stored| key == stored.borrow())
+            .write(KeyHash::of(key, &self.hasher), on_contention, |stored| key == stored.borrow())
     }
 
     /// Locks the key's entry for reading, waiting for a mutable guard of it to end.
@@ -60,7 +67,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.read(key, Patience::Wait, Access::Use).try_unwrap().map(Ref)
+        self.read(key, OnContention::Wait, Access::Use).try_unwrap().map(Ref)
     }
 
     /// Locks the key's entry for writing, waiting for its other guards to end.
@@ -70,7 +77,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.write(key, Patience::Wait).try_unwrap().map(RefMut)
+        self.write(key, OnContention::Wait).try_unwrap().map(RefMut)
     }
 
     /// As [`get`](Self::get), without waiting.
@@ -79,7 +86,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.read(key, Patience::GiveUp, Access::Use).map(Ref)
+        self.read(key, OnContention::GiveUp, Access::Use).map(Ref)
     }
 
     /// As [`get_mut`](Self::get_mut), without waiting.
@@ -88,7 +95,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.write(key, Patience::GiveUp).map(RefMut)
+        self.write(key, OnContention::GiveUp).map(RefMut)
     }
 
     /// Whether the key has a value, once any mutable guard of it has ended.
@@ -97,7 +104,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.read(key, Patience::Wait, Access::Peek).is_present()
+        self.read(key, OnContention::Wait, Access::Peek).is_present()
     }
 
     /// Calls `look` on the key's entry under a read lock.
@@ -115,7 +122,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        if let TryResult::Present(guard) = self.write(key, Patience::Wait) {
+        if let TryResult::Present(guard) = self.write(key, OnContention::Wait) {
             guard.alter(change);
         }
     }
@@ -148,7 +155,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let mut guard = self.write(key, Patience::Wait).try_unwrap()?;
+        let mut guard = self.write(key, OnContention::Wait).try_unwrap()?;
         let (key, value) = guard.pair_mut();
         condition(key, value).then(|| guard.remove(RemovalCause::Explicit))
     }

@@ -89,7 +89,7 @@ pub(super) fn restore<K: Eq, V>(
     meta.idle_at = aged(meta.idle_at, saved.idles_for);
     if let Some(refresh) = &mut meta.refresh {
         refresh.due = aged(refresh.due, saved.refreshes_in);
-        // What was left of a life is no measure for the next, unless nothing else sets one.
+        // The remaining time to live is not reused after a refresh, unless nothing else sets one.
         refresh.own_ttl =
             refresh.own_ttl.filter(|span| !saved.has_ttl_rule || *span == Span::FOREVER);
     }

@@ -11,11 +11,11 @@ use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Overs
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 1;
-const LARGEST_FRAME: usize = 256 << 20;
+const MAX_FRAME_BYTES: usize = 256 << 20;
 
 fn oversized(bytes: usize) -> SnapshotError {
     let message =
-        format!("a snapshot entry of {bytes} bytes is oversized: the limit is {LARGEST_FRAME}");
+        format!("a snapshot entry of {bytes} bytes is oversized: the limit is {MAX_FRAME_BYTES}");
     SnapshotError::new(Oversized, message)
 }
 
@@ -30,15 +30,15 @@ impl<W: Write> FrameWriter<W> {
             Self { writer: BufWriter::new(writer), checksum: crc32fast::Hasher::new() };
         let since_epoch = saved_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let nanos = u64::try_from(since_epoch.as_nanos()).unwrap_or(u64::MAX);
-        frames.write_sealed(&[MAGIC, &VERSION.to_le_bytes(), &nanos.to_le_bytes()])?;
+        frames.write_with_checksum(&[MAGIC, &VERSION.to_le_bytes(), &nanos.to_le_bytes()])?;
         Ok(frames)
     }
 
     pub(crate) fn write(&mut self, frame: &[u8]) -> Result<(), SnapshotError> {
-        if frame.len() > LARGEST_FRAME {
+        if frame.len() > MAX_FRAME_BYTES {
             return Err(oversized(frame.len()));
         }
-        self.write_sealed(&[&(frame.len() as u32).to_le_bytes(), frame])
+        self.write_with_checksum(&[&(frame.len() as u32).to_le_bytes(), frame])
     }
 
     /// Writes the empty frame that ends a snapshot.
@@ -47,7 +47,7 @@ impl<W: Write> FrameWriter<W> {
         Ok(self.writer.flush()?)
     }
 
-    fn write_sealed(&mut self, parts: &[&[u8]]) -> Result<(), SnapshotError> {
+    fn write_with_checksum(&mut self, parts: &[&[u8]]) -> Result<(), SnapshotError> {
         for part in parts {
             self.checksum.update(part);
             self.writer.write_all(part)?;
@@ -82,7 +82,7 @@ impl<R: Read> FrameReader<R> {
             return Err(SnapshotError::new(NewerVersion, message));
         }
         let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
-        frames.check_seal()?;
+        frames.verify_checksum()?;
         let saved_at =
             SystemTime::UNIX_EPOCH.checked_add(since_epoch).filter(|_| version == VERSION);
         Ok((
@@ -95,13 +95,13 @@ impl<R: Read> FrameReader<R> {
     /// The next frame, once its checksum has matched, or `None` at the end.
     pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, SnapshotError> {
         let len = u32::from_le_bytes(self.read_field()?) as usize;
-        if len > LARGEST_FRAME {
+        if len > MAX_FRAME_BYTES {
             return Err(oversized(len));
         }
         self.read(len)?;
         self.checksum.update(&self.frame);
         let frame = std::mem::take(&mut self.frame);
-        self.check_seal()?;
+        self.verify_checksum()?;
         self.frame = frame;
         Ok(Some(&self.frame[..]).filter(|frame| !frame.is_empty()))
     }
@@ -124,7 +124,7 @@ impl<R: Read> FrameReader<R> {
         Ok(std::array::from_fn(|at| self.frame[at]))
     }
 
-    fn check_seal(&mut self) -> Result<(), SnapshotError> {
+    fn verify_checksum(&mut self) -> Result<(), SnapshotError> {
         self.read(4)?;
         if self.frame != self.checksum.clone().finalize().to_le_bytes() {
             let message = format!(

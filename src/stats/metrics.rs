@@ -1,6 +1,6 @@
 //! Passing statistics to the `metrics` crate, from the sweeper.
 //!
-//! The first count after a report calls the sweeper, so an idle cache is never woken for this.
+//! The first count after a report wakes the sweeper, so an idle cache is never woken for this.
 //! Changes are reported, not totals, so caches that share a name add up.
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Telling the first count after a report from the rest, so that only it calls the sweeper.
+//! Telling the first count after a report from the rest, so that only it wakes the sweeper.
 //!
 //! A report sets the flag and then reads the counts, and a caller counts and then reads the flag.
 //! Each has a `SeqCst` fence between, so either the report has the count or the caller asks for another.

@@ -1,4 +1,4 @@
-//! One cache's refresh workers: how many there are, what they have in hand, and their end.
+//! One cache's refresh workers: how many there are, how they start, and how they shut down.
 //!
 //! Only the sweeper and the workers take its mutex, and no user code runs under it.
 
@@ -16,7 +16,7 @@ use crate::sync::{Condvar, Mutex, lock};
 
 /// How long dropping the cache waits for refresh functions to return. One that takes longer is left
 /// to finish by itself, holding nothing but its copies of one key and value.
-const LAST_WAIT: Duration = Duration::from_secs(1);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Starts a worker, and returns its thread if it has one.
 type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
@@ -32,7 +32,7 @@ pub(crate) struct PoolSettings<K, V> {
 pub(crate) struct RefreshPool<K, V> {
     after: Span,
     min_hits: u64,
-    most_workers: usize,
+    max_workers: usize,
     start: Start<K, V>,
     store: OnceBox<Weak<Store<K, V>>>,
     /// A forked child starts with no workers, and never waits for its parent's or joins them.
@@ -44,7 +44,7 @@ impl<K, V> RefreshPool<K, V> {
         Arc::new(Self {
             after: Span::new(Some(settings.after)),
             min_hits: settings.min_hits,
-            most_workers: settings.workers,
+            max_workers: settings.workers,
             start: settings.start,
             store: OnceBox::default(),
             state: ProcessLocal::default(),
@@ -75,9 +75,9 @@ impl<K, V> RefreshPool<K, V> {
         self.state.get_or_init(|| {
             let status = PoolStatus {
                 store: self.store.get().cloned().unwrap_or_default(),
-                inside: 0,
+                store_users: 0,
                 workers: 0,
-                is_called: false,
+                has_new_work: false,
                 in_progress: BTreeMap::new(),
                 threads: Vec::new(),
             };
@@ -85,12 +85,12 @@ impl<K, V> RefreshPool<K, V> {
         })
     }
 
-    /// Sees that workers come to `waiting` entries. It never waits for a refresh.
+    /// Starts workers for `waiting` entries, up to the limit. It never waits for a refresh.
     fn start_workers(&self, waiting: usize) {
         let state = self.state();
         let mut status = lock(&state.status);
-        status.is_called |= waiting > 0;
-        let added = waiting.min(self.most_workers - status.workers);
+        status.has_new_work |= waiting > 0;
+        let added = waiting.min(self.max_workers - status.workers);
         status.workers += added;
         drop(status);
         for number in 0..added {
@@ -116,12 +116,14 @@ impl<K, V> Drop for RefreshGuard<K, V> {
         if !callback::may_wait() {
             return;
         }
-        while status.inside > 0 {
+        while status.store_users > 0 {
             status = changed.wait(status).unwrap_or_else(PoisonError::into_inner);
         }
         // Tasks are not waited for, since they may need this very thread to run on.
         let threads = std::mem::take(&mut status.threads);
-        let Some(deadline) = threads.first().map(|_| Instant::now() + LAST_WAIT) else { return };
+        let Some(deadline) = threads.first().map(|_| Instant::now() + SHUTDOWN_TIMEOUT) else {
+            return;
+        };
         while status.workers > 0 {
             let Some(left) = deadline.checked_duration_since(Instant::now()) else { return };
             status = changed.wait_timeout(status, left).unwrap_or_else(PoisonError::into_inner).0;

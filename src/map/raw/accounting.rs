@@ -37,19 +37,19 @@ pub(super) fn cell_of<'p, K, V>(node: NodeRef<'p>) -> &'p Cell<K, V> {
 
 pub(super) fn removal_hooks<K, V>() -> RemovalHooks {
     RemovalHooks {
-        try_evict: |node| cell_of::<K, V>(node).lock.seize(false),
+        try_evict: |node| cell_of::<K, V>(node).lock.try_lock_to_remove(false),
         try_expire: lock_if_expired::<K, V>,
     }
 }
 
 /// Takes the lock, unless the node has been given a new value since it was seen to expire. If the lock is
-/// held, its holder is to call [`remove_expired`] on leaving.
+/// held, its holder is to call [`remove_expired`] after unlocking.
 fn lock_if_expired<K, V>(node: NodeRef<'_>, now: Moment) -> bool {
     let lock = &cell_of::<K, V>(node).lock;
-    lock.seize(true) && {
+    lock.try_lock_to_remove(true) && {
         let is_expired = node.expires_by(now);
         if !is_expired {
-            // It has just been found alive, so whoever wanted it meanwhile was mistaken.
+            // It has just been found alive, so a removal that was deferred meanwhile is not needed.
             let _ = lock.unlock_write();
         }
         is_expired
@@ -88,7 +88,7 @@ pub(super) fn link<'s, C>(
     linked.map(|()| address).map_err(|node| store.take_pair(node).value)
 }
 
-/// Unlinks a locked entry with no notice. It is retired after `empty` has taken what it holds, which runs
+/// Unlinks a locked entry with no notification. It is retired after `empty` has taken what it holds, which runs
 /// with no guard or shard.
 pub(super) fn unlink<R>(
     store: &RawStore,

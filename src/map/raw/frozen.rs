@@ -29,7 +29,7 @@ impl<K, V> RawMap<K, V> {
             let Some(found) = view.find(hash, |node| is_it(node.address())) else { continue };
             let lock = &cell_of::<K, V>(found.node()).lock;
             if lock.has_value() {
-                lock.break_open();
+                lock.force_unlock();
             } else {
                 // SAFETY: a vacant entry's lock is held, and its holder is gone.
                 drop(unsafe { Exclusive::added(map, found.node().address(), false) });

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 
 use super::accounting::{self, Account, cell_of};
 use super::cell::Cell;
-use super::lock::{Left, Lock};
+use super::lock::{Lock, UnlockOutcome};
 use super::map::{Managed, RawMap};
 use crate::callback::contain;
 use crate::expiry::Deadline;
@@ -41,9 +41,9 @@ impl<K, V> Held<'_, K, V> {
 
     /// Lets go of the lock with `unlock`. The node may be freed from then on.
     #[inline(always)]
-    fn leave(&self, unlock: impl FnOnce(&Lock) -> Left) {
+    fn unlock_with(&self, unlock: impl FnOnce(&Lock) -> UnlockOutcome) {
         let hash = self.node().hash();
-        if unlock(&self.cell().lock) == Left::Wanted {
+        if unlock(&self.cell().lock) == UnlockOutcome::RemovalPending {
             accounting::remove_expired(&self.map.store, hash);
         }
     }
@@ -86,7 +86,7 @@ impl<'m, K, V> Shared<'m, K, V> {
 impl<K, V> Drop for Shared<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.0.leave(|lock| lock.unlock_read());
+        self.0.unlock_with(|lock| lock.unlock_read());
     }
 }
 
@@ -134,7 +134,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         has_value: bool,
     ) -> Self {
         if has_value {
-            map.census.arrive();
+            map.entry_count.increment();
         }
         let (held, account) = (Held { map, address }, Account::Uncharged);
         Self {
@@ -195,7 +195,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         unsafe { self.held.cell().value_ptr().write(value) };
         self.held.cell().lock.toggle_vacant();
         if mem::take(&mut self.is_vacant) {
-            self.held.map.census.arrive();
+            self.held.map.entry_count.increment();
         }
     }
 
@@ -237,7 +237,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         (key, value)
     }
 
-    /// Removes the entry with no notice.
+    /// Removes the entry with no notification.
     pub(in crate::map) fn into_parts(self) -> (K, Option<V>) {
         // SAFETY: the guard is forgotten.
         unsafe { ManuallyDrop::new(self).vacate() }
@@ -248,7 +248,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     /// The guard is not used again.
     unsafe fn vacate(&mut self) -> (K, Option<V>) {
         if !self.is_vacant {
-            self.held.map.census.depart();
+            self.held.map.entry_count.decrement();
         }
         // SAFETY: we are the writer, and the caller's promise makes this the only time.
         accounting::unlink(&self.held.map.store, self.node(), self.account, || unsafe {
@@ -290,8 +290,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
                 map.notify(&key, &value, RemovalCause::Evicted);
             }
         } else if let Some(meta) = meta {
-            let (hash, mut left) = (self.node().hash(), Left::Quietly);
-            let unlock = || left = self.held.cell().lock.unlock_write();
+            let (hash, mut outcome) = (self.node().hash(), UnlockOutcome::Done);
+            let unlock = || outcome = self.held.cell().lock.unlock_write();
             accounting::charge(
                 &map.store,
                 self.node(),
@@ -300,11 +300,11 @@ impl<'m, K, V> Exclusive<'m, K, V> {
                 self.has_new_value,
                 unlock,
             );
-            if left == Left::Wanted {
+            if outcome == UnlockOutcome::RemovalPending {
                 accounting::remove_expired(&map.store, hash);
             }
         } else {
-            self.held.leave(|lock| lock.unlock_write());
+            self.held.unlock_with(|lock| lock.unlock_write());
         }
     }
 }
@@ -313,7 +313,7 @@ impl<K, V> Drop for Exclusive<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.has_value && self.held.map.managed.is_none() {
-            self.held.leave(|lock| lock.unlock_write());
+            self.held.unlock_with(|lock| lock.unlock_write());
         } else {
             self.release_slowly();
         }

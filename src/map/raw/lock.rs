@@ -22,8 +22,8 @@ const WRITER: u64 = 1;
 const CLOSED: u64 = 1 << 1;
 /// Someone may be asleep, waiting for this lock.
 const PARKED: u64 = 1 << 2;
-/// The entry expired while it was locked, and the last to leave must tell the store.
-const WANTED: u64 = 1 << 3;
+/// The entry expired while it was locked, and the last holder to unlock must remove it.
+const REMOVAL_PENDING: u64 = 1 << 3;
 /// The entry has no value. Only the writer changes this.
 const VACANT: u64 = 1 << 4;
 const COMPARER: u64 = 1 << 5;
@@ -35,10 +35,10 @@ const TOO_MANY: u64 = READER >> 1 | 1 << 63;
 
 const SPINS: usize = 60;
 /// A power of two.
-const BEDS: usize = sized(64, 1);
+const WAIT_QUEUE_COUNT: usize = sized(64, 1);
 
 per_process! {
-    static DORMITORY: [(Mutex<()>, Condvar); BEDS] = array_of![(Mutex::new(()), Condvar::new()); BEDS];
+    static WAIT_QUEUES: [(Mutex<()>, Condvar); WAIT_QUEUE_COUNT] = array_of![(Mutex::new(()), Condvar::new()); WAIT_QUEUE_COUNT];
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,17 +49,17 @@ pub(super) enum Mode {
 
 impl Mode {
     #[inline(always)]
-    fn is_barred_by(self, state: u64) -> bool {
+    fn is_blocked_by(self, state: u64) -> bool {
         state & if self == Self::Read { WRITER } else { WRITER | READERS } != 0
     }
 }
 
-/// Whether the store must be told that an entry which it wanted is free.
+/// Whether the caller that has just unlocked an entry must remove it, because it expired meanwhile.
 #[must_use]
 #[derive(PartialEq, Eq)]
-pub(super) enum Left {
-    Quietly,
-    Wanted,
+pub(super) enum UnlockOutcome {
+    Done,
+    RemovalPending,
 }
 
 #[repr(transparent)]
@@ -84,52 +84,57 @@ impl Lock {
     }
 
     #[inline(always)]
-    pub(super) fn unlock_read(&self) -> Left {
-        let bed = self.bed();
+    pub(super) fn unlock_read(&self) -> UnlockOutcome {
+        let queue = self.wait_queue();
         let state = self.0.fetch_sub(READER, Release);
-        if state & (PARKED | WANTED) == 0 || state & READERS != READER {
-            Left::Quietly
+        if state & (PARKED | REMOVAL_PENDING) == 0 || state & READERS != READER {
+            UnlockOutcome::Done
         } else {
-            bed.leave(state)
+            queue.wake(state)
         }
     }
 
     #[inline(always)]
-    pub(super) fn unlock_write(&self) -> Left {
-        let bed = self.bed();
-        let unlock = |state| Some(state & !(WRITER | CLOSED | PARKED | WANTED));
+    pub(super) fn unlock_write(&self) -> UnlockOutcome {
+        let queue = self.wait_queue();
+        let unlock = |state| Some(state & !(WRITER | CLOSED | PARKED | REMOVAL_PENDING));
         let (Ok(state) | Err(state)) = self.0.fetch_update(Release, Relaxed, unlock);
-        if state & (PARKED | WANTED) == 0 { Left::Quietly } else { bed.leave(state) }
+        if state & (PARKED | REMOVAL_PENDING) == 0 {
+            UnlockOutcome::Done
+        } else {
+            queue.wake(state)
+        }
     }
 
     pub(super) fn downgrade(&self) {
         let downgrade = |state| Some((state & !PARKED) + READER - WRITER);
         let (Ok(state) | Err(state)) = self.0.fetch_update(Release, Relaxed, downgrade);
-        // We still hold it, so a flag that it is wanted stays for the last reader.
-        let _ = self.bed().leave(state);
+        // We still hold it, so a pending removal stays for the last reader.
+        let _ = self.wait_queue().wake(state);
     }
 
-    /// Locks for writing and closes, if nobody holds it. Otherwise it may note that it is wanted.
-    pub(super) fn seize(&self, or_want: bool) -> bool {
-        let seize = |state| {
-            if Mode::Write.is_barred_by(state) {
-                or_want.then_some(state | WANTED)
+    /// Locks for writing and closes, if nobody holds it. Otherwise, with `or_defer`, it
+    /// leaves the removal to the last holder.
+    pub(super) fn try_lock_to_remove(&self, or_defer: bool) -> bool {
+        let lock_or_defer = |state| {
+            if Mode::Write.is_blocked_by(state) {
+                or_defer.then_some(state | REMOVAL_PENDING)
             } else {
                 Some(state | WRITER | CLOSED)
             }
         };
-        // Release: pairs with the fence in `Bed::leave`, so a holder that revisits sees the expiry.
+        // Release: pairs with the fence in `WaitQueue::wake`, so a holder that revisits sees the expiry.
         self.0
-            .fetch_update(AcqRel, Relaxed, seize)
-            .is_ok_and(|state| !Mode::Write.is_barred_by(state))
+            .fetch_update(AcqRel, Relaxed, lock_or_defer)
+            .is_ok_and(|state| !Mode::Write.is_blocked_by(state))
     }
 
     /// For the writer: shuts out comparers, and waits until those that were in have left.
     pub(super) fn close(&self) {
         // Those who wait for the lock must search again, since it may never be released.
-        let _ = self.bed().leave(self.0.fetch_or(CLOSED, Relaxed));
+        let _ = self.wait_queue().wake(self.0.fetch_or(CLOSED, Relaxed));
         while self.0.load(Acquire) & COMPARERS != 0 {
-            self.sleep_while(|state| state & COMPARERS != 0).wait();
+            self.prepare_wait_while(|state| state & COMPARERS != 0).wait();
         }
     }
 
@@ -154,71 +159,73 @@ impl Lock {
     }
 
     /// Forgets guards that were leaked. It is for one who has the map to itself.
-    pub(super) fn break_open(&self) {
+    pub(super) fn force_unlock(&self) {
         self.0.store(0, Relaxed);
     }
 
     /// Gets ready to sleep until the lock may be had in `mode`, or is closed.
     #[cold]
-    pub(super) fn queue_for(&self, mode: Mode) -> Sleep {
-        self.sleep_while(|state| mode.is_barred_by(state) && state & CLOSED == 0)
+    pub(super) fn prepare_wait(&self, mode: Mode) -> PreparedWait {
+        self.prepare_wait_while(|state| mode.is_blocked_by(state) && state & CLOSED == 0)
     }
 
-    fn sleep_while(&self, must_wait: impl Fn(u64) -> bool) -> Sleep {
+    fn prepare_wait_while(&self, must_wait: impl Fn(u64) -> bool) -> PreparedWait {
         for _ in (0..SPINS).filter(|_| !IS_CHECKED) {
             if !must_wait(self.0.load(Relaxed)) {
-                return Sleep(None);
+                return PreparedWait(None);
             }
             spin_loop();
         }
-        // The flag is set under the bed's mutex, which whoever sees it takes before waking us.
-        let (mutex, alarm) = &DORMITORY[self.bed().0];
+        // The flag is set under the queue's mutex, which whoever sees it takes before waking us.
+        let (mutex, condvar) = &WAIT_QUEUES[self.wait_queue().0];
         let guard = lock(mutex);
         // A failed update is only a load, and may be stale: then the caller merely tries again.
         let is_parked = self
             .0
             .fetch_update(Relaxed, Relaxed, |state| must_wait(state).then_some(state | PARKED));
-        Sleep(is_parked.ok().map(|_| (guard, alarm)))
+        PreparedWait(is_parked.ok().map(|_| (guard, condvar)))
     }
 
     #[inline(always)]
-    fn bed(&self) -> Bed {
-        Bed((std::ptr::from_ref(self).addr() / 16) & (BEDS - 1))
+    fn wait_queue(&self) -> WaitQueue {
+        WaitQueue((std::ptr::from_ref(self).addr() / 16) & (WAIT_QUEUE_COUNT - 1))
     }
 }
 
-/// A lock's place in the dormitory.
+/// The index in `WAIT_QUEUES` of the queue in which a lock's waiters sleep.
 #[derive(Clone, Copy)]
-struct Bed(usize);
+struct WaitQueue(usize);
 
-impl Bed {
-    /// Wakes the sleepers, if the lock had any while it was in `state`.
+impl WaitQueue {
+    /// Wakes the waiters, if the lock had any while it was in `state`.
     #[cold]
     #[inline(never)]
-    fn leave(self, state: u64) -> Left {
+    fn wake(self, state: u64) -> UnlockOutcome {
         if state & PARKED != 0 {
-            let (mutex, alarm) = &DORMITORY[self.0];
+            let (mutex, condvar) = &WAIT_QUEUES[self.0];
             drop(lock(mutex));
-            alarm.notify_all();
+            condvar.notify_all();
         }
-        if state & WANTED == 0 {
-            return Left::Quietly;
+        if state & REMOVAL_PENDING == 0 {
+            return UnlockOutcome::Done;
         }
-        // Acquire: pairs with the Release in `seize`.
+        // Acquire: pairs with the Release in `try_lock_to_remove`.
         fence(Acquire);
-        Left::Wanted
+        UnlockOutcome::RemovalPending
     }
 }
 
 /// A wait that no longer refers to its lock.
 #[must_use]
-pub(super) struct Sleep(Option<(MutexGuard<'static, ()>, &'static Condvar)>);
+pub(super) struct PreparedWait(Option<(MutexGuard<'static, ()>, &'static Condvar)>);
 
-impl Sleep {
+impl PreparedWait {
     /// Returns when it is worth trying again.
     pub(super) fn wait(self) {
         match self.0 {
-            Some((guard, alarm)) => drop(alarm.wait(guard).unwrap_or_else(PoisonError::into_inner)),
+            Some((guard, condvar)) => {
+                drop(condvar.wait(guard).unwrap_or_else(PoisonError::into_inner))
+            }
             None => spin_loop(),
         }
     }
@@ -235,7 +242,7 @@ impl Comparer<'_> {
     /// Ends the comparison, and takes the lock if it is to be had.
     #[inline(always)]
     pub(super) fn try_lock(mut self, mode: Mode) -> bool {
-        while !mode.is_barred_by(self.state) {
+        while !mode.is_blocked_by(self.state) {
             let locked = self.state - COMPARER + if mode == Mode::Read { READER } else { WRITER };
             match self.lock.0.compare_exchange(self.state, locked, Acquire, Relaxed) {
                 Ok(_) => {
@@ -254,7 +261,7 @@ impl Drop for Comparer<'_> {
     fn drop(&mut self) {
         let state = self.lock.0.fetch_sub(COMPARER, Release);
         if state & CLOSED != 0 {
-            let _ = self.lock.bed().leave(state);
+            let _ = self.lock.wait_queue().wake(state);
         }
     }
 }
@@ -263,22 +270,22 @@ impl Drop for Comparer<'_> {
 mod models {
     use std::sync::Arc;
 
-    use super::{Left, Lock};
+    use super::{Lock, UnlockOutcome};
     use crate::sync::{AtomicBool, Relaxed, model};
 
     #[test]
-    fn a_holder_that_is_told_its_entry_is_wanted_sees_why() {
+    fn a_holder_that_is_told_a_removal_is_pending_sees_why() {
         model(3, || {
             let shared = Arc::new((Lock::held(false), AtomicBool::new(false)));
             let ((lock, has_expired), theirs) = (&*shared, Arc::clone(&shared));
             let holder = loom::thread::spawn(move || {
-                let is_told = theirs.0.unlock_write() == Left::Wanted;
+                let is_told = theirs.0.unlock_write() == UnlockOutcome::RemovalPending;
                 assert!(!is_told || theirs.1.load(Relaxed));
                 is_told
             });
             has_expired.store(true, Relaxed);
-            let is_seized = lock.seize(true);
-            assert_ne!(is_seized, holder.join().unwrap());
+            let is_locked = lock.try_lock_to_remove(true);
+            assert_ne!(is_locked, holder.join().unwrap());
         });
     }
 }

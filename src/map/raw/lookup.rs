@@ -18,7 +18,7 @@ use crate::sync::thread;
 
 /// What to do about an entry that is locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::map) enum Patience {
+pub(in crate::map) enum OnContention {
     Wait,
     GiveUp,
 }
@@ -28,7 +28,7 @@ enum Search<'p> {
     Locked(NonNull<()>),
     Busy(NodeRef<'p>),
     /// It met a cell that is leaving the index or changing its key.
-    Unsettled,
+    Retry,
 }
 
 impl<K, V> RawMap<K, V> {
@@ -40,7 +40,7 @@ impl<K, V> RawMap<K, V> {
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> Option<Search<'p>> {
         let (cell, address) = (cell_of::<K, V>(node), node.address());
-        let Some(comparer) = cell.lock.compare() else { return Some(Search::Unsettled) };
+        let Some(comparer) = cell.lock.compare() else { return Some(Search::Retry) };
         // SAFETY: we are a comparer until the call has returned.
         is_wanted(address, unsafe { cell.key() }).then(|| {
             if comparer.try_lock(mode) { Search::Locked(address) } else { Search::Busy(node) }
@@ -53,7 +53,7 @@ impl<K, V> RawMap<K, V> {
         &self,
         hash: KeyHash,
         mode: Mode,
-        patience: Patience,
+        on_contention: OnContention,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
         if let Some(view) = self.store.index().try_view(Scope::Metadata) {
@@ -69,7 +69,7 @@ impl<K, V> RawMap<K, V> {
                 _ => {}
             }
         }
-        self.search_and_lock(hash, mode, patience, is_wanted)
+        self.search_and_lock(hash, mode, on_contention, is_wanted)
     }
 
     #[cold]
@@ -78,7 +78,7 @@ impl<K, V> RawMap<K, V> {
         &self,
         hash: KeyHash,
         mode: Mode,
-        patience: Patience,
+        on_contention: OnContention,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<NonNull<()>> {
         loop {
@@ -89,14 +89,16 @@ impl<K, V> RawMap<K, V> {
                 search.is_some()
             });
             let Some(search) = search else { return TryResult::Absent };
-            let sleep = match search {
+            let wait = match search {
                 Search::Locked(address) => return TryResult::Present(address),
-                Search::Busy(_) if patience == Patience::GiveUp => return TryResult::Locked,
-                Search::Busy(node) => Some(cell_of::<K, V>(node).lock.queue_for(mode)),
-                Search::Unsettled => None,
+                Search::Busy(_) if on_contention == OnContention::GiveUp => {
+                    return TryResult::Locked;
+                }
+                Search::Busy(node) => Some(cell_of::<K, V>(node).lock.prepare_wait(mode)),
+                Search::Retry => None,
             };
             drop(view);
-            sleep.map_or_else(thread::yield_now, lock::Sleep::wait);
+            wait.map_or_else(thread::yield_now, lock::PreparedWait::wait);
         }
     }
 
@@ -104,13 +106,13 @@ impl<K, V> RawMap<K, V> {
     pub(super) fn read_node(
         &self,
         hash: KeyHash,
-        patience: Patience,
+        on_contention: OnContention,
         access: Access,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
         // SAFETY: we have just taken that node's lock for reading.
         let guard = self
-            .lock(hash, Mode::Read, patience, is_wanted)
+            .lock(hash, Mode::Read, on_contention, is_wanted)
             .map(|at| unsafe { Shared::new(self, at) });
         match guard {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => TryResult::Absent,
@@ -122,13 +124,13 @@ impl<K, V> RawMap<K, V> {
     pub(super) fn write_node(
         &self,
         hash: KeyHash,
-        patience: Patience,
+        on_contention: OnContention,
         access: Access,
         is_wanted: impl Fn(NonNull<()>, &K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
         // SAFETY: we have just taken that node's lock for writing.
         let guard = self
-            .lock(hash, Mode::Write, patience, is_wanted)
+            .lock(hash, Mode::Write, on_contention, is_wanted)
             .map(|at| unsafe { Exclusive::new(self, at) });
         match guard {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => {
@@ -148,27 +150,27 @@ impl<K, V> RawMap<K, V> {
     pub(in crate::map) fn read(
         &self,
         hash: KeyHash,
-        patience: Patience,
+        on_contention: OnContention,
         access: Access,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
-        self.read_node(hash, patience, access, |_, key| is_key(key))
+        self.read_node(hash, on_contention, access, |_, key| is_key(key))
     }
 
     #[inline(always)]
     pub(in crate::map) fn write(
         &self,
         hash: KeyHash,
-        patience: Patience,
+        on_contention: OnContention,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
-        self.write_node(hash, patience, Access::Use, |_, key| is_key(key))
+        self.write_node(hash, on_contention, Access::Use, |_, key| is_key(key))
     }
 }
 
 /// A key's entry, locked for writing.
 pub(in crate::map) enum Occupancy<'m, K, V> {
-    /// It was there already, so the key and value that were offered are handed back.
+    /// It was there already, so the key and value that the caller gave are handed back.
     Old(Exclusive<'m, K, V>, K, Option<V>),
     New(Exclusive<'m, K, V>),
 }
@@ -181,10 +183,10 @@ impl<K: Eq, V> RawMap<K, V> {
         hash: KeyHash,
         mut key: K,
         mut value: Option<V>,
-        patience: Patience,
+        on_contention: OnContention,
     ) -> Option<Occupancy<'_, K, V>> {
         loop {
-            match self.write(hash, patience, |stored| *stored == key) {
+            match self.write(hash, on_contention, |stored| *stored == key) {
                 TryResult::Present(guard) => return Some(Occupancy::Old(guard, key, value)),
                 TryResult::Locked => return None,
                 TryResult::Absent => match self.add(hash, key, value, K::eq) {
@@ -200,7 +202,7 @@ impl<K: Eq, V> RawMap<K, V> {
     pub(in crate::map) fn insert(&self, hash: KeyHash, mut key: K, mut value: V) -> Option<V> {
         loop {
             if let TryResult::Present(mut guard) =
-                self.write(hash, Patience::Wait, |stored| *stored == key)
+                self.write(hash, OnContention::Wait, |stored| *stored == key)
             {
                 let old = guard.replace(value);
                 drop(guard);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::accounting;
 use super::cell::Cell;
-use super::census::Census;
+use super::entry_count::EntryCount;
 use super::rules::Rules;
 use crate::callback::contain;
 use crate::outcome::RemovalCause;
@@ -14,14 +14,14 @@ pub(in crate::map) struct RawMap<K, V> {
     /// Dropped first, so that the sweeper lets go of the store.
     pub(super) managed: Option<Box<Managed<K, V>>>,
     pub(super) store: Arc<Store<(), Cell<K, V>>>,
-    pub(super) census: Arc<Census>,
+    pub(super) entry_count: Arc<EntryCount>,
 }
 
 pub(super) struct Managed<K, V> {
     pub(super) sweeper: Option<SweeperHandle>,
     pub(super) rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
-    relaunch: fn(Rules<K, V>) -> RawMap<K, V>,
+    rebuild: fn(Rules<K, V>) -> RawMap<K, V>,
 }
 
 // SAFETY: a plain map shares its keys and values with no other thread, and a managed one can be
@@ -30,11 +30,11 @@ unsafe impl<K: Send, V: Send> Send for RawMap<K, V> {}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(in crate::map) fn managed(rules: Rules<K, V>) -> Self {
-        let (listener, census) = (rules.listener.clone(), Arc::<Census>::default());
-        let leavers = Arc::clone(&census);
+        let (listener, entry_count) = (rules.listener.clone(), Arc::<EntryCount>::default());
+        let count_for_listener = Arc::clone(&entry_count);
         let on_removal = move |(): &(), cell: &Cell<K, V>, cause| {
-            leavers.depart();
-            // SAFETY: the store reports, once, only the nodes whose locks it has seized.
+            count_for_listener.decrement();
+            // SAFETY: the store reports, once, only the nodes whose locks it has taken.
             if let ((key, Some(value)), Some(listener)) = (unsafe { cell.empty() }, &listener) {
                 contain(|| listener(&key, &value, cause));
             }
@@ -46,8 +46,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
         };
         let settings = Settings { listener: Some(Box::new(on_removal)), ..raw.into() };
         let (store, sweeper) = Store::launch(settings, rules.sweeper);
-        let managed = Managed { sweeper: Some(sweeper), rules, relaunch: Self::managed };
-        Self { managed: Some(Box::new(managed)), store, census }
+        let managed = Managed { sweeper: Some(sweeper), rules, rebuild: Self::managed };
+        Self { managed: Some(Box::new(managed)), store, entry_count }
     }
 }
 
@@ -60,14 +60,14 @@ impl<K, V> RawMap<K, V> {
                 retires_empty_nodes: true,
                 ..RawSettings::default()
             })),
-            census: Arc::default(),
+            entry_count: Arc::default(),
         }
     }
 
     /// An empty map with the same rules.
     pub(super) fn like(&self) -> Self {
         match &self.managed {
-            Some(managed) => (managed.relaunch)(managed.rules.clone()),
+            Some(managed) => (managed.rebuild)(managed.rules.clone()),
             None => Self::plain(self.len()),
         }
     }
@@ -77,7 +77,7 @@ impl<K, V> RawMap<K, V> {
     }
 
     pub(in crate::map) fn len(&self) -> usize {
-        self.census.len()
+        self.entry_count.len()
     }
 
     /// The weight that counts against a managed map's capacity, or a plain map's length.

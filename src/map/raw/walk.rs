@@ -2,7 +2,7 @@
 
 use std::ptr::NonNull;
 
-use super::{Exclusive, Patience, RawMap, Shared};
+use super::{Exclusive, OnContention, RawMap, Shared};
 use crate::hash::KeyHash;
 use crate::index::Cursor;
 use crate::reclaim::Scope;
@@ -58,7 +58,8 @@ impl Walk {
         map: &'m RawMap<K, V>,
     ) -> Option<Shared<'m, K, V>> {
         std::iter::from_fn(|| self.next(map)).find_map(|(hash, is_it)| {
-            map.read_node(hash, Patience::Wait, Access::Peek, |node, _| is_it(node)).try_unwrap()
+            map.read_node(hash, OnContention::Wait, Access::Peek, |node, _| is_it(node))
+                .try_unwrap()
         })
     }
 
@@ -67,11 +68,12 @@ impl Walk {
         map: &'m RawMap<K, V>,
     ) -> Option<Exclusive<'m, K, V>> {
         std::iter::from_fn(|| self.next(map)).find_map(|(hash, is_it)| {
-            map.write_node(hash, Patience::Wait, Access::Peek, |node, _| is_it(node)).try_unwrap()
+            map.write_node(hash, OnContention::Wait, Access::Peek, |node, _| is_it(node))
+                .try_unwrap()
         })
     }
 
-    /// Takes the next entry out, with no notice.
+    /// Takes the next entry out, with no notification.
     pub(in crate::map) fn take<K, V>(&mut self, map: &RawMap<K, V>) -> Option<(KeyHash, K, V)> {
         let guard = self.write(map)?;
         let (hash, (key, value)) = (guard.node().hash(), guard.into_parts());
