@@ -1,8 +1,8 @@
 //! One shard's two rings, its share of the cache-wide counts, and taking tickets from another shard.
 
 use super::adaptive::{AdaptiveState, Count, Unpublished};
+use super::order::{Position, Queue};
 use super::ring::{Ring, Sequence};
-use super::{Position, Queue};
 use crate::hash::KeyHash;
 use crate::node::Ticket;
 use crate::sync::{Relaxed, advisory};
