@@ -163,18 +163,22 @@ impl Wheel {
         while let Some(level) = self.levels.get_mut(number / SLOTS) {
             if let Some(Slot { timers, .. }) = level.slots.get_mut(number % SLOTS) {
                 // From the back, so that a removal moves only a timer that has been looked at, or is new.
-                for at in (0..left.min(timers.len())).rev() {
-                    if examined == effort {
-                        self.compacted_to = (number, at + 1);
-                        return examined;
-                    }
-                    examined += 1;
-                    if !is_live(timers[at], &timers[..at]) {
-                        timers.swap_remove(at);
+                left = left.min(timers.len());
+                while left > 0 && examined < effort {
+                    (left, examined) = (left - 1, examined + 1);
+                    if !is_live(timers[left], &timers[..left]) {
+                        timers.swap_remove(left);
                         self.len -= 1;
                     }
                 }
-                timers.shrink_to(2 * timers.len());
+                // Also halfway through a slot, since compaction may not be called again.
+                if timers.capacity() > 4 * timers.len() {
+                    timers.shrink_to(2 * timers.len());
+                }
+                if left > 0 {
+                    self.compacted_to = (number, left);
+                    return examined;
+                }
                 level.occupied &= !(u64::from(timers.is_empty()) << (number % SLOTS));
             }
             (number, left) = (number + 1, usize::MAX);
@@ -245,5 +249,15 @@ mod tests {
         }
         while wheel.compact(7, |timer, _| timer.id.0 % 10 == 0) == 7 {}
         assert_eq!(wheel.len(), 100);
+    }
+
+    #[test]
+    fn compaction_that_stops_inside_a_slot_gives_back_its_memory() {
+        let mut wheel = Wheel::default();
+        for id in (0..10_000).map(TimerId) {
+            wheel.schedule(Timer { due: Deadline(1), hash: KeyHash(0), id });
+        }
+        assert_eq!(wheel.compact(9_900, |_, _| false), 9_900);
+        assert_eq!(wheel.levels[0].slots[1].timers.capacity(), 200);
     }
 }

@@ -237,7 +237,9 @@ impl Garbage {
     fn allocate_past(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
         // SAFETY: both nodes are reusable, so their grace period is over.
         unsafe {
-            misfit.map(|node| node.free(self.ty));
+            if let Some(node) = misfit {
+                node.free(self.ty);
+            }
             let memory = self.reusable.pop().map(|node| node.try_reuse(shape));
             let memory = memory.and_then(|memory| memory.map_err(|node| node.free(self.ty)).ok());
             memory.unwrap_or_else(|| NodeMemory::allocate(self.ty, shape))

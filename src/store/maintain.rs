@@ -120,7 +120,8 @@ impl RawStore {
     }
 
     /// Examines about `effort` tickets or timers, going round the shards, and drops the stale ones.
-    fn compact(&self, view: &View<'_>, kind: Stale, mut effort: usize, if_busy: IfBusy) {
+    /// Returns whether it passed over a busy shard.
+    fn compact(&self, view: &View<'_>, kind: Stale, mut effort: usize, if_busy: IfBusy) -> bool {
         let is_live = |timer, upcoming: &[Timer]| {
             let ahead = |lead| upcoming.get(upcoming.len().wrapping_sub(lead));
             ahead(BUCKET_LEAD).inspect(|timer| view.prefetch_bucket(timer.hash));
@@ -138,16 +139,17 @@ impl RawStore {
             examined
         };
         let (cursor, opened) = (&self.maintenance.compacting[kind as usize], self.shards.opened());
+        let mut has_skipped = false;
         for _ in 0..opened {
             let number = cursor.load(Relaxed) % opened;
-            let examined =
-                if_busy.visit(self.shards.get(number)).map_or(0, |shard| compact(shard, effort));
-            if examined >= effort {
-                return;
+            match if_busy.visit(self.shards.get(number)).map(|shard| compact(shard, effort)) {
+                Some(examined) if examined >= effort => break,
+                Some(examined) => effort -= examined,
+                None => has_skipped = true,
             }
-            effort -= examined;
             cursor.store(number + 1, Relaxed);
         }
+        has_skipped
     }
 }
 
@@ -172,8 +174,9 @@ impl RawStore {
 
     /// Gives back the memory that many removals have left unused, without waiting for anyone.
     pub(crate) fn release_memory(&self) {
-        self.shrink(IfBusy::Skip, usize::MAX);
-        if self.collect_garbage(IfBusy::Skip).is_none() && self.signal.request().is_err() {
+        let can_shrink = self.shrink(IfBusy::Skip, usize::MAX);
+        let has_garbage = self.collect_garbage(IfBusy::Skip).is_none();
+        if (can_shrink || has_garbage) && self.signal.request().is_err() {
             self.sweep_here();
         }
     }
@@ -233,10 +236,11 @@ impl RawStore {
             let has_too_many = || self.count_of(kind) > allowed(self.budget.len());
             // Two laps, since the first may start halfway. Writers could keep it going for ever.
             let laps = 2 * (self.count_of(kind) / SLICE + 1);
+            let mut is_cut_short = laps > slices;
             for _ in (0..laps.min(slices)).take_while(|_| has_too_many()) {
-                self.compact(&self.view(Scope::Metadata), kind, SLICE, if_busy);
+                is_cut_short |= self.compact(&self.view(Scope::Metadata), kind, SLICE, if_busy);
             }
-            has_more |= laps > slices && has_too_many();
+            has_more |= is_cut_short && has_too_many();
         }
         self.adaptive.forget_beyond(self.budget.len(), self.view(Scope::Metadata).guard());
         let resize_a_slice = || {
@@ -378,5 +382,18 @@ mod tests {
         clock.advance(Duration::from_secs(60));
         while matches!(store.raw.sweep(), NextSweep::Now) {}
         assert_eq!(store.budget.len(), 19_999);
+    }
+
+    #[test]
+    fn compaction_that_a_busy_shard_prevents_is_left_for_another_sweep() {
+        let (store, hash) = (Store::without_sweeper(RawSettings::default()), KeyHash(1));
+        store.insert(hash, Pair { key: 1, value: () }, Options::new(), true);
+        store.remove(hash, crate::RemovalCause::Explicit, |_| true, |_| Some(()));
+        store.publish_all(IfBusy::Wait);
+        let claimed = store.shards.claim();
+        assert!(store.shrink(IfBusy::Skip, SLICES_PER_SWEEP));
+        drop(claimed);
+        assert!(!store.shrink(IfBusy::Skip, SLICES_PER_SWEEP));
+        assert_eq!(store.count_of(Stale::Tickets), 0);
     }
 }

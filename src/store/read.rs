@@ -179,7 +179,7 @@ impl RawStore {
             node.map(|node| self.touch_if_alive(node, access));
         }
         if access == Access::Use {
-            node.map(NodeRef::note_use);
+            node.inspect(|node| node.note_use());
             self.count_read(view, node.is_some());
         }
         node

@@ -116,7 +116,7 @@ fn a_removal_drops_the_value_after_its_notice_and_before_it_returns() {
             cache.insert(1, Arc::clone(&value));
             way(&cache);
             assert_eq!(Arc::strong_count(&value), 1, "way {number}");
-            assert_eq!(notices.load(SeqCst), has_listener.into(), "way {number}");
+            assert_eq!(notices.load(SeqCst), u64::from(has_listener), "way {number}");
         }
     }
 }
