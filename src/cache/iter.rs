@@ -20,7 +20,7 @@ impl<T> Walk<T> {
     /// Copies out the next live entry.
     fn next<K: Eq, V>(&mut self, store: &Store<K, V>, copy: impl Fn(&K, &V) -> T) -> Option<T> {
         while let Some((item, deadline)) = self.ties.pop() {
-            if store.time().is_before(deadline) {
+            if deadline == Deadline::NEVER || !deadline.has_passed(store.time().now()) {
                 return Some(item);
             }
         }

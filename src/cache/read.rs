@@ -63,9 +63,10 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
             let (batch, view) = (&batch[..len], store.view(Scope::AllKeys));
             batch.iter().for_each(|(_, hash)| view.prefetch_bucket(*hash));
             batch.iter().for_each(|(_, hash)| view.prefetch_node(*hash));
+            let estimate = store.estimate_time();
             values.extend(batch.iter().map(|&(key, hash)| {
                 let key = key?;
-                store.read(&view, hash, |stored| key.equivalent(stored)).cloned()
+                store.read(&view, hash, estimate, |stored| key.equivalent(stored)).cloned()
             }));
         }
     }
@@ -143,10 +144,11 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         access: Access,
         copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
     ) -> Option<R> {
-        let (hash, store) = (self.hash(key), &*self.store);
+        let store = &*self.store;
+        let (estimate, hash) = (store.estimate_time(), self.hash(key));
         if let Some(view) = store.index().try_view(Scope::Key(hash))
             && let Some(lookup) =
-                store.try_read(&view, hash, access, |stored| key.equivalent(stored))
+                store.try_read(&view, hash, access, estimate, |stored| key.equivalent(stored))
         {
             let Some((entry, value)) = lookup else {
                 store.end_read(view, false, access);

@@ -7,6 +7,6 @@ mod time;
 mod wheel;
 
 pub use clock::{Clock, ClockWaker, ManualClock};
-pub(crate) use source::TimeSource;
+pub(crate) use source::{TimeEstimate, TimeSource};
 pub(crate) use time::{Deadline, Moment, Span};
 pub(crate) use wheel::{Timer, TimerId, Wheel};

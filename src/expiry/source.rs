@@ -7,6 +7,30 @@ use super::clock::Clock;
 use super::system;
 use super::time::{Deadline, Moment};
 
+/// A reading of the coarse clock, as an upper bound on the time.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeEstimate {
+    at_most: u64,
+}
+
+impl TimeEstimate {
+    /// It is before no deadline but [`Deadline::NEVER`].
+    pub(crate) const UNKNOWN: Self = Self { at_most: u64::MAX - 1 };
+
+    /// Whether `deadline` had certainly not passed at the reading. If not, only the precise time can tell.
+    #[inline(always)]
+    pub(crate) fn is_before(self, deadline: Deadline) -> bool {
+        self.at_most < deadline.0
+    }
+
+    /// The reading itself, if `deadline` had certainly not passed then and will pass some day.
+    #[inline(always)]
+    pub(crate) fn before(self, deadline: Deadline) -> Option<Moment> {
+        (self.is_before(deadline) && deadline != Deadline::NEVER)
+            .then(|| Moment(self.at_most - system::COARSE_LAG.0))
+    }
+}
+
 /// Where a cache reads the time.
 #[derive(Clone, Default)]
 pub(crate) enum TimeSource {
@@ -25,32 +49,20 @@ impl TimeSource {
         }
     }
 
-    /// A time that may be a little behind, but is on the right side of `deadline`.
+    /// A cheap reading of the time, if this clock has one.
     #[inline(always)]
-    pub(crate) fn now_against(&self, deadline: Deadline) -> Moment {
-        self.coarse_time_before(deadline).unwrap_or_else(|| self.now())
-    }
-
-    /// Whether `deadline` is still to come.
-    #[inline(always)]
-    pub(crate) fn is_before(&self, deadline: Deadline) -> bool {
-        deadline == Deadline::NEVER
-            || self.coarse_time_before(deadline).is_some()
-            || !deadline.has_passed(self.now_seldom())
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn now_seldom(&self) -> Moment {
-        self.now()
-    }
-
-    /// The coarse time, if there is one and `deadline` is too far off for its lag to matter.
-    #[inline(always)]
-    fn coarse_time_before(&self, deadline: Deadline) -> Option<Moment> {
-        let Self::System = self else { return None };
+    pub(crate) fn estimate(&self) -> TimeEstimate {
+        let Self::System = self else { return TimeEstimate::UNKNOWN };
         // The time since the machine started is far from overflowing.
-        system::coarse().filter(|coarse| coarse.0 + system::COARSE_LAG.0 < deadline.0)
+        system::coarse().map_or(TimeEstimate::UNKNOWN, |coarse| TimeEstimate {
+            at_most: coarse.0 + system::COARSE_LAG.0,
+        })
+    }
+
+    /// A time that may be a little behind, but is on the right side of `deadline`.
+    #[inline]
+    pub(crate) fn now_against(&self, deadline: Deadline, estimate: TimeEstimate) -> Moment {
+        estimate.before(deadline).unwrap_or_else(|| self.now())
     }
 
     #[cfg(any(feature = "http", feature = "serde"))]

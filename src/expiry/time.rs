@@ -15,9 +15,10 @@ impl Moment {
         Self(nanos(since_start).min(u64::MAX - 1))
     }
 
+    /// A span of zero has passed even for a reader that read the clock before this moment.
     #[inline]
     pub(crate) fn plus(self, span: Span) -> Deadline {
-        Deadline(self.0.saturating_add(span.0))
+        if span.0 == 0 { Deadline::PASSED } else { Deadline(self.0.saturating_add(span.0)) }
     }
 
     pub(crate) fn since(self, earlier: Self) -> Span {

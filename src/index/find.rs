@@ -67,7 +67,20 @@ impl View<'_> {
     /// The start of a search, with no loop and no call, which is all that most searches need.
     #[inline(always)]
     pub(crate) fn first_match(&self, hash: KeyHash) -> FirstMatch<'_> {
+        Self::first_match_in(self.root().home(hash), hash)
+    }
+
+    /// As [`View::first_match`], for a caller that will write to the bucket. Its cache line does not come
+    /// first for reading and then for writing.
+    #[inline(always)]
+    pub(crate) fn first_match_for_write(&self, hash: KeyHash) -> FirstMatch<'_> {
         let home = self.root().home(hash);
+        memory::prefetch_for_write(home.bucket);
+        Self::first_match_in(home, hash)
+    }
+
+    #[inline(always)]
+    fn first_match_in(home: BucketRef<'_>, hash: KeyHash) -> FirstMatch<'_> {
         let control = home.control();
         match control.candidates(hash).next() {
             Some(slot) => match Found::new(home, slot, home.slot(slot)) {

@@ -123,7 +123,7 @@ impl View<'_> {
         let (old, new) = (home.table, home.table.successor());
         let merged = (old.len() / new.len()).max(1);
         let split = (new.len() / old.len()).max(1);
-        let group = home.number / merged;
+        let group = home.number() / merged;
         let sources = (group * merged..(group + 1) * merged).map(|number| old.home_at(number));
 
         // Once any source has moved the targets are complete, and its nodes may have been freed.
@@ -137,7 +137,10 @@ impl View<'_> {
                         .filter_map(move |(at, word)| Found::new(source, at, word))
                 });
                 let entries = nodes.map(|found| (found.hash(), found.word.thawed()));
-                fill(target, entries.filter(|(hash, _)| new.home(*hash).number == target.number));
+                fill(
+                    target,
+                    entries.filter(|(hash, _)| new.home(*hash).number() == target.number()),
+                );
             }
         }
         sources.for_each(|source| source.mark_moved());

@@ -19,8 +19,12 @@ use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed, s
 const MAX_LOAD: usize = sized(4, 2);
 const MAX_BUCKETS: usize = 1 << if usize::BITS < 64 { 24 } else { 31 };
 
+/// Up to this many buckets a table takes half that load. It then has next to no spills, and is still small.
+const SPARSE_BUCKETS: usize = sized(1_024, 0);
+
 pub(super) fn buckets_for(entries: usize) -> usize {
-    entries.div_ceil(MAX_LOAD).min(MAX_BUCKETS).next_power_of_two()
+    let sparse = entries.div_ceil(MAX_LOAD / 2).min(SPARSE_BUCKETS);
+    entries.div_ceil(MAX_LOAD).max(sparse).min(MAX_BUCKETS).next_power_of_two()
 }
 
 /// One cache line.
@@ -97,11 +101,11 @@ impl Table {
     pub(super) fn home(&self, hash: KeyHash) -> BucketRef<'_> {
         let number = (u64::from(hash.0) >> self.shift) as usize;
         // SAFETY: the shift leaves as many bits of the hash as it takes to number the buckets.
-        BucketRef { table: self, number, bucket: unsafe { self.buckets.get_unchecked(number) } }
+        BucketRef { table: self, bucket: unsafe { self.buckets.get_unchecked(number) } }
     }
 
     pub(super) fn home_at(&self, number: usize) -> BucketRef<'_> {
-        BucketRef { table: self, number, bucket: &self.buckets[number] }
+        BucketRef { table: self, bucket: &self.buckets[number] }
     }
 
     #[inline]
@@ -158,7 +162,7 @@ pub(super) const SPILLED: usize = SLOTS;
 #[derive(Clone, Copy)]
 pub(super) struct BucketRef<'p> {
     pub(super) table: &'p Table,
-    pub(super) number: usize,
+
     pub(super) bucket: &'p Bucket,
 }
 
@@ -172,9 +176,15 @@ impl Deref for BucketRef<'_> {
 }
 
 impl<'p> BucketRef<'p> {
+    #[inline]
+    pub(super) fn number(self) -> usize {
+        (ptr::from_ref(self.bucket).addr() - self.table.buckets.as_ptr().addr())
+            / size_of::<Bucket>()
+    }
+
     /// The first hash that belongs to a later bucket, which for the last is 2^32.
     pub(super) fn end(self) -> u64 {
-        (self.number as u64 + 1) << self.table.shift
+        (self.number() as u64 + 1) << self.table.shift
     }
 
     #[inline]
@@ -190,11 +200,11 @@ impl<'p> BucketRef<'p> {
     #[inline]
     pub(super) unsafe fn spill_unguarded(self) -> Spill<'p> {
         // SAFETY: the caller's promise.
-        unsafe { Spill::from_word(Word(self.table.spills[self.number].load(Acquire))) }
+        unsafe { Spill::from_word(Word(self.table.spills[self.number()].load(Acquire))) }
     }
 
     pub(super) fn exchange_spill(self, old: Word, new: Word) -> Result<(), Word> {
-        exchange(&self.table.spills[self.number], old, new)
+        exchange(&self.table.spills[self.number()], old, new)
     }
 
     /// Every word of the bucket and its place, empty slots included.
@@ -211,7 +221,7 @@ impl<'p> BucketRef<'p> {
     pub(super) fn freeze(self, guard: &Guard<'_>) {
         // The spill's pointer is written back, so its array must not be freed and reused meanwhile.
         guard.protect_spills();
-        for cell in self.bucket.slots.iter().chain([&self.table.spills[self.number]]) {
+        for cell in self.bucket.slots.iter().chain([&self.table.spills[self.number()]]) {
             let mut word = Word(cell.load(Acquire));
             while !word.is_frozen() {
                 word = exchange(cell, word, word.frozen()).err().unwrap_or(word.frozen());

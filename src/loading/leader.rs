@@ -20,6 +20,7 @@ use crate::reclaim::Scope;
 use crate::stats::Counter;
 use crate::store::pending::PendingWork;
 use crate::store::read::EntryState;
+use crate::store::write::Target;
 use crate::store::{RawStore, Store};
 
 /// The load that a node stands for, if it is a placeholder.
@@ -113,7 +114,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         let (store, hash) = (&*self.store, placeholder.hash());
         let is_ours = |_: &View<'_>, old: NodeRef<'_>, _: &K| old == placeholder;
         let inserted = store
-            .try_put(hash, Pair { key, value }, &meta, false, is_ours)
+            .try_put(hash, Pair { key, value }, &meta, Target::Placeholder, is_ours)
             .unwrap_or_else(|pair| {
                 store.put_slow(hash, pair, meta, |view, _| {
                     find(view, placeholder).map(EntryState::Expired).ok_or(Inserted::Superseded)

@@ -8,7 +8,7 @@ use super::deadlines::Deadlines;
 use super::header::{Header, Shape, Stamp, Ticket};
 use super::layout::{Block, Pair};
 use super::refresh_state::RefreshState;
-use crate::expiry::Moment;
+use crate::expiry::{Moment, TimeEstimate};
 use crate::hash::KeyHash;
 
 /// A node whose memory stays allocated for `'p`. Its key and value may have been dropped.
@@ -105,6 +105,14 @@ impl<'p> NodeRef<'p> {
     #[inline(always)]
     pub(crate) fn weight(self) -> u64 {
         self.deadlines().map_or(1, Deadlines::weight)
+    }
+
+    /// Whether the node is alive, and a read of it has no idle deadline or refresh to update.
+    #[inline(always)]
+    pub(crate) fn is_surely_alive(self, estimate: TimeEstimate) -> bool {
+        let is_ahead = |deadlines: Deadlines<'_>| estimate.is_before(deadlines.expires_at());
+        self.shape() == Shape::Plain
+            || (self.shape() == Shape::Timed && self.deadlines().is_some_and(is_ahead))
     }
 
     /// Whether a deadline has passed by `now`. Once that is said, no deadline can be put off.

@@ -67,7 +67,7 @@ impl Deadlines<'_> {
         self.refresh.map_or(Deadline::NEVER, RefreshState::due).min(self.deadline())
     }
 
-    #[cfg(feature = "serde")]
+    #[inline(always)]
     pub(crate) fn expires_at(self) -> Deadline {
         self.timing.expires_at.get()
     }

@@ -7,14 +7,13 @@ use crate::sync::{Canary, Relaxed, advisory};
 /// Tells one stay of a key in the cache from the next. An overwrite keeps it, and so keeps the
 /// entry's ticket. Two stays that share one only confuse the eviction order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[repr(align(2))]
-pub(crate) struct Stamp([u8; 2]);
+pub(crate) struct Stamp(u16);
 
 impl Stamp {
     /// Keeps 11 bits of `serial`, in the places that a header has free.
     #[inline(always)]
     pub(crate) fn new(serial: u32) -> Self {
-        Self(((serial as u16) << 3 & 0x3FF8).to_le_bytes())
+        Self((serial as u16) << 3 & STAMP_MASK)
     }
 }
 
@@ -38,6 +37,7 @@ pub(crate) enum Shape {
 }
 
 const SHAPE_MASK: u8 = 0b111;
+const STAMP_MASK: u16 = 0x3FF8;
 const USES_SHIFT: u32 = 6;
 const ONE_USE: u8 = 1 << USES_SHIFT;
 
@@ -56,7 +56,8 @@ pub(super) struct Header {
 
 impl Header {
     #[inline(always)]
-    pub(super) fn new(shape: Shape, hash: KeyHash, Stamp([low, high]): Stamp, uses: u8) -> Self {
+    pub(super) fn new(shape: Shape, hash: KeyHash, stamp: Stamp, uses: u8) -> Self {
+        let [low, high] = stamp.0.to_le_bytes();
         Self {
             hash,
             shape: low | shape as u8,
@@ -76,7 +77,7 @@ impl Header {
 
     #[inline(always)]
     pub(super) fn stamp(&self) -> Stamp {
-        Stamp([self.shape & !SHAPE_MASK, self.uses.load(Relaxed) % ONE_USE])
+        Stamp(u16::from_le_bytes([self.shape, self.uses.load(Relaxed)]) & STAMP_MASK)
     }
 
     #[inline(always)]

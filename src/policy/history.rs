@@ -27,7 +27,8 @@ pub(crate) struct History {
     pub(super) entries: usize,
     /// Probation's first, least and greatest length, for that many entries.
     pub(super) shares: [i64; 3],
-    steps_per_tick: i64,
+    /// How far a step of the hand moves a tick that is in the top bits of a word.
+    tick_per_step: u64,
 }
 
 /// The words in which one key is remembered.
@@ -49,13 +50,14 @@ impl History {
             lines: Zeroed::new(entries.div_ceil(ENTRIES_PER_LINE).max(1)),
             entries,
             shares,
-            steps_per_tick: (entries / TICKS_PER_LAP).max(1) as i64,
+            tick_per_step: (1u64 << (u64::BITS - TICK_BITS))
+                .div_ceil((entries / TICKS_PER_LAP).max(1) as u64),
         }
     }
 
     #[inline(always)]
     pub(super) fn tick(&self, hand: i64) -> Tick {
-        Tick((hand as u64 / self.steps_per_tick as u64) as u16 & TICK_MASK)
+        Tick(((hand as u64).wrapping_mul(self.tick_per_step) >> (u64::BITS - TICK_BITS)) as u16)
     }
 
     /// The number of a key's line, and 32 evenly spread bits that are left over from choosing it.

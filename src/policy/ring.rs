@@ -80,7 +80,9 @@ impl Ring {
     #[inline(always)]
     pub(super) fn push(&mut self, ticket: Ticket, sequence: Sequence) {
         self.len += 1;
-        if !self.tail.try_push(ticket, sequence) {
+        // A short ring stays in one run, which would otherwise be closed every few tickets.
+        let is_one_run = self.tail.packed.is_empty() && self.middle.is_empty();
+        if !(if is_one_run { &mut self.head } else { &mut self.tail }).try_push(ticket, sequence) {
             self.start_tail(ticket, sequence);
         }
     }
@@ -90,7 +92,9 @@ impl Ring {
     fn start_tail(&mut self, ticket: Ticket, sequence: Sequence) {
         self.close_tail();
         self.tail = Run { sequence, start: 0, packed: mem::take(&mut self.spare) };
-        self.tail.packed.reserve_exact(self.len.next_power_of_two().clamp(2, RUN));
+        self.tail
+            .packed
+            .reserve_exact(self.len.next_power_of_two().clamp(RUN.div_ceil(4).max(2), RUN));
         self.tail.try_push(ticket, sequence);
     }
 

@@ -148,8 +148,8 @@ impl<'d> Guard<'d> {
     }
 
     #[inline(always)]
-    pub(crate) fn end(mut self, ending: Ending) {
-        self.slot.ending = ending;
+    pub(crate) fn end(self, ending: Ending) {
+        self.slot.end(ending);
     }
 
     /// Adds to one of the counters in this guard's slot.

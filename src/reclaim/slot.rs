@@ -8,6 +8,7 @@
 //! destructors and forked processes need nothing special, and an idle thread costs nothing.
 
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use crossbeam_epoch::{Collector, LocalHandle};
@@ -95,11 +96,8 @@ impl Slot {
     #[inline(always)]
     pub(super) fn try_occupy(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
         // The fence pairs with the one in `Slots::scan`.
-        exchange_then_fence(&self.word, IDLE, scope.word()).then(|| OccupiedSlot {
-            slot: self,
-            has_pinned_epoch: Cell::new(false),
-            ending: Ending::Other,
-        })
+        exchange_then_fence(&self.word, IDLE, scope.word())
+            .then(|| OccupiedSlot { slot: self, has_pinned_epoch: Cell::new(false) })
     }
 
     /// # Safety
@@ -145,10 +143,17 @@ impl Slot {
 pub(super) struct OccupiedSlot<'s> {
     pub(super) slot: &'s Slot,
     has_pinned_epoch: Cell<bool>,
-    pub(super) ending: Ending,
 }
 
 impl OccupiedSlot<'_> {
+    /// As dropping it, with the call counted under `ending`.
+    #[inline(always)]
+    pub(super) fn end(self, ending: Ending) {
+        let this = ManuallyDrop::new(self);
+        // SAFETY: as in `drop`, which does not run.
+        unsafe { this.slot.vacate(this.has_pinned_epoch.get(), ending) }
+    }
+
     /// Pins crossbeam-epoch for the rest of the call. Returns its guard, and the slot's token.
     pub(super) fn pin_epoch(&self, collector: &Collector) -> (&crossbeam_epoch::Guard, &Arc<()>) {
         self.has_pinned_epoch.set(true);
@@ -166,7 +171,7 @@ impl Drop for OccupiedSlot<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: we occupy the slot, and all that was read under it borrowed `self`.
-        unsafe { self.slot.vacate(self.has_pinned_epoch.get(), self.ending) }
+        unsafe { self.slot.vacate(self.has_pinned_epoch.get(), Ending::Other) }
     }
 }
 

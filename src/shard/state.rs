@@ -76,9 +76,9 @@ pub(crate) struct State {
     pub(crate) refreshes: VecDeque<KeyHash>,
     /// Nodes retired and timers replaced since the last round of maintenance.
     pub(crate) retired: usize,
-
     /// How many of those call for the next round, and how many values may wait in the garbage.
     pub(crate) batch_len: usize,
+    pub(crate) prefetches_victims: bool,
     serial: u32,
 }
 
@@ -110,8 +110,8 @@ impl Shard {
             shared_handles: SharedHandles::default(),
             refreshes: VecDeque::new(),
             retired: 0,
-
             batch_len: LEAST_BATCH.min(longest_batch(ty)),
+            prefetches_victims: false,
             // Shards start far apart, so that they seldom give one key the same number.
             serial: (number as u32).wrapping_mul(0x9E37_79B9),
         };

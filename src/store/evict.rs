@@ -13,7 +13,7 @@ use crate::outcome::RemovalCause;
 use crate::policy::{AdaptiveState, Admission, Fullness, History, Queue, Rank};
 use crate::reclaim::Scope;
 use crate::shard::IfBusy;
-use crate::sync::Relaxed;
+use crate::sync::{Relaxed, sized};
 
 /// How many steps of the wheel an insert takes in the hope of not evicting a live entry.
 const EXPIRY_STEPS: usize = 256;
@@ -22,6 +22,8 @@ const VICTIMS_PER_CLAIM: usize = 64;
 /// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
+/// How many tickets the only shard takes before it looks for a second one.
+const LONE_SHARD_POPS: usize = sized(32, 2);
 /// How many used entries a search of the index passes over.
 const INDEX_PATIENCE: usize = 32;
 
@@ -310,7 +312,9 @@ impl ShardWriter<'_, '_> {
                 None => return None,
             }
         };
-        if let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD]) {
+        if self.shard.prefetches_victims
+            && let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD])
+        {
             self.view.prefetch_bucket_for_write(far);
             history.inspect(|history| history.prefetch(far));
             self.view.prefetch_node(near);
@@ -338,7 +342,11 @@ impl ShardWriter<'_, '_> {
                     return;
                 }
             }
-            self.shard.rings.turn_from_neighbour(queue, opened, batch);
+            self.shard.rings.turn_from_neighbour(
+                queue,
+                opened,
+                if opened == 1 { LONE_SHARD_POPS } else { batch },
+            );
             if !is_ours && !self.shard.rings.is_empty(queue) {
                 return;
             }

@@ -114,7 +114,7 @@ impl RawStore {
 }
 
 impl ShardWriter<'_, '_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);

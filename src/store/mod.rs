@@ -22,7 +22,7 @@ mod maintain;
 pub(crate) mod pending;
 pub(crate) mod read;
 mod remove;
-mod write;
+pub(crate) mod write;
 pub(crate) mod writer;
 
 use std::marker::PhantomData;
@@ -34,7 +34,7 @@ use crossbeam_utils::CachePadded;
 
 use crate::budget::Budget;
 use crate::callback::Callbacks;
-use crate::expiry::{ClockWaker, Moment, Span, TimeSource};
+use crate::expiry::{ClockWaker, Moment, Span, TimeEstimate, TimeSource};
 use crate::index::{Index, View};
 use crate::memory::OnceBox;
 use crate::node::{NodeRef, NodeType, Unlinked};
@@ -348,6 +348,12 @@ impl RawStore {
     /// The time, for judging entries that a writer comes across. It is not read if none has a deadline.
     pub(crate) fn now_if_timed(&self) -> Moment {
         if self.is_timed.load(Relaxed) { self.time.now() } else { Moment::START }
+    }
+
+    /// The time, for a read. Taken before the search, it is ready by the time that the node is.
+    #[inline(always)]
+    pub(crate) fn estimate_time(&self) -> TimeEstimate {
+        if self.is_timed.load(Relaxed) { self.time.estimate() } else { TimeEstimate::UNKNOWN }
     }
 
     /// The time, for giving an entry a deadline.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{RawStore, Store};
 use crate::budget::PinChange;
-use crate::expiry::{Deadline, Span};
+use crate::expiry::{Deadline, Span, TimeEstimate};
 use crate::hash::KeyHash;
 use crate::index::{Cursor, FirstMatch, Found, Mark, Vacancy, View};
 use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, RefreshState, Shape};
@@ -55,20 +55,24 @@ impl<K, V> Store<K, V> {
 
     /// Reads a key if the first node with its tag settles the matter, as it nearly always does.
     /// Otherwise it returns `None`, and the caller goes on to [`Store::read_slow`]. The caller counts
-    /// the hit or miss.
+    /// the hit or miss, and took the [estimate](RawStore::estimate_time) during this call.
     #[inline(always)]
     pub(crate) fn try_read<'p>(
         &self,
         view: &'p View<'_>,
         hash: KeyHash,
         access: Access,
+        estimate: TimeEstimate,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<Lookup<'p, K, V>> {
         match view.first_match(hash) {
             FirstMatch::Found(found) => {
                 let entry = self.entry(view, found.node());
+                let is_settled = entry.is_surely_alive(estimate);
                 let pair = entry.inline_pair()?;
-                (is_key(&pair.key) && self.touch_if_alive(*entry, access)).then_some(())?;
+                (is_key(&pair.key)
+                    && (is_settled || self.touch_if_alive(*entry, access, estimate)))
+                .then_some(())?;
                 if access == Access::Use {
                     entry.note_use();
                 }
@@ -100,12 +104,13 @@ impl<K, V> Store<K, V> {
         &self,
         view: &'p View<'_>,
         hash: KeyHash,
+        estimate: TimeEstimate,
         is_key: impl Fn(&K) -> bool + Copy,
     ) -> Option<&'p V>
     where
         K: 'p,
     {
-        let lookup = self.try_read(view, hash, Access::Use, is_key);
+        let lookup = self.try_read(view, hash, Access::Use, estimate, is_key);
         lookup.inspect(|lookup| self.count_read(view, lookup.is_some()));
         Some(lookup.unwrap_or_else(|| self.read_slow(view, hash, Access::Use, is_key))?.1)
     }
@@ -172,11 +177,12 @@ impl RawStore {
         access: Access,
         is_key: &dyn Fn(NodeRef<'p>) -> bool,
     ) -> Option<NodeRef<'p>> {
+        let touch = |node| self.touch_if_alive(node, access, self.estimate_time());
         let mut node = view.find(hash, is_key).map(Found::node);
-        if node.is_some_and(|node| !self.touch_if_alive(node, access)) {
+        if node.is_some_and(|node| !touch(node)) {
             node = self.locate(view, hash, is_key).live().map(Found::node);
             // It has been found alive, and this counts the use.
-            node.map(|node| self.touch_if_alive(node, access));
+            node.map(touch);
         }
         if access == Access::Use {
             node.inspect(|node| node.note_use());
@@ -224,22 +230,34 @@ impl RawStore {
 
     /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
     /// a refresh.
-    #[inline(always)]
-    pub(crate) fn touch_if_alive(&self, node: NodeRef<'_>, access: Access) -> bool {
-        node.shape() == Shape::Plain || self.touch_timed(node, access)
+    #[inline(never)]
+    pub(crate) fn touch_if_alive(
+        &self,
+        node: NodeRef<'_>,
+        access: Access,
+        estimate: TimeEstimate,
+    ) -> bool {
+        // With no call in it, this case saves no registers.
+        if node.shape() == Shape::Full
+            && let Some(deadlines) = node.deadlines()
+            && let Some(now) = estimate.before(deadlines.deadline())
+        {
+            if access == Access::Use {
+                deadlines.touch(now.plus(self.time_to_idle));
+            }
+            return true;
+        }
+        self.touch_slow(node, access, estimate)
     }
 
     #[inline(never)]
-    fn touch_timed(&self, node: NodeRef<'_>, access: Access) -> bool {
+    fn touch_slow(&self, node: NodeRef<'_>, access: Access, estimate: TimeEstimate) -> bool {
         let Some(deadlines) = node.deadlines() else { return true };
-        if node.shape() == Shape::Timed {
-            return self.time.is_before(deadlines.deadline());
-        }
         let deadline = deadlines.deadline();
         if deadline == Deadline::PASSED {
             return false;
         } else if deadline != Deadline::NEVER {
-            let now = self.time.now_against(deadline);
+            let now = self.time.now_against(deadline, estimate);
             if deadline.has_passed(now) {
                 return false;
             } else if access == Access::Use && self.time_to_idle != Span::FOREVER {
@@ -262,7 +280,8 @@ impl RawStore {
     fn has_timed_out(&self, node: NodeRef<'_>) -> bool {
         let deadline = node.deadlines().map_or(Deadline::NEVER, Deadlines::deadline);
         deadline == Deadline::PASSED
-            || (deadline != Deadline::NEVER && node.expires_by(self.time.now_against(deadline)))
+            || (deadline != Deadline::NEVER
+                && node.expires_by(self.time.now_against(deadline, self.time.estimate())))
     }
 
     /// How long the entry has left, if it expires at all.
@@ -295,7 +314,10 @@ mod models {
             store.insert(STORED, Pair { key: 1, value: Arc::clone(&value) }, Options::new(), true);
             let reader = spawn(move || {
                 let view = theirs.view(Scope::Key(SOUGHT));
-                let read = theirs.try_read(&view, SOUGHT, Access::Use, |key| *key == 2);
+                let read =
+                    theirs.try_read(&view, SOUGHT, Access::Use, theirs.estimate_time(), |key| {
+                        *key == 2
+                    });
                 assert!(read.flatten().is_none());
             });
             store.remove(STORED, RemovalCause::Explicit, |_| true, |_| Some(()));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::pending::PendingWork;
 use super::read::EntryState;
-use super::writer::{RetryReason, ShardWriter};
+use super::writer::{NewNode, Place, RetryReason, ShardWriter};
 use super::{RawStore, Store};
 use crate::budget::{Charge, PinChange};
 use crate::expiry::{Moment, Span};
@@ -15,6 +15,13 @@ use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::sync::Relaxed;
+
+/// What a new value may take the place of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Target {
+    EntryOrVacancy,
+    Placeholder,
+}
 
 impl<K, V> Store<K, V> {
     /// The weight and deadlines of a value that is stored now. This runs user code.
@@ -48,10 +55,11 @@ impl<K, V> Store<K, V> {
         replaced: Option<Found<'_>>,
         pair: Pair<K, V>,
         meta: &EntryMeta,
-    ) -> OwnedNode {
+    ) -> NewNode {
         let init = writer.node_init(hash, replaced, meta);
         // SAFETY: the shard is this store's, so its memory is of this type.
-        unsafe { writer.shard.garbage.allocate(meta.shape()).fill(init, meta, pair) }
+        let node = unsafe { writer.shard.garbage.allocate(meta.shape()).fill(init, meta, pair) };
+        NewNode { node, init }
     }
 
     /// Takes apart a node from [`Store::new_node`] that could not be linked.
@@ -64,7 +72,7 @@ impl<K, V> Store<K, V> {
     /// Stores a pair if the first node with its tag settles where, and no pin is involved, as nearly always.
     /// Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
     ///
-    /// It replaces a node that `is_target` accepts, and takes a vacant place if `may_add` is set. It has no
+    /// It replaces a node of the `target` kind that `is_target` accepts. It has no
     /// loop and lends the search's result to no call, so the compiler keeps all of that in registers.
     #[inline(always)]
     pub(crate) fn try_put(
@@ -72,7 +80,7 @@ impl<K, V> Store<K, V> {
         hash: KeyHash,
         pair: Pair<K, V>,
         meta: &EntryMeta,
-        may_add: bool,
+        target: Target,
         is_target: impl FnOnce(&View<'_>, NodeRef<'_>, &K) -> bool,
     ) -> Result<Inserted, Pair<K, V>> {
         if meta.pinning == Pinning::Pinned || !self.budget.admits_freely(meta.weight) {
@@ -81,25 +89,21 @@ impl<K, V> Store<K, V> {
         let mut pending = PendingWork::new(self);
         let view = self.view(Scope::Key(hash));
         // A new key is looked up in the history too, and the two cache misses overlap if both start now.
-        view.prefetch_bucket_for_write(hash);
         self.adaptive.history(view.guard()).inspect(|history| history.prefetch(hash));
-        let linked = match view.first_match(hash) {
+        let mark = if target == Target::Placeholder { Mark::Expired } else { Mark::Queued };
+        let linked = match view.first_match_for_write(hash) {
             FirstMatch::Found(old)
-                if !old.mark().is_pinned() && is_target(&view, old.node(), &pair.key) =>
+                if old.mark() == mark && is_target(&view, old.node(), &pair.key) =>
             {
-                let state = if old.mark() == Mark::Expired {
-                    EntryState::Expired(old)
-                } else {
-                    EntryState::Live(old)
-                };
+                let replaced = (target == Target::EntryOrVacancy).then_some(old);
                 let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-                let node = self.new_node(&mut writer, hash, state.live(), pair, meta);
-                writer.link_and_charge(&state, node, meta, None)
+                let node = self.new_node(&mut writer, hash, replaced, pair, meta);
+                writer.link_and_charge(Place::Occupied(old), node, meta, None)
             }
-            FirstMatch::Absent(vacancy) if may_add => {
+            FirstMatch::Absent(vacancy) if target == Target::EntryOrVacancy => {
                 let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
                 let node = self.new_node(&mut writer, hash, None, pair, meta);
-                writer.link_and_charge(&EntryState::Vacant(vacancy), node, meta, None)
+                writer.link_and_charge(Place::Vacant(&vacancy), node, meta, None)
             }
             _ => return Err(pair),
         };
@@ -172,14 +176,16 @@ impl<K: Eq, V> Store<K, V> {
         let is_live_entry = move |view: &View<'_>, old: NodeRef<'_>, key: &K| {
             overwrite && self.entry(view, old).key() == key && !self.has_expired(old)
         };
-        self.try_put(hash, pair, &meta, true, is_live_entry).unwrap_or_else(|pair| {
-            self.put_slow(hash, pair, meta, |view, key| {
-                match self.locate(view, hash, |stored| stored == key) {
-                    EntryState::Live(_) if !overwrite => Err(Inserted::Present),
-                    state => Ok(state),
-                }
-            })
-        })
+        self.try_put(hash, pair, &meta, Target::EntryOrVacancy, is_live_entry).unwrap_or_else(
+            |pair| {
+                self.put_slow(hash, pair, meta, |view, key| {
+                    match self.locate(view, hash, |stored| stored == key) {
+                        EntryState::Live(_) if !overwrite => Err(Inserted::Present),
+                        state => Ok(state),
+                    }
+                })
+            },
+        )
     }
 
     /// Applies what `decide` makes of the key's value, and asks again if that changes meanwhile.

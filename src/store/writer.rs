@@ -20,6 +20,9 @@ const RESIZE_STEP: usize = sized(4, 1);
 /// How many steps of its shard's wheel a write takes when timers are due.
 const EXPIRY_STEPS: usize = 8;
 
+/// A lone writer keeps about this many entries in its processor's cache, and need not prefetch them.
+const ENTRIES_IN_CPU_CACHE: usize = 2_048;
+
 /// Why a node was handed back.
 #[derive(Clone, Copy)]
 pub(crate) enum RetryReason {
@@ -28,6 +31,19 @@ pub(crate) enum RetryReason {
     /// Pinned entries leave it no room, but some of them may have expired.
     CrowdedOut,
     Refused(Inserted),
+}
+
+/// Where a node is to be linked.
+#[derive(Clone, Copy)]
+pub(super) enum Place<'a, 'p> {
+    Vacant(&'a Vacancy<'p>),
+    Occupied(Found<'p>),
+}
+
+/// A node that has not been linked yet, and what it was made with.
+pub(crate) struct NewNode {
+    pub(crate) node: OwnedNode,
+    pub(super) init: NodeInit,
 }
 
 /// A guard, a shard, and somewhere to leave what must wait until both are given up.
@@ -71,7 +87,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     pub(super) fn put(
         &mut self,
         state: &EntryState<'_>,
-        node: OwnedNode,
+        new: NewNode,
         meta: &EntryMeta,
         has_swept: bool,
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
@@ -91,8 +107,12 @@ impl<'w, 's> ShardWriter<'w, 's> {
             }
         };
         if !is_too_heavy && fits() {
+            let place = match state {
+                EntryState::Vacant(vacancy) => Place::Vacant(vacancy),
+                EntryState::Live(old) | EntryState::Expired(old) => Place::Occupied(*old),
+            };
             return self
-                .link_and_charge(state, node, meta, Some(change))
+                .link_and_charge(place, new, meta, Some(change))
                 .map_err(|node| (node, RetryReason::Raced));
         }
         let reason = if !is_too_heavy && !has_swept {
@@ -104,7 +124,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             self.store.count(self.view, Counter::Refusals, 1);
             RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
         };
-        Err((node, reason))
+        Err((new.node, reason))
     }
 
     /// Links a node that is known to fit beside pinned entries, or hands it back if the key's entry has
@@ -115,32 +135,29 @@ impl<'w, 's> ShardWriter<'w, 's> {
     #[inline(always)]
     pub(super) fn link_and_charge(
         &mut self,
-        state: &EntryState<'_>,
-        node: OwnedNode,
+        place: Place<'_, '_>,
+        NewNode { node, init }: NewNode,
         meta: &EntryMeta,
         pin_change: Option<PinChange>,
     ) -> Result<Inserted, OwnedNode> {
-        let (budget, ticket) = (&self.store.budget, node.node().ticket());
-        let timer = node.node().deadlines().map(|deadlines| deadlines.timer());
+        let (budget, ticket) = (&self.store.budget, Ticket { hash: init.hash, stamp: init.stamp });
         let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
         let mark_without_ticket = if is_pinned { Mark::Parked } else { Mark::Queued };
         budget.start_repin(pin_change);
-        let linked = match state {
-            EntryState::Vacant(vacancy) => {
+        let linked = match place {
+            Place::Vacant(vacancy) => {
                 self.link(vacancy, node, mark_without_ticket).map(|()| (0, false))
             }
-            EntryState::Live(old) | EntryState::Expired(old) => {
+            Place::Occupied(old) => {
                 let has_ticket = matches!(old.mark(), Mark::Queued | Mark::Pinned);
                 let mark = if is_pinned && has_ticket { Mark::Pinned } else { mark_without_ticket };
-                self.replace(*old, node, mark, meta.weight).map(|paid| (paid, has_ticket))
+                self.replace(old, node, mark, meta.weight).map(|paid| (paid, has_ticket))
             }
         };
         budget.finish_repin(pin_change, linked.is_ok());
         let (paid, has_ticket) = linked?;
 
-        if let Some(id) = timer {
-            self.schedule(Timer { due: meta.first_event(), hash: ticket.hash, id });
-        }
+        self.schedule(Timer { due: meta.first_event(), hash: init.hash, id: init.timer });
         self.expire_some();
         let needs_ticket = !is_pinned && !has_ticket;
         if needs_ticket && matches!(meta.kind, WriteKind::Restore { .. }) {
@@ -150,7 +167,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
             self.charge(ticket, meta.weight, paid, needs_ticket);
         }
         self.pending.note_write();
-        Ok(if state.live().is_some() { Inserted::Replaced } else { Inserted::New })
+        let was_live = matches!(place, Place::Occupied(old) if old.mark() != Mark::Expired);
+        Ok(if was_live { Inserted::Replaced } else { Inserted::New })
     }
 
     /// Returns how much of the new node's `weight` the old one has paid for.
@@ -273,6 +291,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.shard.publish(&self.store.adaptive);
         let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
         AdaptiveState::postpone(&mut self.shard.rings, shards, entries);
+        self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }
 }
 

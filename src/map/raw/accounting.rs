@@ -81,7 +81,7 @@ pub(super) fn link<'s, C>(
     let meta = EntryMeta { weight: if is_managed { u64::MAX } else { 1 }, ..EntryMeta::PLAIN };
     let mut pending = PendingWork::new(store);
     let mut writer = ShardWriter::new(view, &mut pending, Moment::START);
-    let node = store.new_node(&mut writer, hash, None, Pair { key: (), value: cell }, &meta);
+    let node = store.new_node(&mut writer, hash, None, Pair { key: (), value: cell }, &meta).node;
     drop(writer);
     let address = node.node().address();
     let linked = store.link_uncharged(view, &mut pending, vacancy, node);
@@ -146,7 +146,7 @@ pub(super) fn access(store: &RawStore, node: NodeRef<'_>, access: Access) -> boo
     if is_alive && access == Access::Use {
         node.note_use();
         if store.has_time_to_idle() {
-            store.touch_if_alive(node, access);
+            store.touch_if_alive(node, access, store.estimate_time());
         }
     }
     is_alive
