@@ -34,7 +34,7 @@ impl Control {
     /// Every slot that may hold `hash`.
     #[inline(always)]
     pub(super) fn candidates(self, hash: KeyHash) -> Slots {
-        Slots::tagged(self.0, hash.0 as u8, LEAST_TAG)
+        Slots::tagged(self.0, hash.0, LEAST_TAG)
     }
 
     #[inline]

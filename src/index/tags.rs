@@ -20,8 +20,8 @@ mod by_word {
     const LOW_BITS: u64 = 0x0101_0101_0101_0101 >> (64 - 8 * SLOTS);
 
     #[inline(always)]
-    pub(super) fn matches(tags: u64, byte: u8, least: u8) -> u64 {
-        let difference = tags ^ (u64::from(byte.max(least)) * LOW_BITS);
+    pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
+        let difference = tags ^ (u64::from((bits as u8).max(least)) * LOW_BITS);
         difference.wrapping_sub(LOW_BITS) & !difference & (LOW_BITS << 7)
     }
 }
@@ -38,10 +38,10 @@ mod by_vector {
     pub(super) const BITS_PER_SLOT: usize = 1;
 
     #[inline(always)]
-    pub(super) fn matches(tags: u64, byte: u8, least: u8) -> u64 {
+    pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
         // SAFETY: every x86-64 processor has SSE2.
         let equal = unsafe {
-            let byte = _mm_cvtsi32_si128(byte.into());
+            let byte = _mm_cvtsi32_si128(bits as i32);
             let bytes = _mm_shufflelo_epi16::<0>(_mm_unpacklo_epi8(byte, byte));
             let wanted = _mm_max_epu8(bytes, _mm_set1_epi8(least as i8));
             _mm_movemask_epi8(_mm_cmpeq_epi8(wanted, _mm_cvtsi64_si128(tags as i64)))
@@ -54,11 +54,11 @@ mod by_vector {
 pub(super) struct Slots(u64);
 
 impl Slots {
-    /// Those whose tag is `byte`, or `least` if that is more. The lowest is exact, and one above a
+    /// Those whose tag is the low byte of `bits`, or `least` if that is more. The lowest is exact, and one above a
     /// true match may be false.
     #[inline(always)]
-    pub(super) fn tagged(tags: u64, byte: u8, least: u8) -> Self {
-        Self(matches(tags, byte, least))
+    pub(super) fn tagged(tags: u64, bits: u32, least: u8) -> Self {
+        Self(matches(tags, bits, least))
     }
 }
 
@@ -94,10 +94,12 @@ mod tests {
             for least in [0, LEAST_TAG] {
                 let exact =
                     Vec::from_iter((0..SLOTS).filter(|slot| tags[*slot] == byte.max(least)));
-                let word = by_word::matches(u64::from_le_bytes(tags), byte, least);
+                let word =
+                    by_word::matches(u64::from_le_bytes(tags), 0x300 | u32::from(byte), least);
                 let by_word =
                     (0..8).filter(|slot| (word >> (slot * by_word::BITS_PER_SLOT)) as u8 != 0);
-                let in_use = Slots::tagged(u64::from_le_bytes(tags), byte, least);
+                let in_use =
+                    Slots::tagged(u64::from_le_bytes(tags), 0x300 | u32::from(byte), least);
                 for found in [Vec::from_iter(by_word), Vec::from_iter(in_use)] {
                     assert_eq!(found.first(), exact.first(), "{tags:?} {byte}");
                     assert!(exact.iter().all(|slot| found.contains(slot)), "{tags:?} {byte}");

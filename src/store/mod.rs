@@ -353,7 +353,12 @@ impl RawStore {
     /// The time, for a read. Taken before the search, it is ready by the time that the node is.
     #[inline(always)]
     pub(crate) fn estimate_time(&self) -> TimeEstimate {
-        if self.is_timed.load(Relaxed) { self.time.estimate() } else { TimeEstimate::UNKNOWN }
+        if !self.is_timed.load(Relaxed) {
+            return TimeEstimate::UNKNOWN;
+        }
+        // Only so that the call is laid out of line, where it costs a cache with no deadlines nothing.
+        crate::memory::rarely();
+        self.time.estimate()
     }
 
     /// The time, for giving an entry a deadline.
