@@ -25,6 +25,7 @@ mod find;
 mod insert;
 mod resize;
 mod scan;
+mod size;
 mod spill;
 mod table;
 mod tags;
@@ -35,6 +36,7 @@ mod word;
 pub(crate) use find::{FirstMatch, Found, Vacancy};
 pub(crate) use insert::Linked;
 pub(crate) use scan::Cursor;
+pub(crate) use size::TableSizes;
 pub(crate) use view::{Index, LastingView, View};
 pub(crate) use word::Mark;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loom::sync::mpsc;
 
-use super::{Index, Mark, View};
+use super::{Index, Mark, TableSizes, View};
 use crate::hash::KeyHash;
 use crate::node::{EntryMeta, NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape};
 use crate::reclaim::Scope;
@@ -13,7 +13,7 @@ use crate::sync::{model, spawn};
 const HASH: KeyHash = KeyHash(7);
 
 fn new_index() -> Arc<Index> {
-    Arc::new(Index::new(NodeType::of::<u8, ()>(), 0))
+    Arc::new(Index::new(NodeType::of::<u8, ()>(), TableSizes::POWERS_OF_TWO, 0))
 }
 
 fn insert(view: &View<'_>, key: u8) -> bool {

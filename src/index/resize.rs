@@ -10,12 +10,13 @@ use std::ops::Range;
 use super::control::Control;
 use super::find::Found;
 use super::spill::Spill;
-use super::table::{BucketRef, Table, buckets_for};
+use super::table::{BucketRef, Table};
 use super::tags::SLOTS;
 use super::view::View;
 use super::word::Word;
 use crate::hash::KeyHash;
-use crate::sync::{AcqRel, Acquire, Relaxed, Release, sized};
+use crate::memory;
+use crate::sync::{AcqRel, Acquire, IS_CHECKED, Relaxed, Release, sized};
 
 /// The table shrinks when it is this many times larger than it need be.
 const MAX_SLACK: usize = sized(4, 2);
@@ -32,12 +33,9 @@ impl View<'_> {
 
     /// Starts a resize if the table is too small for `entries`.
     pub(crate) fn grow_for(&self, entries: usize) {
-        let table = self.root();
-        if buckets_for(entries) > table.len() {
-            Self::start_resize(
-                table,
-                buckets_for(entries).min(table.len().saturating_mul(MAX_FACTOR)),
-            );
+        let (table, needed) = (self.root(), self.index.sizes.buckets_for(entries));
+        if needed > table.len() {
+            Self::start_resize(table, needed.min(table.len().saturating_mul(MAX_FACTOR)));
         }
     }
 
@@ -47,7 +45,7 @@ impl View<'_> {
     }
 
     fn buckets_needed(&self, entries: usize) -> usize {
-        buckets_for(entries.max(self.index.reserved.load(Relaxed)))
+        self.index.sizes.buckets_for(entries.max(self.index.reserved.load(Relaxed)))
     }
 
     /// Starts a resize if the table is far too large for `entries`.
@@ -110,7 +108,14 @@ impl View<'_> {
     }
 
     fn move_buckets(&self, table: &Table, numbers: Range<usize>) {
-        for home in numbers.map(|number| table.home_at(number)) {
+        for home in numbers.clone().map(|number| table.home_at(number)) {
+            // A move reads each node's hash, and would otherwise wait for those of one bucket at a time.
+            if !IS_CHECKED && home.number() + 1 < numbers.end {
+                let next = table.home_at(home.number() + 1);
+                (0..SLOTS)
+                    .filter_map(|slot| next.slot(slot).node())
+                    .for_each(|node| memory::prefetch(node.as_ptr()));
+            }
             if !home.control().is_moved() {
                 self.move_bucket(home);
             }

@@ -13,19 +13,7 @@ use super::word::Word;
 use crate::hash::KeyHash;
 use crate::memory::{self, Zeroable, Zeroed};
 use crate::reclaim::Guard;
-use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed, sized};
-
-/// The table grows beyond this many entries a bucket. Fuller tables spill too often under churn.
-const MAX_LOAD: usize = sized(4, 2);
-const MAX_BUCKETS: usize = 1 << if usize::BITS < 64 { 24 } else { 31 };
-
-/// Up to this many buckets a table takes half that load. It then has next to no spills, and is still small.
-const SPARSE_BUCKETS: usize = sized(1_024, 0);
-
-pub(super) fn buckets_for(entries: usize) -> usize {
-    let sparse = entries.div_ceil(MAX_LOAD / 2).min(SPARSE_BUCKETS);
-    entries.div_ceil(MAX_LOAD).max(sparse).min(MAX_BUCKETS).next_power_of_two()
-}
+use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
 
 /// One cache line.
 #[derive(Default)]
@@ -40,10 +28,8 @@ pub(super) struct Bucket {
 unsafe impl Zeroable for Bucket {}
 
 pub(super) struct Table {
-    /// A power of two of them, at most 2^32.
+    /// At least one and fewer than 2^32 of them, in hash order.
     buckets: Zeroed<Bucket>,
-    /// A hash shifted right by this is its bucket's number, so buckets are in hash order.
-    shift: u32,
     /// Null, or the table that this one is moving to. Set once.
     pub(super) next: AtomicPtr<Table>,
     /// One for each bucket, kept apart because few lookups need theirs.
@@ -63,11 +49,11 @@ pub(super) struct Progress {
 impl Table {
     /// Makes an empty table, which lives until [`Table::free`].
     pub(super) fn allocate(buckets: usize) -> NonNull<Self> {
-        assert!(buckets.is_power_of_two() && buckets.ilog2() <= u32::BITS);
+        assert!((1..1 << u32::BITS).contains(&(buckets as u64)));
         let table = memory::allocate(Layout::new::<Self>()).cast::<Self>();
         let empty = Self {
             buckets: Zeroed::new(buckets),
-            shift: u32::BITS - buckets.ilog2(),
+
             next: AtomicPtr::new(ptr::null_mut()),
             spills: Zeroed::new(buckets),
             progress: CachePadded::default(),
@@ -93,14 +79,15 @@ impl Table {
         }
     }
 
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
         self.buckets.len()
     }
 
     #[inline(always)]
     pub(super) fn home(&self, hash: KeyHash) -> BucketRef<'_> {
-        let number = (u64::from(hash.0) >> self.shift) as usize;
-        // SAFETY: the shift leaves as many bits of the hash as it takes to number the buckets.
+        let number = ((u64::from(hash.0) * self.len() as u64) >> u32::BITS) as usize;
+        // SAFETY: the hash is below 2^32, so the number is below the length.
         BucketRef { table: self, bucket: unsafe { self.buckets.get_unchecked(number) } }
     }
 
@@ -184,7 +171,7 @@ impl<'p> BucketRef<'p> {
 
     /// The first hash that belongs to a later bucket, which for the last is 2^32.
     pub(super) fn end(self) -> u64 {
-        (self.number() as u64 + 1) << self.table.shift
+        ((self.number() as u64 + 1) << u32::BITS).div_ceil(self.table.len() as u64)
     }
 
     #[inline]

@@ -4,7 +4,8 @@ use std::mem::ManuallyDrop;
 use std::ops::Deref;
 
 use super::control::Control;
-use super::table::{BucketRef, Table, buckets_for};
+use super::size::TableSizes;
+use super::table::{BucketRef, Table};
 use crate::hash::KeyHash;
 use crate::node::{NodeType, Unlinked};
 use crate::reclaim::{Domain, Ending, Guard, OwnedSlot, Scope};
@@ -17,6 +18,7 @@ pub(crate) struct Index {
     /// The oldest table in use. Only it can have a successor.
     pub(super) root: AtomicPtr<Table>,
     domain: Domain,
+    pub(super) sizes: TableSizes,
     /// The table does not shrink below the size for this many entries.
     pub(super) reserved: advisory::AtomicUsize,
     /// The type of every node but the placeholders.
@@ -25,10 +27,11 @@ pub(crate) struct Index {
 
 impl Index {
     /// Makes an index with room for `reserved` entries.
-    pub(crate) fn new(ty: &'static NodeType, reserved: usize) -> Self {
+    pub(crate) fn new(ty: &'static NodeType, sizes: TableSizes, reserved: usize) -> Self {
         let reserved = reserved.min(MAX_RESERVED);
         Self {
-            root: AtomicPtr::new(Table::allocate(buckets_for(reserved)).as_ptr()),
+            root: AtomicPtr::new(Table::allocate(sizes.buckets_for(reserved)).as_ptr()),
+            sizes,
             domain: Domain::default(),
             reserved: reserved.into(),
             ty,

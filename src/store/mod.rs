@@ -35,7 +35,7 @@ use crossbeam_utils::CachePadded;
 use crate::budget::Budget;
 use crate::callback::Callbacks;
 use crate::expiry::{ClockWaker, Moment, Span, TimeEstimate, TimeSource};
-use crate::index::{Index, View};
+use crate::index::{Index, TableSizes, View};
 use crate::memory::OnceBox;
 use crate::node::{NodeRef, NodeType, Unlinked};
 use crate::outcome::RemovalCause;
@@ -239,9 +239,14 @@ impl RawStore {
     ) -> Self {
         let RawSettings { capacity, time_to_live, time_to_idle, refresh, name, .. } = settings;
         let most_entries = capacity.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX);
+        let sizes = if settings.is_weighted {
+            TableSizes::POWERS_OF_TWO
+        } else {
+            TableSizes::fitted_to(most_entries)
+        };
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
         Self {
-            index: Index::new(ty, settings.initial_entries.min(most_entries)),
+            index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
             time_to_live: AtomicU64::new(time_to_live.0),
             time_to_idle,
