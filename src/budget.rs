@@ -40,7 +40,7 @@ impl Charge {
     pub(crate) const UNIT: Self = Self { entries: 0, low: 1, high: 0 };
 
     /// A weight of 0 is that of a placeholder, which is no entry.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn entry(weight: u64) -> Self {
         Self {
             entries: (weight != 0).into(),
@@ -49,7 +49,7 @@ impl Charge {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn weight(self) -> i128 {
         (i128::from(self.high) << 32) + i128::from(self.low)
     }
@@ -62,7 +62,7 @@ impl Charge {
 impl Add for Charge {
     type Output = Self;
 
-    #[inline(always)]
+    #[inline]
     fn add(self, other: Self) -> Self {
         Self {
             entries: self.entries + other.entries,
@@ -75,7 +75,7 @@ impl Add for Charge {
 impl Neg for Charge {
     type Output = Self;
 
-    #[inline(always)]
+    #[inline]
     fn neg(self) -> Self {
         Self { entries: -self.entries, low: -self.low, high: -self.high }
     }
@@ -103,7 +103,7 @@ struct Total {
 }
 
 impl Total {
-    #[inline(always)]
+    #[inline]
     fn weight(&self) -> i128 {
         Charge { entries: 0, low: self.low.load(SeqCst), high: self.high.load(SeqCst) }.weight()
     }
@@ -175,7 +175,7 @@ impl Budget {
         self.bounded.load(SeqCst).then(|| self.limit())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn limit(&self) -> u64 {
         self.limit.load(SeqCst)
     }
@@ -188,7 +188,7 @@ impl Budget {
         self.gather();
     }
 
-    #[inline(always)]
+    #[inline]
     fn fits(&self, weight: i128) -> bool {
         weight <= self.limit().into() || !self.bounded.load(SeqCst)
     }
@@ -204,7 +204,7 @@ impl Budget {
     }
 
     /// The entries outside the stripes, which in a full cache is all of them.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn rough_len(&self) -> usize {
         self.held.entries.load(Relaxed).max(0) as usize
     }
@@ -228,7 +228,7 @@ impl Budget {
 
     /// Whether the limit holds, but would not with this much more. Where the sums are too large for
     /// 64 bits it may say no.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_too_full_for(&self, weight: u64) -> bool {
         // The total is negative while stripes hold the charges of entries that have left.
         let Ok(held) = u64::try_from(self.held.low.load(SeqCst)) else { return false };
@@ -303,7 +303,7 @@ impl Budget {
     }
 
     /// Whether an entry of this weight is within the limit, and nothing is pinned that could crowd it out.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn admits_freely(&self, weight: u64) -> bool {
         weight <= self.limit() && self.pinned.entries.load(Relaxed) == 0
     }

@@ -45,7 +45,7 @@ impl fmt::Debug for DefaultHasher {
 
 macro_rules! forward_writes {
     ($($method:ident($type:ty)),*) => {$(
-        #[inline(always)]
+        #[inline]
         fn $method(&mut self, value: $type) {
             self.0.$method(value);
         }
@@ -63,7 +63,7 @@ impl Hasher for DefaultHasher {
         write_usize(usize)
     );
 
-    #[inline(always)]
+    #[inline]
     fn finish(&self) -> u64 {
         self.0.finish()
     }
@@ -77,7 +77,7 @@ pub(crate) struct KeyHash(pub(crate) u32);
 
 impl KeyHash {
     /// Hashes `key`, and mixes the result so that an identity hasher spreads as well as any.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of<Q: Hash + ?Sized>(key: &Q, hasher: &impl BuildHasher) -> Self {
         /// The fractions of the golden ratio and of the root of 2, since each half spreads some keys.
         const SPREAD: u128 = 0x9E37_79B9_6A09_E667;

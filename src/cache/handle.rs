@@ -62,7 +62,7 @@ pub(super) struct Handle<K, V, S> {
 pub(super) type Attachment = Box<dyn Send + Sync>;
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(key, &self.handle.hasher)
     }

@@ -18,13 +18,13 @@ impl TimeEstimate {
     pub(crate) const UNKNOWN: Self = Self { at_most: u64::MAX - 1 };
 
     /// Whether `deadline` had certainly not passed at the reading. If not, only the precise time can tell.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_before(self, deadline: Deadline) -> bool {
         self.at_most < deadline.0
     }
 
     /// The reading itself, if `deadline` had certainly not passed then and will pass some day.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn before(self, deadline: Deadline) -> Option<Moment> {
         (self.is_before(deadline) && deadline != Deadline::NEVER)
             .then(|| Moment(self.at_most - system::COARSE_LAG.0))

@@ -36,7 +36,7 @@ impl Deadline {
     /// Has passed at none.
     pub(crate) const NEVER: Self = Self(u64::MAX);
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_passed(self, now: Moment) -> bool {
         self.0 <= now.0
     }

@@ -20,7 +20,7 @@ impl Control {
     /// The next table speaks for this bucket's keys. The tags are all zero.
     pub(super) const MOVED: u64 = 1 << 63;
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn filter_bit(hash: KeyHash) -> u64 {
         1 << 56 << (hash.0 & 3)
     }
@@ -32,7 +32,7 @@ impl Control {
     }
 
     /// Every slot that may hold `hash`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn candidates(self, hash: KeyHash) -> Slots {
         Slots::tagged(self.0, hash.0, LEAST_TAG)
     }
@@ -47,18 +47,18 @@ impl Control {
         Self(self.0 | u64::from((hash.0 as u8).max(LEAST_TAG)) << (8 * slot))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn may_spill(self, hash: KeyHash) -> bool {
         self.0 & Self::filter_bit(hash) != 0
     }
 
     /// Whether the slots alone speak for `hash`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_all_in_slots(self, hash: KeyHash) -> bool {
         self.0 & (Self::MOVED | Self::filter_bit(hash)) == 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_moved(self) -> bool {
         self.0 & Self::MOVED != 0
     }

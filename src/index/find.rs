@@ -23,12 +23,12 @@ pub(crate) struct Found<'p> {
 
 impl<'p> Found<'p> {
     /// What `word` holds, which was read from `place` under the guard that `home` borrows.
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(home: BucketRef<'p>, place: usize, word: Word) -> Option<Self> {
         word.node().map(|address| Self { bucket: home.bucket, place, word, address })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn node(self) -> NodeRef<'p> {
         // SAFETY: a node that is reached under a guard outlives that guard.
         unsafe { NodeRef::at(self.address) }
@@ -39,7 +39,7 @@ impl<'p> Found<'p> {
         self.word.mark()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn hash(self) -> KeyHash {
         self.node().hash()
     }
@@ -65,14 +65,14 @@ pub(crate) enum FirstMatch<'p> {
 
 impl View<'_> {
     /// The start of a search, with no loop and no call, which is all that most searches need.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn first_match(&self, hash: KeyHash) -> FirstMatch<'_> {
         Self::first_match_in(self.root().home(hash), hash)
     }
 
     /// As [`View::first_match`], for a caller that will write to the bucket. Its cache line does not come
     /// first for reading and then for writing.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn first_match_for_write(&self, hash: KeyHash) -> FirstMatch<'_> {
         let home = self.root().home(hash);
         memory::prefetch_for_write(home.bucket);
@@ -165,7 +165,7 @@ impl View<'_> {
     }
 
     /// Starts to load the bucket of `hash`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
         if !crate::sync::IS_CHECKED {
             memory::prefetch(self.root().home(hash).bucket);
@@ -173,7 +173,7 @@ impl View<'_> {
     }
 
     /// As [`View::prefetch_bucket`], so that the line does not come first for reading and then for writing.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch_bucket_for_write(&self, hash: KeyHash) {
         if !crate::sync::IS_CHECKED {
             memory::prefetch_for_write(self.root().home(hash).bucket);

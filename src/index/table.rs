@@ -79,12 +79,12 @@ impl Table {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.buckets.len()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn home(&self, hash: KeyHash) -> BucketRef<'_> {
         let number = ((u64::from(hash.0) * self.len() as u64) >> u32::BITS) as usize;
         // SAFETY: the hash is below 2^32, so the number is below the length.
@@ -111,18 +111,18 @@ impl Table {
 /// Every load here is Acquire and every exchange AcqRel. They pair with each other: whoever reads
 /// a node, an array or a mark sees all that its writer did before.
 impl Bucket {
-    #[inline(always)]
+    #[inline]
     pub(super) fn control(&self) -> Control {
         Control(self.control.load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn exchange_control(&self, old: Control, new: Control) -> Result<(), Control> {
         self.control.compare_exchange(old.0, new.0, AcqRel, Acquire).map(drop).map_err(Control)
     }
 
     /// Lets another insert reserve `slot`, which is ours and holds no node.
-    #[inline(always)]
+    #[inline]
     pub(super) fn free_slot(&self, slot: usize) {
         self.control.fetch_and(!Control::tag_mask(slot), AcqRel);
     }
@@ -131,12 +131,12 @@ impl Bucket {
         self.control.swap(Control::MOVED, AcqRel);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn slot(&self, slot: usize) -> Word {
         Word(self.slots[slot].load(Acquire))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn exchange_slot(&self, slot: usize, old: Word, new: Word) -> Result<(), Word> {
         exchange(&self.slots[slot], old, new)
     }
@@ -156,7 +156,7 @@ pub(super) struct BucketRef<'p> {
 impl Deref for BucketRef<'_> {
     type Target = Bucket;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Bucket {
         self.bucket
     }

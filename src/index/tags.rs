@@ -19,7 +19,7 @@ mod by_word {
     pub(super) const BITS_PER_SLOT: usize = 8;
     const LOW_BITS: u64 = 0x0101_0101_0101_0101 >> (64 - 8 * SLOTS);
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
         let difference = tags ^ (u64::from((bits as u8).max(least)) * LOW_BITS);
         difference.wrapping_sub(LOW_BITS) & !difference & (LOW_BITS << 7)
@@ -37,7 +37,7 @@ mod by_vector {
 
     pub(super) const BITS_PER_SLOT: usize = 1;
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
         // SAFETY: every x86-64 processor has SSE2.
         let equal = unsafe {
@@ -56,7 +56,7 @@ pub(super) struct Slots(u64);
 impl Slots {
     /// Those whose tag is the low byte of `bits`, or `least` if that is more. The lowest is exact, and one above a
     /// true match may be false.
-    #[inline(always)]
+    #[inline]
     pub(super) fn tagged(tags: u64, bits: u32, least: u8) -> Self {
         Self(matches(tags, bits, least))
     }
@@ -65,7 +65,7 @@ impl Slots {
 impl Iterator for Slots {
     type Item = usize;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<usize> {
         if self.0 == 0 {
             return None;

@@ -51,13 +51,13 @@ impl View<'_> {
         unsafe { OwnedNode::link_indirect(self.index.ty, plain.node(), deadline, link) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn exchange(&self, old: Found<'_>, new: Word) -> bool {
         Self::exchange_in_slot(old.bucket, old.place, old.word, new)
             || self.follow_and_exchange(old.hash(), old.word, new)
     }
 
-    #[inline(always)]
+    #[inline]
     fn exchange_in_slot(bucket: &Bucket, place: usize, old: Word, new: Word) -> bool {
         let exchanged =
             place < SLOTS && !old.is_frozen() && bucket.exchange_slot(place, old, new).is_ok();

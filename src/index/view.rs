@@ -38,13 +38,13 @@ impl Index {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn view(&self, scope: Scope) -> View<'_> {
         View { index: self, guard: self.domain.guard(scope) }
     }
 
     /// As [`Index::view`], if that takes no call.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_view(&self, scope: Scope) -> Option<View<'_>> {
         Some(View { index: self, guard: self.domain.try_guard(scope)? })
     }
@@ -116,17 +116,17 @@ pub(crate) struct View<'i> {
 }
 
 impl<'i> View<'i> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn guard(&self) -> &Guard<'i> {
         &self.guard
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end(self, ending: Ending) {
         self.guard.end(ending);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn root(&self) -> &Table {
         // Acquire: pairs with the promotion in `resize.rs`, so the table's buckets are filled.
         // SAFETY: the root is never null, and a table reached under a guard outlives that guard.
@@ -158,7 +158,7 @@ pub(crate) struct LastingView<'i> {
 impl<'i> Deref for LastingView<'i> {
     type Target = View<'i>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &View<'i> {
         &self.view
     }

@@ -44,7 +44,7 @@ impl Word {
         Self(node.as_ptr().map_addr(|address| address | mark as usize))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn node(self) -> Option<NonNull<()>> {
         NonNull::new(self.0.map_addr(|address| address & !FLAGS))
     }

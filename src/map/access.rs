@@ -34,7 +34,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         self.raw.occupy(KeyHash::of(&key, &self.hasher), key, None, on_contention).map(Entry::new)
     }
 
-    #[inline(always)]
+    #[inline]
     fn read<Q>(
         &self,
         key: &Q,
@@ -50,7 +50,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn write<Q>(&self, key: &Q, on_contention: OnContention) -> TryResult<Exclusive<'_, K, V>>
     where
         K: Borrow<Q>,

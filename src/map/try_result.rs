@@ -42,12 +42,12 @@ impl<R> TryResult<R> {
     }
 
     /// The guard, if this is `Present`.
-    #[inline(always)]
+    #[inline]
     pub fn try_unwrap(self) -> Option<R> {
         if let Self::Present(guard) = self { Some(guard) } else { None }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn map<T>(self, convert: impl FnOnce(R) -> T) -> TryResult<T> {
         match self {
             Self::Present(guard) => TryResult::Present(convert(guard)),

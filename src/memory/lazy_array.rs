@@ -22,7 +22,7 @@ impl<T> LazyArray<T> {
     pub(crate) const INLINE: usize = CHUNK;
 
     /// An item that has been made, if it is among the first, which take one load to reach.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get_inline(&self, index: usize) -> Option<&T> {
         self.items.get(index)?.get()
     }

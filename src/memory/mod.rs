@@ -58,7 +58,7 @@ pub(crate) fn prefetch<T>(address: *const T) {
 }
 
 /// As [`prefetch`], for a line that is about to be written: other cores give up their copies.
-#[inline(always)]
+#[inline]
 pub(crate) fn prefetch_for_write<T>(address: *const T) {
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: as in `prefetch`. Processors without the instruction treat it as a no-op.

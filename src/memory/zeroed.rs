@@ -67,7 +67,7 @@ impl<T: Zeroable> Zeroed<T> {
 impl<T> Deref for Zeroed<T> {
     type Target = [T];
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &[T] {
         self.canary.check();
         // SAFETY: `new` made `len` valid items.

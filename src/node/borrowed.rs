@@ -22,13 +22,13 @@ impl<'p> NodeRef<'p> {
     /// # Safety
     ///
     /// `address` is that of a node that is not freed or reused during `'p`.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn at(address: NonNull<()>) -> Self {
         Self { block: Block(address.cast()), borrows: PhantomData }
     }
 
     /// A multiple of 8.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn address(self) -> NonNull<()> {
         self.block.0.cast()
     }
@@ -36,12 +36,12 @@ impl<'p> NodeRef<'p> {
     /// # Safety
     ///
     /// The node is of a cache from `K` to `V`, and its key and value are not dropped during `'p`.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn entry<K, V>(self) -> EntryRef<'p, K, V> {
         EntryRef { node: self, borrows: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn header(self) -> &'p Header {
         // SAFETY: the node is allocated for `'p`.
         let header = unsafe { self.block.header() };
@@ -49,17 +49,17 @@ impl<'p> NodeRef<'p> {
         header
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn shape(self) -> Shape {
         self.header().shape()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_placeholder(self) -> bool {
         self.shape() == Shape::Placeholder
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn hash(self) -> KeyHash {
         self.header().hash
     }
@@ -79,7 +79,7 @@ impl<'p> NodeRef<'p> {
         self.header().uses()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn note_use(self) {
         self.header().note_use();
     }
@@ -90,7 +90,7 @@ impl<'p> NodeRef<'p> {
     }
 
     /// The node's deadlines, unless it is plain.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn deadlines(self) -> Option<Deadlines<'p>> {
         self.header();
         // SAFETY: the node is allocated for `'p`.
@@ -102,13 +102,13 @@ impl<'p> NodeRef<'p> {
         self.deadlines()?.refresh
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn weight(self) -> u64 {
         self.deadlines().map_or(1, Deadlines::weight)
     }
 
     /// Whether the node is alive, and a read of it has no idle deadline or refresh to update.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_surely_alive(self, estimate: TimeEstimate) -> bool {
         let is_ahead = |deadlines: Deadlines<'_>| estimate.is_before(deadlines.expires_at());
         self.shape() == Shape::Plain
@@ -139,7 +139,7 @@ impl<K, V> Copy for EntryRef<'_, K, V> {}
 impl<'p, K, V> Deref for EntryRef<'p, K, V> {
     type Target = NodeRef<'p>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &NodeRef<'p> {
         &self.node
     }
@@ -147,7 +147,7 @@ impl<'p, K, V> Deref for EntryRef<'p, K, V> {
 
 impl<'p, K, V> EntryRef<'p, K, V> {
     /// The key and value, unless the node is indirect or a placeholder.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn inline_pair(self) -> Option<&'p Pair<K, V>> {
         self.header().contents_canary.check();
         // SAFETY: the pair is alive for `'p`, nobody changes it, and these shapes have it as their body.

@@ -56,7 +56,7 @@ impl Deadlines<'_> {
     }
 
     /// When the entry expires, unless it is read or changed before then.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn deadline(self) -> Deadline {
         let expires_at = self.timing.expires_at.get();
         self.extra.map_or(expires_at, |extra| expires_at.min(extra.idle_at.get()))
@@ -67,7 +67,7 @@ impl Deadlines<'_> {
         self.refresh.map_or(Deadline::NEVER, RefreshState::due).min(self.deadline())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn expires_at(self) -> Deadline {
         self.timing.expires_at.get()
     }
@@ -129,7 +129,7 @@ impl AtomicDeadline {
         Self(AtomicU64::new(deadline.0))
     }
 
-    #[inline(always)]
+    #[inline]
     fn get(&self) -> Deadline {
         Deadline(self.0.load(Relaxed))
     }

@@ -11,7 +11,7 @@ pub(crate) struct Stamp(u16);
 
 impl Stamp {
     /// Keeps 11 bits of `serial`, in the places that a header has free.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new(serial: u32) -> Self {
         Self((serial as u16) << 3 & STAMP_MASK)
     }
@@ -69,31 +69,31 @@ impl Header {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn shape(&self) -> Shape {
         // SAFETY: `new` wrote one of the shapes there.
         unsafe { std::mem::transmute::<u8, Shape>(self.shape & SHAPE_MASK) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn stamp(&self) -> Stamp {
         Stamp(u16::from_le_bytes([self.shape, self.uses.load(Relaxed)]) & STAMP_MASK)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn uses(&self) -> u8 {
         self.uses.load(Relaxed) >> USES_SHIFT
     }
 
     /// Raises the use count. That of a hot node is at its greatest, and is not written.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_use(&self) {
         if let Some(uses) = self.uses.load(Relaxed).checked_add(ONE_USE) {
             self.uses.store(uses, Relaxed);
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_uses(&self, uses: u8) {
         self.uses.store((uses << USES_SHIFT) | (self.uses.load(Relaxed) % ONE_USE), Relaxed);
     }

@@ -126,7 +126,7 @@ impl Block {
     /// # Safety
     ///
     /// The allocation starts at least `bytes` before the header.
-    #[inline(always)]
+    #[inline]
     unsafe fn prefix<T>(self, bytes: usize) -> NonNull<T> {
         // SAFETY: the caller's promise.
         unsafe { self.0.byte_sub(bytes) }.cast()
@@ -140,14 +140,14 @@ impl Block {
     }
 
     /// What follows the header.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn body<T>(self) -> NonNull<T> {
         // SAFETY: the body is inside the allocation, or empty and at its end.
         unsafe { self.0.add(1) }.cast()
     }
 
     /// The block is neither freed nor filled again during `'p`.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn header<'p>(self) -> &'p Header {
         // SAFETY: the caller's promise.
         unsafe { self.0.as_ref() }
@@ -169,7 +169,7 @@ impl Block {
     }
 
     /// The plain node that this one owns, if it is indirect.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn target(self) -> Option<Self> {
         // SAFETY: the body of an indirect node is a block.
         unsafe { (self.header().shape() == Shape::Indirect).then(|| self.body().read()) }

@@ -53,7 +53,7 @@ pub(crate) struct OwnedNode {
 }
 
 impl OwnedNode {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn node(&self) -> NodeRef<'_> {
         // SAFETY: we own the node.
         unsafe { NodeRef::at(self.block.0.cast()) }
@@ -120,12 +120,12 @@ impl Unlinked {
     /// # Safety
     ///
     /// The caller has just taken that node out of the index, and so owns it.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn at(address: NonNull<()>) -> Self {
         Self(Block(address.cast()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn node(&self) -> NodeRef<'_> {
         // SAFETY: we own the node.
         unsafe { NodeRef::at(self.0.0.cast()) }
@@ -143,7 +143,7 @@ impl Unlinked {
     }
 
     /// Leaves the key and value as they are, dropped or not.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_empty(self) -> EmptyNode {
         EmptyNode(self.0)
     }
@@ -175,7 +175,7 @@ impl EmptyNode {
         unsafe { self.0.is_handed_over() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch(&self) {
         memory::prefetch_for_write(self.0.0.as_ptr());
     }
@@ -185,7 +185,7 @@ impl EmptyNode {
     /// # Safety
     ///
     /// No guard reads the node again.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn try_reuse(self, shape: Shape) -> Result<NodeMemory, Self> {
         // SAFETY: we have a share of the memory.
         let header = unsafe { self.0.header() };

@@ -22,7 +22,7 @@ pub(super) const MAX: u16 = u16::MAX / ONE;
 pub(super) struct RefCount(AtomicU16);
 
 impl RefCount {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(references: u16) -> Self {
         Self(AtomicU16::new(references * ONE + CACHE))
     }
@@ -65,7 +65,7 @@ impl RefCount {
     }
 
     /// Whether the cache alone has the node.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_unique(&self) -> bool {
         self.0.load(Acquire) == CACHE
     }

@@ -28,12 +28,12 @@ impl Count {
     pub(super) const STREAK: Self = Self(5);
     const KINDS: usize = 6;
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn pushed(queue: Queue) -> Self {
         Self(queue as usize)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn popped(queue: Queue) -> Self {
         Self(2 + queue as usize)
     }
@@ -46,7 +46,7 @@ pub(super) struct Unpublished {
 }
 
 impl Unpublished {
-    #[inline(always)]
+    #[inline]
     pub(super) fn add(&mut self, count: Count, change: i64) {
         self.changes[count.0] += change;
     }
@@ -65,12 +65,12 @@ impl AdaptiveState {
     }
 
     /// A count as one shard sees it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn count(&self, own: &Unpublished, count: Count) -> i64 {
         self.counts[count.0].load(Relaxed) + own.changes[count.0]
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn len(&self, own: &Unpublished, queue: Queue) -> i64 {
         self.count(own, Count::pushed(queue)) - self.count(own, Count::popped(queue))
     }
@@ -82,18 +82,18 @@ impl AdaptiveState {
     }
 
     /// How many tickets may be moved or counted at a time without upsetting the order.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn batch_for(entries: usize) -> usize {
         (entries / 128).clamp(2, LONGEST_BATCH)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn history<'p>(&'p self, guard: &'p Guard) -> Option<&'p History> {
         self.history.get(guard)
     }
 
     /// The history for a cache that is full at `entries`, which is made again if that has drifted.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn history_for<'p>(
         &'p self,
         entries: usize,
@@ -131,7 +131,7 @@ impl AdaptiveState {
     }
 
     /// How long probation should be.
-    #[inline(always)]
+    #[inline]
     pub(super) fn target(&self, own: &Unpublished, history: &History) -> i64 {
         let [first, least, greatest] = history.shares;
         (first + self.count(own, Count::SHIFT)).max(least).min(greatest)
@@ -148,7 +148,7 @@ impl AdaptiveState {
         own.add(Count::SHIFT, wanted - first - self.count(own, Count::SHIFT));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn tick(&self, own: &Unpublished, history: &History) -> Tick {
         history.tick(self.count(own, Count::popped(Queue::Main)))
     }

@@ -26,7 +26,7 @@ pub(crate) enum Fullness {
 
 impl AdaptiveState {
     /// Whether a shard has kept its changes to itself for long enough.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_due(rings: &mut Rings) -> bool {
         rings.unpublished.writes_left = rings.unpublished.writes_left.saturating_sub(1);
         rings.unpublished.writes_left == 0
@@ -88,7 +88,7 @@ impl AdaptiveState {
     }
 
     /// The ring that the hand takes its next ticket from, to make room for an insert.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn queue_to_evict(&self, rings: &Rings, history: Option<&History>) -> Queue {
         let own = &rings.unpublished;
         let is_long = |history| self.len(own, Queue::Probation) >= self.target(own, history);

@@ -55,19 +55,19 @@ impl History {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn tick(&self, hand: i64) -> Tick {
         Tick(((hand as u64).wrapping_mul(self.tick_per_step) >> (u64::BITS - TICK_BITS)) as u16)
     }
 
     /// The number of a key's line, and 32 evenly spread bits that are left over from choosing it.
-    #[inline(always)]
+    #[inline]
     fn place(&self, hash: KeyHash) -> (usize, u64) {
         let scaled = u64::from(hash.0) * self.lines.len() as u64;
         ((scaled >> 32) as usize, scaled & u64::from(u32::MAX))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         memory::prefetch_for_write(self.lines.as_ptr().wrapping_add(self.place(hash).0));
     }
@@ -87,30 +87,30 @@ impl History {
 }
 
 impl Record<'_> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn leave_probation(&self, now: Tick) {
         self.ghost.store(self.fingerprint | now.0, Relaxed);
         self.left_probation.store(self.tag, Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn leave_main(&self) {
         self.left_main.store(self.tag, Relaxed);
     }
 
     /// Whether the key has only just left probation. It says so once.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_left_probation(&self) -> bool {
         self.take(self.left_probation)
     }
 
     /// Whether the key has only just left main. It says so once.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_left_main(&self) -> bool {
         self.take(self.left_main)
     }
 
-    #[inline(always)]
+    #[inline]
     fn take(&self, word: &AtomicU16) -> bool {
         let is_ours = word.load(Relaxed) == self.tag;
         if is_ours {
@@ -119,7 +119,7 @@ impl Record<'_> {
         is_ours
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_young_ghost(&self, now: impl FnOnce() -> Tick) -> bool {
         let ghost = self.ghost.load(Relaxed);
         ghost & !TICK_MASK == self.fingerprint

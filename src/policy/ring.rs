@@ -47,7 +47,7 @@ impl Run {
     }
 
     /// Adds a ticket, unless the run is full or its sequence is too far from the ticket's.
-    #[inline(always)]
+    #[inline]
     fn try_push(&mut self, ticket: Ticket, sequence: Sequence) -> bool {
         let has_room = self.packed.len() < self.packed.capacity();
         let Some(offset) = i16::try_from(sequence - self.sequence).ok().filter(|_| has_room) else {
@@ -72,7 +72,7 @@ pub(super) struct Ring {
 }
 
 impl Ring {
-    #[inline(always)]
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
@@ -127,7 +127,7 @@ impl Ring {
         self.iter().next()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn pop(&mut self) -> Option<Ticket> {
         if self.head.start >= self.head.packed.len() {
             self.start_head();

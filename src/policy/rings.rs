@@ -56,7 +56,7 @@ impl Rings {
         self.aside.push(ticket);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn put_back(&mut self, adaptive: &AdaptiveState) {
         if !self.aside.is_empty() {
             self.push_aside(adaptive);
@@ -78,7 +78,7 @@ impl Rings {
         self.unpublished.add(Count::pushed(Queue::Main), 1);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
         let ticket = self.rings[queue as usize].pop()?;
         self.unpublished.add(Count::popped(queue), 1);
@@ -90,13 +90,13 @@ impl Rings {
         self.rings[queue as usize].upcoming(ahead)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_empty(&self, queue: Queue) -> bool {
         self.rings[queue as usize].len() == 0
     }
 
     /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_rebalance_due(&mut self, queue: Queue) -> bool {
         let pops = &mut self.pops_until_rebalance[queue as usize];
         *pops = pops.saturating_sub(1);

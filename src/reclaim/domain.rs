@@ -37,14 +37,14 @@ pub(crate) struct Domain {
 }
 
 impl Domain {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn guard(&self, scope: Scope) -> Guard<'_> {
         self.try_guard(scope)
             .unwrap_or_else(|| Guard::new(self, self.slots.occupy_any(scope), scope))
     }
 
     /// As [`Domain::guard`], if this thread's usual slot is idle. It makes no call.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_guard(&self, scope: Scope) -> Option<Guard<'_>> {
         Some(Guard::new(self, self.slots.try_occupy_usual(scope)?, scope))
     }
@@ -142,18 +142,18 @@ impl<'d> Guard<'d> {
     }
 
     /// Whether the keys and values of nodes with this hash may be read.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn protects(&self, hash: KeyHash) -> bool {
         hash.0 & self.scope.0 == self.scope.1
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end(self, ending: Ending) {
         self.slot.end(ending);
     }
 
     /// Adds to one of the counters in this guard's slot.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn count(&self, counter: usize, amount: u64) {
         let counter = &self.slot.slot.counters[counter];
         counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);

@@ -30,7 +30,7 @@ pub(crate) enum Scope {
 
 impl Scope {
     /// What a slot holds while a call with this scope occupies it.
-    #[inline(always)]
+    #[inline]
     fn word(self) -> u64 {
         match self {
             Self::Metadata => 1,
@@ -93,7 +93,7 @@ unsafe impl Send for Slot {}
 unsafe impl Sync for Slot {}
 
 impl Slot {
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_occupy(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
         // The fence pairs with the one in `Slots::scan`.
         exchange_then_fence(&self.word, IDLE, scope.word())
@@ -103,7 +103,7 @@ impl Slot {
     /// # Safety
     ///
     /// The caller occupies the slot, and reads nothing more on the strength of that.
-    #[inline(always)]
+    #[inline]
     unsafe fn vacate(&self, may_have_pinned_epoch: bool, ending: Ending) {
         if may_have_pinned_epoch {
             // SAFETY: the caller's promise.
@@ -147,7 +147,7 @@ pub(super) struct OccupiedSlot<'s> {
 
 impl OccupiedSlot<'_> {
     /// As dropping it, with the call counted under `ending`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn end(self, ending: Ending) {
         let this = ManuallyDrop::new(self);
         // SAFETY: as in `drop`, which does not run.
@@ -168,7 +168,7 @@ impl OccupiedSlot<'_> {
 }
 
 impl Drop for OccupiedSlot<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: we occupy the slot, and all that was read under it borrowed `self`.
         unsafe { self.slot.vacate(self.has_pinned_epoch.get(), Ending::Other) }
@@ -209,7 +209,7 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_occupy_usual(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
         self.slots.get_inline(USUAL.with(Cell::get))?.try_occupy(scope)
     }

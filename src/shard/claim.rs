@@ -32,7 +32,7 @@ impl<T> Claimable<T> {
     }
 
     /// Claims the value, or says who has it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_claim(&self, role: Role) -> Result<Claim<'_, T>, Role> {
         // Acquire: pairs with the Release in `Claim::drop`, so we see the last holder's changes.
         match self.holder.compare_exchange(FREE, role as u8, Acquire, Relaxed) {
@@ -51,7 +51,7 @@ pub(crate) struct Claim<'a, T> {
 impl<T> Deref for Claim<'_, T> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         // SAFETY: we hold the claim.
         self.of.value.with_mut(|value| unsafe { &*value })
@@ -59,7 +59,7 @@ impl<T> Deref for Claim<'_, T> {
 }
 
 impl<T> DerefMut for Claim<'_, T> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: we hold the claim, and `&mut self` shows that this is the only borrow.
         self.of.value.with_mut(|value| unsafe { &mut *value })
@@ -67,7 +67,7 @@ impl<T> DerefMut for Claim<'_, T> {
 }
 
 impl<T> Drop for Claim<'_, T> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // Release: pairs with the Acquire in `try_claim`.
         self.of.holder.store(FREE, Release);

@@ -118,7 +118,7 @@ impl Shard {
         Self { number, state: Claimable::new(state), gauges: Gauges::default() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_claim(&self, role: Role) -> Result<Claimed<'_>, Role> {
         self.state.try_claim(role).map(|state| Claimed { shard: self, state })
     }
@@ -164,14 +164,14 @@ pub(crate) struct Claimed<'s> {
 impl Deref for Claimed<'_> {
     type Target = State;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &State {
         &self.state
     }
 }
 
 impl DerefMut for Claimed<'_> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut State {
         &mut self.state
     }

@@ -413,7 +413,7 @@ enum Verdict {
 }
 
 /// The entry that `ticket` queues, unless the ticket is stale.
-#[inline(always)]
+#[inline]
 pub(super) fn holder_of<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
     view.search(ticket.hash, |found| {
         found.node().stamp() == ticket.stamp && found.mark() != Mark::Parked

@@ -138,7 +138,7 @@ impl ShardWriter<'_, '_> {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_timers_due(&self) -> bool {
         self.shard.wheel.next_due().has_passed(self.now)
     }

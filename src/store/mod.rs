@@ -128,7 +128,7 @@ pub(crate) struct Store<K, V> {
 impl<K, V> Deref for Store<K, V> {
     type Target = RawStore;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &RawStore {
         &self.raw
     }
@@ -281,12 +281,12 @@ impl RawStore {
         SweeperHandle { _registration: registration, _on_clock_jump: on_clock_jump }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn index(&self) -> &Index {
         &self.index
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn view(&self, scope: Scope) -> View<'_> {
         self.index.view(scope)
     }
@@ -321,14 +321,14 @@ impl RawStore {
     }
 
     /// Counts whether or not statistics are recorded, since that costs no more than asking.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn count(&self, view: &View<'_>, counter: Counter, amount: u64) {
         view.guard().count(counter as usize, amount);
         self.note_change();
     }
 
     /// Has the metrics reported again, if this cache has any.
-    #[inline(always)]
+    #[inline]
     fn note_change(&self) {
         #[cfg(feature = "metrics")]
         if let Some(reporter) = &self.reporter {

@@ -117,7 +117,7 @@ impl<'s> PendingWork<'s> {
     }
 
     /// Counts a node or timer that has gone stale in `shard`, towards its next round of maintenance.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_retired(&mut self, shard: &mut Claimed<'s>) {
         shard.retired += 1;
         if shard.retired >= shard.batch_len {
@@ -126,7 +126,7 @@ impl<'s> PendingWork<'s> {
     }
 
     /// With no sweeper, each write that succeeds drops some of the values that readers have let go of.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_write(&mut self) {
         if self.store.backlogged_shards.load(Relaxed) > 0 {
             (self.drops_backlog, self.has_work) = (true, true);
@@ -270,7 +270,7 @@ impl<'s> PendingWork<'s> {
 }
 
 impl Drop for PendingWork<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if self.has_work {
             self.finish();

@@ -33,12 +33,12 @@ pub(crate) enum EntryState<'p> {
 }
 
 impl<'p> EntryState<'p> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn live(&self) -> Option<Found<'p>> {
         if let Self::Live(found) = self { Some(*found) } else { None }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn occupant(&self) -> Option<Found<'p>> {
         if let Self::Live(found) | Self::Expired(found) = self { Some(*found) } else { None }
     }
@@ -46,7 +46,7 @@ impl<'p> EntryState<'p> {
 
 impl<K, V> Store<K, V> {
     /// The key and value of a node that was found through `view`. Panics unless they are in its scope.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn entry<'p>(&self, view: &'p View<'_>, node: NodeRef<'p>) -> EntryRef<'p, K, V> {
         assert!(view.guard().protects(node.hash()), "the node is outside the guard's scope");
         // SAFETY: the node is this store's, and the guard keeps its contents alive.
@@ -214,13 +214,13 @@ impl RawStore {
         self.budget.repin(change, || view.set_mark(found, Mark::Expired));
     }
 
-    #[inline(always)]
+    #[inline]
     fn count_read(&self, view: &View<'_>, is_hit: bool) {
         self.count(view, if is_hit { Counter::Hits } else { Counter::Misses }, 1);
     }
 
     /// Ends a call that read one key, and counts its hit or miss at no further cost.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end_read(&self, view: View<'_>, is_hit: bool, access: Access) {
         if access == Access::Use {
             view.end(if is_hit { Ending::Hit } else { Ending::Miss });
@@ -271,7 +271,7 @@ impl RawStore {
     }
 
     /// Whether a deadline has passed. If so, that is final.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_expired(&self, node: NodeRef<'_>) -> bool {
         node.shape() != Shape::Plain && self.has_timed_out(node)
     }

@@ -159,7 +159,7 @@ impl<K: Eq, V> Store<K, V> {
     }
 
     /// Whether a value with no options has weight 1 and no deadline.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_plain(&self) -> bool {
         self.weigher.is_none() && !self.is_timed.load(Relaxed)
     }

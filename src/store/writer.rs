@@ -65,7 +65,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     }
 
     /// A live entry hands on its ticket and its uses.
-    #[inline(always)]
+    #[inline]
     pub(super) fn node_init(
         &mut self,
         hash: KeyHash,
@@ -212,14 +212,14 @@ impl<'w, 's> ShardWriter<'w, 's> {
     }
 
     /// Expires a few entries if some of this shard's are due.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn expire_some(&mut self) {
         if self.has_timers_due() {
             self.expire_due(EXPIRY_STEPS);
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn stripe(&self) -> usize {
         self.shard.shard.number
     }
@@ -279,7 +279,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.publish_if_due();
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn publish_if_due(&mut self) {
         if AdaptiveState::is_due(&mut self.shard.rings) {
             self.publish();

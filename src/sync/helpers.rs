@@ -13,7 +13,7 @@ pub(crate) const fn sized(normal: usize, modelled: usize) -> usize {
 }
 
 /// A compare-and-swap and, if that succeeds, a `SeqCst` fence.
-#[inline(always)]
+#[inline]
 pub(crate) fn exchange_then_fence(word: &AtomicU64, old: u64, new: u64) -> bool {
     if cfg!(all(target_arch = "x86_64", not(loom), not(miri))) {
         // A locked instruction is a full barrier here, so one does both.

@@ -45,7 +45,7 @@ pub(crate) use {array_of, per_process, per_thread};
 
 /// Stands between a `SeqCst` write and a `SeqCst` read. They need nothing more here; loom treats
 /// them as `AcqRel`, and needs a fence to see the order that they have.
-#[inline(always)]
+#[inline]
 pub(crate) fn between_seq_cst() {}
 
 /// `std::cell::UnsafeCell` with the interface of loom's.
@@ -56,12 +56,12 @@ impl<T> UnsafeCell<T> {
         Self(std::cell::UnsafeCell::new(value))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn with<R>(&self, access: impl FnOnce(*const T) -> R) -> R {
         access(self.0.get())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
         access(self.0.get())
     }
@@ -73,14 +73,14 @@ pub(crate) struct Canary;
 
 #[cfg(not(secondhand_steps))]
 impl Canary {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new() -> Self {
         Self
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn check(&self) {}
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn kill(&self) {}
 }

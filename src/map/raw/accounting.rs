@@ -29,7 +29,7 @@ pub(super) enum Account {
 }
 
 /// The cell in a node of a map from `K` to `V`. No function here is given any other node.
-#[inline(always)]
+#[inline]
 pub(super) fn cell_of<'p, K, V>(node: NodeRef<'p>) -> &'p Cell<K, V> {
     // SAFETY: a map's store never drops the cell of a retired node, so it lasts as long as the memory.
     unsafe { node.entry::<(), Cell<K, V>>() }.value()

@@ -42,7 +42,7 @@ impl<K, V> Cell<K, V> {
     /// # Safety
     ///
     /// The caller may read the key for as long as it keeps the result.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn key(&self) -> &K {
         // SAFETY: the caller's promise.
         self.key.with(|key| unsafe { (*key).assume_init_ref() })
@@ -51,14 +51,14 @@ impl<K, V> Cell<K, V> {
     /// # Safety
     ///
     /// There is a value, which the caller may read for as long as it keeps the result.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn value(&self) -> &V {
         // SAFETY: the caller's promise.
         self.value.with(|value| unsafe { (*value).assume_init_ref() })
     }
 
     /// Where the value is or would be, for the writer.
-    #[inline(always)]
+    #[inline]
     pub(super) fn value_ptr(&self) -> *mut V {
         self.value.with_mut(|value| value.cast())
     }

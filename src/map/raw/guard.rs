@@ -28,19 +28,19 @@ struct Held<'m, K, V> {
 }
 
 impl<K, V> Held<'_, K, V> {
-    #[inline(always)]
+    #[inline]
     fn node(&self) -> NodeRef<'_> {
         // SAFETY: a node is unlinked, and so freed, only by the holder of its write lock.
         unsafe { NodeRef::at(self.address) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn cell(&self) -> &Cell<K, V> {
         cell_of(self.node())
     }
 
     /// Lets go of the lock with `unlock`. The node may be freed from then on.
-    #[inline(always)]
+    #[inline]
     fn unlock_with(&self, unlock: impl FnOnce(&Lock) -> UnlockOutcome) {
         let hash = self.node().hash();
         if unlock(&self.cell().lock) == UnlockOutcome::RemovalPending {
@@ -62,12 +62,12 @@ impl<'m, K, V> Shared<'m, K, V> {
     /// # Safety
     ///
     /// The caller has a read lock on that node of `map`, and hands it over.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn new(map: &'m RawMap<K, V>, address: NonNull<()>) -> Self {
         Self(Held { map, address })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn node(&self) -> NodeRef<'_> {
         self.0.node()
     }
@@ -76,7 +76,7 @@ impl<'m, K, V> Shared<'m, K, V> {
         self.node().hash()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
         // SAFETY: we hold the lock, and no writer lets go of an entry that has no value.
         unsafe { (self.0.cell().key(), self.0.cell().value()) }
@@ -84,7 +84,7 @@ impl<'m, K, V> Shared<'m, K, V> {
 }
 
 impl<K, V> Drop for Shared<'_, K, V> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.0.unlock_with(|lock| lock.unlock_read());
     }
@@ -147,7 +147,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn node(&self) -> NodeRef<'_> {
         self.held.node()
     }
@@ -156,20 +156,20 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         self.held.map
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn key(&self) -> &K {
         // SAFETY: we hold the lock.
         unsafe { self.held.cell().key() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
         assert!(self.has_value);
         // SAFETY: we hold the lock, and there is a value.
         (self.key(), unsafe { self.held.cell().value() })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn pair_mut(&mut self) -> (&K, &mut V) {
         assert!(self.has_value);
         // SAFETY: we are the writer, there is a value, and `&mut self` shows that it has no borrow.
@@ -310,7 +310,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 }
 
 impl<K, V> Drop for Exclusive<'_, K, V> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if self.has_value && self.held.map.managed.is_none() {
             self.held.unlock_with(|lock| lock.unlock_write());

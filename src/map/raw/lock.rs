@@ -48,7 +48,7 @@ pub(super) enum Mode {
 }
 
 impl Mode {
-    #[inline(always)]
+    #[inline]
     fn is_blocked_by(self, state: u64) -> bool {
         state & if self == Self::Read { WRITER } else { WRITER | READERS } != 0
     }
@@ -72,7 +72,7 @@ impl Lock {
     }
 
     /// Starts a comparison, unless the lock is closed.
-    #[inline(always)]
+    #[inline]
     pub(super) fn compare(&self) -> Option<Comparer<'_>> {
         // A closed lock is not touched, or those who keep trying could keep its writer waiting.
         let enter = |state| (state & (CLOSED | TOO_MANY) == 0).then_some(state + COMPARER);
@@ -83,7 +83,7 @@ impl Lock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn unlock_read(&self) -> UnlockOutcome {
         let queue = self.wait_queue();
         let state = self.0.fetch_sub(READER, Release);
@@ -94,7 +94,7 @@ impl Lock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn unlock_write(&self) -> UnlockOutcome {
         let queue = self.wait_queue();
         let unlock = |state| Some(state & !(WRITER | CLOSED | PARKED | REMOVAL_PENDING));
@@ -186,7 +186,7 @@ impl Lock {
         PreparedWait(is_parked.ok().map(|_| (guard, condvar)))
     }
 
-    #[inline(always)]
+    #[inline]
     fn wait_queue(&self) -> WaitQueue {
         WaitQueue((std::ptr::from_ref(self).addr() / 16) & (WAIT_QUEUE_COUNT - 1))
     }
@@ -257,7 +257,7 @@ impl Comparer<'_> {
 }
 
 impl Drop for Comparer<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         let state = self.lock.0.fetch_sub(COMPARER, Release);
         if state & CLOSED != 0 {

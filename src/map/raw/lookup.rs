@@ -33,7 +33,7 @@ enum Search<'p> {
 
 impl<K, V> RawMap<K, V> {
     /// Tries for a node's lock, unless it is not the one that is wanted.
-    #[inline(always)]
+    #[inline]
     fn try_node<'p>(
         node: NodeRef<'p>,
         mode: Mode,
@@ -102,7 +102,7 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn read_node(
         &self,
         hash: KeyHash,
@@ -141,12 +141,12 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn admits(&self, node: NodeRef<'_>, access: Access) -> bool {
         self.managed.is_none() || accounting::access(&self.store, node, access)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn read(
         &self,
         hash: KeyHash,
@@ -157,7 +157,7 @@ impl<K, V> RawMap<K, V> {
         self.read_node(hash, on_contention, access, |_, key| is_key(key))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(in crate::map) fn write(
         &self,
         hash: KeyHash,
