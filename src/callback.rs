@@ -33,7 +33,7 @@ fn discard(payload: Box<dyn Any + Send>) {
 
 /// Says that a thread is running one cache's callbacks. It lives on that thread's stack.
 struct Frame {
-    /// The address of the cache's [`Callbacks`], or null in [`run_detached`].
+    /// The address of the cache's [`Callbacks`], or null in [`run_for_ref_drop`].
     owner: *const (),
     /// A [`Postponed`] of that cache's type of work.
     postponed: *const (),
@@ -56,7 +56,7 @@ per_thread! {
 pub(crate) type Postponed<W> = RefCell<VecDeque<W>>;
 
 /// Work for any cache, which keeps that cache alive until it has run.
-pub(crate) type Detached = Box<dyn FnOnce()>;
+pub(crate) type DeferredWork = Box<dyn FnOnce()>;
 
 /// Whether a call was made from a callback.
 pub(crate) enum Nesting<'f, W> {
@@ -64,8 +64,8 @@ pub(crate) enum Nesting<'f, W> {
     Outermost(&'f Postponed<W>),
     /// It was made from one of its own cache's.
     Nested(&'f Postponed<W>),
-    /// It was made from a destructor in [`run_detached`], which may be one of its own cache's.
-    InDetached(&'f Postponed<Detached>),
+    /// It was made from a destructor in [`run_for_ref_drop`], which may be one of its own cache's.
+    InRefDrop(&'f Postponed<DeferredWork>),
 }
 
 /// The frames of this thread, innermost first.
@@ -88,9 +88,9 @@ fn with_frame<W, R>(owner: *const (), postponed: &Postponed<W>, body: impl FnOnc
     body()
 }
 
-/// Runs destructors whose cache is out of reach, as it is for a `Ref`, and then the work that they cause.
-pub(crate) fn run_detached(destructors: impl FnOnce()) {
-    let postponed = Postponed::<Detached>::default();
+/// Runs destructors for the drop of a `Ref`, which cannot reach its cache, and then the work that they cause.
+pub(crate) fn run_for_ref_drop(destructors: impl FnOnce()) {
+    let postponed = Postponed::<DeferredWork>::default();
     with_frame(ptr::null(), &postponed, destructors);
     postponed.into_inner().into_iter().for_each(|work| work());
 }
@@ -114,12 +114,12 @@ impl<W> Callbacks<W> {
     pub(crate) fn enter<R>(&self, body: impl FnOnce(Nesting<'_, W>) -> R) -> R {
         let owner = ptr::from_ref(self).cast();
         // SAFETY: the frames are used only here. An open frame's call borrows its owner, so one with our
-        // address is ours and has our type of work, and one with no owner is from `run_detached`.
+        // address is ours and has our type of work, and one with no owner is from `run_for_ref_drop`.
         unsafe {
             if let Some(own) = frames().find(|frame| frame.owner == owner) {
                 return body(Nesting::Nested(&*own.postponed.cast()));
             } else if let Some(detached) = frames().find(|frame| frame.owner.is_null()) {
-                return body(Nesting::InDetached(&*detached.postponed.cast()));
+                return body(Nesting::InRefDrop(&*detached.postponed.cast()));
             }
         }
         let postponed = Postponed::default();

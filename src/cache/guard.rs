@@ -143,8 +143,8 @@ impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
     /// Borrows the key's value, and counts that as a use.
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
-        let (estimate, hash) = (self.store.estimate_time(), KeyHash::of(key, self.hasher));
-        self.store.read(&self.view, hash, estimate, |stored| key.equivalent(stored))
+        let hash = KeyHash::of(key, self.hasher);
+        self.store.read(&self.view, hash, |stored| key.equivalent(stored))
     }
 }
 

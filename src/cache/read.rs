@@ -39,7 +39,8 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     /// As [`get`](Self::get) for each of `keys`, in order.
     ///
     /// This is faster than as many calls when the cache is larger than the processor's, since it fetches
-    /// the entries from memory together. Each key is read at its own instant.
+    /// the entries from memory together. Each key is read at its own instant. While it reads a batch of
+    /// up to 32 keys, it delays the drop of removed values as [`pin`](Self::pin) does.
     ///
     /// ```
     /// let cache = secondhand::Cache::new(100);
@@ -63,10 +64,9 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
             let (batch, view) = (&batch[..len], store.view(Scope::AllKeys));
             batch.iter().for_each(|(_, hash)| view.prefetch_bucket(*hash));
             batch.iter().for_each(|(_, hash)| view.prefetch_node(*hash));
-            let estimate = store.estimate_time();
             values.extend(batch.iter().map(|&(key, hash)| {
                 let key = key?;
-                store.read(&view, hash, estimate, |stored| key.equivalent(stored)).cloned()
+                store.read(&view, hash, |stored| key.equivalent(stored)).cloned()
             }));
         }
     }
@@ -144,8 +144,8 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         access: Access,
         copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
     ) -> Option<R> {
-        let store = &*self.store;
-        let (estimate, hash) = (store.estimate_time(), self.hash(key));
+        let (hash, store) = (self.hash(key), &*self.store);
+        let estimate = store.estimate_time();
         if let Some(view) = store.index().try_view(Scope::Key(hash))
             && let Some(lookup) =
                 store.try_read(&view, hash, access, estimate, |stored| key.equivalent(stored))

@@ -5,7 +5,7 @@ use crate::sync::sized;
 /// The table grows beyond this many entries a bucket. Fuller tables spill too often under churn.
 const MAX_LOAD: usize = sized(4, 2);
 /// Up to this many buckets a table takes half that load. It then has next to no spills, and is still small.
-const SPARSE_BUCKETS: usize = sized(1_024, 0);
+const SPARSE_BUCKETS: usize = sized(1_024, 1);
 const MAX_BUCKETS: usize = 1 << if usize::BITS < 64 { 24 } else { 31 };
 /// The least capacity for which the choice of sizes saves enough memory to matter.
 const LEAST_FITTED: usize = 4_096;

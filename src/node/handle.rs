@@ -35,7 +35,7 @@ impl Counted {
     #[cold]
     fn drop_contents(&self) {
         // SAFETY: the count has said that the contents are ours.
-        callback::run_detached(|| unsafe { self.block.drop_contents(self.ty) });
+        callback::run_for_ref_drop(|| unsafe { self.block.drop_contents(self.ty) });
     }
 }
 

@@ -4,8 +4,9 @@ use super::ref_count::RefCount;
 use crate::hash::KeyHash;
 use crate::sync::{Canary, Relaxed, advisory};
 
-/// Tells one stay of a key in the cache from the next. An overwrite keeps it, and so keeps the
-/// entry's ticket. Two stays that share one only confuse the eviction order.
+/// A generation number of 11 bits, which tells a key that was inserted again from its earlier entry. An
+/// overwrite keeps it, and so keeps the entry's ticket. Two entries that share one only confuse the order
+/// of eviction. A placeholder has 0, as an entry may too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Stamp(u16);
 

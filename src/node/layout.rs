@@ -86,7 +86,7 @@ impl NodeType {
 
 /// The address of a node's header, from which its whole allocation may be reached.
 ///
-/// Unless a method says otherwise, it is safe to call on a block that has been filled and not freed, and
+/// Unless a method says otherwise, it is sound to call on a block that has been filled and not freed, and
 /// `ty` must be the type that the block was allocated with, or for a placeholder that of its cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Block(pub(super) NonNull<Header>);
@@ -133,6 +133,10 @@ impl Block {
     }
 
     /// Where a placeholder keeps its own type.
+    ///
+    /// # Safety
+    ///
+    /// The block must have been allocated as a placeholder.
     #[inline]
     pub(super) unsafe fn own_type(self) -> NonNull<&'static NodeType> {
         // SAFETY: the caller has a placeholder.
@@ -146,13 +150,21 @@ impl Block {
         unsafe { self.0.add(1) }.cast()
     }
 
-    /// The block is neither freed nor filled again during `'p`.
+    /// Borrows the header.
+    ///
+    /// # Safety
+    ///
+    /// The block must be neither freed nor filled again during `'p`.
     #[inline]
     pub(super) unsafe fn header<'p>(self) -> &'p Header {
         // SAFETY: the caller's promise.
         unsafe { self.0.as_ref() }
     }
 
+    /// Borrows the parts in front of the header, unless the node is plain.
+    ///
+    /// # Safety
+    ///
     /// As for [`Block::header`].
     #[inline(always)]
     pub(super) unsafe fn deadlines<'p>(self) -> Option<Deadlines<'p>> {
@@ -178,8 +190,11 @@ impl Block {
 
 /// The end of a node's life. An indirect node treats its target as the cache would have done.
 impl Block {
-    /// Drops the key and value, or hands them over to the node's references. The caller owns them, and
-    /// no guard reads them again.
+    /// Drops the key and value, or hands them over to the node's references.
+    ///
+    /// # Safety
+    ///
+    /// The caller must own them, and no guard may read them again.
     #[inline]
     pub(super) unsafe fn release_contents(self, ty: &NodeType) {
         // SAFETY: the caller's promise, and with no reference nobody else can read them.
@@ -190,7 +205,11 @@ impl Block {
         }
     }
 
-    /// The caller owns the key and value, and nobody reads them again. A panic goes no further.
+    /// Drops the key and value, and contains their panics.
+    ///
+    /// # Safety
+    ///
+    /// The caller must own them, and nobody may read them again.
     pub(super) unsafe fn drop_contents(self, ty: &NodeType) {
         // SAFETY: the caller's promise. The halves are dropped apart, since a key and a value that both
         // panic in one drop would abort the process.
@@ -216,8 +235,11 @@ impl Block {
         }
     }
 
-    /// Drops a key and value that were handed over, without waiting for their references. The caller
-    /// has the cache's share of the memory, and no reference is read through again.
+    /// Drops a key and value that were handed over, without waiting for their references.
+    ///
+    /// # Safety
+    ///
+    /// The caller must have the cache's share of the memory, and no reference may be read through again.
     pub(super) unsafe fn revoke_handover(self, ty: &NodeType) {
         // SAFETY: the caller's promise, and taking the contents back makes them ours.
         unsafe {
@@ -229,8 +251,11 @@ impl Block {
         }
     }
 
-    /// Frees the block, or leaves that to its references. The caller has the cache's share of the
-    /// memory, and no guard reads the block again.
+    /// Frees the block, or leaves that to its references.
+    ///
+    /// # Safety
+    ///
+    /// The caller must have the cache's share of the memory, and no guard may read the block again.
     #[inline]
     pub(super) unsafe fn release_memory(self, ty: &NodeType) {
         // SAFETY: the count says when the memory is ours alone.
@@ -241,7 +266,11 @@ impl Block {
         }
     }
 
-    /// The block is ours alone, and is not used again. No key or value is dropped.
+    /// Frees the block and what its memory owns, but drops no key or value.
+    ///
+    /// # Safety
+    ///
+    /// The block must be the caller's alone, and must not be used again.
     #[inline(never)]
     pub(super) unsafe fn free(self, mut ty: &NodeType) {
         // SAFETY: the caller's promise. An indirect node has the cache's share of its target, and a
@@ -257,7 +286,11 @@ impl Block {
         }
     }
 
-    /// As [`Block::free`], for the block alone.
+    /// Frees the block alone.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Block::free`].
     #[inline]
     pub(super) unsafe fn deallocate(self, ty: &NodeType) {
         // SAFETY: `allocate` made the block with the layout of its shape.

@@ -63,7 +63,7 @@ impl Policy {
 
     /// How many entries of one ring an insert passes over before it stops looking at their use.
     #[inline]
-    pub(crate) fn patience(self) -> usize {
+    pub(crate) fn max_second_chances(self) -> usize {
         match self {
             Self::Adaptive => 127,
             Self::Clock => 4_095,

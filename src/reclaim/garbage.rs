@@ -125,8 +125,9 @@ impl Garbage {
         self.empty.len() == self.scanned + 1
     }
 
-    /// Takes over `own`, and gives out values to drop: `limit` at most, unless all are from `own`.
-    pub(crate) fn exchange(
+    /// Adds the nodes that the caller has just retired, and returns nodes whose values are safe to drop now.
+    /// Those are either its `own` or older ones, and older ones are included only up to `limit` in all.
+    pub(crate) fn take_droppable(
         &mut self,
         domain: &Domain,
         mut own: Vec<Unlinked>,

@@ -58,7 +58,8 @@ fn drop_and_free(world: &Arc<World>) -> bool {
     let (mut garbage, mut own) = (Garbage::new(NodeType::of::<u8, u8>()), vec![unlink(world)]);
     for _ in 0..2 {
         let own = std::mem::take(&mut own);
-        let emptied = garbage.exchange(&world.domain, own, Urgency::Immediate, 1).drop_contents();
+        let emptied =
+            garbage.take_droppable(&world.domain, own, Urgency::Immediate, 1).drop_contents();
         garbage.put_back(emptied);
         yield_now();
     }

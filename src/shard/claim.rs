@@ -7,12 +7,12 @@ use std::ops::{Deref, DerefMut};
 
 use crate::sync::{Acquire, AtomicU8, Relaxed, Release, UnsafeCell};
 
-/// Why a shard is claimed. A writer that meets another moves on for good, so that threads settle
-/// on shards of their own. One that meets a visitor comes back.
+/// Why a shard is claimed. A writer that collides with another writer switches shards permanently, so
+/// that threads settle on shards of their own. One that collides with maintenance keeps its usual shard.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
     Writer = 1,
-    Visitor = 2,
+    Maintenance = 2,
 }
 
 const FREE: u8 = 0;
@@ -38,7 +38,7 @@ impl<T> Claimable<T> {
         match self.holder.compare_exchange(FREE, role as u8, Acquire, Relaxed) {
             Ok(_) => Ok(Claim { of: self, exclusive: PhantomData }),
             Err(holder) if holder == Role::Writer as u8 => Err(Role::Writer),
-            Err(_) => Err(Role::Visitor),
+            Err(_) => Err(Role::Maintenance),
         }
     }
 }

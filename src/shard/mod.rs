@@ -8,4 +8,4 @@ mod set;
 mod state;
 
 pub(crate) use set::Shards;
-pub(crate) use state::{Claimed, Departures, Gauges, IfBusy, LEAST_BATCH, Shard, longest_batch};
+pub(crate) use state::{Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, longest_batch};

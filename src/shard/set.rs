@@ -14,7 +14,7 @@ use crate::memory::LazyArray;
 use crate::node::NodeType;
 use crate::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, thread};
 
-const LONGEST_VISIT: Duration = Duration::from_millis(2);
+const LONGEST_WAIT: Duration = Duration::from_millis(2);
 
 per_thread! {
     /// The number of the shard that this thread wrote to last, in whichever cache.
@@ -78,8 +78,8 @@ impl Shards {
     #[inline(never)]
     fn claim_other(&self, taken: usize, holder: Role) -> Claimed<'_> {
         let mut opened = self.opened();
-        if (holder, opened) == (Role::Visitor, 1)
-            && let Some(claimed) = self.wait_for_visitor()
+        if (holder, opened) == (Role::Maintenance, 1)
+            && let Some(claimed) = self.wait_for_maintenance()
         {
             return claimed;
         }
@@ -100,13 +100,13 @@ impl Shards {
         claimed
     }
 
-    /// Gives a visitor to the only shard a moment to leave, so that a lone writer keeps one exact
+    /// Gives maintenance of the only shard a moment to end, so that a lone writer keeps one exact
     /// order of eviction. If that fails a second shard is opened, so it fails once at most.
-    fn wait_for_visitor(&self) -> Option<Claimed<'_>> {
+    fn wait_for_maintenance(&self) -> Option<Claimed<'_>> {
         let start = Instant::now();
-        while !IS_CHECKED && start.elapsed() < LONGEST_VISIT {
+        while !IS_CHECKED && start.elapsed() < LONGEST_WAIT {
             match self.get(0).try_claim(Role::Writer) {
-                Err(Role::Visitor) => thread::yield_now(),
+                Err(Role::Maintenance) => thread::yield_now(),
                 other => return other.ok(),
             }
         }

@@ -21,7 +21,7 @@ pub(crate) fn longest_batch(ty: &NodeType) -> usize {
     (128 << 10) / ty.size() + 1
 }
 
-const VISIT_TRIES: usize = sized(16, 1);
+const CLAIM_TRIES: usize = sized(16, 1);
 
 #[repr(align(128))]
 pub(crate) struct Shard {
@@ -30,7 +30,7 @@ pub(crate) struct Shard {
     pub(crate) gauges: Gauges,
 }
 
-/// What a shard holds, for those who do not claim it. The counts are shown a batch at a time.
+/// What a shard holds, for those who do not claim it. The counts are published once a batch, so they lag.
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Gauges {
@@ -58,7 +58,7 @@ impl Gauges {
 
 /// The nodes that an operation has taken out, and has yet to run user code for.
 #[derive(Default)]
-pub(crate) struct Departures {
+pub(crate) struct RemovedNodes {
     pub(crate) notices: Vec<(Unlinked, RemovalCause)>,
     /// Those that need no notice, and that are not left to wait in the garbage.
     pub(crate) values: Vec<Unlinked>,
@@ -71,7 +71,7 @@ pub(crate) struct State {
     pub(crate) garbage: Garbage,
     pub(crate) shared_handles: SharedHandles,
     /// Empty, and kept so that a write with a listener need not allocate.
-    pub(crate) spare_departures: Option<Box<Departures>>,
+    pub(crate) spare_removed: Option<Box<RemovedNodes>>,
     /// The hashes of entries that are due for refresh, oldest first.
     pub(crate) refreshes: VecDeque<KeyHash>,
     /// Nodes retired and timers replaced since the last round of maintenance.
@@ -92,7 +92,7 @@ impl State {
 
     /// Gives back the room that a burst left unused.
     pub(crate) fn shrink(&mut self) {
-        self.spare_departures = None;
+        self.spare_removed = None;
         self.garbage.shrink();
         self.rings.shrink();
         self.wheel.shrink();
@@ -106,7 +106,7 @@ impl Shard {
             rings: Rings::default(),
             wheel: Wheel::default(),
             garbage: Garbage::new(ty),
-            spare_departures: None,
+            spare_removed: None,
             shared_handles: SharedHandles::default(),
             refreshes: VecDeque::new(),
             retired: 0,
@@ -124,13 +124,13 @@ impl Shard {
     }
 
     /// Claims this shard for a short while, if it is free.
-    pub(crate) fn visit(&self) -> Option<Claimed<'_>> {
-        self.try_claim(Role::Visitor).ok()
+    pub(crate) fn claim_briefly(&self) -> Option<Claimed<'_>> {
+        self.try_claim(Role::Maintenance).ok()
     }
 
     /// Claims this shard if it comes free within about the time that a write takes.
-    pub(crate) fn visit_soon(&self) -> Option<Claimed<'_>> {
-        (0..VISIT_TRIES).find_map(|_| self.visit())
+    pub(crate) fn claim_with_retries(&self) -> Option<Claimed<'_>> {
+        (0..CLAIM_TRIES).find_map(|_| self.claim_briefly())
     }
 }
 
@@ -144,9 +144,9 @@ pub(crate) enum IfBusy {
 }
 
 impl IfBusy {
-    pub(crate) fn visit(self, shard: &Shard) -> Option<Claimed<'_>> {
+    pub(crate) fn claim(self, shard: &Shard) -> Option<Claimed<'_>> {
         loop {
-            let claimed = shard.visit_soon();
+            let claimed = shard.claim_with_retries();
             if claimed.is_some() || self == Self::Skip {
                 return claimed;
             }
@@ -189,11 +189,11 @@ impl Claimed<'_> {
         gauges.undropped.store(garbage.values + garbage.referenced, Relaxed);
         gauges.unfreed.store(garbage.waiting, Relaxed);
         gauges.refreshes.store(state.refreshes.len(), Relaxed);
-        self.show_next_due();
+        self.publish_next_due();
     }
 
     #[inline]
-    pub(crate) fn show_next_due(&self) {
+    pub(crate) fn publish_next_due(&self) {
         self.shard.gauges.next_due.store(!self.wheel.next_due().0, Relaxed);
     }
 }

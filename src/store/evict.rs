@@ -25,7 +25,7 @@ const NODE_LEAD: usize = 4;
 /// How many tickets the only shard takes before it looks for a second one.
 const LONE_SHARD_POPS: usize = sized(32, 2);
 /// How many used entries a search of the index passes over.
-const INDEX_PATIENCE: usize = 32;
+const INDEX_SECOND_CHANCES: usize = 32;
 
 /// Why an entry must go.
 #[derive(Clone, Copy)]
@@ -78,7 +78,7 @@ impl RawStore {
             (HashMap::with_hasher(RandomState::new()), self.adaptive.policy);
         for shard in self.shards.iter() {
             let tickets =
-                IfBusy::Skip.visit(shard).map(|shard| Vec::from_iter(shard.rings.positions()));
+                IfBusy::Skip.claim(shard).map(|shard| Vec::from_iter(shard.rings.positions()));
             positions.extend(tickets.into_iter().flatten());
         }
         move |found| match found.mark().is_pinned() {
@@ -94,7 +94,13 @@ impl ShardWriter<'_, '_> {
     /// Charges what a linked entry has not `paid` of its weight, evicts until that fits, and gives it a ticket if it
     /// needs one. A full cache that trades one entry for another of equal weight does not write the budget.
     #[inline(never)]
-    pub(crate) fn charge(&mut self, own: Ticket, weight: u64, paid: u64, needs_ticket: bool) {
+    pub(crate) fn charge_and_make_room(
+        &mut self,
+        own: Ticket,
+        weight: u64,
+        paid: u64,
+        needs_ticket: bool,
+    ) {
         let (adaptive, budget, guard) =
             (&self.store.adaptive, &self.store.budget, self.view.guard());
         let owed = || Charge::entry(weight) + -Charge::entry(paid);
@@ -113,7 +119,7 @@ impl ShardWriter<'_, '_> {
         let must_evict = is_full && !(self.has_timers_due() && self.expire_for(owed()));
         let freed = if must_evict { self.evict_one(purpose) } else { None };
         if !is_at_limit || freed != Some(weight) {
-            self.balance(must_evict.then(owed), freed, purpose);
+            self.evict_until_charged(must_evict.then(owed), freed, purpose);
         }
         if needs_ticket {
             let fullness = if must_evict {
@@ -130,7 +136,12 @@ impl ShardWriter<'_, '_> {
 
     /// Goes on evicting after a first victim that `freed` this much, until what is `owed` can be charged.
     #[inline(never)]
-    fn balance(&mut self, mut owed: Option<Charge>, mut freed: Option<u64>, purpose: Purpose<'_>) {
+    fn evict_until_charged(
+        &mut self,
+        mut owed: Option<Charge>,
+        mut freed: Option<u64>,
+        purpose: Purpose<'_>,
+    ) {
         let budget = &self.store.budget;
         while let Some(charge) = owed {
             let Some(weight) = freed else {
@@ -185,8 +196,10 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         let adaptive = &self.store.adaptive;
-        let (own, history, patience) = match purpose {
-            Purpose::Insert { own, history } => (Some(own), history, adaptive.policy.patience()),
+        let (own, history, second_chances) = match purpose {
+            Purpose::Insert { own, history } => {
+                (Some(own), history, adaptive.policy.max_second_chances())
+            }
             // Enough to wear every use count down, unless readers keep raising them.
             Purpose::Drain => (None, None, self.store.budget.len().saturating_mul(4)),
         };
@@ -194,7 +207,7 @@ impl ShardWriter<'_, '_> {
 
         let freed = loop {
             let preferred = match purpose {
-                _ if kept[Queue::Probation as usize] >= patience => Queue::Main,
+                _ if kept[Queue::Probation as usize] >= second_chances => Queue::Main,
                 Purpose::Insert { .. } => adaptive.queue_to_evict(&self.shard.rings, history),
                 Purpose::Drain => Queue::Probation,
             };
@@ -205,7 +218,7 @@ impl ShardWriter<'_, '_> {
                 self.shard.rings.set_aside(ticket);
                 continue;
             }
-            let may_stay = kept[queue as usize] < patience;
+            let may_stay = kept[queue as usize] < second_chances;
             match self.examine(queue, ticket, may_stay) {
                 Verdict::Skipped => {}
                 Verdict::Locked => self.shard.rings.set_aside(ticket),
@@ -334,7 +347,7 @@ impl ShardWriter<'_, '_> {
             let is_ours = other.number == self.shard.shard.number;
             if !is_ours
                 && self.shard.rings.is_behind(adaptive, queue, &other.gauges.rings)
-                && let Some(mut other) = other.visit_soon()
+                && let Some(mut other) = other.claim_with_retries()
             {
                 self.shard.rings.take_oldest(&mut other.rings, queue, batch);
                 other.publish(adaptive);
@@ -360,12 +373,12 @@ impl ShardWriter<'_, '_> {
     fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<u64> {
         let hand = &self.store.maintenance.hand;
         let start = Cursor::at(KeyHash(hand.load(Relaxed) as u32));
-        let mut patience = INDEX_PATIENCE;
+        let mut second_chances = INDEX_SECOND_CHANCES;
         // From the hand to the end, then a whole lap, and one more for what those two passed over.
         for (lap, mut cursor) in
             [start, Cursor::default(), Cursor::default()].into_iter().enumerate()
         {
-            if lap == 2 && std::mem::take(&mut patience) == INDEX_PATIENCE {
+            if lap == 2 && std::mem::take(&mut second_chances) == INDEX_SECOND_CHANCES {
                 break;
             }
             while !cursor.is_done() {
@@ -380,8 +393,8 @@ impl ShardWriter<'_, '_> {
                         {
                             break;
                         }
-                        if node.uses() > 0 && patience > 0 && !is_expired {
-                            patience -= 1;
+                        if node.uses() > 0 && second_chances > 0 && !is_expired {
+                            second_chances -= 1;
                             node.set_uses(node.uses().saturating_sub(1));
                             break;
                         }
@@ -416,6 +429,9 @@ enum Verdict {
 #[inline]
 pub(super) fn holder_of<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
     view.search(ticket.hash, |found| {
-        found.node().stamp() == ticket.stamp && found.mark() != Mark::Parked
+        // A placeholder has no ticket, but its stamp may equal that of an earlier entry for its key.
+        found.node().stamp() == ticket.stamp
+            && found.mark() != Mark::Parked
+            && !found.node().is_placeholder()
     })
 }

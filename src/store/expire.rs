@@ -86,7 +86,7 @@ impl RawStore {
         let mut pass = ExpiryPass { entries: 0, claims: 0, is_complete: false };
         while pass.claims < claims {
             let mut pending = PendingWork::new(self);
-            let Some(shard) = if_busy.visit(shard) else { break };
+            let Some(shard) = if_busy.claim(shard) else { break };
             if !shard.wheel.next_due().has_passed(now) {
                 return ExpiryPass { is_complete: true, ..pass };
             }
@@ -109,7 +109,7 @@ impl RawStore {
     pub(crate) fn next_refresh(&self, from: usize) -> Option<KeyHash> {
         let opened = self.shards.opened();
         let mut shards = (0..opened).map(|step| self.shards.get(from.wrapping_add(step) % opened));
-        shards.find_map(|shard| IfBusy::Wait.visit(shard)?.refreshes.pop_front())
+        shards.find_map(|shard| IfBusy::Wait.claim(shard)?.refreshes.pop_front())
     }
 }
 
@@ -118,7 +118,7 @@ impl ShardWriter<'_, '_> {
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);
-            self.shard.show_next_due();
+            self.shard.publish_next_due();
             self.pending.request_sweep_by(&self.shard, timer.due);
         }
     }
@@ -160,7 +160,7 @@ impl ShardWriter<'_, '_> {
                 expired += usize::from(self.fire(timer));
             }
         }
-        self.shard.show_next_due();
+        self.shard.publish_next_due();
         expired
     }
 

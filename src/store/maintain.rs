@@ -48,7 +48,7 @@ impl RawStore {
     pub(super) fn maintain_shard(&self, shard: &Shard) {
         let entries = self.rough_node_count();
         let batch = self.batch_for(entries);
-        let Some(mut claimed) = shard.visit() else { return };
+        let Some(mut claimed) = shard.claim_briefly() else { return };
         let retired = mem::take(&mut claimed.retired);
         claimed.batch_len = batch;
         // Where values are dropped, their scans serve the memory too.
@@ -142,7 +142,7 @@ impl RawStore {
         let mut has_skipped = false;
         for _ in 0..opened {
             let number = cursor.load(Relaxed) % opened;
-            match if_busy.visit(self.shards.get(number)).map(|shard| compact(shard, effort)) {
+            match if_busy.claim(self.shards.get(number)).map(|shard| compact(shard, effort)) {
                 Some(examined) if examined >= effort => break,
                 Some(examined) => effort -= examined,
                 None => has_skipped = true,
@@ -272,13 +272,13 @@ impl RawStore {
     /// Frees a shard's empty nodes but for `spares`. If it then has no garbage, returns when its next
     /// timer is due.
     fn free_nodes(&self, shard: &Shard, spares: usize, if_busy: IfBusy) -> Option<Deadline> {
-        let (domain, mut claimed) = (self.index.domain(), if_busy.visit(shard)?);
+        let (domain, mut claimed) = (self.index.domain(), if_busy.claim(shard)?);
         claimed.garbage.check_referenced();
         claimed.garbage.scan(domain);
         self.publish_backlog(&claimed);
         while claimed.garbage.free_reusable(spares, SLICE) == SLICE {
             drop(claimed);
-            claimed = if_busy.visit(shard)?;
+            claimed = if_busy.claim(shard)?;
         }
         claimed.garbage.set_allowance(domain, 0, 0);
         claimed.shrink();
@@ -292,7 +292,7 @@ impl RawStore {
 fn drop_all_values<'s>(pending: &mut PendingWork<'s>, shard: &'s Shard, if_busy: IfBusy) {
     let (mut left, mut buffer) = (usize::MAX, Vec::new());
     while left > 0
-        && let Some(shard) = if_busy.visit(shard)
+        && let Some(shard) = if_busy.claim(shard)
     {
         left = left.min(shard.garbage.counts().values);
         match pending.drop_values(shard, &mut buffer, Urgency::Immediate, VALUES_PER_SLICE).1 {
@@ -306,7 +306,7 @@ fn drop_all_values<'s>(pending: &mut PendingWork<'s>, shard: &'s Shard, if_busy:
 impl RawStore {
     /// Brings the gauges of every shard that can be had up to date.
     fn publish_all(&self, if_busy: IfBusy) {
-        for mut shard in self.shards.iter().filter_map(|shard| if_busy.visit(shard)) {
+        for mut shard in self.shards.iter().filter_map(|shard| if_busy.claim(shard)) {
             shard.garbage.check_referenced();
             shard.publish(&self.adaptive);
         }

@@ -41,7 +41,7 @@ use crate::node::{NodeRef, NodeType, Unlinked};
 use crate::outcome::RemovalCause;
 use crate::policy::{AdaptiveState, Policy};
 use crate::reclaim::Scope;
-use crate::shard::{Departures, Shards};
+use crate::shard::{RemovedNodes, Shards};
 use crate::stats::Counter;
 use crate::sweeper::{Registration, SweepSignal, Sweeper};
 use crate::sync::{self, AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
@@ -204,7 +204,7 @@ pub(crate) struct RawStore {
     #[cfg(feature = "metrics")]
     reporter: Option<Box<crate::stats::Reporter>>,
     listener: Option<RawListener>,
-    callbacks: Callbacks<Box<Departures>>,
+    callbacks: Callbacks<Box<RemovedNodes>>,
     refresh: Option<RefreshHook>,
     removal_hooks: Option<RemovalHooks>,
     name: Option<String>,
@@ -381,7 +381,7 @@ impl Drop for RawStore {
         #[cfg(feature = "metrics")]
         self.report_metrics(|| (self.counted_stats(), 0, 0));
         for shard in self.shards.iter() {
-            let mut shard = shard.visit().expect("a claim borrows the store");
+            let mut shard = shard.claim_briefly().expect("a claim borrows the store");
             shard.garbage.clear(self.index.domain_mut());
         }
     }

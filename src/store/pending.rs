@@ -12,7 +12,7 @@ use crate::expiry::Deadline;
 use crate::node::Unlinked;
 use crate::outcome::RemovalCause;
 use crate::reclaim::Urgency;
-use crate::shard::{Claimed, Departures, Shard};
+use crate::shard::{Claimed, RemovedNodes, Shard};
 use crate::sync::{Relaxed, sized};
 
 /// The values that wait to be dropped weigh at most the capacity divided by this.
@@ -27,7 +27,7 @@ const DESTRUCTORS_PER_CALL: usize = sized(16, 2);
 pub(crate) struct PendingWork<'s> {
     pub(super) store: &'s RawStore,
     /// [`PendingWork::finish`] takes it, so it needs no drop of its own.
-    departures: ManuallyDrop<Option<Box<Departures>>>,
+    removed: ManuallyDrop<Option<Box<RemovedNodes>>>,
     /// A shard whose round of maintenance is due.
     due_shard: Option<&'s Shard>,
     /// Whether there is anything to do. Most operations leave nothing.
@@ -43,7 +43,7 @@ impl<'s> PendingWork<'s> {
     pub(crate) fn new(store: &'s RawStore) -> Self {
         Self {
             store,
-            departures: ManuallyDrop::new(None),
+            removed: ManuallyDrop::new(None),
             due_shard: None,
             has_work: false,
             needs_sweep: false,
@@ -64,9 +64,9 @@ impl<'s> PendingWork<'s> {
     }
 
     #[inline]
-    fn departures(&mut self, shard: &mut Claimed<'s>) -> &mut Departures {
+    fn removed(&mut self, shard: &mut Claimed<'s>) -> &mut RemovedNodes {
         self.has_work = true;
-        self.departures.get_or_insert_with(|| shard.spare_departures.take().unwrap_or_default())
+        self.removed.get_or_insert_with(|| shard.spare_removed.take().unwrap_or_default())
     }
 
     /// Keeps a node for the listener. It is retired afterwards.
@@ -77,7 +77,7 @@ impl<'s> PendingWork<'s> {
         node: Unlinked,
         cause: RemovalCause,
     ) {
-        self.departures(shard).notices.push((node, cause));
+        self.removed(shard).notices.push((node, cause));
     }
 
     /// Leaves a node in `shard`, unless its value must be dropped now or the shard has no room for it.
@@ -102,7 +102,7 @@ impl<'s> PendingWork<'s> {
     fn retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
         let most = if self.urgency == Urgency::Immediate { 0 } else { shard.batch_len };
         if let Err(node) = shard.garbage.try_retire(node, most) {
-            self.departures(shard).values.push(node);
+            self.removed(shard).values.push(node);
         }
         self.request_sweep_by(shard, Deadline::PASSED);
         self.note_retired(shard);
@@ -133,8 +133,8 @@ impl<'s> PendingWork<'s> {
         }
     }
 
-    /// Makes sure that the sweeper visits a shard by `due`. The signal is read under the claim: a
-    /// sweep that has not seen our change has already released this shard, and we see that it began.
+    /// Makes sure that the sweeper visits a shard by `due`. The shard is claimed, so a sweep that is under way
+    /// either comes to it later and finds our work, or has cleared the signal and we request another.
     #[inline]
     pub(super) fn request_sweep_by(&mut self, _: &Claimed<'s>, due: Deadline) {
         if !self.store.signal.is_scheduled_by(due) {
@@ -152,7 +152,7 @@ impl<'s> PendingWork<'s> {
         let store = self.store;
         // First, since a callback may block. If it fails, it is tried again below.
         self.needs_sweep = self.needs_sweep && store.signal.request().is_err();
-        if self.departures.is_some() || self.drops_backlog {
+        if self.removed.is_some() || self.drops_backlog {
             self.run_callbacks(|_| {});
         }
         if let Some(shard) = self.due_shard {
@@ -166,18 +166,18 @@ impl<'s> PendingWork<'s> {
     /// Runs `first`, then this operation's callbacks, and then those that they cause. In a callback it
     /// leaves them to the outermost call, and does not run `first`.
     pub(super) fn run_callbacks(&mut self, first: impl FnOnce(&mut Self)) {
-        let (store, mut departures) = (self.store, self.departures.take());
-        departures.iter_mut().for_each(|departures| departures.urgency = self.urgency);
+        let (store, mut removed) = (self.store, self.removed.take());
+        removed.iter_mut().for_each(|removed| removed.urgency = self.urgency);
         store.callbacks.enter(|nesting| match nesting {
-            Nesting::Nested(postponed) => postponed.borrow_mut().extend(departures),
-            Nesting::InDetached(postponed) => {
+            Nesting::Nested(postponed) => postponed.borrow_mut().extend(removed),
+            Nesting::InRefDrop(postponed) => {
                 // Only a launched store has callbacks, and a caller's handle keeps it alive.
                 let this = store.this.get().and_then(|this| this.upgrade());
-                let Some((this, departures)) = this.zip(departures) else { return };
+                let Some((this, removed)) = this.zip(removed) else { return };
                 postponed.borrow_mut().push_back(Box::new(move || {
                     let mut pending = PendingWork::new(&this);
-                    (pending.urgency, pending.has_work) = (departures.urgency, true);
-                    *pending.departures = Some(departures);
+                    (pending.urgency, pending.has_work) = (removed.urgency, true);
+                    *pending.removed = Some(removed);
                 }));
             }
             Nesting::Outermost(postponed) => {
@@ -186,12 +186,12 @@ impl<'s> PendingWork<'s> {
                 let mut limit =
                     if self.drops_only_own { 0 } else { DESTRUCTORS_PER_CALL / per_value };
                 loop {
-                    if let Some(departures) = departures {
-                        limit = limit.saturating_sub(self.notify_and_drop(departures, limit));
+                    if let Some(removed) = removed {
+                        limit = limit.saturating_sub(self.notify_and_drop(removed, limit));
                     }
                     limit -= self.drop_backlog(limit);
-                    departures = postponed.borrow_mut().pop_front();
-                    if departures.is_none() {
+                    removed = postponed.borrow_mut().pop_front();
+                    if removed.is_none() {
                         break;
                     }
                 }
@@ -200,27 +200,27 @@ impl<'s> PendingWork<'s> {
     }
 
     /// Tells the listener, and retires the nodes. Returns how many values it dropped.
-    fn notify_and_drop(&mut self, mut departures: Box<Departures>, limit: usize) -> usize {
+    fn notify_and_drop(&mut self, mut removed: Box<RemovedNodes>, limit: usize) -> usize {
         let store = self.store;
-        let mut notices = mem::take(&mut departures.notices);
+        let mut notices = mem::take(&mut removed.notices);
         if let Some(listener) = &store.listener {
             notices.iter().for_each(|(node, cause)| _ = contain(|| listener(node, *cause)));
         }
         let mut shard = store.shards.claim();
-        (self.urgency, *self.departures) = (departures.urgency, Some(departures));
+        (self.urgency, *self.removed) = (removed.urgency, Some(removed));
         notices.drain(..).for_each(|(node, _)| self.retire(&mut shard, node));
-        let mut departures = self.departures.take().expect("it was put there above");
-        departures.notices = notices;
+        let mut removed = self.removed.take().expect("it was put there above");
+        removed.notices = notices;
         let mut dropped = 0;
-        if !departures.values.is_empty() {
-            (shard, dropped) = self.drop_values(shard, &mut departures.values, self.urgency, limit);
+        if !removed.values.is_empty() {
+            (shard, dropped) = self.drop_values(shard, &mut removed.values, self.urgency, limit);
         }
-        shard.spare_departures = Some(departures);
+        shard.spare_removed = Some(removed);
         dropped
     }
 
-    /// Gives `own` to the shard's garbage, and drops what that gives in
-    /// [exchange](crate::reclaim::Garbage::exchange), with no shard claimed meanwhile. Returns a shard,
+    /// Retires `own` in the shard, and drops the values that are then
+    /// [droppable](crate::reclaim::Garbage::take_droppable), with no shard claimed meanwhile. Returns a shard,
     /// and how many values it dropped.
     pub(super) fn drop_values(
         &mut self,
@@ -230,7 +230,7 @@ impl<'s> PendingWork<'s> {
         limit: usize,
     ) -> (Claimed<'s>, usize) {
         let (store, domain, home) = (self.store, self.store.index.domain(), shard.shard);
-        let droppable = shard.garbage.exchange(domain, mem::take(own), urgency, limit);
+        let droppable = shard.garbage.take_droppable(domain, mem::take(own), urgency, limit);
         // Shards ask for half of the bound between them, so some is left for one that opens later.
         let capacity = store.budget.capacity();
         let total = capacity.map_or(UNBOUNDED_ALLOWANCE, |most| most / CAPACITY_DIVISOR);
@@ -243,7 +243,7 @@ impl<'s> PendingWork<'s> {
             }
             drop(shard);
             let nodes = droppable.drop_contents();
-            shard = home.visit_soon().unwrap_or_else(|| store.shards.claim());
+            shard = home.claim_with_retries().unwrap_or_else(|| store.shards.claim());
             *own = shard.garbage.put_back(nodes);
         }
         if dropped > 0 || shard.garbage.has_backlog() {
@@ -259,7 +259,7 @@ impl<'s> PendingWork<'s> {
             for shard in store.shards.iter_relaxed() {
                 if left > 0
                     && shard.gauges.has_backlog.load(Relaxed)
-                    && let Some(shard) = shard.visit()
+                    && let Some(shard) = shard.claim_briefly()
                 {
                     left -= self.drop_values(shard, &mut Vec::new(), Urgency::Immediate, left).1;
                 }

@@ -53,9 +53,10 @@ impl<K, V> Store<K, V> {
         unsafe { node.entry() }
     }
 
-    /// Reads a key if the first node with its tag settles the matter, as it nearly always does.
-    /// Otherwise it returns `None`, and the caller goes on to [`Store::read_slow`]. The caller counts
-    /// the hit or miss, and took the [estimate](RawStore::estimate_time) during this call.
+    /// The usual case of a read: the bucket's first tag match is this key, or the key is absent. Otherwise it
+    /// returns `None`, and the caller goes on to [`Store::read_slow`].
+    ///
+    /// The caller counts the hit or miss. It has run no user code since it took the `estimate`.
     #[inline(always)]
     pub(crate) fn try_read<'p>(
         &self,
@@ -104,13 +105,12 @@ impl<K, V> Store<K, V> {
         &self,
         view: &'p View<'_>,
         hash: KeyHash,
-        estimate: TimeEstimate,
         is_key: impl Fn(&K) -> bool + Copy,
     ) -> Option<&'p V>
     where
         K: 'p,
     {
-        let lookup = self.try_read(view, hash, Access::Use, estimate, is_key);
+        let lookup = self.try_read(view, hash, Access::Use, self.estimate_time(), is_key);
         lookup.inspect(|lookup| self.count_read(view, lookup.is_some()));
         Some(lookup.unwrap_or_else(|| self.read_slow(view, hash, Access::Use, is_key))?.1)
     }

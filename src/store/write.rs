@@ -69,8 +69,8 @@ impl<K, V> Store<K, V> {
         unsafe { node.into_pair() }
     }
 
-    /// Stores a pair if the first node with its tag settles where, and no pin is involved, as nearly always.
-    /// Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
+    /// The usual case of a write: the bucket's first tag match is this key or the key is absent, and nothing
+    /// is pinned. Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
     ///
     /// It replaces a node of the `target` kind that `is_target` accepts. It has no
     /// loop and lends the search's result to no call, so the compiler keeps all of that in registers.

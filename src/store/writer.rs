@@ -161,10 +161,10 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.expire_some();
         let needs_ticket = !is_pinned && !has_ticket;
         if needs_ticket && matches!(meta.kind, WriteKind::Restore { .. }) {
-            self.charge(ticket, meta.weight, paid, false);
+            self.charge_and_make_room(ticket, meta.weight, paid, false);
             self.shard.rings.push_coldest(&self.store.adaptive, ticket);
         } else if needs_ticket || meta.weight > paid {
-            self.charge(ticket, meta.weight, paid, needs_ticket);
+            self.charge_and_make_room(ticket, meta.weight, paid, needs_ticket);
         }
         self.pending.note_write();
         let was_live = matches!(place, Place::Occupied(old) if old.mark() != Mark::Expired);

@@ -256,3 +256,60 @@ fn a_cache_without_expiry_never_reads_its_clock() {
     cache.run_pending_tasks();
     assert_eq!(was_read.get(), None);
 }
+
+/// A key whose next `hash` or `eq` runs a function first.
+struct SlowKey<'f>(u64, std::cell::Cell<Option<&'f dyn Fn()>>, Step);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Hash,
+    Compare,
+}
+
+impl SlowKey<'_> {
+    fn stall_at(&self, step: Step) {
+        if self.2 == step
+            && let Some(stall) = self.1.take()
+        {
+            stall();
+        }
+    }
+}
+
+impl std::hash::Hash for SlowKey<'_> {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        self.stall_at(Step::Hash);
+        self.0.hash(hasher);
+    }
+}
+
+impl secondhand::Equivalent<u64> for SlowKey<'_> {
+    fn equivalent(&self, key: &u64) -> bool {
+        self.stall_at(Step::Compare);
+        self.0 == *key
+    }
+}
+
+#[test]
+fn a_read_judges_expiry_after_the_user_code_that_comes_before_its_search() {
+    type Read = fn(&Cache<u64, u64>, &dyn Fn()) -> Option<u64>;
+    let reads: [Read; 3] = [
+        |cache, stall| cache.get(&SlowKey(1, Some(stall).into(), Step::Hash)),
+        |cache, stall| cache.pin().get(&SlowKey(1, Some(stall).into(), Step::Hash)).copied(),
+        |cache, stall| {
+            let keys = [(0, Some(stall)), (1, None)]
+                .map(|(key, stall)| SlowKey(key, stall.into(), Step::Compare));
+            cache.get_many(&keys)[1]
+        },
+    ];
+    for (number, read) in reads.into_iter().enumerate() {
+        // The system's clock, and a deadline that is far enough off for its coarse form to be trusted.
+        let cache = Cache::builder().sweeper(Sweeper::Manual).build();
+        cache.insert(0, 0);
+        cache.insert_with(1, 1, Options::new().ttl(ms(400)));
+        let deadline = std::time::Instant::now() + ms(400);
+        let stall =
+            || eventually("the deadline has passed", || std::time::Instant::now() > deadline);
+        assert_eq!(read(&cache, &stall), None, "read {number}");
+    }
+}

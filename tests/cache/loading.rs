@@ -230,3 +230,18 @@ fn overlapping_batches_load_each_key_once_and_do_not_deadlock() {
     });
     assert_eq!(loads.into_inner(), 5_000);
 }
+
+#[test]
+fn eviction_never_cancels_the_load_of_a_key_that_was_removed_before() {
+    let cache = manual(&ManualClock::new()).max_capacity(10).build();
+    // Enough for the removed entry to have had every stamp.
+    for key in 0..5_000 {
+        cache.insert(key, 0);
+        cache.invalidate(&key);
+        let permit = permit(&cache, key);
+        cache.insert(u64::MAX, 0);
+        let len = cache.len();
+        assert_eq!(cache.evict(10), len, "key {key}");
+        assert_eq!(permit.insert(1), Inserted::New, "key {key}");
+    }
+}

@@ -134,7 +134,7 @@ pub(super) fn charge(
         });
         writer.expire_some();
     }
-    writer.charge(node.ticket(), meta.weight, paid, is_new);
+    writer.charge_and_make_room(node.ticket(), meta.weight, paid, is_new);
     store.count(&view, Counter::Uncharged, u64::from(is_new).wrapping_neg());
     drop(writer);
     unlock();
