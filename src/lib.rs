@@ -26,7 +26,6 @@ mod cache;
 mod callback;
 pub mod dashmap;
 mod expiry;
-
 mod hash;
 #[cfg(feature = "http")]
 pub mod http;
@@ -39,7 +38,6 @@ mod options;
 mod outcome;
 mod policy;
 mod reclaim;
-
 mod shard;
 #[cfg(feature = "serde")]
 mod snapshot;

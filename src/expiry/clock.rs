@@ -14,7 +14,7 @@ use crate::sync::{AcqRel, Acquire, AtomicU64, Mutex, lock};
 /// use std::time::{Duration, SystemTime};
 /// use secondhand::{Cache, Clock};
 ///
-/// /// Unlike the default, this counts the time that the machine spends suspended.
+/// /// Unlike the default on Linux, this counts the time that the machine spends suspended.
 /// struct WallClock;
 ///
 /// impl Clock for WallClock {
