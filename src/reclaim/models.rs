@@ -103,7 +103,16 @@ fn a_reader_of_all_keys_against_a_drop() {
 
 #[test]
 fn a_reader_of_another_key_against_a_free() {
-    check(3, &[|world| read(world, Scope::Key(KeyHash(8)))], drop_and_free);
+    /// With no pause in which the reader would finish.
+    fn free_at_once(world: &Arc<World>) -> bool {
+        let mut garbage = Garbage::new(NodeType::of::<u8, u8>());
+        garbage.retire_memory(unlink(world));
+        garbage.scan(&world.domain);
+        garbage.free_reusable(0, 1) == 1
+    }
+    for writer in [drop_and_free, free_at_once] {
+        check(3, &[|world| read(world, Scope::Key(KeyHash(8)))], writer);
+    }
 }
 
 #[test]

@@ -161,7 +161,7 @@ fn a_ref_keeps_its_own_value_and_no_other() {
 
 #[test]
 fn a_ref_keeps_a_value_that_has_no_destructor() {
-    let cache = unswept(10);
+    let cache = unswept(10_000);
     cache.insert(0, [7; 4]);
     let before = cache.get_ref(&0).unwrap();
     cache.set_ttl(&0, ms(60_000));
@@ -169,6 +169,8 @@ fn a_ref_keeps_a_value_that_has_no_destructor() {
     cache.insert(1_000, [7; 4]);
     let plain = cache.get_ref(&1_000).unwrap();
     [0, 1_000].iter().for_each(|key| assert!(cache.invalidate(key)));
+    // The overwrites make the removed nodes spare, and the new keys then use up all that are.
+    (0..100).for_each(|_| _ = cache.insert(1, [1; 4]));
     (1..1_000).for_each(|key| _ = cache.insert(key, [key; 4]));
     assert_eq!((*before, *after, *after.key(), *plain), ([7; 4], [7; 4], 0, [7; 4]));
 }
