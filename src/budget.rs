@@ -143,6 +143,7 @@ pub(crate) struct Budget {
     limit: AtomicU64,
     /// Once set, stays set. Until then `limit` is `u64::MAX`, and may be passed.
     bounded: AtomicBool,
+    max_entry_weight: u64,
     /// The most weight that a stripe holds back.
     allowance: AtomicU64,
     weighted: bool,
@@ -156,12 +157,13 @@ pub(crate) struct Budget {
 
 impl Budget {
     /// `weighted` says whether entries are expected to weigh more than 1.
-    pub(crate) fn new(capacity: Option<u64>, weighted: bool) -> Self {
+    pub(crate) fn new(capacity: Option<u64>, max_entry_weight: u64, weighted: bool) -> Self {
         let stripes = (2 * sync::parallelism()).next_power_of_two().min(sized(MAX_STRIPES, 1));
         let limit = capacity.unwrap_or(u64::MAX);
         Self {
             limit: AtomicU64::new(limit),
             bounded: AtomicBool::new(capacity.is_some()),
+            max_entry_weight,
             allowance: AtomicU64::new(allowance(limit, stripes, weighted)),
             weighted,
             stripes: (0..stripes).map(|_| CachePadded::default()).collect(),
@@ -176,8 +178,14 @@ impl Budget {
     }
 
     #[inline]
-    pub(crate) fn limit(&self) -> u64 {
+    fn limit(&self) -> u64 {
         self.limit.load(SeqCst)
+    }
+
+    /// Whether an entry of this weight is refused, whatever else the cache holds.
+    #[inline]
+    pub(crate) fn is_too_heavy(&self, weight: u64) -> bool {
+        weight > self.limit() || weight > self.max_entry_weight
     }
 
     pub(crate) fn set_capacity(&self, capacity: u64) {
@@ -224,6 +232,13 @@ impl Budget {
         } else {
             limit
         }
+    }
+
+    /// How many entries of the present mean weight it would take to weigh this much, roughly.
+    #[inline]
+    pub(crate) fn in_mean_weights(&self, weight: u64) -> u64 {
+        let held = self.held.weight().clamp(1, i64::MAX.into()) as i64;
+        (weight as f64 * self.rough_len() as f64 / held as f64) as u64
     }
 
     /// Whether the limit holds, but would not with this much more. Where the sums are too large for
@@ -302,10 +317,10 @@ impl Budget {
         self.held.add_if(-Charge::UNIT, |weight| self.is_excessive(weight + 1))
     }
 
-    /// Whether an entry of this weight is within the limit, and nothing is pinned that could crowd it out.
+    /// Whether an entry of this weight is not too heavy, and nothing is pinned that could crowd it out.
     #[inline]
     pub(crate) fn admits_freely(&self, weight: u64) -> bool {
-        weight <= self.limit() && self.pinned.entries.load(Relaxed) == 0
+        !self.is_too_heavy(weight) && self.pinned.entries.load(Relaxed) == 0
     }
 
     /// Whether pinned entries leave room for `more` weight.

@@ -10,7 +10,8 @@ pub enum Inserted {
     New,
     /// It was stored in place of the key's value.
     Replaced,
-    /// It weighs more than the whole capacity. It was dropped, and so was the key's older value.
+    /// It weighs more than the whole capacity, or than
+    /// [`max_entry_weight`](crate::Builder::max_entry_weight). It was dropped, and so was the key's older value.
     TooHeavy,
     /// It does not fit beside the pinned entries. It was dropped, and so was the key's older value.
     NoRoom,

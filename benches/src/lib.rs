@@ -5,6 +5,7 @@
 //! | `cargo bench -p secondhand-benches` | single operations on one thread |
 //! | `compare` | throughput under contention, as a ratio to a peer |
 //! | `hit-ratio` | hit ratios on a folder of traces |
+//! | `worst-case` | the synthetic workloads on which our hit ratio is furthest below LRU's |
 //! | `memory` | resident bytes an entry, and the size of an empty cache |
 //! | `live-values` | the most values alive at once, in the cache or waiting to be dropped |
 //! | `http` | hits through the HTTP layer, with `--features http` |

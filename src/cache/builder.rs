@@ -87,6 +87,22 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Refuses a value that weighs more than this, as [`TooHeavy`](crate::Inserted::TooHeavy). By default
+    /// any value that fits in the capacity is stored, however many entries it evicts.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Inserted};
+    ///
+    /// let weigher = |_: &u32, body: &Vec<u8>| body.len() as u64;
+    /// let cache = Cache::builder().max_capacity(1_000).max_entry_weight(100).weigher(weigher).build();
+    /// assert_eq!(cache.insert(1, vec![0; 100]), Inserted::New);
+    /// assert_eq!(cache.insert(2, vec![0; 101]), Inserted::TooHeavy);
+    /// ```
+    pub fn max_entry_weight(mut self, max_entry_weight: u64) -> Self {
+        self.settings.raw.max_entry_weight = Some(max_entry_weight);
+        self
+    }
+
     /// Weighs each value as it is written. A weight of 0 counts as 1.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.settings.weigher = Some(Box::new(weigher));

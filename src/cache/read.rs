@@ -151,11 +151,11 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
                 store.try_read(&view, hash, access, estimate, |stored| key.equivalent(stored))
         {
             let Some((entry, value)) = lookup else {
-                store.end_read(view, false, access);
+                store.end_read(view, hash, false, access);
                 return None;
             };
             let copied = copy(entry, value);
-            store.end_read(view, true, access);
+            store.end_read(view, hash, true, access);
             return Some(copied);
         }
         read_slow(store, key, hash, access, copy)

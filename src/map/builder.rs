@@ -56,6 +56,13 @@ impl<K, V, S> MapBuilder<K, V, S> {
         self
     }
 
+    /// Evicts a value that weighs more than this as soon as its writer lets go of it, and evicts nothing
+    /// to make room for it. By default that befalls only a value that outweighs the whole capacity.
+    pub fn max_entry_weight(mut self, max_entry_weight: u64) -> Self {
+        self.rules.limits.max_entry_weight = Some(max_entry_weight);
+        self
+    }
+
     /// Weighs each value, under its entry's lock. A weight of 0, or a panic, counts as 1.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.rules.weigher = Some(Arc::new(weigher));

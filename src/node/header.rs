@@ -11,10 +11,17 @@ use crate::sync::{Canary, Relaxed, advisory};
 pub(crate) struct Stamp(u16);
 
 impl Stamp {
-    /// Keeps 11 bits of `serial`, in the places that a header has free.
+    pub(crate) const BITS: u32 = 11;
+
+    /// Keeps the low bits of `serial`.
     #[inline]
     pub(crate) fn new(serial: u32) -> Self {
-        Self((serial as u16) << 3 & STAMP_MASK)
+        Self(serial as u16 % (1 << Self::BITS))
+    }
+
+    #[inline]
+    pub(crate) fn bits(self) -> u16 {
+        self.0
     }
 }
 
@@ -38,7 +45,7 @@ pub(crate) enum Shape {
 }
 
 const SHAPE_MASK: u8 = 0b111;
-const STAMP_MASK: u16 = 0x3FF8;
+const STAMP_SHIFT: u32 = 3;
 const USES_SHIFT: u32 = 6;
 const ONE_USE: u8 = 1 << USES_SHIFT;
 
@@ -58,7 +65,7 @@ pub(super) struct Header {
 impl Header {
     #[inline(always)]
     pub(super) fn new(shape: Shape, hash: KeyHash, stamp: Stamp, uses: u8) -> Self {
-        let [low, high] = stamp.0.to_le_bytes();
+        let [low, high] = (stamp.0 << STAMP_SHIFT).to_le_bytes();
         Self {
             hash,
             shape: low | shape as u8,
@@ -78,7 +85,9 @@ impl Header {
 
     #[inline]
     pub(super) fn stamp(&self) -> Stamp {
-        Stamp(u16::from_le_bytes([self.shape, self.uses.load(Relaxed)]) & STAMP_MASK)
+        Stamp::new(
+            (u16::from_le_bytes([self.shape, self.uses.load(Relaxed)]) >> STAMP_SHIFT).into(),
+        )
     }
 
     #[inline]

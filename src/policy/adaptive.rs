@@ -7,13 +7,29 @@ use crossbeam_utils::CachePadded;
 
 use super::history::{History, Tick};
 use super::order::{Policy, Queue};
+use super::ring::SizeClass;
+use crate::hash::KeyHash;
 use crate::reclaim::{Guard, GuardedCell};
 use crate::sync::{Relaxed, advisory};
 
-/// Probation's share of the entries, in percent: at first, at least and at most.
-pub(super) const FIRST_SHARE: i64 = 3;
-const LEAST_SHARE: i64 = 1;
-const GREATEST_SHARE: i64 = 75;
+/// Probation's share of the entries, in percent: at first and at least, and at most.
+pub(super) const LEAST_SHARE: i64 = 1;
+const GREATEST_SHARE: i64 = 97;
+
+/// A period is this share of the entries' worth of evictions.
+const PERIODS_PER_TURNOVER: i64 = 16;
+/// A period favours probation if its latest victims were missed this many times as often as main's,
+const REGRET_RATIO: i64 = 4;
+/// and at least once in this many evictions.
+const EVICTIONS_PER_REGRET: i64 = 300;
+/// After this many such periods in a row, each further one gives probation a large step.
+const STEADY_PERIODS: i64 = 8;
+const STEPS_PER_CAPACITY: i64 = 8;
+/// Misses are noted for the one key in 16 that has none of these bits in its hash.
+const SAMPLE_BITS: u32 = 0b1111 << 2;
+/// How far the target moves for a victim of each ring that was read and missed, and not inserted again.
+/// Probation's count for more, since a long probation is never far from LRU.
+const STEPS_PER_MISS: [i64; 2] = [3, -1];
 
 /// The most changes that a shard keeps to itself.
 pub(super) const LONGEST_BATCH: usize = 256;
@@ -22,11 +38,23 @@ pub(super) const LONGEST_BATCH: usize = 256;
 pub(super) struct Count(usize);
 
 impl Count {
-    /// How far probation's target has moved from its first share.
+    /// How far probation's target has moved from its least share.
     const SHIFT: Self = Self(4);
+    /// How many more tickets the large entries in probation count as.
+    const EXCESS: Self = Self(5);
     /// Keys let into main by their ghosts since one of main's victims was last missed.
-    pub(super) const STREAK: Self = Self(5);
-    const KINDS: usize = 6;
+    pub(super) const STREAK: Self = Self(6);
+    /// Evictions in this period.
+    pub(super) const EVICTIONS: Self = Self(7);
+    /// How many periods in a row have favoured probation.
+    const STEADY: Self = Self(10);
+    const KINDS: usize = 11;
+
+    /// How many of a ring's latest victims were inserted again in this period.
+    #[inline]
+    pub(super) fn regrets(queue: Queue) -> Self {
+        Self(8 + queue as usize)
+    }
 
     #[inline]
     pub(super) fn pushed(queue: Queue) -> Self {
@@ -50,6 +78,15 @@ impl Unpublished {
     pub(super) fn add(&mut self, count: Count, change: i64) {
         self.changes[count.0] += change;
     }
+
+    /// Counts a ticket that enters or leaves probation. Other shards soon learn of a very large one.
+    #[inline]
+    pub(super) fn add_excess(&mut self, size: SizeClass, sign: i64) {
+        if size != SizeClass::USUAL {
+            self.add(Count::EXCESS, sign * size.excess());
+            self.writes_left = self.writes_left.saturating_sub(size.excess() as usize / 8);
+        }
+    }
 }
 
 pub(crate) struct AdaptiveState {
@@ -57,11 +94,19 @@ pub(crate) struct AdaptiveState {
     /// Made at the first eviction, when it is known how many entries the cache holds.
     history: GuardedCell<History>,
     pub(super) counts: CachePadded<[advisory::AtomicI64; Count::KINDS]>,
+
+    /// The steps for misses on sampled victims that no insert has followed.
+    unfilled_misses: CachePadded<advisory::AtomicI64>,
 }
 
 impl AdaptiveState {
     pub(crate) fn new(policy: Policy) -> Self {
-        Self { policy, history: GuardedCell::empty(), counts: CachePadded::default() }
+        Self {
+            policy,
+            history: GuardedCell::empty(),
+            counts: CachePadded::default(),
+            unfilled_misses: CachePadded::default(),
+        }
     }
 
     /// A count as one shard sees it.
@@ -73,6 +118,12 @@ impl AdaptiveState {
     #[inline]
     pub(super) fn len(&self, own: &Unpublished, queue: Queue) -> i64 {
         self.count(own, Count::pushed(queue)) - self.count(own, Count::popped(queue))
+    }
+
+    /// Probation's length, with a large entry counted as several.
+    #[inline]
+    pub(super) fn probation_size(&self, own: &Unpublished) -> i64 {
+        self.len(own, Queue::Probation) + self.count(own, Count::EXCESS)
     }
 
     /// The tickets in all rings, stale ones included, as far as has been published.
@@ -133,19 +184,69 @@ impl AdaptiveState {
     /// How long probation should be.
     #[inline]
     pub(super) fn target(&self, own: &Unpublished, history: &History) -> i64 {
-        let [first, least, greatest] = history.shares;
-        (first + self.count(own, Count::SHIFT)).max(least).min(greatest)
+        let [least, greatest] = history.shares;
+        (least + self.count(own, Count::SHIFT).max(0)).min(greatest)
     }
 
-    fn shares_of(entries: usize) -> [i64; 3] {
-        [FIRST_SHARE, LEAST_SHARE, GREATEST_SHARE]
-            .map(|share| ((entries as i64 * share + 99) / 100).max(1))
+    fn shares_of(entries: usize) -> [i64; 2] {
+        [LEAST_SHARE, GREATEST_SHARE].map(|share| ((entries as i64 * share + 99) / 100).max(1))
     }
 
     pub(super) fn move_target(&self, own: &mut Unpublished, history: &History, by: i64) {
-        let [first, least, greatest] = history.shares;
-        let wanted = (self.target(own, history) + by).max(least).min(greatest);
-        own.add(Count::SHIFT, wanted - first - self.count(own, Count::SHIFT));
+        let [least, greatest] = history.shares;
+        let wanted = (self.target(own, history) + by).clamp(least, greatest);
+        own.add(Count::SHIFT, wanted - least - self.count(own, Count::SHIFT));
+    }
+
+    /// Whether a read that misses this key is to call [`AdaptiveState::note_miss`].
+    #[inline]
+    pub(crate) fn samples(hash: KeyHash) -> bool {
+        hash.0 & SAMPLE_BITS == 0
+    }
+
+    /// Learns from a read that missed, for caches in which no insert follows it.
+    pub(crate) fn note_miss(&self, hash: KeyHash, guard: &Guard) {
+        let Some(history) = self.history(guard) else { return };
+        if let Some(queue) =
+            history.record(hash).mark_missed(self.tick(&Unpublished::default(), history))
+        {
+            self.count_unfilled(queue, 1);
+        }
+    }
+
+    /// Counts a miss on a victim of `queue`, or takes that back because the key has been inserted.
+    pub(super) fn count_unfilled(&self, queue: Queue, change: i64) {
+        self.unfilled_misses.fetch_add(change * STEPS_PER_MISS[queue as usize], Relaxed);
+    }
+
+    /// Makes the moves of the target that rest on all shards' counts. A shard calls it after it publishes.
+    pub(crate) fn adapt(&self, guard: &Guard) {
+        let Some(history) = self.history(guard) else { return };
+        let take = |count: &advisory::AtomicI64| {
+            if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) }
+        };
+        let mut step = take(&self.unfilled_misses) << SAMPLE_BITS.count_ones();
+        let (entries, evictions) = (history.entries as i64, &self.counts[Count::EVICTIONS.0]);
+        let period = (entries / PERIODS_PER_TURNOVER).max(LONGEST_BATCH as i64 / 4);
+        if let Ok(evictions) =
+            evictions.fetch_update(Relaxed, Relaxed, |count| (count >= period).then_some(0))
+        {
+            let [probation, main] =
+                Queue::BOTH.map(|queue| take(&self.counts[Count::regrets(queue).0]));
+            let favours_probation =
+                probation > REGRET_RATIO * main && probation * EVICTIONS_PER_REGRET >= evictions;
+            let steady =
+                if favours_probation { self.counts[Count::STEADY.0].load(Relaxed) + 1 } else { 0 };
+            self.counts[Count::STEADY.0].store(steady, Relaxed);
+            if steady > STEADY_PERIODS {
+                step += entries / STEPS_PER_CAPACITY;
+            }
+        }
+        if step != 0 {
+            let mut own = Unpublished::default();
+            self.move_target(&mut own, history, step);
+            self.counts[Count::SHIFT.0].fetch_add(own.changes[Count::SHIFT.0], Relaxed);
+        }
     }
 
     #[inline]

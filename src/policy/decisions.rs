@@ -1,19 +1,29 @@
 //! What the adaptive state decides for one shard's rings: where a new key goes, which ring gives up
 //! the next victim, and when the shard publishes its counts.
 
-use super::adaptive::{AdaptiveState, Count, FIRST_SHARE, LONGEST_BATCH, Unpublished};
+use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, LONGEST_BATCH, Unpublished};
 use super::history::History;
 use super::order::{Policy, Queue};
+use super::ring::SizeClass;
 use super::rings::Rings;
 use crate::hash::KeyHash;
 use crate::sync::Relaxed;
 
-/// What the history says of a key that is about to be queued.
+/// What is decided about a new key before room is made for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Admission {
-    Unknown,
-    /// It came back sooner than main's next victim would have.
+    /// It goes to main.
     Proven,
+    /// It goes to probation, unless it has the usual size and main has room.
+    Unproven(SizeClass),
+}
+
+impl Admission {
+    /// The size that its ticket has.
+    #[inline]
+    pub(crate) fn size(self) -> SizeClass {
+        if let Self::Unproven(size) = self { size } else { SizeClass::USUAL }
+    }
 }
 
 /// Whether an insert had to evict.
@@ -45,25 +55,66 @@ impl AdaptiveState {
         }
     }
 
-    /// Looks up a key that is being inserted, and learns from it if it has only just been evicted.
+    /// Decides about a key that is being inserted, and reserves its size if it is to go to probation.
     #[inline(always)]
-    pub(crate) fn admit(&self, rings: &mut Rings, history: &History, hash: KeyHash) -> Admission {
-        let (own, record) = (&mut rings.unpublished, history.record(hash));
-        if record.take_left_probation() {
-            self.move_target(own, history, 1);
+    pub(crate) fn admit(
+        &self,
+        rings: &mut Rings,
+        history: Option<&History>,
+        hash: KeyHash,
+        size: SizeClass,
+    ) -> Admission {
+        let Some(history) = history else {
+            // The cache has never been full, or has only main.
+            return if self.policy == Policy::Clock {
+                Admission::Proven
+            } else {
+                Admission::Unproven(SizeClass::USUAL)
+            };
+        };
+        if self.learn_from(&mut rings.unpublished, history, hash, size) {
+            return Admission::Proven;
         }
-        if record.take_left_main() {
+        rings.reserve(size);
+        Admission::Unproven(size)
+    }
+
+    /// Moves the target if the key has only just been evicted. Returns whether it has come back sooner than
+    /// main's next victim would have.
+    #[inline(always)]
+    fn learn_from(
+        &self,
+        own: &mut Unpublished,
+        history: &History,
+        hash: KeyHash,
+        size: SizeClass,
+    ) -> bool {
+        let record = history.record(hash);
+        if record.take_latest(Queue::Probation).is_some() {
+            self.move_target(own, history, 1);
+            own.add(Count::regrets(Queue::Probation), 1);
+        }
+        if let Some(found) = record.take_latest(Queue::Main) {
+            if found.was_missed() {
+                self.count_unfilled(Queue::Main, -1);
+            }
             self.move_target(own, history, -1);
+            own.add(Count::regrets(Queue::Main), 1);
             own.add(Count::STREAK, -self.count(own, Count::STREAK));
         }
-        if !record.has_young_ghost(|| self.tick(own, history)) {
-            return Admission::Unknown;
+        let Some(ghost) = record.ghost() else { return false };
+        if ghost.was_missed() {
+            record.clear_missed(ghost);
+            self.count_unfilled(Queue::Probation, -1);
+        }
+        if !ghost.is_young(self.tick(own, history), size) {
+            return false;
         }
         own.add(Count::STREAK, 1);
         if self.count(own, Count::STREAK) > history.entries as i64 / 4 {
             self.move_target(own, history, 1);
         }
-        Admission::Proven
+        true
     }
 
     /// The ring for a new key. While there is room, main fills first.
@@ -77,13 +128,13 @@ impl AdaptiveState {
     ) -> Queue {
         let own = &rings.unpublished;
         let main_has_room = |entries: f64| {
-            let first_target = entries * (FIRST_SHARE as f64 / 100.0);
+            let first_target = entries * (LEAST_SHARE as f64 / 100.0);
             let target = history.map_or(first_target, |history| self.target(own, history) as f64);
             (self.len(own, Queue::Main) + 1) as f64 + target <= entries
         };
-        let to_main = self.policy == Policy::Clock
-            || admission == Admission::Proven
-            || matches!(fullness, Fullness::RoomFor(entries) if main_has_room(entries));
+        let to_main = admission == Admission::Proven
+            || (admission.size() == SizeClass::USUAL
+                && matches!(fullness, Fullness::RoomFor(entries) if main_has_room(entries)));
         if to_main { Queue::Main } else { Queue::Probation }
     }
 
@@ -91,7 +142,7 @@ impl AdaptiveState {
     #[inline]
     pub(crate) fn queue_to_evict(&self, rings: &Rings, history: Option<&History>) -> Queue {
         let own = &rings.unpublished;
-        let is_long = |history| self.len(own, Queue::Probation) >= self.target(own, history);
+        let is_long = |history| self.probation_size(own) >= self.target(own, history);
         if history.is_some_and(is_long) { Queue::Probation } else { Queue::Main }
     }
 
@@ -99,11 +150,12 @@ impl AdaptiveState {
     #[inline(always)]
     pub(crate) fn note_victim(
         &self,
-        rings: &Rings,
+        rings: &mut Rings,
         history: &History,
         queue: Queue,
         hash: KeyHash,
     ) {
+        rings.unpublished.add(Count::EVICTIONS, 1);
         match queue {
             Queue::Probation => {
                 history.record(hash).leave_probation(self.tick(&rings.unpublished, history))

@@ -11,8 +11,9 @@ mod ring;
 mod rings;
 
 pub(crate) use adaptive::AdaptiveState;
-pub(crate) use decisions::{Admission, Fullness};
+pub(crate) use decisions::Fullness;
 pub(crate) use history::History;
 pub use order::Policy;
 pub(crate) use order::{MAX_USES, Queue, Rank};
+pub(crate) use ring::SizeClass;
 pub(crate) use rings::{RingGauges, Rings};

@@ -12,12 +12,50 @@ const RUN: usize = sized(128, 2);
 /// How many tickets all rings of one kind had taken in before a given one.
 pub(super) type Sequence = i64;
 
+/// About how many entries of the mean weight an entry is worth, as a power of two from 1 to 2^31.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SizeClass(pub(super) u8);
+
+impl SizeClass {
+    pub(crate) const USUAL: Self = Self(0);
+
+    #[inline]
+    pub(crate) fn of(mean_weights: u64) -> Self {
+        Self(mean_weights.clamp(1, 1 << 31).ilog2() as u8)
+    }
+
+    /// How many tickets it counts as, beyond its own.
+    #[inline]
+    pub(super) fn excess(self) -> i64 {
+        (1 << self.0) - 1
+    }
+}
+
+/// Only probation keeps sizes. In main every ticket has the usual one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SizedTicket {
+    pub(super) ticket: Ticket,
+    pub(super) size: SizeClass,
+}
+
 #[derive(Clone, Copy)]
 struct PackedTicket {
     hash: KeyHash,
-    stamp: Stamp,
+    /// The size class, above the stamp.
+    size_and_stamp: u16,
     /// The ticket's sequence, less that of its run.
     offset: i16,
+}
+
+impl PackedTicket {
+    #[inline]
+    fn new(SizedTicket { ticket, size }: SizedTicket, offset: i16) -> Self {
+        Self {
+            hash: ticket.hash,
+            size_and_stamp: u16::from(size.0) << Stamp::BITS | ticket.stamp.bits(),
+            offset,
+        }
+    }
 }
 
 /// Tickets that are neighbours in a ring. Those before `start` have gone.
@@ -35,25 +73,24 @@ impl Run {
     }
 
     #[inline]
-    fn open(&self, entry: PackedTicket) -> (Ticket, Sequence) {
-        (
-            Ticket { hash: entry.hash, stamp: entry.stamp },
-            self.sequence + Sequence::from(entry.offset),
-        )
+    fn open(&self, entry: PackedTicket) -> (SizedTicket, Sequence) {
+        let ticket = Ticket { hash: entry.hash, stamp: Stamp::new(entry.size_and_stamp.into()) };
+        let size = SizeClass((entry.size_and_stamp >> Stamp::BITS) as u8);
+        (SizedTicket { ticket, size }, self.sequence + Sequence::from(entry.offset))
     }
 
-    fn iter(&self) -> impl Iterator<Item = (Ticket, Sequence)> {
+    fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
         self.tickets().iter().map(|entry| self.open(*entry))
     }
 
     /// Adds a ticket, unless the run is full or its sequence is too far from the ticket's.
     #[inline]
-    fn try_push(&mut self, ticket: Ticket, sequence: Sequence) -> bool {
+    fn try_push(&mut self, ticket: SizedTicket, sequence: Sequence) -> bool {
         let has_room = self.packed.len() < self.packed.capacity();
         let Some(offset) = i16::try_from(sequence - self.sequence).ok().filter(|_| has_room) else {
             return false;
         };
-        self.packed.push(PackedTicket { hash: ticket.hash, stamp: ticket.stamp, offset });
+        self.packed.push(PackedTicket::new(ticket, offset));
         true
     }
 }
@@ -78,7 +115,7 @@ impl Ring {
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, ticket: Ticket, sequence: Sequence) {
+    pub(super) fn push(&mut self, ticket: SizedTicket, sequence: Sequence) {
         self.len += 1;
         // A short ring stays in one run, which would otherwise be closed every few tickets.
         let is_one_run = self.tail.packed.is_empty() && self.middle.is_empty();
@@ -89,7 +126,7 @@ impl Ring {
 
     #[cold]
     #[inline(never)]
-    fn start_tail(&mut self, ticket: Ticket, sequence: Sequence) {
+    fn start_tail(&mut self, ticket: SizedTicket, sequence: Sequence) {
         self.close_tail();
         self.tail = Run { sequence, start: 0, packed: mem::take(&mut self.spare) };
         self.tail
@@ -111,8 +148,8 @@ impl Ring {
         }
     }
 
-    pub(super) fn push_front(&mut self, ticket: Ticket, sequence: Sequence) {
-        let entry = |offset| PackedTicket { hash: ticket.hash, stamp: ticket.stamp, offset };
+    pub(super) fn push_front(&mut self, ticket: SizedTicket, sequence: Sequence) {
+        let entry = |offset| PackedTicket::new(ticket, offset);
         self.len += 1;
         if let (1.., Ok(offset)) = (self.head.start, i16::try_from(sequence - self.head.sequence)) {
             self.head.start -= 1;
@@ -123,12 +160,12 @@ impl Ring {
         }
     }
 
-    pub(super) fn front(&self) -> Option<(Ticket, Sequence)> {
+    pub(super) fn front(&self) -> Option<(SizedTicket, Sequence)> {
         self.iter().next()
     }
 
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<Ticket> {
+    pub(super) fn pop(&mut self) -> Option<SizedTicket> {
         if self.head.start >= self.head.packed.len() {
             self.start_head();
         }
@@ -172,7 +209,7 @@ impl Ring {
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (Ticket, Sequence)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
         [&self.head].into_iter().chain(&self.middle).chain([&self.tail]).flat_map(Run::iter)
     }
 
@@ -181,7 +218,7 @@ impl Ring {
     pub(super) fn compact(
         &mut self,
         effort: usize,
-        mut is_live: impl FnMut(Ticket) -> bool,
+        mut is_live: impl FnMut(SizedTicket) -> bool,
     ) -> usize {
         if self.compacted_to.is_none() {
             self.close_head();
@@ -220,8 +257,9 @@ impl Ring {
 mod tests {
     use super::*;
 
-    fn ticket(number: u32) -> Ticket {
-        Ticket { hash: KeyHash(number), stamp: Stamp::default() }
+    fn ticket(number: u32) -> SizedTicket {
+        let size = SizeClass::of(1 << (number % 40));
+        SizedTicket { ticket: Ticket { hash: KeyHash(number), stamp: Stamp::new(number) }, size }
     }
 
     #[test]
@@ -230,7 +268,7 @@ mod tests {
         let sequence = |number: u32| Sequence::from(number).pow(2);
         (0..2_000).for_each(|number| ring.push(ticket(number), sequence(number)));
         assert_eq!(ring.pop(), Some(ticket(0)));
-        while ring.compact(200, |ticket| ticket.hash.0 % 3 == 0) >= 200 {}
+        while ring.compact(200, |ticket| ticket.ticket.hash.0 % 3 == 0) >= 200 {}
 
         let expected: Vec<_> =
             (3..2_000).step_by(3).map(|number| (ticket(number), sequence(number))).collect();

@@ -2,7 +2,7 @@
 
 use super::adaptive::{AdaptiveState, Count, Unpublished};
 use super::order::{Position, Queue};
-use super::ring::{Ring, Sequence};
+use super::ring::{Ring, Sequence, SizeClass, SizedTicket};
 use crate::hash::KeyHash;
 use crate::node::Ticket;
 use crate::sync::{Relaxed, advisory};
@@ -43,11 +43,31 @@ impl Rings {
         }
     }
 
+    /// Pushes a ticket on main.
     #[inline(always)]
-    pub(crate) fn push(&mut self, adaptive: &AdaptiveState, queue: Queue, ticket: Ticket) {
+    pub(crate) fn push(&mut self, adaptive: &AdaptiveState, ticket: Ticket) {
+        self.push_new(adaptive, Queue::Main, ticket, SizeClass::USUAL);
+    }
+
+    /// Pushes the ticket of a new entry, whose size has been [reserved](Rings::reserve).
+    #[inline(always)]
+    pub(crate) fn push_new(
+        &mut self,
+        adaptive: &AdaptiveState,
+        queue: Queue,
+        ticket: Ticket,
+        size: SizeClass,
+    ) {
         let sequence = adaptive.count(&self.unpublished, Count::pushed(queue));
-        self.rings[queue as usize].push(ticket, sequence);
+        self.rings[queue as usize].push(SizedTicket { ticket, size }, sequence);
         self.unpublished.add(Count::pushed(queue), 1);
+    }
+
+    /// Counts a large entry in probation's length before its ticket is pushed, so that the room for it comes
+    /// from probation first.
+    #[inline]
+    pub(crate) fn reserve(&mut self, size: SizeClass) {
+        self.unpublished.add_excess(size, 1);
     }
 
     /// Keeps a ticket that has been popped out of both rings, until [`Rings::put_back`].
@@ -66,7 +86,7 @@ impl Rings {
     #[cold]
     fn push_aside(&mut self, adaptive: &AdaptiveState) {
         for ticket in std::mem::take(&mut self.aside) {
-            self.push(adaptive, Queue::Main, ticket);
+            self.push(adaptive, ticket);
         }
     }
 
@@ -74,13 +94,17 @@ impl Rings {
     pub(crate) fn push_coldest(&mut self, adaptive: &AdaptiveState, ticket: Ticket) {
         let now = adaptive.count(&self.unpublished, Count::pushed(Queue::Main));
         let ring = &mut self.rings[Queue::Main as usize];
-        ring.push_front(ticket, ring.front().map_or(now, |(_, sequence)| sequence - 1));
+        ring.push_front(
+            SizedTicket { ticket, size: SizeClass::USUAL },
+            ring.front().map_or(now, |(_, sequence)| sequence - 1),
+        );
         self.unpublished.add(Count::pushed(Queue::Main), 1);
     }
 
     #[inline]
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
-        let ticket = self.rings[queue as usize].pop()?;
+        let SizedTicket { ticket, size } = self.rings[queue as usize].pop()?;
+        self.unpublished.add_excess(size, -1);
         self.unpublished.add(Count::popped(queue), 1);
         Some(ticket)
     }
@@ -122,7 +146,7 @@ impl Rings {
     ) -> bool {
         let now = adaptive.count(&self.unpublished, Count::pushed(queue));
         let their_age = now - other.sequences[queue as usize].load(Relaxed);
-        let is_older = |(_, ours): (Ticket, Sequence)| 4 * their_age > 5 * (now - ours);
+        let is_older = |(_, ours): (SizedTicket, Sequence)| 4 * their_age > 5 * (now - ours);
         self.rings[queue as usize]
             .front()
             .is_none_or(|front| other.len(queue) > 0 && is_older(front))
@@ -147,7 +171,7 @@ impl Rings {
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {
         Queue::BOTH.into_iter().flat_map(|queue| {
             let tickets = self.rings[queue as usize].iter();
-            tickets.map(move |(ticket, sequence)| (ticket, Position(queue, sequence)))
+            tickets.map(move |(sized, sequence)| (sized.ticket, Position(queue, sequence)))
         })
     }
 
@@ -163,7 +187,13 @@ impl Rings {
             let queue = Queue::BOTH[usize::from(self.compacting_main)];
             let ring = &mut self.rings[queue as usize];
             let before = ring.len();
-            examined += ring.compact(effort - examined, &mut is_live);
+            examined += ring.compact(effort - examined, |SizedTicket { ticket, size }| {
+                let is_live = is_live(ticket);
+                if !is_live {
+                    self.unpublished.add_excess(size, -1);
+                }
+                is_live
+            });
             self.unpublished.add(Count::popped(queue), (before - ring.len()) as i64);
             if examined >= effort {
                 return examined;

@@ -78,6 +78,8 @@ pub(crate) struct State {
     pub(crate) retired: usize,
     /// How many of those call for the next round, and how many values may wait in the garbage.
     pub(crate) batch_len: usize,
+    /// When a writer that needs room next looks for expired entries in other shards.
+    pub(crate) next_expiry_search: Deadline,
     pub(crate) prefetches_victims: bool,
     serial: u32,
 }
@@ -111,6 +113,7 @@ impl Shard {
             refreshes: VecDeque::new(),
             retired: 0,
             batch_len: LEAST_BATCH.min(longest_batch(ty)),
+            next_expiry_search: Deadline::PASSED,
             prefetches_victims: false,
             // Shards start far apart, so that they seldom give one key the same number.
             serial: (number as u32).wrapping_mul(0x9E37_79B9),

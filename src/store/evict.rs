@@ -10,13 +10,11 @@ use crate::hash::{KeyHash, RandomState};
 use crate::index::{Cursor, FirstMatch, Found, Mark, View};
 use crate::node::{NodeRef, Shape, Ticket};
 use crate::outcome::RemovalCause;
-use crate::policy::{AdaptiveState, Admission, Fullness, History, Queue, Rank};
+use crate::policy::{AdaptiveState, Fullness, History, Queue, Rank, SizeClass};
 use crate::reclaim::Scope;
 use crate::shard::IfBusy;
 use crate::sync::{Relaxed, sized};
 
-/// How many steps of the wheel an insert takes in the hope of not evicting a live entry.
-const EXPIRY_STEPS: usize = 256;
 /// How many entries `evict` and a shrink remove under one claim.
 const VICTIMS_PER_CLAIM: usize = 64;
 /// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
@@ -111,12 +109,15 @@ impl ShardWriter<'_, '_> {
         } else {
             adaptive.history(guard)
         };
-        let admission = match history.filter(|_| needs_ticket) {
-            Some(history) => adaptive.admit(&mut self.shard.rings, history, own.hash),
-            None => Admission::Unknown,
+        let size = if weight > 1 && needs_ticket {
+            SizeClass::of(budget.in_mean_weights(weight))
+        } else {
+            SizeClass::USUAL
         };
+        let admission =
+            adaptive.admit(&mut self.shard.rings, history.filter(|_| needs_ticket), own.hash, size);
         let purpose = Purpose::Insert { own, history };
-        let must_evict = is_full && !(self.has_timers_due() && self.expire_for(owed()));
+        let must_evict = is_full && !(self.may_have_expired() && self.expire_for(owed()));
         let freed = if must_evict { self.evict_one(purpose) } else { None };
         if !is_at_limit || freed != Some(weight) {
             self.evict_until_charged(must_evict.then(owed), freed, purpose);
@@ -128,7 +129,7 @@ impl ShardWriter<'_, '_> {
                 Fullness::RoomFor(budget.entries_when_full())
             };
             let queue = adaptive.queue_for(&self.shard.rings, history, admission, fullness);
-            self.shard.rings.push(adaptive, queue, own);
+            self.shard.rings.push_new(adaptive, queue, own, admission.size());
         }
         self.store.note_change();
         self.publish_if_due();
@@ -157,13 +158,6 @@ impl ShardWriter<'_, '_> {
             self.evict_excess(2, purpose);
             self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
         }
-    }
-
-    /// Removes expired entries until `owed` can be charged, and returns whether it was.
-    #[inline(never)]
-    fn expire_for(&mut self, owed: Charge) -> bool {
-        (0..EXPIRY_STEPS)
-            .any(|_| self.expire_due(1) > 0 && self.store.budget.try_charge(owed, self.stripe()))
     }
 
     /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
@@ -224,11 +218,11 @@ impl ShardWriter<'_, '_> {
                 Verdict::Locked => self.shard.rings.set_aside(ticket),
                 Verdict::Kept => {
                     kept[queue as usize] += 1;
-                    self.shard.rings.push(adaptive, Queue::Main, ticket);
+                    self.shard.rings.push(adaptive, ticket);
                 }
                 Verdict::Evicted(freed) => {
                     if let Some(history) = history {
-                        adaptive.note_victim(&self.shard.rings, history, queue, ticket.hash);
+                        adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
                     }
                     break Some(freed);
                 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::RawStore;
 use super::pending::PendingWork;
 use super::writer::ShardWriter;
+use crate::budget::Charge;
 use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
 use crate::hash::KeyHash;
 use crate::index::{Found, View};
@@ -15,6 +16,8 @@ use crate::shard::{IfBusy, Shard};
 
 /// How many steps of a wheel are taken under one claim.
 const STEPS_PER_CLAIM: usize = 256;
+/// After a writer finds no timer due in other shards, it does not read their gauges for this long.
+const EXPIRY_SEARCH_PAUSE: Span = Span(1_000_000);
 /// How far ahead of the wheel a timer's bucket, and then its node, are loaded.
 pub(super) const BUCKET_LEAD: usize = 12;
 pub(super) const NODE_LEAD: usize = 6;
@@ -143,6 +146,51 @@ impl ShardWriter<'_, '_> {
         self.shard.wheel.next_due().has_passed(self.now)
     }
 
+    /// Whether [`ShardWriter::expire_for`] is worth a try.
+    #[inline]
+    pub(super) fn may_have_expired(&self) -> bool {
+        self.has_timers_due() || self.shard.next_expiry_search.has_passed(self.now)
+    }
+
+    /// Removes expired entries, from any shard that is free, until `charge` fits in the budget. Returns
+    /// whether it was charged.
+    #[inline(never)]
+    pub(super) fn expire_for(&mut self, charge: Charge) -> bool {
+        if self.expire_own_for(charge) {
+            return true;
+        }
+        let (store, view, now) = (self.store, self.view, self.now);
+        if !self.shard.next_expiry_search.has_passed(now) {
+            return false;
+        }
+        let due = store.shards.iter_relaxed().filter(|shard| shard.gauges.has_timers_due(now));
+        let mut has_found_any = false;
+        for shard in due.filter_map(Shard::claim_briefly) {
+            has_found_any = true;
+            if (ShardWriter { store, view, shard, pending: self.pending, now })
+                .expire_own_for(charge)
+            {
+                return true;
+            }
+        }
+        if !has_found_any {
+            self.shard.next_expiry_search = now.plus(EXPIRY_SEARCH_PAUSE);
+        }
+        false
+    }
+
+    fn expire_own_for(&mut self, charge: Charge) -> bool {
+        for _ in 0..STEPS_PER_CLAIM {
+            if !self.has_timers_due() {
+                break;
+            }
+            if self.expire_due(1) > 0 && self.store.budget.try_charge(charge, self.stripe()) {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Takes up to `steps` steps of this shard's wheel, and returns how many entries expired.
     #[inline(never)]
     pub(super) fn expire_due(&mut self, steps: usize) -> usize {
@@ -206,4 +254,32 @@ pub(super) fn owner_of<'p>(view: &'p View<'_>, timer: Timer) -> Option<Found<'p>
         node.deadlines().is_some_and(|deadlines| deadlines.timer() == timer.id)
             && !node.is_placeholder()
     })
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::time::Duration;
+
+    use crate::{Cache, ManualClock, Options, Sweeper};
+
+    #[test]
+    fn expired_entries_go_before_live_ones_whichever_shard_has_them() {
+        let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+        let builder = Cache::builder().max_capacity(8_000).clock(clock.clone());
+        let cache = builder.sweeper(Sweeper::Manual).record_stats().build();
+        // A writer that finds every shard claimed opens another.
+        let claims = Vec::from_iter((0..8).map(|shard| {
+            for key in shard * 1_000..(shard + 1) * 1_000 {
+                let ttl = if key % 10 == 0 { 2 * minute } else { minute };
+                cache.insert_with(key, (), Options::new().ttl(ttl));
+            }
+            cache.store.shards.claim()
+        }));
+        drop(claims);
+        assert_eq!(cache.store.shards.opened(), 8);
+        clock.advance(minute);
+        (10_000..17_200).for_each(|key| _ = cache.insert(key, ()));
+        assert_eq!((cache.stats().evicted, cache.stats().expired), (0, 7_200));
+        assert!((0..8_000).step_by(10).all(|key| cache.contains_key(&key)));
+    }
 }

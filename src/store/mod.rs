@@ -80,6 +80,7 @@ impl<K, V> From<RawSettings> for Settings<K, V> {
 
 pub(crate) struct RawSettings {
     pub(crate) capacity: Option<u64>,
+    pub(crate) max_entry_weight: Option<u64>,
     /// Whether entries are expected to weigh more than 1.
     pub(crate) is_weighted: bool,
     pub(crate) initial_entries: usize,
@@ -100,6 +101,7 @@ impl Default for RawSettings {
     fn default() -> Self {
         Self {
             capacity: None,
+            max_entry_weight: None,
             is_weighted: false,
             initial_entries: 0,
             shards: 2 * sync::parallelism(),
@@ -264,7 +266,11 @@ impl RawStore {
             backlogged_shards: 0.into(),
             signal,
             this: OnceBox::default(),
-            budget: Budget::new(capacity, settings.is_weighted),
+            budget: Budget::new(
+                capacity,
+                settings.max_entry_weight.unwrap_or(u64::MAX),
+                settings.is_weighted,
+            ),
             adaptive: AdaptiveState::new(settings.policy),
             shards: Shards::new(ty, settings.shards),
             maintenance: Default::default(),

@@ -11,7 +11,8 @@ use crate::expiry::{Deadline, Span, TimeEstimate};
 use crate::hash::KeyHash;
 use crate::index::{Cursor, FirstMatch, Found, Mark, Vacancy, View};
 use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, RefreshState, Shape};
-use crate::reclaim::Ending;
+use crate::policy::AdaptiveState;
+use crate::reclaim::{Ending, Scope};
 use crate::stats::Counter;
 
 /// Whether a read counts: for eviction, the time to idle and the statistics.
@@ -111,7 +112,7 @@ impl<K, V> Store<K, V> {
         K: 'p,
     {
         let lookup = self.try_read(view, hash, Access::Use, self.estimate_time(), is_key);
-        lookup.inspect(|lookup| self.count_read(view, lookup.is_some()));
+        lookup.inspect(|lookup| self.count_read(view, hash, lookup.is_some()));
         Some(lookup.unwrap_or_else(|| self.read_slow(view, hash, Access::Use, is_key))?.1)
     }
 
@@ -186,7 +187,7 @@ impl RawStore {
         }
         if access == Access::Use {
             node.inspect(|node| node.note_use());
-            self.count_read(view, node.is_some());
+            self.count_read(view, hash, node.is_some());
         }
         node
     }
@@ -215,17 +216,30 @@ impl RawStore {
     }
 
     #[inline]
-    fn count_read(&self, view: &View<'_>, is_hit: bool) {
+    fn count_read(&self, view: &View<'_>, hash: KeyHash, is_hit: bool) {
         self.count(view, if is_hit { Counter::Hits } else { Counter::Misses }, 1);
+        if !is_hit && AdaptiveState::samples(hash) {
+            self.adaptive.note_miss(hash, view.guard());
+        }
     }
 
     /// Ends a call that read one key, and counts its hit or miss at no further cost.
     #[inline]
-    pub(crate) fn end_read(&self, view: View<'_>, is_hit: bool, access: Access) {
+    pub(crate) fn end_read(&self, view: View<'_>, hash: KeyHash, is_hit: bool, access: Access) {
         if access == Access::Use {
             view.end(if is_hit { Ending::Hit } else { Ending::Miss });
             self.note_change();
+            if !is_hit && AdaptiveState::samples(hash) {
+                self.note_miss(hash);
+            }
         }
+    }
+
+    /// It takes a guard of its own, so that a hit need not keep its guard in memory.
+    #[cold]
+    #[inline(never)]
+    fn note_miss(&self, hash: KeyHash) {
+        self.adaptive.note_miss(hash, self.view(Scope::Metadata).guard());
     }
 
     /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards

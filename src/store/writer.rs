@@ -9,7 +9,7 @@ use crate::hash::KeyHash;
 use crate::index::{Found, Linked, Mark, Vacancy, View};
 use crate::node::{EntryMeta, NodeInit, OwnedNode, Pinning, Ticket, Unlinked, WriteKind};
 use crate::outcome::{Inserted, RemovalCause};
-use crate::policy::{AdaptiveState, MAX_USES, Queue};
+use crate::policy::{AdaptiveState, MAX_USES};
 use crate::reclaim::Scope;
 use crate::shard::Claimed;
 use crate::stats::Counter;
@@ -98,7 +98,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             || (meta.pinning == Pinning::Unchanged && old_pin.is_some());
         let from = old_pin.map_or(Charge::NONE, |old| Charge::entry(old.node().weight()));
         let change = PinChange { from, to: if is_pinned { charge } else { Charge::NONE } };
-        let is_too_heavy = meta.weight > budget.limit();
+        let is_too_heavy = budget.is_too_heavy(meta.weight);
         let fits = || {
             if is_pinned {
                 budget.reserve(change)
@@ -275,7 +275,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Gives an entry that was pinned a ticket again.
     pub(super) fn requeue(&mut self, ticket: Ticket) {
-        self.shard.rings.push(&self.store.adaptive, Queue::Main, ticket);
+        self.shard.rings.push(&self.store.adaptive, ticket);
         self.publish_if_due();
     }
 
@@ -290,6 +290,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     pub(super) fn publish(&mut self) {
         self.shard.publish(&self.store.adaptive);
         let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
+        self.store.adaptive.adapt(self.view.guard());
         AdaptiveState::postpone(&mut self.shard.rings, shards, entries);
         self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }

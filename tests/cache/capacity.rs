@@ -111,3 +111,21 @@ fn evict_takes_as_many_as_it_can() {
     assert_eq!((cache.evict(0), cache.evict(200), cache.len()), (0, 200, 300));
     assert_eq!((cache.evict(usize::MAX), cache.len()), (300, 0));
 }
+
+#[test]
+fn a_value_above_the_greatest_entry_weight_is_refused_and_evicts_nothing() {
+    let builder = Cache::builder().max_capacity(10).max_entry_weight(4);
+    let cache = builder.weigher(|_: &u64, weight: &u64| *weight).build();
+    assert_eq!([1, 2].map(|key| cache.insert(key, 4)), [Inserted::New; 2]);
+    assert_eq!(cache.insert(3, 5), Inserted::TooHeavy);
+    assert_eq!(cache.get_or_insert_with(&3, || 5), 5);
+    assert_eq!([1, 2, 3].map(|key| cache.get(&key)), [Some(4), Some(4), None]);
+    assert_eq!(cache.insert(1, 5), Inserted::TooHeavy);
+    assert_eq!((cache.get(&1), cache.weight()), (None, 4));
+
+    let builder = secondhand::Map::builder().max_entry_weight(4);
+    let map = builder.weigher(|_: &u64, weight: &u64| *weight).build();
+    [(1, 4), (2, 5), (3, 4)].into_iter().for_each(|(key, weight)| _ = map.insert(key, weight));
+    *map.get_mut(&3).unwrap() += 1;
+    assert_eq!([1, 2, 3].map(|key| map.contains_key(&key)), [true, false, false]);
+}

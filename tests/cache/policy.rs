@@ -1,11 +1,16 @@
 //! Which entries stay.
 
-use secondhand::{Cache, Policy, Sweeper};
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use secondhand::{Builder, Cache, Policy, Sweeper};
 
 use crate::support::{Log, on_threads};
 
 /// Gets each key, inserts it on a miss, and returns the share that hit.
-fn replay(cache: &Cache<u64, ()>, keys: impl Iterator<Item = u64>) -> f64 {
+fn replay(cache: &Cache<u64, (), impl BuildHasher>, keys: impl Iterator<Item = u64>) -> f64 {
     let (mut hits, mut requests) = (0, 0);
     for key in keys {
         requests += 1;
@@ -90,4 +95,63 @@ fn entries_left_in_other_shards_make_way_for_a_new_working_set() {
     on_threads(8, |thread| _ = replay(&cache, laps(thread * 1_000..thread * 1_000 + 500, 100)));
     replay(&cache, laps(100_000..101_800, 20));
     assert!(replay(&cache, 100_000..101_800) > 0.95);
+}
+
+/// A cache whose every run makes the same choices.
+fn repeatable(capacity: u64) -> Builder<u64, (), FixedState> {
+    Cache::builder().max_capacity(capacity).sweeper(Sweeper::Manual).hasher(FixedState::default())
+}
+
+#[test]
+fn keys_that_are_written_once_and_read_once_later_are_kept_until_then() {
+    for lag in [50, 500, 2_000, 4_500] {
+        let cache = repeatable(10_000).build();
+        let hits = (0..100_000 + lag).filter(|&key| {
+            cache.insert(key, ());
+            key >= lag && cache.get(&(key - lag)).is_some()
+        });
+        let hits = hits.count();
+        assert!(hits > 90_000, "{hits} hits at a lag of {lag}");
+    }
+}
+
+#[test]
+fn polling_for_evicted_keys_moves_the_policy_no_more_than_one_miss_of_each() {
+    let [never, once, often] = [0, 1, 100].map(|polls| {
+        let cache = repeatable(1_000).build();
+        replay(&cache, 0..1_500);
+        laps(1_300..1_400, polls).for_each(|key| _ = cache.get(&key));
+        replay(&cache, 2_000..4_000);
+        cache.shard_stats()[0].probation
+    });
+    assert!(never < once && once == often && often < 700, "{never}, {once}, {often}");
+}
+
+/// The share of reads that hit among 700 keys of weight 1,000, while values that are never read arrive.
+fn hot_hits_beside(one_off_weight: u64, builder: Builder<u64, (), FixedState>) -> f64 {
+    let cache =
+        builder.weigher(move |key, _| if *key < 700 { 1_000 } else { one_off_weight }).build();
+    let mut rng = StdRng::seed_from_u64(1);
+    replay(&cache, 0..700);
+    let rounds = (1_000..1_500).map(|one_off| {
+        cache.insert(one_off, ());
+        replay(&cache, (0..100).map(|_| rng.random_range(0..700)))
+    });
+    rounds.sum::<f64>() / 500.0
+}
+
+#[test]
+fn heavy_values_that_are_never_read_cost_the_hot_keys_only_their_room() {
+    for (weight, least) in [(20_000, 0.95), (200_000, 0.95), (500_000, 0.65)] {
+        let hits = hot_hits_beside(weight, repeatable(1_000_000));
+        assert!(hits > least, "{hits} beside values of weight {weight}");
+    }
+    assert_eq!(hot_hits_beside(500_000, repeatable(1_000_000).max_entry_weight(499_999)), 1.0);
+}
+
+#[test]
+fn a_heavy_value_that_is_read_often_stays() {
+    let cache = repeatable(100_000).weigher(|key, _| if *key == 0 { 30_000 } else { 100 }).build();
+    replay(&cache, 1..2_000);
+    assert!(replay(&cache, (2_000..12_000).flat_map(|key| [0, key])) > 0.49);
 }

@@ -213,8 +213,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         let (map, address) = (self.held.map, self.held.address);
         match map.managed.as_deref().and_then(|managed| self.meta(managed)) {
             Some(meta) => {
-                // One that outweighs the whole map must stay for its reader, but goes straight after.
-                let (meta, is_new) = if meta.weight <= map.store.budget().limit() {
+                // One that is too heavy must stay for its reader, but goes straight after.
+                let (meta, is_new) = if !map.store.budget().is_too_heavy(meta.weight) {
                     (meta, self.has_new_value)
                 } else {
                     (EXPIRED, true)
@@ -284,7 +284,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
             .as_deref()
             .filter(|_| self.has_value)
             .and_then(|managed| self.meta(managed));
-        if !self.has_value || meta.is_some_and(|meta| meta.weight > map.store.budget().limit()) {
+        if !self.has_value || meta.is_some_and(|meta| map.store.budget().is_too_heavy(meta.weight))
+        {
             // SAFETY: the guard is being dropped.
             if let (key, Some(value)) = unsafe { self.vacate() } {
                 map.notify(&key, &value, RemovalCause::Evicted);

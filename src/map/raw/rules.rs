@@ -24,6 +24,7 @@ pub(in crate::map) struct Rules<K, V> {
 #[derive(Clone, Default)]
 pub(in crate::map) struct Limits {
     pub(in crate::map) capacity: Option<u64>,
+    pub(in crate::map) max_entry_weight: Option<u64>,
     pub(in crate::map) initial_entries: usize,
     pub(in crate::map) time_to_live: Option<Duration>,
     pub(in crate::map) time_to_idle: Option<Duration>,
@@ -45,11 +46,19 @@ impl<K, V> Clone for Rules<K, V> {
 
 impl<K, V> Rules<K, V> {
     pub(super) fn settings(&self) -> RawSettings {
-        let Limits { capacity, initial_entries, time_to_live, time_to_idle, time, policy } =
-            self.limits.clone();
+        let Limits {
+            capacity,
+            max_entry_weight,
+            initial_entries,
+            time_to_live,
+            time_to_idle,
+            time,
+            policy,
+        } = self.limits.clone();
         let (time_to_live, time_to_idle) = (Span::new(time_to_live), Span::new(time_to_idle));
         RawSettings {
             capacity,
+            max_entry_weight,
             initial_entries,
             policy,
             time,
