@@ -215,6 +215,8 @@ impl AdaptiveState {
     }
 
     /// Counts a miss on a victim of `queue`, or takes that back because the key has been inserted.
+    #[cold]
+    #[inline(never)]
     pub(super) fn count_unfilled(&self, queue: Queue, change: i64) {
         self.unfilled_misses.fetch_add(change * STEPS_PER_MISS[queue as usize], Relaxed);
     }

@@ -23,7 +23,7 @@ const TICKS_PER_LAP: usize = 8;
 const YOUNG_TICKS: u16 = 5;
 
 /// One word for probation's latest victim, two for main's, and then the ghosts. A ghost is a
-/// fingerprint that is never 0, the `MISSED` bit, and the tick at which its key left.
+/// fingerprint, the `MISSED` bit, and the tick at which its key left.
 type Line = LineOfWords;
 
 pub(crate) struct History {
@@ -85,8 +85,8 @@ impl History {
             left_probation: &line.0[0],
             left_main: &line.0[1 + (rest >> 31) as usize],
             ghost: &line.0[3 + ((rest * GHOSTS_PER_LINE as u64) >> 32) as usize],
-            tag: (hash.0 as u16 & !MISSED).max(1),
-            fingerprint: ((hash.0 as u16) << FINGERPRINT_SHIFT).max(1 << FINGERPRINT_SHIFT),
+            tag: hash.0 as u16 & !MISSED | 1,
+            fingerprint: (hash.0 as u16) << FINGERPRINT_SHIFT,
         }
     }
 }
