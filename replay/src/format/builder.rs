@@ -1,0 +1,262 @@
+//! Gathers the requests of any format, holds them to the limits, and tells what was doubtful.
+
+use super::options::{Format, Needs, ReadOptions};
+use super::time::Timeline;
+use crate::console::{Console, PROGRESS_STRIDE};
+use crate::input::{Line, Lines};
+use crate::interner::Interner;
+use crate::text::{excerpt, grouped};
+use crate::workload::{MAX_REQUESTS, Reading, Request, Workload};
+
+/// What is wrong with a line.
+pub enum Fault {
+    /// `--skip-malformed` passes over this.
+    Malformed(String),
+    Limit(String),
+}
+
+impl From<String> for Fault {
+    fn from(cause: String) -> Self {
+        Self::Malformed(cause)
+    }
+}
+
+/// How a reader understood its trace.
+pub struct Meaning {
+    pub description: String,
+    pub is_weighted: bool,
+}
+
+pub struct Builder<'a> {
+    options: &'a ReadOptions,
+    console: &'a Console,
+    /// "line" or "record", and the number of the one being read.
+    unit: &'static str,
+    position: u64,
+    first_position: u64,
+    keys: Interner,
+    /// A weight of 0 is not known yet.
+    requests: Vec<Request>,
+    /// For each key, the first size that it was seen with, or 0.
+    sizes: Vec<u64>,
+    timeline: Option<Timeline>,
+    left_out: u64,
+    malformed: u64,
+    first_malformed: Option<String>,
+    first_undecoded: Option<u64>,
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(options: &'a ReadOptions, needs: Needs, console: &'a Console) -> Self {
+        Self {
+            options,
+            console,
+            unit: if options.format == Some(Format::OracleGeneral) { "record" } else { "line" },
+            position: 0,
+            first_position: 0,
+            keys: Interner::default(),
+            requests: Vec::new(),
+            sizes: Vec::new(),
+            timeline: needs.times.then(Timeline::default),
+            left_out: 0,
+            malformed: 0,
+            first_malformed: None,
+            first_undecoded: None,
+        }
+    }
+
+    pub fn console(&self) -> &'a Console {
+        self.console
+    }
+
+    /// Hands each line to `read`, and reports its faults with the line's number.
+    pub fn read_lines(
+        &mut self,
+        mut lines: Lines,
+        mut read: impl FnMut(&str, &mut Self) -> Result<(), Fault>,
+    ) -> Result<(), String> {
+        while let Some(Line { number, text }) = lines.next()? {
+            self.at_line(number);
+            read(text, self).or_else(|fault| self.tolerate(fault))?;
+        }
+        Ok(())
+    }
+
+    pub fn at_line(&mut self, number: u64) {
+        self.position = number;
+    }
+
+    pub fn locate(&self, fault: Fault) -> String {
+        let (Fault::Malformed(cause) | Fault::Limit(cause)) = fault;
+        format!("{} {}: {cause}", self.unit, self.position)
+    }
+
+    /// Counts a malformed line if the user has allowed those, and fails otherwise.
+    pub fn tolerate(&mut self, fault: Fault) -> Result<(), String> {
+        match fault {
+            Fault::Limit(_) => Err(self.locate(fault)),
+            Fault::Malformed(_) if self.options.skip_malformed => {
+                self.malformed += 1;
+                if self.first_malformed.is_none() {
+                    self.first_malformed = Some(self.locate(fault));
+                }
+                Ok(())
+            }
+            Fault::Malformed(_) => {
+                Err(self.locate(fault) + "\n--skip-malformed passes over such lines.")
+            }
+        }
+    }
+
+    /// Corrects the count, for a reader that parses a repeated line only once.
+    pub fn recount_malformed(&mut self, count: u64) {
+        self.malformed = count;
+    }
+
+    /// Counts a valid record that is not a read.
+    pub fn leave_out(&mut self) {
+        self.left_out += 1;
+    }
+
+    /// Learns the size of a key from a write, for earlier reads that missed and so had none.
+    pub fn learn_size(&mut self, key: &str, size: u64) {
+        if let Some(id) = self.keys.find(key).filter(|&id| self.sizes[id as usize] == 0) {
+            self.sizes[id as usize] = size;
+        }
+    }
+
+    /// Adds a request. One without a `size` takes the first size that its key is seen with.
+    /// `time` is in nanoseconds, and must be given if times are needed.
+    pub fn add(&mut self, key: &str, size: Option<u64>, time: Option<i128>) -> Result<(), Fault> {
+        if let (Some(timeline), Some(time)) = (&mut self.timeline, time) {
+            timeline.push(time)?;
+        }
+        let key = self.intern(key)?;
+        self.push(Request { key, weight: size.map_or(0, |size| size.max(1)) })
+    }
+
+    pub fn intern(&mut self, key: &str) -> Result<u32, Fault> {
+        let id = self.keys.intern(key).map_err(Fault::Limit)?;
+        if id as usize == self.sizes.len() {
+            self.sizes.push(0);
+            if id == 0 {
+                self.first_position = self.position;
+            }
+            if self.first_undecoded.is_none() && key.contains(char::REPLACEMENT_CHARACTER) {
+                self.first_undecoded = Some(self.position);
+            }
+        }
+        Ok(id)
+    }
+
+    /// Fails unless the limit allows `count` more requests.
+    pub fn check_room(&self, count: u64) -> Result<(), Fault> {
+        if count > (MAX_REQUESTS - self.requests.len()) as u64 {
+            let limit = grouped(MAX_REQUESTS as u64);
+            return Err(Fault::Limit(format!(
+                "a trace may have {limit} requests; cut it with `head`"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Adds a request for a key that [`intern`](Self::intern) has numbered.
+    pub fn push(&mut self, request: Request) -> Result<(), Fault> {
+        self.check_room(1)?;
+        (self.requests.try_reserve(1))
+            .map_err(|_| Fault::Limit("out of memory; cut the trace with `head`".into()))?;
+        self.requests.push(request);
+        if request.weight != 0 && self.sizes[request.key as usize] == 0 {
+            self.sizes[request.key as usize] = request.weight;
+        }
+        if self.requests.len().is_multiple_of(PROGRESS_STRIDE) {
+            self.console.progress(format_args!(
+                "reading: {} requests",
+                grouped(self.requests.len() as u64)
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn finish(
+        mut self,
+        name: &str,
+        format: Format,
+        meaning: Meaning,
+    ) -> Result<Workload, String> {
+        self.report_omissions();
+        if self.requests.is_empty() {
+            return Err("no requests; expected a key on each line".into());
+        }
+        let is_weighted = meaning.is_weighted && !self.options.ignores_sizes();
+        let footprint = if is_weighted {
+            self.fill_in_sizes()
+        } else {
+            self.requests.iter_mut().for_each(|request| request.weight = 1);
+            self.keys.len() as u64
+        };
+        let weight = if is_weighted {
+            format!(", weight {}", self.requests[0].weight)
+        } else {
+            String::new()
+        };
+        let description = format!(
+            "{} ({} {}: key {}{weight})",
+            meaning.description,
+            self.unit,
+            self.first_position,
+            excerpt(self.keys.get(0)),
+        );
+        Ok(Workload {
+            name: name.to_owned(),
+            reading: Some(Reading {
+                format: format.to_string(),
+                description,
+                left_out: self.left_out,
+                malformed: self.malformed,
+            }),
+            requests: self.requests,
+            times: self
+                .timeline
+                .map_or(Ok(Vec::new()), |timeline| timeline.finish(self.console))?,
+            distinct_keys: self.keys.len(),
+            footprint,
+            is_weighted,
+        })
+    }
+
+    /// Gives a weight to each request that had none, and returns the weight of all keys.
+    fn fill_in_sizes(&mut self) -> u64 {
+        for request in self.requests.iter_mut().filter(|request| request.weight == 0) {
+            request.weight = self.sizes[request.key as usize].max(1);
+        }
+        let unknown = self.sizes.iter().filter(|&&size| size == 0).count() as u64;
+        if unknown > 0 {
+            self.console.note(&format!(
+                "keys that never have a size, and so weigh 1: {}",
+                grouped(unknown)
+            ));
+        }
+        self.sizes.iter().fold(unknown, |sum, &size| sum.saturating_add(size))
+    }
+
+    fn report_omissions(&self) {
+        if let Some(first) = &self.first_malformed {
+            let count = grouped(self.malformed);
+            self.console.note(&format!("malformed lines skipped: {count}; the first is {first}"));
+        }
+        if self.left_out > 0 {
+            let count = grouped(self.left_out);
+            self.console.note(&if self.options.all_operations {
+                format!("lines left out because they name no key: {count}")
+            } else {
+                format!("lines left out because they are not reads: {count}; --all-operations counts writes too")
+            });
+        }
+        if let Some(line) = self.first_undecoded {
+            self.console.note(&format!(
+                "line {line} is the first with damaged or non-UTF-8 text; keys are compared byte for byte"
+            ));
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The first lines of a trace as a table, and what its columns look like.
+
+use std::collections::{HashMap, HashSet};
+
+use super::number::{is_digits, is_number};
+use super::record::{Kind, Record, Splitter};
+use super::time::{TimeUnit, looks_like_date};
+use crate::text::printable;
+
+/// Fewer numbers than this may rise by chance.
+const MIN_TREND: usize = 8;
+
+pub struct Preview {
+    /// Empty if the fields only have numbers.
+    pub names: Vec<String>,
+    /// The number of the line that the first row came from.
+    pub first_line: u64,
+    pub rows: Vec<Vec<String>>,
+    /// What is wrong with the first line that could not be split.
+    pub first_fault: Option<String>,
+}
+
+impl Preview {
+    pub fn new(splitter: &mut dyn Splitter, sample: &[(u64, String)]) -> Self {
+        let mut preview =
+            Self { names: splitter.names(), first_line: 0, rows: Vec::new(), first_fault: None };
+        let mut record = Record::default();
+        for (number, line) in sample {
+            match splitter.split(line, &mut record) {
+                Ok(Kind::Read | Kind::Write) => {
+                    if preview.rows.is_empty() {
+                        preview.first_line = *number;
+                    }
+                    preview.rows.push(record.to_vec());
+                }
+                Ok(Kind::Keyless | Kind::Filler) => {}
+                Err(cause) => {
+                    _ = preview.first_fault.get_or_insert(format!("line {number}: {cause}"))
+                }
+            }
+        }
+        preview
+    }
+
+    /// The number of fields in the first row.
+    pub fn width(&self) -> usize {
+        self.rows.first().map_or(0, Vec::len)
+    }
+
+    /// What a flag calls field `at`: its name if that is plain and its own, or else its number.
+    pub fn flag_value(&self, at: usize) -> String {
+        let is_plain = |name: &&String| {
+            name.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@')
+                && name.chars().all(|c| c.is_alphanumeric() || "_.-@".contains(c))
+                && self.names.iter().filter(|other| other == name).count() == 1
+        };
+        self.names.get(at).filter(is_plain).map_or_else(|| (at + 1).to_string(), String::clone)
+    }
+
+    /// Field `at`, for a message.
+    pub fn label(&self, at: usize) -> String {
+        self.names.get(at).map_or_else(|| format!("field {}", at + 1), |name| printable(name))
+    }
+
+    pub fn column(&self, at: usize) -> impl Iterator<Item = &str> {
+        self.rows.iter().map(move |row| row.get(at).map_or("", String::as_str))
+    }
+
+    pub fn distinct(&self, at: usize) -> usize {
+        self.column(at).collect::<HashSet<_>>().len()
+    }
+
+    /// Whether `test` holds in nine rows of ten, so that a stray line does not decide.
+    pub fn is_mostly(&self, at: usize, test: impl Fn(&str) -> bool) -> bool {
+        !self.rows.is_empty()
+            && self.column(at).filter(|field| test(field)).count() * 10 >= self.rows.len() * 9
+    }
+
+    pub fn is_numeric(&self, at: usize) -> bool {
+        self.is_mostly(at, is_number)
+    }
+
+    pub fn is_whole(&self, at: usize) -> bool {
+        self.is_mostly(at, is_digits)
+    }
+
+    /// Whether a column has dates, or Unix times that are roughly in order.
+    pub fn is_clock(&self, at: usize) -> bool {
+        let is_unix_time =
+            |field: &str| field.parse().ok().and_then(TimeUnit::of_unix_time).is_some();
+        self.is_mostly(at, looks_like_date)
+            || (self.is_mostly(at, is_unix_time) && self.falls(at) * 4 < self.rows.len())
+    }
+
+    /// Whether a column has numbers that rise and never fall, as a time or a counter does.
+    pub fn is_rising(&self, at: usize) -> bool {
+        self.rows.len() >= MIN_TREND
+            && self.is_numeric(at)
+            && self.falls(at) == 0
+            && self.distinct(at) > 1
+    }
+
+    /// Whether rows that agree in column `cause` always agree in column `effect`.
+    pub fn determines(&self, cause: usize, effect: usize) -> bool {
+        let mut seen = HashMap::new();
+        (self.column(cause).zip(self.column(effect)))
+            .all(|(cause, effect)| *seen.entry(cause).or_insert(effect) == effect)
+    }
+
+    fn falls(&self, at: usize) -> usize {
+        let numbers: Vec<f64> = self.column(at).filter_map(|field| field.parse().ok()).collect();
+        numbers.windows(2).filter(|pair| pair[1] < pair[0]).count()
+    }
+}

@@ -1,0 +1,73 @@
+//! One line cut into fields.
+
+use std::ops::Range;
+
+/// Fields in one buffer, which is reused from line to line.
+#[derive(Default)]
+pub struct Record {
+    text: String,
+    fields: Vec<Range<usize>>,
+}
+
+impl Record {
+    pub fn clear(&mut self) {
+        self.text.clear();
+        self.fields.clear();
+    }
+
+    pub fn push(&mut self, field: &str) {
+        self.fields.push(self.text.len()..self.text.len() + field.len());
+        self.text.push_str(field);
+    }
+
+    /// The number of fields, without empty ones at the end.
+    pub fn len(&self) -> usize {
+        self.fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// The field at `index`, which is empty if the line has none there.
+    pub fn get(&self, index: usize) -> &str {
+        self.fields.get(index).map_or("", |field| &self.text[field.clone()])
+    }
+
+    pub fn to_vec(&self) -> Vec<String> {
+        (0..self.len()).map(|index| self.get(index).to_owned()).collect()
+    }
+}
+
+/// What a line stands for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Read,
+    /// A write or a deletion.
+    Write,
+    /// An event that names no key.
+    Keyless,
+    /// A heading, or a row of empty fields.
+    Filler,
+}
+
+/// The fields that a format uses unless flags name others.
+#[derive(Clone, Copy)]
+pub struct Defaults {
+    pub key: &'static [usize],
+    pub size: Option<usize>,
+    pub time: usize,
+}
+
+/// A format whose lines have named or numbered fields.
+pub trait Splitter {
+    /// The names of the fields, if they have any.
+    fn names(&self) -> Vec<String>;
+
+    /// Replaces `record` with the fields of `line`.
+    fn split(&mut self, line: &str, record: &mut Record) -> Result<Kind, String>;
+
+    /// `None` if the fields are to be found by their names.
+    fn defaults(&self) -> Option<Defaults> {
+        None
+    }
+
+    /// Allows `split` to leave all other fields empty from now on.
+    fn keep_only(&mut self, _fields: &[usize]) {}
+}

@@ -1,0 +1,5 @@
+//! The `secondhand-replay` program.
+
+fn main() -> std::process::ExitCode {
+    secondhand_replay::run()
+}

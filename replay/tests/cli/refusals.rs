@@ -1,0 +1,96 @@
+//! Input that could give a wrong figure stops the run, and the advice leads to the true one.
+
+use crate::support::{Run, assert_refused, assert_true_figures, counts, trace};
+
+/// The flags that a refusal gives first.
+#[track_caller]
+fn advice(log: &str, expected: &str) -> String {
+    let message = assert_refused("", log, expected);
+    let (_, flags) = message.split_once(", pass ").unwrap();
+    flags.lines().next().unwrap().to_owned()
+}
+
+#[test]
+fn time_id_size_lines_are_refused_with_flags_that_read_them() {
+    for requests_per_tick in [1, 100, 1_000] {
+        for delimiter in [" ", ",", "\t"] {
+            let log =
+                trace(|index, key, size| format!("{} {key} {size}", index / requests_per_tick));
+            let log = log.replace(' ', delimiter);
+            let flags = advice(&log, "   3  \"10\" (7)");
+            assert_eq!(flags, "--key 2 --size 3");
+            assert_true_figures(&flags, &log, "csv", true);
+        }
+    }
+}
+
+#[test]
+fn a_log_whose_lines_differ_is_refused_with_the_flag_for_its_key() {
+    for log in [
+        trace(|index, key, _| format!("req-{index} GET /{key}")),
+        trace(|index, key, _| format!("{} k{key}", 1_700_000_000 + index / 300)),
+        trace(|index, key, _| format!("{} {key}", index / 20)),
+        trace(|index, key, _| format!("2024-03-01 12:00:00,{index:03} INFO /{key} 200")),
+        trace(|index, key, _| format!(r#"{{"id":{index},"item":"k{key}"}}"#)),
+        "when,item,who\n".to_owned()
+            + &trace(|index, key, _| format!("{index},k{key},u{}", index % 3)),
+    ] {
+        let format = if log.starts_with('{') { "jsonl" } else { "csv" };
+        assert_true_figures(&advice(&log, "The fields of line"), &log, format, false);
+    }
+}
+
+#[test]
+fn an_arc_trace_is_pointed_to_its_format() {
+    let log = trace(|index, key, _| format!("{} 8 0 {index}", key * 8));
+    assert_eq!(advice(&log, "several fields"), "--format arc");
+}
+
+#[test]
+fn keys_that_really_are_distinct_can_be_replayed() {
+    let log = trace(|index, _, _| index.to_string());
+    assert_refused("", &log, "If the keys really are distinct, pass --allow-distinct");
+    assert_eq!(counts("--allow-distinct", &log), [600, 600, 600]);
+}
+
+#[test]
+fn two_likely_names_are_not_guessed_between() {
+    assert_refused("", "url,uri\n/a,/b\n", "pass --key url or --key uri");
+    assert_refused("", "key,size,weight\na,1,2\n", "pass --size size or --size weight");
+}
+
+#[test]
+fn a_flag_that_cannot_apply_is_refused() {
+    assert_refused("--key user", "key,size\na,1\n", "--key \"user\" is not a field");
+    assert_refused("--key 3", "a,1\n", "--key \"3\" is not a field");
+    assert_refused("--key 1", "1.0 [0 lua] \"get\" \"a\"\n", "not apply to the redis format");
+}
+
+#[test]
+fn a_title_above_the_heading_is_pointed_out() {
+    let log = "Report\n\ntime,key,size\n1,a,5\n2,a,5\n";
+    assert_refused("", log, "pass --skip 2");
+    assert_eq!(counts("--skip 2", log), [2, 1, 5]);
+}
+
+#[test]
+fn a_malformed_line_is_reported_by_number_and_can_be_skipped() {
+    let access = "::1 - - [01/Mar/2024:12:00:00 +0000] \"GET / HTTP/1.1\" 200 5";
+    for (heading, good, bad, cause) in [
+        ("", access, &access[..45], "combined log format"),
+        ("", "1.0 [0 lua] \"get\" \"a\"", "1.0 [0 lua] \"get\" \"a", "cut short"),
+        ("", r#"{"key":"a"}"#, r#"{"key":"a""#, "not a JSON object"),
+        ("", r#"{"key":"a"}"#, r#"{"key":null}"#, "the key, key, is empty or missing"),
+        ("", "0,a,1,1,1,get,0", "0,a,1,1,1,get", "is not timestamp,key"),
+        ("", "a 1", "a -1", "is negative"),
+        ("time,key,size", "1,a,5", "1,a,b,5", "4 fields where 3 are expected"),
+        ("time,key,size", "1,a,5", "1,\"a,5", "a quote is not closed"),
+        ("time,key,size", "1,a,5", "1,a,big", "is not a number"),
+    ] {
+        let log = format!("{heading}\n{good}\n{good}\n{bad}\n{good}\n{bad}\n");
+        assert!(assert_refused("", &log, "line 4: ").contains(cause), "{cause}");
+        let run = Run::new("- --json --skip-malformed", &log);
+        assert_eq!([&run.json()["requests"], &run.json()["malformed"]], [3, 2]);
+        assert!(run.err.contains("skipped: 2; the first is line 4: "), "{}", run.err);
+    }
+}
