@@ -170,17 +170,20 @@ impl Splitter for Columns {
     }
 }
 
-/// The first delimiter that cuts most lines.
+/// The first delimiter that cuts most lines. One that also cuts the first line, which may be a heading, is preferred.
 fn detect_delimiter(lines: &[&str]) -> u8 {
-    let cuts_most = |&delimiter: &u8| {
-        let mut columns = Columns::with_delimiter(delimiter);
-        let cut = lines
-            .iter()
-            .map(|line| columns.fields(line))
-            .filter(|row| row.len() > 1 && !is_cut_in_a_time(row));
-        cut.count() * 2 > lines.len()
+    let cuts = |delimiter: u8, line: &str| {
+        let mut outside_quotes = line.split('"').step_by(2);
+        let row = Columns::with_delimiter(delimiter).fields(line);
+        outside_quotes.any(|text| text.contains(char::from(delimiter)))
+            && row.len() > 1
+            && !is_cut_in_a_time(&row)
     };
-    DELIMITERS.into_iter().find(cuts_most).unwrap_or(b' ')
+    let cuts_most = |&delimiter: &u8| {
+        lines.iter().filter(|line| cuts(delimiter, line)).count() * 2 > lines.len()
+    };
+    let candidates = DELIMITERS.into_iter().filter(cuts_most);
+    candidates.min_by_key(|&delimiter| !cuts(delimiter, lines[0])).unwrap_or(b' ')
 }
 
 /// In `2024-03-01 12:00:00,123 GET /`, the comma comes before milliseconds.

@@ -1,7 +1,6 @@
 //! Tells a trace's format from its first lines, and refuses to guess between two readings.
 
 use super::columns::Columns;
-use super::keys::Weights;
 use super::options::{Format, ReadOptions};
 use super::preview::Preview;
 use super::record::Splitter;
@@ -14,7 +13,7 @@ const EVIDENCE: usize = 20;
 type Test = fn(&str) -> bool;
 
 pub fn detect(sample: &[(u64, String)], options: &ReadOptions) -> Result<Format, String> {
-    if options.weights.is_some_and(|weights| weights != Weights::Auto) {
+    if options.names_weights() {
         return Ok(Format::Keys);
     }
     if options.delimiter.is_some() {

@@ -62,6 +62,11 @@ impl ReadOptions {
         self.size.as_deref() == Some("none")
     }
 
+    /// Whether `--weights` says how a list of keys is laid out.
+    pub fn names_weights(&self) -> bool {
+        self.weights.is_some_and(|weights| weights != Weights::Auto)
+    }
+
     /// The fields that flags name.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         let size = self.size.iter().filter(|_| !self.ignores_sizes());

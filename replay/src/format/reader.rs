@@ -44,7 +44,7 @@ pub fn read(
             read_into(input::decompress(input)?, options, needs, &mut builder)?;
         let workload = builder.finish(name, format, meaning)?;
         if !options.allow_distinct {
-            refuse_distinct(&workload, fields)?;
+            refuse_distinct(&workload, fields, options)?;
         }
         Ok(workload)
     };
@@ -114,9 +114,7 @@ fn check_flags(format: Format, options: &ReadOptions, needs: Needs) -> Result<()
         "--key, --size and --time do"
     } else if !is_columns && options.delimiter.is_some() {
         "--delimiter does"
-    } else if format != Format::Keys
-        && options.weights.is_some_and(|weights| weights != keys::Weights::Auto)
-    {
+    } else if format != Format::Keys && options.names_weights() {
         "--weights does"
     } else if format == Format::OracleGeneral && options.skip.is_some() {
         "--skip does"
@@ -130,10 +128,11 @@ fn check_flags(format: Format, options: &ReadOptions, needs: Needs) -> Result<()
 fn refuse_distinct(
     workload: &Workload,
     fields: Option<(Preview, Vec<usize>)>,
+    options: &ReadOptions,
 ) -> Result<(), String> {
     let (keys, requests) = (workload.distinct_keys, workload.requests.len());
     let width = fields.as_ref().map_or(0, |(preview, _)| preview.width());
-    let is_plain = width <= 2;
+    let is_plain = width <= 2 || options.names_weights();
     if !advice::is_nearly_all_distinct(keys, requests) || (is_plain && requests < FEW_KEYS) {
         return Ok(());
     }

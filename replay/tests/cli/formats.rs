@@ -89,6 +89,14 @@ fn columns_are_read_by_their_heading() {
 }
 
 #[test]
+fn a_semicolon_in_every_row_is_not_taken_for_the_delimiter() {
+    for agent in ["Mozilla/5.0 (X11; Linux)", "\"Mozilla/5.0 (X11; Linux)\""] {
+        let rows = trace(|_, key, size| format!("{key},{agent},{size}"));
+        assert_true_figures("", format!("key,agent,size\n{rows}"), "csv", true);
+    }
+}
+
+#[test]
 fn several_fields_can_make_one_key() {
     assert_eq!(counts("--key 1,2", "ab,c,1\na,bc,2\nab,c,3\n"), [3, 2, 2]);
 }
