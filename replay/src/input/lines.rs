@@ -39,17 +39,15 @@ impl Text {
         Ok(Self { head, input, encoding, skip })
     }
 
-    /// The first lines and their numbers. A fault ends the sample, and the full read reports it.
+    /// The first lines and their numbers.
     pub fn sample(&self) -> Result<Vec<(u64, String)>, String> {
         let head = Box::new(Cursor::new(self.head.clone()));
         let mut lines = Lines::new(head, self.encoding, self.skip, SAMPLE_BYTES);
         let mut sample = Vec::new();
-        while sample.len() < SAMPLE_LINES {
-            match lines.next() {
-                Ok(Some(line)) => sample.push((line.number, line.text.to_owned())),
-                Err(cause) if sample.is_empty() => return Err(cause),
-                Ok(None) | Err(_) => break,
-            }
+        while sample.len() < SAMPLE_LINES
+            && let Some(line) = lines.next()?
+        {
+            sample.push((line.number, line.text.to_owned()));
         }
         let may_be_cut = self.head.len() == SAMPLE_BYTES;
         if may_be_cut && sample.len() > 1 {

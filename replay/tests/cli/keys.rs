@@ -129,6 +129,11 @@ fn a_bad_line_gets_its_number_and_cause() {
 }
 
 #[test]
+fn a_zero_byte_just_below_a_heading_is_named() {
+    assert_refused("", "time,key,size\n1,a\0,5\n", "line 2: a zero byte");
+}
+
+#[test]
 fn broken_utf16_is_refused() {
     assert_refused("", b"\xff\xfea\0\n\0b", "line 2: not valid UTF-16");
     assert_refused("", b"\xff\xfea\0\n\0\0\xd8\n\0", "line 2: not valid UTF-16");
