@@ -18,6 +18,7 @@ const GREATEST_SHARE: i64 = 97;
 
 /// A period is this share of the entries' worth of evictions.
 const PERIODS_PER_TURNOVER: i64 = 16;
+const SHORTEST_PERIOD: i64 = 64;
 /// A period favours probation if its latest victims were missed this many times as often as main's,
 const REGRET_RATIO: i64 = 4;
 /// and at least once in this many evictions.
@@ -30,9 +31,6 @@ const SAMPLE_BITS: u32 = 0b1111 << 2;
 /// How far the target moves for a victim of each ring that was read and missed, and not inserted again.
 /// Probation's count for more, since a long probation is never far from LRU.
 const STEPS_PER_MISS: [i64; 2] = [3, -1];
-
-/// The most changes that a shard keeps to itself.
-pub(super) const LONGEST_BATCH: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) struct Count(usize);
@@ -132,12 +130,6 @@ impl AdaptiveState {
         (len(Queue::Probation) + len(Queue::Main)).max(0) as usize
     }
 
-    /// How many tickets may be moved or counted at a time without upsetting the order.
-    #[inline]
-    pub(crate) fn batch_for(entries: usize) -> usize {
-        (entries / 128).clamp(2, LONGEST_BATCH)
-    }
-
     #[inline]
     pub(crate) fn history<'p>(&'p self, guard: &'p Guard) -> Option<&'p History> {
         self.history.get(guard)
@@ -229,7 +221,7 @@ impl AdaptiveState {
         };
         let mut step = take(&self.unfilled_misses) << SAMPLE_BITS.count_ones();
         let (entries, evictions) = (history.entries as i64, &self.counts[Count::EVICTIONS.0]);
-        let period = (entries / PERIODS_PER_TURNOVER).max(LONGEST_BATCH as i64 / 4);
+        let period = (entries / PERIODS_PER_TURNOVER).max(SHORTEST_PERIOD);
         if let Ok(evictions) =
             evictions.fetch_update(Relaxed, Relaxed, |count| (count >= period).then_some(0))
         {

@@ -1,13 +1,18 @@
 //! What the adaptive state decides for one shard's rings: where a new key goes, which ring gives up
 //! the next victim, and when the shard publishes its counts.
 
-use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, LONGEST_BATCH, Unpublished};
+use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, Unpublished};
 use super::history::History;
 use super::order::{Policy, Queue};
 use super::ring::SizeClass;
-use super::rings::Rings;
+use super::rings::{LEAST_RING_BATCH, Rings};
 use crate::hash::KeyHash;
 use crate::sync::Relaxed;
+
+/// The most tickets that a shard steals at a time.
+const LONGEST_BATCH: usize = 256;
+/// A batch is this small a part of all shards' tickets of its kind, so that a stalled shard hides few of them.
+const BATCHES_PER_RING: usize = 32;
 
 /// What is decided about a new key before room is made for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,10 +47,18 @@ impl AdaptiveState {
         rings.unpublished.writes_left == 0
     }
 
-    /// Sets how long a shard keeps its next changes. A lone shard sees them all as it is.
-    pub(crate) fn postpone(rings: &mut Rings, shards: usize, entries: usize) {
-        rings.unpublished.writes_left =
-            if shards == 1 { LONGEST_BATCH / 4 } else { Self::batch_for(entries) / 2 };
+    /// Sets how long a shard keeps its next changes, and how many tickets it keeps to itself. A lone shard sees
+    /// every change as it is, and has no one to share tickets with.
+    pub(crate) fn set_batches(&self, rings: &mut Rings, shards: usize, entries: usize) {
+        if shards == 1 {
+            rings.unpublished.writes_left = LONGEST_BATCH / 4;
+            return;
+        }
+        rings.unpublished.writes_left = (entries / 256).clamp(1, LONGEST_BATCH / 2);
+        rings.batch_lens = Some(Queue::BOTH.map(|queue| {
+            let len = self.len(&rings.unpublished, queue).max(0) as usize;
+            (len / BATCHES_PER_RING).clamp(LEAST_RING_BATCH, LONGEST_BATCH)
+        }));
     }
 
     pub(crate) fn publish(&self, rings: &mut Rings) {

@@ -15,5 +15,5 @@ pub(crate) use decisions::Fullness;
 pub(crate) use history::History;
 pub use order::Policy;
 pub(crate) use order::{MAX_USES, Queue, Rank};
-pub(crate) use ring::SizeClass;
+pub(crate) use ring::{Ring, SizeClass};
 pub(crate) use rings::{RingGauges, Rings};

@@ -96,8 +96,11 @@ impl Run {
 }
 
 /// The tickets of `head`, then of `middle`, then of `tail`. No run in `middle` is empty.
+///
+/// A ring can be [split](Ring::split), which leaves a gap in `middle`. If the hand comes to the gap, it goes on
+/// with the newer tickets behind it.
 #[derive(Default)]
-pub(super) struct Ring {
+pub(crate) struct Ring {
     head: Run,
     tail: Run,
     len: usize,
@@ -106,6 +109,9 @@ pub(super) struct Ring {
     spare: Vec<PackedTicket>,
     /// The run of `middle` at which [`Ring::compact`] goes on, unless it is to start afresh.
     compacted_to: Option<usize>,
+    runs_before_gap: usize,
+    /// The length of new runs, once the ring has been split.
+    run_len: Option<usize>,
 }
 
 impl Ring {
@@ -128,11 +134,16 @@ impl Ring {
     #[inline(never)]
     fn start_tail(&mut self, ticket: SizedTicket, sequence: Sequence) {
         self.close_tail();
-        self.tail = Run { sequence, start: 0, packed: mem::take(&mut self.spare) };
-        self.tail
-            .packed
-            .reserve_exact(self.len.next_power_of_two().clamp(RUN.div_ceil(4).max(2), RUN));
+        let usual = || self.len.next_power_of_two().clamp(RUN.div_ceil(4).max(2), RUN);
+        self.tail = self.new_run(sequence, self.run_len.unwrap_or_else(usual));
         self.tail.try_push(ticket, sequence);
+    }
+
+    fn new_run(&mut self, sequence: Sequence, len: usize) -> Run {
+        let mut packed = mem::take(&mut self.spare);
+        packed.reserve_exact(len);
+        packed.shrink_to(self.run_len.unwrap_or(RUN).max(len));
+        Run { sequence, start: 0, packed }
     }
 
     fn close_tail(&mut self) {
@@ -145,6 +156,7 @@ impl Ring {
     fn close_head(&mut self) {
         if !self.head.tickets().is_empty() {
             self.middle.push_front(mem::take(&mut self.head));
+            self.runs_before_gap += 1;
         }
     }
 
@@ -160,8 +172,12 @@ impl Ring {
         }
     }
 
+    #[inline]
     pub(super) fn front(&self) -> Option<(SizedTicket, Sequence)> {
-        self.iter().next()
+        let is_head_empty = self.head.tickets().is_empty();
+        let run =
+            if is_head_empty { self.middle.front().unwrap_or(&self.tail) } else { &self.head };
+        run.tickets().first().map(|entry| run.open(*entry))
     }
 
     #[inline]
@@ -182,6 +198,7 @@ impl Ring {
         self.spare = mem::replace(&mut self.head, next).packed;
         self.spare.clear();
         self.compacted_to = self.compacted_to.map(|run| run.saturating_sub(1));
+        self.runs_before_gap = self.runs_before_gap.saturating_sub(1);
     }
 
     /// The hashes of the tickets that are a near and a far number of places behind the front, if they
@@ -198,15 +215,64 @@ impl Ring {
         Some([hash(start + near)?.hash, hash(start + far)?.hash])
     }
 
-    /// Puts all of `older` in front.
-    pub(super) fn prepend(&mut self, mut older: Self) {
-        if older.len > 0 {
-            self.len += older.len;
-            self.close_head();
-            older.close_head();
-            older.close_tail();
-            older.middle.into_iter().rev().for_each(|run| self.middle.push_front(run));
+    /// Moves up to `most` tickets that are older than any of ours from `other` to our front. Returns how many.
+    pub(super) fn take_older(&mut self, other: &mut Self, most: usize) -> usize {
+        let our_oldest = self.front().map_or(Sequence::MAX, |(_, sequence)| sequence);
+        let older_front =
+            |ring: &Self| ring.front().filter(|(_, sequence)| *sequence <= our_oldest);
+        let Some((_, sequence)) = older_front(other) else { return 0 };
+        let mut run = self.new_run(sequence, most);
+        while let Some((ticket, sequence)) = older_front(other)
+            && run.try_push(ticket, sequence)
+        {
+            other.pop();
         }
+        self.close_head();
+        self.len += run.packed.len();
+        self.head = run;
+        self.head.packed.len()
+    }
+
+    /// Moves the runs between about the first `kept` tickets and the tail to `shared`, which must be empty.
+    pub(super) fn split(&mut self, shared: &mut Self, kept: usize) {
+        mem::swap(&mut self.middle, &mut shared.middle);
+        let mut before_gap = self.head.tickets().len();
+        while before_gap < kept
+            && let Some(run) = shared.middle.pop_front()
+        {
+            before_gap += run.tickets().len();
+            self.middle.push_back(run);
+        }
+        self.runs_before_gap = self.middle.len();
+        self.run_len = Some(kept.next_power_of_two().min(RUN));
+        shared.len = self.len - before_gap - self.tail.tickets().len();
+        self.len -= shared.len;
+    }
+
+    /// Puts what is left in `shared` back in the gap.
+    pub(super) fn join(&mut self, shared: &mut Self) {
+        shared.close_head();
+        self.len += mem::take(&mut shared.len);
+        // The long list stays in its buffer, and the few runs that were kept move to its ends.
+        mem::swap(&mut self.middle, &mut shared.middle);
+        let kept = &mut shared.middle;
+        while kept.len() > self.runs_before_gap {
+            self.middle.extend(kept.remove(self.runs_before_gap));
+        }
+        while let Some(run) = kept.pop_back() {
+            self.middle.push_front(run);
+        }
+    }
+
+    /// Whether a run has been filled since the last split.
+    #[inline]
+    pub(super) fn has_runs_after_gap(&self) -> bool {
+        self.middle.len() > self.runs_before_gap
+    }
+
+    pub(super) fn tickets_before_gap(&self) -> usize {
+        let runs = self.middle.iter().take(self.runs_before_gap);
+        self.head.tickets().len() + runs.map(|run| run.tickets().len()).sum::<usize>()
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
@@ -275,5 +341,32 @@ mod tests {
         assert_eq!(ring.len(), expected.len());
         assert_eq!(ring.iter().collect::<Vec<_>>(), expected);
         assert!(std::iter::from_fn(|| ring.pop()).eq(expected.iter().map(|(ticket, _)| *ticket)));
+    }
+
+    #[test]
+    fn a_split_ring_keeps_its_order_and_loses_only_what_is_stolen() {
+        let [mut ring, mut shared, mut thief] = [(); 3].map(|()| Ring::default());
+        let numbers = |ring: &Ring| Vec::from_iter(ring.iter().map(|(t, _)| t.ticket.hash.0));
+        let push = |ring: &mut Ring, number: u32| ring.push(ticket(number), number.into());
+        (0..1_000).for_each(|number| push(&mut ring, number));
+        ring.split(&mut shared, 8);
+        let first_shared = ring.tickets_before_gap() as u32;
+        assert!(first_shared >= 8 && shared.len() > 800);
+        assert_eq!(ring.len() + shared.len(), 1_000);
+
+        // Of the 20 that it asks for, the thief takes only the 11 that are no newer than its own.
+        thief.push(ticket(5_000), Sequence::from(first_shared) + 10);
+        assert_eq!(thief.take_older(&mut shared, 20), 11);
+        let stolen = first_shared..first_shared + 11;
+        assert_eq!(numbers(&thief), Vec::from_iter(stolen.clone().chain([5_000])));
+        assert_eq!(thief.take_older(&mut shared, 20), 0);
+
+        assert_eq!(ring.pop(), Some(ticket(0)));
+        (1_000..1_200).for_each(|number| push(&mut ring, number));
+        assert!(ring.has_runs_after_gap());
+        ring.join(&mut shared);
+        let left = Vec::from_iter((1..1_200).filter(|number| !stolen.contains(number)));
+        assert_eq!((ring.len(), shared.len()), (left.len(), 0));
+        assert_eq!(numbers(&ring), left);
     }
 }

@@ -5,7 +5,12 @@ use super::order::{Position, Queue};
 use super::ring::{Ring, Sequence, SizeClass, SizedTicket};
 use crate::hash::KeyHash;
 use crate::node::Ticket;
-use crate::sync::{Relaxed, advisory};
+use crate::sync::{Relaxed, advisory, sized};
+
+/// How many tickets the only shard takes before it looks for a second one.
+const LONE_SHARD_POPS: usize = sized(32, 2);
+/// The fewest tickets that are worth a steal.
+pub(super) const LEAST_RING_BATCH: usize = sized(8, 2);
 
 #[derive(Default)]
 pub(crate) struct Rings {
@@ -19,6 +24,10 @@ pub(crate) struct Rings {
     compacting_main: bool,
     /// Tickets that the hand must not meet again while it looks for one victim.
     aside: Vec<Ticket>,
+    /// How many tickets of each ring are kept at hand, or stolen at a time. A lone shard has no need of it.
+    pub(super) batch_lens: Option<[usize; 2]>,
+    /// How many tickets each ring's last split moved out.
+    shared_lens: [usize; 2],
 }
 
 /// What other shards can see of a shard's rings.
@@ -37,7 +46,7 @@ impl RingGauges {
 impl Rings {
     pub(crate) fn publish_to(&self, gauges: &RingGauges) {
         for (index, ring) in self.rings.iter().enumerate() {
-            gauges.lens[index].store(ring.len(), Relaxed);
+            gauges.lens[index].store(ring.len() + self.shared_lens[index], Relaxed);
             gauges.sequences[index]
                 .store(ring.front().map_or(0, |(_, sequence)| sequence), Relaxed);
         }
@@ -131,41 +140,74 @@ impl Rings {
         self.neighbour[queue as usize]
     }
 
-    /// Turns to the next shard, after `pops` more pops.
-    pub(crate) fn turn_from_neighbour(&mut self, queue: Queue, shards: usize, pops: usize) {
-        self.neighbour[queue as usize] = (self.neighbour(queue) + 1) % shards;
-        self.pops_until_rebalance[queue as usize] = pops;
+    /// Turns to the next shard, after a batch of pops.
+    pub(crate) fn turn_from_neighbour(&mut self, queue: Queue, shards: usize) {
+        let next = self.neighbour(queue) + 1;
+        self.neighbour[queue as usize] = if next < shards { next } else { 0 };
+        self.pops_until_rebalance[queue as usize] =
+            self.batch_len(queue).unwrap_or(LONE_SHARD_POPS);
     }
 
-    /// Whether the front of another shard's ring is a quarter older than that of ours, or we have none.
+    fn batch_len(&self, queue: Queue) -> Option<usize> {
+        self.batch_lens.map(|lens| lens[queue as usize])
+    }
+
+    /// Whether another shard's ring has a front that is a quarter older than ours, or has one and we do not.
+    #[inline]
     pub(crate) fn is_behind(
         &self,
         adaptive: &AdaptiveState,
         queue: Queue,
         other: &RingGauges,
     ) -> bool {
-        let now = adaptive.count(&self.unpublished, Count::pushed(queue));
-        let their_age = now - other.sequences[queue as usize].load(Relaxed);
-        let is_older = |(_, ours): (SizedTicket, Sequence)| 4 * their_age > 5 * (now - ours);
-        self.rings[queue as usize]
-            .front()
-            .is_none_or(|front| other.len(queue) > 0 && is_older(front))
+        let is_older = |(_, ours): (SizedTicket, Sequence)| {
+            let now = adaptive.count(&self.unpublished, Count::pushed(queue));
+            4 * (now - other.sequences[queue as usize].load(Relaxed)) > 5 * (now - ours)
+        };
+        other.len(queue) > 0 && self.rings[queue as usize].front().is_none_or(is_older)
     }
 
-    /// Moves up to `limit` tickets that are older than any of ours from `other` to our front.
-    pub(crate) fn take_oldest(&mut self, other: &mut Self, queue: Queue, limit: usize) {
-        let (ours, theirs) = (&mut self.rings[queue as usize], &mut other.rings[queue as usize]);
-        let our_oldest = ours.front().map_or(Sequence::MAX, |(_, sequence)| sequence);
-        let mut taken = Ring::default();
-        while let Some((ticket, sequence)) = theirs.front()
-            && sequence <= our_oldest
-            && taken.len() < limit
-        {
-            theirs.pop();
-            taken.push(ticket, sequence);
-        }
-        self.pops_until_rebalance[queue as usize] = taken.len();
-        ours.prepend(taken);
+    /// Takes a batch of tickets that are older than any of ours, and returns whether there were any.
+    pub(crate) fn steal(&mut self, queue: Queue, theirs: &mut Ring) -> bool {
+        let most = self.batch_len(queue).unwrap_or(LEAST_RING_BATCH);
+        let stolen = self.rings[queue as usize].take_older(theirs, most);
+        self.pops_until_rebalance[queue as usize] = stolen;
+        stolen > 0
+    }
+
+    /// Whether the middles of the rings are kept where other shards can reach them.
+    #[inline]
+    pub(crate) fn are_split(&self) -> bool {
+        self.batch_lens.is_some()
+    }
+
+    /// Takes back the tickets that [`Rings::split`] moved to `shared`, and that have not been stolen.
+    pub(crate) fn join(&mut self, queue: Queue, shared: &mut Ring) {
+        self.rings[queue as usize].join(shared);
+        self.shared_lens[queue as usize] = 0;
+    }
+
+    /// Moves all but about a batch at each end of a whole ring to `shared`.
+    pub(crate) fn split(&mut self, queue: Queue, shared: &mut Ring) {
+        let kept = self.batch_len(queue).unwrap_or(LEAST_RING_BATCH);
+        self.rings[queue as usize].split(shared, kept);
+        self.shared_lens[queue as usize] = shared.len();
+    }
+
+    pub(crate) fn ring_mut(&mut self, queue: Queue) -> &mut Ring {
+        &mut self.rings[queue as usize]
+    }
+
+    #[inline]
+    pub(crate) fn has_tickets_to_share(&self, queue: Queue) -> bool {
+        self.are_split() && self.rings[queue as usize].has_runs_after_gap()
+    }
+
+    /// Whether the hand will come to the gap in a ring within a batch.
+    #[inline]
+    pub(crate) fn needs_shared_tickets(&self, queue: Queue) -> bool {
+        self.shared_lens[queue as usize] > 0
+            && Some(self.rings[queue as usize].tickets_before_gap()) < self.batch_len(queue)
     }
 
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {

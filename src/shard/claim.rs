@@ -31,6 +31,12 @@ impl<T> Claimable<T> {
         Self { holder: AtomicU8::new(FREE), value: UnsafeCell::new(value) }
     }
 
+    /// A hint, which unlike a failed claim does not take the cache line from its holder.
+    #[inline]
+    pub(crate) fn seems_free(&self) -> bool {
+        self.holder.load(Relaxed) == FREE
+    }
+
     /// Claims the value, or says who has it.
     #[inline]
     pub(crate) fn try_claim(&self, role: Role) -> Result<Claim<'_, T>, Role> {

@@ -6,6 +6,8 @@
 mod claim;
 mod set;
 mod state;
+mod steal;
 
 pub(crate) use set::Shards;
 pub(crate) use state::{Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, longest_batch};
+pub(crate) use steal::Search;

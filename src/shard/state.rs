@@ -9,7 +9,7 @@ use crate::expiry::{Deadline, Moment, TimerId, Wheel};
 use crate::hash::KeyHash;
 use crate::node::{NodeType, SharedHandles, Stamp, Unlinked};
 use crate::outcome::RemovalCause;
-use crate::policy::{AdaptiveState, RingGauges, Rings};
+use crate::policy::{AdaptiveState, Queue, Ring, RingGauges, Rings};
 use crate::reclaim::{Garbage, Urgency};
 use crate::sync::{Relaxed, advisory, sized, thread};
 
@@ -28,6 +28,8 @@ pub(crate) struct Shard {
     pub(crate) number: usize,
     state: Claimable<State>,
     pub(crate) gauges: Gauges,
+    /// All but the ends of each ring, where other shards can steal them while this one is claimed.
+    shared_tickets: [Claimable<Ring>; 2],
 }
 
 /// What a shard holds, for those who do not claim it. The counts are published once a batch, so they lag.
@@ -91,15 +93,6 @@ impl State {
         self.serial = self.serial.wrapping_add(1);
         (Stamp::new(self.serial), TimerId(self.serial))
     }
-
-    /// Gives back the room that a burst left unused.
-    pub(crate) fn shrink(&mut self) {
-        self.spare_removed = None;
-        self.garbage.shrink();
-        self.rings.shrink();
-        self.wheel.shrink();
-        self.refreshes.shrink_to(2 * self.refreshes.len());
-    }
 }
 
 impl Shard {
@@ -118,7 +111,8 @@ impl Shard {
             // Shards start far apart, so that they seldom give one key the same number.
             serial: (number as u32).wrapping_mul(0x9E37_79B9),
         };
-        Self { number, state: Claimable::new(state), gauges: Gauges::default() }
+        let shared_tickets = Queue::BOTH.map(|_| Claimable::new(Ring::default()));
+        Self { number, state: Claimable::new(state), gauges: Gauges::default(), shared_tickets }
     }
 
     #[inline]
@@ -129,6 +123,15 @@ impl Shard {
     /// Claims this shard for a short while, if it is free.
     pub(crate) fn claim_briefly(&self) -> Option<Claimed<'_>> {
         self.try_claim(Role::Maintenance).ok()
+    }
+
+    /// As [`Shard::claim_briefly`], for a shard that is often in use.
+    pub(super) fn claim_if_idle(&self) -> Option<Claimed<'_>> {
+        self.state.seems_free().then(|| self.claim_briefly())?
+    }
+
+    pub(super) fn claim_shared_tickets(&self, queue: Queue) -> Option<Claim<'_, Ring>> {
+        self.shared_tickets[queue as usize].try_claim(Role::Maintenance).ok()
     }
 
     /// Claims this shard if it comes free within about the time that a write takes.
@@ -181,9 +184,24 @@ impl DerefMut for Claimed<'_> {
 }
 
 impl Claimed<'_> {
+    /// Gives back the room that a burst left unused.
+    pub(crate) fn shrink(&mut self) {
+        self.with_whole_rings(Rings::shrink);
+        let state = &mut *self.state;
+        state.spare_removed = None;
+        state.garbage.shrink();
+        state.wheel.shrink();
+        state.refreshes.shrink_to(2 * state.refreshes.len());
+    }
+
     /// Brings the gauges and the cache-wide counts up to date.
     #[inline(never)]
     pub(crate) fn publish(&mut self, adaptive: &AdaptiveState) {
+        for queue in Queue::BOTH {
+            if self.rings.has_tickets_to_share(queue) {
+                self.with_whole_ring(queue, |_| ());
+            }
+        }
         let (state, gauges) = (&mut *self.state, &self.shard.gauges);
         adaptive.publish(&mut state.rings);
         state.rings.publish_to(&gauges.rings);

@@ -10,18 +10,16 @@ use crate::hash::{KeyHash, RandomState};
 use crate::index::{Cursor, FirstMatch, Found, Mark, View};
 use crate::node::{NodeRef, Shape, Ticket};
 use crate::outcome::RemovalCause;
-use crate::policy::{AdaptiveState, Fullness, History, Queue, Rank, SizeClass};
+use crate::policy::{Fullness, History, Queue, Rank, SizeClass};
 use crate::reclaim::Scope;
-use crate::shard::IfBusy;
-use crate::sync::{Relaxed, sized};
+use crate::shard::{IfBusy, Search};
+use crate::sync::Relaxed;
 
 /// How many entries `evict` and a shrink remove under one claim.
 const VICTIMS_PER_CLAIM: usize = 64;
 /// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
-/// How many tickets the only shard takes before it looks for a second one.
-const LONE_SHARD_POPS: usize = sized(32, 2);
 /// How many used entries a search of the index passes over.
 const INDEX_SECOND_CHANCES: usize = 32;
 
@@ -75,8 +73,9 @@ impl RawStore {
         let (mut positions, policy) =
             (HashMap::with_hasher(RandomState::new()), self.adaptive.policy);
         for shard in self.shards.iter() {
-            let tickets =
-                IfBusy::Skip.claim(shard).map(|shard| Vec::from_iter(shard.rings.positions()));
+            let tickets = IfBusy::Skip
+                .claim(shard)
+                .map(|mut shard| shard.with_whole_rings(|rings| Vec::from_iter(rings.positions())));
             positions.extend(tickets.into_iter().flatten());
         }
         move |found| match found.mark().is_pinned() {
@@ -190,12 +189,15 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         let adaptive = &self.store.adaptive;
-        let (own, history, second_chances) = match purpose {
+        let (own, history, search, second_chances) = match purpose {
+            // If a quick search misses tickets in the preferred ring, only probation's length is affected.
             Purpose::Insert { own, history } => {
-                (Some(own), history, adaptive.policy.max_second_chances())
+                (Some(own), history, Search::Quick, adaptive.policy.max_second_chances())
             }
             // Enough to wear every use count down, unless readers keep raising them.
-            Purpose::Drain => (None, None, self.store.budget.len().saturating_mul(4)),
+            Purpose::Drain => {
+                (None, None, Search::Thorough, self.store.budget.len().saturating_mul(4))
+            }
         };
         let mut kept = [0; 2];
 
@@ -205,7 +207,7 @@ impl ShardWriter<'_, '_> {
                 Purpose::Insert { .. } => adaptive.queue_to_evict(&self.shard.rings, history),
                 Purpose::Drain => Queue::Probation,
             };
-            let Some((queue, ticket)) = self.next_ticket(preferred, history) else {
+            let Some((queue, ticket)) = self.next_ticket(preferred, history, search) else {
                 break self.evict_from_index(own);
             };
             if Some(ticket) == own {
@@ -307,11 +309,13 @@ impl ShardWriter<'_, '_> {
         &mut self,
         preferred: Queue,
         history: Option<&History>,
+        search: Search,
     ) -> Option<(Queue, Ticket)> {
         let mut queue = preferred;
         let ticket = loop {
             if self.shard.rings.is_rebalance_due(queue) {
-                self.rebalance(queue);
+                let search = if queue == preferred { search } else { Search::Thorough };
+                self.store.shards.rebalance(&mut self.shard, &self.store.adaptive, queue, search);
             }
             match self.shard.rings.pop(queue) {
                 Some(ticket) => break ticket,
@@ -327,37 +331,6 @@ impl ShardWriter<'_, '_> {
             self.view.prefetch_node(near);
         }
         Some((queue, ticket))
-    }
-
-    /// Takes tickets from the next shard in turn if they are much older than ours, so that entries
-    /// leave in about the order that one ring would give. If we have none, any shard will do.
-    #[inline(never)]
-    fn rebalance(&mut self, queue: Queue) {
-        let (shards, adaptive) = (&self.store.shards, &self.store.adaptive);
-        let (opened, batch) =
-            (shards.opened(), AdaptiveState::batch_for(self.store.budget.rough_len()));
-        for _ in 0..opened {
-            let other = shards.get(self.shard.rings.neighbour(queue) % opened);
-            let is_ours = other.number == self.shard.shard.number;
-            if !is_ours
-                && self.shard.rings.is_behind(adaptive, queue, &other.gauges.rings)
-                && let Some(mut other) = other.claim_with_retries()
-            {
-                self.shard.rings.take_oldest(&mut other.rings, queue, batch);
-                other.publish(adaptive);
-                if !self.shard.rings.is_empty(queue) {
-                    return;
-                }
-            }
-            self.shard.rings.turn_from_neighbour(
-                queue,
-                opened,
-                if opened == 1 { LONE_SHARD_POPS } else { batch },
-            );
-            if !is_ours && !self.shard.rings.is_empty(queue) {
-                return;
-            }
-        }
     }
 
     /// Finds a victim without a ticket, for when stalled threads hold them all. This is a CLOCK

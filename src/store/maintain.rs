@@ -131,9 +131,9 @@ impl RawStore {
         let compact = |mut shard: Claimed<'_>, effort| {
             let examined = match kind {
                 Stale::Timers => shard.wheel.compact(effort, is_live),
-                Stale::Tickets => {
-                    shard.rings.compact(effort, |ticket| holder_of(view, ticket).is_some())
-                }
+                Stale::Tickets => shard.with_whole_rings(|rings| {
+                    rings.compact(effort, |ticket| holder_of(view, ticket).is_some())
+                }),
             };
             shard.publish(&self.adaptive);
             examined
@@ -308,6 +308,7 @@ impl RawStore {
     fn publish_all(&self, if_busy: IfBusy) {
         for mut shard in self.shards.iter().filter_map(|shard| if_busy.claim(shard)) {
             shard.garbage.check_referenced();
+            shard.count_stolen_tickets();
             shard.publish(&self.adaptive);
         }
     }

@@ -291,7 +291,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.shard.publish(&self.store.adaptive);
         let (shards, entries) = (self.store.shards.opened(), self.store.budget.rough_len());
         self.store.adaptive.adapt(self.view.guard());
-        AdaptiveState::postpone(&mut self.shard.rings, shards, entries);
+        self.store.adaptive.set_batches(&mut self.shard.rings, shards, entries);
         self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }
 }

@@ -1,0 +1,181 @@
+//! Stealing old tickets from other shards, so that entries leave in about the order that one ring would give.
+//!
+//! Once there are two shards, each keeps only the ends of its rings under its own claim. The middle has a claim
+//! of its own, which is held only for a moment, so a thread that stalls with a shard hides few tickets.
+
+use super::set::Shards;
+use super::state::{Claimed, Shard};
+use crate::policy::{AdaptiveState, Queue, Rings};
+
+/// How hard a shard looks for tickets when its own ring is empty.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Search {
+    /// It believes the other shards' gauges, which lag, and tries each claim once.
+    Quick,
+    /// It asks every shard, and retries a claim that is taken.
+    Thorough,
+}
+
+impl Shards {
+    /// Readies the next batch of a ring of `own`, which steals tickets from the next shard in turn if they
+    /// are much older than its own. If it has none, any shard will do.
+    #[inline(never)]
+    pub(crate) fn rebalance(
+        &self,
+        own: &mut Claimed<'_>,
+        adaptive: &AdaptiveState,
+        queue: Queue,
+        search: Search,
+    ) {
+        if own.rings.needs_shared_tickets(queue) {
+            own.with_whole_ring(queue, |_| ());
+        }
+        let (opened, is_empty) = (self.opened(), own.rings.is_empty(queue));
+        let is_thorough = is_empty && search == Search::Thorough;
+        for _ in 0..opened {
+            let other = self.get(own.rings.neighbour(queue));
+            let is_other = other.number != own.shard.number;
+            if is_other
+                && (is_thorough || own.rings.is_behind(adaptive, queue, &other.gauges.rings))
+                && own.steal(other, adaptive, queue, is_thorough)
+            {
+                return;
+            }
+            own.rings.turn_from_neighbour(queue, opened);
+            if is_other && !is_empty {
+                return;
+            }
+        }
+    }
+}
+
+impl Claimed<'_> {
+    /// Runs `work` on both rings, with the tickets that are shared put back in them.
+    pub(crate) fn with_whole_rings<R>(&mut self, work: impl FnOnce(&mut Rings) -> R) -> R {
+        self.with_whole_ring(Queue::Probation, |shard| {
+            shard.with_whole_ring(Queue::Main, |shard| work(&mut shard.rings))
+        })
+    }
+
+    /// Learns how many of its shared tickets are left, which a thief cannot tell a claimed shard.
+    pub(crate) fn count_stolen_tickets(&mut self) {
+        self.with_whole_rings(|_| ());
+    }
+
+    /// Runs `work` while a ring is whole, and then shares its middle again. If another shard is stealing from
+    /// the middle just now, `work` has only the two ends.
+    pub(super) fn with_whole_ring<R>(
+        &mut self,
+        queue: Queue,
+        work: impl FnOnce(&mut Self) -> R,
+    ) -> R {
+        let shard = self.shard;
+        let mut shared =
+            self.rings.are_split().then(|| shard.claim_shared_tickets(queue)).flatten();
+        if let Some(shared) = &mut shared {
+            self.rings.join(queue, shared);
+        }
+        let result = work(self);
+        if let Some(shared) = &mut shared {
+            self.rings.split(queue, shared);
+        }
+        result
+    }
+    /// Takes a batch of tickets that are older than any of ours, and returns whether there were any.
+    fn steal(
+        &mut self,
+        other: &Shard,
+        adaptive: &AdaptiveState,
+        queue: Queue,
+        retries: bool,
+    ) -> bool {
+        let claimed = if retries { other.claim_with_retries() } else { other.claim_if_idle() };
+        match claimed {
+            Some(mut other) => {
+                let has_stolen = other.with_whole_ring(queue, |other| {
+                    self.rings.steal(queue, other.rings.ring_mut(queue))
+                });
+                other.publish(adaptive);
+                has_stolen
+            }
+            None => other
+                .claim_shared_tickets(queue)
+                .is_some_and(|mut theirs| self.rings.steal(queue, &mut theirs)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hash::KeyHash;
+    use crate::node::{NodeType, Stamp, Ticket};
+    use crate::policy::Policy;
+
+    /// Two shards. The first has tickets in main, with the hashes `0..tickets`.
+    fn two_shards(tickets: u32) -> (Shards, AdaptiveState) {
+        let shards = Shards::new(NodeType::of::<u8, u8>(), 2);
+        let adaptive = AdaptiveState::new(Policy::Clock);
+        let mut first = shards.claim();
+        drop(shards.claim());
+        adaptive.set_batches(&mut first.rings, shards.opened(), 0);
+        for number in 0..tickets {
+            first.rings.push(&adaptive, Ticket { hash: KeyHash(number), stamp: Stamp::new(0) });
+            first.publish(&adaptive);
+        }
+        drop(first);
+        (shards, adaptive)
+    }
+
+    /// The hashes of the next tickets that the hand of `own` would meet.
+    fn pop(
+        shards: &Shards,
+        own: &mut Claimed<'_>,
+        adaptive: &AdaptiveState,
+        most: usize,
+    ) -> Vec<u32> {
+        let next = || {
+            if own.rings.is_rebalance_due(Queue::Main) {
+                shards.rebalance(own, adaptive, Queue::Main, Search::Thorough);
+            }
+            own.rings.pop(Queue::Main).map(|ticket| ticket.hash.0)
+        };
+        std::iter::from_fn(next).take(most).collect()
+    }
+
+    #[cfg(not(loom))]
+    #[test]
+    fn a_stalled_shard_hides_only_the_ends_of_its_ring() {
+        let (shards, adaptive) = two_shards(1_000);
+        let [mut stalled, mut thief] = [0, 1].map(|n| shards.get(n).claim_briefly().unwrap());
+        let stolen = pop(&shards, &mut thief, &adaptive, usize::MAX);
+        assert!(stolen.len() > 900 && stolen.is_sorted(), "{stolen:?}");
+
+        let kept = pop(&shards, &mut stalled, &adaptive, usize::MAX);
+        assert_eq!(kept, Vec::from_iter((0..1_000).filter(|number| !stolen.contains(number))));
+    }
+
+    #[cfg(loom)]
+    #[test]
+    fn a_thief_and_an_owner_take_each_ticket_once() {
+        crate::sync::model(3, || {
+            let shared = std::sync::Arc::new(two_shards(10));
+            let ((shards, adaptive), theirs) = (&*shared, std::sync::Arc::clone(&shared));
+            let mut owner = shards.get(0).claim_briefly().unwrap();
+            let thief = loom::thread::spawn(move || {
+                let (shards, adaptive) = &*theirs;
+                pop(
+                    shards,
+                    &mut super::super::IfBusy::Wait.claim(shards.get(1)).unwrap(),
+                    adaptive,
+                    3,
+                )
+            });
+            let mut taken = pop(shards, &mut owner, adaptive, 3);
+            taken.extend(thief.join().unwrap());
+            taken.extend(pop(shards, &mut owner, adaptive, usize::MAX));
+            taken.sort_unstable();
+            assert_eq!(taken, Vec::from_iter(0..10));
+        });
+    }
+}
