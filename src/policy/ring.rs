@@ -8,6 +8,8 @@ use crate::node::{Stamp, Ticket};
 use crate::sync::sized;
 
 const RUN: usize = sized(128, 2);
+/// How many runs the two ends of a split ring usually have, at most.
+const MOST_KEPT_RUNS: usize = 32;
 
 /// How many tickets all rings of one kind had taken in before a given one.
 pub(super) type Sequence = i64;
@@ -262,6 +264,8 @@ impl Ring {
         while let Some(run) = kept.pop_back() {
             self.middle.push_front(run);
         }
+        // Before the first split, this was the buffer of the long list.
+        kept.shrink_to(MOST_KEPT_RUNS);
     }
 
     /// Whether a run has been filled since the last split.
@@ -368,5 +372,15 @@ mod tests {
         let left = Vec::from_iter((1..1_200).filter(|number| !stolen.contains(number)));
         assert_eq!((ring.len(), shared.len()), (left.len(), 0));
         assert_eq!(numbers(&ring), left);
+    }
+
+    #[test]
+    fn a_ring_that_was_long_when_first_shared_gives_its_memory_back() {
+        let [mut ring, mut shared] = [(); 2].map(|()| Ring::default());
+        (0..100_000).for_each(|number| ring.push(ticket(number), number.into()));
+        ring.join(&mut shared);
+        while ring.pop().is_some() {}
+        ring.shrink();
+        assert!(ring.middle.capacity() + shared.middle.capacity() <= MOST_KEPT_RUNS);
     }
 }
