@@ -8,6 +8,7 @@
 //! - Far from the limit, charges gather in stripes, so that writers share no line. Whoever adds to
 //!   a stripe or raises the total then checks whether the limit is near, and if so empties the
 //!   stripes. These accesses are `SeqCst`, so of two such writers one sees the other.
+//! - The sweeper takes no part in a [`Shrink`], so the limit holds when the call that lowered it returns.
 //! - A full cache that swaps one entry for another of equal weight writes nothing here.
 
 use std::ops::{Add, Neg};
@@ -139,6 +140,22 @@ impl Total {
     }
 }
 
+/// Who is evicting for an excess.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Evictor {
+    Caller,
+    Sweeper,
+}
+
+/// A call that may put the cache over its limit, and that then evicts all of the excess itself.
+pub(crate) struct Shrink<'b>(&'b Budget);
+
+impl Drop for Shrink<'_> {
+    fn drop(&mut self) {
+        self.0.shrinks.fetch_sub(1, SeqCst);
+    }
+}
+
 pub(crate) struct Budget {
     limit: AtomicU64,
     /// Once set, stays set. Until then `limit` is `u64::MAX`, and may be passed.
@@ -153,6 +170,7 @@ pub(crate) struct Budget {
     pinned: CachePadded<Total>,
     /// That, and the pins being made or ended. It never understates, so pins cannot exceed the limit.
     reserved: CachePadded<Total>,
+    shrinks: CachePadded<AtomicU64>,
 }
 
 impl Budget {
@@ -170,6 +188,7 @@ impl Budget {
             held: CachePadded::default(),
             pinned: CachePadded::default(),
             reserved: CachePadded::default(),
+            shrinks: CachePadded::default(),
         }
     }
 
@@ -313,8 +332,18 @@ impl Budget {
     }
 
     /// Takes one [`Charge::UNIT`] of the excess in hand, so that no two threads evict for the same.
-    pub(crate) fn take_excess(&self) -> bool {
-        self.held.add_if(-Charge::UNIT, |weight| self.is_excessive(weight + 1))
+    pub(crate) fn take_excess(&self, evictor: Evictor) -> bool {
+        let may_take = || {
+            // A shrink is counted before it makes an excess, so whoever has seen that excess sees the count.
+            between_seq_cst();
+            evictor == Evictor::Caller || self.shrinks.load(SeqCst) == 0
+        };
+        self.held.add_if(-Charge::UNIT, |weight| self.is_excessive(weight + 1) && may_take())
+    }
+
+    pub(crate) fn start_shrink(&self) -> Shrink<'_> {
+        self.shrinks.fetch_add(1, SeqCst);
+        Shrink(self)
     }
 
     /// Whether an entry of this weight is not too heavy, and nothing is pinned that could crowd it out.
@@ -410,4 +439,26 @@ impl Budget {
 fn allowance(limit: u64, stripes: usize, weighted: bool) -> u64 {
     let most = if weighted { 1 << 40 } else { STRIPE_ENTRIES as u64 };
     (limit / sized(64 * stripes, 2) as u64).min(most)
+}
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn the_sweeper_takes_none_of_the_excess_that_a_shrink_makes() {
+        sync::model(3, || {
+            let budget = Arc::new(Budget::new(Some(2), u64::MAX, false));
+            budget.force(Charge::entry(2));
+            let theirs = Arc::clone(&budget);
+            let sweeper = loom::thread::spawn(move || theirs.take_excess(Evictor::Sweeper));
+            let shrink = budget.start_shrink();
+            budget.set_capacity(1);
+            assert!(budget.take_excess(Evictor::Caller));
+            drop(shrink);
+            assert!(!sweeper.join().unwrap());
+        });
+    }
 }

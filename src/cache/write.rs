@@ -6,6 +6,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::handle::Cache;
+use crate::budget::Evictor;
 use crate::expiry::Span;
 use crate::node::{EntryMeta, Pair};
 use crate::options::{Op, Options};
@@ -99,13 +100,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// live value, or if entries that are being pinned at the same time leave it no room.
     pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
         let store = &*self.store;
+        // After a lowered capacity, pinned entries may be holding the cache over its limit.
+        let _shrink = (!pinned).then(|| store.budget().start_shrink());
         let is_set = store.amend(
             self.hash(key),
             |stored| key.equivalent(stored),
             |view, pending, found| store.try_set_pinned(view, pending, found, pinned),
         );
-        // After a shrink, pinned entries may have been holding the cache over its limit.
-        store.evict_excess();
+        store.evict_excess(Evictor::Caller);
         is_set
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::RawStore;
 use super::writer::ShardWriter;
-use crate::budget::Charge;
+use crate::budget::{Charge, Evictor};
 use crate::expiry::Deadline;
 use crate::hash::{KeyHash, RandomState};
 use crate::index::{Cursor, FirstMatch, Found, Mark, View};
@@ -34,7 +34,7 @@ enum Purpose<'p> {
 
 impl RawStore {
     pub(crate) fn set_capacity(&self, capacity: u64) {
-        let before = self.budget.capacity();
+        let (before, shrink) = (self.budget.capacity(), self.budget.start_shrink());
         self.budget.set_capacity(capacity);
         if before.is_none_or(|before| capacity < before) {
             self.index.forget_reservation();
@@ -42,17 +42,18 @@ impl RawStore {
         if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
             self.adaptive.forget(self.view(Scope::Metadata).guard());
         }
-        self.evict_excess();
+        self.evict_excess(Evictor::Caller);
+        drop(shrink);
         self.release_memory();
     }
 
     /// Evicts until the limit holds, or until only pinned entries are left.
-    pub(crate) fn evict_excess(&self) {
+    pub(crate) fn evict_excess(&self, evictor: Evictor) {
         while self.budget.is_over()
-            && self
-                .with_writer(|writer, _, _| writer.evict_excess(VICTIMS_PER_CLAIM, Purpose::Drain))
-        {
-        }
+            && self.with_writer(|writer, _, _| {
+                writer.evict_excess(VICTIMS_PER_CLAIM, Purpose::Drain, evictor)
+            })
+        {}
     }
 
     pub(crate) fn evict(&self, wanted: usize) -> usize {
@@ -154,7 +155,7 @@ impl ShardWriter<'_, '_> {
         }
         // Taking on a little of someone else's excess keeps the bound without the sweeper.
         if budget.is_over() {
-            self.evict_excess(2, purpose);
+            self.evict_excess(2, purpose, Evictor::Caller);
             self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
         }
     }
@@ -162,10 +163,10 @@ impl ShardWriter<'_, '_> {
     /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
     #[cold]
     #[inline(never)]
-    fn evict_excess(&mut self, most: usize, purpose: Purpose<'_>) -> bool {
+    fn evict_excess(&mut self, most: usize, purpose: Purpose<'_>, evictor: Evictor) -> bool {
         let budget = &self.store.budget;
         let more = (0..most).all(|_| {
-            if !budget.take_excess() {
+            if !budget.take_excess(evictor) {
                 return false;
             }
             let freed = self.evict_one(purpose);

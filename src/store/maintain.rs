@@ -7,6 +7,7 @@ use super::evict::holder_of;
 use super::expire::{BUCKET_LEAD, NODE_LEAD, owner_of};
 use super::pending::PendingWork;
 use super::{RawStore, Store};
+use crate::budget::Evictor;
 use crate::callback;
 use crate::expiry::{Deadline, Timer};
 use crate::index::View;
@@ -166,7 +167,7 @@ impl RawStore {
         let _sweeping = (!callback::is_running()).then(|| sync::lock(&self.maintenance.sweeping));
         let _entered = callback::enter_sweep();
         self.expire_all(IfBusy::Wait, usize::MAX);
-        self.evict_excess();
+        self.evict_excess(Evictor::Caller);
         self.shrink(IfBusy::Wait, usize::MAX);
         self.collect_garbage(IfBusy::Wait);
         self.report();
@@ -194,7 +195,7 @@ impl RawStore {
         let _entered = callback::enter_sweep();
         self.signal.begin_sweep();
         let is_behind = self.expire_all(IfBusy::Skip, SLICES_PER_SWEEP);
-        self.evict_excess();
+        self.evict_excess(Evictor::Sweeper);
         let can_shrink = self.shrink(IfBusy::Skip, SLICES_PER_SWEEP);
         let next_due = self.collect_garbage(IfBusy::Skip);
         self.report();
@@ -383,6 +384,21 @@ mod tests {
         clock.advance(Duration::from_secs(60));
         while matches!(store.raw.sweep(), NextSweep::Now) {}
         assert_eq!(store.budget.len(), 19_999);
+    }
+
+    #[test]
+    fn the_sweeper_leaves_an_excess_to_the_call_that_made_it() {
+        let store = Store::without_sweeper(RawSettings::default());
+        for key in 0..10 {
+            store.insert(KeyHash(key), Pair { key, value: () }, Options::new(), true);
+        }
+        let shrink = store.budget.start_shrink();
+        store.budget.set_capacity(4);
+        assert!(matches!(store.raw.sweep(), NextSweep::Soon));
+        assert_eq!(store.budget.len(), 10);
+        drop(shrink);
+        store.raw.sweep();
+        assert_eq!(store.budget.len(), 4);
     }
 
     #[test]
