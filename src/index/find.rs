@@ -134,6 +134,7 @@ impl View<'_> {
         self.search_in(home, control, hash, is_wanted)
     }
 
+    /// `home` and `control` come from [`View::home`], so the bucket had not moved.
     #[inline(always)]
     fn search_in<'p>(
         &'p self,
@@ -150,8 +151,7 @@ impl View<'_> {
                 return Some(found);
             }
         }
-        // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
-        if control.may_spill(hash) && !control.is_moved() {
+        if control.may_spill(hash) {
             for word in home.spill(&self.guard).words() {
                 if let Some(found) = Found::new(home, SPILLED, *word)
                     && found.hash() == hash
