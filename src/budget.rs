@@ -8,7 +8,8 @@
 //! - Far from the limit, charges gather in stripes, so that writers share no line. Whoever adds to
 //!   a stripe or raises the total then checks whether the limit is near, and if so empties the
 //!   stripes. These accesses are `SeqCst`, so of two such writers one sees the other.
-//! - The sweeper takes no part in a [`Shrink`], so the limit holds when the call that lowered it returns.
+//! - The sweeper evicts no excess while a [`ShrinkGuard`] is held, so the limit holds when the call that
+//!   lowered it returns.
 //! - A full cache that swaps one entry for another of equal weight writes nothing here.
 
 use std::ops::{Add, Neg};
@@ -147,10 +148,10 @@ pub(crate) enum Evictor {
     Sweeper,
 }
 
-/// A call that may put the cache over its limit, and that then evicts all of the excess itself.
-pub(crate) struct Shrink<'b>(&'b Budget);
+/// Held by a call that may put the cache over its limit, and that then evicts all of the excess itself.
+pub(crate) struct ShrinkGuard<'b>(&'b Budget);
 
-impl Drop for Shrink<'_> {
+impl Drop for ShrinkGuard<'_> {
     fn drop(&mut self) {
         self.0.shrinks.fetch_sub(1, SeqCst);
     }
@@ -170,6 +171,7 @@ pub(crate) struct Budget {
     pinned: CachePadded<Total>,
     /// That, and the pins being made or ended. It never understates, so pins cannot exceed the limit.
     reserved: CachePadded<Total>,
+    /// How many [`ShrinkGuard`]s are held.
     shrinks: CachePadded<AtomicU64>,
 }
 
@@ -341,9 +343,9 @@ impl Budget {
         self.held.add_if(-Charge::UNIT, |weight| self.is_excessive(weight + 1) && may_take())
     }
 
-    pub(crate) fn start_shrink(&self) -> Shrink<'_> {
+    pub(crate) fn start_shrink(&self) -> ShrinkGuard<'_> {
         self.shrinks.fetch_add(1, SeqCst);
-        Shrink(self)
+        ShrinkGuard(self)
     }
 
     /// Whether an entry of this weight is not too heavy, and nothing is pinned that could crowd it out.

@@ -9,6 +9,9 @@ use super::rings::{LEAST_RING_BATCH, Rings};
 use crate::hash::KeyHash;
 use crate::sync::Relaxed;
 
+/// How many writes a lone shard makes before it publishes its changes, and the most that one of several makes.
+const LONE_SHARD_WRITES: usize = 64;
+const MOST_UNPUBLISHED_WRITES: usize = 128;
 /// The most tickets that a shard steals at a time.
 const LONGEST_BATCH: usize = 256;
 /// A batch is this small a part of all shards' tickets of its kind, so that a stalled shard hides few of them.
@@ -51,10 +54,10 @@ impl AdaptiveState {
     /// every change as it is, and has no one to share tickets with.
     pub(crate) fn set_batches(&self, rings: &mut Rings, shards: usize, entries: usize) {
         if shards == 1 {
-            rings.unpublished.writes_left = LONGEST_BATCH / 4;
+            rings.unpublished.writes_left = LONE_SHARD_WRITES;
             return;
         }
-        rings.unpublished.writes_left = (entries / 256).clamp(1, LONGEST_BATCH / 2);
+        rings.unpublished.writes_left = (entries / 256).clamp(1, MOST_UNPUBLISHED_WRITES);
         rings.batch_lens = Some(Queue::BOTH.map(|queue| {
             let len = self.len(&rings.unpublished, queue).max(0) as usize;
             (len / BATCHES_PER_RING).clamp(LEAST_RING_BATCH, LONGEST_BATCH)

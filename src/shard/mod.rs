@@ -10,4 +10,4 @@ mod steal;
 
 pub(crate) use set::Shards;
 pub(crate) use state::{Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, longest_batch};
-pub(crate) use steal::Search;
+pub(crate) use steal::StealEffort;

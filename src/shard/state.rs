@@ -199,7 +199,7 @@ impl Claimed<'_> {
     pub(crate) fn publish(&mut self, adaptive: &AdaptiveState) {
         for queue in Queue::BOTH {
             if self.rings.has_tickets_to_share(queue) {
-                self.with_whole_ring(queue, |_| ());
+                self.split_again(queue);
             }
         }
         let (state, gauges) = (&mut *self.state, &self.shard.gauges);

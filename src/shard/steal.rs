@@ -9,7 +9,7 @@ use crate::policy::{AdaptiveState, Queue, Rings};
 
 /// How hard a shard looks for tickets when its own ring is empty.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Search {
+pub(crate) enum StealEffort {
     /// It believes the other shards' gauges, which lag, and tries each claim once.
     Quick,
     /// It asks every shard, and retries a claim that is taken.
@@ -25,19 +25,20 @@ impl Shards {
         own: &mut Claimed<'_>,
         adaptive: &AdaptiveState,
         queue: Queue,
-        search: Search,
+        effort: StealEffort,
     ) {
         if own.rings.needs_shared_tickets(queue) {
-            own.with_whole_ring(queue, |_| ());
+            own.split_again(queue);
         }
         let (opened, is_empty) = (self.opened(), own.rings.is_empty(queue));
-        let is_thorough = is_empty && search == Search::Thorough;
+        let effort = if is_empty { effort } else { StealEffort::Quick };
         for _ in 0..opened {
             let other = self.get(own.rings.neighbour(queue));
             let is_other = other.number != own.shard.number;
             if is_other
-                && (is_thorough || own.rings.is_behind(adaptive, queue, &other.gauges.rings))
-                && own.steal(other, adaptive, queue, is_thorough)
+                && (effort == StealEffort::Thorough
+                    || own.rings.is_behind(adaptive, queue, &other.gauges.rings))
+                && own.steal(other, adaptive, queue, effort)
             {
                 return;
             }
@@ -57,18 +58,14 @@ impl Claimed<'_> {
         })
     }
 
-    /// Learns how many of its shared tickets are left, which a thief cannot tell a claimed shard.
-    pub(crate) fn count_stolen_tickets(&mut self) {
-        self.with_whole_rings(|_| ());
+    /// Shares a ring's newly filled runs, takes back tickets for its hand, and learns how many were stolen.
+    pub(crate) fn split_again(&mut self, queue: Queue) {
+        self.with_whole_ring(queue, |_| ());
     }
 
     /// Runs `work` while a ring is whole, and then shares its middle again. If another shard is stealing from
     /// the middle just now, `work` has only the two ends.
-    pub(super) fn with_whole_ring<R>(
-        &mut self,
-        queue: Queue,
-        work: impl FnOnce(&mut Self) -> R,
-    ) -> R {
+    fn with_whole_ring<R>(&mut self, queue: Queue, work: impl FnOnce(&mut Self) -> R) -> R {
         let shard = self.shard;
         let mut shared =
             self.rings.are_split().then(|| shard.claim_shared_tickets(queue)).flatten();
@@ -81,15 +78,19 @@ impl Claimed<'_> {
         }
         result
     }
+
     /// Takes a batch of tickets that are older than any of ours, and returns whether there were any.
     fn steal(
         &mut self,
         other: &Shard,
         adaptive: &AdaptiveState,
         queue: Queue,
-        retries: bool,
+        effort: StealEffort,
     ) -> bool {
-        let claimed = if retries { other.claim_with_retries() } else { other.claim_if_idle() };
+        let claimed = match effort {
+            StealEffort::Quick => other.claim_if_idle(),
+            StealEffort::Thorough => other.claim_with_retries(),
+        };
         match claimed {
             Some(mut other) => {
                 let has_stolen = other.with_whole_ring(queue, |other| {
@@ -136,7 +137,7 @@ mod tests {
     ) -> Vec<u32> {
         let next = || {
             if own.rings.is_rebalance_due(Queue::Main) {
-                shards.rebalance(own, adaptive, Queue::Main, Search::Thorough);
+                shards.rebalance(own, adaptive, Queue::Main, StealEffort::Thorough);
             }
             own.rings.pop(Queue::Main).map(|ticket| ticket.hash.0)
         };
@@ -164,12 +165,8 @@ mod tests {
             let mut owner = shards.get(0).claim_briefly().unwrap();
             let thief = loom::thread::spawn(move || {
                 let (shards, adaptive) = &*theirs;
-                pop(
-                    shards,
-                    &mut super::super::IfBusy::Wait.claim(shards.get(1)).unwrap(),
-                    adaptive,
-                    3,
-                )
+                let mut own = crate::shard::IfBusy::Wait.claim(shards.get(1)).unwrap();
+                pop(shards, &mut own, adaptive, 3)
             });
             let mut taken = pop(shards, &mut owner, adaptive, 3);
             taken.extend(thief.join().unwrap());

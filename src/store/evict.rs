@@ -12,7 +12,7 @@ use crate::node::{NodeRef, Shape, Ticket};
 use crate::outcome::RemovalCause;
 use crate::policy::{Fullness, History, Queue, Rank, SizeClass};
 use crate::reclaim::Scope;
-use crate::shard::{IfBusy, Search};
+use crate::shard::{IfBusy, StealEffort};
 use crate::sync::Relaxed;
 
 /// How many entries `evict` and a shrink remove under one claim.
@@ -190,14 +190,14 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
         let adaptive = &self.store.adaptive;
-        let (own, history, search, second_chances) = match purpose {
+        let (own, history, effort, second_chances) = match purpose {
             // If a quick search misses tickets in the preferred ring, only probation's length is affected.
             Purpose::Insert { own, history } => {
-                (Some(own), history, Search::Quick, adaptive.policy.max_second_chances())
+                (Some(own), history, StealEffort::Quick, adaptive.policy.max_second_chances())
             }
             // Enough to wear every use count down, unless readers keep raising them.
             Purpose::Drain => {
-                (None, None, Search::Thorough, self.store.budget.len().saturating_mul(4))
+                (None, None, StealEffort::Thorough, self.store.budget.len().saturating_mul(4))
             }
         };
         let mut kept = [0; 2];
@@ -208,7 +208,7 @@ impl ShardWriter<'_, '_> {
                 Purpose::Insert { .. } => adaptive.queue_to_evict(&self.shard.rings, history),
                 Purpose::Drain => Queue::Probation,
             };
-            let Some((queue, ticket)) = self.next_ticket(preferred, history, search) else {
+            let Some((queue, ticket)) = self.next_ticket(preferred, history, effort) else {
                 break self.evict_from_index(own);
             };
             if Some(ticket) == own {
@@ -310,13 +310,13 @@ impl ShardWriter<'_, '_> {
         &mut self,
         preferred: Queue,
         history: Option<&History>,
-        search: Search,
+        effort: StealEffort,
     ) -> Option<(Queue, Ticket)> {
         let mut queue = preferred;
         let ticket = loop {
             if self.shard.rings.is_rebalance_due(queue) {
-                let search = if queue == preferred { search } else { Search::Thorough };
-                self.store.shards.rebalance(&mut self.shard, &self.store.adaptive, queue, search);
+                let effort = if queue == preferred { effort } else { StealEffort::Thorough };
+                self.store.shards.rebalance(&mut self.shard, &self.store.adaptive, queue, effort);
             }
             match self.shard.rings.pop(queue) {
                 Some(ticket) => break ticket,

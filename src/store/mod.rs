@@ -22,6 +22,8 @@ mod maintain;
 pub(crate) mod pending;
 pub(crate) mod read;
 mod remove;
+mod stats;
+mod sweep;
 pub(crate) mod write;
 pub(crate) mod writer;
 

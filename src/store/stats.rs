@@ -1,0 +1,63 @@
+//! Summing a store's counters and its shards' gauges into statistics.
+
+use super::RawStore;
+use crate::policy::Queue;
+use crate::reclaim::Ending;
+use crate::shard::{Gauges, IfBusy};
+use crate::stats::{Counter, ShardStats, Stats};
+use crate::sync::Relaxed;
+
+impl RawStore {
+    /// Brings the gauges of every shard that can be had up to date.
+    pub(super) fn publish_all(&self, if_busy: IfBusy) {
+        for mut shard in self.shards.iter().filter_map(|shard| if_busy.claim(shard)) {
+            shard.garbage.check_referenced();
+            // The gauges would otherwise count tickets that were stolen while the shard was claimed.
+            Queue::BOTH.into_iter().for_each(|queue| shard.split_again(queue));
+            shard.publish(&self.adaptive);
+        }
+    }
+
+    /// A value with no destructor counts until its memory can be reused.
+    fn awaiting_reclamation(&self, gauges: &Gauges) -> usize {
+        if self.drops_values { gauges.undropped.load(Relaxed) } else { gauges.retired() }
+    }
+
+    pub(super) fn counted_stats(&self) -> Stats {
+        let domain = self.index.domain();
+        let sum = |counter| {
+            domain.sum(counter as usize).wrapping_add(match counter {
+                Counter::Hits => domain.ended_calls(Ending::Hit),
+                Counter::Misses => domain.ended_calls(Ending::Miss),
+                _ => 0,
+            })
+        };
+        if self.records_stats { Stats::from_counters(sum) } else { Stats::default() }
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.publish_all(IfBusy::Skip);
+        let awaiting = self.shards.iter().map(|shard| self.awaiting_reclamation(&shard.gauges));
+        Stats { awaiting_reclamation: awaiting.sum::<usize>() as u64, ..self.counted_stats() }
+    }
+
+    /// Shards that were opened beyond the configured number are counted with the others, in turn.
+    pub(crate) fn shard_stats(&self) -> Vec<ShardStats> {
+        self.publish_all(IfBusy::Skip);
+        let mut figures = vec![ShardStats::default(); self.shard_count()];
+        for shard in self.shards.iter() {
+            let (sum, gauges) = (&mut figures[shard.number % self.shard_count()], &shard.gauges);
+            sum.probation += gauges.rings.len(Queue::Probation);
+            sum.main += gauges.rings.len(Queue::Main);
+            sum.timers += gauges.timers.load(Relaxed);
+            sum.awaiting_reclamation += self.awaiting_reclamation(gauges);
+        }
+        figures
+    }
+
+    /// Reports the statistics, length and weight that `read` returns, if the cache has metrics.
+    #[cfg(feature = "metrics")]
+    pub(super) fn report_metrics(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
+        self.reporter.as_ref().map(|reporter| crate::callback::contain(|| reporter.report(read)));
+    }
+}
