@@ -1,78 +1,123 @@
-//! An async service in front of a slow source: one load for many requests, and refresh so that
-//! popular keys never make a request wait again.
+//! An async service that stays up while its database fails, hangs and recovers.
+//!
+//! Each phase sends 50 requests every 10 ms, and the table shows what those callers saw.
 
-use std::sync::Arc;
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use secondhand::{Cache, Refresh, Refreshed};
+use secondhand::{Cache, Fetched};
 use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
-/// Stands for a database.
-#[derive(Default)]
-struct Source {
-    queries: AtomicU64,
+/// The database has no row for the last of these.
+const ITEMS: [&str; 5] = ["tea", "coffee", "cocoa", "juice", "moon rock"];
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
 }
 
-impl Source {
-    async fn price(&self, item: &str) -> std::io::Result<u64> {
-        let version = self.queries.fetch_add(1, Relaxed);
-        tokio::time::sleep(Duration::from_millis(100)).await;
-        Ok(100 * item.len() as u64 + version)
+#[derive(Clone, Copy, Debug, Default)]
+enum Health {
+    #[default]
+    Healthy,
+    Failing,
+    Slow,
+}
+
+#[derive(Default)]
+struct Database {
+    health: Mutex<Health>,
+    calls: AtomicU64,
+}
+
+impl Database {
+    async fn price(&self, item: &str) -> io::Result<Option<u64>> {
+        self.calls.fetch_add(1, Relaxed);
+        let health = *self.health.lock().unwrap();
+        match health {
+            Health::Healthy => sleep(ms(10)).await,
+            Health::Slow => sleep(ms(400)).await,
+            Health::Failing => return Err(io::ErrorKind::ConnectionRefused.into()),
+        }
+        Ok((item != "moon rock").then(|| 100 * item.len() as u64))
     }
 }
 
 #[derive(Clone)]
 struct Service {
-    source: Arc<Source>,
+    database: Arc<Database>,
     prices: Cache<String, u64>,
 }
 
 impl Service {
-    fn new(source: Arc<Source>) -> Self {
-        let (runtime, refresher) = (tokio::runtime::Handle::current(), Arc::clone(&source));
-        let refresh = Refresh::after_async(
-            Duration::from_millis(300),
-            move |task| drop(runtime.spawn(task)),
-            move |item: String, _old| {
-                let source = Arc::clone(&refresher);
-                async move { source.price(&item).await.map_or(Refreshed::Failed, Refreshed::Value) }
-            },
-        );
+    fn new(database: Arc<Database>) -> Self {
         let prices = Cache::builder()
             .max_capacity(10_000)
-            .time_to_live(Duration::from_secs(1))
-            .refresh(refresh.min_hits(2))
-            .record_stats()
+            .time_to_live(ms(300))
+            .ttl_jitter(0.1)
+            .absence_ttl(ms(10_000))
+            .stale_on_error(ms(60_000))
+            .stale_on_slow_load(ms(30))
+            .retry_backoff(ms(100), ms(500))
             .build();
-        Self { source, prices }
+        Self { database, prices }
     }
 
-    async fn price(&self, item: &str) -> Result<u64, Arc<std::io::Error>> {
-        self.prices.try_get_or_insert_with_async(item, self.source.price(item)).await
+    async fn price(&self, item: &str) -> Result<Fetched<u64>, Arc<io::Error>> {
+        let load = || {
+            let (database, item) = (Arc::clone(&self.database), item.to_owned());
+            // Nothing else cancels a detached load, so it has a time-out of its own.
+            async move { timeout(ms(2_000), database.price(&item)).await? }
+        };
+        self.prices.fetch_detached(item, tokio::spawn, load).await
     }
 }
 
-#[tokio::main]
-async fn main() -> Result<(), Arc<std::io::Error>> {
-    let service = Service::new(Arc::default());
-    for wave in 1..=6 {
-        let started = Instant::now();
-        let requests = ["tea", "coffee", "cocoa"].into_iter().cycle().take(1_000).map(|item| {
-            let service = service.clone();
-            async move { service.price(item).await }
-        });
-        let prices: Result<Vec<_>, _> =
-            JoinSet::from_iter(requests).join_all().await.into_iter().collect();
-        let stats = service.prices.stats();
-        println!(
-            "wave {wave}: {} requests in {:>3} ms; so far {} loads and {} refreshes",
-            prices?.len(),
-            started.elapsed().as_millis(),
-            stats.loads,
-            stats.refreshes,
-        );
-        tokio::time::sleep(Duration::from_millis(250)).await;
+/// What the callers of one phase saw.
+#[derive(Default)]
+struct Seen {
+    fresh: u64,
+    stale: u64,
+    absent: u64,
+    errors: u64,
+    longest_wait: Duration,
+}
+
+async fn send_requests(service: &Service) -> Seen {
+    let mut requests = JoinSet::new();
+    for _ in 0..100 {
+        for item in ITEMS.into_iter().cycle().take(50) {
+            let (service, started) = (service.clone(), Instant::now());
+            requests.spawn(async move { (service.price(item).await, started.elapsed()) });
+        }
+        sleep(ms(10)).await;
     }
-    Ok(())
+    let mut seen = Seen::default();
+    for (answer, waited) in requests.join_all().await {
+        seen.longest_wait = seen.longest_wait.max(waited);
+        *match answer {
+            Ok(Fetched::Fresh(_)) => &mut seen.fresh,
+            Ok(Fetched::Stale(_)) => &mut seen.stale,
+            Ok(Fetched::Absent) => &mut seen.absent,
+            Err(_) => &mut seen.errors,
+        } += 1;
+    }
+    seen
+}
+
+#[tokio::main]
+async fn main() {
+    let service = Service::new(Arc::default());
+    println!("database   fresh  stale  absent  errors  longest wait  calls to the database");
+    for health in [Health::Healthy, Health::Failing, Health::Slow, Health::Healthy] {
+        *service.database.health.lock().unwrap() = health;
+        let Seen { fresh, stale, absent, errors, longest_wait } = send_requests(&service).await;
+        let (health, millis) = (format!("{health:?}"), longest_wait.as_millis());
+        let calls = service.database.calls.swap(0, Relaxed);
+        println!(
+            "{health:<9} {fresh:>6} {stale:>6} {absent:>7} {errors:>7} {millis:>10} ms {calls:>22}"
+        );
+    }
 }

@@ -14,18 +14,43 @@ use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
+use std::sync::Arc;
 
-use crate::sync::per_thread;
+use crate::sync::{Relaxed, advisory, per_thread};
 
-/// Runs user code whose panic is no business of the caller's. The panic hook has reported it.
-#[inline]
-pub(crate) fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
-    catch_unwind(AssertUnwindSafe(user_code)).map_err(discard).ok()
+/// What has gone wrong with one cache's callbacks. Tasks that must not keep the cache alive share it.
+#[derive(Default)]
+pub(crate) struct Incidents {
+    pub(crate) panics: advisory::AtomicU64,
+    pub(crate) dropped_notices: advisory::AtomicU64,
 }
 
-/// Drops a panic's payload, whose destructor is user code too.
+impl Incidents {
+    pub(crate) fn count_panic(&self) {
+        self.panics.fetch_add(1, Relaxed);
+    }
+    /// Runs user code whose panic is no business of the caller's. The panic hook has reported it.
+    #[inline]
+    pub(crate) fn contain<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
+        catch_unwind(AssertUnwindSafe(user_code))
+            .map_err(|payload| discard(payload, Some(self)))
+            .ok()
+    }
+}
+
+/// As [`Incidents::contain`], for code that cannot reach its cache. A panic is counted for the cache whose
+/// callbacks this thread is running, if there is one.
+#[inline]
+pub(crate) fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
+    // SAFETY: the frame is used only here, and its call borrows the incidents.
+    let incidents = || unsafe { frames().next()?.incidents.as_ref() };
+    catch_unwind(AssertUnwindSafe(user_code)).map_err(|payload| discard(payload, incidents())).ok()
+}
+
+/// Counts a panic and drops its payload, whose destructor is user code too.
 #[cold]
-fn discard(payload: Box<dyn Any + Send>) {
+fn discard(payload: Box<dyn Any + Send>, incidents: Option<&Incidents>) {
+    incidents.map(Incidents::count_panic);
     if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
         std::mem::forget(second);
     }
@@ -35,6 +60,8 @@ fn discard(payload: Box<dyn Any + Send>) {
 struct Frame {
     /// The address of the cache's [`Callbacks`], or null in [`run_for_ref_drop`].
     owner: *const (),
+    /// That cache's, or null.
+    incidents: *const Incidents,
     /// A [`Postponed`] of that cache's type of work.
     postponed: *const (),
     outer: *const Self,
@@ -81,9 +108,15 @@ unsafe fn frames<'f>() -> impl Iterator<Item = &'f Frame> + Clone {
 }
 
 #[inline]
-fn with_frame<W, R>(owner: *const (), postponed: &Postponed<W>, body: impl FnOnce() -> R) -> R {
+fn with_frame<W, R>(
+    owner: Option<&Callbacks<W>>,
+    postponed: &Postponed<W>,
+    body: impl FnOnce() -> R,
+) -> R {
     let (postponed, outer) = (ptr::from_ref(postponed).cast(), INNERMOST.with(Cell::get));
-    let frame = Frame { owner, postponed, outer };
+    let incidents = owner.map_or(ptr::null(), |owner| Arc::as_ptr(&owner.incidents));
+    let owner = owner.map_or(ptr::null(), |owner| ptr::from_ref(owner).cast());
+    let frame = Frame { owner, incidents, postponed, outer };
     INNERMOST.with(|innermost| innermost.set(&raw const frame));
     body()
 }
@@ -91,24 +124,27 @@ fn with_frame<W, R>(owner: *const (), postponed: &Postponed<W>, body: impl FnOnc
 /// Runs destructors for the drop of a `Ref`, which cannot reach its cache, and then the work that they cause.
 pub(crate) fn run_for_ref_drop(destructors: impl FnOnce()) {
     let postponed = Postponed::<DeferredWork>::default();
-    with_frame(ptr::null(), &postponed, destructors);
+    with_frame(None, &postponed, destructors);
     postponed.into_inner().into_iter().for_each(|work| work());
 }
 
 /// Identifies one cache, whose nested calls postpone work of type `W`.
 pub(crate) struct Callbacks<W> {
-    /// It takes up room, so that no other has its address.
-    _identity: u8,
+    /// It takes up room, so that no other `Callbacks` has this one's address.
+    incidents: Arc<Incidents>,
     invariant: PhantomData<fn(W) -> W>,
 }
 
-impl<W> Default for Callbacks<W> {
-    fn default() -> Self {
-        Self { _identity: 0, invariant: PhantomData }
-    }
-}
-
 impl<W> Callbacks<W> {
+    pub(crate) fn new(incidents: Arc<Incidents>) -> Self {
+        Self { incidents, invariant: PhantomData }
+    }
+
+    #[inline]
+    pub(crate) fn incidents(&self) -> &Arc<Incidents> {
+        &self.incidents
+    }
+
     /// Runs `body` in this thread's frame for the cache, which it opens if there is none.
     #[inline]
     pub(crate) fn enter<R>(&self, body: impl FnOnce(Nesting<'_, W>) -> R) -> R {
@@ -123,12 +159,39 @@ impl<W> Callbacks<W> {
             }
         }
         let postponed = Postponed::default();
-        with_frame(owner, &postponed, || body(Nesting::Outermost(&postponed)))
+        with_frame(Some(self), &postponed, || body(Nesting::Outermost(&postponed)))
     }
 }
 
 per_thread! {
-    static IS_SWEEPING: Cell<bool> = Cell::new(false);
+    /// The innermost frame when this thread began to work for callers who wait for it.
+    static AWAITED_SINCE: Cell<Option<*const Frame>> = Cell::new(None);
+}
+
+/// Notes that other callers may be waiting for this thread, until the result is dropped.
+#[inline]
+pub(crate) fn enter_awaited() -> impl Drop {
+    struct Restore(Option<*const Frame>);
+
+    impl Drop for Restore {
+        #[inline]
+        fn drop(&mut self) {
+            AWAITED_SINCE.with(|since| since.set(self.0));
+        }
+    }
+
+    let outer = AWAITED_SINCE.with(Cell::get);
+    AWAITED_SINCE.with(|since| since.set(outer.or(Some(INNERMOST.with(Cell::get)))));
+    Restore(outer)
+}
+
+/// Whether this thread is in a callback that has interrupted work which others may be waiting for. If that
+/// callback waited in turn, it could be waiting for itself.
+pub(crate) fn interrupts_awaited_work() -> bool {
+    AWAITED_SINCE.with(Cell::get).is_some_and(|frame| frame != INNERMOST.with(Cell::get))
+}
+
+per_thread! { static IS_SWEEPING: Cell<bool> = Cell::new(false);
 }
 
 /// Whether this thread is in a listener or destructor that some cache called, or in any user code

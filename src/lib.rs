@@ -13,7 +13,7 @@
 //! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
 //! The feature `http` adds the module `http`, a tower layer. The feature `bus` adds the module `bus`,
 //! which carries invalidations between processes, and `redis` gives that a broker. `serde` adds
-//! snapshots, `metrics` reports statistics, and `rayon` gives `Map` parallel iterators.
+//! snapshots, `metrics` reports statistics, `tokio` adds async listeners, and `rayon` gives `Map` parallel iterators.
 //!
 #![doc = include_str!("../docs/promises.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
@@ -38,6 +38,7 @@ mod options;
 mod outcome;
 mod policy;
 mod reclaim;
+mod runtime;
 mod shard;
 #[cfg(feature = "serde")]
 mod snapshot;
@@ -50,11 +51,14 @@ pub use cache::{Builder, Cache, Iter, Keys, Pinned, Ref, Values};
 pub use equivalent::Equivalent;
 pub use expiry::{Clock, ClockWaker, ManualClock};
 pub use hash::{DefaultHasher, RandomState};
-pub use loading::{Lookup, Permit, Refresh, RefreshTask};
+pub use loading::{DetachedFetch, Lookup, Permit, Refresh, RefreshTask};
 pub use map::{Map, MapBuilder, Set};
-pub use options::{Op, Options, Refreshed};
-pub use outcome::{Computed, Inserted, RemovalCause};
+pub use options::{Op, Options, Refreshed, WithOptions};
+pub use outcome::{Computed, Fetched, Inserted, RemovalCause, Updated};
 pub use policy::Policy;
+#[cfg(feature = "tokio")]
+pub use runtime::tokio_spawner;
+pub use runtime::{Task, spawn_thread};
 #[cfg(feature = "serde")]
 pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};

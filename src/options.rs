@@ -19,17 +19,37 @@ pub struct Options {
     pub(crate) ttl: Option<Duration>,
     pub(crate) weight: Option<u64>,
     pub(crate) pinned: bool,
+    pub(crate) keeps_ttl: bool,
 }
 
 impl Options {
     /// Overrides nothing.
     pub const fn new() -> Self {
-        Self { ttl: None, weight: None, pinned: false }
+        Self { ttl: None, weight: None, pinned: false, keeps_ttl: false }
     }
 
     /// Sets the time to live. `Duration::MAX` gives the value none, whatever the default is.
     pub const fn ttl(mut self, ttl: Duration) -> Self {
         self.ttl = Some(ttl);
+        self
+    }
+
+    /// Has the value expire when the live one that it replaces would have. If there is none, it gets
+    /// its time to live as usual. The time to idle starts again either way.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, ManualClock, Options};
+    ///
+    /// let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+    /// let cache = Cache::builder().time_to_live(60 * second).clock(clock.clone()).build();
+    /// cache.insert("requests", 1);
+    /// clock.advance(45 * second);
+    /// cache.insert_with("requests", 2, Options::new().keep_ttl());
+    /// assert_eq!(cache.get_with_ttl("requests"), Some((2, Some(15 * second))));
+    /// ```
+    pub const fn keep_ttl(mut self) -> Self {
+        self.keeps_ttl = true;
         self
     }
 
@@ -46,14 +66,30 @@ impl Options {
     }
 }
 
-/// What the function given to [`compute`](crate::Cache::compute) wants done.
+/// What a function returns to [`fetch`](crate::Cache::fetch) or [`update`](crate::Cache::update): its answer,
+/// or a pair of its answer and the [`Options`] to store that with. Both convert to this, so you need not name it.
+#[derive(Clone, Copy, Debug)]
+pub struct WithOptions<T>(pub(crate) T, pub(crate) Options);
+
+impl<T> From<T> for WithOptions<T> {
+    fn from(answer: T) -> Self {
+        Self(answer, Options::new())
+    }
+}
+
+impl<T> From<(T, Options)> for WithOptions<T> {
+    fn from((answer, options): (T, Options)) -> Self {
+        Self(answer, options)
+    }
+}
+
+/// What the function given to [`compute`](crate::Cache::compute) or [`update`](crate::Cache::update) wants done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op<V> {
     /// Leave the key as it is.
     Keep,
-    /// Store this value, on the cache's terms.
+    /// Store this value.
     Insert(V),
-
     /// Remove the key's value, if it has one.
     Remove,
 }
@@ -68,6 +104,7 @@ pub enum Refreshed<V> {
     Keep,
     /// Remove the entry.
     Remove,
-    /// The source did not answer. The entry is left to expire, and is not refreshed again.
+    /// The source did not answer. The entry keeps its deadline, and is tried again after a
+    /// [pause](crate::Builder::retry_backoff) for as long as it lives.
     Failed,
 }

@@ -30,7 +30,7 @@ impl Inserted {
     }
 }
 
-/// What [`compute`](crate::Cache::compute) did.
+/// What [`compute`](crate::Cache::compute) or [`update`](crate::Cache::update) did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Computed {
@@ -40,14 +40,55 @@ pub enum Computed {
     Inserted(Inserted),
     /// The key's value was removed.
     Removed,
+    /// Nothing was changed, because the key no longer held what the update had seen.
+    Superseded,
+}
+
+/// The result of [`update`](crate::Cache::update).
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Updated<V> {
+    /// The value that the function gave or kept, even if it was not stored. It is `None` if the function
+    /// chose to remove the value, or there was none to keep.
+    pub value: Option<V>,
+    /// What became of the key.
+    pub outcome: Computed,
+}
+
+/// The answer of [`fetch`](crate::Cache::fetch).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Fetched<V> {
+    /// A live value from the cache, or one that has just been loaded.
+    Fresh(V),
+    /// A value that has expired, given because the source is failing or slow.
+    Stale(V),
+    /// The source has no value for the key.
+    Absent,
+}
+
+impl<V> Fetched<V> {
+    /// The value, whether fresh or stale.
+    #[must_use]
+    pub fn into_value(self) -> Option<V> {
+        match self {
+            Self::Fresh(value) | Self::Stale(value) => Some(value),
+            Self::Absent => None,
+        }
+    }
+
+    /// Whether the value has expired.
+    #[must_use]
+    pub fn is_stale(&self) -> bool {
+        matches!(self, Self::Stale(_))
+    }
 }
 
 /// Why a value left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RemovalCause {
-    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `retain` or `clear`, or by a
-    /// refresh.
+    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `update`, `invalidate_keys`,
+    /// `retain` or `clear`, or by a refresh.
     Explicit,
     /// Another value was written for its key, whether or not that one was stored.
     Replaced,

@@ -12,6 +12,7 @@ use super::queue::Queue;
 use super::registry::Registry;
 use super::threads;
 use crate::memory::ForkGeneration;
+use crate::runtime::RuntimeContext;
 
 const USUAL_QUEUE_BYTES: usize = 16 << 20;
 
@@ -136,7 +137,9 @@ impl BusBuilder {
 
     /// Calls `report` with each problem, on the thread that met it. A panic in it is ignored.
     pub fn on_problem(mut self, report: impl Fn(&Problem) + Send + Sync + 'static) -> Self {
-        self.reporter = Some(Box::new(report));
+        let mut runtime = RuntimeContext::default();
+        runtime.fall_back_on_current();
+        self.reporter = Some(Box::new(move |problem| runtime.run(|| report(problem))));
         self
     }
 

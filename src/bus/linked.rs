@@ -11,7 +11,8 @@ use super::codec::WireKey;
 use super::problem::{Problem, ProblemKind};
 use super::queue::Sender;
 use super::{Bus, Link};
-use crate::{Cache, Computed, Inserted, Op, Options, RandomState};
+use crate::runtime::block_on;
+use crate::{Cache, Computed, Inserted, Op, Options, RandomState, Updated, WithOptions};
 
 /// One cache's way onto the bus.
 pub(super) struct Outlet<K> {
@@ -23,6 +24,14 @@ pub(super) struct Outlet<K> {
 impl<K> Outlet<K> {
     pub(super) fn publish(&self, key: &K) {
         self.send(self.link.codec.encode(key));
+    }
+
+    fn publishes<V>(&self, op: &Op<V>) -> bool {
+        match op {
+            Op::Keep => false,
+            Op::Insert(_) => self.link.writes,
+            Op::Remove => true,
+        }
     }
 
     fn send(&self, key: Result<WireKey, String>) {
@@ -108,6 +117,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
         });
     }
 
+    /// As [`Cache::invalidate_keys`], and publishes each key that `matches`. Keys that only peers hold are not
+    /// looked at.
+    pub fn invalidate_keys(&self, mut matches: impl FnMut(&K) -> bool) {
+        self.cache.invalidate_keys(|key| matches(key).then(|| self.outlet.publish(key)).is_some());
+    }
+
     /// As [`Cache::clear`]. It is published only with [`Link::publish_clears`].
     pub fn clear(&self) {
         self.cache.clear();
@@ -134,15 +149,21 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
 
     /// As [`Cache::compute`]. The key is published for [`Op::Remove`], and for [`Op::Insert`] with
     /// [`Link::publish_writes`].
-    pub fn compute(&self, key: K, mut decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
+    pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
+        self.compute_with(key, Options::new(), decide)
+    }
+
+    /// As [`Cache::compute_with`], and publishes as [`compute`](Self::compute) does.
+    pub fn compute_with(
+        &self,
+        key: K,
+        options: Options,
+        mut decide: impl FnMut(Option<&V>) -> Op<V>,
+    ) -> Computed {
         let (encoded, mut is_news) = (self.outlet.link.codec.encode(&key), false);
-        let computed = self.cache.compute(key, |current| {
+        let computed = self.cache.compute_with(key, options, |current| {
             let op = decide(current);
-            is_news = match op {
-                Op::Keep => false,
-                Op::Insert(_) => self.outlet.link.writes,
-                Op::Remove => true,
-            };
+            is_news = self.outlet.publishes(&op);
             op
         });
         if is_news {
@@ -158,6 +179,50 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
             self.outlet.send(encoded);
         }
         inserted
+    }
+}
+
+impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> LinkedCache<K, V, S> {
+    /// As [`Cache::update`], and publishes as [`compute`](Self::compute) does, even if it is superseded here.
+    ///
+    /// # Errors
+    ///
+    /// The error of `decide`. Nothing is published then.
+    pub fn update<Q, T, E>(
+        &self,
+        key: &Q,
+        decide: impl FnOnce(Option<V>) -> Result<T, E>,
+    ) -> Result<Updated<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        T: Into<WithOptions<Op<V>>>,
+    {
+        block_on(self.update_async(key, |value| std::future::ready(decide(value))))
+    }
+
+    /// The async twin of [`update`](Self::update).
+    pub async fn update_async<Q, F, T, E>(
+        &self,
+        key: &Q,
+        decide: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Updated<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        F: Future<Output = Result<T, E>>,
+        T: Into<WithOptions<Op<V>>>,
+    {
+        let (mut is_news, outlet) = (false, &self.outlet);
+        let noted = &mut is_news;
+        let decide = move |value| async move {
+            let decision: WithOptions<Op<V>> = decide(value).await?.into();
+            *noted = outlet.publishes(&decision.0);
+            Ok(decision)
+        };
+        let updated = self.cache.update_async(key, decide).await;
+        if is_news {
+            outlet.publish(&key.to_owned().into());
+        }
+        updated
     }
 }
 

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use crate::hash::{KeyHash, RandomState};
 use crate::loading::refresh::RefreshGuard;
+use crate::loading::update::Turns;
+use crate::memory::OnceBox;
 use crate::store::{Store, SweeperHandle};
 
 /// A concurrent cache on which no read or write waits for another thread.
@@ -55,6 +57,8 @@ pub(super) struct Handle<K, V, S> {
     pub(super) _sweeper: SweeperHandle,
     pub(super) _refresh: Option<RefreshGuard<K, V>>,
     pub(super) hasher: S,
+    /// Made at the first update.
+    pub(super) turns: OnceBox<Turns>,
     pub(super) _attachment: Option<Attachment>,
 }
 
@@ -65,6 +69,10 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(key, &self.handle.hasher)
+    }
+
+    pub(crate) fn turns(&self) -> &Turns {
+        self.handle.turns.get_or_init(Turns::default)
     }
 }
 

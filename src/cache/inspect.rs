@@ -44,8 +44,8 @@ fn keep_end(ranked: &mut Vec<(Rank, NodeRef<'_>)>, end: End, wanted: usize) {
 }
 
 impl<K, V, S> Cache<K, V, S> {
-    /// The number of entries, which may count expired ones until they are swept. It is exact while
-    /// no thread is writing.
+    /// The number of entries, which may count expired ones until they are swept. Stale values and
+    /// cached absences count too. It is exact while no thread is writing.
     #[must_use]
     pub fn len(&self) -> usize {
         self.store.budget().len()

@@ -136,13 +136,44 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         }
     }
 
-    /// The slow case takes a guard of its own, so that this one can stay in registers.
+    /// As [`get`](Self::get), but a cached absence is a hit too, and gives `Some(None)`.
+    #[inline(always)]
+    pub(crate) fn get_or_absence<Q>(&self, key: &Q) -> Option<Option<V>>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.read_or(
+            key,
+            Access::Use,
+            |_, value| Some(value.clone()),
+            |store, hash, copy| {
+                let is_absent = read_absence(store, key, hash);
+                if is_absent { Some(None) } else { read_slow(store, key, hash, Access::Use, copy) }
+            },
+        )
+    }
+
     #[inline(always)]
     fn read<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
         key: &Q,
         access: Access,
         copy: impl FnOnce(EntryRef<'_, K, V>, &V) -> R,
+    ) -> Option<R> {
+        self.read_or(key, access, copy, |store, hash, copy| {
+            read_slow(store, key, hash, access, copy)
+        })
+    }
+
+    /// The `slow` case takes a guard of its own, so that this one can stay in registers.
+    #[inline(always)]
+    fn read_or<Q: Hash + Equivalent<K> + ?Sized, R, C: FnOnce(EntryRef<'_, K, V>, &V) -> R>(
+        &self,
+        key: &Q,
+        access: Access,
+        copy: C,
+        slow: impl FnOnce(&Store<K, V>, KeyHash, C) -> Option<R>,
     ) -> Option<R> {
         let (hash, store) = (self.hash(key), &*self.store);
         let estimate = store.estimate_time();
@@ -158,8 +189,17 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
             store.end_read(view, hash, true, access);
             return Some(copied);
         }
-        read_slow(store, key, hash, access, copy)
+        slow(store, hash, copy)
     }
+}
+
+#[inline(never)]
+fn read_absence<K, V, Q: Equivalent<K> + ?Sized>(
+    store: &Store<K, V>,
+    key: &Q,
+    hash: KeyHash,
+) -> bool {
+    store.read_absence(&store.view(Scope::Key(hash)), hash, |stored| key.equivalent(stored))
 }
 
 #[cold]

@@ -75,6 +75,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// This is atomic for each key, but not across keys. It misses no entry that is there
     /// throughout, and asks again about one that changes under it.
     ///
+    /// `keep` cannot be asked about a key with no live value, so every load in flight is superseded, and every stale
+    /// value and cached absence goes. [`invalidate_keys`](Self::invalidate_keys) spares those of other keys.
+    ///
     /// ```
     /// let cache: secondhand::Cache<u32, u32> = (0..10).map(|key| (key, key)).collect();
     /// cache.retain(|key, _| key % 2 == 0);
@@ -82,6 +85,20 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
         self.store.retain(keep);
+    }
+
+    /// Invalidates each key that `matches`: its value, stale value or cached absence goes, and a load of it
+    /// that is in flight is not stored. Other keys and their loads are left alone.
+    ///
+    /// This looks at every entry. It is atomic for each key, but not across keys.
+    ///
+    /// ```
+    /// let cache: secondhand::Cache<&str, u32> = [("user/1", 1), ("order/1", 2)].into_iter().collect();
+    /// cache.invalidate_keys(|key| key.starts_with("user/"));
+    /// assert_eq!(Vec::from_iter(cache.keys()), ["order/1"]);
+    /// ```
+    pub fn invalidate_keys(&self, matches: impl FnMut(&K) -> bool) {
+        self.store.remove_keys(matches);
     }
 
     /// Removes every entry, pinned or not, and gives back the memory that they needed.
@@ -102,7 +119,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Removes the entries that have expired, and returns how many. Those that the sweeper gets to
-    /// first are not counted.
+    /// first are not counted, and stale values stay until their window ends.
     pub fn remove_expired(&self) -> usize {
         self.store.remove_expired()
     }

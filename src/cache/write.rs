@@ -57,7 +57,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// No lock is held, so `decide` runs again whenever the entry changes under it. It should have
     /// no side effects that cannot be repeated, and must not itself write this key each time it
     /// runs. A new value gets its time to live and weight from the cache, whatever [`Options`] the old
-    /// one had, and stays pinned if that was.
+    /// one had, and stays pinned if that was. For a function that must run once, use [`update`](Self::update).
     ///
     /// ```
     /// use secondhand::{Cache, Op};
@@ -69,7 +69,29 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(visits.get("home"), Some(3));
     /// ```
     pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> Op<V>) -> Computed {
-        self.store.compute(self.hash(&key), key, decide)
+        self.compute_with(key, Options::new(), decide)
+    }
+
+    /// As [`compute`](Self::compute), with options for a new value.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Op, Options};
+    ///
+    /// // The count ends a minute after the first request, however many follow.
+    /// let (requests, window) = (Cache::new(100), Options::new().ttl(Duration::from_secs(60)).keep_ttl());
+    /// for _ in 0..3 {
+    ///     requests.compute_with("client", window, |count| Op::Insert(count.map_or(1, |count| count + 1)));
+    /// }
+    /// assert_eq!(requests.get("client"), Some(3));
+    /// ```
+    pub fn compute_with(
+        &self,
+        key: K,
+        options: Options,
+        decide: impl FnMut(Option<&V>) -> Op<V>,
+    ) -> Computed {
+        self.store.compute(self.hash(&key), key, options, decide)
     }
 
     /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns

@@ -21,6 +21,11 @@ impl Moment {
         if span.0 == 0 { Deadline::PASSED } else { Deadline(self.0.saturating_add(span.0)) }
     }
 
+    /// A deadline that has passed at this moment, and had not before.
+    pub(crate) fn as_deadline(self) -> Deadline {
+        Deadline(self.0)
+    }
+
     pub(crate) fn since(self, earlier: Self) -> Span {
         Span(self.0.saturating_sub(earlier.0))
     }
@@ -39,6 +44,10 @@ impl Deadline {
     #[inline]
     pub(crate) fn has_passed(self, now: Moment) -> bool {
         self.0 <= now.0
+    }
+
+    pub(crate) fn plus(self, span: Span) -> Self {
+        Self(self.0.saturating_add(span.0))
     }
 
     /// The time that is left, or `None` if it never comes.

@@ -12,7 +12,7 @@ pub(crate) enum Mark {
     Pinned = 0b010,
     /// Pinned, with no ticket.
     Parked = 0b100,
-    /// Someone has seen that it expired.
+    /// Someone has seen that it expired, or it never had a value.
     Expired = 0b110,
 }
 

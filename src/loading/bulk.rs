@@ -13,8 +13,11 @@ use equivalent::Equivalent;
 
 use super::flight::{Outcome, Waiter};
 use super::leader::{Leader, LoadRole};
+use super::reservation::IfAbsent;
 use crate::cache::Cache;
+use crate::callback;
 use crate::options::Options;
+use crate::runtime::block_on;
 use crate::store::Store;
 
 type BorrowedLeader<'c, K, V> = Leader<&'c Store<K, V>, K, V>;
@@ -37,8 +40,8 @@ where
     fn new(cache: &'c Cache<K, V, S>, keys: impl IntoIterator<Item = &'k Q>) -> Self {
         let (mut seen, mut found, mut missing) = (HashSet::new(), HashMap::new(), Vec::new());
         for key in keys.into_iter().filter(|key| seen.insert(*key)) {
-            match cache.get(key) {
-                Some(value) => _ = found.insert(key.to_owned().into(), value),
+            match cache.get_or_absence(key) {
+                Some(cached) => found.extend(cached.map(|value| (key.to_owned().into(), value))),
                 None => missing.push(key),
             }
         }
@@ -47,22 +50,31 @@ where
 
     /// Starts a round, and returns the keys to load in it if there are any.
     fn start_round(&mut self) -> Option<Vec<K>> {
-        for key in self.missing.drain(..) {
-            match self.cache.begin(&*self.cache.store, key) {
-                LoadRole::Found(value) => _ = self.found.insert(key.to_owned().into(), value),
+        let _awaited = callback::enter_awaited();
+        for key in std::mem::take(&mut self.missing) {
+            match self.cache.begin(&*self.cache.store, key, IfAbsent::Accept) {
+                LoadRole::Found(value) => self.keep(key, value),
                 LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
-                LoadRole::Leader(leader) if self.leaders.is_empty() => {
-                    self.leaders.push((key, leader))
+                LoadRole::Leader(mut leader) => {
+                    // The keys share one call of the loader, whose time is counted once.
+                    leader.started = leader.started.filter(|_| self.leaders.is_empty());
+                    self.leaders.push((key, leader));
                 }
-                LoadRole::Leader(leader) => self.leaders.push((key, leader.untimed())),
             }
         }
         let keys = self.leaders.iter().map(|(key, _)| Q::to_owned(key).into());
         Some(keys.collect()).filter(|_| !self.leaders.is_empty())
     }
 
+    fn keep(&mut self, key: &Q, value: Option<V>) {
+        self.found.extend(value.map(|value| (key.to_owned().into(), value)));
+    }
+
     fn run_here<R>(&self, load: impl FnOnce() -> R) -> R {
-        let _running = Vec::from_iter(self.leaders.iter().map(|(_, leader)| leader.run_here()));
+        // Each guard restores what it found, so the first must end last.
+        let _awaited = callback::enter_awaited();
+        let _running =
+            Vec::from_iter(self.leaders.iter().map(|(_, leader)| leader.running_on().enter()));
         load()
     }
 
@@ -73,12 +85,14 @@ where
         // An iterator may do the loader's work as it goes.
         let loaded = self.run_here(|| loaded.map(HashMap::<K, V>::from_iter)).map_err(Arc::new);
         let mut loaded = loaded.inspect_err(|error| {
-            self.leaders.drain(..).for_each(|(_, leader)| leader.fail(error.clone()))
+            self.leaders.drain(..).for_each(|(_, leader)| _ = leader.fail(Arc::clone(error)))
         })?;
-        for (key, leader) in self.leaders.drain(..) {
-            if let Some((owned, value)) = loaded.remove_entry(leader.key()) {
-                self.found
-                    .insert(key.to_owned().into(), leader.succeed(owned, value, Options::new()).0);
+        for (key, leader) in std::mem::take(&mut self.leaders) {
+            match loaded.remove_entry(leader.key()) {
+                Some((owned, value)) => {
+                    self.keep(key, Some(leader.succeed(owned, value, Options::new()).0))
+                }
+                None => leader.find_nothing(|| key.to_owned().into(), Options::new()),
             }
         }
         Ok(())
@@ -89,8 +103,8 @@ where
         key: &'k Q,
         outcome: Outcome<V>,
     ) -> Result<(), Arc<E>> {
-        match outcome.into_result().transpose()? {
-            Some(value) => _ = self.found.insert(key.to_owned().into(), value),
+        match outcome.into_answer().transpose()? {
+            Some(value) => self.keep(key, value),
             None => self.missing.push(key),
         }
         Ok(())
@@ -101,8 +115,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Returns the values of `keys`, with one call of `load` for all that are missing and that
     /// nobody else is loading. It waits for the rest, and cannot deadlock with another batch.
     ///
-    /// A key that `load` leaves out is left out of the result, and one that it was not asked for is
-    /// ignored. `load` is called again only to take over keys that another loader gave up.
+    /// A key that `load` leaves out is absent, as if [`fetch`](Self::fetch) had been told `None`: it is left out
+    /// of the result of every caller who waits for it, and that is cached for the
+    /// [`absence_ttl`](crate::Builder::absence_ttl). A key that `load` was not asked for is ignored.
+    /// `load` is called again only to take over keys that another loader gave up.
     ///
     /// ```
     /// let cache = secondhand::Cache::new(100);
@@ -129,7 +145,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 batch.take_loaded(batch.run_here(|| load(keys)))?;
             }
             while let Some((key, waiter)) = batch.waiters.pop() {
-                batch.take_shared(key, waiter.wait(None).expect("there is no deadline"))?;
+                batch.take_shared(key, block_on(waiter))?;
             }
         }
         Ok(batch.found)

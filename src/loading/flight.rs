@@ -1,23 +1,29 @@
-//! One load in flight, and the callers who wait for it, blocking or not.
+//! What a placeholder carries: the load in flight, and the callers who wait for it, blocking or not.
 //!
-//! Its mutexes are shared only by those callers, and no user code runs under them.
+//! An update of a key with no value *holds* the key's placeholder, so that a write or removal supersedes it
+//! as it would a load. Loads do not wait for it: they lead the same flight, and if they store nothing they
+//! leave the placeholder to the update.
+//!
+//! The mutexes here are shared only by callers of one key, and no user code runs under them.
 
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
-use std::time::Instant;
+use std::task::{Context, Poll, Waker};
 
-use crate::callback::contain;
-use crate::sync::thread_number;
-use crate::sync::{Mutex, Relaxed, advisory, lock, thread};
+use super::reentry::RunningOn;
+use crate::expiry::Moment;
+use crate::store::RawStore;
+use crate::sync::{Mutex, lock};
 
 /// How a load ended.
 pub(super) enum Outcome<V> {
     Value(Arc<V>),
+    /// The source has no value.
+    Absent,
     Failed(Arc<dyn Any + Send + Sync>),
-    /// The loader panicked, was cancelled or stored nothing, so a waiter must take over.
+    /// The loader panicked, was cancelled or gave no answer, so a waiter must take over.
     Abandoned,
 }
 
@@ -25,17 +31,22 @@ impl<V> Clone for Outcome<V> {
     fn clone(&self) -> Self {
         match self {
             Self::Value(value) => Self::Value(Arc::clone(value)),
+            Self::Absent => Self::Absent,
             Self::Failed(error) => Self::Failed(Arc::clone(error)),
             Self::Abandoned => Self::Abandoned,
         }
     }
 }
 
+/// What a loader answered: a value, that there is none, or an error.
+pub(super) type Answer<V, E> = Result<Option<V>, Arc<E>>;
+
 impl<V: Clone> Outcome<V> {
-    /// The result for a waiter whose errors are `E`, or `None` if it must load for itself.
-    pub(super) fn into_result<E: Send + Sync + 'static>(self) -> Option<Result<V, Arc<E>>> {
+    /// The answer for a waiter whose errors are `E`, or `None` if it must load for itself.
+    pub(super) fn into_answer<E: Send + Sync + 'static>(self) -> Option<Answer<V, E>> {
         match self {
-            Self::Value(value) => Some(Ok(Arc::unwrap_or_clone(value))),
+            Self::Value(value) => Some(Ok(Some(Arc::unwrap_or_clone(value)))),
+            Self::Absent => Some(Ok(None)),
             Self::Failed(error) => error.downcast().ok().map(Err),
             Self::Abandoned => None,
         }
@@ -43,16 +54,27 @@ impl<V: Clone> Outcome<V> {
 }
 
 pub(super) struct Flight<V> {
-    /// The thread that is running the loader at this moment, or 0.
-    running_on: advisory::AtomicUsize,
+    pub(super) running_on: RunningOn,
     state: Mutex<State<V>>,
 }
 
-enum State<V> {
-    NoWaiters,
-    /// The outcome goes to a list that the waiters own, so it does not outlive them.
-    HasWaiters(Arc<Mutex<WaitList<V>>>),
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// Only an update needs the placeholder.
+    Idle,
+    Loading,
+    /// The load has given no value, and its leader is taking the placeholder away.
+    Closing,
     Ended,
+}
+
+struct State<V> {
+    phase: Phase,
+    holds: u32,
+    /// When the load began, if the cache times its loads.
+    started: Moment,
+    /// The outcome goes to a list that the waiters own, so it does not outlive them.
+    waiters: Option<Arc<Mutex<WaitList<V>>>>,
 }
 
 struct WaitList<V> {
@@ -61,67 +83,123 @@ struct WaitList<V> {
     waiters: u64,
 }
 
-impl<V> Default for Flight<V> {
-    fn default() -> Self {
-        Self { running_on: 0.into(), state: Mutex::new(State::NoWaiters) }
-    }
+/// What a caller who needs a value has become on finding a flight.
+pub(super) enum Joined<V> {
+    Leader,
+    Waiter(Waiter<V>),
 }
 
 impl<V> Flight<V> {
-    /// Notes that this thread is running the loader, until the result is dropped.
-    pub(super) fn run_here(&self) -> impl Drop + '_ {
-        struct Running<'f>(&'f advisory::AtomicUsize);
-
-        impl Drop for Running<'_> {
-            fn drop(&mut self) {
-                self.0.store(0, Relaxed);
-            }
-        }
-
-        self.running_on.store(thread_number(), Relaxed);
-        Running(&self.running_on)
+    /// A flight that the caller leads.
+    pub(super) fn loading(started: Moment) -> Self {
+        Self::with(State { phase: Phase::Loading, holds: 0, started, waiters: None })
     }
 
-    /// Joins the waiters, unless the flight has ended.
+    /// A flight that the caller holds.
+    pub(super) fn held() -> Self {
+        Self::with(State { phase: Phase::Idle, holds: 1, started: Moment::START, waiters: None })
+    }
+
+    fn with(state: State<V>) -> Self {
+        Self { running_on: RunningOn::default(), state: Mutex::new(state) }
+    }
+
+    /// Leads the flight from `now` or waits for its leader, unless it has ended.
     ///
     /// # Panics
     ///
     /// If this thread is inside the loader, which would then wait for itself.
-    pub(super) fn join(&self) -> Option<Waiter<V>> {
+    pub(super) fn join(&self, now: Moment) -> Option<Joined<V>> {
         assert!(
-            self.running_on.load(Relaxed) != thread_number(),
+            !self.running_on.is_this_thread(),
             "a loader asked the cache to load the key that it is itself loading, which would wait for ever"
         );
-        let mut state = lock(&self.state);
-        if let State::NoWaiters = *state {
-            let list = WaitList { outcome: None, wakers: BTreeMap::new(), waiters: 0 };
-            *state = State::HasWaiters(Arc::new(Mutex::new(list)));
+        let state = &mut *lock(&self.state);
+        match state.phase {
+            Phase::Idle => {
+                (state.phase, state.started) = (Phase::Loading, now);
+                Some(Joined::Leader)
+            }
+            Phase::Loading | Phase::Closing => {
+                let new = || WaitList { outcome: None, wakers: BTreeMap::new(), waiters: 0 };
+                let list = state.waiters.get_or_insert_with(|| Arc::new(Mutex::new(new())));
+                let mut locked = lock(list);
+                locked.waiters += 1;
+                let (list, number) = (Arc::clone(list), locked.waiters);
+                Some(Joined::Waiter(Waiter { list, number, started: state.started }))
+            }
+            Phase::Ended => None,
         }
-        let State::HasWaiters(list) = &*state else { return None };
-        let mut locked = lock(list);
-        locked.waiters += 1;
-        Some(Waiter { list: Arc::clone(list), number: locked.waiters })
     }
 
-    /// Ends the flight. `outcome` is asked only if someone is waiting.
-    pub(super) fn end(&self, outcome: impl FnOnce() -> Outcome<V>) {
-        let state = std::mem::replace(&mut *lock(&self.state), State::Ended);
-        if let State::HasWaiters(list) = state {
-            let outcome = contain(outcome).unwrap_or(Outcome::Abandoned);
-            let wakers = {
-                let mut list = lock(&list);
-                list.outcome = Some(outcome);
-                std::mem::take(&mut list.wakers)
-            };
-            wakers.into_values().for_each(|waker| _ = contain(|| waker.wake()));
+    /// Keeps the placeholder in its place for an update. Returns false if it is on its way out.
+    pub(super) fn try_hold(&self) -> bool {
+        let mut state = lock(&self.state);
+        let is_open = matches!(state.phase, Phase::Idle | Phase::Loading);
+        state.holds += u32::from(is_open);
+        is_open
+    }
+
+    /// Ends a hold. Returns whether the caller is to remove the placeholder.
+    pub(super) fn release_hold(&self) -> bool {
+        let mut state = lock(&self.state);
+        state.holds -= 1;
+        let is_last = state.holds == 0 && state.phase == Phase::Idle;
+        if is_last {
+            state.phase = Phase::Ended;
+        }
+        is_last
+    }
+
+    /// Ends a load whose placeholder has left. `outcome` is asked only if someone is waiting.
+    pub(super) fn end(&self, store: &RawStore, outcome: impl FnOnce() -> Outcome<V>) {
+        let mut state = lock(&self.state);
+        state.phase = Phase::Ended;
+        let waiters = state.waiters.take();
+        drop(state);
+        if let Some(list) = waiters {
+            deliver(store, &list, store.contain(outcome).unwrap_or(Outcome::Abandoned));
         }
     }
+
+    /// Ends a load that gave no value. Unless an update holds the placeholder, `remove` first takes that away.
+    pub(super) fn end_without_value(
+        &self,
+        store: &RawStore,
+        outcome: Outcome<V>,
+        remove: impl FnOnce(),
+    ) {
+        let mut state = lock(&self.state);
+        if state.holds == 0 {
+            state.phase = Phase::Closing;
+            drop(state);
+            remove();
+            return self.end(store, || outcome);
+        }
+        state.phase = Phase::Idle;
+        let waiters = state.waiters.take();
+        drop(state);
+        if let Some(list) = waiters {
+            deliver(store, &list, outcome);
+        }
+    }
+}
+
+fn deliver<V>(store: &RawStore, list: &Mutex<WaitList<V>>, outcome: Outcome<V>) {
+    let wakers = {
+        let mut list = lock(list);
+        list.outcome = Some(outcome);
+        std::mem::take(&mut list.wakers)
+    };
+    wakers.into_values().for_each(|waker| _ = store.contain(|| waker.wake()));
 }
 
 /// A place among a flight's waiters. Dropping it gives that up.
 pub(super) struct Waiter<V> {
     list: Arc<Mutex<WaitList<V>>>,
     number: u64,
+    /// When the load began, if the cache times its loads.
+    pub(super) started: Moment,
 }
 
 impl<V> Future for Waiter<V> {
@@ -137,33 +215,6 @@ impl<V> Future for Waiter<V> {
         }
         _replaced = list.wakers.insert(self.number, waker);
         Poll::Pending
-    }
-}
-
-impl<V> Waiter<V> {
-    /// Blocks until the flight ends, or returns `None` at `deadline`.
-    pub(super) fn wait(mut self, deadline: Option<Instant>) -> Option<Outcome<V>> {
-        struct Unpark(thread::Thread);
-
-        impl Wake for Unpark {
-            fn wake(self: Arc<Self>) {
-                self.0.unpark();
-            }
-        }
-
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        loop {
-            if let Poll::Ready(outcome) = Pin::new(&mut self).poll(&mut Context::from_waker(&waker))
-            {
-                return Some(outcome);
-            }
-            match deadline {
-                Some(deadline) => {
-                    thread::park_timeout(deadline.checked_duration_since(Instant::now())?)
-                }
-                None => thread::park(),
-            }
-        }
     }
 }
 

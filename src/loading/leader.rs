@@ -1,20 +1,20 @@
-//! Single flight: the first caller to miss a key links a placeholder, and the others wait on it.
+//! Single flight: the first caller to miss a key reserves it and leads its load, and the others wait.
 //!
-//! A loaded value goes in only by replacing its own placeholder. A write or removal that came
-//! meanwhile has displaced that, so the value is not stored, and later callers cannot find the
-//! flight. A flight ends only after its placeholder has left, so whoever finds it ended looks again.
+//! A flight ends only after its placeholder has left or been given up, so whoever finds it ended looks again.
 
-use std::any::Any;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::flight::{Flight, Outcome, Waiter};
-use crate::callback::contain;
-use crate::expiry::Moment;
-use crate::hash::KeyHash;
+use super::flight::{Answer, Flight, Joined, Outcome, Waiter};
+use super::reentry::RunningOn;
+use super::reservation::{
+    Attempt, Request, Reservation, find_occupant, remove_placeholder, try_reserve,
+};
+use crate::callback;
+use crate::expiry::{Moment, Span};
 use crate::index::{Found, View};
-use crate::node::{NodeRef, Pair, Placeholder};
-use crate::options::Options;
+use crate::node::{NodeRef, Pair};
+use crate::options::{Options, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::stats::Counter;
@@ -23,17 +23,10 @@ use crate::store::read::EntryState;
 use crate::store::write::Target;
 use crate::store::{RawStore, Store};
 
-/// The load that a node stands for, if it is a placeholder.
-#[allow(unsafe_code)]
-fn flight_of<'p, K, V>(_: &Store<K, V>, node: NodeRef<'p>) -> Option<&'p Flight<V>> {
-    // SAFETY: only `LoadRole::new` makes placeholders, with the types of their store.
-    unsafe { Placeholder::<K, Flight<V>>::payload_of(node) }
-}
-
 /// What a caller who has missed a key is to do.
 pub(super) enum LoadRole<R: Deref<Target = Store<K, V>>, K, V> {
-    /// Nothing: the value has just arrived.
-    Found(V),
+    /// Nothing: the value has just arrived, or for `None` its absence has.
+    Found(Option<V>),
     Wait(Waiter<V>),
     Leader(Leader<R, K, V>),
 }
@@ -41,102 +34,153 @@ pub(super) enum LoadRole<R: Deref<Target = Store<K, V>>, K, V> {
 /// The one caller that loads a key. If it is dropped first, a waiter becomes the leader.
 pub(super) struct Leader<R: Deref<Target = Store<K, V>>, K, V> {
     store: R,
-    placeholder: Placeholder<K, Flight<V>>,
-    /// When the load began, if its time is to be counted.
-    started: Option<Moment>,
+    reservation: Reservation<K, V>,
+    /// When the load began, if it is timed.
+    pub(super) started: Option<Moment>,
     has_ended: bool,
 }
 
 impl<R: Deref<Target = Store<K, V>>, K, V: Clone> LoadRole<R, K, V> {
-    pub(super) fn new(
-        store: R,
-        hash: KeyHash,
-        is_key: impl Fn(&K) -> bool,
-        to_owned: impl Fn() -> K,
-    ) -> Self {
-        let started = store.records_stats().then(|| store.time().now());
-        // Declared first, so that a placeholder which is not linked is dropped with no guard held.
-        let mut unlinked = None;
-        let placeholder = loop {
+    pub(super) fn new(store: R, request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>) -> Self {
+        let is_timed = store.records_stats() || store.loads().slow_after != Span::FOREVER;
+        let started = is_timed.then(|| store.time().now());
+        let (now, mut spare) = (started.unwrap_or(Moment::START), None);
+        let reservation = loop {
             let mut pending = PendingWork::new(&store);
             pending.drop_only_own_values();
-            let view = store.view(Scope::Key(hash));
-            match store.locate(&view, hash, &is_key) {
-                EntryState::Live(found) => {
-                    return Self::Found(store.entry(&view, found.node()).value().clone());
+            let view = store.view(Scope::Key(request.hash));
+            match try_reserve(&store, (&view, &mut pending), request, &mut spare, || {
+                Flight::loading(now)
+            }) {
+                Attempt::Live(entry) => return Self::Found(Some(entry.value().clone())),
+                Attempt::Absent => return Self::Found(None),
+                Attempt::Reserved(reservation) => break reservation,
+                // It loads for itself, under a placeholder that is never linked, and so stores nothing.
+                Attempt::Taken(_) if callback::interrupts_awaited_work() => {
+                    drop(view);
+                    break Reservation::new(request.hash, (request.to_key)(), Flight::loading(now))
+                        .0;
                 }
-                EntryState::Expired(found) => match flight_of(&store, found.node())
-                    .map(Flight::join)
-                {
-                    Some(Some(waiter)) => return Self::Wait(waiter),
-                    Some(None) => {}
-                    None => {
-                        _ = store.remove_found(&view, &mut pending, found, RemovalCause::Expired)
-                    }
+                Attempt::Taken(existing) => match existing.flight().join(now) {
+                    Some(Joined::Waiter(waiter)) => return Self::Wait(waiter),
+                    Some(Joined::Leader) => break existing.share(),
+                    None => remove_placeholder(&store, existing.node),
                 },
-                EntryState::Vacant(vacancy) => {
-                    let new = || Placeholder::new(hash, to_owned(), Flight::default());
-                    let (placeholder, node) = unlinked.take().unwrap_or_else(new);
-                    match store.link_uncharged(&view, &mut pending, &vacancy, node) {
-                        Ok(()) => break placeholder,
-                        Err(node) => unlinked = Some((placeholder, node)),
-                    }
-                }
+                Attempt::Retry => {}
             }
         };
-        Self::Leader(Leader { store, placeholder, started, has_ended: false })
+        Self::Leader(Leader { store, reservation, started, has_ended: false })
     }
 }
 
 impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
     pub(super) fn key(&self) -> &K {
-        self.placeholder.key()
+        self.reservation.key()
     }
 
-    /// Notes that this thread is running the loader, until the result is dropped.
-    pub(super) fn run_here(&self) -> impl Drop + '_ {
-        self.placeholder.payload().run_here()
+    pub(super) fn running_on(&self) -> &RunningOn {
+        &self.reservation.payload().running_on
     }
 
-    /// Leaves this load's time uncounted, since it shares a loader with another.
-    pub(super) fn untimed(mut self) -> Self {
-        self.started = None;
-        self
+    /// Stores what the loader answered, unless that has been superseded, and gives it to every waiter.
+    #[inline]
+    pub(super) fn finish<E: Send + Sync + 'static>(
+        self,
+        to_key: impl FnOnce() -> K,
+        loaded: Result<WithOptions<Option<V>>, E>,
+    ) -> Answer<V, E>
+    where
+        V: Clone,
+    {
+        match loaded {
+            Ok(WithOptions(Some(value), options)) => {
+                Ok(Some(self.succeed(to_key(), value, options).0))
+            }
+            Ok(WithOptions(None, options)) => {
+                self.find_nothing(to_key, options);
+                Ok(None)
+            }
+            Err(error) => Err(self.fail(Arc::new(error))),
+        }
     }
 
-    /// Stores the loaded value unless it has been superseded, and gives it to every waiter.
     pub(super) fn succeed(mut self, key: K, value: V, options: Options) -> (V, Inserted)
     where
         V: Clone,
     {
+        let _awaited = callback::enter_awaited();
         let (shared, meta) = (value.clone(), self.store.meta_for(&key, &value, options));
-        let placeholder = self.placeholder.node();
+        let placeholder = self.reservation.node();
         let (store, hash) = (&*self.store, placeholder.hash());
         let is_ours = |_: &View<'_>, old: NodeRef<'_>, _: &K| old == placeholder;
         let inserted = store
             .try_put(hash, Pair { key, value }, &meta, Target::Placeholder, is_ours)
             .unwrap_or_else(|pair| {
                 store.put_slow(hash, pair, meta, |view, _| {
-                    find(view, placeholder).map(EntryState::Expired).ok_or(Inserted::Superseded)
+                    find_occupant(view, placeholder)
+                        .map(EntryState::Expired)
+                        .ok_or(Inserted::Superseded)
                 })
             });
+        self.has_ended = true;
         // The clock has just been read for the value's deadlines, unless it has none.
-        let now = Some(meta.now).filter(|now| *now != Moment::START);
-        self.end(Counter::Loads, now, || Outcome::Value(Arc::new(shared.clone())));
+        self.count(Counter::Loads, Some(meta.now).filter(|now| *now != Moment::START));
+        self.reservation.payload().end(&self.store, || Outcome::Value(Arc::new(shared.clone())));
         (shared, inserted)
     }
 
-    pub(super) fn fail(mut self, error: Arc<dyn Any + Send + Sync>) {
-        remove_placeholder(&self.store, self.placeholder.node());
-        self.end(Counter::LoadFailures, None, || Outcome::Failed(error));
+    /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
+    pub(super) fn find_nothing(mut self, to_key: impl FnOnce() -> K, options: Options) {
+        let _awaited = callback::enter_awaited();
+        let (store, placeholder) = (&*self.store, self.reservation.node());
+        let ttl = options.ttl.map_or(store.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
+        let key = (ttl != Span(0)).then(to_key);
+        with_stale_entry(store, placeholder, |view, pending, stale| {
+            store.remove_found(view, pending, stale, RemovalCause::Expired);
+        });
+        self.count(Counter::LoadFailures, None);
+        store.count(&store.view(Scope::Metadata), Counter::Absences, 1);
+        self.reservation.payload().end_without_value(store, Outcome::Absent, || {
+            if let Some(key) = key {
+                store.put_absence(placeholder.hash(), key, ttl, |view| {
+                    find_occupant(view, placeholder)
+                });
+            }
+            remove_placeholder(store, placeholder);
+        });
+        self.has_ended = true;
     }
 
-    fn end(&mut self, counter: Counter, now: Option<Moment>, outcome: impl FnOnce() -> Outcome<V>) {
+    pub(super) fn fail<E: Send + Sync + 'static>(mut self, error: Arc<E>) -> Arc<E> {
+        self.end_in_failure(Outcome::Failed(error.clone()));
+        error
+    }
+
+    /// Gives up the load before it has begun, which is no failure.
+    pub(super) fn resign(mut self) {
+        self.give_up(Outcome::Abandoned);
+    }
+
+    #[cold]
+    fn end_in_failure(&mut self, outcome: Outcome<V>) {
+        note_failure(&self.store, self.reservation.node());
+        self.count(Counter::LoadFailures, None);
+        self.give_up(outcome);
+    }
+
+    fn give_up(&mut self, outcome: Outcome<V>) {
+        let _awaited = callback::enter_awaited();
         self.has_ended = true;
+        let (store, reservation) = (&*self.store, &self.reservation);
+        reservation
+            .payload()
+            .end_without_value(store, outcome, || remove_placeholder(store, reservation.node()));
+    }
+
+    fn count(&self, counter: Counter, now: Option<Moment>) {
         if self.store.records_stats() {
             count_load(&self.store, counter, self.started, now);
         }
-        self.placeholder.payload().end(outcome);
     }
 }
 
@@ -144,27 +188,41 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Drop for Leader<R, K, V> {
     #[inline]
     fn drop(&mut self) {
         if !self.has_ended {
-            remove_placeholder(&self.store, self.placeholder.node());
-            self.end(Counter::LoadFailures, None, || Outcome::Abandoned);
+            self.end_in_failure(Outcome::Abandoned);
         }
     }
 }
 
-fn find<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) -> Option<Found<'p>> {
-    view.find(placeholder.hash(), |node| node == placeholder)
-}
-
-fn remove_placeholder(store: &RawStore, placeholder: NodeRef<'_>) {
-    let mut pending = PendingWork::new(store);
-    let view = store.view(Scope::Metadata);
-    if let Some(found) = find(&view, placeholder) {
-        // A placeholder's mark never changes, so this fails only if it has left.
-        store.remove_found(&view, &mut pending, found, RemovalCause::Explicit);
+/// Runs `work` on the stale entry to which `placeholder` is attached, if there is one.
+fn with_stale_entry<'s>(
+    store: &'s RawStore,
+    placeholder: NodeRef<'_>,
+    work: impl FnOnce(&View<'s>, &mut PendingWork<'s>, Found<'_>),
+) {
+    if store.loads().has_stale_window() {
+        let mut pending = PendingWork::new(store);
+        let view = store.view(Scope::Metadata);
+        if let Some(stale) =
+            find_occupant(&view, placeholder).filter(|found| found.node() != placeholder)
+        {
+            work(&view, &mut pending, stale);
+        }
     }
 }
 
+/// Starts the pause in which `fetch` answers from the stale entry without asking the source.
+fn note_failure(store: &RawStore, placeholder: NodeRef<'_>) {
+    with_stale_entry(store, placeholder, |_, _, stale| {
+        if let Some((state, now)) =
+            stale.node().stale_state().zip(store.contain(|| store.time().now()))
+        {
+            state.note_failure(now, store.loads().backoff);
+        }
+    });
+}
+
 fn count_load(store: &RawStore, counter: Counter, started: Option<Moment>, now: Option<Moment>) {
-    let now = || now.or_else(|| contain(|| store.time().now()));
+    let now = || now.or_else(|| store.contain(|| store.time().now()));
     let took = started.and_then(|started| Some(now()?.since(started)));
     let view = store.view(Scope::Metadata);
     store.count(&view, counter, 1);

@@ -1,11 +1,18 @@
-//! Loading values that are missing, once however many callers miss them, and refreshing those that are old.
+//! Getting values from a source: loading those that are missing, once however many callers miss them,
+//! updating one in turn, and refreshing those that are old.
 
 mod bulk;
+mod detached;
+mod fetch;
 mod flight;
 mod leader;
 mod permit;
+mod reentry;
 pub(crate) mod refresh;
+mod reservation;
 mod single;
+pub(crate) mod update;
 
+pub use detached::DetachedFetch;
 pub use permit::{Lookup, Permit};
 pub use refresh::{Refresh, RefreshTask};

@@ -36,7 +36,8 @@ pub struct Permit<K, V, S = RandomState> {
     leader: Leader<Owned<K, V, S>, K, V>,
 }
 
-struct Owned<K, V, S>(Cache<K, V, S>);
+/// Keeps the cache alive for a leader that outlives its caller.
+pub(super) struct Owned<K, V, S>(pub(super) Cache<K, V, S>);
 
 impl<K, V, S> Deref for Owned<K, V, S> {
     type Target = Store<K, V>;

@@ -1,10 +1,9 @@
 //! Loading one key, once, however many callers miss it.
 
 use std::convert::Infallible;
-use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -12,8 +11,10 @@ use equivalent::Equivalent;
 
 use super::flight::Outcome;
 use super::leader::{Leader, LoadRole};
+use super::reservation::{IfAbsent, Request};
 use crate::cache::Cache;
 use crate::options::Options;
+use crate::runtime::block_on_until;
 use crate::store::Store;
 
 /// What a caller ends up with once it has done all its waiting.
@@ -60,9 +61,23 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// # Errors
     ///
     /// The loader's error is not stored. It goes to every waiter with the same error type, and any
-    /// other waiter loads for itself. An `Arc` of an error is an error, so `?` can box it, and
-    /// `.map_err(io::Error::other)` wraps it. To own the error, use
-    /// [`get_or_reserve`](Self::get_or_reserve).
+    /// other waiter loads for itself. To own the error, use [`get_or_reserve`](Self::get_or_reserve).
+    ///
+    /// If `E` implements [`Error`](std::error::Error), so does `Arc<E>`, and `?` converts it. `anyhow::Error` and
+    /// `Box<dyn Error>` do not implement it, so make a new error from the shared one's text:
+    ///
+    /// ```
+    /// use anyhow::{Context, anyhow};
+    ///
+    /// fn number(cache: &secondhand::Cache<String, u32>, text: &str) -> anyhow::Result<u32> {
+    ///     let loaded = cache.try_get_or_insert_with(text, || text.parse().context("not a number"));
+    ///     let number = loaded.map_err(|shared| anyhow!("{shared:#}"))?;
+    ///     Ok(number)
+    /// }
+    ///
+    /// let error = number(&secondhand::Cache::new(100), "x").unwrap_err();
+    /// assert_eq!(error.to_string(), "not a number: invalid digit found in string");
+    /// ```
     ///
     /// # Examples
     ///
@@ -128,7 +143,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 JoinOutcome::Finished(result) => return result,
                 JoinOutcome::Leader(leader) => leader,
             };
-        let running = leader.run_here();
+        let running = leader.running_on().enter();
         let loaded = load();
         drop(running);
         finish_load(leader, key, loaded)
@@ -149,7 +164,11 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        never_fails(self.load_async(key, load, |value| Ok((value, Options::new()))).await)
+        if let Some(value) = self.get(key) {
+            return value;
+        }
+        let loading = self.load_async(key, Box::pin(load), |value| Ok((value, Options::new())));
+        never_fails(loading.await)
     }
 
     /// The async twin of [`try_get_or_insert_with`](Self::try_get_or_insert_with).
@@ -162,7 +181,10 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.load_async(key, load, |result| Ok((result?, Options::new()))).await
+        if let Some(value) = self.get(key) {
+            return Ok(value);
+        }
+        self.load_async(key, Box::pin(load), |result| Ok((result?, Options::new()))).await
     }
 
     /// The async twin of [`get_or_load`](Self::get_or_load).
@@ -175,51 +197,55 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.load_async(key, load, |result| result).await
+        if let Some(value) = self.get(key) {
+            return Ok(value);
+        }
+        self.load_async(key, Box::pin(load), |result| result).await
     }
 
+    /// The loader is boxed, since each async function that it passed through would hold another copy of it.
     async fn load_async<Q, E, F: Future>(
         &self,
         key: &Q,
-        load: F,
+        load: Pin<Box<F>>,
         complete: impl FnOnce(F::Output) -> Result<(V, Options), E>,
     ) -> Result<V, Arc<E>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.get(key) {
-            return Ok(value);
-        }
         let leader = match self.join_or_lead_async(|| &*self.store, key).await {
             JoinOutcome::Finished(result) => return result,
             JoinOutcome::Leader(leader) => leader,
         };
-        let mut load = pin!(load);
-        let loaded = poll_fn(|context| {
-            let _running = leader.run_here();
-            load.as_mut().poll(context)
-        });
-        let loaded = complete(loaded.await);
+        let loaded = complete(leader.running_on().run(load).await);
         finish_load(leader, key, loaded)
     }
 
     #[inline]
-    pub(super) fn begin<R, Q>(&self, store: R, key: &Q) -> LoadRole<R, K, V>
+    pub(super) fn request<'k, Q>(
+        &self,
+        key: &'k Q,
+        if_absent: IfAbsent,
+    ) -> Request<impl Fn(&K) -> bool + use<'k, K, V, S, Q>, impl Fn() -> K + use<'k, K, V, S, Q>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let is_key = move |stored: &K| key.equivalent(stored);
+        Request { hash: self.hash(key), is_key, to_key: move || key.to_owned().into(), if_absent }
+    }
+
+    #[inline]
+    pub(super) fn begin<R, Q>(&self, store: R, key: &Q, if_absent: IfAbsent) -> LoadRole<R, K, V>
     where
         R: Deref<Target = Store<K, V>>,
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        LoadRole::new(
-            store,
-            self.hash(key),
-            |stored| key.equivalent(stored),
-            || key.to_owned().into(),
-        )
+        LoadRole::new(store, &self.request(key, if_absent))
     }
 
-    /// Waits on other callers' loads until one gives a result or this caller becomes the leader.
-    /// Returns `None` at the deadline.
+    /// Waits on other callers' loads until one gives a value or an error, or this caller becomes
+    /// the leader. Returns `None` at the deadline.
     #[inline]
     pub(super) fn join_or_lead<R, Q, E>(
         &self,
@@ -233,12 +259,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         loop {
-            let result = match self.begin(store(), key) {
+            let answer = match self.begin(store(), key, IfAbsent::Displace) {
                 LoadRole::Found(value) => Some(Ok(value)),
                 LoadRole::Leader(leader) => return Some(JoinOutcome::Leader(leader)),
-                LoadRole::Wait(waiter) => waiter.wait(deadline).map(Outcome::into_result)?,
+                LoadRole::Wait(waiter) => {
+                    block_on_until(waiter, deadline).map(Outcome::into_answer)?
+                }
             };
-            if let Some(result) = result {
+            if let Some(result) = answer.and_then(Result::transpose) {
                 return Some(JoinOutcome::Finished(result));
             }
         }
@@ -255,12 +283,13 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         loop {
-            let waiter = match self.begin(store(), key) {
-                LoadRole::Found(value) => return JoinOutcome::Finished(Ok(value)),
+            let waiter = match self.begin(store(), key, IfAbsent::Displace) {
+                LoadRole::Found(Some(value)) => return JoinOutcome::Finished(Ok(value)),
+                LoadRole::Found(None) => continue,
                 LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
                 LoadRole::Wait(waiter) => waiter,
             };
-            if let Some(result) = waiter.await.into_result() {
+            if let Some(result) = waiter.await.into_answer().and_then(Result::transpose) {
                 return JoinOutcome::Finished(result);
             }
         }
@@ -279,10 +308,6 @@ where
 {
     match loaded {
         Ok((value, options)) => Ok(leader.succeed(key.to_owned().into(), value, options).0),
-        Err(error) => {
-            let error = Arc::new(error);
-            leader.fail(error.clone());
-            Err(error)
-        }
+        Err(error) => Err(leader.fail(Arc::new(error))),
     }
 }

@@ -104,6 +104,14 @@ impl<K, V, S> MapBuilder<K, V, S> {
         self
     }
 
+    /// Chooses the tokio runtime that `tokio::spawn` uses in the listener, as
+    /// [`Builder::runtime`](crate::Builder::runtime) does. Needs the feature `tokio`.
+    #[cfg(feature = "tokio")]
+    pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
+        self.rules.limits.runtime.handle = Some(runtime);
+        self
+    }
+
     /// Reads the time from `clock`, in place of the system's monotonic clock.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.rules.limits.time = TimeSource::Custom(Arc::new(clock));
@@ -137,7 +145,8 @@ impl<K, V, S> MapBuilder<K, V, S> {
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> MapBuilder<K, V, S> {
     /// Makes the map.
     #[must_use]
-    pub fn build(self) -> Map<K, V, S> {
+    pub fn build(mut self) -> Map<K, V, S> {
+        self.rules.limits.runtime.fall_back_on_current();
         let reserved = self.rules.limits.initial_entries;
         Map::from_parts(RawMap::managed(self.rules), self.hasher, reserved)
     }

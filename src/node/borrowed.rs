@@ -8,6 +8,7 @@ use super::deadlines::Deadlines;
 use super::header::{Header, Shape, Stamp, Ticket};
 use super::layout::{Block, Pair};
 use super::refresh_state::RefreshState;
+use super::stale_state::StaleState;
 use crate::expiry::{Moment, TimeEstimate};
 use crate::hash::KeyHash;
 
@@ -60,6 +61,11 @@ impl<'p> NodeRef<'p> {
     }
 
     #[inline]
+    pub(crate) fn has_value(self) -> bool {
+        self.shape() < Shape::Placeholder
+    }
+
+    #[inline]
     pub(crate) fn hash(self) -> KeyHash {
         self.header().hash
     }
@@ -100,6 +106,18 @@ impl<'p> NodeRef<'p> {
     #[inline]
     pub(crate) fn refresh_state(self) -> Option<&'p RefreshState> {
         self.deadlines()?.refresh
+    }
+
+    #[inline]
+    pub(crate) fn stale_state(self) -> Option<&'p StaleState> {
+        self.deadlines()?.stale
+    }
+
+    /// Whether two nodes hold the very same value, which they do also if one is indirect and points to the other.
+    pub(crate) fn has_value_of(self, other: NodeRef<'_>) -> bool {
+        // SAFETY: both nodes are allocated.
+        let holder = |block: Block| unsafe { block.target() }.unwrap_or(block);
+        holder(self.block) == holder(other.block)
     }
 
     #[inline]
@@ -146,7 +164,7 @@ impl<'p, K, V> Deref for EntryRef<'p, K, V> {
 }
 
 impl<'p, K, V> EntryRef<'p, K, V> {
-    /// The key and value, unless the node is indirect or a placeholder.
+    /// The key and value, unless the node is indirect or has no value.
     #[inline]
     pub(crate) fn inline_pair(self) -> Option<&'p Pair<K, V>> {
         self.header().contents_canary.check();
@@ -161,12 +179,12 @@ impl<'p, K, V> EntryRef<'p, K, V> {
         unsafe { self.block.target().unwrap_or(self.block).body().as_ref() }
     }
 
-    /// Panics for a placeholder.
+    /// Panics for a placeholder or an absence.
     #[inline]
     pub(crate) fn value(self) -> &'p V {
         let pair = self.inline_pair().unwrap_or_else(|| {
             // SAFETY: the target of an indirect node is plain, and lives as long as that does.
-            unsafe { self.block.target().expect("a placeholder has no value").body().as_ref() }
+            unsafe { self.block.target().expect("the node has a value").body().as_ref() }
         });
         &pair.value
     }

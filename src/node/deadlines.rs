@@ -6,6 +6,7 @@
 
 use super::meta::EntryMeta;
 use super::refresh_state::RefreshState;
+use super::stale_state::StaleState;
 use crate::expiry::{Deadline, Moment, TimerId};
 use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed, advisory};
 
@@ -47,6 +48,7 @@ pub(crate) struct Deadlines<'p> {
     pub(super) timing: &'p Timing,
     pub(super) extra: Option<&'p Extra>,
     pub(crate) refresh: Option<&'p RefreshState>,
+    pub(crate) stale: Option<&'p StaleState>,
 }
 
 impl Deadlines<'_> {
@@ -79,8 +81,16 @@ impl Deadlines<'_> {
     /// Whether a deadline has passed by `now`. If so, that is final.
     #[inline]
     pub(crate) fn ends_by(self, now: Moment) -> bool {
-        self.timing.expires_at.ends_by(now)
-            || self.extra.is_some_and(|extra| extra.idle_at.ends_by(now))
+        let record = |seen: Deadline| {
+            let Some(stale) = self.stale else { return };
+            // If either deadline is final already, the entry has its time of expiry.
+            let earliest = seen.min(self.deadline());
+            if earliest != Deadline::PASSED {
+                stale.record_expiry(earliest);
+            }
+        };
+        self.timing.expires_at.ends_by(now, record)
+            || self.extra.is_some_and(|extra| extra.idle_at.ends_by(now, record))
     }
 
     /// Puts off the idle deadline, unless it has been seen to pass.
@@ -97,9 +107,14 @@ impl Deadlines<'_> {
         if !self.timing.expires_at.change_if(expires_at, |_| true) {
             return None;
         }
+        Some(self.name_timer(timer))
+    }
+
+    /// Names a new timer, which the caller must schedule for the time that is returned.
+    pub(crate) fn name_timer(self, timer: TimerId) -> Deadline {
         // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
         self.timing.timer.swap(timer.0, AcqRel);
-        Some(self.next_event())
+        self.next_event()
     }
 
     /// Changes the weight of a map entry whose lock the caller holds.
@@ -134,13 +149,14 @@ impl AtomicDeadline {
         Deadline(self.0.load(Relaxed))
     }
 
+    /// Shows `record` a deadline that has passed, before it makes that final.
     #[inline]
-    fn ends_by(&self, now: Moment) -> bool {
+    fn ends_by(&self, now: Moment, record: impl Fn(Deadline)) -> bool {
         let mut last_seen = self.get();
         last_seen.has_passed(now) && {
             self.change_if(Deadline::PASSED, |old| {
                 last_seen = old;
-                old.has_passed(now)
+                old.has_passed(now).then(|| record(old)).is_some()
             }) || last_seen.has_passed(now)
         }
     }

@@ -21,7 +21,7 @@ unsafe impl Sync for Counted {}
 
 impl Counted {
     #[inline]
-    fn try_new<K, V>(entry: EntryRef<'_, K, V>, limit: u16) -> Option<Self> {
+    pub(super) fn try_new<K, V>(entry: EntryRef<'_, K, V>, limit: u16) -> Option<Self> {
         let is_counted = entry.header().refs.try_acquire(limit);
         is_counted.then(|| Self { block: entry.block, ty: NodeType::of::<K, V>() })
     }

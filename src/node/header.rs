@@ -32,7 +32,7 @@ pub(crate) struct Ticket {
     pub(crate) stamp: Stamp,
 }
 
-/// Which parts a node has. Up to `Refreshed`, each has all that the one before it has.
+/// Which parts a node has. Up to `Retained`, each has all that the one before it has.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub(crate) enum Shape {
@@ -40,8 +40,12 @@ pub(crate) enum Shape {
     Timed,
     Full,
     Refreshed,
+    /// It can stay as a stale value after it has expired.
+    Retained,
     Indirect,
+    /// From here on, a node has a key and no value.
     Placeholder,
+    Absence,
 }
 
 const SHAPE_MASK: u8 = 0b111;

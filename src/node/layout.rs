@@ -8,6 +8,7 @@ use super::deadlines::{Deadlines, Extra, Timing};
 use super::header::{Header, Shape};
 use super::meta::{EntryMeta, NodeInit};
 use super::refresh_state::RefreshState;
+use super::stale_state::StaleState;
 use crate::callback::contain;
 use crate::memory;
 
@@ -22,6 +23,7 @@ pub(crate) struct Pair<K, V> {
 const TIMING: usize = size_of::<Timing>().next_multiple_of(align_of::<Header>());
 const EXTRA: usize = TIMING + size_of::<Extra>().next_multiple_of(align_of::<Header>());
 const REFRESH: usize = EXTRA + size_of::<RefreshState>().next_multiple_of(align_of::<Header>());
+const STALE: usize = REFRESH + size_of::<StaleState>().next_multiple_of(align_of::<Header>());
 const OWN_TYPE: usize = TIMING + align_of::<Header>();
 
 type Destructor = Option<unsafe fn(NonNull<u8>)>;
@@ -29,6 +31,7 @@ type Destructor = Option<unsafe fn(NonNull<u8>)>;
 /// What code that is not generic needs to know about the pair in a node.
 pub(crate) struct NodeType {
     pair: Layout,
+    key: Layout,
     drop_key: Destructor,
     drop_value: Destructor,
 }
@@ -45,6 +48,7 @@ impl NodeType {
             });
             Self {
                 pair: Layout::new::<Pair<K, V>>(),
+                key: Layout::new::<K>(),
                 drop_key: if needs_drop::<K>() { drop_key } else { None },
                 drop_value: if needs_drop::<V>() { drop_value } else { None },
             }
@@ -74,6 +78,8 @@ impl NodeType {
             Shape::Timed => (TIMING, self.pair),
             Shape::Full => (EXTRA, self.pair),
             Shape::Refreshed => (REFRESH, self.pair),
+            Shape::Retained => (STALE, self.pair),
+            Shape::Absence => (TIMING, self.key),
             Shape::Indirect => (TIMING, Layout::new::<Block>()),
             Shape::Placeholder => (OWN_TYPE, self.pair),
         };
@@ -114,10 +120,13 @@ impl Block {
                 return;
             }
             self.prefix(TIMING).write(Timing::new(meta.expires_at, init.timer, meta.weight as u32));
-            if matches!(shape, Shape::Full | Shape::Refreshed) {
+            if matches!(shape, Shape::Full | Shape::Refreshed | Shape::Retained) {
                 self.prefix(EXTRA).write(Extra::new(meta.idle_at, meta.weight));
-                if let Some(refresh) = meta.refresh.filter(|_| shape == Shape::Refreshed) {
-                    self.prefix(REFRESH).write(RefreshState::new(refresh));
+                if shape != Shape::Full {
+                    self.prefix(REFRESH).write(RefreshState::new(meta.refresh));
+                }
+                if shape == Shape::Retained {
+                    self.prefix(STALE).write(StaleState::new(meta.expired_at()));
                 }
             }
         }
@@ -171,11 +180,13 @@ impl Block {
         // SAFETY: the shape says which parts come before the header.
         unsafe {
             let shape = self.header().shape();
-            let has_extra = matches!(shape, Shape::Full | Shape::Refreshed);
+            let has_refresh = matches!(shape, Shape::Refreshed | Shape::Retained);
+            let has_extra = has_refresh || shape == Shape::Full;
             (shape != Shape::Plain).then(|| Deadlines {
                 timing: self.prefix(TIMING).as_ref(),
                 extra: has_extra.then(|| self.prefix(EXTRA).as_ref()),
-                refresh: (shape == Shape::Refreshed).then(|| self.prefix(REFRESH).as_ref()),
+                refresh: has_refresh.then(|| self.prefix(REFRESH).as_ref()),
+                stale: (shape == Shape::Retained).then(|| self.prefix(STALE).as_ref()),
             })
         }
     }
@@ -219,7 +230,7 @@ impl Block {
                 return target.release_contents(ty);
             }
             ty.drop_key.map(|drop| contain(|| drop(self.body())));
-            if self.header().shape() != Shape::Placeholder {
+            if self.header().shape() < Shape::Placeholder {
                 ty.drop_value.map(|drop| contain(|| drop(self.body())));
             }
         }

@@ -12,6 +12,10 @@ pub(crate) struct EntryMeta {
     pub(crate) expires_at: Deadline,
     pub(crate) idle_at: Deadline,
     pub(crate) refresh: Option<RefreshMeta>,
+    /// Whether the value stays, as stale, after it has expired.
+    pub(crate) has_stale_window: bool,
+    /// Whether `expires_at` is to come from the live entry that the value replaces, if there is one.
+    pub(crate) keeps_deadline: bool,
     pub(crate) pinning: Pinning,
     pub(crate) kind: WriteKind,
     /// When the deadlines were set. The clock is not read for a cache that has none.
@@ -40,6 +44,8 @@ pub(crate) enum WriteKind {
     /// An overwrite counts as a use.
     Write,
     Refresh,
+    /// There is no value: a load found none.
+    Absence,
     /// It is colder than everything in the cache.
     #[cfg_attr(not(feature = "serde"), expect(dead_code))]
     Restore {
@@ -53,10 +59,21 @@ impl EntryMeta {
         expires_at: Deadline::NEVER,
         idle_at: Deadline::NEVER,
         refresh: None,
+        has_stale_window: false,
+        keeps_deadline: false,
         pinning: Pinning::Unpinned,
         kind: WriteKind::Write,
         now: Moment::START,
     };
+
+    /// Has the value stay pinned if the one that it replaces was.
+    pub(crate) fn keeping_pin(self) -> Self {
+        if self.pinning == Pinning::Pinned {
+            self
+        } else {
+            Self { pinning: Pinning::Unchanged, ..self }
+        }
+    }
 
     /// When the entry's timer must first fire.
     #[inline]
@@ -65,10 +82,18 @@ impl EntryMeta {
         self.expires_at.min(self.idle_at).min(refresh)
     }
 
+    /// When the value expired, if it was given no life at all.
+    pub(super) fn expired_at(&self) -> Deadline {
+        let has_no_life = self.expires_at.min(self.idle_at) == Deadline::PASSED;
+        if has_no_life { self.now.as_deadline() } else { Deadline::NEVER }
+    }
+
     /// The smallest shape that holds all this.
     #[inline]
     pub(crate) fn shape(&self) -> Shape {
-        if self.refresh.is_some() {
+        if self.has_stale_window {
+            Shape::Retained
+        } else if self.refresh.is_some() {
             Shape::Refreshed
         } else if self.idle_at != Deadline::NEVER || self.weight > u32::MAX.into() {
             Shape::Full

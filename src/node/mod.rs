@@ -4,12 +4,14 @@
 //! front of its header, so every part is at a fixed distance from the header, whatever the types:
 //!
 //! ```text
-//! Plain                           header key value
-//! Timed                    timing header key value
-//! Full               extra timing header key value
-//! Refreshed  refresh extra timing header key value
-//! Indirect                 timing header pointer to a plain node
-//! Placeholder         type timing header key payload
+//! Plain                                header key value
+//! Timed                         timing header key value
+//! Full                    extra timing header key value
+//! Refreshed       refresh extra timing header key value
+//! Retained  stale refresh extra timing header key value
+//! Indirect                      timing header pointer to a plain node
+//! Placeholder              type timing header key payload
+//! Absence                       timing header key
 //! ```
 //!
 //! That is why the index, eviction, expiry and reclamation are not generic, and are compiled once. They
@@ -20,8 +22,8 @@
 //!
 //! The key and value, which are the node's *contents*, are dropped before its memory is freed. So a
 //! [`NodeRef`] gives only the metadata, and the contents need an [`EntryRef`]. Once a node is shared,
-//! only its use count, its reference count, its deadlines, its timer's number, its refresh state and,
-//! in a map, its weight change.
+//! only its use count, its reference count, its deadlines, its timer's number, its refresh and stale
+//! states and, in a map, its weight change.
 
 #![allow(unsafe_code)]
 
@@ -35,6 +37,7 @@ mod owned;
 mod placeholder;
 mod ref_count;
 mod refresh_state;
+mod stale_state;
 
 pub(crate) use borrowed::{EntryRef, NodeRef};
 pub(crate) use deadlines::Deadlines;
@@ -44,4 +47,5 @@ pub(crate) use layout::{NodeType, Pair};
 pub(crate) use meta::{EntryMeta, NodeInit, Pinning, RefreshMeta, WriteKind};
 pub(crate) use owned::{EmptyNode, NodeMemory, OwnedNode, Unlinked};
 pub(crate) use placeholder::Placeholder;
-pub(crate) use refresh_state::RefreshState;
+pub(crate) use refresh_state::{AttemptId, Priority, RefreshEvent, RefreshState};
+pub(crate) use stale_state::{Attachment, RetryState, StaleState};

@@ -53,6 +53,18 @@ pub(crate) struct OwnedNode {
 }
 
 impl OwnedNode {
+    /// Makes the cached absence of `key`, for a cache from `K` to `V`.
+    pub(crate) fn absence<K, V>(init: NodeInit, meta: &EntryMeta, key: K) -> Self {
+        let ty = NodeType::of::<K, V>();
+        let block = Block::allocate(ty, Shape::Absence);
+        // SAFETY: the block has this shape, whose body is a key, and is ours alone.
+        unsafe {
+            block.fill(Shape::Absence, init, meta);
+            block.body().write(key);
+        }
+        Self { block, ty }
+    }
+
     #[inline]
     pub(crate) fn node(&self) -> NodeRef<'_> {
         // SAFETY: we own the node.
@@ -129,6 +141,12 @@ impl Unlinked {
     pub(crate) fn node(&self) -> NodeRef<'_> {
         // SAFETY: we own the node.
         unsafe { NodeRef::at(self.0.0.cast()) }
+    }
+
+    /// Takes the placeholder that is attached to a stale entry, if there is one.
+    pub(crate) fn take_attached(&self) -> Option<Self> {
+        // SAFETY: we own the entry, and `View::replace_by_attached` closes the attachment before it returns one.
+        unsafe { self.node().stale_state()?.close() }
     }
 
     /// Drops the key and value, or leaves that to their last reference.

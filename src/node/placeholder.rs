@@ -1,4 +1,4 @@
-//! The node that stands for a key while it is being loaded.
+//! The node that stands for a key with no live value, while it is being loaded or updated.
 //!
 //! It weighs nothing and has always expired. So to every read the key is absent, and every write or
 //! removal displaces it as it would an expired entry, which is how a later write wins.
@@ -12,10 +12,11 @@ use super::header::Shape;
 use super::layout::{Block, NodeType, Pair};
 use super::meta::{EntryMeta, NodeInit};
 use super::owned::OwnedNode;
+use super::ref_count;
 use crate::expiry::Deadline;
 use crate::hash::KeyHash;
 
-/// The loader's counted reference to its placeholder, which carries a payload `P` beside the key.
+/// A counted reference to a placeholder, which carries a payload `P` beside the key.
 ///
 /// The payload lasts as long as the node's memory. Dropping it must run no user code.
 pub(crate) struct Placeholder<K, P>(Counted, PhantomData<Arc<(K, P)>>);
@@ -32,6 +33,20 @@ impl<K, P> Placeholder<K, P> {
             block.body().write(Pair { key, value: payload });
         }
         (Self(Counted { block, ty }, PhantomData), OwnedNode { block, ty })
+    }
+
+    /// Takes another reference to a placeholder.
+    ///
+    /// # Safety
+    ///
+    /// The node was made as a `Self`, and the caller's guard protects its key.
+    pub(crate) unsafe fn share(node: NodeRef<'_>) -> Self {
+        // SAFETY: the caller's promise.
+        let counted = Counted::try_new(unsafe { node.entry::<K, P>() }, ref_count::MAX);
+        Self(
+            counted.expect("only a key's one load and one update hold its placeholder for long"),
+            PhantomData,
+        )
     }
 
     /// The payload of `node`, if that is a placeholder.

@@ -70,7 +70,7 @@ pub(crate) enum Ending {
 }
 
 /// How many other counters a slot has.
-pub(crate) const COUNTERS: usize = 14;
+pub(crate) const COUNTERS: usize = 16;
 
 #[repr(C, align(64))]
 pub(super) struct Slot {

@@ -7,7 +7,7 @@ use super::claim::{Claim, Claimable, Role};
 
 use crate::expiry::{Deadline, Moment, TimerId, Wheel};
 use crate::hash::KeyHash;
-use crate::node::{NodeType, SharedHandles, Stamp, Unlinked};
+use crate::node::{NodeType, Priority, SharedHandles, Stamp, Unlinked};
 use crate::outcome::RemovalCause;
 use crate::policy::{AdaptiveState, Queue, Ring, RingGauges, Rings};
 use crate::reclaim::{Garbage, Urgency};
@@ -74,8 +74,8 @@ pub(crate) struct State {
     pub(crate) shared_handles: SharedHandles,
     /// Empty, and kept so that a write with a listener need not allocate.
     pub(crate) spare_removed: Option<Box<RemovedNodes>>,
-    /// The hashes of entries that are due for refresh, oldest first.
-    pub(crate) refreshes: VecDeque<KeyHash>,
+    /// The hashes of entries that are due for refresh, oldest first, in a queue for each priority.
+    pub(crate) refreshes: [VecDeque<KeyHash>; Priority::HIGHEST_FIRST.len()],
     /// Nodes retired and timers replaced since the last round of maintenance.
     pub(crate) retired: usize,
     /// How many of those call for the next round, and how many values may wait in the garbage.
@@ -103,7 +103,7 @@ impl Shard {
             garbage: Garbage::new(ty),
             spare_removed: None,
             shared_handles: SharedHandles::default(),
-            refreshes: VecDeque::new(),
+            refreshes: Default::default(),
             retired: 0,
             batch_len: LEAST_BATCH.min(longest_batch(ty)),
             next_expiry_search: Deadline::PASSED,
@@ -191,7 +191,7 @@ impl Claimed<'_> {
         state.spare_removed = None;
         state.garbage.shrink();
         state.wheel.shrink();
-        state.refreshes.shrink_to(2 * state.refreshes.len());
+        state.refreshes.iter_mut().for_each(|queue| queue.shrink_to(2 * queue.len()));
     }
 
     /// Brings the gauges and the cache-wide counts up to date.
@@ -209,7 +209,7 @@ impl Claimed<'_> {
         let garbage = state.garbage.counts();
         gauges.undropped.store(garbage.values + garbage.referenced, Relaxed);
         gauges.unfreed.store(garbage.waiting, Relaxed);
-        gauges.refreshes.store(state.refreshes.len(), Relaxed);
+        gauges.refreshes.store(state.refreshes.iter().map(VecDeque::len).sum(), Relaxed);
         self.publish_next_due();
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use crate::cache::{End, ranked};
 use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
-use crate::node::{NodeRef, Pair, RefreshState, Ticket, WriteKind};
+use crate::node::{NodeRef, Pair, Ticket, WriteKind};
 use crate::options::Options;
 use crate::outcome::Inserted;
 use crate::reclaim::Scope;
@@ -45,9 +45,6 @@ pub(super) fn read<K, V>(
     view.search(ticket.hash, |found| {
         let (node, deadlines) = (found.node(), found.node().deadlines());
         if node.stamp() == ticket.stamp && !store.has_expired(node) {
-            // An entry that is waiting for its refresh is due at once.
-            let refresh_due =
-                |refresh: &RefreshState| Some(refresh.due()).filter(|due| *due != Deadline::NEVER);
             let saved = SavedEntry {
                 weight: node.weight(),
                 pinned: found.mark().is_pinned(),
@@ -55,9 +52,9 @@ pub(super) fn read<K, V>(
                 has_ttl_rule,
                 lives_for: deadlines.and_then(|deadlines| deadlines.expires_at().left_at(start)),
                 idles_for: deadlines.and_then(|deadlines| deadlines.idle_at().left_at(start)),
-                refreshes_in: deadlines.and_then(|deadlines| {
-                    refresh_due(deadlines.refresh?).unwrap_or(Deadline::PASSED).left_at(start)
-                }),
+                refreshes_in: node
+                    .refresh_state()
+                    .and_then(|state| state.next_start().left_at(start)),
             };
             save(store.entry(&view, node).key(), store.entry(&view, node).value(), saved);
         }
@@ -76,7 +73,8 @@ pub(super) fn restore<K: Eq, V>(
 ) -> bool {
     let elapsed = store.time().wall_time().duration_since(saved_at).unwrap_or_default();
     let ttl = saved.lives_for.or(saved.has_ttl_rule.then_some(Duration::MAX));
-    let options = Options { ttl, weight: Some(saved.weight), pinned: saved.pinned };
+    let options =
+        Options { ttl, weight: Some(saved.weight), pinned: saved.pinned, ..Options::new() };
     let mut meta = store.meta_for(&pair.key, &pair.value, options);
 
     // Each deadline is the sooner of this cache's and the saved one, less the time on disk.
@@ -85,7 +83,8 @@ pub(super) fn restore<K: Eq, V>(
         let left = deadline.left_at(now).map(|left| left.min(saved.unwrap_or(left)));
         now.plus(Span::new(left.map(|left| left.saturating_sub(elapsed))))
     };
-    meta.expires_at = aged(meta.expires_at, None);
+    // A saved time to live has had its jitter.
+    meta.expires_at = aged(ttl.map_or(meta.expires_at, |ttl| now.plus(Span::new(Some(ttl)))), None);
     meta.idle_at = aged(meta.idle_at, saved.idles_for);
     if let Some(refresh) = &mut meta.refresh {
         refresh.due = aged(refresh.due, saved.refreshes_in);

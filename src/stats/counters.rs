@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::Stats;
+use crate::callback::Incidents;
 use crate::outcome::RemovalCause;
+use crate::sync::Relaxed;
 
 /// The frequent ones come first, where they share a cache line with the slot's announcement.
 #[derive(Clone, Copy)]
@@ -22,6 +24,8 @@ pub(crate) enum Counter {
     Hits,
     Misses,
     LoadFailures,
+    Absences,
+    StaleAnswers,
     Refreshes,
     RefreshFailures,
 }
@@ -42,7 +46,7 @@ impl Counter {
 }
 
 impl Stats {
-    pub(crate) fn from_counters(sum: impl Fn(Counter) -> u64) -> Self {
+    pub(crate) fn from_counters(sum: impl Fn(Counter) -> u64, incidents: &Incidents) -> Self {
         Self {
             hits: sum(Counter::Hits),
             misses: sum(Counter::Misses),
@@ -57,6 +61,10 @@ impl Stats {
             load_time: Duration::from_micros(sum(Counter::LoadMicroseconds)),
             refreshes: sum(Counter::Refreshes),
             refresh_failures: sum(Counter::RefreshFailures),
+            absences: sum(Counter::Absences),
+            stale_answers: sum(Counter::StaleAnswers),
+            panics: incidents.panics.load(Relaxed),
+            dropped_notices: incidents.dropped_notices.load(Relaxed),
             awaiting_reclamation: 0,
         }
     }

@@ -11,7 +11,8 @@ use crate::outcome::RemovalCause;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Reads that found a live value. `peek` and `contains_key` are not counted.
+    /// Reads that found a live value, or a cached absence that they could use.
+    /// `peek` and `contains_key` are not counted.
     pub hits: u64,
     /// Reads that did not.
     pub misses: u64,
@@ -31,12 +32,22 @@ pub struct Stats {
     pub loads: u64,
     /// Loads that failed, panicked, were cancelled or gave no value.
     pub load_failures: u64,
+    /// Those among `load_failures` in which the source answered that it has no value.
+    pub absences: u64,
+    /// Calls that were answered with [`Fetched::Stale`](crate::Fetched::Stale). Each is a miss too.
+    pub stale_answers: u64,
     /// The time that all loads have taken, on the cache's clock.
     pub load_time: Duration,
     /// Calls of the refresh function that gave an answer.
     pub refreshes: u64,
-    /// Those that failed, panicked or were cancelled.
+    /// Those that failed, panicked, timed out or were cancelled.
     pub refresh_failures: u64,
+    /// Panics in your code that the cache caught: in listeners, destructors, refresh functions, detached
+    /// loads, spawners, wakers and the clock. One in a destructor that dropping a [`Ref`](crate::Ref) runs
+    /// is caught too, but not counted.
+    pub panics: u64,
+    /// Notices that an async listener never got, because its queue was full or its runtime had shut down.
+    pub dropped_notices: u64,
     /// Values that have left, and reservations of finished loads, that are not dropped yet. This is
     /// always reported. If it keeps growing, a [`Pinned`](crate::Pinned) is being held somewhere, or
     /// ever more [`Ref`](crate::Ref)s are.

@@ -15,7 +15,7 @@ use crate::sync::{self, Mutex};
 /// A counter's name, its `cause` label if it has one, and where its count is.
 type Source = (&'static str, Option<&'static str>, fn(&Stats) -> u64);
 
-const COUNTERS: [Source; 13] = [
+const COUNTERS: [Source; 17] = [
     ("secondhand_hits_total", None, |stats| stats.hits),
     ("secondhand_misses_total", None, |stats| stats.misses),
     ("secondhand_removals_total", Some("explicit"), |stats| stats.explicit),
@@ -26,9 +26,13 @@ const COUNTERS: [Source; 13] = [
     ("secondhand_refusals_total", None, |stats| stats.refusals),
     ("secondhand_loads_total", None, |stats| stats.loads),
     ("secondhand_load_failures_total", None, |stats| stats.load_failures),
+    ("secondhand_absences_total", None, |stats| stats.absences),
+    ("secondhand_stale_answers_total", None, |stats| stats.stale_answers),
     ("secondhand_load_microseconds_total", None, |stats| stats.load_time.as_micros() as u64),
     ("secondhand_refreshes_total", None, |stats| stats.refreshes),
     ("secondhand_refresh_failures_total", None, |stats| stats.refresh_failures),
+    ("secondhand_panics_total", None, |stats| stats.panics),
+    ("secondhand_dropped_notices_total", None, |stats| stats.dropped_notices),
 ];
 
 const GAUGES: [&str; 3] =

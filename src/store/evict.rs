@@ -271,8 +271,7 @@ impl ShardWriter<'_, '_> {
                 return Verdict::Skipped;
             };
             let node = found.node();
-            let is_expired = node.expires_by(self.now);
-            if !is_expired {
+            if !self.store.is_over_by(node, self.now) {
                 if found.mark() == Mark::Pinned {
                     // Unpinning issues a new ticket, so the hand need never pass this entry again.
                     if self.view.set_mark(found, Mark::Parked) {

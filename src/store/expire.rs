@@ -1,6 +1,6 @@
-//! Setting entries' timers, and acting on those that come due: expiry, and the queue for refresh.
+//! Setting entries' timers, and acting on those that come due.
 
-use std::collections::BTreeSet;
+use std::ptr::NonNull;
 
 use super::RawStore;
 use super::pending::PendingWork;
@@ -8,11 +8,12 @@ use super::writer::ShardWriter;
 use crate::budget::Charge;
 use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
 use crate::hash::KeyHash;
-use crate::index::{Found, View};
-use crate::node::{NodeRef, RefreshState};
+use crate::index::{Found, Mark, View};
+use crate::node::{Deadlines, EntryMeta, NodeRef, RefreshState};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 use crate::shard::{IfBusy, Shard};
+use crate::sync::{Relaxed, SeqCst, fence};
 
 /// How many steps of a wheel are taken under one claim.
 const STEPS_PER_CLAIM: usize = 256;
@@ -40,22 +41,30 @@ impl RawStore {
         found: Found<'_>,
         span: Span,
     ) -> bool {
-        if span == Span(0) {
+        if span == Span(0) && !self.loads.has_stale_window() {
             // An exchange of the slot, so that it cannot succeed beside a removal or overwrite.
             return self.remove_found(view, pending, found, RemovalCause::Expired);
         }
         let now = if span == Span::FOREVER { self.now_if_timed() } else { self.now_for_deadline() };
-        let (node, expires_at) = (found.node(), now.plus(span));
-        ShardWriter::new(view, pending, now).replace_timer(node.hash(), |id| {
-            match node.deadlines() {
-                Some(deadlines) => {
-                    deadlines.refresh.inspect(|refresh| refresh.set_own_ttl(span));
-                    deadlines.reset(expires_at, id)
-                }
-                None if expires_at == Deadline::NEVER => Some(expires_at),
-                None => view.add_deadline(found, (expires_at, id)).then_some(expires_at),
-            }
-        })
+        found.node().refresh_state().inspect(|refresh| refresh.set_own_ttl(span));
+        let is_set = ShardWriter::new(view, pending, now).set_deadline(found, now.plus(span));
+        // Pairs with the fence in `follow_deadline`: either a write that keeps this entry's deadline sees the
+        // new one, or we see that the entry has been replaced, and try again.
+        fence(SeqCst);
+        let is_current =
+            || view.find(found.node().hash(), |node| node.has_value_of(found.node())).is_some();
+        is_set && (!self.has_kept_deadlines.load(Relaxed) || is_current())
+    }
+
+    /// Gives a new value the deadline of the live entry that it is to replace.
+    pub(super) fn inherit_deadline(&self, old: NodeRef<'_>, meta: &mut EntryMeta) {
+        if !self.has_kept_deadlines.load(Relaxed) {
+            self.has_kept_deadlines.store(true, Relaxed);
+        }
+        meta.expires_at = old.deadlines().map_or(Deadline::NEVER, Deadlines::expires_at);
+        if let Some(refresh) = &mut meta.refresh {
+            refresh.own_ttl = old.refresh_state().and_then(RefreshState::own_ttl);
+        }
     }
 
     pub(crate) fn remove_expired(&self) -> usize {
@@ -72,7 +81,13 @@ impl RawStore {
                 Scope::Metadata,
                 RemovalCause::Expired,
                 &|_, a, b| a.stamp() == b.stamp(),
-                &mut |_, node| !node.is_placeholder() && self.has_expired(node),
+                &mut |view, found| {
+                    let is_over = self.is_over_by(found.node(), now);
+                    if !is_over && found.mark().is_pinned() && found.node().expires_by(now) {
+                        self.mark_expired(view, found);
+                    }
+                    is_over && !found.node().is_placeholder()
+                },
             );
         }
         entries
@@ -101,19 +116,6 @@ impl RawStore {
         }
         pass
     }
-
-    /// Queues an entry that has come due for refresh other than by its timer.
-    #[cold]
-    pub(crate) fn queue_refresh(&self, hash: KeyHash) {
-        self.with_writer(|writer, _, _| writer.queue_refresh(hash));
-    }
-
-    /// Takes a hash that is queued for refresh, from the first shard that has one, starting at `from`.
-    pub(crate) fn next_refresh(&self, from: usize) -> Option<KeyHash> {
-        let opened = self.shards.opened();
-        let mut shards = (0..opened).map(|step| self.shards.get(from.wrapping_add(step) % opened));
-        shards.find_map(|shard| IfBusy::Wait.claim(shard)?.refreshes.pop_front())
-    }
 }
 
 impl ShardWriter<'_, '_> {
@@ -139,6 +141,30 @@ impl ShardWriter<'_, '_> {
         self.pending.note_retired(&mut self.shard);
         self.pending.note_write();
         true
+    }
+
+    /// Moves an entry's deadline. Returns false if the entry has changed since it was found.
+    pub(super) fn set_deadline(&mut self, found: Found<'_>, expires_at: Deadline) -> bool {
+        let view = self.view;
+        if let Some(stale) = found.node().stale_state().filter(|_| expires_at == Deadline::PASSED) {
+            stale.record_expiry(self.now.as_deadline());
+        }
+        self.replace_timer(found.node().hash(), |id| match found.node().deadlines() {
+            Some(deadlines) => deadlines.reset(expires_at, id),
+            None if expires_at == Deadline::NEVER => Some(expires_at),
+            None => view.add_deadline(found, (expires_at, id)).then_some(expires_at),
+        })
+    }
+
+    /// Passes on a `set_ttl` that reached `old` after the node at `heir` had inherited the deadline `kept`.
+    pub(super) fn follow_deadline(&mut self, old: NodeRef<'_>, heir: NonNull<()>, kept: Deadline) {
+        // Pairs with the fence in `try_set_ttl`.
+        fence(SeqCst);
+        let last = old.deadlines().map_or(kept, Deadlines::expires_at);
+        if last != kept {
+            let found = self.view.find(old.hash(), |node| node.address() == heir);
+            found.map(|found| self.set_deadline(found, last));
+        }
     }
 
     #[inline]
@@ -212,16 +238,24 @@ impl ShardWriter<'_, '_> {
         expired
     }
 
-    /// Removes a timer's entry. If it is alive, queues it for refresh if due, and sets the timer again.
+    /// Removes a timer's entry, unless that is alive or stale, in which case the timer is set again.
     fn fire(&mut self, timer: Timer) -> bool {
         while let Some(found) = owner_of(self.view, timer) {
             let (node, now) = (found.node(), self.now);
             if let Some(deadlines) = node.deadlines().filter(|deadlines| !deadlines.ends_by(now)) {
-                if deadlines.refresh.is_some_and(|refresh| refresh.comes_due_by(now)) {
-                    self.queue_refresh(timer.hash);
-                }
+                deadlines.refresh.inspect(|refresh| self.advance_refresh(timer.hash, refresh));
                 self.schedule(Timer { due: deadlines.next_event(), ..timer });
                 break;
+            }
+            let stale_until = self.store.stale_until(node);
+            if !stale_until.has_passed(now) {
+                if found.mark() == Mark::Expired {
+                    self.schedule(Timer { due: stale_until, ..timer });
+                    break;
+                }
+                // The mark ends a pin.
+                self.store.mark_expired(self.view, found);
+                continue;
             }
             if self.store.removal_hooks.as_ref().is_some_and(|hooks| !(hooks.try_expire)(node, now))
             {
@@ -232,18 +266,6 @@ impl ShardWriter<'_, '_> {
             }
         }
         false
-    }
-
-    fn queue_refresh(&mut self, hash: KeyHash) {
-        let queue = &mut self.shard.refreshes;
-        // While the workers are stuck, entries leave and others come due. Forget those that left.
-        if queue.len() > 2 * self.store.budget.len() + 64 {
-            let mut seen = BTreeSet::new();
-            let is_due = |node: NodeRef<'_>| node.refresh_state().is_some_and(RefreshState::is_due);
-            queue.retain(|hash| self.view.find(*hash, is_due).is_some() && seen.insert(*hash));
-        }
-        queue.push_back(hash);
-        self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
     }
 }
 

@@ -11,17 +11,21 @@
 //! Whoever's exchange unlinks a node owns it, and so reports it exactly once.
 //!
 //! Only the first stage needs the types of the key and value. [`Store`] has that, and derefs to a
-//! [`RawStore`] for the rest, which is compiled once. Every node in a `Store<K, V>` but a placeholder
-//! holds a `K` and a `V`, and no node or view of one store is ever given to another.
+//! [`RawStore`] for the rest, which is compiled once. Every node in a `Store<K, V>` holds a `K`,
+//! and every one that has a value holds a `V`.
+//! No node or view of one store is ever given to another.
 
 #![allow(unsafe_code)]
 
+mod alarm;
 mod evict;
 mod expire;
 mod maintain;
 pub(crate) mod pending;
 pub(crate) mod read;
+mod refresh;
 mod remove;
+mod stale;
 mod stats;
 mod sweep;
 pub(crate) mod write;
@@ -35,14 +39,15 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use crate::budget::Budget;
-use crate::callback::Callbacks;
-use crate::expiry::{ClockWaker, Moment, Span, TimeEstimate, TimeSource};
+use crate::callback::{Callbacks, Incidents};
+use crate::expiry::{Alarms, Backoff, ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
 use crate::index::{Index, TableSizes, View};
 use crate::memory::OnceBox;
 use crate::node::{NodeRef, NodeType, Unlinked};
 use crate::outcome::RemovalCause;
 use crate::policy::{AdaptiveState, Policy};
 use crate::reclaim::Scope;
+use crate::runtime::RuntimeContext;
 use crate::shard::{RemovedNodes, Shards};
 use crate::stats::Counter;
 use crate::sweeper::{Registration, SweepSignal, Sweeper};
@@ -57,7 +62,36 @@ type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>;
 pub(crate) struct RefreshHook {
     pub(crate) after: Span,
     pub(crate) min_hits: u64,
-    pub(crate) on_sweep: Box<dyn Fn(usize) + Send + Sync>,
+    pub(crate) on_sweep: OnSweep,
+}
+
+/// It returns how soon it wants another sweep, in real time, if it does.
+type OnSweep = Box<dyn Fn(&RawStore, usize) -> Option<Duration> + Send + Sync>;
+
+/// What to do when the source is failing, slow, or has no value.
+#[derive(Clone, Copy)]
+pub(crate) struct LoadSettings {
+    /// How long an absence is cached. Zero is not at all.
+    pub(crate) absence_ttl: Span,
+    /// How long an entry stays after it has expired. Zero is not at all.
+    pub(crate) stale_window: Span,
+    /// How long a load may take before its callers are given a stale value.
+    pub(crate) slow_after: Span,
+    pub(crate) backoff: Backoff,
+}
+
+impl Default for LoadSettings {
+    fn default() -> Self {
+        let (none, backoff) = (Span(0), Backoff::default());
+        Self { absence_ttl: none, stale_window: none, slow_after: Span::FOREVER, backoff }
+    }
+}
+
+impl LoadSettings {
+    #[inline]
+    pub(crate) fn has_stale_window(&self) -> bool {
+        self.stale_window != Span(0)
+    }
 }
 
 /// Lets a map keep an entry that is locked. Each function returns whether the entry may be removed.
@@ -80,6 +114,18 @@ impl<K, V> From<RawSettings> for Settings<K, V> {
     }
 }
 
+#[cfg(any(feature = "bus", feature = "tokio"))]
+impl<K: 'static, V: 'static> Settings<K, V> {
+    /// Adds a listener that runs before the others.
+    pub(crate) fn add_listener(&mut self, first: Listener<K, V>) {
+        let others = self.listener.take();
+        self.listener = Some(Box::new(move |key, value, cause| {
+            crate::callback::contain(|| first(key, value, cause));
+            others.iter().for_each(|listener| listener(key, value, cause));
+        }));
+    }
+}
+
 pub(crate) struct RawSettings {
     pub(crate) capacity: Option<u64>,
     pub(crate) max_entry_weight: Option<u64>,
@@ -91,7 +137,11 @@ pub(crate) struct RawSettings {
     pub(crate) time: TimeSource,
     pub(crate) time_to_live: Span,
     pub(crate) time_to_idle: Span,
+    pub(crate) ttl_jitter: Jitter,
     pub(crate) refresh: Option<RefreshHook>,
+    pub(crate) loads: LoadSettings,
+    pub(crate) incidents: Arc<Incidents>,
+    pub(crate) runtime: RuntimeContext,
     pub(crate) name: Option<String>,
     pub(crate) record_stats: bool,
     /// Whether nodes have nothing left to drop by the time they are retired, as in a map.
@@ -111,7 +161,11 @@ impl Default for RawSettings {
             time: TimeSource::default(),
             time_to_live: Span::FOREVER,
             time_to_idle: Span::FOREVER,
+            ttl_jitter: Jitter::NONE,
             refresh: None,
+            loads: LoadSettings::default(),
+            incidents: Arc::default(),
+            runtime: RuntimeContext::default(),
             name: None,
             record_stats: false,
             retires_empty_nodes: false,
@@ -151,10 +205,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
         sweeper: Sweeper,
     ) -> (Arc<Self>, SweeperHandle) {
         let listener = settings.listener.take().map(|listener| -> RawListener {
+            let runtime = settings.raw.runtime.clone();
             Box::new(move |node, cause| {
                 // SAFETY: the node is this store's, and its holder has not retired it yet.
                 let entry = unsafe { node.node().entry() };
-                listener(entry.key(), entry.value(), cause);
+                runtime.run(|| listener(entry.key(), entry.value(), cause));
             })
         });
         let (store, registration) =
@@ -200,6 +255,9 @@ pub(crate) struct RawStore {
     time: TimeSource,
     time_to_live: AtomicU64,
     time_to_idle: Span,
+    ttl_jitter: Jitter,
+    /// Whether any write has kept the deadline of the entry that it replaced.
+    has_kept_deadlines: AtomicBool,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     is_timed: AtomicBool,
     /// Whether retired nodes can have anything to drop.
@@ -210,6 +268,9 @@ pub(crate) struct RawStore {
     listener: Option<RawListener>,
     callbacks: Callbacks<Box<RemovedNodes>>,
     refresh: Option<RefreshHook>,
+    loads: LoadSettings,
+    /// Present if a load can be too slow.
+    alarms: Option<Box<Alarms>>,
     removal_hooks: Option<RemovalHooks>,
     name: Option<String>,
     /// How many shards have values that readers held up. It stays zero if there is a sweeper.
@@ -241,7 +302,8 @@ impl RawStore {
         listener: Option<RawListener>,
         signal: Arc<SweepSignal>,
     ) -> Self {
-        let RawSettings { capacity, time_to_live, time_to_idle, refresh, name, .. } = settings;
+        let RawSettings { capacity, time_to_live, time_to_idle, refresh, loads, name, .. } =
+            settings;
         let most_entries = capacity.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX);
         let sizes = if settings.is_weighted {
             TableSizes::POWERS_OF_TWO
@@ -254,15 +316,21 @@ impl RawStore {
             time: settings.time,
             time_to_live: AtomicU64::new(time_to_live.0),
             time_to_idle,
-            is_timed: AtomicBool::new(has_default_deadline || has_expiry || refresh.is_some()),
+            ttl_jitter: settings.ttl_jitter,
+            has_kept_deadlines: AtomicBool::new(false),
+            is_timed: AtomicBool::new(
+                has_default_deadline || has_expiry || refresh.is_some() || loads.has_stale_window(),
+            ),
             drops_values: ty.destructors() > 0 && !settings.retires_empty_nodes,
             records_stats: settings.record_stats,
             #[cfg(feature = "metrics")]
             reporter: (name.as_deref().filter(|_| settings.record_stats))
                 .map(|name| Box::new(crate::stats::Reporter::new(name, Arc::clone(&signal)))),
             listener,
-            callbacks: Callbacks::default(),
+            callbacks: Callbacks::new(settings.incidents),
             refresh,
+            loads,
+            alarms: (loads.slow_after != Span::FOREVER).then(Box::default),
             removal_hooks: settings.removal_hooks,
             name,
             backlogged_shards: 0.into(),
@@ -307,6 +375,21 @@ impl RawStore {
     #[inline]
     pub(crate) fn time(&self) -> &TimeSource {
         &self.time
+    }
+
+    #[inline]
+    pub(crate) fn loads(&self) -> &LoadSettings {
+        &self.loads
+    }
+
+    pub(crate) fn incidents(&self) -> &Arc<Incidents> {
+        self.callbacks.incidents()
+    }
+
+    /// Runs user code whose panic is no business of the caller's, and counts that panic.
+    #[inline]
+    pub(crate) fn contain<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
+        self.incidents().contain(user_code)
     }
 
     pub(crate) fn name(&self) -> Option<&str> {

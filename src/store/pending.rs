@@ -5,9 +5,10 @@
 //! ones in its place. So the bound rests neither on the sweeper nor on any other thread.
 
 use std::mem::{self, ManuallyDrop};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::RawStore;
-use crate::callback::{Nesting, contain};
+use crate::callback::{Nesting, Postponed, contain};
 use crate::expiry::Deadline;
 use crate::node::Unlinked;
 use crate::outcome::RemovalCause;
@@ -153,7 +154,7 @@ impl<'s> PendingWork<'s> {
         // First, since a callback may block. If it fails, it is tried again below.
         self.needs_sweep = self.needs_sweep && store.signal.request().is_err();
         if self.removed.is_some() || self.drops_backlog {
-            self.run_callbacks(|_| {});
+            self.run_callbacks(|_, _| {});
         }
         if let Some(shard) = self.due_shard {
             store.maintain_shard(shard);
@@ -165,7 +166,10 @@ impl<'s> PendingWork<'s> {
 
     /// Runs `first`, then this operation's callbacks, and then those that they cause. In a callback it
     /// leaves them to the outermost call, and does not run `first`.
-    pub(super) fn run_callbacks(&mut self, first: impl FnOnce(&mut Self)) {
+    pub(super) fn run_callbacks(
+        &mut self,
+        first: impl FnOnce(&mut Self, &Postponed<Box<RemovedNodes>>),
+    ) {
         let (store, mut removed) = (self.store, self.removed.take());
         removed.iter_mut().for_each(|removed| removed.urgency = self.urgency);
         store.callbacks.enter(|nesting| match nesting {
@@ -181,7 +185,7 @@ impl<'s> PendingWork<'s> {
                 }));
             }
             Nesting::Outermost(postponed) => {
-                first(self);
+                first(self, postponed);
                 let per_value = store.index.node_type().destructors().max(1);
                 let mut limit =
                     if self.drops_only_own { 0 } else { DESTRUCTORS_PER_CALL / per_value };
@@ -279,6 +283,25 @@ impl Drop for PendingWork<'_> {
 }
 
 impl RawStore {
+    /// Runs `work`, and only then the callbacks that it causes. `work` is told how to ask whether any
+    /// notices are waiting for it to end.
+    pub(crate) fn with_callbacks_postponed<R>(
+        &self,
+        work: impl FnOnce(&dyn Fn() -> bool) -> R,
+    ) -> R {
+        let (mut work, mut result) = (Some(work), None);
+        PendingWork::new(self).run_callbacks(|_, postponed| {
+            let has_notices =
+                || postponed.borrow().iter().any(|removed| !removed.notices.is_empty());
+            result = work.take().map(|work| catch_unwind(AssertUnwindSafe(|| work(&has_notices))));
+        });
+        match work {
+            // This call is in a callback, so the outermost one postpones everything already.
+            Some(work) => work(&|| false),
+            None => result.expect("the work has run").unwrap_or_else(|panic| resume_unwind(panic)),
+        }
+    }
+
     /// Notes whether readers have held up values in this shard that no sweeper will drop.
     pub(super) fn publish_backlog(&self, shard: &Claimed<'_>) {
         let has_backlog = shard.garbage.has_backlog() && !self.signal.has_thread();

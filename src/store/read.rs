@@ -10,7 +10,7 @@ use crate::budget::PinChange;
 use crate::expiry::{Deadline, Span, TimeEstimate};
 use crate::hash::KeyHash;
 use crate::index::{Cursor, FirstMatch, Found, Mark, Vacancy, View};
-use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, RefreshState, Shape};
+use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, Priority, RefreshState, Shape};
 use crate::policy::AdaptiveState;
 use crate::reclaim::{Ending, Scope};
 use crate::stats::Counter;
@@ -28,7 +28,7 @@ pub(crate) type Lookup<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
 /// What a key's place in the index held.
 pub(crate) enum EntryState<'p> {
     Live(Found<'p>),
-    /// An entry that has expired, or the placeholder of a load.
+    /// An entry that has expired, a cached absence, or a placeholder.
     Expired(Found<'p>),
     Vacant(Vacancy<'p>),
 }
@@ -210,7 +210,7 @@ impl RawStore {
 
     /// Does nothing if the entry has changed since it was found.
     #[cold]
-    fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
+    pub(super) fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
         self.budget.repin(change, || view.set_mark(found, Mark::Expired));
     }
@@ -252,8 +252,9 @@ impl RawStore {
         estimate: TimeEstimate,
     ) -> bool {
         // With no call in it, this case saves no registers.
-        if node.shape() == Shape::Full
+        if matches!(node.shape(), Shape::Full | Shape::Refreshed | Shape::Retained)
             && let Some(deadlines) = node.deadlines()
+            && deadlines.refresh.is_none_or(RefreshState::ignores_reads)
             && let Some(now) = estimate.before(deadlines.deadline())
         {
             if access == Access::Use {
@@ -268,7 +269,7 @@ impl RawStore {
     fn touch_slow(&self, node: NodeRef<'_>, access: Access, estimate: TimeEstimate) -> bool {
         let Some(deadlines) = node.deadlines() else { return true };
         let deadline = deadlines.deadline();
-        if deadline == Deadline::PASSED {
+        if deadline == Deadline::PASSED || !node.has_value() {
             return false;
         } else if deadline != Deadline::NEVER {
             let now = self.time.now_against(deadline, estimate);
@@ -279,19 +280,19 @@ impl RawStore {
             }
         }
         if access == Access::Use && deadlines.refresh.is_some_and(RefreshState::count_read) {
-            self.queue_refresh(node.hash());
+            self.queue_refresh(node.hash(), Priority::ReadWhileDue);
         }
         true
     }
 
-    /// Whether a deadline has passed. If so, that is final.
+    /// Whether a node has no live value: a deadline has passed, or it never had one. That is final.
     #[inline]
     pub(crate) fn has_expired(&self, node: NodeRef<'_>) -> bool {
-        node.shape() != Shape::Plain && self.has_timed_out(node)
+        node.shape() != Shape::Plain && (!node.has_value() || self.has_timed_out(node))
     }
 
     #[inline(never)]
-    fn has_timed_out(&self, node: NodeRef<'_>) -> bool {
+    pub(super) fn has_timed_out(&self, node: NodeRef<'_>) -> bool {
         let deadline = node.deadlines().map_or(Deadline::NEVER, Deadlines::deadline);
         deadline == Deadline::PASSED
             || (deadline != Deadline::NEVER

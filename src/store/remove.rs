@@ -5,7 +5,7 @@ use super::writer::ShardWriter;
 use super::{RawStore, Store};
 use crate::expiry::Moment;
 use crate::hash::KeyHash;
-use crate::index::{Cursor, Found, View};
+use crate::index::{Cursor, Found, Mark, View};
 use crate::node::{EntryRef, NodeRef, Unlinked};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
@@ -46,11 +46,20 @@ impl<K, V> Store<K, V> {
 impl<K: Eq, V> Store<K, V> {
     pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         // A placeholder counts as expired, so every load in flight is superseded.
-        let removed = self.remove_entries(RemovalCause::Explicit, &mut |view, node| {
-            let entry = self.entry(view, node);
-            self.has_expired(node) || !keep(entry.key(), entry.value())
+        let removed = self.remove_entries(RemovalCause::Explicit, &mut |view, found| {
+            let entry = self.entry(view, found.node());
+            self.has_expired(*entry) || !keep(entry.key(), entry.value())
         });
         if removed > 0 {
+            self.release_memory();
+        }
+    }
+
+    /// Removes whatever the keys that `matches` picks have: a value, an absence or a load.
+    pub(crate) fn remove_keys(&self, mut matches: impl FnMut(&K) -> bool) {
+        let has_matching_key =
+            &mut |view: &View<'_>, found: Found<'_>| matches(self.entry(view, found.node()).key());
+        if self.remove_entries(RemovalCause::Explicit, has_matching_key) > 0 {
             self.release_memory();
         }
     }
@@ -69,7 +78,7 @@ impl<K: Eq, V> Store<K, V> {
     }
 }
 
-type NodeFilter<'f> = dyn FnMut(&View<'_>, NodeRef<'_>) -> bool + 'f;
+type NodeFilter<'f> = dyn FnMut(&View<'_>, Found<'_>) -> bool + 'f;
 
 impl RawStore {
     /// Removes an entry, whose value `pending` then drops. Returns false if it has changed since it was
@@ -105,9 +114,15 @@ impl RawStore {
             let view = self.view(scope);
             for first in view.scan_some(&mut cursor, BUCKETS_PER_GUARD) {
                 let mut current = Some(first);
-                while let Some(found) = current.filter(|found| should_remove(&view, found.node())) {
+                while let Some(found) = current.filter(|found| should_remove(&view, *found)) {
                     let node = found.node();
-                    let cause = if self.has_expired(node) { RemovalCause::Expired } else { cause };
+                    // A marked entry is reported as expired anyway, and `cause` decides whether its load goes too.
+                    let is_unmarked = found.mark() != Mark::Expired;
+                    let cause = if is_unmarked && self.has_expired(node) {
+                        RemovalCause::Expired
+                    } else {
+                        cause
+                    };
                     if self.remove_found(&view, &mut pending, found, cause) {
                         removed += 1;
                         break;

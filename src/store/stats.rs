@@ -32,7 +32,11 @@ impl RawStore {
                 _ => 0,
             })
         };
-        if self.records_stats { Stats::from_counters(sum) } else { Stats::default() }
+        if self.records_stats {
+            Stats::from_counters(sum, self.incidents())
+        } else {
+            Stats::default()
+        }
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -58,6 +62,6 @@ impl RawStore {
     /// Reports the statistics, length and weight that `read` returns, if the cache has metrics.
     #[cfg(feature = "metrics")]
     pub(super) fn report_metrics(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
-        self.reporter.as_ref().map(|reporter| crate::callback::contain(|| reporter.report(read)));
+        self.reporter.as_ref().map(|reporter| self.contain(|| reporter.report(read)));
     }
 }

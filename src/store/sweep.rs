@@ -1,5 +1,7 @@
 //! One pass over everything that is due, by the sweeper or by `run_pending_tasks`.
 
+use std::time::Duration;
+
 use super::maintain::Stale;
 use super::pending::PendingWork;
 use super::{RawStore, Store};
@@ -20,7 +22,7 @@ const SLICES_PER_SWEEP: usize = 32;
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Store<K, V> {
     fn sweep(&self) -> NextSweep {
-        self.raw.sweep()
+        self.raw.contain(|| self.raw.sweep()).unwrap_or(NextSweep::Soon)
     }
 }
 
@@ -29,6 +31,7 @@ impl RawStore {
         // A callback may be part of the sweep that is under way, or be holding that sweep up.
         let _sweeping = (!callback::is_running()).then(|| sync::lock(&self.maintenance.sweeping));
         let _entered = callback::enter_sweep();
+        self.wake_alarms();
         self.expire_all(IfBusy::Wait, usize::MAX);
         self.evict_excess(Evictor::Caller);
         self.shrink(IfBusy::Wait, usize::MAX);
@@ -48,7 +51,7 @@ impl RawStore {
     /// Does a sweep on the caller's thread, because no thread could be started.
     #[cold]
     pub(super) fn sweep_here(&self) {
-        callback::contain(|| self.sweep());
+        self.contain(|| self.sweep());
     }
 
     fn sweep(&self) -> NextSweep {
@@ -57,30 +60,33 @@ impl RawStore {
         };
         let _entered = callback::enter_sweep();
         self.signal.begin_sweep();
+        let next_alarm = self.wake_alarms();
         let is_behind = self.expire_all(IfBusy::Skip, SLICES_PER_SWEEP);
         self.evict_excess(Evictor::Sweeper);
         let can_shrink = self.shrink(IfBusy::Skip, SLICES_PER_SWEEP);
         let next_due = self.collect_garbage(IfBusy::Skip);
-        self.report();
+        let retry_after = self.report();
         if is_behind {
             return NextSweep::Now;
         }
         let Some(next_due) = next_due.filter(|_| !can_shrink && !self.budget.is_over()) else {
             return NextSweep::Soon;
         };
+        let next_due = next_due.min(next_alarm);
         self.signal.schedule(next_due);
-        self.time.sleep_until(next_due).map_or(NextSweep::WhenCalled, NextSweep::After)
+        let sleep = self.time.sleep_until(next_due).into_iter().chain(retry_after).min();
+        sleep.map_or(NextSweep::WhenCalled, NextSweep::After)
     }
 
-    /// Passes on what a sweep has found, to the refresh workers and to the metrics recorder.
-    fn report(&self) {
-        if let Some(refresh) = &self.refresh {
-            (refresh.on_sweep)(
-                self.shards.iter().map(|shard| shard.gauges.refreshes.load(Relaxed)).sum(),
-            );
-        }
+    /// Passes on what a sweep has found, to the refresh workers and to the metrics recorder. Returns how soon
+    /// the workers want another sweep, if they do.
+    fn report(&self) -> Option<Duration> {
+        let waiting = || self.shards.iter().map(|shard| shard.gauges.refreshes.load(Relaxed)).sum();
+        let retry_after =
+            self.refresh.as_ref().and_then(|refresh| (refresh.on_sweep)(self, waiting()));
         #[cfg(feature = "metrics")]
         self.report_metrics(|| (self.stats(), self.budget.len(), self.budget.weight()));
+        retry_after
     }
 
     /// Claims each shard's wheel up to `claims` times. Returns whether one had more than that to do.
@@ -119,7 +125,7 @@ impl RawStore {
     /// returns when the next timer is due.
     fn collect_garbage(&self, if_busy: IfBusy) -> Option<Deadline> {
         if self.drops_values {
-            PendingWork::new(self).run_callbacks(|pending| {
+            PendingWork::new(self).run_callbacks(|pending, _| {
                 self.shards.iter().for_each(|shard| drop_all_values(pending, shard, if_busy));
             });
         }
@@ -169,7 +175,6 @@ fn drop_all_values<'s>(pending: &mut PendingWork<'s>, shard: &'s Shard, if_busy:
 #[cfg(all(test, not(loom)))]
 mod tests {
     use std::sync::Arc;
-    use std::time::Duration;
 
     use super::*;
     use crate::expiry::{ManualClock, TimeSource};

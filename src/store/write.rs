@@ -7,7 +7,7 @@ use super::read::EntryState;
 use super::writer::{NewNode, Place, RetryReason, ShardWriter};
 use super::{RawStore, Store};
 use crate::budget::{Charge, PinChange};
-use crate::expiry::{Moment, Span};
+use crate::expiry::{Jitter, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{FirstMatch, Found, Mark, View};
 use crate::node::{EntryMeta, NodeRef, OwnedNode, Pair, Pinning, RefreshMeta};
@@ -31,14 +31,22 @@ impl<K, V> Store<K, V> {
         let pinning = if options.pinned { Pinning::Pinned } else { Pinning::Unpinned };
         let mut meta =
             EntryMeta { weight: weight.unwrap_or(1).max(1), pinning, ..EntryMeta::PLAIN };
+        meta.keeps_deadline = options.keeps_ttl;
         if options.ttl.is_some() || self.is_timed.load(Relaxed) {
             let span = |ttl: Option<Duration>| ttl.map(|ttl| Span::new(Some(ttl)));
             let ttl = span(options.ttl.or_else(|| self.expiry.as_ref()?(key, value)));
+            let mut ttl = ttl.unwrap_or_else(|| self.time_to_live());
+            let mut refresh_after =
+                self.refresh.as_ref().map_or(Span::FOREVER, |refresh| refresh.after);
+            if self.ttl_jitter != Jitter::NONE {
+                (ttl, refresh_after) = self.jittered(ttl, refresh_after);
+            }
             meta.now = self.now_for_deadline();
-            meta.expires_at = meta.now.plus(ttl.unwrap_or_else(|| self.time_to_live()));
+            meta.expires_at = meta.now.plus(ttl);
             meta.idle_at = meta.now.plus(self.time_to_idle);
+            meta.has_stale_window = self.loads.has_stale_window();
             meta.refresh = self.refresh.as_ref().map(|refresh| RefreshMeta {
-                due: meta.now.plus(refresh.after),
+                due: meta.now.plus(refresh_after),
                 min_hits: refresh.min_hits,
                 own_ttl: span(options.ttl),
             });
@@ -70,7 +78,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// The usual case of a write: the bucket's first tag match is this key or the key is absent, and nothing
-    /// is pinned. Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
+    /// is pinned or inherited. Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
     ///
     /// It replaces a node of the `target` kind that `is_target` accepts. It has no
     /// loop and lends the search's result to no call, so the compiler keeps all of that in registers.
@@ -83,7 +91,10 @@ impl<K, V> Store<K, V> {
         target: Target,
         is_target: impl FnOnce(&View<'_>, NodeRef<'_>, &K) -> bool,
     ) -> Result<Inserted, Pair<K, V>> {
-        if meta.pinning == Pinning::Pinned || !self.budget.admits_freely(meta.weight) {
+        if meta.pinning == Pinning::Pinned
+            || meta.keeps_deadline
+            || !self.budget.admits_freely(meta.weight)
+        {
             return Err(pair);
         }
         let mut pending = PendingWork::new(self);
@@ -130,17 +141,36 @@ impl<K, V> Store<K, V> {
                     Ok(state) => state,
                     Err(refusal) => return refusal,
                 };
-                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-                let node = self.new_node(&mut writer, hash, state.live(), pair, &meta);
-                match writer.put(&state, node, &meta, has_swept) {
+                let writer = ShardWriter::new(&view, &mut pending, meta.now);
+                match self.put_in(writer, hash, &state, pair, meta, has_swept) {
                     Ok(inserted) => return inserted,
-                    Err((node, reason)) => (self.take_pair(node), reason),
+                    Err(handed_back) => handed_back,
                 }
             };
             if let Some(refusal) = self.prepare_retry(reason, &mut has_swept) {
                 return refusal;
             }
         }
+    }
+
+    /// One try at putting a pair in the place of what `state` found. See [`ShardWriter::put`].
+    fn put_in(
+        &self,
+        mut writer: ShardWriter<'_, '_>,
+        hash: KeyHash,
+        state: &EntryState<'_>,
+        pair: Pair<K, V>,
+        mut meta: EntryMeta,
+        has_swept: bool,
+    ) -> Result<Inserted, (Pair<K, V>, RetryReason)> {
+        let kept = state.live().filter(|_| meta.keeps_deadline).map(Found::node);
+        kept.inspect(|old| self.inherit_deadline(*old, &mut meta));
+        let new = self.new_node(&mut writer, hash, state.live(), pair, &meta);
+        let address = new.node.node().address();
+        let put = writer.put(state, new, &meta, has_swept);
+        let inserted = put.map_err(|(node, reason)| (self.take_pair(node), reason))?;
+        kept.inspect(|old| writer.follow_deadline(*old, address, meta.expires_at));
+        Ok(inserted)
     }
 }
 
@@ -193,6 +223,7 @@ impl<K: Eq, V> Store<K, V> {
         &self,
         hash: KeyHash,
         mut key: K,
+        options: Options,
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
         let mut has_swept = false;
@@ -222,18 +253,17 @@ impl<K: Eq, V> Store<K, V> {
                         };
                     }
                 };
-                let meta = self.meta_for(&key, &value, Options::new());
-                let meta = EntryMeta { pinning: Pinning::Unchanged, ..meta };
+                let meta = self.meta_for(&key, &value, options).keeping_pin();
                 if has_expired() {
                     (value, RetryReason::Raced)
                 } else {
-                    let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-                    let node = self.new_node(&mut writer, hash, live, Pair { key, value }, &meta);
-                    let (node, reason) = match writer.put(&state, node, &meta, has_swept) {
-                        Ok(inserted) => return Computed::Inserted(inserted),
-                        Err(handed_back) => handed_back,
-                    };
-                    let pair = self.take_pair(node);
+                    let (writer, pair) =
+                        (ShardWriter::new(&view, &mut pending, meta.now), Pair { key, value });
+                    let (pair, reason) =
+                        match self.put_in(writer, hash, &state, pair, meta, has_swept) {
+                            Ok(inserted) => return Computed::Inserted(inserted),
+                            Err(handed_back) => handed_back,
+                        };
                     key = pair.key;
                     (pair.value, reason)
                 }
@@ -261,6 +291,12 @@ impl<K, V> Store<K, V> {
 }
 
 impl RawStore {
+    /// Shortens both by one fraction, so that a refresh still comes before the expiry.
+    #[inline(never)]
+    fn jittered(&self, ttl: Span, refresh_after: Span) -> (Span, Span) {
+        let shorten = self.ttl_jitter.draw();
+        (shorten(ttl), shorten(refresh_after))
+    }
     /// The result of a write that was handed back, or `None` if it should try again.
     #[cold]
     fn prepare_retry(&self, reason: RetryReason, has_swept: &mut bool) -> Option<Inserted> {

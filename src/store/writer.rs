@@ -142,7 +142,11 @@ impl<'w, 's> ShardWriter<'w, 's> {
     ) -> Result<Inserted, OwnedNode> {
         let (budget, ticket) = (&self.store.budget, Ticket { hash: init.hash, stamp: init.stamp });
         let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
-        let mark_without_ticket = if is_pinned { Mark::Parked } else { Mark::Queued };
+        let mark_without_ticket = match meta.kind {
+            WriteKind::Absence => Mark::Expired,
+            _ if is_pinned => Mark::Parked,
+            _ => Mark::Queued,
+        };
         budget.start_repin(pin_change);
         let linked = match place {
             Place::Vacant(vacancy) => {
@@ -225,6 +229,9 @@ impl<'w, 's> ShardWriter<'w, 's> {
     }
 
     /// Takes an entry out and credits its weight. Returns false if it has changed since it was found.
+    ///
+    /// A load that is attached to a stale entry is superseded, unless the cache is removing that entry of its
+    /// own accord.
     pub(crate) fn remove(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
         let charge = Charge::entry(found.node().weight());
         self.store.budget.try_charge(-charge, self.stripe());
@@ -238,9 +245,14 @@ impl<'w, 's> ShardWriter<'w, 's> {
     /// As [`ShardWriter::remove`], for a caller that settles with the budget itself.
     pub(super) fn unlink(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
+        let spares_load = found.mark() == Mark::Expired && cause.was_evicted();
         let mut unlinked = None;
         self.store.budget.repin(change, || {
-            unlinked = self.view.remove(found);
+            unlinked = if spares_load {
+                self.view.replace_by_attached(found)
+            } else {
+                self.view.remove(found)
+            };
             unlinked.is_some()
         });
         unlinked.map(|node| self.retire(node, found.mark(), cause)).is_some()
@@ -248,13 +260,10 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Counts a node that has just been unlinked, and leaves it for the listener or the garbage.
     #[inline(always)]
-    pub(super) fn retire(&mut self, node: Unlinked, mark: Mark, mut cause: RemovalCause) {
+    pub(super) fn retire(&mut self, mut node: Unlinked, mark: Mark, mut cause: RemovalCause) {
         if mark == Mark::Expired {
-            if node.node().is_placeholder() {
-                self.view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
-                return self.pending.retire_placeholder(&mut self.shard, node);
-            }
-            cause = RemovalCause::Expired;
+            let Some(entry) = self.retire_unless_value(node) else { return };
+            (node, cause) = (entry, RemovalCause::Expired);
         }
         self.store.count(self.view, Counter::removals(cause), 1);
         if self.store.listener.is_some() {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use secondhand::bus::{
     Broker, BrokerError, Bus, Inbox, Link, LinkedCache, MemoryBroker, ProblemKind,
 };
-use secondhand::{Cache, Inserted, Lookup, ManualClock, Op, RemovalCause};
+use secondhand::{Cache, Fetched, Inserted, Lookup, ManualClock, Op, RemovalCause};
 
 use crate::support::{Log, eventually, manual, ms};
 use crate::{PATIENCE, connected, fill, missing, numbers, settle};
@@ -29,8 +29,50 @@ fn each_explicit_removal_is_published_held_or_not() {
     ours.compute(4, |_| Op::Remove);
     ours.compute(9, |_| Op::Keep);
     ours.retain(|key, _| *key != 5);
+    ours.invalidate_keys(|key| *key == 6);
+    for (key, op) in [(7, Op::Remove), (8, Op::Keep), (9, Op::Insert(1))] {
+        ours.update(&key, |_| Ok::<_, ()>(op)).unwrap();
+    }
     settle(&here, &there);
-    assert_eq!(missing(&theirs), [0, 1, 2, 3, 4, 5]);
+    assert_eq!(missing(&theirs), [0, 1, 2, 3, 4, 5, 6, 7]);
+}
+
+#[test]
+fn a_peers_removal_or_clear_ends_a_stale_window_and_a_cached_absence() {
+    let changes: [fn(&LinkedCache<u32, u32>); 2] =
+        [|cache| _ = [0, 1].map(|key| cache.invalidate(&key)), LinkedCache::clear];
+    let (here, there) = two_buses();
+    for change in changes {
+        let (clock, log) = (ManualClock::new(), Log::new());
+        let ours =
+            Cache::builder().name("numbers").build_on_with(&here, Link::new().publish_clears());
+        let builder = manual(&clock).time_to_live(ms(1)).stale_on_error(ms(99)).absence_ttl(ms(99));
+        let theirs = builder.on_removal(log.listener()).name("numbers").build_on(&there);
+        let answers = || [0u32, 1].map(|key| theirs.fetch(&key, || Err::<Option<u32>, _>(())).ok());
+        theirs.insert(0, 5);
+        theirs.fetch(&1, || Ok::<_, ()>(None)).unwrap();
+        clock.advance(ms(1));
+        assert_eq!(answers(), [Some(Fetched::Stale(5)), Some(Fetched::Absent)]);
+        change(&ours);
+        settle(&here, &there);
+        assert_eq!((answers(), log.take()), ([None, None], vec![(0, 5, RemovalCause::Expired)]));
+    }
+}
+
+#[cfg(feature = "tokio")]
+#[tokio::test]
+async fn a_listener_can_spawn_when_a_peer_removes_its_key() {
+    let ((here, there), (heard, mut causes)) =
+        (two_buses(), tokio::sync::mpsc::unbounded_channel());
+    let listener = move |_: &u32, _: &u32, cause| {
+        let heard = heard.clone();
+        tokio::spawn(async move { heard.send(cause) });
+    };
+    let theirs = Cache::builder().name("numbers").on_removal(listener).build_on(&there);
+    theirs.insert(0, 0);
+    let ours = numbers(&here);
+    ours.invalidate(&0);
+    assert_eq!(causes.recv().await, Some(RemovalCause::Remote));
 }
 
 #[test]

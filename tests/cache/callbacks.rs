@@ -201,3 +201,25 @@ fn a_clock_may_run_pending_tasks_during_a_sweep() {
     cache.run_pending_tasks();
     assert_eq!(clock.0.lock().unwrap().strong_count(), 0, "the clock was read");
 }
+
+#[test]
+fn panics_that_the_cache_catches_are_counted() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            std::panic::resume_unwind(Box::new(()));
+        }
+    }
+
+    let listener = |_: &u64, _: &Bomb, _| std::panic::resume_unwind(Box::new(()));
+    let cache = Cache::builder()
+        .record_stats()
+        .on_removal(listener)
+        .sweeper(secondhand::Sweeper::Manual)
+        .build();
+    (0..100).for_each(|_| _ = cache.insert(1, Bomb));
+    cache.invalidate(&1);
+    cache.run_pending_tasks();
+    assert_eq!(cache.stats().panics, 200);
+}

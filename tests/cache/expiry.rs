@@ -313,3 +313,28 @@ fn a_read_judges_expiry_after_the_user_code_that_comes_before_its_search() {
         assert_eq!(read(&cache, &stall), None, "read {number}");
     }
 }
+
+#[test]
+fn jitter_spreads_lives_and_only_shortens_them() {
+    let lives = |fraction, ttl| {
+        let cache = manual(&ManualClock::new()).time_to_live(ttl).ttl_jitter(fraction).build();
+        let life = |key: u64| {
+            (cache.insert(key, ()), cache.get_with_ttl(&key).expect("it has some life").1).1
+        };
+        Vec::from_iter((0..2_000).map(life))
+    };
+    let mut counts = [0; 4];
+    for life in lives(0.2, ms(1_000)).into_iter().flatten() {
+        assert!(ms(800) < life && life <= ms(1_000), "{life:?}");
+        counts[(ms(1_000) - life).as_millis() as usize / 50] += 1;
+    }
+    assert!(counts.iter().all(|count| (300..700).contains(count)), "{counts:?}");
+    for fraction in [0.0, -1.0, f64::NAN] {
+        assert_eq!(lives(fraction, ms(1_000)), [Some(ms(1_000)); 2_000]);
+    }
+    assert_eq!(
+        lives(f64::INFINITY, Duration::from_nanos(1)),
+        [Some(Duration::from_nanos(1)); 2_000]
+    );
+    assert_eq!(lives(1.0, Duration::MAX), [None; 2_000]);
+}

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Barrier, Mutex};
+use std::sync::{Arc, Barrier, Mutex, Weak};
 use std::task::Poll;
 
 use secondhand::{Cache, Inserted, Lookup, ManualClock, Op, Options, Permit, RemovalCause};
@@ -244,4 +244,52 @@ fn eviction_never_cancels_the_load_of_a_key_that_was_removed_before() {
         assert_eq!(cache.evict(10), len, "key {key}");
         assert_eq!(permit.insert(1), Inserted::New, "key {key}");
     }
+}
+
+#[test]
+fn a_listener_may_load_the_keys_of_the_batch_that_set_it_off() {
+    // The listener is set off by an eviction as the batch is stored, or by an expiry as its keys are reserved.
+    for old_keys in [[8, 9], [2, 9]] {
+        let (clock, heard) = (ManualClock::new(), Arc::new(AtomicU64::new(0)));
+        let cache = Arc::new_cyclic(|weak: &Weak<Numbers>| {
+            let (weak, heard) = (weak.clone(), Arc::clone(&heard));
+            let listener = move |_: &u64, value: &u64, _| {
+                if *value == 0 {
+                    let cache = weak.upgrade().unwrap();
+                    assert_eq!([1, 2].map(|key| cache.get_or_insert_with(&key, || key)), [1, 2]);
+                    heard.fetch_add(1, SeqCst);
+                }
+            };
+            manual(&clock).max_capacity(2).on_removal(listener).build()
+        });
+        _ = old_keys.map(|key| cache.insert_with(key, 0, Options::new().ttl(ms(key))));
+        clock.advance(ms(2));
+        let found = cache
+            .get_all_or_load(&[1, 2], |keys| Ok::<_, ()>(keys.into_iter().map(|key| (key, key))));
+        assert_eq!(found, Ok(HashMap::from([(1, 1), (2, 2)])));
+        assert!(heard.load(SeqCst) > 0);
+    }
+}
+
+#[test]
+fn a_listener_that_a_loader_sets_off_may_load_that_loaders_key() {
+    let cache = Arc::new_cyclic(|weak: &Weak<Numbers>| {
+        let weak = weak.clone();
+        let listener = move |_: &u64, _: &u64, _| {
+            assert_eq!(weak.upgrade().unwrap().get_or_insert_with(&1, || 5), 5)
+        };
+        Cache::builder().record_stats().on_removal(listener).build()
+    });
+    cache.insert(2, 0);
+    assert_eq!(cache.get_or_insert_with(&1, || (cache.invalidate(&2), 6).1), 6);
+    assert_eq!((cache.get(&1), cache.stats().loads, cache.stats().panics), (Some(6), 2, 0));
+}
+
+#[test]
+fn a_removal_by_key_spares_the_loads_of_other_keys() {
+    let cache = Numbers::from_iter([(1, 1), (2, 2)]);
+    let (odd, even) = (permit(&cache, 3), permit(&cache, 4));
+    cache.invalidate_keys(|key| key % 2 == 1);
+    assert_eq!((odd.insert(3), even.insert(4)), (Inserted::Superseded, Inserted::New));
+    assert_eq!([1, 2, 3, 4].map(|key| cache.get(&key)), [None, Some(2), None, Some(4)]);
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
-use secondhand::{Cache, Lookup, Options};
+use secondhand::{Cache, Fetched, Lookup, Op, Options};
 
 use crate::loading::permit;
 use crate::support::{eventually, poll_once};
@@ -101,6 +101,12 @@ async fn use_every_twin(cache: Cache<String, u64>, loads: Arc<AtomicU64>, pause:
         Lookup::Hit(value) => assert_eq!(value, 4),
         Lookup::Miss(permit) => assert!(permit.insert(load(4).await).is_stored()),
     }
+    let fetched = cache.fetch_async("f", async { Ok::<_, ()>(Some(load(6).await)) });
+    assert_eq!(fetched.await, Ok(Fetched::Fresh(6)));
+    let updated = cache.update_async("g", async |old| {
+        Ok::<_, ()>(if old.is_some() { Op::Keep } else { Op::Insert(load(7).await) })
+    });
+    assert_eq!(updated.await.unwrap().value, Some(7));
     let load = &load;
     let batch =
         |keys: Vec<String>| async move { Ok::<_, ()>(keys.into_iter().zip([load(5).await])) };
@@ -123,7 +129,7 @@ fn every_twin_works_on_tokio_with_one_thread_or_several() {
             };
             (0..100).map(task).collect::<tokio::task::JoinSet<_>>().join_all().await;
         });
-        assert_eq!((loads.load(SeqCst), cache.weight()), (5, 7));
+        assert_eq!((loads.load(SeqCst), cache.weight()), (7, 9));
     }
 }
 
@@ -134,5 +140,26 @@ fn every_twin_works_on_a_bare_executor() {
         let pause = || Box::pin(async { std::thread::yield_now() }) as Pause;
         pollster::block_on(use_every_twin(cache.clone(), Arc::clone(&loads), pause));
     });
-    assert_eq!(loads.load(SeqCst), 5);
+    assert_eq!(loads.load(SeqCst), 7);
+}
+
+#[test]
+fn a_loading_future_holds_one_copy_of_its_loader() {
+    async fn large<T>(answer: fn() -> T) -> T {
+        let buffer = [0u8; 16 << 10];
+        slowly(0).await;
+        std::hint::black_box(&buffer);
+        answer()
+    }
+
+    let cache = Cache::<u64, u64>::new(10);
+    let sizes = [
+        size_of_val(&cache.get_or_insert_with_async(&1, large(|| 1))),
+        size_of_val(&cache.try_get_or_insert_with_async(&1, large(|| Ok::<_, ()>(1)))),
+        size_of_val(&cache.get_or_load_async(&1, large(|| Ok::<_, ()>((1, Options::new()))))),
+        size_of_val(&cache.get_all_or_load_async([&1], |_| large(|| Ok::<_, ()>([(1, 1)])))),
+        size_of_val(&cache.fetch_async(&1, large(|| Ok::<_, ()>(Some(1))))),
+        size_of_val(&cache.update_async(&1, |_| large(|| Ok::<_, ()>(Op::Insert(1))))),
+    ];
+    assert!(sizes.iter().all(|size| *size < 20 << 10), "{sizes:?}");
 }

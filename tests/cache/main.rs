@@ -1,9 +1,11 @@
 //! The cache's promises, through its public interface.
 
+mod absences;
 mod basics;
 mod callbacks;
 mod capacity;
 mod concurrency;
+mod detached;
 mod dropping;
 mod expiry;
 #[path = "../support/history.rs"]
@@ -15,6 +17,9 @@ mod map;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;
+#[cfg(feature = "tokio")]
+mod on_tokio;
+mod outages;
 mod panics;
 mod pinning;
 mod policy;
@@ -22,5 +27,7 @@ mod refresh;
 mod releasing;
 #[cfg(feature = "serde")]
 mod snapshots;
+mod stale;
 #[path = "../support/mod.rs"]
 mod support;
+mod updates;

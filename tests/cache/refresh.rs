@@ -68,7 +68,7 @@ fn a_refresh_replaces_keeps_or_removes_and_gives_a_fresh_life() {
 }
 
 #[test]
-fn a_failed_refresh_leaves_its_entry_to_expire() {
+fn a_failed_refresh_does_not_put_off_the_expiry() {
     let rig = Rig::new(0, |builder| builder.time_to_live(ms(25)), |_, _| Refreshed::Failed);
     rig.cache.insert(1, 1);
     (0..2).for_each(|_| rig.pass(10));
@@ -154,21 +154,120 @@ fn a_write_removal_or_expiry_during_a_refresh_wins() {
 }
 
 #[test]
-fn a_key_has_one_refresh_at_a_time_even_if_it_is_overwritten() {
-    let (cache, clock, begun) = gated(4);
+fn a_hung_refresh_gives_up_its_key_and_its_place_within_a_bound_on_threads() {
+    let (cache, clock, begun) = gated(1);
+    let mut hung = Vec::from_iter((0..8).map(|round| {
+        // The last one's entry is overwritten, or has expired.
+        clock.advance(ms(round % 2 * 90));
+        cache.insert(1, 0);
+        clock.advance(ms(10));
+        begun.recv().unwrap()
+    }));
+    cache.insert(1, 50);
+    clock.advance(ms(10));
+    cache.run_pending_tasks();
+    assert!(begun.try_recv().is_err(), "there are eight threads for the one place");
+    hung.pop();
+    drop(begun.recv().unwrap());
+    eventually("the new value is refreshed", || cache.get(&1) == Some(51));
+    drop(hung);
+    eventually("all have returned", || cache.stats().refreshes == 9);
+    assert_eq!(cache.get(&1), Some(51));
+}
+
+#[test]
+fn a_hung_async_refresh_is_cancelled_when_it_times_out_or_is_superseded() {
+    let (clock, runtime, calls) =
+        (ManualClock::new(), tokio::runtime::Runtime::new().unwrap(), Arc::new(AtomicU64::new(0)));
+    let (handle, value, count) = (runtime.handle().clone(), Arc::new(()), Arc::clone(&calls));
+    let hang = move |_: u64, old: Arc<()>| {
+        count.fetch_add(1, SeqCst);
+        async move { (std::future::pending::<()>().await, Refreshed::Value(old)).1 }
+    };
+    let refresh = Refresh::after_async(ms(10), move |task| drop(handle.spawn(task)), hang);
+    let cache = Cache::builder()
+        .clock(clock.clone())
+        .record_stats()
+        .refresh(refresh.workers(1).timeout(ms(50)))
+        .build();
+    let are_running = |running, so_far| {
+        eventually("the refreshes are as expected", || {
+            (Arc::strong_count(&value), calls.load(SeqCst)) == (1 + cache.len() + running, so_far)
+        });
+    };
+    cache.insert(1, Arc::clone(&value));
+    for round in 1..=20 {
+        clock.advance(ms(30_000));
+        are_running(1, round);
+        clock.advance(ms(50));
+        are_running(0, round);
+        assert_eq!(cache.stats().refresh_failures, round);
+    }
+    clock.advance(ms(30_000));
+    are_running(1, 21);
+    cache.invalidate(&1);
+    are_running(0, 21);
+}
+
+#[test]
+fn a_failed_refresh_is_retried_with_backoff_until_it_works() {
+    static CALLS: AtomicU64 = AtomicU64::new(0);
+    let fail_five_times = |key, old| {
+        if CALLS.fetch_add(1, SeqCst) < 5 { Refreshed::Failed } else { add_one(key, old) }
+    };
+    let rig = Rig::new(1, |builder| builder.retry_backoff(ms(8), ms(32)), fail_five_times);
+    rig.cache.insert(1, 0);
+    rig.cache.get(&1);
+    rig.pass(10);
+    for (calls, most) in (1..).zip([8, 16, 32, 32, 32]) {
+        rig.pass(most / 2 - 1);
+        assert_eq!((CALLS.load(SeqCst), rig.cache.peek(&1)), (calls, Some(0)));
+        rig.pass(most / 2 + 1);
+    }
+    assert_eq!((rig.cache.peek(&1), rig.cache.stats().refresh_failures), (Some(1), 5));
+}
+
+#[test]
+fn refresh_resumes_when_the_spawner_has_a_new_runtime() {
+    let new_runtime =
+        || tokio::runtime::Builder::new_multi_thread().worker_threads(1).build().unwrap();
+    let (clock, old, tries) = (ManualClock::new(), new_runtime(), Arc::new(AtomicU64::new(0)));
+    let handle = Arc::new(Mutex::new(old.handle().clone()));
+    let (current, count) = (Arc::clone(&handle), Arc::clone(&tries));
+    let spawn = move |task| drop((current.lock().unwrap().spawn(task), count.fetch_add(1, SeqCst)));
+    let refresh = Refresh::after_async(ms(10), spawn, async |key, old| add_one(key, old));
+    let cache = Cache::builder().clock(clock.clone()).refresh(refresh.workers(1)).build();
     cache.insert(1, 0);
+    drop(old);
+    clock.advance(ms(10));
+    eventually("spawning has failed several times", || tries.load(SeqCst) > 2);
+    let new = new_runtime();
+    *handle.lock().unwrap() = new.handle().clone();
+    eventually("it is refreshed", || cache.peek(&1) == Some(1));
+}
+
+#[test]
+fn keys_that_are_being_read_go_first() {
+    let (cache, clock, begun) = gated(1);
+    (0..5_000).for_each(|key| _ = cache.insert(key, 0));
+    _ = [4_000, 4_001].map(|key| cache.get(&key));
+
     clock.advance(ms(10));
     let first = begun.recv().unwrap();
-    cache.insert(1, 50);
-    clock.advance(ms(1));
-    cache.insert(2, 0);
-    clock.advance(ms(10));
-    assert_eq!(begun.recv().unwrap().0, 2, "key 1 came due first, but must wait");
-    eventually("key 2 is refreshed", || cache.get(&2) == Some(1));
-    assert!(begun.try_recv().is_err());
+    cache.run_pending_tasks();
+    cache.get(&3_000);
+    let mut order = vec![first.0];
     drop(first);
-    assert_eq!(begun.recv().unwrap().0, 1);
-    eventually("the value advances", || cache.get(&1) == Some(51));
+    order.extend(begun.iter().take(3).map(|(key, _)| key));
+    assert!(order[1] == 3_000 && order.contains(&4_000) && order.contains(&4_001), "{order:?}");
+}
+
+#[test]
+fn jitter_brings_a_refresh_forward_with_the_expiry() {
+    let rig = Rig::new(0, |builder| builder.time_to_live(ms(20)).ttl_jitter(0.8), add_one);
+    (0..500).for_each(|key| _ = rig.cache.insert(key, 0));
+    (0..30).for_each(|_| rig.pass(1));
+    assert_eq!((rig.cache.iter().count(), rig.cache.stats().expired), (500, 0));
 }
 
 #[test]
@@ -186,7 +285,7 @@ fn stuck_workers_delay_refreshes_but_not_the_sweeper() {
 }
 
 #[test]
-fn a_panic_leaves_its_entry_to_expire_and_others_are_refreshed() {
+fn a_panic_is_a_failure_and_others_are_refreshed() {
     let refresh = |key: u64, old| {
         if key == 0 { std::panic::resume_unwind(Box::new(())) } else { add_one(key, old) }
     };
@@ -214,7 +313,7 @@ fn a_panic_leaves_its_entry_to_expire_and_others_are_refreshed() {
                 (1..3).all(|key| cache.get(&key) == Some(round))
             });
             eventually("the failure is counted", || cache.stats().refresh_failures == 1);
-            assert_eq!(cache.get(&0), (round < 3).then_some(0));
+            assert_eq!((cache.get(&0), cache.stats().panics), ((round < 3).then_some(0), 1));
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::harness::Hashing::Spread;
 use crate::harness::*;
 
-fn permit(cache: &Small) -> Permit<u8, u8, Hashing> {
+pub fn permit(cache: &Small) -> Permit<u8, u8, Hashing> {
     let Lookup::Miss(permit) = cache.get_or_reserve(&1) else { panic!("the key is present") };
     permit
 }
@@ -101,16 +101,23 @@ fn a_cancelled_waiter_against_the_end_of_the_load() {
 
 /// A cache in which key 1 has come to its time, and the tasks that it has spawned.
 fn refreshing(min_hits: u64) -> (Small, Arc<Mutex<Vec<RefreshTask>>>) {
+    let (cache, _, tasks) =
+        refreshing_by(|refresh| refresh.min_hits(min_hits), |old| Refreshed::Value(old + 10));
+    (cache, tasks)
+}
+
+fn refreshing_by(
+    configure: impl FnOnce(Refresh<u8, u8>) -> Refresh<u8, u8>,
+    answer: fn(u8) -> Refreshed<u8>,
+) -> (Small, ManualClock, Arc<Mutex<Vec<RefreshTask>>>) {
     let (clock, tasks, age) =
         (ManualClock::new(), Arc::new(Mutex::new(Vec::new())), Duration::from_secs(1));
     let spawned = Arc::clone(&tasks);
     let spawn = move |task| spawned.lock().unwrap().push(task);
-    let refresh =
-        Refresh::after_async(age, spawn, |_, old| async move { Refreshed::Value(old + 10) });
-    let cache =
-        holding(builder(Spread).clock(clock.clone()).refresh(refresh.min_hits(min_hits)), [1]);
+    let refresh = Refresh::after_async(age, spawn, move |_, old| async move { answer(old) });
+    let cache = holding(builder(Spread).clock(clock.clone()).refresh(configure(refresh)), [1]);
     clock.advance(age);
-    (cache, tasks)
+    (cache, clock, tasks)
 }
 
 fn run(tasks: &Mutex<Vec<RefreshTask>>) {
@@ -137,4 +144,39 @@ fn the_last_read_needed_against_the_timer() {
         run(&tasks);
         assert_eq!(contents(&cache), [(1, 11)]);
     });
+}
+
+#[test]
+fn the_end_of_a_refresh_against_its_timeout() {
+    let answers: [fn(u8) -> Refreshed<u8>; 2] = [|_| Refreshed::Failed, |_| Refreshed::Keep];
+    for answer in answers {
+        model_with(2, move || {
+            let (cache, clock, tasks) =
+                refreshing_by(|refresh| refresh.timeout(Duration::ZERO), answer);
+            cache.run_pending_tasks();
+            race(&cache, Small::remove_expired, |_| run(&tasks));
+            clock.advance(Duration::from_secs(60));
+            cache.run_pending_tasks();
+            assert_eq!(tasks.lock().unwrap().len(), 1, "the entry comes due again");
+        });
+    }
+}
+
+#[test]
+fn a_detached_load_against_the_caller_who_waits_for_it() {
+    for is_run in [false, true] {
+        model_with(2, move || {
+            let (cache, (send, spawned)) = (builder(Spread).build(), std::sync::mpsc::channel());
+            let load = || async { Ok::<_, ()>(Some(2)) };
+            let mut fetch = cache.fetch_detached(&1, move |task| send.send(task), load);
+            assert!(
+                std::pin::Pin::new(&mut fetch)
+                    .poll(&mut Context::from_waker(Waker::noop()))
+                    .is_pending()
+            );
+            let tasks = Mutex::new(Vec::from_iter(spawned.try_iter()));
+            let run_or_drop = move |_: &Small| if is_run { run(&tasks) } else { drop(tasks) };
+            assert_eq!(race(&cache, run_or_drop, |_| fetch.wait()).1, Ok(Fetched::Fresh(2)));
+        });
+    }
 }

@@ -13,4 +13,6 @@ mod loading;
 mod map;
 mod reclamation;
 mod resizing;
+mod stale;
 mod sweeper;
+mod updates;

@@ -1,14 +1,15 @@
 //! Starting one entry's refresh, and applying what comes back.
 //!
-//! A result applies only to the very node that was refreshed, which is known by its running state.
-//! One worker at a time has a given hash, so no other node with that hash is running.
+//! A result applies only to the very node that was refreshed, which has the attempt's number while it runs.
 
 use std::time::Duration;
 
-use crate::expiry::Deadline;
+use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{Found, View};
-use crate::node::{EntryMeta, EntryRef, Pair, Pinning, RefreshState, WriteKind};
+use crate::node::{
+    AttemptId, EntryMeta, EntryRef, NodeRef, Pair, Pinning, Priority, RefreshState, WriteKind,
+};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
@@ -18,76 +19,105 @@ use crate::store::read::EntryState;
 use crate::store::writer::ShardWriter;
 use crate::store::{RawStore, Store};
 
+/// One call of the refresh function.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Attempt {
+    pub(super) id: AttemptId,
+    pub(super) hash: KeyHash,
+}
+
 fn find<'p>(
     view: &'p View<'_>,
     hash: KeyHash,
-    is_wanted: fn(&RefreshState) -> bool,
+    is_wanted: impl Fn(&RefreshState) -> bool,
 ) -> Option<Found<'p>> {
-    view.find(hash, |node| node.refresh_state().is_some_and(is_wanted))
+    view.find(hash, |node| node.refresh_state().is_some_and(&is_wanted))
 }
 
-/// The entry with this hash that is being refreshed, unless it has left or expired.
-fn running<'p>(store: &RawStore, view: &'p View<'_>, hash: KeyHash) -> Option<Found<'p>> {
-    find(view, hash, RefreshState::is_running).filter(|found| !store.has_expired(found.node()))
+/// Has a node's timer follow a change of its refresh state.
+fn reschedule<'s>(view: &View<'s>, pending: &mut PendingWork<'s>, node: NodeRef<'_>, now: Moment) {
+    ShardWriter::new(view, pending, now)
+        .replace_timer(node.hash(), |id| Some(node.deadlines()?.name_timer(id)));
 }
 
-/// Marks a due entry with this hash as running, and copies it.
-pub(super) fn start<K: Clone, V: Clone>(store: &Store<K, V>, hash: KeyHash) -> Option<(K, V)> {
-    let view = store.view(Scope::Key(hash));
-    loop {
-        let entry = store.entry(&view, find(&view, hash, RefreshState::start)?.node());
-        if !store.has_expired(*entry) {
-            return Some((entry.key().clone(), entry.value().clone()));
+impl Attempt {
+    /// The entry, unless it has left or expired, or the attempt has timed out.
+    fn find_entry<'p>(self, store: &RawStore, view: &'p View<'_>) -> Option<Found<'p>> {
+        find(view, self.hash, |state| state.is_running(self.id))
+            .filter(|found| !store.has_expired(found.node()))
+    }
+
+    /// Whether the result could still be used.
+    pub(super) fn is_current(self, store: &RawStore) -> bool {
+        self.find_entry(store, &store.view(Scope::Metadata)).is_some()
+    }
+
+    /// Marks a due entry with this hash as running, and copies it.
+    pub(super) fn start<K: Clone, V: Clone>(
+        self,
+        store: &Store<K, V>,
+        timeout: Span,
+    ) -> Option<(K, V)> {
+        let now = store.time().now();
+        let mut pending = PendingWork::new(store);
+        let view = store.view(Scope::Key(self.hash));
+        let node = find(&view, self.hash, |state| state.start(self.id, now.plus(timeout)))?.node();
+        reschedule(&view, &mut pending, node, now);
+        if find(&view, self.hash, RefreshState::is_due).is_some() {
+            // Another key has this hash, and may have no place of its own in a queue.
+            ShardWriter::new(&view, &mut pending, now).queue_refresh(self.hash, Priority::Unread);
         }
-        entry.refresh_state().map(RefreshState::give_up);
+        let entry = store.entry(&view, node);
+        (!store.has_expired(node)).then(|| (entry.key().clone(), entry.value().clone()))
     }
-}
 
-pub(super) fn finish<K, V>(store: &Store<K, V>, hash: KeyHash, key: K, refreshed: Refreshed<V>) {
-    if matches!(refreshed, Refreshed::Failed) {
-        return abandon(store, hash, true);
+    /// Applies an answer other than [`Refreshed::Failed`].
+    pub(super) fn apply<K, V>(self, store: &Store<K, V>, key: K, refreshed: Refreshed<V>) {
+        store.count(&store.view(Scope::Metadata), Counter::Refreshes, 1);
+        if let Refreshed::Value(value) = refreshed {
+            return self.replace(store, Pair { key, value });
+        }
+        let mut pending = PendingWork::new(store);
+        let view = store.view(Scope::Key(self.hash));
+        while let Some(found) = self.find_entry(store, &view) {
+            if matches!(refreshed, Refreshed::Keep) {
+                let entry = store.entry(&view, found.node());
+                let meta = renewed(store, entry, entry.value());
+                ShardWriter::new(&view, &mut pending, meta.now).replace_timer(self.hash, |id| {
+                    entry.refresh_state()?.restart(self.id, meta.refresh?).then_some(())?;
+                    entry.deadlines()?.reset(meta.expires_at, id)
+                });
+                return;
+            } else if store.remove_found(&view, &mut pending, found, RemovalCause::Explicit) {
+                return;
+            }
+        }
     }
-    store.count(&store.view(Scope::Metadata), Counter::Refreshes, 1);
-    if let Refreshed::Value(value) = refreshed {
-        return replace(store, hash, Pair { key, value });
-    }
-    let mut pending = PendingWork::new(store);
-    let view = store.view(Scope::Key(hash));
-    while let Some(found) = running(store, &view, hash) {
-        if matches!(refreshed, Refreshed::Keep) {
-            let entry = store.entry(&view, found.node());
-            let meta = renewed(store, entry, entry.value());
-            ShardWriter::new(&view, &mut pending, meta.now).replace_timer(hash, |id| {
-                entry.refresh_state()?.restart(meta.refresh?);
-                entry.deadlines()?.reset(meta.expires_at, id)
+
+    fn replace<K, V>(self, store: &Store<K, V>, pair: Pair<K, V>) {
+        let view = store.view(Scope::Key(self.hash));
+        let old = self.find_entry(store, &view).map(|found| store.entry(&view, found.node()));
+        let meta = old.map(|old| renewed(store, old, &pair.value));
+        drop(view);
+        if let Some(meta) = meta {
+            store.put_slow(self.hash, pair, meta, |view, _| {
+                self.find_entry(store, view).map(EntryState::Live).ok_or(Inserted::Superseded)
             });
-            return;
-        } else if store.remove_found(&view, &mut pending, found, RemovalCause::Explicit) {
-            return;
         }
     }
-}
 
-fn replace<K, V>(store: &Store<K, V>, hash: KeyHash, pair: Pair<K, V>) {
-    let view = store.view(Scope::Key(hash));
-    let old = running(store, &view, hash).map(|found| store.entry(&view, found.node()));
-    let meta = old.map(|old| renewed(store, old, &pair.value));
-    drop(view);
-    if let Some(meta) = meta {
-        store.put_slow(hash, pair, meta, |view, _| {
-            running(store, view, hash).map(EntryState::Live).ok_or(Inserted::Superseded)
-        });
-    }
-}
-
-/// Ends whatever refresh of this hash is still running, and leaves its entry to expire.
-pub(super) fn abandon(store: &RawStore, hash: KeyHash, has_failed: bool) {
-    let view = store.view(Scope::Metadata);
-    if has_failed {
+    /// Counts a failure, and has the entry tried again after a pause if the attempt is still current.
+    pub(super) fn fail(self, store: &RawStore) {
+        let (now, backoff) = (store.time().now(), store.loads().backoff);
+        let mut pending = PendingWork::new(store);
+        let view = store.view(Scope::Metadata);
+        if let Some(found) =
+            find(&view, self.hash, |state| state.retry_later(self.id, now, backoff))
+        {
+            reschedule(&view, &mut pending, found.node(), now);
+        }
         store.count(&view, Counter::RefreshFailures, 1);
     }
-    let found = find(&view, hash, RefreshState::is_running);
-    found.and_then(|found| found.node().refresh_state()).map(RefreshState::give_up);
 }
 
 /// A refreshed value gets a full time to live, and is otherwise stored as the old one was.

@@ -8,24 +8,30 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::worker::{PoolState, PoolStatus, Worker};
-use crate::callback::{self, contain};
+use crate::callback::{self, Incidents};
 use crate::expiry::Span;
 use crate::memory::{OnceBox, ProcessLocal};
-use crate::store::{RefreshHook, Store};
+use crate::node::AttemptId;
+use crate::store::{RawStore, RefreshHook, Store};
 use crate::sync::{Condvar, Mutex, lock};
 
+/// With those that were abandoned and have not ended, there are at most this many workers for each place.
+const WORKERS_PER_PLACE: usize = 8;
+/// How often workers are started while entries are waiting and spawning seems to fail, in real time.
+const RESPAWN_INTERVAL: Duration = Duration::from_millis(250);
 /// How long dropping the cache waits for refresh functions to return. One that takes longer is left
 /// to finish by itself, holding nothing but its copies of one key and value.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Starts a worker, and returns its thread if it has one.
-type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
+pub(super) type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
 
 /// When entries come due, and how to get workers for them.
 pub(crate) struct PoolSettings<K, V> {
     pub(crate) after: Duration,
     pub(crate) min_hits: u64,
     pub(crate) workers: usize,
+    pub(crate) timeout: Duration,
     pub(crate) start: Start<K, V>,
 }
 
@@ -33,6 +39,8 @@ pub(crate) struct RefreshPool<K, V> {
     after: Span,
     min_hits: u64,
     max_workers: usize,
+    timeout: Span,
+    incidents: Arc<Incidents>,
     start: Start<K, V>,
     store: OnceBox<Weak<Store<K, V>>>,
     /// A forked child starts with no workers, and never waits for its parent's or joins them.
@@ -40,11 +48,13 @@ pub(crate) struct RefreshPool<K, V> {
 }
 
 impl<K, V> RefreshPool<K, V> {
-    pub(crate) fn new(settings: PoolSettings<K, V>) -> Arc<Self> {
+    pub(crate) fn new(settings: PoolSettings<K, V>, incidents: Arc<Incidents>) -> Arc<Self> {
         Arc::new(Self {
             after: Span::new(Some(settings.after)),
             min_hits: settings.min_hits,
             max_workers: settings.workers,
+            timeout: Span::new(Some(settings.timeout)),
+            incidents,
             start: settings.start,
             store: OnceBox::default(),
             state: ProcessLocal::default(),
@@ -61,7 +71,10 @@ impl<K, V> RefreshPool<K, V> {
         RefreshHook {
             after: self.after,
             min_hits: self.min_hits,
-            on_sweep: Box::new(move |waiting| pool.start_workers(waiting)),
+            on_sweep: Box::new(move |store, waiting| {
+                pool.abandon_superseded(store);
+                pool.start_workers(waiting)
+            }),
         }
     }
 
@@ -77,31 +90,51 @@ impl<K, V> RefreshPool<K, V> {
                 store: self.store.get().cloned().unwrap_or_default(),
                 store_users: 0,
                 workers: 0,
+                abandoned: 0,
                 has_new_work: false,
-                in_progress: BTreeMap::new(),
+                is_losing_workers: false,
+                last_attempt: AttemptId::default(),
+                attempts: BTreeMap::new(),
                 threads: Vec::new(),
             };
-            Arc::new(PoolState { status: Mutex::new(status), changed: Condvar::new() })
+            Arc::new(PoolState {
+                timeout: self.timeout,
+                incidents: Arc::clone(&self.incidents),
+                status: Mutex::new(status),
+                changed: Condvar::new(),
+            })
         })
     }
 
-    /// Starts workers for `waiting` entries, up to the limit. It never waits for a refresh.
-    fn start_workers(&self, waiting: usize) {
+    /// Takes the places of workers whose entries have left, expired or timed out, and cancels their tasks.
+    fn abandon_superseded(&self, store: &RawStore) {
+        let status = &self.state().status;
+        let attempts = Vec::from_iter(lock(status).attempts.keys().copied());
+        for attempt in attempts.into_iter().filter(|attempt| !attempt.is_current(store)) {
+            let waker = lock(status).abandon(attempt);
+            waker.map(|waker| store.contain(|| waker.wake()));
+        }
+    }
+
+    /// Starts workers for `waiting` entries, up to the limit. It never waits for a refresh. Returns how soon to
+    /// try again, if workers are being lost.
+    fn start_workers(&self, waiting: usize) -> Option<Duration> {
         let state = self.state();
         let mut status = lock(&state.status);
         status.has_new_work |= waiting > 0;
-        let added = waiting.min(self.max_workers - status.workers);
+        let most = self.max_workers.saturating_mul(WORKERS_PER_PLACE) - status.abandoned;
+        let added = waiting.min(self.max_workers.min(most) - status.workers);
         status.workers += added;
         drop(status);
         for number in 0..added {
-            if let Some(Some(thread)) =
-                contain(|| (self.start)(Worker::new(Arc::clone(state), number)))
-            {
+            let worker = Worker::new(Arc::clone(state), number);
+            if let Some(Some(thread)) = self.incidents.contain(|| (self.start)(worker)) {
                 let threads = &mut lock(&state.status).threads;
                 threads.retain(|thread| !thread.is_finished());
                 threads.push(thread);
             }
         }
+        (waiting > 0 && lock(&state.status).is_losing_workers).then_some(RESPAWN_INTERVAL)
     }
 }
 
@@ -110,12 +143,18 @@ pub(crate) struct RefreshGuard<K, V>(Arc<RefreshPool<K, V>>);
 
 impl<K, V> Drop for RefreshGuard<K, V> {
     fn drop(&mut self) {
-        let PoolState { status, changed } = &**self.0.state();
-        let mut status = lock(status);
-        status.store = Weak::new();
+        let PoolState { status, changed, incidents, .. } = &**self.0.state();
+        let wakers = {
+            let mut status = lock(status);
+            status.store = Weak::new();
+            let attempts = Vec::from_iter(status.attempts.keys().copied());
+            Vec::from_iter(attempts.into_iter().filter_map(|attempt| status.abandon(attempt)))
+        };
+        wakers.into_iter().for_each(|waker| _ = incidents.contain(|| waker.wake()));
         if !callback::may_wait() {
             return;
         }
+        let mut status = lock(status);
         while status.store_users > 0 {
             status = changed.wait(status).unwrap_or_else(PoisonError::into_inner);
         }
@@ -124,7 +163,7 @@ impl<K, V> Drop for RefreshGuard<K, V> {
         let Some(deadline) = threads.first().map(|_| Instant::now() + SHUTDOWN_TIMEOUT) else {
             return;
         };
-        while status.workers > 0 {
+        while status.workers + status.abandoned > 0 {
             let Some(left) = deadline.checked_duration_since(Instant::now()) else { return };
             status = changed.wait_timeout(status, left).unwrap_or_else(PoisonError::into_inner).0;
         }

@@ -1,27 +1,37 @@
 //! The user's refresh function, and running it on threads or as tasks.
 
 use std::fmt;
-use std::pin::Pin;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use super::pool::PoolSettings;
+use super::pool::{PoolSettings, Start};
 use super::worker::Worker;
-use crate::callback::{self, contain};
+use crate::callback;
 use crate::options::Refreshed;
+use crate::runtime::{Task, catch_unwind};
 
 const THREADS: usize = 4;
 const TASKS: usize = 64;
+const LEAST_DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// A task that the spawner of [`Refresh::after_async`] is to run.
-pub type RefreshTask = Pin<Box<dyn Future<Output = ()> + Send>>;
+/// Another name for the [`Task`] that the spawner of [`Refresh::after_async`] is to run.
+pub type RefreshTask = Task;
 
 /// When and how entries are refreshed, for [`Builder::refresh`](crate::Builder::refresh).
 ///
-/// Readers get the old value meanwhile, but never past its time to live. A key has one refresh at a
-/// time. If the key is written or removed meanwhile, or expires, the result is dropped. If the
-/// function fails or panics, the entry is left to expire.
+/// Readers get the old value meanwhile, but never past its time to live. When more entries are due than
+/// there are workers, those that are being read go first.
+///
+/// If the function fails, panics or [times out](Self::timeout), the entry is tried again after a
+/// [pause](crate::Builder::retry_backoff), for as long as it lives.
+///
+/// A value has one refresh at a time. If the key is written or removed meanwhile, or expires, or the refresh
+/// times out, the refresh is *abandoned*: its result is dropped, and another worker takes its place. An async
+/// refresh is cancelled. A thread cannot be, so with those that are left to finish there may be up to eight times
+/// as many threads as [`workers`](Self::workers).
 ///
 /// A refresh does not count as a use. The entry keeps its pin, its place in the order of eviction
 /// and its time to idle. It gets its full time to live again, and is weighed again if there is a
@@ -62,20 +72,22 @@ where
             let work = move || {
                 callback::enter_background();
                 while let Some((key, value)) = worker.next() {
-                    contain(|| {
+                    let refresh = &refresh;
+                    let result = worker.incidents().contain(move || {
                         let refreshed = refresh(&key, &value);
-                        drop(value);
-                        worker.finish(key, refreshed);
+                        (key, refreshed)
                     });
+                    worker.finish(result);
                 }
             };
             std::thread::Builder::new().name("secondhand-refresh".into()).spawn(work).ok()
         };
-        Self(PoolSettings { after: age, min_hits: 0, workers: THREADS, start: Box::new(start) })
+        Self::with(age, THREADS, Box::new(start))
     }
 
     /// As [`after`](Self::after), for an async function. `spawn` is given up to 64 tasks at a time
-    /// to run. It is called from the sweeper's thread, and must not block.
+    /// to run. It is called from the sweeper's thread, and must not block. If it drops its
+    /// tasks, as a runtime that has shut down does, it is tried again every 250 ms.
     ///
     /// ```
     /// use std::time::Duration;
@@ -106,20 +118,44 @@ where
             let refresh = Arc::clone(&refresh);
             spawn(Box::pin(async move {
                 while let Some((key, value)) = worker.next() {
-                    let refreshed = refresh(key.clone(), value).await;
-                    worker.finish(key, refreshed);
+                    let refreshed =
+                        attempt(&worker, async { refresh(key.clone(), value).await }).await;
+                    worker.finish(refreshed.map(|refreshed| (key, refreshed)));
                     yield_to_other_tasks().await;
                 }
             }));
             None
         };
-        Self(PoolSettings { after: age, min_hits: 0, workers: TASKS, start: Box::new(start) })
+        Self::with(age, TASKS, Box::new(start))
     }
+
+    fn with(after: Duration, workers: usize, start: Start<K, V>) -> Self {
+        Self(PoolSettings {
+            after,
+            min_hits: 0,
+            workers,
+            timeout: after.max(LEAST_DEFAULT_TIMEOUT),
+            start,
+        })
+    }
+}
+
+/// Runs one refresh. Returns `None` if it panics, or if the worker is abandoned.
+async fn attempt<K, V, T>(worker: &Worker<K, V>, refresh: impl Future<Output = T>) -> Option<T> {
+    let refresh = pin!(refresh);
+    let mut refresh = pin!(catch_unwind(refresh));
+    poll_fn(|context| match refresh.as_mut().poll(context) {
+        Poll::Ready(result) => {
+            Poll::Ready(result.inspect_err(|_| worker.incidents().count_panic()).ok())
+        }
+        Poll::Pending => worker.poll_abandoned(context).map(|()| None),
+    })
+    .await
 }
 
 async fn yield_to_other_tasks() {
     let mut has_yielded = false;
-    std::future::poll_fn(|context| {
+    poll_fn(|context| {
         if std::mem::replace(&mut has_yielded, true) {
             return Poll::Ready(());
         }
@@ -142,6 +178,13 @@ impl<K, V> Refresh<K, V> {
         self.0.workers = workers.max(1);
         self
     }
+
+    /// Abandons a refresh that has run for this long on the cache's clock, and counts it as failed. The default
+    /// is five minutes, or the age at which entries are refreshed if that is longer.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.0.timeout = timeout;
+        self
+    }
 }
 
 impl<K, V> fmt::Debug for Refresh<K, V> {
@@ -150,6 +193,7 @@ impl<K, V> fmt::Debug for Refresh<K, V> {
             .field("after", &self.0.after)
             .field("min_hits", &self.0.min_hits)
             .field("workers", &self.0.workers)
+            .field("timeout", &self.0.timeout)
             .finish_non_exhaustive()
     }
 }

@@ -2,17 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker};
 use std::thread::JoinHandle;
 
-use super::entry;
-use crate::callback::contain;
-use crate::hash::KeyHash;
+use super::entry::Attempt;
+use crate::callback::Incidents;
+use crate::expiry::Span;
+use crate::node::AttemptId;
 use crate::options::Refreshed;
 use crate::store::Store;
 use crate::sync::{Condvar, Mutex, lock};
 
 /// What the workers of one process share.
 pub(super) struct PoolState<K, V> {
+    pub(super) timeout: Span,
+    pub(super) incidents: Arc<Incidents>,
     pub(super) status: Mutex<PoolStatus<K, V>>,
     pub(super) changed: Condvar,
 }
@@ -22,12 +26,37 @@ pub(super) struct PoolStatus<K, V> {
     pub(super) store: Weak<Store<K, V>>,
     /// The workers that hold a strong reference to the store at this moment.
     pub(super) store_users: usize,
+    /// The workers that have a place in the pool.
     pub(super) workers: usize,
+    /// Those that have lost theirs, and whose refresh function has not returned yet.
+    pub(super) abandoned: usize,
     /// Whether the sweeper has found entries waiting since a worker last looked for some.
     pub(super) has_new_work: bool,
-    /// The hashes that workers have, and whether each has come up again meanwhile.
-    pub(super) in_progress: BTreeMap<KeyHash, bool>,
+    /// Whether a worker has been dropped unfinished since one last took an entry, so that spawning may be failing.
+    pub(super) is_losing_workers: bool,
+    pub(super) last_attempt: AttemptId,
+    /// The attempts of workers that have a place, each with the waker of its task.
+    pub(super) attempts: BTreeMap<Attempt, Option<Waker>>,
     pub(super) threads: Vec<JoinHandle<()>>,
+}
+
+impl<K, V> PoolStatus<K, V> {
+    /// Takes away the place of a worker that is in this attempt. Returns the waker that cancels its task.
+    pub(super) fn abandon(&mut self, attempt: Attempt) -> Option<Waker> {
+        let waker = self.attempts.remove(&attempt)?;
+        (self.workers, self.abandoned) = (self.workers - 1, self.abandoned + 1);
+        waker
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Idle,
+    /// The attempt is in the pool's list, unless the worker has been abandoned meanwhile.
+    Refreshing(Attempt),
+    Abandoned,
+    /// It found nothing left to do.
+    Finished,
 }
 
 /// Counts among its pool's workers until it finds nothing left to do, or is dropped.
@@ -35,16 +64,16 @@ pub(crate) struct Worker<K, V> {
     pool: Arc<PoolState<K, V>>,
     /// The shard that it looks at first. It moves on each time, so that none is starved.
     shard: usize,
-    /// The hash that no other worker may take.
-    hash: Option<KeyHash>,
-    /// Whether an entry has been handed out, and no result has come back.
-    awaits_result: bool,
-    has_exited: bool,
+    standing: Standing,
 }
 
 impl<K, V> Worker<K, V> {
     pub(super) fn new(pool: Arc<PoolState<K, V>>, shard: usize) -> Self {
-        Self { pool, shard, hash: None, awaits_result: false, has_exited: false }
+        Self { pool, shard, standing: Standing::Idle }
+    }
+
+    pub(super) fn incidents(&self) -> &Incidents {
+        &self.pool.incidents
     }
 
     /// Runs `work` on the store, unless the cache has been dropped. A panic gives `None` too.
@@ -53,100 +82,100 @@ impl<K, V> Worker<K, V> {
         let store = status.store.upgrade()?;
         status.store_users += 1;
         drop(status);
-        let result = contain(move || work(&store));
+        let result = self.incidents().contain(move || work(&store));
         lock(&self.pool.status).store_users -= 1;
         self.pool.changed.notify_all();
         result
     }
 
-    /// Copies of the next entry to refresh. If the last got no result, it is left to expire.
-    pub(crate) fn next(&mut self) -> Option<(K, V)>
+    /// Copies of the next entry to refresh. The caller then calls [`Worker::finish`].
+    pub(super) fn next(&mut self) -> Option<(K, V)>
     where
         K: Clone,
         V: Clone,
     {
-        loop {
-            self.abandon_running();
-            if let Some(hash) = self.hash {
-                match self.with_store(|store| entry::start(store, hash)) {
-                    Some(None) => self.release_hash(hash),
-                    Some(entry) => {
-                        self.awaits_result = true;
-                        return entry;
-                    }
-                    None if lock(&self.pool.status).store.strong_count() == 0 => return None,
-                    // A clone panicked.
-                    None => self.awaits_result = true,
+        while self.standing == Standing::Idle {
+            let Some(attempt) = self.take_attempt() else { continue };
+            match self.with_store(|store| attempt.start(store, self.pool.timeout)) {
+                Some(Some(entry)) => {
+                    lock(&self.pool.status).attempts.insert(attempt, None);
+                    self.standing = Standing::Refreshing(attempt);
+                    return Some(entry);
                 }
-            } else if !self.take_hash() {
-                return None;
+                Some(None) => {}
+                // A clone panicked.
+                None => _ = self.with_store(|store| attempt.fail(store)),
             }
         }
+        None
     }
 
-    pub(crate) fn finish(&mut self, key: K, refreshed: Refreshed<V>) {
-        if let Some(hash) = self.hash {
-            self.awaits_result =
-                self.with_store(|store| entry::finish(store, hash, key, refreshed)).is_none();
-        }
-    }
-
-    /// Makes sure that no entry is left marked as running.
-    fn abandon_running(&mut self) {
-        let has_failed = std::mem::take(&mut self.awaits_result);
-        if let Some(hash) = self.hash {
-            self.with_store(|store| entry::abandon(store, hash, has_failed));
-        }
-    }
-
-    /// Takes a hash from the shards. Returns false, having left the pool, if there is none.
-    fn take_hash(&mut self) -> bool {
+    /// Takes a hash from the shards. If there is none, the worker may have left the pool.
+    fn take_attempt(&mut self) -> Option<Attempt> {
         self.shard += 1;
         let hash = self.with_store(|store| store.next_refresh(self.shard)).flatten();
         let mut status = lock(&self.pool.status);
-        match hash {
-            Some(hash) if status.in_progress.contains_key(&hash) => {
-                _ = status.in_progress.insert(hash, true)
-            }
-            Some(hash) => {
-                status.in_progress.insert(hash, false);
-                self.hash = Some(hash);
-            }
-            // The sweeper may have counted on us for entries that came after we looked.
-            None if std::mem::take(&mut status.has_new_work) => {}
-            None => {
-                (status.workers, self.has_exited) = (status.workers - 1, true);
-                self.pool.changed.notify_all();
-            }
+        if let Some(hash) = hash {
+            (status.last_attempt, status.is_losing_workers) = (status.last_attempt.next(), false);
+            return Some(Attempt { id: status.last_attempt, hash });
         }
-        !self.has_exited
+        // The sweeper may have counted on us for entries that came after we looked.
+        if !std::mem::take(&mut status.has_new_work) {
+            (status.workers, self.standing) = (status.workers - 1, Standing::Finished);
+            self.pool.changed.notify_all();
+        }
+        None
     }
 
-    /// Lets go of a hash, unless another worker has left it to us meanwhile.
-    fn release_hash(&mut self, hash: KeyHash) {
-        let in_progress = &mut lock(&self.pool.status).in_progress;
-        if in_progress.insert(hash, false) != Some(true) {
-            in_progress.remove(&hash);
-            self.hash = None;
+    /// Is ready once the worker has been abandoned, so that its task can cancel the refresh.
+    pub(super) fn poll_abandoned(&self, context: &Context<'_>) -> Poll<()> {
+        let Standing::Refreshing(attempt) = self.standing else { return Poll::Ready(()) };
+        // Wakers are user code, so they are cloned before the lock and dropped after it.
+        let mut waker = Some(context.waker().clone());
+        let mut status = lock(&self.pool.status);
+        let stored =
+            status.attempts.get_mut(&attempt).map(|stored| std::mem::swap(stored, &mut waker));
+        drop(status);
+        if stored.is_some() { Poll::Pending } else { Poll::Ready(()) }
+    }
+
+    /// Applies the result of the attempt. `None` is for one that panicked or was cancelled.
+    pub(super) fn finish(&mut self, result: Option<(K, Refreshed<V>)>) {
+        let Standing::Refreshing(attempt) = self.standing else { return };
+        let waker = lock(&self.pool.status).attempts.remove(&attempt);
+        self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned };
+        let answer = result.filter(|(_, refreshed)| !matches!(refreshed, Refreshed::Failed));
+        let applied = answer.and_then(|(key, refreshed)| {
+            self.with_store(|store| attempt.apply(store, key, refreshed))
+        });
+        // An attempt that was abandoned has been counted as it timed out, or was superseded.
+        if applied.is_none() && self.standing == Standing::Idle {
+            self.with_store(|store| attempt.fail(store));
         }
     }
 }
 
 impl<K, V> Drop for Worker<K, V> {
-    /// If it has not exited, its task panicked or was cancelled, or it could not be started.
+    /// Unless it has finished, it was abandoned, its task was cancelled, or it could not be started.
     fn drop(&mut self) {
-        if self.has_exited {
-            return;
-        }
-        self.abandon_running();
+        self.finish(None);
         let mut status = lock(&self.pool.status);
-        status.workers -= 1;
-        self.hash.inspect(|hash| _ = status.in_progress.remove(hash));
+        let needs_successor = match self.standing {
+            Standing::Finished => return,
+            Standing::Abandoned => {
+                status.abandoned -= 1;
+                true
+            }
+            // After the first loss, sweeps come at a steady pace. Asking again would make them spin.
+            Standing::Idle | Standing::Refreshing(_) => {
+                status.workers -= 1;
+                !std::mem::replace(&mut status.is_losing_workers, true)
+            }
+        };
         drop(status);
         self.pool.changed.notify_all();
-        // Queueing the hash again wakes the sweeper, which starts another worker for what is left.
-        if let Some(hash) = self.hash {
-            self.with_store(|store| store.queue_refresh(hash));
+        if needs_successor {
+            self.with_store(|store| store.request_sweep());
         }
     }
 }

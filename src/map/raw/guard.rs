@@ -270,7 +270,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
                 .as_ref()
                 .filter(|_| self.has_new_value)
                 .and_then(|ttl| contain(|| ttl(key, value))?),
-            pinned: false,
+            ..Options::new()
         };
         let store = &self.held.map.store;
         Some(contain(|| store.meta_for(&(), self.held.cell(), options)).unwrap_or(EXPIRED))

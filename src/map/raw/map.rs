@@ -95,10 +95,10 @@ impl<K, V> RawMap<K, V> {
     /// Tells the listener of a value that its caller is taking back, or dropping.
     #[inline]
     pub(in crate::map) fn notify(&self, key: &K, value: &V, cause: RemovalCause) {
-        if let Some(listener) =
-            self.managed.as_ref().and_then(|managed| managed.rules.listener.as_ref())
+        if let Some(managed) = &self.managed
+            && let Some(listener) = &managed.rules.listener
         {
-            contain(|| listener(key, value, cause));
+            self.store.contain(|| managed.rules.limits.runtime.run(|| listener(key, value, cause)));
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::expiry::{Span, TimeSource};
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
+use crate::runtime::RuntimeContext;
 use crate::store::RawSettings;
 use crate::sweeper::Sweeper;
 
@@ -30,6 +31,7 @@ pub(in crate::map) struct Limits {
     pub(in crate::map) time_to_idle: Option<Duration>,
     pub(in crate::map) time: TimeSource,
     pub(in crate::map) policy: Policy,
+    pub(in crate::map) runtime: RuntimeContext,
 }
 
 impl<K, V> Clone for Rules<K, V> {
@@ -54,6 +56,7 @@ impl<K, V> Rules<K, V> {
             time_to_idle,
             time,
             policy,
+            runtime,
         } = self.limits.clone();
         let (time_to_live, time_to_idle) = (Span::new(time_to_live), Span::new(time_to_idle));
         RawSettings {
@@ -61,6 +64,7 @@ impl<K, V> Rules<K, V> {
             max_entry_weight,
             initial_entries,
             policy,
+            runtime,
             time,
             time_to_live,
             time_to_idle,

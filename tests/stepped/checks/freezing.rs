@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use secondhand::{
-    Cache, Clock, ClockWaker, Lookup, ManualClock, Op, Options, Sweeper, before_each_step,
+    Cache, Clock, ClockWaker, Computed, Lookup, ManualClock, Op, Options, Sweeper, before_each_step,
 };
 
 use crate::support::{Log, Modulo, ms};
@@ -33,10 +33,22 @@ impl Subject {
         sweeper: Sweeper,
         clock: impl FnOnce(ManualClock) -> Arc<dyn Clock>,
     ) -> Arc<Self> {
+        Self::with_stale_window(modulus, keys, sweeper, clock, ms(0))
+    }
+
+    fn with_stale_window(
+        modulus: u64,
+        keys: u64,
+        sweeper: Sweeper,
+        clock: impl FnOnce(ManualClock) -> Arc<dyn Clock>,
+        window: Duration,
+    ) -> Arc<Self> {
         let (manual, log) = (ManualClock::new(), Log::new());
         let builder = Cache::builder()
             .max_capacity(CAPACITY)
             .shards(1)
+            .stale_on_error(window)
+            .absence_ttl(ms(5))
             .hasher(Modulo(modulus))
             .sweeper(sweeper);
         let cache = builder.clock(clock(manual.clone())).on_removal(log.listener()).build();
@@ -72,6 +84,22 @@ impl Subject {
         }
     }
 
+    fn update(&self, key: u64) {
+        let value = self.value();
+        let updated = self.cache.update(&key, |_| Ok::<_, ()>(Op::Insert(value)));
+        if updated.is_ok_and(|updated| updated.outcome != Computed::Superseded) {
+            self.stored.lock().unwrap().insert(value);
+        }
+    }
+
+    /// Makes key 0 stale, and then does `work` while it holds a permit to load it.
+    fn reload(&self, work: fn(&Self)) {
+        self.cache.set_ttl(&0, ms(0));
+        let permit = self.cache.get_or_reserve_timeout(&0, ms(0));
+        work(self);
+        drop(permit);
+    }
+
     /// Every kind of call that promises not to wait, on the keys that frozen threads are using.
     fn carry_on(&self, frozen: u64) {
         let cache = &self.cache;
@@ -101,7 +129,7 @@ impl Subject {
     }
 
     fn check_at_rest(&self) {
-        self.clock.advance(ms(10));
+        self.clock.advance(ms(20));
         self.cache.run_pending_tasks();
         let weights =
             Vec::from_iter(self.cache.keys().map(|key| self.cache.get_ref(&key).unwrap().weight()));
@@ -172,14 +200,41 @@ const OPERATIONS: [Operation; 18] = [
     ("run_pending_tasks", 8, |subject| subject.cache.run_pending_tasks()),
 ];
 
-/// Freezes `threads` threads at each step of each operation in turn. Returns how many steps that was.
+/// These run in a cache with a stale window.
+const LOADING_OPERATIONS: [Operation; 6] = [
+    ("absence", 6, |subject| _ = subject.cache.fetch(&50, || Ok::<_, ()>(None))),
+    ("update", 6, |subject| subject.update(0)),
+    ("update of a missing key", 6, |subject| subject.update(50)),
+    ("load of a stale entry", 6, |subject| _ = (subject.cache.set_ttl(&0, ms(0)), subject.load(0))),
+    ("failed load of a stale entry", 6, |subject| subject.reload(|_| ())),
+    ("eviction of a stale entry", 1, |subject| {
+        subject.reload(|subject| _ = subject.cache.evict(1))
+    }),
+];
+
 fn freeze_everywhere(threads: u64, modulus: u64) -> usize {
+    freeze_in(&OPERATIONS, ms(0), threads, modulus)
+}
+
+/// Freezes `threads` threads at each step of each operation in turn. Returns how many steps that was.
+fn freeze_in(
+    operations: &[Operation],
+    stale_window: Duration,
+    threads: u64,
+    modulus: u64,
+) -> usize {
     let mut total = 0;
-    for (name, keys, operation) in OPERATIONS {
+    for &(name, keys, operation) in operations {
         // A second `run_pending_tasks` may wait for the first.
         let threads = if name == "run_pending_tasks" { 1 } else { threads };
         for step in 0.. {
-            let subject = Subject::new(modulus, keys, Sweeper::Manual, |clock| Arc::new(clock));
+            let subject = Subject::with_stale_window(
+                modulus,
+                keys,
+                Sweeper::Manual,
+                |clock| Arc::new(clock),
+                stale_window,
+            );
             let context = format!("{threads} frozen at step {step} of {name}");
             let (mut frozen, mut held) = (0, Vec::new());
             for _ in 0..threads {
@@ -207,6 +262,17 @@ fn freeze_everywhere(threads: u64, modulus: u64) -> usize {
         }
     }
     total
+}
+
+#[test]
+fn others_finish_with_a_load_or_update_frozen_at_any_step() {
+    println!(
+        "{} steps",
+        [u64::MAX, 1]
+            .map(|modulus| freeze_in(&LOADING_OPERATIONS, ms(5), 1, modulus))
+            .iter()
+            .sum::<usize>()
+    );
 }
 
 #[test]

@@ -1,0 +1,148 @@
+//! Loads that run as tasks of their own, and so outlive the caller that began them.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use equivalent::Equivalent;
+
+use super::fetch::{fresh, lead};
+use super::permit::Owned;
+use crate::cache::Cache;
+use crate::options::WithOptions;
+use crate::outcome::Fetched;
+use crate::runtime::{Task, block_on, block_on_until, detach};
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// As [`fetch`](Self::fetch), but the load runs as a task of its own. It goes on, and fills the cache, when
+    /// its callers time out or are answered with a stale value.
+    ///
+    /// The key is looked up at once. On a miss, await the result or [`wait`](DetachedFetch::wait) for it. If this
+    /// caller is then the one to load, `load` makes the future and `spawn` is given it to run. `load` may borrow,
+    /// so a hit clones nothing. `spawn` can be `tokio::spawn`, [`spawn_thread`](crate::spawn_thread) or the like.
+    ///
+    /// Nothing cancels the load, and it keeps the cache alive, so give it a time-out of its own. If the task is
+    /// dropped unfinished, the caller runs the rest of it. If it panics, so does the caller, if it is still waiting.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Fetched};
+    ///
+    /// # #[derive(Clone)] struct Database;
+    /// # impl Database { async fn price(&self, _: u32) -> std::io::Result<Option<u64>> { Ok(Some(499)) } }
+    /// # #[tokio::main] async fn main() {
+    /// # let database = Database;
+    /// let prices = Cache::<u32, u64>::new(10_000);
+    /// let price = prices.fetch_detached(&7, tokio::spawn, || {
+    ///     let database = database.clone();
+    ///     async move { database.price(7).await }
+    /// });
+    /// if let Ok(answer) = tokio::time::timeout(Duration::from_millis(30), price).await {
+    ///     assert_eq!(answer.unwrap(), Fetched::Fresh(499));
+    /// }
+    /// # }
+    /// ```
+    #[inline]
+    pub fn fetch_detached<'a, Q, F, T, E, R>(
+        &'a self,
+        key: &'a Q,
+        spawn: impl FnOnce(Task) -> R + Send + 'a,
+        load: impl FnOnce() -> F + Send + 'a,
+    ) -> DetachedFetch<'a, V, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + Sync + ?Sized,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Into<WithOptions<Option<V>>> + 'static,
+        E: Send + Sync + 'static,
+    {
+        if let Some(cached) = self.get_or_absence(key) {
+            return DetachedFetch(State::Hit(Some(fresh(cached))));
+        }
+        let start = move |leader| {
+            let key: K = key.to_owned().into();
+            let load = lead(leader, || key, Box::pin(load()));
+            detach(Box::pin(load), Arc::clone(self.store.incidents()), |task| drop(spawn(task)))
+        };
+        DetachedFetch(State::Miss(Box::pin(self.fetch_by(key, || Owned(self.clone()), start))))
+    }
+}
+
+type Fetching<'a, V, E> = Pin<Box<dyn Future<Output = Result<Fetched<V>, Arc<E>>> + Send + 'a>>;
+
+/// The answer to [`Cache::fetch_detached`]. Await it, or block for it with [`wait`](Self::wait).
+#[must_use = "no load starts until this is awaited or waited for"]
+pub struct DetachedFetch<'a, V, E>(State<'a, V, E>);
+
+enum State<'a, V, E> {
+    /// It is `None` once the answer has been given.
+    Hit(Option<Fetched<V>>),
+    Miss(Fetching<'a, V, E>),
+}
+
+impl<V, E> DetachedFetch<'_, V, E> {
+    /// Blocks the thread until there is an answer.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Cache::fetch`].
+    #[inline]
+    pub fn wait(self) -> Result<Fetched<V>, Arc<E>> {
+        match self.0 {
+            State::Hit(Some(answer)) => Ok(answer),
+            _ => block_on(self),
+        }
+    }
+
+    /// As [`wait`](Self::wait), but returns `None` after `timeout`, in real time. The load goes on.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, spawn_thread};
+    ///
+    /// let files = Cache::<String, String>::new(100);
+    /// let text = files.fetch_detached("Cargo.toml", spawn_thread, || async {
+    ///     std::fs::read_to_string("Cargo.toml").map(Some)
+    /// });
+    /// if let Some(answer) = text.wait_timeout(Duration::from_millis(30)) {
+    ///     assert!(answer.unwrap().into_value().is_some());
+    /// }
+    /// ```
+    #[inline]
+    pub fn wait_timeout(self, timeout: Duration) -> Option<Result<Fetched<V>, Arc<E>>> {
+        match self.0 {
+            State::Hit(Some(answer)) => Some(Ok(answer)),
+            _ => block_on_until(self, Instant::now().checked_add(timeout)),
+        }
+    }
+}
+
+/// The value is never pinned.
+impl<V, E> Unpin for DetachedFetch<'_, V, E> {}
+
+impl<V, E> Future for DetachedFetch<'_, V, E> {
+    type Output = Result<Fetched<V>, Arc<E>>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        match &mut self.0 {
+            State::Hit(answer) => {
+                Poll::Ready(Ok(answer.take().expect("a fetch was polled after it had ended")))
+            }
+            State::Miss(fetching) => fetching.as_mut().poll(context),
+        }
+    }
+}
+
+impl<V, E> fmt::Debug for DetachedFetch<'_, V, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DetachedFetch").finish_non_exhaustive()
+    }
+}

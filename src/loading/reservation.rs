@@ -1,0 +1,134 @@
+//! Giving a key with no live value a placeholder, and finding and removing that again.
+//!
+//! A placeholder takes the key's slot, or is attached to the stale entry that has it. A result goes in only by
+//! replacing that occupant. A write or removal that came meanwhile has displaced it, so the result is not
+//! stored, and later callers cannot find the flight.
+
+#![allow(unsafe_code)]
+
+use super::flight::Flight;
+use crate::hash::KeyHash;
+use crate::index::{Found, View};
+use crate::node::{Attachment, EntryRef, NodeRef, OwnedNode, Placeholder};
+use crate::outcome::RemovalCause;
+use crate::reclaim::Scope;
+use crate::store::pending::PendingWork;
+use crate::store::read::EntryState;
+use crate::store::{RawStore, Store};
+
+/// A reference to a placeholder. Every placeholder of a `Store<K, V>` is made as one of these.
+pub(super) type Reservation<K, V> = Placeholder<K, Flight<V>>;
+
+/// A reservation that is not in the index. Its owner drops it with no guard held.
+pub(super) type Unlinked<K, V> = Option<(Reservation<K, V>, OwnedNode)>;
+
+/// What a caller makes of a cached absence.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IfAbsent {
+    Accept,
+    Displace,
+}
+
+/// What one try at reserving a key came to.
+pub(super) enum Attempt<'p, K, V> {
+    Live(EntryRef<'p, K, V>),
+    Absent,
+    /// The key has a placeholder already.
+    Taken(Existing<'p, K, V>),
+    Reserved(Reservation<K, V>),
+    /// The key's place has changed, perhaps by this try.
+    Retry,
+}
+
+/// Another caller's placeholder, under a guard that protects its key.
+pub(super) struct Existing<'p, K, V> {
+    pub(super) node: NodeRef<'p>,
+    _store: &'p Store<K, V>,
+}
+
+impl<'p, K, V> Existing<'p, K, V> {
+    pub(super) fn flight(&self) -> &'p Flight<V> {
+        // SAFETY: the node is of a `Store<K, V>`.
+        unsafe { Reservation::<K, V>::payload_of(self.node) }.expect("the node is a placeholder")
+    }
+
+    pub(super) fn share(&self) -> Reservation<K, V> {
+        // SAFETY: as above, and `try_reserve` has read its key, or that of its stale entry, under the guard.
+        unsafe { Reservation::share(self.node) }
+    }
+}
+
+/// One key that a caller wants to reserve.
+pub(super) struct Request<IsKey, ToKey> {
+    pub(super) hash: KeyHash,
+    pub(super) is_key: IsKey,
+    pub(super) to_key: ToKey,
+    pub(super) if_absent: IfAbsent,
+}
+
+/// Tries once to give a key a placeholder with the flight that `flight` makes. One that could not be linked
+/// is left in `spare` for the next try.
+#[inline]
+pub(super) fn try_reserve<'p, 's: 'p, K, V>(
+    store: &'s Store<K, V>,
+    (view, pending): (&'p View<'s>, &mut PendingWork<'s>),
+    request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
+    spare: &mut Unlinked<K, V>,
+    flight: impl FnOnce() -> Flight<V>,
+) -> Attempt<'p, K, V> {
+    let taken = |node| Attempt::Taken(Existing { node, _store: store });
+    let state = store.locate(view, request.hash, &request.is_key);
+    match state {
+        EntryState::Live(found) => return Attempt::Live(store.entry(view, found.node())),
+        EntryState::Expired(found) if found.node().is_placeholder() => return taken(found.node()),
+        EntryState::Expired(found) => match view.attachment(found.node()) {
+            Some(Attachment::Placeholder(node)) => return taken(node),
+            Some(Attachment::Open) if store.is_stale(found.node()) => {}
+            None if request.if_absent == IfAbsent::Accept
+                && store.is_cached_absence(found.node()) =>
+            {
+                return Attempt::Absent;
+            }
+            _ => {
+                store.remove_found(view, pending, found, RemovalCause::Expired);
+                return Attempt::Retry;
+            }
+        },
+        EntryState::Vacant(_) => {}
+    }
+    let new = || Placeholder::new(request.hash, (request.to_key)(), flight());
+    let (reservation, node) = spare.take().unwrap_or_else(new);
+    let linked = match state {
+        EntryState::Vacant(vacancy) => store.link_uncharged(view, pending, &vacancy, node),
+        EntryState::Live(stale) | EntryState::Expired(stale) => {
+            store.attach_placeholder(view, stale, node)
+        }
+    };
+    match linked {
+        Ok(()) => Attempt::Reserved(reservation),
+        Err(node) => {
+            *spare = Some((reservation, node));
+            Attempt::Retry
+        }
+    }
+}
+
+/// The placeholder itself, or the stale entry to which it is attached. `None` says that it is superseded.
+pub(super) fn find_occupant<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) -> Option<Found<'p>> {
+    view.find(placeholder.hash(), |node| {
+        node == placeholder
+            || matches!(view.attachment(node), Some(Attachment::Placeholder(attached)) if attached == placeholder)
+    })
+}
+
+/// Takes a placeholder out of the index, unless it has left. A stale entry that it is attached to stays.
+pub(super) fn remove_placeholder(store: &RawStore, placeholder: NodeRef<'_>) {
+    let mut pending = PendingWork::new(store);
+    let view = store.view(Scope::Metadata);
+    while let Some(found) = find_occupant(&view, placeholder) {
+        if !store.detach_placeholder(&view, &mut pending, found.node(), placeholder) {
+            // If this is a stale entry, it is leaving anyway, and the placeholder takes its slot.
+            store.remove_found(&view, &mut pending, found, RemovalCause::Expired);
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! `Cache::update` and its async twin.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::observation::Observation;
+use super::turns::Turn;
+use crate::cache::Cache;
+use crate::loading::reentry::RunningOn;
+use crate::loading::reservation::IfAbsent;
+use crate::node::Pair;
+use crate::options::{Op, WithOptions};
+use crate::outcome::{Computed, Updated};
+use crate::runtime::block_on;
+
+impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Keeps, replaces or removes the key's value, as `decide` says on being given a clone of it.
+    ///
+    /// `decide` runs exactly once, may take its time and may fail. It returns an [`Op`], or a pair of that
+    /// and the [`Options`](crate::Options) for a new value. The entry stays pinned if it was.
+    ///
+    /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. If the
+    /// key is written or removed meanwhile, by a load or refresh too, or the value that `decide` saw expires or is
+    /// evicted, nothing is changed and the outcome is [`Computed::Superseded`].
+    ///
+    /// For a function that is quick and can safely run again, [`compute`](Self::compute) is cheaper, and is never
+    /// superseded.
+    ///
+    /// # Errors
+    ///
+    /// The error of `decide`. The key is left as it was, as it is after a panic.
+    ///
+    /// # Panics
+    ///
+    /// If `decide` updates the key that it is updating.
+    ///
+    /// # Examples
+    ///
+    /// However many callers find that a token was refused, one of them gets a new one:
+    ///
+    /// ```
+    /// use secondhand::{Cache, Op};
+    ///
+    /// # fn log_in() -> std::io::Result<String> { Ok("new".to_owned()) }
+    /// let tokens = Cache::<String, String>::new(100);
+    /// let refused = "old".to_owned();
+    /// tokens.insert("billing".to_owned(), refused.clone());
+    ///
+    /// let updated = tokens.update("billing", |token| match token {
+    ///     Some(token) if token != refused => Ok(Op::Keep),
+    ///     _ => log_in().map(Op::Insert),
+    /// })?;
+    /// assert_eq!(updated.value.as_deref(), Some("new"));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn update<Q, T, E>(
+        &self,
+        key: &Q,
+        decide: impl FnOnce(Option<V>) -> Result<T, E>,
+    ) -> Result<Updated<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        T: Into<WithOptions<Op<V>>>,
+    {
+        block_on(self.update_async(key, |value| std::future::ready(decide(value))))
+    }
+
+    /// The async twin of [`update`](Self::update). If this future is dropped, the key is left as it was, and
+    /// the next update has its turn.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Op, Options};
+    ///
+    /// # async fn record_visit() -> std::io::Result<()> { Ok(()) }
+    /// # pollster::block_on(async {
+    /// let visits = Cache::<String, u32>::new(100);
+    /// let updated = visits.update_async("home", async |count| {
+    ///     record_visit().await?;
+    ///     Ok::<_, std::io::Error>((Op::Insert(count.unwrap_or(0) + 1), Options::new().keep_ttl()))
+    /// });
+    /// assert_eq!(updated.await.unwrap().value, Some(1));
+    /// # });
+    /// ```
+    pub async fn update_async<Q, F, T, E>(
+        &self,
+        key: &Q,
+        decide: impl FnOnce(Option<V>) -> F,
+    ) -> Result<Updated<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        F: Future<Output = Result<T, E>>,
+        T: Into<WithOptions<Op<V>>>,
+    {
+        let (turn, observation) = self.observe_in_turn(key).await;
+        let without_turn = RunningOn::default();
+        let running_on = turn.as_ref().map_or(&without_turn, Turn::running_on);
+        let deciding = {
+            let _running = running_on.enter();
+            Box::pin(decide(observation.value().cloned()))
+        };
+        let WithOptions(op, options) = running_on.run(deciding).await?.into();
+        // A listener may update this key, so it must not run until the turn has been passed on.
+        self.store.with_callbacks_postponed(move |_| {
+            let (_turn, observation) = (turn, observation);
+            let (value, outcome) = match op {
+                Op::Keep => (observation.value().cloned(), Computed::Unchanged),
+                Op::Remove => (None, observation.remove()),
+                Op::Insert(value) => {
+                    let pair = Pair { key: key.to_owned().into(), value: value.clone() };
+                    (Some(value), observation.insert(pair, options))
+                }
+            };
+            Ok(Updated { value, outcome })
+        })
+    }
+
+    async fn observe_in_turn<Q>(&self, key: &Q) -> (Option<Turn<'_>>, Observation<'_, K, V>)
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let request = self.request(key, IfAbsent::Displace);
+        loop {
+            let turn = self.turns().join(
+                request.hash,
+                &|other| other.downcast_ref().is_some_and(&request.is_key),
+                &|| Box::new((request.to_key)()),
+            );
+            if let Some(turn) = &turn {
+                turn.wait().await;
+            }
+            // If looking removes an expired value, the turn is given up while the listener hears of that.
+            let observed = self.store.with_callbacks_postponed(|has_notices| {
+                let observed = (turn, Observation::new(&self.store, &request));
+                (!has_notices()).then_some(observed)
+            });
+            if let Some(observed) = observed {
+                return observed;
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Letting listeners use `tokio::spawn` on threads that tokio does not know.
+
+#[cfg(feature = "tokio")]
+use tokio::runtime::Handle;
+
+/// The runtime that a cache's listeners see, if it has one.
+#[derive(Clone, Default)]
+pub(crate) struct RuntimeContext {
+    #[cfg(feature = "tokio")]
+    pub(crate) handle: Option<Handle>,
+}
+
+#[cfg(feature = "tokio")]
+impl RuntimeContext {
+    /// Takes the runtime of this thread, unless one has been chosen.
+    pub(crate) fn fall_back_on_current(&mut self) {
+        self.handle = self.handle.take().or_else(|| Handle::try_current().ok());
+    }
+
+    /// Runs `listener` in the runtime, unless this thread is in one already.
+    #[inline]
+    pub(crate) fn run(&self, listener: impl FnOnce()) {
+        // Asking for the task is cheaper than asking for the runtime, which counts a shared reference. A thread
+        // whose thread-local values are being dropped gives another error, and cannot enter a runtime.
+        let is_outside = || {
+            tokio::task::try_id().is_none()
+                && Handle::try_current().is_err_and(|error| error.is_missing_context())
+        };
+        let _entered = self.handle.as_ref().filter(|_| is_outside()).map(Handle::enter);
+        listener();
+    }
+}
+
+#[cfg(not(feature = "tokio"))]
+impl RuntimeContext {
+    pub(crate) fn fall_back_on_current(&mut self) {}
+
+    #[inline]
+    pub(crate) fn run(&self, listener: impl FnOnce()) {
+        listener();
+    }
+}

@@ -1,0 +1,18 @@
+//! Running futures: on the calling thread, as tasks of any runtime, and on tokio.
+
+mod block;
+mod context;
+mod detach;
+#[cfg(feature = "tokio")]
+mod listener;
+mod task;
+
+pub(crate) use block::{block_on, block_on_until};
+pub(crate) use context::RuntimeContext;
+pub(crate) use detach::detach;
+#[cfg(feature = "tokio")]
+pub(crate) use listener::AsyncListener;
+pub(crate) use task::catch_unwind;
+#[cfg(feature = "tokio")]
+pub use task::tokio_spawner;
+pub use task::{Task, spawn_thread};
