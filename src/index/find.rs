@@ -8,7 +8,7 @@ use super::view::View;
 use super::word::{Mark, Word};
 use crate::hash::KeyHash;
 use crate::memory;
-use crate::node::{Attachment, NodeRef};
+use crate::node::NodeRef;
 
 /// A node that was in the index at some moment of a search, and where it was.
 #[derive(Clone, Copy)]
@@ -102,12 +102,6 @@ impl View<'_> {
         mut is_wanted: impl FnMut(NodeRef<'p>) -> bool,
     ) -> Option<Found<'p>> {
         self.search(hash, |found| is_wanted(found.node()))
-    }
-
-    /// What is attached to a stale entry that was found through this view.
-    pub(crate) fn attachment<'p>(&'p self, node: NodeRef<'p>) -> Option<Attachment<'p>> {
-        // SAFETY: the guard lasts for `'p`, and no view is given a node of another cache.
-        node.stale_state().map(|state| unsafe { state.attachment() })
     }
 
     /// As [`View::find`], for a caller that may go on to insert the key.

@@ -12,7 +12,8 @@
 //! - A key stays in one slot for as long as it is present: overwrites replace it in place.
 //! - A slot's tag is set before its node arrives and cleared after it leaves, by the thread that
 //!   links or unlinks that node. So a reader that matches no tag has missed nothing.
-//! - No two nodes in the index have equal keys (`insert.rs`).
+//! - No two nodes in slots or spills have equal keys (`insert.rs`). A stale entry may have a placeholder
+//!   for its key attached (`attach.rs`).
 //! - A bucket speaks for its keys until it is marked as moved, and then its successor in the next
 //!   table does. Its words are frozen before they are copied (`resize.rs`).
 //! - Nodes and tables are freed only a grace period after they become unreachable. Spills wait only
@@ -20,6 +21,7 @@
 
 #![allow(unsafe_code)]
 
+mod attach;
 mod control;
 mod find;
 mod insert;
@@ -33,6 +35,7 @@ mod update;
 mod view;
 mod word;
 
+pub(crate) use attach::Attachment;
 pub(crate) use find::{FirstMatch, Found, Vacancy};
 pub(crate) use insert::Linked;
 pub(crate) use scan::Cursor;

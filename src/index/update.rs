@@ -12,7 +12,7 @@ use super::view::View;
 use super::word::{Mark, Word};
 use crate::expiry::{Deadline, TimerId};
 use crate::hash::KeyHash;
-use crate::node::{OwnedNode, StaleState, Unlinked};
+use crate::node::{OwnedNode, Unlinked};
 
 impl View<'_> {
     /// Puts `node`, which has the same key and hash, in the place of `old`.
@@ -29,22 +29,6 @@ impl View<'_> {
         std::mem::forget(node);
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
         Ok(unsafe { Unlinked::at(old.node().address()) })
-    }
-
-    /// As [`View::remove`], but a placeholder that is attached to `old` takes its slot.
-    pub(crate) fn replace_by_attached(&self, old: Found<'_>) -> Option<Unlinked> {
-        let Some(placeholder) = old.node().stale_state().and_then(StaleState::freeze) else {
-            return self.remove(old);
-        };
-        if !self.exchange(old, Word::new(placeholder, Mark::Expired)) {
-            return None;
-        }
-        // SAFETY: our exchange took the node out, so its ownership passes to us alone. The attachment was
-        // frozen, so the node still owned that placeholder, which the slot owns from now on.
-        unsafe {
-            let _in_the_slot = old.node().stale_state()?.close();
-            Some(Unlinked::at(old.node().address()))
-        }
     }
 
     #[inline(always)]
@@ -68,7 +52,7 @@ impl View<'_> {
     }
 
     #[inline]
-    fn exchange(&self, old: Found<'_>, new: Word) -> bool {
+    pub(super) fn exchange(&self, old: Found<'_>, new: Word) -> bool {
         Self::exchange_in_slot(old.bucket, old.place, old.word, new)
             || self.follow_and_exchange(old.hash(), old.word, new)
     }

@@ -8,8 +8,8 @@
 
 use super::flight::Flight;
 use crate::hash::KeyHash;
-use crate::index::{Found, View};
-use crate::node::{Attachment, EntryRef, NodeRef, OwnedNode, Placeholder};
+use crate::index::{Attachment, Found, View};
+use crate::node::{EntryRef, NodeRef, OwnedNode, Placeholder};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 use crate::store::pending::PendingWork;
@@ -81,7 +81,7 @@ pub(super) fn try_reserve<'p, 's: 'p, K, V>(
     match state {
         EntryState::Live(found) => return Attempt::Live(store.entry(view, found.node())),
         EntryState::Expired(found) if found.node().is_placeholder() => return taken(found.node()),
-        EntryState::Expired(found) => match view.attachment(found.node()) {
+        EntryState::Expired(found) => match view.attachment(found) {
             Some(Attachment::Placeholder(node)) => return taken(node),
             Some(Attachment::Open) if store.is_stale(found.node()) => {}
             None if request.if_absent == IfAbsent::Accept
@@ -115,9 +115,9 @@ pub(super) fn try_reserve<'p, 's: 'p, K, V>(
 
 /// The placeholder itself, or the stale entry to which it is attached. `None` says that it is superseded.
 pub(super) fn find_occupant<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) -> Option<Found<'p>> {
-    view.find(placeholder.hash(), |node| {
-        node == placeholder
-            || matches!(view.attachment(node), Some(Attachment::Placeholder(attached)) if attached == placeholder)
+    view.search(placeholder.hash(), |found| match view.attachment(found) {
+        Some(Attachment::Placeholder(attached)) => attached == placeholder,
+        _ => found.node() == placeholder,
     })
 }
 
@@ -126,7 +126,7 @@ pub(super) fn remove_placeholder(store: &RawStore, placeholder: NodeRef<'_>) {
     let mut pending = PendingWork::new(store);
     let view = store.view(Scope::Metadata);
     while let Some(found) = find_occupant(&view, placeholder) {
-        if !store.detach_placeholder(&view, &mut pending, found.node(), placeholder) {
+        if !store.detach_placeholder(&view, &mut pending, found, placeholder) {
             // If this is a stale entry, it is leaving anyway, and the placeholder takes its slot.
             store.remove_found(&view, &mut pending, found, RemovalCause::Expired);
         }

@@ -48,4 +48,4 @@ pub(crate) use meta::{EntryMeta, NodeInit, Pinning, RefreshMeta, WriteKind};
 pub(crate) use owned::{EmptyNode, NodeMemory, OwnedNode, Unlinked};
 pub(crate) use placeholder::Placeholder;
 pub(crate) use refresh_state::{AttemptId, Priority, RefreshEvent, RefreshState};
-pub(crate) use stale_state::{Attachment, RetryState, StaleState};
+pub(crate) use stale_state::{RetryState, StaleState};

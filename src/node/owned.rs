@@ -143,12 +143,6 @@ impl Unlinked {
         unsafe { NodeRef::at(self.0.0.cast()) }
     }
 
-    /// Takes the placeholder that is attached to a stale entry, if there is one.
-    pub(crate) fn take_attached(&self) -> Option<Self> {
-        // SAFETY: we own the entry, and `View::replace_by_attached` closes the attachment before it returns one.
-        unsafe { self.node().stale_state()?.close() }
-    }
-
     /// Drops the key and value, or leaves that to their last reference.
     ///
     /// # Safety

@@ -1,31 +1,18 @@
-//! What an entry needs in order to stay, as a stale value, after it has expired.
-//!
-//! A stale entry keeps its key's slot, so the placeholder of a load cannot have it. The placeholder is
-//! *attached* to the entry instead, and counts as being in the index while it is. Whoever unlinks the entry takes the
-//! placeholder too, unless that very exchange gives the placeholder the slot. Before such an exchange the
-//! attachment is *frozen*, so that nobody can detach the placeholder or attach another.
+//! What an entry needs in order to stay, as a stale value, after it has expired: when that was, how its loads
+//! have gone, and the word that holds an attached placeholder. `index::attach` has the rules for that word.
 
 use std::ptr::{self, NonNull};
 
-use super::borrowed::NodeRef;
-use super::owned::{OwnedNode, Unlinked};
 use crate::expiry::{Backoff, Deadline, Failures, Moment};
 use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, Relaxed, Release, advisory, fence};
 
-/// The low bit of the attachment.
-const FROZEN: usize = 1;
-/// Frozen, with no placeholder.
-const CLOSED: *mut () = ptr::without_provenance_mut(FROZEN);
+/// Nothing can be attached or detached any more.
+const FROZEN: usize = 0b01;
+/// The placeholder has taken the entry's slot. Its address stays, for those who found the entry just before.
+const DISOWNED: usize = 0b10;
 
 fn placeholder_in(word: *mut ()) -> Option<NonNull<()>> {
-    NonNull::new(word.map_addr(|address| address & !FROZEN))
-}
-
-pub(crate) enum Attachment<'p> {
-    Open,
-    Placeholder(NodeRef<'p>),
-    /// The entry has left the index, or is about to.
-    Closed,
+    NonNull::new(word.map_addr(|address| address & !(FROZEN | DISOWNED)))
 }
 
 /// How the loads since an entry expired have gone.
@@ -41,7 +28,7 @@ pub(crate) struct StaleState {
     /// A [`RetryState`], with the failures in place of the deadline's low bits. Only the leader of the
     /// attached load writes it, so the attachment and the flight's mutex order the writes.
     retry: advisory::AtomicU64,
-    /// Null or a placeholder that the entry owns, with the [`FROZEN`] bit.
+    /// Null or the address of a placeholder, with the bits above.
     attached: AtomicPtr<()>,
 }
 
@@ -83,57 +70,46 @@ impl StaleState {
         self.retry.store(retry_at.0 & !Failures::MASK | failures.bits(), Relaxed);
     }
 
-    /// Attaches a placeholder for the entry's key, or hands it back unless the attachment is open.
-    pub(crate) fn attach(&self, placeholder: OwnedNode) -> Result<(), OwnedNode> {
-        let address = placeholder.node().address().as_ptr();
-        // Release publishes the node, to every load below. Acquire pairs with `detach`, so the
-        // new leader sees the last one's failure.
-        if self.attached.compare_exchange(ptr::null_mut(), address, AcqRel, Relaxed).is_err() {
-            return Err(placeholder);
-        }
-        std::mem::forget(placeholder);
-        Ok(())
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds a guard of the entry's cache during `'p`.
-    pub(crate) unsafe fn attachment<'p>(&self) -> Attachment<'p> {
-        // Acquire: pairs with the exchange in `attach`.
+    /// The attached placeholder, and whether the attachment is frozen.
+    pub(crate) fn attached(&self) -> (Option<NonNull<()>>, bool) {
+        // Acquire: pairs with the exchange in `try_attach`.
         let word = self.attached.load(Acquire);
-        match placeholder_in(word) {
-            // SAFETY: a placeholder that is taken from here is retired like any node, so it outlives the guard.
-            Some(address) => Attachment::Placeholder(unsafe { NodeRef::at(address) }),
-            None if word == CLOSED => Attachment::Closed,
-            None => Attachment::Open,
-        }
+        (placeholder_in(word), word.addr() & FROZEN != 0)
     }
 
-    /// Freezes the attachment, and returns the address of its placeholder if it has one.
+    pub(crate) fn try_attach(&self, placeholder: NonNull<()>) -> bool {
+        // Release publishes the node. Acquire pairs with `try_detach`, so the new leader sees the last one's failure.
+        self.attached
+            .compare_exchange(ptr::null_mut(), placeholder.as_ptr(), AcqRel, Relaxed)
+            .is_ok()
+    }
+
+    pub(crate) fn try_detach(&self, placeholder: NonNull<()>) -> bool {
+        // Release: pairs with the Acquire in `try_attach`.
+        self.attached
+            .compare_exchange(placeholder.as_ptr(), ptr::null_mut(), Release, Relaxed)
+            .is_ok()
+    }
+
+    /// Freezes the attachment, and returns its placeholder if it has one.
     pub(crate) fn freeze(&self) -> Option<NonNull<()>> {
-        let freeze = |word: *mut ()| Some(word.map_addr(|address| address | FROZEN));
-        // Acquire: pairs with the exchange in `attach`.
-        self.attached.fetch_update(Acquire, Acquire, freeze).ok().and_then(placeholder_in)
+        self.change(|word| Some(word.map_addr(|address| address | FROZEN)))
     }
 
-    /// Takes `placeholder` away if it is attached and not frozen, and leaves room for another.
-    pub(crate) fn detach(&self, placeholder: NodeRef<'_>) -> Option<Unlinked> {
-        let address = placeholder.address();
-        // Release: pairs with the Acquire in `attach`.
-        self.attached.compare_exchange(address.as_ptr(), ptr::null_mut(), Release, Relaxed).ok()?;
-        // SAFETY: our exchange took the node out, so its ownership passes to us alone.
-        Some(unsafe { Unlinked::at(address) })
+    pub(crate) fn disown(&self) {
+        self.change(|word| Some(word.map_addr(|address| address | DISOWNED)));
     }
 
-    /// Takes whichever placeholder is attached, and lets no other take its place.
-    ///
-    /// # Safety
-    ///
-    /// The caller has unlinked the entry. If it gave the placeholder the slot, it does not use the result.
-    pub(crate) unsafe fn close(&self) -> Option<Unlinked> {
-        // Acquire: pairs with the exchange in `attach`.
-        // SAFETY: the entry owned the placeholder, and the caller owns the entry.
-        placeholder_in(self.attached.swap(CLOSED, Acquire))
-            .map(|address| unsafe { Unlinked::at(address) })
+    /// Freezes the attachment with nothing in it, and returns the placeholder that it owned, if any.
+    pub(crate) fn close(&self) -> Option<NonNull<()>> {
+        self.change(|word| {
+            (word.addr() & DISOWNED == 0).then_some(ptr::without_provenance_mut(FROZEN))
+        })
+    }
+
+    /// Returns the placeholder from before the change, if there was a change.
+    fn change(&self, change: impl FnMut(*mut ()) -> Option<*mut ()>) -> Option<NonNull<()>> {
+        // Acquire: pairs with the exchange in `try_attach`.
+        self.attached.fetch_update(Acquire, Acquire, change).ok().and_then(placeholder_in)
     }
 }

@@ -9,7 +9,7 @@ use super::writer::{NewNode, RetryReason, ShardWriter};
 use super::{RawStore, Store};
 use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
-use crate::index::{Found, Mark, View};
+use crate::index::{Found, View};
 use crate::node::{EntryMeta, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind};
 
 use crate::reclaim::Scope;
@@ -45,8 +45,7 @@ impl RawStore {
         stale: Found<'_>,
         placeholder: OwnedNode,
     ) -> Result<(), OwnedNode> {
-        let state = stale.node().stale_state().filter(|_| stale.mark() == Mark::Expired);
-        state.expect("the entry is stale").attach(placeholder)?;
+        view.attach(stale, placeholder)?;
         view.guard().count(Counter::Uncharged as usize, 1);
         Ok(())
     }
@@ -56,10 +55,10 @@ impl RawStore {
         &self,
         view: &View<'s>,
         pending: &mut PendingWork<'s>,
-        stale: NodeRef<'_>,
+        stale: Found<'_>,
         placeholder: NodeRef<'_>,
     ) -> bool {
-        let detached = stale.stale_state().and_then(|state| state.detach(placeholder));
+        let detached = view.detach(stale, placeholder);
         pending.drop_immediately();
         detached
             .map(|node| ShardWriter::new(view, pending, Moment::START).retire_placeholder(node))
@@ -125,7 +124,7 @@ impl ShardWriter<'_, '_> {
             Shape::Placeholder => self.retire_placeholder(node),
             Shape::Absence => self.pending.retire(&mut self.shard, node),
             _ => {
-                if let Some(placeholder) = node.take_attached() {
+                if let Some(placeholder) = self.view.take_attached(&node) {
                     self.retire_placeholder(placeholder);
                 }
                 return Some(node);

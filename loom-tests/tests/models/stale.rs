@@ -44,16 +44,7 @@ fn two_callers_make_one_call_to_a_failing_source() {
 }
 
 #[test]
-fn a_load_is_stored_although_its_stale_entry_is_evicted() {
-    model_with(2, || {
-        let (cache, _, log) = expired();
-        let permit = permit(&cache);
-        assert_eq!(race(&cache, |_| permit.insert(2), Small::remove_expired).0, Inserted::New);
-        assert_eq!(
-            (contents(&cache), log.sorted()),
-            (vec![(1, 2)], vec![(1, RemovalCause::Expired)])
-        );
-    });
+fn a_load_is_stored_although_its_stale_window_ends() {
     model_with(2, || {
         let (cache, clock, log) = expired();
         let permit = permit(&cache);
@@ -101,7 +92,11 @@ fn a_removal_supersedes_the_load_of_a_stale_entry() {
 fn an_absence_against_an_insert() {
     model_with(2, || {
         let cache = builder(Spread).clock(ManualClock::new()).absence_ttl(SECOND).build();
-        race(&cache, |cache| cache.fetch(&1, || Ok::<_, ()>(None)), |cache| cache.insert(1, 2));
+        race(
+            &cache,
+            |cache| cache.fetch(&1, || Ok::<_, ()>(None)).unwrap(),
+            |cache| cache.insert(1, 2),
+        );
         assert_eq!(contents(&cache), [(1, 2)]);
     });
 }
