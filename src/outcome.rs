@@ -18,7 +18,7 @@ pub enum Inserted {
     /// It was dropped, because [`insert_if_absent`](crate::Cache::insert_if_absent) found a value.
     Present,
     /// It was dropped, because the key was written or removed after its
-    /// [`Permit`](crate::Permit) was given.
+    /// [`Permit`](crate::Permit) was given, or is being [updated](crate::Cache::update).
     Superseded,
 }
 

@@ -208,7 +208,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Answers with a stale value also once a load has run for this long. It needs
     /// [`stale_on_error`](Self::stale_on_error), which sets the window. By default callers wait for the load.
     ///
-    /// The time is on the cache's clock, and the sweeper ends the wait, within about 15 ms. A caller of
+    /// The time is on the cache's clock, and the sweeper ends the wait, within about 15 ms unless a slow listener
+    /// holds it up. A caller of
     /// [`fetch`](Cache::fetch) that is running the loader itself cannot leave it, but one of
     /// [`fetch_async`](Cache::fetch_async) or [`fetch_detached`](Cache::fetch_detached) can.
     pub fn stale_on_slow_load(mut self, after: Duration) -> Self {

@@ -47,7 +47,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// As [`remove`](Self::remove), if `condition` holds for the very value that is removed. It
-    /// runs again whenever the entry changes under it.
+    /// runs again whenever the entry changes under it. A key with no live value is invalidated without asking.
     ///
     /// For values that are not `Clone`, use [`compute`](Self::compute).
     ///

@@ -20,6 +20,9 @@ use crate::options::Options;
 use crate::runtime::block_on;
 use crate::store::Store;
 
+/// How many keys the result has room for from the start, however many the caller says that there are.
+const MOST_RESERVED: usize = 1_024;
+
 type BorrowedLeader<'c, K, V> = Leader<&'c Store<K, V>, K, V>;
 
 struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
@@ -38,11 +41,14 @@ where
     Q: Hash + Eq + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
 {
     fn new(cache: &'c Cache<K, V, S>, keys: impl IntoIterator<Item = &'k Q>) -> Self {
-        let (mut seen, mut found, mut missing) = (HashSet::new(), HashMap::new(), Vec::new());
-        for key in keys.into_iter().filter(|key| seen.insert(*key)) {
+        let keys = keys.into_iter();
+        let mut found = HashMap::with_capacity(keys.size_hint().0.min(MOST_RESERVED));
+        let (mut missed, mut missing) = (HashSet::new(), Vec::new());
+        for key in keys {
             match cache.get_or_absence(key) {
-                Some(cached) => found.extend(cached.map(|value| (key.to_owned().into(), value))),
-                None => missing.push(key),
+                Some(Some(value)) => _ = found.insert(key.to_owned().into(), value),
+                Some(None) => {}
+                None => missing.extend(missed.insert(key).then_some(key)),
             }
         }
         Self { cache, found, missing, leaders: Vec::new(), waiters: Vec::new() }

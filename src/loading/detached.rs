@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use equivalent::Equivalent;
 
 use super::fetch::{fresh, lead};
+use super::leader::Leader;
 use super::permit::Owned;
 use crate::cache::Cache;
 use crate::options::WithOptions;
@@ -28,9 +29,11 @@ where
     /// The key is looked up at once. On a miss, await the result or [`wait`](DetachedFetch::wait) for it. If this
     /// caller is then the one to load, `load` makes the future and `spawn` is given it to run. `load` may borrow,
     /// so a hit clones nothing. `spawn` can be `tokio::spawn`, [`spawn_thread`](crate::spawn_thread) or the like.
+    /// What it returns is dropped, so detach a task handle that would cancel on that, such as smol's.
     ///
     /// Nothing cancels the load, and it keeps the cache alive, so give it a time-out of its own. If the task is
-    /// dropped unfinished, the caller runs the rest of it. If it panics, so does the caller, if it is still waiting.
+    /// dropped unfinished, the caller runs the rest of it, which may fail or panic if it needs a runtime that has shut
+    /// down. If the load panics, so does the caller, if it is still waiting.
     ///
     /// ```
     /// use std::time::Duration;
@@ -66,9 +69,11 @@ where
         if let Some(cached) = self.get_or_absence(key) {
             return DetachedFetch(State::Hit(Some(fresh(cached))));
         }
-        let start = move |leader| {
-            let key: K = key.to_owned().into();
-            let load = lead(leader, || key, Box::pin(load()));
+        let start = move |leader: Leader<_, K, V>| {
+            let (key, running): (K, _) = (key.to_owned().into(), leader.running_on().enter());
+            let load = Box::pin(load());
+            drop(running);
+            let load = lead(leader, || key, load);
             detach(Box::pin(load), Arc::clone(self.store.incidents()), |task| drop(spawn(task)))
         };
         DetachedFetch(State::Miss(Box::pin(self.fetch_by(key, || Owned(self.clone()), start))))

@@ -71,8 +71,9 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// The async twin of [`fetch`](Self::fetch).
     ///
     /// If this caller runs `load` and is answered with a stale value because that is
-    /// [slow](crate::Builder::stale_on_slow_load), the load is cancelled and counts as failed.
-    /// [`fetch_detached`](Self::fetch_detached) lets it go on.
+    /// [slow](crate::Builder::stale_on_slow_load), the load is cancelled and counts as failed, as after any
+    /// time-out. So if the source is always that slow, the value stays stale until its window ends.
+    /// [`fetch_detached`](Self::fetch_detached) lets the load go on.
     pub async fn fetch_async<Q, T, E>(
         &self,
         key: &Q,

@@ -1,8 +1,8 @@
 //! What a placeholder carries: the load in flight, and the callers who wait for it, blocking or not.
 //!
 //! An update of a key with no value *holds* the key's placeholder, so that a write or removal supersedes it
-//! as it would a load. Loads do not wait for it: they lead the same flight, and if they store nothing they
-//! leave the placeholder to the update.
+//! as it would a load. Loads do not wait for it: they lead the same flight. But one that ends during the hold
+//! stores nothing, since it may have read the source before the update changed that.
 //!
 //! The mutexes here are shared only by callers of one key, and no user code runs under them.
 
@@ -15,7 +15,7 @@ use std::task::{Context, Poll, Waker};
 use super::reentry::RunningOn;
 use crate::expiry::Moment;
 use crate::store::RawStore;
-use crate::sync::{Mutex, lock};
+use crate::sync::{Mutex, MutexGuard, lock};
 
 /// How a load ended.
 pub(super) enum Outcome<V> {
@@ -63,7 +63,7 @@ enum Phase {
     /// Only an update needs the placeholder.
     Idle,
     Loading,
-    /// The load has given no value, and its leader is taking the placeholder away.
+    /// The leader has its answer, and is replacing or removing the placeholder.
     Closing,
     Ended,
 }
@@ -151,47 +151,43 @@ impl<V> Flight<V> {
         is_last
     }
 
-    /// Ends a load whose placeholder has left. `outcome` is asked only if someone is waiting.
-    pub(super) fn end(&self, store: &RawStore, outcome: impl FnOnce() -> Outcome<V>) {
+    /// Starts to end the load. Returns whether the leader is to replace or remove the placeholder, which it is
+    /// unless an update holds that. If so, it then calls [`Flight::end`]. If not, the load has ended with `outcome`.
+    #[inline]
+    pub(super) fn try_close(&self, store: &RawStore, outcome: impl FnOnce() -> Outcome<V>) -> bool {
         let mut state = lock(&self.state);
-        state.phase = Phase::Ended;
-        let waiters = state.waiters.take();
-        drop(state);
-        if let Some(list) = waiters {
-            deliver(store, &list, store.contain(outcome).unwrap_or(Outcome::Abandoned));
-        }
-    }
-
-    /// Ends a load that gave no value. Unless an update holds the placeholder, `remove` first takes that away.
-    pub(super) fn end_without_value(
-        &self,
-        store: &RawStore,
-        outcome: Outcome<V>,
-        remove: impl FnOnce(),
-    ) {
-        let mut state = lock(&self.state);
-        if state.holds == 0 {
+        let is_closing = state.holds == 0;
+        if is_closing {
             state.phase = Phase::Closing;
-            drop(state);
-            remove();
-            return self.end(store, || outcome);
+        } else {
+            Self::deliver(state, Phase::Idle, store, outcome);
         }
-        state.phase = Phase::Idle;
-        let waiters = state.waiters.take();
-        drop(state);
-        if let Some(list) = waiters {
-            deliver(store, &list, outcome);
-        }
+        is_closing
     }
-}
 
-fn deliver<V>(store: &RawStore, list: &Mutex<WaitList<V>>, outcome: Outcome<V>) {
-    let wakers = {
-        let mut list = lock(list);
-        list.outcome = Some(outcome);
-        std::mem::take(&mut list.wakers)
-    };
-    wakers.into_values().for_each(|waker| _ = store.contain(|| waker.wake()));
+    /// Ends a load whose placeholder has left.
+    pub(super) fn end(&self, store: &RawStore, outcome: impl FnOnce() -> Outcome<V>) {
+        Self::deliver(lock(&self.state), Phase::Ended, store, outcome);
+    }
+
+    /// `outcome` is asked only if someone is waiting.
+    fn deliver(
+        mut state: MutexGuard<'_, State<V>>,
+        phase: Phase,
+        store: &RawStore,
+        outcome: impl FnOnce() -> Outcome<V>,
+    ) {
+        state.phase = phase;
+        let Some(list) = state.waiters.take() else { return };
+        drop(state);
+        let outcome = store.contain(outcome).unwrap_or(Outcome::Abandoned);
+        let wakers = {
+            let mut list = lock(&list);
+            list.outcome = Some(outcome);
+            std::mem::take(&mut list.wakers)
+        };
+        wakers.into_values().for_each(|waker| _ = store.contain(|| waker.wake()));
+    }
 }
 
 /// A place among a flight's waiters. Dropping it gives that up.

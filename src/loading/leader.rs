@@ -8,7 +8,8 @@ use std::sync::Arc;
 use super::flight::{Answer, Flight, Joined, Outcome, Waiter};
 use super::reentry::RunningOn;
 use super::reservation::{
-    Attempt, Request, Reservation, find_occupant, remove_placeholder, try_reserve,
+    Attempt, Request, Reservation, find_occupant, remove_placeholder, replace_placeholder,
+    try_reserve,
 };
 use crate::callback;
 use crate::expiry::{Moment, Span};
@@ -19,8 +20,7 @@ use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::stats::Counter;
 use crate::store::pending::PendingWork;
-use crate::store::read::EntryState;
-use crate::store::write::Target;
+
 use crate::store::{RawStore, Store};
 
 /// What a caller who has missed a key is to do.
@@ -110,22 +110,17 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
     {
         let _awaited = callback::enter_awaited();
         let (shared, meta) = (value.clone(), self.store.meta_for(&key, &value, options));
-        let placeholder = self.reservation.node();
-        let (store, hash) = (&*self.store, placeholder.hash());
-        let is_ours = |_: &View<'_>, old: NodeRef<'_>, _: &K| old == placeholder;
-        let inserted = store
-            .try_put(hash, Pair { key, value }, &meta, Target::Placeholder, is_ours)
-            .unwrap_or_else(|pair| {
-                store.put_slow(hash, pair, meta, |view, _| {
-                    find_occupant(view, placeholder)
-                        .map(EntryState::Expired)
-                        .ok_or(Inserted::Superseded)
-                })
-            });
-        self.has_ended = true;
+        let (store, placeholder, flight) =
+            (&*self.store, self.reservation.node(), self.reservation.payload());
+        let outcome = || Outcome::Value(Arc::new(shared.clone()));
         // The clock has just been read for the value's deadlines, unless it has none.
         self.count(Counter::Loads, Some(meta.now).filter(|now| *now != Moment::START));
-        self.reservation.payload().end(&self.store, || Outcome::Value(Arc::new(shared.clone())));
+        let mut inserted = Inserted::Superseded;
+        if flight.try_close(store, outcome) {
+            inserted = replace_placeholder(store, placeholder, Pair { key, value }, meta);
+            flight.end(store, outcome);
+        }
+        self.has_ended = true;
         (shared, inserted)
     }
 
@@ -138,16 +133,17 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         with_stale_entry(store, placeholder, |view, pending, stale| {
             store.remove_found(view, pending, stale, RemovalCause::Expired);
         });
-        self.count(Counter::LoadFailures, None);
-        store.count(&store.view(Scope::Metadata), Counter::Absences, 1);
-        self.reservation.payload().end_without_value(store, Outcome::Absent, || {
+        self.count(Counter::Absences, None);
+        let flight = self.reservation.payload();
+        if flight.try_close(store, || Outcome::Absent) {
             if let Some(key) = key {
                 store.put_absence(placeholder.hash(), key, ttl, |view| {
                     find_occupant(view, placeholder)
                 });
             }
             remove_placeholder(store, placeholder);
-        });
+            flight.end(store, || Outcome::Absent);
+        }
         self.has_ended = true;
     }
 
@@ -171,10 +167,11 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
     fn give_up(&mut self, outcome: Outcome<V>) {
         let _awaited = callback::enter_awaited();
         self.has_ended = true;
-        let (store, reservation) = (&*self.store, &self.reservation);
-        reservation
-            .payload()
-            .end_without_value(store, outcome, || remove_placeholder(store, reservation.node()));
+        let (store, flight) = (&*self.store, self.reservation.payload());
+        if flight.try_close(store, || outcome.clone()) {
+            remove_placeholder(store, self.reservation.node());
+            flight.end(store, || outcome);
+        }
     }
 
     fn count(&self, counter: Counter, now: Option<Moment>) {

@@ -9,11 +9,12 @@
 use super::flight::Flight;
 use crate::hash::KeyHash;
 use crate::index::{Attachment, Found, View};
-use crate::node::{EntryRef, NodeRef, OwnedNode, Placeholder};
-use crate::outcome::RemovalCause;
+use crate::node::{EntryMeta, EntryRef, NodeRef, OwnedNode, Pair, Placeholder};
+use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::store::pending::PendingWork;
 use crate::store::read::EntryState;
+use crate::store::write::Target;
 use crate::store::{RawStore, Store};
 
 /// A reference to a placeholder. Every placeholder of a `Store<K, V>` is made as one of these.
@@ -119,6 +120,26 @@ pub(super) fn find_occupant<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) ->
         Some(Attachment::Placeholder(attached)) => attached == placeholder,
         _ => found.node() == placeholder,
     })
+}
+
+/// Stores a loaded value in the place of its placeholder, unless that has been superseded.
+#[inline]
+pub(super) fn replace_placeholder<K, V>(
+    store: &Store<K, V>,
+    placeholder: NodeRef<'_>,
+    pair: Pair<K, V>,
+    meta: EntryMeta,
+) -> Inserted {
+    let is_ours = |_: &View<'_>, old: NodeRef<'_>, _: &K| old == placeholder;
+    store.try_put(placeholder.hash(), pair, &meta, Target::Placeholder, is_ours).unwrap_or_else(
+        |pair| {
+            store.put_slow(placeholder.hash(), pair, meta, |view, _| {
+                find_occupant(view, placeholder)
+                    .map(EntryState::Expired)
+                    .ok_or(Inserted::Superseded)
+            })
+        },
+    )
 }
 
 /// Takes a placeholder out of the index, unless it has left. A stale entry that it is attached to stays.

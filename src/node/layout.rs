@@ -123,7 +123,7 @@ impl Block {
             if matches!(shape, Shape::Full | Shape::Refreshed | Shape::Retained) {
                 self.prefix(EXTRA).write(Extra::new(meta.idle_at, meta.weight));
                 if shape != Shape::Full {
-                    self.prefix(REFRESH).write(RefreshState::new(meta.refresh));
+                    self.prefix(REFRESH).write(RefreshState::new(meta.refresh, init.timer));
                 }
                 if shape == Shape::Retained {
                     self.prefix(STALE).write(StaleState::new(meta.expired_at()));

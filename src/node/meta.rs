@@ -28,6 +28,8 @@ pub(crate) struct RefreshMeta {
     pub(crate) min_hits: u64,
     /// A time to live that was given to this entry alone, and that a refresh renews.
     pub(crate) own_ttl: Option<Span>,
+    /// That of the value which this one refreshes.
+    pub(crate) origin: Option<TimerId>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

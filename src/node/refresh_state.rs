@@ -11,7 +11,7 @@
 //! between them can bring a refresh forward, but cannot lose it.
 
 use super::meta::RefreshMeta;
-use crate::expiry::{Backoff, Deadline, Failures, Moment, Span};
+use crate::expiry::{Backoff, Deadline, Failures, Moment, Span, TimerId};
 use crate::sync::{Acquire, AtomicU64, Relaxed, Release};
 
 /// Which of the entries that are due are refreshed first.
@@ -107,17 +107,20 @@ pub(crate) struct RefreshState {
     /// When the phase is over. It is [`Deadline::NEVER`] once the timer has acted on that.
     due: AtomicU64,
     own_ttl: AtomicU64,
+    /// The first timer of the write from which this value descends, through any number of refreshes.
+    pub(crate) origin: TimerId,
 }
 
 impl RefreshState {
     /// An entry with no `meta` is never refreshed.
-    pub(super) fn new(meta: Option<RefreshMeta>) -> Self {
+    pub(super) fn new(meta: Option<RefreshMeta>, timer: TimerId) -> Self {
         let fresh = State::fresh(meta.map_or(0, |meta| meta.min_hits), Failures::NONE);
         let own_ttl = meta.and_then(|meta| meta.own_ttl);
         Self {
             state: AtomicU64::new(State { ignores_reads: meta.is_none(), ..fresh }.pack()),
             due: AtomicU64::new(meta.map_or(Deadline::NEVER, |meta| meta.due).0),
             own_ttl: AtomicU64::new(own_ttl.map_or(NO_OWN_TTL, |span| span.0)),
+            origin: meta.and_then(|meta| meta.origin).unwrap_or(timer),
         }
     }
 
@@ -143,7 +146,6 @@ impl RefreshState {
     }
 
     /// When the next refresh is to start, which has passed if one is waiting or running.
-    #[cfg(feature = "serde")]
     pub(crate) fn next_start(&self) -> Deadline {
         if self.state().phase == Phase::Fresh { self.due() } else { Deadline::PASSED }
     }

@@ -30,6 +30,8 @@ pub(crate) struct StaleState {
     retry: advisory::AtomicU64,
     /// Null or the address of a placeholder, with the bits above.
     attached: AtomicPtr<()>,
+    /// Whether the entry expired while it was pinned and had no ticket. Its mark publishes this.
+    pub(crate) needs_ticket: advisory::AtomicBool,
 }
 
 impl StaleState {
@@ -38,6 +40,7 @@ impl StaleState {
             expired_at: AtomicU64::new(expired_at.0),
             retry: 0.into(),
             attached: AtomicPtr::new(ptr::null_mut()),
+            needs_ticket: false.into(),
         }
     }
 

@@ -5,13 +5,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use crate::sync::thread;
+use crate::sync::{Acquire, AtomicBool, Release, thread};
 
-struct Unpark(thread::Thread);
+struct Signal {
+    /// The thread's own token is not enough, since a future that blocks may use that up.
+    is_woken: AtomicBool,
+    thread: thread::Thread,
+}
 
-impl Wake for Unpark {
+impl Wake for Signal {
     fn wake(self: Arc<Self>) {
-        self.0.unpark();
+        // Release: pairs with the Acquire in `block_on_until`, so the next poll sees what the waker saw.
+        self.is_woken.swap(true, Release);
+        self.thread.unpark();
     }
 }
 
@@ -27,16 +33,19 @@ pub(crate) fn block_on_until<F: Future>(future: F, deadline: Option<Instant>) ->
     if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         return Some(output);
     }
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    let signal = Arc::new(Signal { is_woken: AtomicBool::new(false), thread: thread::current() });
+    let waker = Waker::from(Arc::clone(&signal));
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Some(output);
         }
-        match deadline {
-            Some(deadline) => {
-                thread::park_timeout(deadline.checked_duration_since(Instant::now())?)
+        while !signal.is_woken.swap(false, Acquire) {
+            match deadline {
+                Some(deadline) => {
+                    thread::park_timeout(deadline.checked_duration_since(Instant::now())?)
+                }
+                None => thread::park(),
             }
-            None => thread::park(),
         }
     }
 }

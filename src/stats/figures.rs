@@ -30,9 +30,9 @@ pub struct Stats {
     pub refusals: u64,
     /// Loads that gave a value. A batch counts once for each key.
     pub loads: u64,
-    /// Loads that failed, panicked, were cancelled or gave no value.
+    /// Loads that failed, panicked, or were cancelled, and permits that were dropped.
     pub load_failures: u64,
-    /// Those among `load_failures` in which the source answered that it has no value.
+    /// Loads in which the source answered that it has no value.
     pub absences: u64,
     /// Calls that were answered with [`Fetched::Stale`](crate::Fetched::Stale). Each is a miss too.
     pub stale_answers: u64,

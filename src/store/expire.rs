@@ -8,8 +8,8 @@ use super::writer::ShardWriter;
 use crate::budget::Charge;
 use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
 use crate::hash::KeyHash;
-use crate::index::{Found, Mark, View};
-use crate::node::{Deadlines, EntryMeta, NodeRef, RefreshState};
+use crate::index::{Found, View};
+use crate::node::{Deadlines, EntryMeta, NodeRef};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 use crate::shard::{IfBusy, Shard};
@@ -62,8 +62,12 @@ impl RawStore {
             self.has_kept_deadlines.store(true, Relaxed);
         }
         meta.expires_at = old.deadlines().map_or(Deadline::NEVER, Deadlines::expires_at);
-        if let Some(refresh) = &mut meta.refresh {
-            refresh.own_ttl = old.refresh_state().and_then(RefreshState::own_ttl);
+        if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
+            refresh.own_ttl = state.own_ttl();
+            // A refresh that is still to come must stay ahead of that deadline.
+            if !state.next_start().has_passed(meta.now) {
+                refresh.due = refresh.due.min(state.next_start());
+            }
         }
     }
 
@@ -247,14 +251,10 @@ impl ShardWriter<'_, '_> {
                 self.schedule(Timer { due: deadlines.next_event(), ..timer });
                 break;
             }
-            let stale_until = self.store.stale_until(node);
-            if !stale_until.has_passed(now) {
-                if found.mark() == Mark::Expired {
-                    self.schedule(Timer { due: stale_until, ..timer });
+            if !self.store.is_over_by(node, now) {
+                if self.keep_as_stale(found, timer) {
                     break;
                 }
-                // The mark ends a pin.
-                self.store.mark_expired(self.view, found);
                 continue;
             }
             if self.store.removal_hooks.as_ref().is_some_and(|hooks| !(hooks.try_expire)(node, now))

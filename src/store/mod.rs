@@ -432,6 +432,10 @@ impl RawStore {
         Span(self.time_to_live.load(Relaxed))
     }
 
+    pub(crate) fn has_refresh(&self) -> bool {
+        self.refresh.is_some()
+    }
+
     pub(crate) fn has_time_to_idle(&self) -> bool {
         self.time_to_idle != Span::FOREVER
     }

@@ -14,6 +14,7 @@ use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, Priority, RefreshSt
 use crate::policy::AdaptiveState;
 use crate::reclaim::{Ending, Scope};
 use crate::stats::Counter;
+use crate::sync::Relaxed;
 
 /// Whether a read counts: for eviction, the time to idle and the statistics.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -212,6 +213,9 @@ impl RawStore {
     #[cold]
     pub(super) fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
+        if let Some(stale) = found.node().stale_state().filter(|_| found.mark() == Mark::Parked) {
+            stale.needs_ticket.store(true, Relaxed);
+        }
         self.budget.repin(change, || view.set_mark(found, Mark::Expired));
     }
 

@@ -7,17 +7,18 @@ use super::pending::PendingWork;
 use super::read::EntryState;
 use super::writer::{NewNode, RetryReason, ShardWriter};
 use super::{RawStore, Store};
-use crate::expiry::{Deadline, Moment, Span};
+use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
-use crate::index::{Found, View};
+use crate::index::{Found, Mark, View};
 use crate::node::{EntryMeta, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind};
 
 use crate::reclaim::Scope;
 use crate::stats::Counter;
+use crate::sync::Relaxed;
 
 impl RawStore {
     /// When the stale window of an entry that has expired ends.
-    pub(super) fn stale_until(&self, node: NodeRef<'_>) -> Deadline {
+    fn stale_until(&self, node: NodeRef<'_>) -> Deadline {
         let expired_at = node.stale_state().and_then(StaleState::expired_at);
         expired_at.map_or(Deadline::PASSED, |at| at.plus(self.loads.stale_window))
     }
@@ -116,6 +117,20 @@ impl<K, V> Store<K, V> {
 }
 
 impl ShardWriter<'_, '_> {
+    /// Ends the pin of an entry that has just expired, and sets its timer for the end of its stale window. Returns
+    /// false if the entry is to be looked for again.
+    pub(super) fn keep_as_stale(&mut self, found: Found<'_>, timer: Timer) -> bool {
+        let node = found.node();
+        if found.mark() != Mark::Expired {
+            self.store.mark_expired(self.view, found);
+            return false;
+        }
+        if node.stale_state().is_some_and(|state| state.needs_ticket.swap(false, Relaxed)) {
+            self.requeue(node.ticket());
+        }
+        self.schedule(Timer { due: self.store.stale_until(node), ..timer });
+        true
+    }
     /// Retires a node that was marked as expired, unless it has a value to report, in which case it is
     /// handed back.
     #[inline(never)]

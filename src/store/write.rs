@@ -49,6 +49,7 @@ impl<K, V> Store<K, V> {
                 due: meta.now.plus(refresh_after),
                 min_hits: refresh.min_hits,
                 own_ttl: span(options.ttl),
+                origin: None,
             });
         }
         meta

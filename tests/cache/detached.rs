@@ -123,3 +123,28 @@ fn a_panic_in_the_load_or_the_spawner_reaches_the_caller_and_frees_the_key() {
     }
     assert_eq!((cache.get_or_insert_with(&1, || 8), cache.stats().panics), (8, 1));
 }
+
+#[test]
+fn a_task_on_a_thread_is_woken_even_if_it_has_blocked_meanwhile() {
+    let mut polls = 0..;
+    let load = std::future::poll_fn(move |context| {
+        if polls.next() == Some(3) {
+            return Poll::Ready(Loaded::Ok(Some(7)));
+        }
+        context.waker().wake_by_ref();
+        std::thread::park_timeout(ms(0));
+        Poll::Pending
+    });
+    assert_eq!(
+        Numbers::new(10).fetch_detached(&1, spawn_thread, || load).wait(),
+        Ok(Fetched::Fresh(7))
+    );
+}
+
+#[test]
+#[should_panic = "the key that it is itself loading"]
+fn the_maker_of_a_load_may_not_ask_for_its_own_key() {
+    let cache = Numbers::new(10);
+    let load = || ready(Loaded::Ok(Some(cache.get_or_insert_with(&1, || 1))));
+    let _ = cache.fetch_detached(&1, spawn_thread, load).wait();
+}

@@ -158,11 +158,12 @@ fn a_hung_refresh_gives_up_its_key_and_its_place_within_a_bound_on_threads() {
     let (cache, clock, begun) = gated(1);
     let mut hung = Vec::from_iter((0..8).map(|round| {
         // The last one's entry is overwritten, or has expired.
-        clock.advance(ms(round % 2 * 90));
-        cache.insert(1, 0);
+        clock.advance(ms((round + 1) % 2 * 90));
+        cache.insert(2 + round / 2, 0);
         clock.advance(ms(10));
         begun.recv().unwrap()
     }));
+    cache.clear();
     cache.insert(1, 50);
     clock.advance(ms(10));
     cache.run_pending_tasks();
@@ -274,9 +275,9 @@ fn jitter_brings_a_refresh_forward_with_the_expiry() {
 fn stuck_workers_delay_refreshes_but_not_the_sweeper() {
     let (cache, clock, begun) = gated(2);
     (0..5_000).for_each(|key| _ = cache.insert(key, 0));
-    cache.insert_with(9_999, 0, Options::new().ttl(ms(11)));
     clock.advance(ms(10));
     let stuck = [begun.recv().unwrap(), begun.recv().unwrap()];
+    cache.insert_with(9_999, 0, Options::new().ttl(ms(1)));
     clock.advance(ms(1));
     eventually("the short life has been swept", || cache.len() == 5_000);
     assert!(begun.try_recv().is_err());
@@ -341,4 +342,29 @@ fn dropping_the_cache_ends_its_refreshes_and_drops_their_values() {
     eventually("refreshes are under way", || calls.load(SeqCst) > 100);
     drop(cache);
     assert_eq!((Arc::strong_count(&value), Arc::strong_count(&calls)), (1, 1));
+}
+
+#[test]
+fn a_key_whose_refresh_always_hangs_does_not_take_every_thread() {
+    let (cache, clock, begun) = gated(1);
+    let hung = [(); 4].map(|()| (cache.insert(1, 0), clock.advance(ms(10)), begun.recv().unwrap()));
+    for failures in 1..=10 {
+        cache.insert(1, 0);
+        clock.advance(ms(10));
+        eventually("the refresh fails uncalled", || cache.stats().refresh_failures == failures);
+    }
+    cache.insert(2, 0);
+    clock.advance(ms(10));
+    assert_eq!(begun.recv().unwrap().0, 2);
+    drop(hung);
+}
+
+#[test]
+fn a_write_that_keeps_the_deadline_keeps_the_refresh_ahead_of_it() {
+    let rig = Rig::new(0, |builder| builder.time_to_live(ms(12)), add_one);
+    rig.cache.insert(1, 0);
+    rig.pass(5);
+    rig.cache.insert_with(1, 50, Options::new().keep_ttl());
+    rig.pass(5);
+    assert_eq!(rig.cache.get_with_ttl(&1), Some((51, Some(ms(12)))));
 }

@@ -250,6 +250,8 @@ fn stale_values_are_evicted_unless_they_are_being_served_and_lose_their_pins() {
     let (cache, clock, _) = expired(|builder| builder.max_capacity(100));
     (2..=100).for_each(|key| _ = cache.insert_with(key, 0, Options::new().pinned()));
     clock.advance(ms(100));
+    (0..20).flat_map(|_| 200..280).for_each(|key| _ = cache.get_or_insert_with(&key, || 0));
+    assert_eq!(cache.iter().count(), 80);
     assert_eq!(cache.insert_with(0, 0, Options::new().weight(100)), Inserted::New);
 
     let (cache, ..) = expired(|builder| builder.max_capacity(100));

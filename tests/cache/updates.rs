@@ -3,13 +3,15 @@
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Barrier, Weak};
 use std::task::Poll;
 
-use secondhand::{Cache, Computed, Fetched, Inserted, ManualClock, Op, Options, RemovalCause};
+use secondhand::{
+    Cache, Computed, Fetched, Inserted, ManualClock, Op, Options, Refresh, Refreshed, RemovalCause,
+};
 
 use crate::loading::permit;
-use crate::support::{Modulo, manual, ms, on_threads, poll_once};
+use crate::support::{Modulo, eventually, manual, ms, on_threads, poll_once};
 
 type Numbers = Cache<u64, u64>;
 type Decision = Result<Op<u64>, ()>;
@@ -114,7 +116,7 @@ fn a_write_or_removal_supersedes_an_update() {
     for (write, expected) in writes {
         for (before, op) in [None, Some(5)]
             .into_iter()
-            .flat_map(|before| [(before, Op::Insert(9)), (before, Op::Remove)])
+            .flat_map(|before| [Op::Insert(9), Op::Remove, Op::Keep].map(|op| (before, op)))
         {
             let cache = Numbers::new(10);
             before.map(|value| cache.insert(1, value));
@@ -127,7 +129,7 @@ fn a_write_or_removal_supersedes_an_update() {
 }
 
 #[test]
-fn an_update_is_superseded_only_if_the_keys_value_has_changed() {
+fn expiry_supersedes_an_update_but_loads_and_amendments_do_not() {
     let (clock, op) = (ManualClock::new(), Op::Insert(9));
     let cache: Numbers = manual(&clock).absence_ttl(ms(10)).build();
     let store_nothing = || {
@@ -140,9 +142,10 @@ fn an_update_is_superseded_only_if_the_keys_value_has_changed() {
     assert_eq!(outcome_after(&cache, op, amend), Computed::Inserted(Inserted::Replaced));
     let expire = || _ = (cache.set_ttl(&1, ms(5)), clock.advance(ms(5)));
     assert_eq!(outcome_after(&cache, op, expire), Computed::Superseded);
+    let load = || assert_eq!(cache.get_or_insert_with(&1, || 3), 3);
     assert_eq!(
-        outcome_after(&cache, op, || _ = cache.get_or_insert_with(&1, || 3)),
-        Computed::Superseded
+        (outcome_after(&cache, op, load), cache.get(&1)),
+        (Computed::Inserted(Inserted::New), Some(9))
     );
 }
 
@@ -236,5 +239,66 @@ fn any_write_can_keep_the_deadline() {
         cache.set_ttl(&1, None);
         write(&cache);
         assert_eq!(cache.get_with_ttl(&1), Some((2, None)));
+    }
+}
+
+#[test]
+fn an_update_wins_over_a_refresh_that_ends_during_it() {
+    for (op, expected) in [(Op::Insert(9), Some(9)), (Op::Remove, None)] {
+        let clock = ManualClock::new();
+        let refresh = Refresh::after(ms(10), |_: &u64, old: &u64| Refreshed::Value(old + 1));
+        let cache = Cache::builder().clock(clock.clone()).refresh(refresh).build();
+        cache.insert(1, 0);
+        let refresh_twice = || {
+            for value in 1..=2 {
+                clock.advance(ms(10));
+                eventually("it is refreshed", || cache.get(&1) == Some(value));
+            }
+        };
+        assert_ne!(outcome_after(&cache, op, refresh_twice), Computed::Superseded);
+        assert_eq!(cache.get(&1), expected);
+        cache.insert(1, 0);
+        assert_eq!(outcome_after(&cache, op, || _ = cache.insert(1, 0)), Computed::Superseded);
+    }
+}
+
+#[test]
+fn listeners_that_updates_set_off_may_update_each_others_keys() {
+    let (both_running, heard) = (Barrier::new(2), Arc::new(AtomicU64::new(0)));
+    let cache = Arc::new_cyclic(|weak: &Weak<Numbers>| {
+        let (weak, heard) = (weak.clone(), Arc::clone(&heard));
+        let listener = move |key: &u64, _: &u64, _| {
+            if *key >= 10 {
+                weak.upgrade().unwrap().update(&(11 - key), add_one).unwrap();
+                heard.fetch_add(1, SeqCst);
+            }
+        };
+        Cache::builder().on_removal(listener).build()
+    });
+    (10..12).for_each(|key| _ = cache.insert(key, 0));
+    on_threads(2, |key| {
+        let decide =
+            |_| (both_running.wait(), cache.invalidate(&(key + 10)), Decision::Ok(Op::Keep)).2;
+        cache.update(&key, decide).unwrap();
+    });
+    assert_eq!((heard.load(SeqCst), cache.get(&0), cache.get(&1)), (2, Some(1), Some(1)));
+}
+
+#[test]
+fn the_destructor_of_a_value_that_an_update_saw_may_update_its_key() {
+    struct Value(Weak<Cache<u64, Arc<Value>>>);
+
+    impl Drop for Value {
+        fn drop(&mut self) {
+            let replace = |_| Ok::<_, ()>(Op::Insert(Arc::new(Self(Weak::new()))));
+            self.0.upgrade().map(|cache| cache.update(&1, replace));
+        }
+    }
+
+    let cache = Arc::new(manual(&ManualClock::new()).build());
+    for result in [Ok(()), Err(())] {
+        cache.insert(1, Arc::new(Value(Arc::downgrade(&cache))));
+        let updated = cache.update(&1, |_| (cache.invalidate(&1), result.map(|()| Op::Remove)).1);
+        assert_eq!((updated.is_ok(), cache.len()), (result.is_ok(), 1));
     }
 }

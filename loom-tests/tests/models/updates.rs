@@ -67,6 +67,17 @@ fn a_failing_load_does_not_supersede_an_update() {
 }
 
 #[test]
+fn an_update_wins_over_a_load() {
+    model_with(2, || {
+        let cache = updated([]);
+        let permit = permit(&cache);
+        let (loaded, outcome) = race(&cache, |_| permit.insert(2), add_ten);
+        assert!(matches!(outcome, Computed::Inserted(_)));
+        assert_eq!(contents(&cache), [(1, if loaded.is_stored() { 12 } else { 10 })]);
+    });
+}
+
+#[test]
 fn an_update_that_changes_nothing_does_not_supersede_a_load() {
     model_with(2, || {
         let cache = updated([]);

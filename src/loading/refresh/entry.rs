@@ -128,7 +128,10 @@ fn renewed<K, V>(store: &Store<K, V>, old: EntryRef<'_, K, V>, value: &V) -> Ent
         weight: (!store.has_weigher()).then(|| old.weight()),
         ..Options::new()
     };
-    let meta = store.meta_for(old.key(), value, options);
+    let mut meta = store.meta_for(old.key(), value, options);
+    if let Some(refresh) = &mut meta.refresh {
+        refresh.origin = old.refresh_state().map(|state| state.origin);
+    }
     let idle_at = old.deadlines().map_or(Deadline::NEVER, |deadlines| deadlines.idle_at());
     EntryMeta { idle_at, pinning: Pinning::Unchanged, kind: WriteKind::Refresh, ..meta }
 }

@@ -90,7 +90,7 @@ impl<K, V> RefreshPool<K, V> {
                 store: self.store.get().cloned().unwrap_or_default(),
                 store_users: 0,
                 workers: 0,
-                abandoned: 0,
+                abandoned: Vec::new(),
                 has_new_work: false,
                 is_losing_workers: false,
                 last_attempt: AttemptId::default(),
@@ -122,7 +122,7 @@ impl<K, V> RefreshPool<K, V> {
         let state = self.state();
         let mut status = lock(&state.status);
         status.has_new_work |= waiting > 0;
-        let most = self.max_workers.saturating_mul(WORKERS_PER_PLACE) - status.abandoned;
+        let most = self.max_workers.saturating_mul(WORKERS_PER_PLACE) - status.abandoned.len();
         let added = waiting.min(self.max_workers.min(most) - status.workers);
         status.workers += added;
         drop(status);
@@ -163,7 +163,7 @@ impl<K, V> Drop for RefreshGuard<K, V> {
         let Some(deadline) = threads.first().map(|_| Instant::now() + SHUTDOWN_TIMEOUT) else {
             return;
         };
-        while status.workers + status.abandoned > 0 {
+        while status.workers + status.abandoned.len() > 0 {
             let Some(left) = deadline.checked_duration_since(Instant::now()) else { return };
             status = changed.wait_timeout(status, left).unwrap_or_else(PoisonError::into_inner).0;
         }

@@ -31,7 +31,8 @@ pub type RefreshTask = Task;
 /// A value has one refresh at a time. If the key is written or removed meanwhile, or expires, or the refresh
 /// times out, the refresh is *abandoned*: its result is dropped, and another worker takes its place. An async
 /// refresh is cancelled. A thread cannot be, so with those that are left to finish there may be up to eight times
-/// as many threads as [`workers`](Self::workers).
+/// as many threads as [`workers`](Self::workers). While four are stuck on one key, its refreshes fail without being
+/// called.
 ///
 /// A refresh does not count as a use. The entry keeps its pin, its place in the order of eviction
 /// and its time to idle. It gets its full time to live again, and is weighed again if there is a

@@ -8,6 +8,7 @@ use std::thread::JoinHandle;
 use super::entry::Attempt;
 use crate::callback::Incidents;
 use crate::expiry::Span;
+use crate::hash::KeyHash;
 use crate::node::AttemptId;
 use crate::options::Refreshed;
 use crate::store::Store;
@@ -28,8 +29,8 @@ pub(super) struct PoolStatus<K, V> {
     pub(super) store_users: usize,
     /// The workers that have a place in the pool.
     pub(super) workers: usize,
-    /// Those that have lost theirs, and whose refresh function has not returned yet.
-    pub(super) abandoned: usize,
+    /// The attempts of those that have lost theirs, and have not ended yet.
+    pub(super) abandoned: Vec<Attempt>,
     /// Whether the sweeper has found entries waiting since a worker last looked for some.
     pub(super) has_new_work: bool,
     /// Whether a worker has been dropped unfinished since one last took an entry, so that spawning may be failing.
@@ -40,11 +41,18 @@ pub(super) struct PoolStatus<K, V> {
     pub(super) threads: Vec<JoinHandle<()>>,
 }
 
+/// The most abandoned workers that one key may have. Otherwise a key whose refresh always hangs would get them all.
+const ABANDONED_PER_KEY: usize = 4;
+
 impl<K, V> PoolStatus<K, V> {
+    fn is_hung(&self, hash: KeyHash) -> bool {
+        self.abandoned.iter().filter(|attempt| attempt.hash == hash).count() >= ABANDONED_PER_KEY
+    }
     /// Takes away the place of a worker that is in this attempt. Returns the waker that cancels its task.
     pub(super) fn abandon(&mut self, attempt: Attempt) -> Option<Waker> {
         let waker = self.attempts.remove(&attempt)?;
-        (self.workers, self.abandoned) = (self.workers - 1, self.abandoned + 1);
+        self.workers -= 1;
+        self.abandoned.push(attempt);
         waker
     }
 }
@@ -54,7 +62,7 @@ enum Standing {
     Idle,
     /// The attempt is in the pool's list, unless the worker has been abandoned meanwhile.
     Refreshing(Attempt),
-    Abandoned,
+    Abandoned(Attempt),
     /// It found nothing left to do.
     Finished,
 }
@@ -96,7 +104,15 @@ impl<K, V> Worker<K, V> {
     {
         while self.standing == Standing::Idle {
             let Some(attempt) = self.take_attempt() else { continue };
-            match self.with_store(|store| attempt.start(store, self.pool.timeout)) {
+            let is_hung = lock(&self.pool.status).is_hung(attempt.hash);
+            let start = |store: &Store<K, V>| {
+                let entry = attempt.start(store, self.pool.timeout)?;
+                if is_hung {
+                    attempt.fail(store);
+                }
+                (!is_hung).then_some(entry)
+            };
+            match self.with_store(start) {
                 Some(Some(entry)) => {
                     lock(&self.pool.status).attempts.insert(attempt, None);
                     self.standing = Standing::Refreshing(attempt);
@@ -143,7 +159,7 @@ impl<K, V> Worker<K, V> {
     pub(super) fn finish(&mut self, result: Option<(K, Refreshed<V>)>) {
         let Standing::Refreshing(attempt) = self.standing else { return };
         let waker = lock(&self.pool.status).attempts.remove(&attempt);
-        self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned };
+        self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned(attempt) };
         let answer = result.filter(|(_, refreshed)| !matches!(refreshed, Refreshed::Failed));
         let applied = answer.and_then(|(key, refreshed)| {
             self.with_store(|store| attempt.apply(store, key, refreshed))
@@ -162,8 +178,8 @@ impl<K, V> Drop for Worker<K, V> {
         let mut status = lock(&self.pool.status);
         let needs_successor = match self.standing {
             Standing::Finished => return,
-            Standing::Abandoned => {
-                status.abandoned -= 1;
+            Standing::Abandoned(attempt) => {
+                status.abandoned.retain(|other| *other != attempt);
                 true
             }
             // After the first loss, sweeps come at a steady pace. Asking again would make them spin.

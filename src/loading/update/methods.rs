@@ -11,7 +11,7 @@ use crate::loading::reentry::RunningOn;
 use crate::loading::reservation::IfAbsent;
 use crate::node::Pair;
 use crate::options::{Op, WithOptions};
-use crate::outcome::{Computed, Updated};
+use crate::outcome::Updated;
 use crate::runtime::block_on;
 
 impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
@@ -20,16 +20,19 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// `decide` runs exactly once, may take its time and may fail. It returns an [`Op`], or a pair of that
     /// and the [`Options`](crate::Options) for a new value. The entry stays pinned if it was.
     ///
-    /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. If the
-    /// key is written or removed meanwhile, by a load or refresh too, or the value that `decide` saw expires or is
-    /// evicted, nothing is changed and the outcome is [`Computed::Superseded`].
+    /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. A load of
+    /// the key that ends meanwhile is not stored, and the result of a refresh is overwritten.
+    ///
+    /// If the key is written or removed meanwhile, or its value expires or is evicted, nothing is changed and the
+    /// outcome is [`Superseded`](crate::Computed::Superseded). If `decide` has changed the source, invalidate the
+    /// key then.
     ///
     /// For a function that is quick and can safely run again, [`compute`](Self::compute) is cheaper, and is never
     /// superseded.
     ///
     /// # Errors
     ///
-    /// The error of `decide`. The key is left as it was, as it is after a panic.
+    /// The error of `decide`. The key keeps its value, as it does after a panic. Any update ends a cached absence.
     ///
     /// # Panics
     ///
@@ -66,7 +69,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         block_on(self.update_async(key, |value| std::future::ready(decide(value))))
     }
 
-    /// The async twin of [`update`](Self::update). If this future is dropped, the key is left as it was, and
+    /// The async twin of [`update`](Self::update). If this future is dropped, the key keeps its value, and
     /// the next update has its turn.
     ///
     /// ```
@@ -92,9 +95,9 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<T, E>>,
         T: Into<WithOptions<Op<V>>>,
     {
-        let (turn, observation) = self.observe_in_turn(key).await;
+        let observation = self.observe_in_turn(key).await;
         let without_turn = RunningOn::default();
-        let running_on = turn.as_ref().map_or(&without_turn, Turn::running_on);
+        let running_on = observation.turn.as_ref().map_or(&without_turn, Turn::running_on);
         let deciding = {
             let _running = running_on.enter();
             Box::pin(decide(observation.value().cloned()))
@@ -102,9 +105,8 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         let WithOptions(op, options) = running_on.run(deciding).await?.into();
         // A listener may update this key, so it must not run until the turn has been passed on.
         self.store.with_callbacks_postponed(move |_| {
-            let (_turn, observation) = (turn, observation);
             let (value, outcome) = match op {
-                Op::Keep => (observation.value().cloned(), Computed::Unchanged),
+                Op::Keep => (observation.value().cloned(), observation.keep()),
                 Op::Remove => (None, observation.remove()),
                 Op::Insert(value) => {
                     let pair = Pair { key: key.to_owned().into(), value: value.clone() };
@@ -115,7 +117,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         })
     }
 
-    async fn observe_in_turn<Q>(&self, key: &Q) -> (Option<Turn<'_>>, Observation<'_, K, V>)
+    async fn observe_in_turn<Q>(&self, key: &Q) -> Observation<'_, K, V>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
@@ -131,7 +133,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
             }
             // If looking removes an expired value, the turn is given up while the listener hears of that.
             let observed = self.store.with_callbacks_postponed(|has_notices| {
-                let observed = (turn, Observation::new(&self.store, &request));
+                let observed = Observation::new(&self.store, turn, &request);
                 (!has_notices()).then_some(observed)
             });
             if let Some(observed) = observed {

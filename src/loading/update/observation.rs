@@ -1,5 +1,6 @@
 //! What an update saw of its key, and changing the key if it still holds that.
 
+use super::turns::Turn;
 use crate::index::View;
 use crate::loading::flight::Flight;
 use crate::loading::reservation::{
@@ -15,6 +16,8 @@ use crate::store::read::EntryState;
 
 pub(super) struct Observation<'s, K, V> {
     store: &'s Store<K, V>,
+    /// It is passed on before `seen` is dropped, which may run a destructor that updates this key.
+    pub(super) turn: Option<Turn<'s>>,
     seen: Seen<'s, K, V>,
 }
 
@@ -29,6 +32,7 @@ impl<'s, K, V> Observation<'s, K, V> {
     /// Looks at the key, and holds its placeholder if it has no live value.
     pub(super) fn new(
         store: &'s Store<K, V>,
+        turn: Option<Turn<'s>>,
         request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
     ) -> Self {
         let mut spare = None;
@@ -45,7 +49,7 @@ impl<'s, K, V> Observation<'s, K, V> {
                 Attempt::Absent | Attempt::Retry => {}
             }
         };
-        Self { store, seen }
+        Self { store, turn, seen }
     }
 
     pub(super) fn value(&self) -> Option<&V> {
@@ -65,8 +69,16 @@ impl<'s, K, V> Observation<'s, K, V> {
         if seen.is_placeholder() {
             return find_occupant(view, seen).map(EntryState::Expired);
         }
-        let found = view.find(seen.hash(), |node| node.has_value_of(seen));
+        // A refresh may have read the source before this update changed that, so it does not supersede it.
+        let origin = |node: NodeRef<'_>| node.refresh_state().map(|state| state.origin);
+        let is_refreshed = |node| self.store.has_refresh() && origin(node) == origin(seen);
+        let found = view.find(seen.hash(), |node| node.has_value_of(seen) || is_refreshed(node));
         found.filter(|found| !self.store.has_expired(found.node())).map(EntryState::Live)
+    }
+
+    pub(super) fn keep(&self) -> Computed {
+        let is_current = self.find(&self.store.view(Scope::Metadata)).is_some();
+        if is_current { Computed::Unchanged } else { Computed::Superseded }
     }
 
     pub(super) fn insert(&self, pair: Pair<K, V>, options: Options) -> Computed {

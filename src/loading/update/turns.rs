@@ -44,8 +44,8 @@ pub(super) struct Turn<'t> {
 }
 
 impl Turns {
-    /// Joins the key's queue. Returns `None` if this is a callback that has interrupted the update that it
-    /// would wait for.
+    /// Joins the key's queue. Returns `None` if there is one already, and this is a callback that has interrupted
+    /// a load or an update, for which those in the queue may be waiting.
     ///
     /// # Panics
     ///
@@ -67,13 +67,13 @@ impl Turns {
                 }
                 continue;
             };
-            if queue.running_on.is_this_thread() {
-                assert!(
-                    callback::interrupts_awaited_work(),
-                    "an update asked the cache to update the key that it is itself updating, which would wait for ever"
-                );
+            if callback::interrupts_awaited_work() {
                 return None;
             }
+            assert!(
+                !queue.running_on.is_this_thread(),
+                "an update asked the cache to update the key that it is itself updating, which would wait for ever"
+            );
             match queue.try_join() {
                 Some(number) => {
                     return Some(Turn { turns: self, hash, queue: Arc::clone(queue), number });
