@@ -4,12 +4,13 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use equivalent::Equivalent;
 
 use super::fetch::{fresh, lead};
+use super::hit_or_load::hit_or_load;
 use super::leader::Leader;
 use super::permit::Owned;
 use crate::cache::Cache;
@@ -26,8 +27,8 @@ where
     /// As [`fetch`](Self::fetch), but the load runs as a task of its own. It goes on, and fills the cache, when
     /// its callers time out or are answered with a stale value.
     ///
-    /// The key is looked up at once. On a miss, await the result or [`wait`](DetachedFetch::wait) for it. If this
-    /// caller is then the one to load, `load` makes the future and `spawn` is given it to run. `load` may borrow,
+    /// Await the result, or [`wait`](DetachedFetch::wait) for it. If the key is missing and this
+    /// caller is the one to load it, `load` makes the future and `spawn` is given it to run. `load` may borrow,
     /// so a hit clones nothing. `spawn` can be `tokio::spawn`, [`spawn_thread`](crate::spawn_thread) or the like.
     /// What it returns is dropped, so detach a task handle that would cancel on that, such as smol's.
     ///
@@ -53,22 +54,19 @@ where
     /// }
     /// # }
     /// ```
-    #[inline]
-    pub fn fetch_detached<'a, Q, F, T, E, R>(
-        &'a self,
-        key: &'a Q,
-        spawn: impl FnOnce(Task) -> R + Send + 'a,
-        load: impl FnOnce() -> F + Send + 'a,
-    ) -> DetachedFetch<'a, V, E>
+    #[inline(always)]
+    pub fn fetch_detached<Q, F, T, E, R>(
+        &self,
+        key: &Q,
+        spawn: impl FnOnce(Task) -> R,
+        load: impl FnOnce() -> F,
+    ) -> DetachedFetch<impl Future<Output = Result<Fetched<V>, Arc<E>>> + Unpin>
     where
-        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + Sync + ?Sized,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         F: Future<Output = Result<T, E>> + Send + 'static,
         T: Into<WithOptions<Option<V>>> + 'static,
         E: Send + Sync + 'static,
     {
-        if let Some(cached) = self.get_or_absence(key) {
-            return DetachedFetch(State::Hit(Some(fresh(cached))));
-        }
         let start = move |leader: Leader<_, K, V>| {
             let (key, running): (K, _) = (key.to_owned().into(), leader.running_on().enter());
             let load = Box::pin(load());
@@ -76,34 +74,23 @@ where
             let load = lead(leader, || key, load);
             detach(Box::pin(load), Arc::clone(self.store.incidents()), |task| drop(spawn(task)))
         };
-        DetachedFetch(State::Miss(Box::pin(self.fetch_by(key, || Owned(self.clone()), start))))
+        DetachedFetch(hit_or_load(
+            #[inline(always)]
+            || self.get_or_absence(key).map(|cached| Ok(fresh(cached))),
+            move || self.fetch_by(key, || Owned(self.clone()), start),
+        ))
     }
 }
 
-type Fetching<'a, V, E> = Pin<Box<dyn Future<Output = Result<Fetched<V>, Arc<E>>> + Send + 'a>>;
+/// The future of [`Cache::fetch_detached`]. Await it, or block for it with [`wait`](Self::wait).
+#[must_use = "nothing happens until this is awaited or waited for"]
+pub struct DetachedFetch<F>(F);
 
-/// The answer to [`Cache::fetch_detached`]. Await it, or block for it with [`wait`](Self::wait).
-#[must_use = "no load starts until this is awaited or waited for"]
-pub struct DetachedFetch<'a, V, E>(State<'a, V, E>);
-
-enum State<'a, V, E> {
-    /// It is `None` once the answer has been given.
-    Hit(Option<Fetched<V>>),
-    Miss(Fetching<'a, V, E>),
-}
-
-impl<V, E> DetachedFetch<'_, V, E> {
+impl<F: Future + Unpin> DetachedFetch<F> {
     /// Blocks the thread until there is an answer.
-    ///
-    /// # Errors
-    ///
-    /// As for [`Cache::fetch`].
-    #[inline]
-    pub fn wait(self) -> Result<Fetched<V>, Arc<E>> {
-        match self.0 {
-            State::Hit(Some(answer)) => Ok(answer),
-            _ => block_on(self),
-        }
+    #[inline(always)]
+    pub fn wait(mut self) -> F::Output {
+        self.poll_once().unwrap_or_else(|| block_on(self))
     }
 
     /// As [`wait`](Self::wait), but returns `None` after `timeout`, in real time. The load goes on.
@@ -120,33 +107,29 @@ impl<V, E> DetachedFetch<'_, V, E> {
     ///     assert!(answer.unwrap().into_value().is_some());
     /// }
     /// ```
-    #[inline]
-    pub fn wait_timeout(self, timeout: Duration) -> Option<Result<Fetched<V>, Arc<E>>> {
-        match self.0 {
-            State::Hit(Some(answer)) => Some(Ok(answer)),
-            _ => block_on_until(self, Instant::now().checked_add(timeout)),
-        }
+    #[inline(always)]
+    pub fn wait_timeout(mut self, timeout: Duration) -> Option<F::Output> {
+        self.poll_once().or_else(|| block_on_until(self, Instant::now().checked_add(timeout)))
+    }
+
+    /// This is all that a hit needs.
+    #[inline(always)]
+    fn poll_once(&mut self) -> Option<F::Output> {
+        let poll = Pin::new(self).poll(&mut Context::from_waker(Waker::noop()));
+        if let Poll::Ready(answer) = poll { Some(answer) } else { None }
     }
 }
 
-/// The value is never pinned.
-impl<V, E> Unpin for DetachedFetch<'_, V, E> {}
+impl<F: Future + Unpin> Future for DetachedFetch<F> {
+    type Output = F::Output;
 
-impl<V, E> Future for DetachedFetch<'_, V, E> {
-    type Output = Result<Fetched<V>, Arc<E>>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        match &mut self.0 {
-            State::Hit(answer) => {
-                Poll::Ready(Ok(answer.take().expect("a fetch was polled after it had ended")))
-            }
-            State::Miss(fetching) => fetching.as_mut().poll(context),
-        }
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        Pin::new(&mut self.0).poll(context)
     }
 }
 
-impl<V, E> fmt::Debug for DetachedFetch<'_, V, E> {
+impl<F> fmt::Debug for DetachedFetch<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("DetachedFetch").finish_non_exhaustive()
     }

@@ -10,6 +10,7 @@ use std::task::Poll;
 use equivalent::Equivalent;
 
 use super::flight::{Answer, Outcome};
+use super::hit_or_load::hit_or_load;
 use super::leader::{Leader, LoadRole};
 use super::reservation::IfAbsent;
 use crate::cache::Cache;
@@ -74,25 +75,26 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// [slow](crate::Builder::stale_on_slow_load), the load is cancelled and counts as failed, as after any
     /// time-out. So if the source is always that slow, the value stays stale until its window ends.
     /// [`fetch_detached`](Self::fetch_detached) lets the load go on.
-    pub async fn fetch_async<Q, T, E>(
+    #[inline(always)]
+    pub fn fetch_async<Q, T, E>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<T, E>>,
-    ) -> Result<Fetched<V>, Arc<E>>
+    ) -> impl Future<Output = Result<Fetched<V>, Arc<E>>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         T: Into<WithOptions<Option<V>>>,
         E: Send + Sync + 'static,
     {
-        if let Some(cached) = self.get_or_absence(key) {
-            return Ok(fresh(cached));
-        }
-        let fetching = self.fetch_here(key, load);
-        fetching.await
+        hit_or_load(
+            #[inline(always)]
+            || self.get_or_absence(key).map(|cached| Ok(fresh(cached))),
+            move || self.fetch_here(key, load),
+        )
     }
 
-    /// A fetch that has missed, and whose caller runs the loader. That is boxed, so that the future holds no
-    /// second copy of it.
+    /// A fetch that has missed, and whose caller runs the loader. That is boxed, since each async function
+    /// that it passes through would hold another copy of it.
     fn fetch_here<Q, T, E>(
         &self,
         key: &Q,
@@ -217,7 +219,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 pub(super) async fn lead<R, K, V, T, E>(
     leader: Leader<R, K, V>,
     to_key: impl FnOnce() -> K,
-    load: Pin<Box<impl Future<Output = Result<T, E>>>>,
+    mut load: Pin<Box<impl Future<Output = Result<T, E>>>>,
 ) -> Answer<V, E>
 where
     R: Deref<Target = Store<K, V>>,
@@ -225,7 +227,7 @@ where
     T: Into<WithOptions<Option<V>>>,
     E: Send + Sync + 'static,
 {
-    let loaded = leader.running_on().run(load).await;
+    let loaded = leader.running_on().run(load.as_mut()).await;
     leader.finish(to_key, loaded.map(T::into))
 }
 

@@ -5,6 +5,7 @@ mod bulk;
 mod detached;
 mod fetch;
 mod flight;
+mod hit_or_load;
 mod leader;
 mod permit;
 mod reentry;

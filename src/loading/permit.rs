@@ -31,7 +31,10 @@ pub enum Lookup<K, V, S = RandomState> {
 ///
 /// It is a handle to its cache, so it can move to another thread or task.
 #[must_use = "dropping a permit stores nothing"]
-pub struct Permit<K, V, S = RandomState> {
+pub struct Permit<K, V, S = RandomState>(Box<Reserved<K, V, S>>);
+
+/// It is boxed so that a [`Lookup`] is small, which makes a hit cheaper.
+struct Reserved<K, V, S> {
     key: K,
     leader: Leader<Owned<K, V, S>, K, V>,
 }
@@ -50,7 +53,7 @@ impl<K, V, S> Deref for Owned<K, V, S> {
 impl<K, V, S> Permit<K, V, S> {
     /// The key to load.
     pub fn key(&self) -> &K {
-        &self.key
+        &self.0.key
     }
 }
 
@@ -63,13 +66,13 @@ impl<K, V: Clone, S> Permit<K, V, S> {
 
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     pub fn insert_with(self, value: V, options: Options) -> Inserted {
-        self.leader.succeed(self.key, value, options).1
+        self.0.leader.succeed(self.0.key, value, options).1
     }
 }
 
 impl<K: fmt::Debug, V, S> fmt::Debug for Permit<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Permit").field("key", &self.key).finish_non_exhaustive()
+        f.debug_struct("Permit").field("key", &self.0.key).finish_non_exhaustive()
     }
 }
 
@@ -94,21 +97,28 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// assert!(number(&cache, "x").is_err());
     /// assert_eq!(cache.len(), 1);
     /// ```
+    #[inline]
     pub fn get_or_reserve<Q>(&self, key: &Q) -> Lookup<K, V, S>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        self.reserve_by(key, || None).expect("there is no deadline")
+        match self.get(key) {
+            Some(value) => Lookup::Hit(value),
+            None => self.reserve(key, None).expect("there is no deadline"),
+        }
     }
 
     /// As [`get_or_reserve`](Self::get_or_reserve), but returns `None` rather than wait for another
     /// caller's load for longer than `timeout`, in real time.
     #[must_use]
+    #[inline]
     pub fn get_or_reserve_timeout<Q>(&self, key: &Q, timeout: Duration) -> Option<Lookup<K, V, S>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        self.reserve_by(key, || Instant::now().checked_add(timeout))
+        self.get(key)
+            .map(Lookup::Hit)
+            .or_else(|| self.reserve(key, Instant::now().checked_add(timeout)))
     }
 
     /// The async twin of [`get_or_reserve`](Self::get_or_reserve). For a time-out, use the runtime's.
@@ -119,20 +129,16 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         if let Some(value) = self.get(key) {
             return Lookup::Hit(value);
         }
-        lookup(self.join_or_lead_async(|| Owned(self.clone()), key).await, key)
+        Box::pin(async { lookup(self.join_or_lead_async(|| Owned(self.clone()), key).await, key) })
+            .await
     }
 
-    fn reserve_by<Q>(
-        &self,
-        key: &Q,
-        deadline: impl FnOnce() -> Option<Instant>,
-    ) -> Option<Lookup<K, V, S>>
+    #[inline(never)]
+    fn reserve<Q>(&self, key: &Q, deadline: Option<Instant>) -> Option<Lookup<K, V, S>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let reserve =
-            || Some(lookup(self.join_or_lead(|| Owned(self.clone()), key, deadline())?, key));
-        self.get(key).map(Lookup::Hit).or_else(reserve)
+        Some(lookup(self.join_or_lead(|| Owned(self.clone()), key, deadline)?, key))
     }
 }
 
@@ -145,6 +151,8 @@ where
 {
     match outcome {
         JoinOutcome::Finished(result) => Lookup::Hit(never_fails(result)),
-        JoinOutcome::Leader(leader) => Lookup::Miss(Permit { key: key.to_owned().into(), leader }),
+        JoinOutcome::Leader(leader) => {
+            Lookup::Miss(Permit(Box::new(Reserved { key: key.to_owned().into(), leader })))
+        }
     }
 }

@@ -30,7 +30,7 @@ impl RunningOn {
     /// Runs an async function, and notes that during each poll.
     pub(super) fn run<F: Future>(
         &self,
-        mut function: Pin<Box<F>>,
+        mut function: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> {
         poll_fn(move |context| {
             let _running = self.enter();

@@ -3,13 +3,14 @@
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
-use std::pin::Pin;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
 use equivalent::Equivalent;
 
 use super::flight::Outcome;
+use super::hit_or_load::hit_or_load;
 use super::leader::{Leader, LoadRole};
 use super::reservation::{IfAbsent, Request};
 use crate::cache::Cache;
@@ -160,54 +161,64 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(lengths.get_or_insert_with_async("word", async { 4 }).await, 4);
     /// # });
     /// ```
-    pub async fn get_or_insert_with_async<Q>(&self, key: &Q, load: impl Future<Output = V>) -> V
+    #[inline(always)]
+    pub fn get_or_insert_with_async<Q>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = V>,
+    ) -> impl Future<Output = V>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        if let Some(value) = self.get(key) {
-            return value;
-        }
-        let loading = self.load_async(key, Box::pin(load), |value| Ok((value, Options::new())));
-        never_fails(loading.await)
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key),
+            move || async move {
+                never_fails(self.load_async(key, load, |value| Ok((value, Options::new()))).await)
+            },
+        )
     }
 
     /// The async twin of [`try_get_or_insert_with`](Self::try_get_or_insert_with).
-    pub async fn try_get_or_insert_with_async<Q, E>(
+    #[inline(always)]
+    pub fn try_get_or_insert_with_async<Q, E>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, Arc<E>>
+    ) -> impl Future<Output = Result<V, Arc<E>>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.get(key) {
-            return Ok(value);
-        }
-        self.load_async(key, Box::pin(load), |result| Ok((result?, Options::new()))).await
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key).map(Ok),
+            move || self.load_async(key, load, |result| Ok((result?, Options::new()))),
+        )
     }
 
     /// The async twin of [`get_or_load`](Self::get_or_load).
-    pub async fn get_or_load_async<Q, E>(
+    #[inline(always)]
+    pub fn get_or_load_async<Q, E>(
         &self,
         key: &Q,
         load: impl Future<Output = Result<(V, Options), E>>,
-    ) -> Result<V, Arc<E>>
+    ) -> impl Future<Output = Result<V, Arc<E>>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        if let Some(value) = self.get(key) {
-            return Ok(value);
-        }
-        self.load_async(key, Box::pin(load), |result| result).await
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key).map(Ok),
+            move || self.load_async(key, load, |result| result),
+        )
     }
 
-    /// The loader is boxed, since each async function that it passed through would hold another copy of it.
     async fn load_async<Q, E, F: Future>(
         &self,
         key: &Q,
-        load: Pin<Box<F>>,
+        load: F,
         complete: impl FnOnce(F::Output) -> Result<(V, Options), E>,
     ) -> Result<V, Arc<E>>
     where
@@ -218,7 +229,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             JoinOutcome::Finished(result) => return result,
             JoinOutcome::Leader(leader) => leader,
         };
-        let loaded = complete(leader.running_on().run(load).await);
+        let loaded = complete(leader.running_on().run(pin!(load)).await);
         finish_load(leader, key, loaded)
     }
 

@@ -111,13 +111,13 @@ fn a_dropped_task_falls_to_its_caller_or_else_frees_the_key() {
 fn a_panic_in_the_load_or_the_spawner_reaches_the_caller_and_frees_the_key() {
     let cache = Numbers::builder().record_stats().build();
     let panic = || std::panic::resume_unwind(Box::new("ours"));
-    let fetches = [
-        cache.fetch_detached(&1, spawn_thread, || async move { panic() as Loaded }),
-        cache.fetch_detached(&1, |_| panic(), || ready(Loaded::Ok(None))),
+    let fetches: [&dyn Fn() -> _; 2] = [
+        &|| cache.fetch_detached(&1, spawn_thread, || async move { panic() as Loaded }).wait(),
+        &|| cache.fetch_detached(&1, |_| panic(), || ready(Loaded::Ok(None))).wait(),
     ];
     for fetch in fetches {
         assert_eq!(
-            catch_unwind(AssertUnwindSafe(|| fetch.wait())).unwrap_err().downcast_ref(),
+            catch_unwind(AssertUnwindSafe(fetch)).unwrap_err().downcast_ref(),
             Some(&"ours")
         );
     }

@@ -5,7 +5,8 @@
 //! ```
 //!
 //! One thread reads 50,000 resident keys, Zipf 0.99. Passes of a method and of `get` alternate, and each figure
-//! is the median of their ratios. An async method is awaited in a loop, as a task would.
+//! is the median of their ratios. An async method is awaited in a loop, as a task would, and so is the `get`
+//! that it is compared with, since a loop that awaits keeps its variables in memory.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -62,7 +63,11 @@ where
 {
     type Loaded<T> = io::Result<T>;
     let get: Pass<K, V> = each!(|cache, key| cache.get(key).unwrap());
-    let singles: [(_, Pass<K, V>); 11] = [
+    let awaited_get: Pass<K, V> = each!(|cache, key| match cache.get(key) {
+        Some(value) => value,
+        None => std::future::pending().await,
+    });
+    let singles: [(_, Pass<K, V>); 12] = [
         ("get_or_insert_with", each!(|cache, key| cache.get_or_insert_with(key, missed))),
         (
             "get_or_insert_with_async",
@@ -112,7 +117,16 @@ where
             }),
         ),
         (
-            "fetch_detached",
+            "fetch_detached, blocking",
+            each!(|cache, key| {
+                let fetched = cache
+                    .fetch_detached(key, spawn_thread, || async { missed::<Loaded<Option<V>>>() })
+                    .wait();
+                fetched.unwrap().into_value().unwrap()
+            }),
+        ),
+        (
+            "fetch_detached, awaited",
             each!(|cache, key| {
                 let fetched = cache
                     .fetch_detached(key, spawn_thread, || async { missed::<Loaded<Option<V>>>() })
@@ -134,7 +148,10 @@ where
             ));
         }
     };
-    let singles = singles.into_iter().map(|(name, pass)| (name, pass, get));
+    let is_async = |name: &str| name.ends_with("_async") || name.ends_with("awaited");
+    let singles = singles
+        .into_iter()
+        .map(|(name, pass)| (name, pass, if is_async(name) { awaited_get } else { get }));
     singles.chain([("get_all_or_load", get_all, get_into_map)]).collect()
 }
 
@@ -175,7 +192,7 @@ fn main() -> io::Result<()> {
     let table = Table::start([Column::text("Method", 30)].into_iter().chain(titles))?;
     for (row, (name, _)) in columns[0].1.iter().enumerate() {
         let ratios = columns.iter().map(|(_, ratios)| format!("{:.2}", ratios[row].1));
-        table.row([format!("`{name}`")].into_iter().chain(ratios))?;
+        table.row([(*name).to_owned()].into_iter().chain(ratios))?;
     }
     Ok(())
 }

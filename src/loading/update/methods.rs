@@ -1,6 +1,7 @@
 //! `Cache::update` and its async twin.
 
 use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
 
 use equivalent::Equivalent;
 
@@ -98,10 +99,10 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         let observation = self.observe_in_turn(key).await;
         let without_turn = RunningOn::default();
         let running_on = observation.turn.as_ref().map_or(&without_turn, Turn::running_on);
-        let deciding = {
+        let deciding = pin!({
             let _running = running_on.enter();
-            Box::pin(decide(observation.value().cloned()))
-        };
+            decide(observation.value().cloned())
+        });
         let WithOptions(op, options) = running_on.run(deciding).await?.into();
         // A listener may update this key, so it must not run until the turn has been passed on.
         self.store.with_callbacks_postponed(move |_| {
