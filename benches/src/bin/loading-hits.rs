@@ -55,8 +55,10 @@ fn hit<K, V>(lookup: Lookup<K, V>) -> V {
     if let Lookup::Hit(value) = lookup { value } else { missed() }
 }
 
-/// Each method's name, its pass, and the pass of `get` that it is compared with.
-fn methods<K, V>() -> Vec<(&'static str, Pass<K, V>, Pass<K, V>)>
+/// A method's name, its pass, and the pass of `get` that it is compared with.
+type Method<K, V> = (&'static str, Pass<K, V>, Pass<K, V>);
+
+fn methods<K, V>() -> Vec<Method<K, V>>
 where
     K: Hash + Eq + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
