@@ -82,6 +82,21 @@ impl<K, V, S> Clone for Cache<K, V, S> {
     }
 }
 
+// SAFETY: `_fields_are_send_and_sync` checks that these are the bounds which the compiler would work out. They are
+// spelled out because doing so takes it past its recursion limit when caches are nested.
+#[allow(unsafe_code)]
+unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Send for Cache<K, V, S> {}
+// SAFETY: as above.
+#[allow(unsafe_code)]
+unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Sync for Cache<K, V, S> {}
+
+fn _fields_are_send_and_sync<K: Send + Sync, V: Send + Sync, S: Send + Sync>(
+    cache: Cache<K, V, S>,
+) -> impl Send + Sync {
+    let Cache { handle, store } = cache;
+    (handle, store)
+}
+
 /// A panic in the user's code leaves the cache whole and usable.
 impl<K, V, S> UnwindSafe for Cache<K, V, S> {}
 impl<K, V, S> RefUnwindSafe for Cache<K, V, S> {}

@@ -1,4 +1,7 @@
 //! A key's place in a map, locked whether or not it has a value.
+//!
+//! A method that returns a guard first drops what it has not used. Rust leaks a return value if a destructor panics
+//! after that has been made, and the entry would then stay locked.
 
 use std::fmt::{self, Debug};
 
@@ -36,8 +39,9 @@ impl<'a, K, V> Entry<'a, K, V> {
 
     /// Calls `change` on the value, if there is one.
     pub fn and_modify(mut self, change: impl FnOnce(&mut V)) -> Self {
-        if let Self::Occupied(entry) = &mut self {
-            change(entry.get_mut());
+        match &mut self {
+            Self::Occupied(entry) => change(entry.get_mut()),
+            Self::Vacant(_) => drop(change),
         }
         self
     }
@@ -83,7 +87,10 @@ impl<'a, K, V> Entry<'a, K, V> {
         make: impl FnOnce() -> Result<V, E>,
     ) -> Result<RefMut<'a, K, V>, E> {
         match self {
-            Self::Occupied(entry) => Ok(entry.into_ref()),
+            Self::Occupied(entry) => {
+                drop(make);
+                Ok(entry.into_ref())
+            }
             Self::Vacant(entry) => Ok(entry.insert(make()?)),
         }
     }
@@ -159,6 +166,7 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
 
     /// Keeps the lock as a plain guard.
     pub fn into_ref(self) -> RefMut<'a, K, V> {
+        drop(self.key);
         RefMut(self.guard)
     }
 

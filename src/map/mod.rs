@@ -1,6 +1,8 @@
 //! `Map` and `Set`: DashMap's interface, on our index with a lock in each entry.
 
 mod access;
+#[cfg(feature = "arbitrary")]
+mod arbitrary;
 mod builder;
 pub(crate) mod entry;
 mod handle;
@@ -15,6 +17,10 @@ mod serde;
 pub(crate) mod set;
 mod traits;
 pub(crate) mod try_result;
+#[cfg(doctest)]
+mod type_tests;
+#[cfg(feature = "typesize")]
+mod typesize;
 
 pub use builder::MapBuilder;
 pub use handle::{Map, TryReserveError};

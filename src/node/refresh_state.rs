@@ -229,3 +229,28 @@ impl RefreshState {
         before.inspect(|before| self.set_retry(*before, now, backoff)).is_some()
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::sync::{model, spawn};
+
+    #[test]
+    fn a_timeout_against_the_start_of_its_refresh_is_not_lost() {
+        model(3, || {
+            let meta =
+                RefreshMeta { due: Deadline::PASSED, min_hits: 0, own_ttl: None, origin: None };
+            let state = Arc::new(RefreshState::new(Some(meta), TimerId::default()));
+            let fire = |state: &RefreshState| state.on_timer(Moment::START, Backoff::default());
+            fire(&state);
+            let theirs = Arc::clone(&state);
+            let timer = spawn(move || _ = fire(&theirs));
+            loom::thread::yield_now();
+            assert!(state.start(AttemptId::default(), Deadline::PASSED));
+            timer.join().unwrap();
+            assert!(state.due() != Deadline::NEVER);
+        });
+    }
+}

@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use secondhand::RemovalCause::{Evicted, Expired, Explicit, Replaced};
 use secondhand::dashmap::Entry;
-use secondhand::{ManualClock, Map, Sweeper};
+use secondhand::{Cache, ManualClock, Map, Sweeper};
 
 use crate::support::{Log, Modulo, Tally, eventually, ms, on_threads};
 
@@ -213,4 +213,66 @@ fn a_managed_map_with_a_leaked_guard_can_be_consumed() {
     map.insert(1, 1);
     std::mem::forget(map.get(&1));
     assert_eq!(Vec::from_iter(map), [(1, 1)]);
+}
+
+#[test]
+fn a_panic_in_the_drop_of_what_an_entry_did_not_use_leaves_it_unlocked() {
+    /// All are equal, and one that is armed panics when it is dropped.
+    struct Bomb(bool);
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            if self.0 {
+                std::panic::resume_unwind(Box::new(()));
+            }
+        }
+    }
+
+    impl PartialEq for Bomb {
+        fn eq(&self, _: &Self) -> bool {
+            true
+        }
+    }
+
+    impl Eq for Bomb {}
+
+    impl std::hash::Hash for Bomb {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+
+    let calls: [fn(&Map<Bomb, Bomb>); 6] = [
+        |map| drop(map.entry(Bomb(true)).or_insert(Bomb(false))),
+        |map| drop(map.entry(Bomb(false)).or_insert(Bomb(true))),
+        |map| drop(map.entry(Bomb(true)).insert(Bomb(false))),
+        |map| {
+            drop(map.entry(Bomb(false)).or_try_insert_with({
+                let bomb = Bomb(true);
+                || Ok::<_, ()>(bomb)
+            }))
+        },
+        |map| drop(map.insert(Bomb(true), Bomb(false))),
+        |map| {
+            let bomb = Bomb(true);
+            map.clear();
+            drop(map.entry(Bomb(false)).and_modify(|_| drop(bomb)));
+        },
+    ];
+    for (number, call) in calls.into_iter().enumerate() {
+        let map = Map::from_iter([(Bomb(false), Bomb(false))]);
+        assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(&map))).is_err());
+        assert!(!map.try_get(&Bomb(false)).is_locked(), "call {number}");
+    }
+}
+
+#[test]
+fn deeply_nested_maps_and_caches_can_be_shared() {
+    type Maps<V> = Map<u8, Map<u8, Map<u8, Map<u8, V>>>>;
+    type Caches<V> = Cache<u8, Cache<u8, Cache<u8, Cache<u8, V>>>>;
+
+    let map = Map::<u8, Maps<Maps<Maps<u8>>>>::new();
+    let cache = Cache::<u8, Caches<Caches<Caches<u8>>>>::new(1);
+    std::thread::scope(|scope| {
+        _ = scope.spawn(|| (map.insert(1, Map::new()), cache.insert(1, Cache::new(1))))
+    });
+    assert_eq!((map.len(), cache.len()), (1, 1));
 }

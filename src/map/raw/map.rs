@@ -27,6 +27,14 @@ pub(super) struct Managed<K, V> {
 // SAFETY: a plain map shares its keys and values with no other thread, and a managed one can be
 // built only if they are `Send + Sync`.
 unsafe impl<K: Send, V: Send> Send for RawMap<K, V> {}
+// SAFETY: as for a `RwLock` of each entry, and `_fields_are_sync` checks the rest. It is spelled out because
+// working it out takes the compiler past its recursion limit when maps are nested.
+unsafe impl<K: Send + Sync, V: Send + Sync> Sync for RawMap<K, V> {}
+
+fn _fields_are_sync<K: Send + Sync, V: Send + Sync>(map: &RawMap<K, V>) -> impl Sync {
+    let RawMap { managed, store, entry_count } = map;
+    (managed, store, entry_count)
+}
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(in crate::map) fn managed(rules: Rules<K, V>) -> Self {

@@ -6,6 +6,7 @@ use secondhand_benches::process::name;
 use secondhand_benches::subject::{self as s, server};
 
 use crate::job::{self, Job};
+use crate::map_job;
 use crate::workload::{Inputs, Workload};
 
 /// [`job::shared`] for one subject, with each of the key and value types that the workloads use.
@@ -69,6 +70,8 @@ impl Contender {
             Workload::ReadRef => Some((Self::SecondhandRef, Self::Secondhand)),
             Workload::ReadMany => Some((Self::SecondhandMany, Self::Secondhand)),
             Workload::HotRef => Some((Self::SecondhandRef, Self::QuickCache)),
+            #[cfg(feature = "all-peers")]
+            _ if workload.is_for_maps() => Some((Self::SecondhandMap, Self::Dashmap)),
             _ => None,
         }
     }
@@ -76,6 +79,10 @@ impl Contender {
     /// Fails, with the reason, if this cannot run `workload`.
     pub fn check(self, workload: Workload) -> Result<()> {
         let (is_able, limit) = match self {
+            Self::SecondhandMap if workload.is_for_maps() => return Ok(()),
+            #[cfg(feature = "all-peers")]
+            Self::Dashmap if workload.is_for_maps() => return Ok(()),
+            _ if workload.is_for_maps() => (false, "lacks DashMap's interface"),
             Self::Secondhand | Self::QuickCache => return Ok(()),
             _ if workload.is_server() => (false, "has no adapter for it"),
             Self::SecondhandClock
@@ -105,6 +112,9 @@ impl Contender {
     pub fn job(self, inputs: &Inputs) -> Result<Box<Job<'_>>> {
         self.check(inputs.workload)?;
         let build = match self {
+            Self::SecondhandMap if inputs.workload.is_for_maps() => map_job::secondhand,
+            #[cfg(feature = "all-peers")]
+            Self::Dashmap if inputs.workload.is_for_maps() => map_job::dash_map,
             Self::Secondhand => secondhand,
             Self::SecondhandClock => shared!(PlainClock),
             Self::SecondhandMap => shared!(LockingMap),

@@ -35,7 +35,7 @@ pub struct Reads {
 
 impl Reads {
     #[inline]
-    fn count<T>(&mut self, found: Option<T>) -> bool {
+    pub fn count<T>(&mut self, found: Option<T>) -> bool {
         let is_hit = found.map(black_box).is_some();
         self.total += 1;
         self.hits += u64::from(is_hit);
@@ -43,7 +43,7 @@ impl Reads {
     }
 
     #[inline]
-    fn of<T>(keys: &[u64], get: impl Fn(&u64) -> Option<T>) -> Self {
+    pub fn of<T>(keys: &[u64], get: impl Fn(&u64) -> Option<T>) -> Self {
         let mut reads = Self::default();
         for key in keys {
             reads.count(get(key));
@@ -83,6 +83,11 @@ where
         Workload::RemoveArc => remove_arc::<A>(inputs),
         Workload::Strings => strings::<S>(inputs),
         Workload::ServerRead | Workload::ServerLoad => unreachable!("only a `Server` runs these"),
+        Workload::ReadText
+        | Workload::Count
+        | Workload::ComeAndGo
+        | Workload::Iterate
+        | Workload::Create => unreachable!("only maps run these"),
     }
 }
 

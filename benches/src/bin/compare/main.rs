@@ -10,6 +10,7 @@
 mod contender;
 mod duel;
 mod job;
+mod map_job;
 mod workload;
 
 use anyhow::{Context, Result, ensure};

@@ -63,6 +63,16 @@ pub enum Workload {
     Small,
     /// as cache-aside; 2,000 keys, Zipf 1.1, capacity 100
     Tiny,
+    /// Map against DashMap: as read, with 29-byte String keys
+    ReadText,
+    /// Map against DashMap: add 1 through entry; keys as for read
+    Count,
+    /// Map against DashMap: insert a new key, and remove the one from 5,000 inserts earlier
+    ComeAndGo,
+    /// Map against DashMap: sum 5,000 entries
+    Iterate,
+    /// Map against DashMap: make a map, insert 8 entries and drop it
+    Create,
 }
 
 impl Workload {
@@ -86,6 +96,8 @@ impl Workload {
             | Self::ServerRead
             | Self::Ttl
             | Self::Idle
+            | Self::ReadText
+            | Self::Count
             | Self::Stats => (50_000, 0.99),
             Self::HotRef => (1, 0.0),
             Self::ReadLarge | Self::ReadMany => (1_000_000, 0.6),
@@ -94,7 +106,12 @@ impl Workload {
             }
             Self::Small => (20_000, 1.1),
             Self::Tiny => (2_000, 1.1),
-            Self::Churn | Self::ChurnArc | Self::RemoveArc => return None,
+            Self::Churn
+            | Self::ChurnArc
+            | Self::RemoveArc
+            | Self::ComeAndGo
+            | Self::Iterate
+            | Self::Create => return None,
         };
         Some(Popularity { keys, exponent })
     }
@@ -102,6 +119,14 @@ impl Workload {
     /// Whether the subject is a [`Server`](secondhand_benches::subject::server::Server).
     pub fn is_server(self) -> bool {
         matches!(self, Self::ServerRead | Self::ServerLoad)
+    }
+
+    /// Whether only `Map` and DashMap can run it.
+    pub fn is_for_maps(self) -> bool {
+        matches!(
+            self,
+            Self::ReadText | Self::Count | Self::ComeAndGo | Self::Iterate | Self::Create
+        )
     }
 
     /// Whether the workload gives secondhand settings other than its defaults.
@@ -158,9 +183,13 @@ impl Inputs {
             stream.extend_from_within(..MAX_BATCH);
         }
         let strings = match (workload, popularity) {
-            (Workload::Strings | Workload::ServerRead | Workload::ServerLoad, Some(popularity)) => {
-                (0..popularity.keys).map(string_key).collect()
-            }
+            (
+                Workload::Strings
+                | Workload::ReadText
+                | Workload::ServerRead
+                | Workload::ServerLoad,
+                Some(popularity),
+            ) => (0..popularity.keys).map(string_key).collect(),
             _ => Vec::new(),
         };
         Self { workload, threads, capacity, resident_keys, streams, period, strings }
@@ -171,6 +200,7 @@ impl Inputs {
         match self.workload {
             workload if workload.inserts_on_miss() => MIN_WARM_UP.max(10 * self.capacity),
             Workload::Churn | Workload::ChurnArc => 3 * self.capacity,
+            Workload::Iterate | Workload::Create => MAX_BATCH,
             _ => MIN_WARM_UP,
         }
     }
