@@ -25,6 +25,7 @@ pub(crate) mod pending;
 pub(crate) mod read;
 mod refresh;
 mod remove;
+mod settings;
 mod stale;
 mod stats;
 mod sweep;
@@ -34,145 +35,26 @@ pub(crate) mod writer;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
+use self::settings::{Expiry, Weigher};
+pub(crate) use self::settings::{LoadSettings, RawSettings, RefreshHook, RemovalHooks, Settings};
 use crate::budget::Budget;
 use crate::callback::{Callbacks, Incidents};
-use crate::expiry::{Alarms, Backoff, ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
+use crate::expiry::{Alarms, ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
 use crate::index::{Index, TableSizes, View};
 use crate::memory::OnceBox;
-use crate::node::{NodeRef, NodeType, Unlinked};
+use crate::node::{NodeType, Unlinked};
 use crate::outcome::RemovalCause;
-use crate::policy::{AdaptiveState, Policy};
+use crate::policy::AdaptiveState;
 use crate::reclaim::Scope;
-use crate::runtime::RuntimeContext;
 use crate::shard::{RemovedNodes, Shards};
 use crate::stats::Counter;
 use crate::sweeper::{Registration, SweepSignal, Sweeper};
-use crate::sync::{self, AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
+use crate::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 
-type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
-type Expiry<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
-type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>;
-
-/// When entries come due for refresh, and whom a sweep tells how many are waiting.
-pub(crate) struct RefreshHook {
-    pub(crate) after: Span,
-    pub(crate) min_hits: u64,
-    pub(crate) on_sweep: OnSweep,
-}
-
-/// It returns how soon it wants another sweep, in real time, if it does.
-type OnSweep = Box<dyn Fn(&RawStore, usize) -> Option<Duration> + Send + Sync>;
-
-/// What to do when the source is failing, slow, or has no value.
-#[derive(Clone, Copy)]
-pub(crate) struct LoadSettings {
-    /// How long an absence is cached. Zero is not at all.
-    pub(crate) absence_ttl: Span,
-    /// How long an entry stays after it has expired. Zero is not at all.
-    pub(crate) stale_window: Span,
-    /// How long a load may take before its callers are given a stale value.
-    pub(crate) slow_after: Span,
-    pub(crate) backoff: Backoff,
-}
-
-impl Default for LoadSettings {
-    fn default() -> Self {
-        let (none, backoff) = (Span(0), Backoff::default());
-        Self { absence_ttl: none, stale_window: none, slow_after: Span::FOREVER, backoff }
-    }
-}
-
-impl LoadSettings {
-    #[inline]
-    pub(crate) fn has_stale_window(&self) -> bool {
-        self.stale_window != Span(0)
-    }
-}
-
-/// Lets a map keep an entry that is locked. Each function returns whether the entry may be removed.
-pub(crate) struct RemovalHooks {
-    pub(crate) try_evict: fn(NodeRef<'_>) -> bool,
-    pub(crate) try_expire: fn(NodeRef<'_>, Moment) -> bool,
-}
-
-/// What a store is built from.
-pub(crate) struct Settings<K, V> {
-    pub(crate) raw: RawSettings,
-    pub(crate) weigher: Option<Weigher<K, V>>,
-    pub(crate) expiry: Option<Expiry<K, V>>,
-    pub(crate) listener: Option<Listener<K, V>>,
-}
-
-impl<K, V> From<RawSettings> for Settings<K, V> {
-    fn from(raw: RawSettings) -> Self {
-        Self { raw, weigher: None, expiry: None, listener: None }
-    }
-}
-
-#[cfg(any(feature = "bus", feature = "tokio"))]
-impl<K: 'static, V: 'static> Settings<K, V> {
-    /// Adds a listener that runs before the others.
-    pub(crate) fn add_listener(&mut self, first: Listener<K, V>) {
-        let others = self.listener.take();
-        self.listener = Some(Box::new(move |key, value, cause| {
-            crate::callback::contain(|| first(key, value, cause));
-            others.iter().for_each(|listener| listener(key, value, cause));
-        }));
-    }
-}
-
-pub(crate) struct RawSettings {
-    pub(crate) capacity: Option<u64>,
-    pub(crate) max_entry_weight: Option<u64>,
-    /// Whether entries are expected to weigh more than 1.
-    pub(crate) is_weighted: bool,
-    pub(crate) initial_entries: usize,
-    pub(crate) shards: usize,
-    pub(crate) policy: Policy,
-    pub(crate) time: TimeSource,
-    pub(crate) time_to_live: Span,
-    pub(crate) time_to_idle: Span,
-    pub(crate) ttl_jitter: Jitter,
-    pub(crate) refresh: Option<RefreshHook>,
-    pub(crate) loads: LoadSettings,
-    pub(crate) incidents: Arc<Incidents>,
-    pub(crate) runtime: RuntimeContext,
-    pub(crate) name: Option<String>,
-    pub(crate) record_stats: bool,
-    /// Whether nodes have nothing left to drop by the time they are retired, as in a map.
-    pub(crate) retires_empty_nodes: bool,
-    pub(crate) removal_hooks: Option<RemovalHooks>,
-}
-
-impl Default for RawSettings {
-    fn default() -> Self {
-        Self {
-            capacity: None,
-            max_entry_weight: None,
-            is_weighted: false,
-            initial_entries: 0,
-            shards: 2 * sync::parallelism(),
-            policy: Policy::default(),
-            time: TimeSource::default(),
-            time_to_live: Span::FOREVER,
-            time_to_idle: Span::FOREVER,
-            ttl_jitter: Jitter::NONE,
-            refresh: None,
-            loads: LoadSettings::default(),
-            incidents: Arc::default(),
-            runtime: RuntimeContext::default(),
-            name: None,
-            record_stats: false,
-            retires_empty_nodes: false,
-            removal_hooks: None,
-        }
-    }
-}
 
 pub(crate) struct Store<K, V> {
     raw: RawStore,

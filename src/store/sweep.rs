@@ -82,8 +82,7 @@ impl RawStore {
     /// the workers want another sweep, if they do.
     fn report(&self) -> Option<Duration> {
         let waiting = || self.shards.iter().map(|shard| shard.gauges.refreshes.load(Relaxed)).sum();
-        let retry_after =
-            self.refresh.as_ref().and_then(|refresh| (refresh.on_sweep)(self, waiting()));
+        let retry_after = self.refresh.as_ref().and_then(|refresh| (refresh.on_sweep)(waiting()));
         #[cfg(feature = "metrics")]
         self.report_metrics(|| (self.stats(), self.budget.len(), self.budget.weight()));
         retry_after

@@ -12,7 +12,7 @@ use crate::callback::{self, Incidents};
 use crate::expiry::Span;
 use crate::memory::{OnceBox, ProcessLocal};
 use crate::node::AttemptId;
-use crate::store::{RawStore, RefreshHook, Store};
+use crate::store::{RefreshHook, Store};
 use crate::sync::{Condvar, Mutex, lock};
 
 /// With those that were abandoned and have not ended, there are at most this many workers for each place.
@@ -71,8 +71,8 @@ impl<K, V> RefreshPool<K, V> {
         RefreshHook {
             after: self.after,
             min_hits: self.min_hits,
-            on_sweep: Box::new(move |store, waiting| {
-                pool.abandon_superseded(store);
+            on_sweep: Box::new(move |waiting| {
+                pool.abandon_superseded();
                 pool.start_workers(waiting)
             }),
         }
@@ -107,10 +107,12 @@ impl<K, V> RefreshPool<K, V> {
     }
 
     /// Takes the places of workers whose entries have left, expired or timed out, and cancels their tasks.
-    fn abandon_superseded(&self, store: &RawStore) {
+    fn abandon_superseded(&self) {
+        // The sweep that calls this holds the store, so this is never its last reference.
+        let Some(store) = self.store.get().and_then(Weak::upgrade) else { return };
         let status = &self.state().status;
         let attempts = Vec::from_iter(lock(status).attempts.keys().copied());
-        for attempt in attempts.into_iter().filter(|attempt| !attempt.is_current(store)) {
+        for attempt in attempts.into_iter().filter(|attempt| !attempt.is_current(&store)) {
             let waker = lock(status).abandon(attempt);
             waker.map(|waker| store.contain(|| waker.wake()));
         }

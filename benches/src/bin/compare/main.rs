@@ -135,7 +135,7 @@ fn plan(args: &Args) -> Vec<Match> {
     let mut rows = Vec::new();
     for &workload in workloads {
         let pairs = match Contender::own_pair(workload) {
-            Some(pair) if subject == Contender::Secondhand => vec![pair],
+            Some(pair) if subject == Contender::Secondhand || subject == pair.0 => vec![pair],
             Some(_) => {
                 eprintln!("left out: {} is for secondhand only", name(&workload));
                 continue;

@@ -1,14 +1,18 @@
 //! Settings, gathered in any order.
 
+mod listeners;
+mod loading;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::{Attachment, Cache, Handle};
-use crate::expiry::{Backoff, Clock, Jitter, Span, TimeSource};
+use crate::expiry::{Clock, Jitter, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::loading::refresh::{Refresh, RefreshPool};
 use crate::memory::OnceBox;
+#[cfg(feature = "bus")]
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
 #[cfg(feature = "tokio")]
@@ -167,152 +171,6 @@ impl<K, V, S> Builder<K, V, S> {
     /// ```
     pub fn ttl_jitter(mut self, fraction: f64) -> Self {
         self.settings.raw.ttl_jitter = Jitter::new(fraction);
-        self
-    }
-
-    /// Remembers for this long that the source has no value for a key, when [`fetch`](Cache::fetch) or
-    /// [`get_all_or_load`](Cache::get_all_or_load) finds that. By default only the callers who share a load are told.
-    ///
-    /// A cached absence weighs 1, and is evicted like any entry. The listener never hears of it. To every other
-    /// method the key is simply missing, and any write or invalidation ends the absence.
-    pub fn absence_ttl(mut self, ttl: Duration) -> Self {
-        self.settings.raw.loads.absence_ttl = Span::new(Some(ttl));
-        self
-    }
-
-    /// Keeps each value for this long after it expires, so that [`fetch`](Cache::fetch) can answer with it when
-    /// the source fails. No other method sees a stale value.
-    ///
-    /// After a load has failed, panicked or been cancelled, callers get the stale value at once, and one of them
-    /// tries the source again after each [pause](Self::retry_backoff).
-    ///
-    /// A stale value counts against the capacity, and can be evicted. It is reported as
-    /// [`Expired`](RemovalCause::Expired) when it leaves. Any write or removal of its key ends the window.
-    ///
-    /// ```
-    /// use std::time::Duration;
-    /// use secondhand::{Cache, Fetched, ManualClock};
-    ///
-    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
-    /// let prices = Cache::builder().time_to_live(minute).stale_on_error(10 * minute).clock(clock.clone()).build();
-    /// prices.insert(7, 499);
-    /// clock.advance(2 * minute);
-    /// assert_eq!(prices.get(&7), None);
-    /// assert_eq!(prices.fetch(&7, || Err::<Option<u32>, _>("down")), Ok(Fetched::Stale(499)));
-    /// ```
-    pub fn stale_on_error(mut self, window: Duration) -> Self {
-        self.settings.raw.loads.stale_window = Span::new(Some(window));
-        self
-    }
-
-    /// Answers with a stale value also once a load has run for this long. It needs
-    /// [`stale_on_error`](Self::stale_on_error), which sets the window. By default callers wait for the load.
-    ///
-    /// The time is on the cache's clock, and the sweeper ends the wait, within about 15 ms unless a slow listener
-    /// holds it up. A caller of
-    /// [`fetch`](Cache::fetch) that is running the loader itself cannot leave it, but one of
-    /// [`fetch_async`](Cache::fetch_async) or [`fetch_detached`](Cache::fetch_detached) can.
-    pub fn stale_on_slow_load(mut self, after: Duration) -> Self {
-        self.settings.raw.loads.slow_after = Span::new(Some(after));
-        self
-    }
-
-    /// Sets the pause before a failed refresh, or the failed load of a stale value, is tried again. It doubles from
-    /// `first` with each failure of that key, up to `longest`, and is shortened at random by up to half. The
-    /// default is from 100 ms to 30 s.
-    pub fn retry_backoff(mut self, first: Duration, longest: Duration) -> Self {
-        self.settings.raw.loads.backoff =
-            Backoff { first: Span::new(Some(first)), longest: Span::new(Some(longest)) };
-        self
-    }
-
-    /// Calls `listener` exactly once for each value that leaves, except when the cache is dropped.
-    ///
-    /// It runs on the thread that took the value out, which may be the sweeper, and on several at
-    /// once. It may block, and may use the cache: the notices that it causes are delivered after
-    /// it returns. If it panics, the panic hook reports that and the cache carries on.
-    ///
-    /// A listener that owns a handle to its cache keeps that cache alive for ever. Give it a weak one:
-    ///
-    /// ```
-    /// use std::sync::{Arc, Weak};
-    /// use secondhand::Cache;
-    ///
-    /// let cache = Arc::new_cyclic(|weak: &Weak<Cache<u32, u32>>| {
-    ///     let weak = weak.clone();
-    ///     let remove_next = move |key: &u32, _: &u32, _| _ = weak.upgrade().map(|cache| cache.remove(&(key + 1)));
-    ///     Cache::builder().on_removal(remove_next).build()
-    /// });
-    /// (1..=3).for_each(|key| _ = cache.insert(key, key));
-    /// cache.remove(&1);
-    /// assert!(cache.is_empty());
-    /// ```
-    pub fn on_removal(
-        mut self,
-        listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
-    ) -> Self
-    where
-        K: 'static,
-        V: 'static,
-    {
-        self.settings.listener = Some(Box::new(listener));
-        self
-    }
-
-    /// Calls an async `listener` with a clone of each key and value that leaves. Needs the feature `tokio`.
-    ///
-    /// Notices wait in a queue of up to `queue_len`, and one task on the cache's [runtime](Self::runtime) awaits
-    /// the listener for each in turn. They keep the order in which they were queued, so the removals that one thread
-    /// makes are heard in order. **A notice that finds the queue full is dropped,** because no write may wait, and
-    /// is counted in [`Stats::dropped_notices`](crate::Stats::dropped_notices). The queue takes memory only as it
-    /// fills, so `usize::MAX` is a way to lose none.
-    ///
-    /// Notices that are queued when the cache is dropped are still delivered. A panic is caught and counted.
-    /// A listener from [`on_removal`](Self::on_removal) runs as well.
-    ///
-    /// ```
-    /// # #[tokio::main] async fn main() {
-    /// let (closed, mut log) = tokio::sync::mpsc::channel(1);
-    /// let sessions = secondhand::Cache::<u32, String>::builder()
-    ///     .on_removal_async(10_000, move |_id, user, _cause| {
-    ///         let closed = closed.clone();
-    ///         async move { closed.send(user).await.unwrap() }
-    ///     })
-    ///     .build();
-    /// sessions.insert(1, "Ada".to_owned());
-    /// sessions.invalidate(&1);
-    /// assert_eq!(log.recv().await.unwrap(), "Ada");
-    /// # }
-    /// ```
-    #[cfg(feature = "tokio")]
-    pub fn on_removal_async<F>(
-        mut self,
-        queue_len: usize,
-        listener: impl Fn(K, V, RemovalCause) -> F + Send + Sync + 'static,
-    ) -> Self
-    where
-        K: Clone + Send + 'static,
-        V: Clone + Send + 'static,
-        F: Future<Output = ()> + Send + 'static,
-    {
-        self.async_listener = Some(AsyncListener::new(queue_len, listener));
-        self
-    }
-
-    /// Chooses the tokio runtime for listeners. The default is the one inside which the cache is built, if any.
-    /// Needs the feature `tokio`.
-    ///
-    /// An async listener runs on it. Any other listener can call `tokio::spawn`, which uses this runtime when
-    /// the listener is on a thread that has none, such as the sweeper's or the bus's.
-    #[cfg(feature = "tokio")]
-    pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
-        self.settings.raw.runtime.handle = Some(runtime);
-        self
-    }
-
-    /// Refreshes entries in the background as they come due, while readers get the old value.
-    pub fn refresh(mut self, refresh: Refresh<K, V>) -> Self {
-        self.refresh = Some(refresh);
         self
     }
 
