@@ -30,7 +30,7 @@ mod scan;
 mod size;
 mod spill;
 mod table;
-mod tags;
+pub(crate) mod tags;
 mod update;
 mod view;
 mod word;

@@ -16,11 +16,6 @@ impl Cursor {
         Self(hash.0.into())
     }
 
-    /// The start of one of `parts` equal ranges of hashes. Part number `parts` starts at the end.
-    pub(crate) fn of_part(part: u32, parts: u32) -> Self {
-        Self((u64::from(part) << u32::BITS) / u64::from(parts))
-    }
-
     pub(crate) fn after(hash: KeyHash) -> Self {
         Self(u64::from(hash.0) + 1)
     }

@@ -7,20 +7,20 @@ use by_vector::{BITS_PER_SLOT, matches};
 #[cfg(not(target_arch = "x86_64"))]
 use by_word::{BITS_PER_SLOT, matches};
 
-pub(super) const SLOTS: usize = sized(7, 2);
+pub(crate) const SLOTS: usize = sized(7, 2);
 
 /// The least tag. 0 marks a free slot, and matching by word could confuse 1 with it.
-pub(super) const LEAST_TAG: u8 = 2;
+pub(crate) const LEAST_TAG: u8 = 2;
 
 #[cfg(any(all(test, not(loom)), not(target_arch = "x86_64")))]
 mod by_word {
     use super::SLOTS;
 
-    pub(super) const BITS_PER_SLOT: usize = 8;
+    pub(crate) const BITS_PER_SLOT: usize = 8;
     const LOW_BITS: u64 = 0x0101_0101_0101_0101 >> (64 - 8 * SLOTS);
 
     #[inline]
-    pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
+    pub(crate) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
         let difference = tags ^ (u64::from((bits as u8).max(least)) * LOW_BITS);
         difference.wrapping_sub(LOW_BITS) & !difference & (LOW_BITS << 7)
     }
@@ -35,10 +35,10 @@ mod by_vector {
 
     use super::SLOTS;
 
-    pub(super) const BITS_PER_SLOT: usize = 1;
+    pub(crate) const BITS_PER_SLOT: usize = 1;
 
     #[inline]
-    pub(super) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
+    pub(crate) fn matches(tags: u64, bits: u32, least: u8) -> u64 {
         // SAFETY: every x86-64 processor has SSE2.
         let equal = unsafe {
             let byte = _mm_cvtsi32_si128(bits as i32);
@@ -51,13 +51,13 @@ mod by_vector {
 }
 
 /// A set of slot numbers, each below [`SLOTS`].
-pub(super) struct Slots(u64);
+pub(crate) struct Slots(u64);
 
 impl Slots {
     /// Those whose tag is the low byte of `bits`, or `least` if that is more. The lowest is exact, and one above a
     /// true match may be false.
     #[inline]
-    pub(super) fn tagged(tags: u64, bits: u32, least: u8) -> Self {
+    pub(crate) fn tagged(tags: u64, bits: u32, least: u8) -> Self {
         Self(matches(tags, bits, least))
     }
 }

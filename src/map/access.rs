@@ -194,7 +194,7 @@ impl<K, V, S> Map<K, V, S> {
             }
         }
         if removed > self.len() {
-            self.raw.store().release_memory();
+            self.raw.release_records();
         }
     }
 

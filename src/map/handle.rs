@@ -147,20 +147,19 @@ impl<K, V, S> Map<K, V, S> {
             |entries: &usize| std::alloc::Layout::array::<([u64; 2], K, V)>(*entries).is_ok();
         let entries = self.len().checked_add(additional).filter(fits).ok_or(TryReserveError {})?;
         self.reserved.fetch_max(entries, Relaxed);
-        self.raw.store().index().reserve(entries);
+        self.raw.reserve(entries);
         Ok(())
     }
 
     /// Gives back the memory that the entries do not need, room that was asked for included.
     pub fn shrink_to_fit(&self) {
         self.reserved.store(0, Relaxed);
-        self.raw.store().index().forget_reservation();
-        self.raw.store().release_memory();
+        self.raw.shrink_to_fit();
     }
 
     /// The limit that [`MapBuilder::max_capacity`](crate::MapBuilder::max_capacity) set, if it did.
     pub fn max_capacity(&self) -> Option<u64> {
-        self.raw.store().budget().capacity()
+        self.raw.max_capacity()
     }
 
     /// The sum of the entries' weights, which without a weigher is their number.
@@ -170,7 +169,7 @@ impl<K, V, S> Map<K, V, S> {
 
     /// In a map from [`Map::builder`], does now all the expiry and eviction that is due.
     pub fn run_pending_tasks(&self) {
-        self.raw.store().run_pending_tasks();
+        self.raw.run_pending_tasks();
     }
 }
 

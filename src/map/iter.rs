@@ -26,7 +26,7 @@ pub struct IterMut<'a, K, V, S = RandomState, M = Map<K, V, S>>(Iter<'a, K, V, S
 
 impl<K, V, S> OwningIter<K, V, S> {
     pub(super) fn new(mut raw: RawMap<K, V>) -> Self {
-        raw.forget_leaked_guards();
+        raw.stop_sweeper();
         Self { raw, walk: Walk::default(), hasher: PhantomData }
     }
 }
@@ -47,7 +47,7 @@ impl<K, V, S> Iterator for OwningIter<K, V, S> {
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
-        self.walk.take(&self.raw).map(|(_, key, value)| (key, value))
+        self.walk.take(&mut self.raw).map(|(_, key, value)| (key, value))
     }
 }
 

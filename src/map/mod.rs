@@ -1,4 +1,4 @@
-//! `Map` and `Set`: DashMap's interface, on our index with a lock in each entry.
+//! `Map` and `Set`: DashMap's interface, on a hash table with a lock in each entry.
 
 mod access;
 #[cfg(feature = "arbitrary")]

@@ -4,8 +4,8 @@ use typesize::TypeSize;
 
 use super::{Map, Set};
 
-/// What an entry takes beside its key and value: its header, its lock, and its usual share of the index.
-const ENTRY_OVERHEAD: usize = 40;
+/// What an entry takes beside its key and value: its lock, and its usual share of the table.
+const ENTRY_OVERHEAD: usize = 32;
 
 /// This reads each entry under its lock.
 impl<K: TypeSize, V: TypeSize, S> TypeSize for Map<K, V, S> {

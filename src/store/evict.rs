@@ -293,7 +293,7 @@ impl ShardWriter<'_, '_> {
     }
 
     fn may_evict(&self, node: NodeRef<'_>) -> bool {
-        self.store.removal_hooks.as_ref().is_none_or(|hooks| (hooks.try_evict)(node))
+        self.store.removal_hooks.as_ref().is_none_or(|hooks| hooks.try_evict(node))
     }
 
     fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {

@@ -33,6 +33,11 @@ pub(super) struct ExpiryPass {
 }
 
 impl RawStore {
+    /// Whether an entry that has expired may be removed now. If so, the caller must remove it.
+    pub(crate) fn may_expire(&self, node: NodeRef<'_>, now: Moment) -> bool {
+        self.removal_hooks.as_ref().is_none_or(|hooks| hooks.try_expire(node, now))
+    }
+
     /// Gives an entry a new time to live, counted from now. Returns false if the entry has changed.
     pub(crate) fn try_set_ttl<'s>(
         &self,
@@ -257,8 +262,7 @@ impl ShardWriter<'_, '_> {
                 }
                 continue;
             }
-            if self.store.removal_hooks.as_ref().is_some_and(|hooks| !(hooks.try_expire)(node, now))
-            {
+            if !self.store.may_expire(node, now) {
                 break;
             }
             if self.remove(found, RemovalCause::Expired) {

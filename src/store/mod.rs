@@ -103,6 +103,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
 
 impl<K, V> Store<K, V> {
     /// Makes a store with no listener, which no other thread of ours touches.
+    #[cfg(test)]
     pub(crate) fn without_sweeper(settings: RawSettings) -> Self {
         Self::new(settings.into(), None, Arc::new(SweepSignal::manual()))
     }
@@ -153,7 +154,7 @@ pub(crate) struct RawStore {
     loads: LoadSettings,
     /// Present if a load can be too slow.
     alarms: Option<Box<Alarms>>,
-    removal_hooks: Option<RemovalHooks>,
+    removal_hooks: Option<Box<dyn RemovalHooks>>,
     name: Option<String>,
     /// How many shards have values that readers held up. It stays zero if there is a sweeper.
     backlogged_shards: advisory::AtomicI64,
@@ -203,7 +204,7 @@ impl RawStore {
             is_timed: AtomicBool::new(
                 has_default_deadline || has_expiry || refresh.is_some() || loads.has_stale_window(),
             ),
-            drops_values: ty.destructors() > 0 && !settings.retires_empty_nodes,
+            drops_values: ty.destructors() > 0,
             records_stats: settings.record_stats,
             #[cfg(feature = "metrics")]
             reporter: (name.as_deref().filter(|_| settings.record_stats))

@@ -52,9 +52,9 @@ impl LoadSettings {
 }
 
 /// Lets a map keep an entry that is locked. Each function returns whether the entry may be removed.
-pub(crate) struct RemovalHooks {
-    pub(crate) try_evict: fn(NodeRef<'_>) -> bool,
-    pub(crate) try_expire: fn(NodeRef<'_>, Moment) -> bool,
+pub(crate) trait RemovalHooks: Send + Sync {
+    fn try_evict(&self, node: NodeRef<'_>) -> bool;
+    fn try_expire(&self, node: NodeRef<'_>, now: Moment) -> bool;
 }
 
 /// The settings that need the types of the key and value, and the rest.
@@ -101,9 +101,7 @@ pub(crate) struct RawSettings {
     pub(crate) runtime: RuntimeContext,
     pub(crate) name: Option<String>,
     pub(crate) record_stats: bool,
-    /// Whether nodes have nothing left to drop by the time they are retired, as in a map.
-    pub(crate) retires_empty_nodes: bool,
-    pub(crate) removal_hooks: Option<RemovalHooks>,
+    pub(crate) removal_hooks: Option<Box<dyn RemovalHooks>>,
 }
 
 impl Default for RawSettings {
@@ -125,7 +123,7 @@ impl Default for RawSettings {
             runtime: RuntimeContext::default(),
             name: None,
             record_stats: false,
-            retires_empty_nodes: false,
+
             removal_hooks: None,
         }
     }

@@ -1,15 +1,18 @@
-//! Linking, accounting for and unlinking a map's entries, which have locks and change in place.
+//! Applying a managed map's capacity and expiry, through a store of the kind that a cache has.
 //!
-//! Only the holder of an entry's lock does any of these. Eviction and expiry try for the lock through
-//! the store's [`RemovalHooks`], and never wait for it. Marks are not used.
+//! Each entry has a *record* in the store: a node with the entry's hash, weight and deadlines, and a pointer
+//! to it. Only the holder of the entry's write lock adds, changes or removes the record. Eviction and expiry try
+//! for that lock through [`RemovalHooks`], and never wait for it.
 
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
-use super::cell::Cell;
+use super::lock::{Lock, Mode};
+use super::node::NodePtr;
+use super::table::Table;
 use crate::budget::Charge;
 use crate::expiry::Moment;
 use crate::hash::KeyHash;
-use crate::index::{Vacancy, View};
 use crate::node::{EntryMeta, NodeRef, Pair};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
@@ -17,137 +20,185 @@ use crate::stats::Counter;
 use crate::store::pending::PendingWork;
 use crate::store::read::Access;
 use crate::store::writer::ShardWriter;
-use crate::store::{RawStore, RemovalHooks, Store};
-use crate::sync::thread_number;
+use crate::store::{RemovalHooks, Store};
+use crate::sync::{AtomicPtr, Relaxed, thread_number};
 
-/// Where a map's node is counted.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Account {
-    /// Only towards the size of the table. It has no ticket.
-    Uncharged,
-    Charged,
-}
+pub(super) type Records = Store<(), EntryPointer>;
 
-/// The cell in a node of a map from `K` to `V`. No function here is given any other node.
-#[inline]
-pub(super) fn cell_of<'p, K, V>(node: NodeRef<'p>) -> &'p Cell<K, V> {
-    // SAFETY: a map's store never drops the cell of a retired node, so it lasts as long as the memory.
-    unsafe { node.entry::<(), Cell<K, V>>() }.value()
-}
+/// The value of a record. It is cleared before the entry is unlinked, so under the mutex of the entry's shard,
+/// it is either null or an entry that is linked.
+#[derive(Default)]
+pub(super) struct EntryPointer(AtomicPtr<Lock>);
 
-pub(super) fn removal_hooks<K, V>() -> RemovalHooks {
-    RemovalHooks {
-        try_evict: |node| cell_of::<K, V>(node).lock.try_lock_to_remove(false),
-        try_expire: lock_if_expired::<K, V>,
+impl EntryPointer {
+    /// The pointer in a record. No function here is given any other node.
+    #[inline]
+    fn of<'r>(record: NodeRef<'r>) -> &'r Self {
+        // SAFETY: the value has no destructor, so it lasts as long as the record's memory.
+        unsafe { record.entry::<(), Self>() }.value()
+    }
+
+    #[inline]
+    fn get(&self) -> Option<NodePtr> {
+        NonNull::new(self.0.load(Relaxed))
+    }
+
+    pub(super) fn take(&self) -> Option<NodePtr> {
+        NonNull::new(self.0.swap(ptr::null_mut(), Relaxed))
     }
 }
 
-/// Takes the lock, unless the node has been given a new value since it was seen to expire. If the lock is
-/// held, its holder is to call [`remove_expired`] after unlocking.
-fn lock_if_expired<K, V>(node: NodeRef<'_>, now: Moment) -> bool {
-    let lock = &cell_of::<K, V>(node).lock;
-    lock.try_lock_to_remove(true) && {
-        let is_expired = node.expires_by(now);
-        if !is_expired {
-            // It has just been found alive, so a removal that was deferred meanwhile is not needed.
-            let _ = lock.unlock_write();
-        }
-        is_expired
+/// The hooks close an entry's lock when they succeed, so it is absent until the store's listener unlinks it.
+pub(super) struct LockToRemove(pub(super) Arc<Table>);
+
+impl LockToRemove {
+    fn close_if(&self, record: NodeRef<'_>, try_lock: impl FnOnce(&Lock) -> bool) -> bool {
+        let _shard = self.0.lock(record.hash());
+        // SAFETY: we hold the mutex, so the entry is linked.
+        let lock = EntryPointer::of(record).get().map(|entry| unsafe { entry.as_ref() });
+        lock.filter(|lock| try_lock(lock)).map(Lock::close).is_some()
+    }
+}
+
+impl RemovalHooks for LockToRemove {
+    fn try_evict(&self, record: NodeRef<'_>) -> bool {
+        self.close_if(record, |lock| lock.try_lock_to_remove(false))
+    }
+
+    /// Fails if the entry has been given a new value since it was seen to expire. If its lock is held, the holder is
+    /// to call [`remove_expired`] after unlocking.
+    fn try_expire(&self, record: NodeRef<'_>, now: Moment) -> bool {
+        self.close_if(record, |lock| {
+            lock.try_lock_to_remove(true) && {
+                let is_expired = record.expires_by(now);
+                if !is_expired {
+                    // It has just been found alive, so a removal that was deferred is not needed.
+                    let _ = lock.unlock(Mode::Write);
+                }
+                is_expired
+            }
+        })
     }
 }
 
 /// Removes the entries with this hash that expired while they were locked.
 #[cold]
-pub(super) fn remove_expired<K, V>(store: &Store<(), Cell<K, V>>, hash: KeyHash) {
-    store.with_writer(|writer, view, now| {
+pub(super) fn remove_expired(records: &Records, hash: KeyHash) {
+    records.with_writer(|writer, view, now| {
         let is_ours =
-            |node: NodeRef<'_>| node.expires_by(now) && lock_if_expired::<K, V>(node, now);
+            |record: NodeRef<'_>| record.expires_by(now) && records.may_expire(record, now);
         while let Some(found) = view.find(hash, is_ours) {
             writer.remove(found, RemovalCause::Expired);
         }
     });
 }
 
-/// Links a locked entry, uncharged, or hands it back if the key may have been inserted.
-#[inline]
-pub(super) fn link<'s, C>(
-    store: &'s Store<(), C>,
-    view: &View<'s>,
-    vacancy: &Vacancy<'_>,
-    (hash, cell): (KeyHash, C),
-    is_managed: bool,
-) -> Result<NonNull<()>, C> {
-    // A weight this large gives a node the shape in which weight and deadlines can change.
-    let meta = EntryMeta { weight: if is_managed { u64::MAX } else { 1 }, ..EntryMeta::PLAIN };
-    let mut pending = PendingWork::new(store);
-    let mut writer = ShardWriter::new(view, &mut pending, Moment::START);
-    let node = store.new_node(&mut writer, hash, None, Pair { key: (), value: cell }, &meta).node;
-    drop(writer);
-    let address = node.node().address();
-    let linked = store.link_uncharged(view, &mut pending, vacancy, node);
-    linked.map(|()| address).map_err(|node| store.take_pair(node).value)
+/// Takes from the store an entry of a map that is being consumed. Returns whether it has expired.
+pub(super) fn disown(records: &Records, hash: KeyHash, address: usize) -> bool {
+    let view = records.view(Scope::Metadata);
+    let points_to_it = |record: NodeRef<'_>| {
+        EntryPointer::of(record).get().is_some_and(|entry| entry.addr().get() == address)
+    };
+    view.find(hash, points_to_it).is_some_and(|found| {
+        EntryPointer::of(found.node()).take();
+        records.has_expired(found.node())
+    })
 }
 
-/// Unlinks a locked entry with no notification. It is retired after `empty` has taken what it holds, which runs
-/// with no guard or shard.
-pub(super) fn unlink<R>(
-    store: &RawStore,
-    node: NodeRef<'_>,
-    account: Account,
-    empty: impl FnOnce() -> R,
-) -> R {
-    let view = store.view(Scope::Metadata);
-    match account {
-        Account::Uncharged => store.count(&view, Counter::Uncharged, 1u64.wrapping_neg()),
-        Account::Charged => store.budget().credit(-Charge::entry(node.weight()), thread_number()),
+/// The record of an entry whose lock is held.
+pub(super) struct Record<'r> {
+    records: &'r Records,
+    node: NodeRef<'r>,
+    /// Whether it has yet to be charged, and so has no ticket.
+    is_new: bool,
+}
+
+impl<'r> Record<'r> {
+    /// # Safety
+    ///
+    /// The entry has a record, and the caller holds the entry's lock for as long as it uses the result.
+    pub(super) unsafe fn of(records: &'r Records, entry: NodePtr) -> Self {
+        let view = records.view(Scope::Metadata);
+        // SAFETY: the caller holds the entry's lock.
+        let hash = unsafe { entry.as_ref() }.hash();
+        let found = view.find(hash, |record| EntryPointer::of(record).get() == Some(entry));
+        // SAFETY: a record is removed only under the entry's write lock.
+        let node = unsafe { NodeRef::at(found.expect("the entry has a record").node().address()) };
+        Self { records, node, is_new: false }
     }
-    let found = view.find(node.hash(), |other| other == node);
-    let unlinked =
-        found.and_then(|found| view.remove(found)).expect("only its holder unlinks a node");
-    drop(view);
-    let contents = empty();
-    store.retire(unlinked);
-    contents
-}
 
-/// Charges a locked entry for its weight, and restarts its deadlines if it has a new value. Then it calls
-/// `unlock`, and only after that tells the listener of those evicted to make room.
-pub(super) fn charge(
-    store: &RawStore,
-    node: NodeRef<'_>,
-    account: Account,
-    meta: &EntryMeta,
-    is_new_value: bool,
-    unlock: impl FnOnce(),
-) {
-    let deadlines = node.deadlines().expect("a managed map's nodes are full");
-    let is_new = account == Account::Uncharged;
-    let paid = if is_new { 0 } else { node.weight() };
-    let mut pending = PendingWork::new(store);
-    let view = store.view(Scope::Metadata);
-    let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-    deadlines.set_weight(meta.weight);
-    if is_new_value {
-        writer.replace_timer(node.hash(), |id| {
-            deadlines.begin(meta, id);
-            Some(meta.first_event())
-        });
-        writer.expire_some();
-    }
-    writer.charge_and_make_room(node.ticket(), meta.weight, paid, is_new);
-    store.count(&view, Counter::Uncharged, u64::from(is_new).wrapping_neg());
-    drop(writer);
-    unlock();
-}
-
-/// Whether a locked entry is alive, and if so counts the access.
-pub(super) fn access(store: &RawStore, node: NodeRef<'_>, access: Access) -> bool {
-    let is_alive = !store.has_expired(node);
-    if is_alive && access == Access::Use {
-        node.note_use();
-        if store.has_time_to_idle() {
-            store.touch_if_alive(node, access, store.estimate_time());
+    /// # Safety
+    ///
+    /// The entry has no record, and the caller holds its write lock for as long as it uses the result.
+    pub(super) unsafe fn add(records: &'r Records, entry: NodePtr) -> Self {
+        // SAFETY: the caller holds the entry's lock.
+        let hash = unsafe { entry.as_ref() }.hash();
+        // A weight this large gives a node the shape in which weight and deadlines can change.
+        let meta = EntryMeta { weight: u64::MAX, ..EntryMeta::PLAIN };
+        let mut pair = Pair { key: (), value: EntryPointer(AtomicPtr::new(entry.as_ptr())) };
+        let mut pending = PendingWork::new(records);
+        let view = records.view(Scope::Metadata);
+        loop {
+            let Err(vacancy) = view.seek(hash, |_| false) else { unreachable!("nothing matches") };
+            let mut writer = ShardWriter::new(&view, &mut pending, Moment::START);
+            let record = records.new_node(&mut writer, hash, None, pair, &meta).node;
+            drop(writer);
+            let address = record.node().address();
+            match records.link_uncharged(&view, &mut pending, &vacancy, record) {
+                Ok(()) => {
+                    // SAFETY: as in `of`.
+                    return Self { records, node: unsafe { NodeRef::at(address) }, is_new: true };
+                }
+                Err(record) => pair = records.take_pair(record),
+            }
         }
     }
-    is_alive
+
+    /// Removes the record with no notification.
+    pub(super) fn remove(self) {
+        let Self { records, node, .. } = self;
+        EntryPointer::of(node).take();
+        records.budget().credit(-Charge::entry(node.weight()), thread_number());
+        let view = records.view(Scope::Metadata);
+        let found = view.find(node.hash(), |other| other == node);
+        let unlinked = found.and_then(|found| view.remove(found));
+        drop(view);
+        records.retire(unlinked.expect("only the entry's holder removes its record"));
+    }
+
+    /// Charges the entry for its weight, and restarts its deadlines if it has a new value. Then it calls
+    /// `unlock`, and only after that tells the listener of those evicted to make room.
+    pub(super) fn charge(self, meta: &EntryMeta, is_new_value: bool, unlock: impl FnOnce()) {
+        let Self { records, node, is_new } = self;
+        let deadlines = node.deadlines().expect("a record has the full shape");
+        let paid = if is_new { 0 } else { node.weight() };
+        let mut pending = PendingWork::new(records);
+        let view = records.view(Scope::Metadata);
+        let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
+        deadlines.set_weight(meta.weight);
+        if is_new_value {
+            writer.replace_timer(node.hash(), |id| {
+                deadlines.begin(meta, id);
+                Some(meta.first_event())
+            });
+            writer.expire_some();
+        }
+        writer.charge_and_make_room(node.ticket(), meta.weight, paid, is_new);
+        records.count(&view, Counter::Uncharged, u64::from(is_new).wrapping_neg());
+        drop(writer);
+        unlock();
+    }
+
+    /// Whether the entry is alive, and if so counts the access.
+    pub(super) fn access(self, access: Access) -> bool {
+        let Self { records, node, .. } = self;
+        let is_alive = !records.has_expired(node);
+        if is_alive && access == Access::Use {
+            node.note_use();
+            if records.has_time_to_idle() {
+                records.touch_if_alive(node, access, records.estimate_time());
+            }
+        }
+        is_alive
+    }
 }

@@ -5,46 +5,95 @@
 
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
-use std::ptr::NonNull;
 
-use super::accounting::{self, Account, cell_of};
-use super::cell::Cell;
-use super::lock::{Lock, UnlockOutcome};
+use super::accounting::{self, EntryPointer, Record, Records};
+use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
+use super::node::{Node, NodePtr};
+use super::table::LockedShard;
 use crate::callback::contain;
 use crate::expiry::Deadline;
 use crate::hash::KeyHash;
-use crate::node::{EntryMeta, NodeRef};
+use crate::node::EntryMeta;
 use crate::options::Options;
 use crate::outcome::RemovalCause;
 
 /// For a value whose deadline could not be worked out.
 const EXPIRED: EntryMeta = EntryMeta { expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
 
-/// A node whose lock we hold, in either mode.
-struct Held<'m, K, V> {
+/// A node whose lock we hold, in either mode. It has no destructor.
+pub(super) struct Held<'m, K, V> {
     map: &'m RawMap<K, V>,
-    address: NonNull<()>,
+    node: NodePtr,
 }
 
-impl<K, V> Held<'_, K, V> {
-    #[inline]
-    fn node(&self) -> NodeRef<'_> {
+impl<K, V> Clone for Held<'_, K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Held<'_, K, V> {}
+
+impl<'m, K, V> Held<'m, K, V> {
+    /// # Safety
+    ///
+    /// The caller holds the lock of that node of `map`, and unlocks it only through the result or a copy, once.
+    #[inline(always)]
+    pub(super) unsafe fn new(map: &'m RawMap<K, V>, node: NodePtr) -> Self {
+        Self { map, node }
+    }
+
+    #[inline(always)]
+    fn node(&self) -> &Node<K, V> {
         // SAFETY: a node is unlinked, and so freed, only by the holder of its write lock.
-        unsafe { NodeRef::at(self.address) }
+        unsafe { Node::at(self.node) }
+    }
+
+    #[inline(always)]
+    fn lock(&self) -> &Lock {
+        &self.node().lock
+    }
+
+    #[inline(always)]
+    fn key(&self) -> &K {
+        // SAFETY: we hold the lock.
+        unsafe { self.node().key() }
     }
 
     #[inline]
-    fn cell(&self) -> &Cell<K, V> {
-        cell_of(self.node())
+    fn lock_shard(self) -> LockedShard<'m> {
+        self.map.table.lock(self.lock().hash())
     }
 
-    /// Lets go of the lock with `unlock`. The node may be freed from then on.
-    #[inline]
-    fn unlock_with(&self, unlock: impl FnOnce(&Lock) -> UnlockOutcome) {
-        let hash = self.node().hash();
-        if unlock(&self.cell().lock) == UnlockOutcome::RemovalPending {
-            accounting::remove_expired(&self.map.store, hash);
+    /// Keeps the lock if the entry is the wanted one. Otherwise, or if that panics, it unlocks.
+    #[inline(always)]
+    pub(super) fn keep_if(self, mode: Mode, is_wanted: impl Fn(NodePtr, &K) -> bool) -> bool {
+        struct Unlock<'m, K, V>(Held<'m, K, V>, Mode);
+
+        impl<K, V> Drop for Unlock<'_, K, V> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.unlock(self.1);
+            }
+        }
+
+        let unlock = Unlock(self, mode);
+        is_wanted(self.node, self.key()).then(|| mem::forget(unlock)).is_some()
+    }
+
+    /// Lets go of the lock. The node may be freed from then on.
+    #[inline(always)]
+    fn unlock(self, mode: Mode) {
+        self.finish_unlock(self.lock().unlock(mode));
+    }
+
+    #[inline(always)]
+    fn finish_unlock(self, outcome: UnlockOutcome) {
+        if let UnlockOutcome::RemovalPending(hash) = outcome
+            && let Some(records) = self.map.records()
+        {
+            accounting::remove_expired(records, hash);
         }
     }
 }
@@ -61,47 +110,52 @@ unsafe impl<K: Sync, V: Sync> Sync for Shared<'_, K, V> {}
 impl<'m, K, V> Shared<'m, K, V> {
     /// # Safety
     ///
-    /// The caller has a read lock on that node of `map`, and hands it over.
-    #[inline]
-    pub(super) unsafe fn new(map: &'m RawMap<K, V>, address: NonNull<()>) -> Self {
-        Self(Held { map, address })
+    /// The lock is held for reading.
+    #[inline(always)]
+    pub(super) unsafe fn new(held: Held<'m, K, V>) -> Self {
+        Self(held)
     }
 
-    #[inline]
-    pub(super) fn node(&self) -> NodeRef<'_> {
-        self.0.node()
+    #[inline(always)]
+    pub(super) fn node(&self) -> NodePtr {
+        self.0.node
     }
 
     pub(super) fn hash(&self) -> KeyHash {
-        self.node().hash()
+        self.0.lock().hash()
     }
 
     #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
         // SAFETY: we hold the lock, and no writer lets go of an entry that has no value.
-        unsafe { (self.0.cell().key(), self.0.cell().value()) }
+        (self.0.key(), unsafe { self.0.node().value() })
     }
 }
 
 impl<K, V> Drop for Shared<'_, K, V> {
     #[inline]
     fn drop(&mut self) {
-        self.0.unlock_with(|lock| lock.unlock_read());
+        self.0.unlock(Mode::Read);
     }
 }
 
 /// The write lock on an entry. If that has no value when this is dropped, it is removed.
 pub(in crate::map) struct Exclusive<'m, K, V> {
     held: Held<'m, K, V>,
-    has_value: bool,
-    /// Whether it has yet to get its first value, and so is not in the map's length.
-    is_vacant: bool,
-    has_new_value: bool,
-    account: Account,
+    state: WriteState,
     exclusive: PhantomData<&'m mut (K, V)>,
 }
 
-// SAFETY: it can move the key and value out, and comparers on other threads read the key meanwhile.
+/// What a writer must remember until it lets go.
+#[derive(Clone, Copy)]
+struct WriteState {
+    has_value: bool,
+    has_new_value: bool,
+    /// Whether this writer added the entry, which then has no record yet.
+    is_added: bool,
+}
+
+// SAFETY: it can move the key and value out, and other threads may compare the key meanwhile.
 unsafe impl<K: Send + Sync, V: Send + Sync> Send for Exclusive<'_, K, V> {}
 // SAFETY: a shared reference to it gives out only shared references.
 unsafe impl<K: Sync, V: Sync> Sync for Exclusive<'_, K, V> {}
@@ -109,47 +163,25 @@ unsafe impl<K: Sync, V: Sync> Sync for Exclusive<'_, K, V> {}
 impl<'m, K, V> Exclusive<'m, K, V> {
     /// # Safety
     ///
-    /// The caller has taken the write lock on that node of `map`, and hands it over.
+    /// The lock has just been taken for writing.
     #[inline(always)]
-    pub(super) unsafe fn new(map: &'m RawMap<K, V>, address: NonNull<()>) -> Self {
-        let account = if map.managed.is_some() { Account::Charged } else { Account::Uncharged };
-        let held = Held { map, address };
-        Self {
-            held,
-            has_value: true,
-            is_vacant: false,
-            has_new_value: false,
-            account,
-            exclusive: PhantomData,
-        }
+    pub(super) unsafe fn new(held: Held<'m, K, V>) -> Self {
+        let state = WriteState { has_value: true, has_new_value: false, is_added: false };
+        Self { held, state, exclusive: PhantomData }
     }
 
     /// # Safety
     ///
-    /// As for [`Exclusive::new`], with a node that has just been linked.
-    #[inline]
-    pub(super) unsafe fn added(
-        map: &'m RawMap<K, V>,
-        address: NonNull<()>,
-        has_value: bool,
-    ) -> Self {
-        if has_value {
-            map.entry_count.increment();
-        }
-        let (held, account) = (Held { map, address }, Account::Uncharged);
-        Self {
-            held,
-            has_value,
-            is_vacant: !has_value,
-            has_new_value: true,
-            account,
-            exclusive: PhantomData,
-        }
+    /// The node has just been linked, with its write lock held, and with a value unless `is_vacant`.
+    #[inline(always)]
+    pub(super) unsafe fn added(held: Held<'m, K, V>, is_vacant: bool) -> Self {
+        let state = WriteState { has_value: !is_vacant, has_new_value: true, is_added: true };
+        Self { held, state, exclusive: PhantomData }
     }
 
-    #[inline]
-    pub(super) fn node(&self) -> NodeRef<'_> {
-        self.held.node()
+    #[inline(always)]
+    pub(super) fn node(&self) -> NodePtr {
+        self.held.node
     }
 
     pub(in crate::map) fn map(&self) -> &'m RawMap<K, V> {
@@ -158,78 +190,76 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 
     #[inline]
     pub(in crate::map) fn key(&self) -> &K {
-        // SAFETY: we hold the lock.
-        unsafe { self.held.cell().key() }
+        self.held.key()
     }
 
     #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
-        assert!(self.has_value);
+        assert!(self.state.has_value);
         // SAFETY: we hold the lock, and there is a value.
-        (self.key(), unsafe { self.held.cell().value() })
+        (self.key(), unsafe { self.held.node().value() })
     }
 
     #[inline]
     pub(in crate::map) fn pair_mut(&mut self) -> (&K, &mut V) {
-        assert!(self.has_value);
+        assert!(self.state.has_value);
         // SAFETY: we are the writer, there is a value, and `&mut self` shows that it has no borrow.
-        (self.key(), unsafe { &mut *self.held.cell().value_ptr() })
+        (self.key(), unsafe { &mut *self.held.node().value_ptr() })
     }
 
     #[inline(always)]
     pub(in crate::map) fn replace(&mut self, value: V) -> V {
-        self.has_new_value = true;
+        self.state.has_new_value = true;
         mem::replace(self.pair_mut().1, value)
     }
 
     pub(in crate::map) fn replace_key(&mut self, key: K) -> K {
-        // SAFETY: we are the writer, and `&mut self` shows that the key has no borrow.
-        unsafe { self.held.cell().replace_key(key) }
+        let _shard = self.held.lock_shard();
+        // SAFETY: we are the writer, we hold the mutex, and `&mut self` shows that the key has no borrow.
+        unsafe { self.held.node().key_ptr().replace(key) }
     }
 
     /// Gives a value to an entry that has none.
     #[inline]
     pub(in crate::map) fn fill(&mut self, value: V) {
-        assert!(!mem::replace(&mut self.has_value, true));
+        assert!(!mem::replace(&mut self.state.has_value, true));
         // SAFETY: we are the writer.
-        unsafe { self.held.cell().value_ptr().write(value) };
-        self.held.cell().lock.toggle_vacant();
-        if mem::take(&mut self.is_vacant) {
-            self.held.map.entry_count.increment();
+        unsafe {
+            self.held.node().value_ptr().write(value);
+            if self.held.lock().is_vacant() {
+                self.held.lock_shard().count_filled(self.held.node);
+            }
         }
     }
 
     /// Passes the value through `change`. If that panics, the entry is removed.
     pub(in crate::map) fn alter(mut self, change: impl FnOnce(&K, V) -> V) {
-        assert!(mem::take(&mut self.has_value));
-        self.held.cell().lock.toggle_vacant();
-        // SAFETY: we are the writer, and have noted that the value is gone.
-        let value = change(self.key(), unsafe { self.held.cell().value_ptr().read() });
+        assert!(mem::take(&mut self.state.has_value));
+        // SAFETY: we are the writer, and have noted that the value is gone. This guard cannot be leaked.
+        let value = change(self.key(), unsafe { self.held.node().value_ptr().read() });
         self.fill(value);
     }
 
     pub(in crate::map) fn downgrade(self) -> Shared<'m, K, V> {
-        assert!(self.has_value);
-        let (map, address) = (self.held.map, self.held.address);
-        match map.managed.as_deref().and_then(|managed| self.meta(managed)) {
-            Some(meta) => {
-                // One that is too heavy must stay for its reader, but goes straight after.
-                let (meta, is_new) = if !map.store.budget().is_too_heavy(meta.weight) {
-                    (meta, self.has_new_value)
-                } else {
-                    (EXPIRED, true)
-                };
-                let downgrade = || self.held.cell().lock.downgrade();
-                accounting::charge(&map.store, self.node(), self.account, &meta, is_new, downgrade);
+        assert!(self.state.has_value);
+        let held = self.held;
+        let downgrade = || held.lock().downgrade();
+        match self.current_meta() {
+            // One that is too heavy must stay for its reader, but goes straight after.
+            Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
+                self.record(records).charge(&EXPIRED, true, downgrade);
             }
-            None => self.held.cell().lock.downgrade(),
+            Some((records, meta)) => {
+                self.record(records).charge(&meta, self.state.has_new_value, downgrade);
+            }
+            None => downgrade(),
         }
         mem::forget(self);
-        // SAFETY: our write lock has become a read lock.
-        unsafe { Shared::new(map, address) }
+        Shared(held)
     }
 
     /// Removes the entry, which has a value, and tells the listener.
+    #[inline]
     pub(in crate::map) fn remove(self, cause: RemovalCause) -> (K, V) {
         let (map, (key, value)) = (self.held.map, self.into_parts());
         let value = value.expect("the entry has a value");
@@ -237,86 +267,85 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         (key, value)
     }
 
+    #[cold]
+    #[inline(never)]
+    pub(super) fn expire(self) {
+        self.remove(RemovalCause::Expired);
+    }
+
     /// Removes the entry with no notification.
+    #[inline]
     pub(in crate::map) fn into_parts(self) -> (K, Option<V>) {
-        // SAFETY: the guard is forgotten.
-        unsafe { ManuallyDrop::new(self).vacate() }
-    }
-
-    /// # Safety
-    ///
-    /// The guard is not used again.
-    unsafe fn vacate(&mut self) -> (K, Option<V>) {
-        if !self.is_vacant {
-            self.held.map.entry_count.decrement();
+        let (held, state) = (self.held, ManuallyDrop::new(self).state);
+        // SAFETY: we are the writer, and this guard has been forgotten.
+        unsafe {
+            if let Some(records) = held.map.records().filter(|_| !state.is_added) {
+                Record::of(records, held.node).remove();
+            }
+            held.lock_shard().unlink(held.node, || held.node().take(state.has_value))
         }
-        // SAFETY: we are the writer, and the caller's promise makes this the only time.
-        accounting::unlink(&self.held.map.store, self.node(), self.account, || unsafe {
-            self.held.cell().empty()
-        })
     }
 
-    /// The entry's weight and deadlines as they are now, unless they cannot have changed. A guard may be dropped
-    /// during a panic, so one in the user's functions goes no further: the defaults apply.
-    fn meta(&self, managed: &Managed<K, V>) -> Option<EntryMeta> {
-        let (rules, (key, value)) = (&managed.rules, self.pair());
-        if !self.has_new_value && rules.weigher.is_none() {
+    /// The entry's record, which is added if there is none. It is asked for only as the guard ends.
+    fn record(&self, records: &'m Records) -> Record<'m> {
+        // SAFETY: we are the writer, and only an entry that we added lacks a record.
+        unsafe {
+            if self.state.is_added {
+                Record::add(records, self.held.node)
+            } else {
+                Record::of(records, self.held.node)
+            }
+        }
+    }
+
+    /// A managed entry's weight and deadlines as they are now, unless they cannot have changed. A guard may be
+    /// dropped during a panic, so one in the user's functions goes no further: the defaults apply.
+    fn current_meta(&self) -> Option<(&'m Records, EntryMeta)> {
+        let (Managed { records, rules, .. }, (key, value)) =
+            (self.held.map.managed.as_deref()?, self.pair());
+        if !self.state.has_new_value && rules.weigher.is_none() {
             return None;
         }
         let options = Options {
             weight: rules.weigher.as_ref().and_then(|weigh| contain(|| weigh(key, value))),
-            ttl: rules
-                .expiry
-                .as_ref()
-                .filter(|_| self.has_new_value)
+            ttl: (rules.expiry.as_ref().filter(|_| self.state.has_new_value))
                 .and_then(|ttl| contain(|| ttl(key, value))?),
             ..Options::new()
         };
-        let store = &self.held.map.store;
-        Some(contain(|| store.meta_for(&(), self.held.cell(), options)).unwrap_or(EXPIRED))
+        let meta = contain(|| records.meta_for(&(), &EntryPointer::default(), options));
+        Some((records, meta.unwrap_or(EXPIRED)))
     }
 
+    /// Ends the guard of a managed entry, or of one that has no value. It takes the guard's fields by value, so that
+    /// they can stay in registers in the usual case.
     #[inline(never)]
-    fn release_slowly(&mut self) {
-        let map = self.held.map;
-        let meta = map
-            .managed
-            .as_deref()
-            .filter(|_| self.has_value)
-            .and_then(|managed| self.meta(managed));
-        if !self.has_value || meta.is_some_and(|meta| map.store.budget().is_too_heavy(meta.weight))
-        {
-            // SAFETY: the guard is being dropped.
-            if let (key, Some(value)) = unsafe { self.vacate() } {
-                map.notify(&key, &value, RemovalCause::Evicted);
+    fn release_slowly(held: Held<'m, K, V>, state: WriteState) {
+        let guard = ManuallyDrop::new(Self { held, state, exclusive: PhantomData });
+        if !state.has_value {
+            return drop(ManuallyDrop::into_inner(guard).into_parts());
+        }
+        match guard.current_meta() {
+            Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
+                ManuallyDrop::into_inner(guard).remove(RemovalCause::Evicted);
             }
-        } else if let Some(meta) = meta {
-            let (hash, mut outcome) = (self.node().hash(), UnlockOutcome::Done);
-            let unlock = || outcome = self.held.cell().lock.unlock_write();
-            accounting::charge(
-                &map.store,
-                self.node(),
-                self.account,
-                &meta,
-                self.has_new_value,
-                unlock,
-            );
-            if outcome == UnlockOutcome::RemovalPending {
-                accounting::remove_expired(&map.store, hash);
+            Some((records, meta)) => {
+                let mut outcome = UnlockOutcome::Done;
+                let unlock = || outcome = held.lock().unlock(Mode::Write);
+                guard.record(records).charge(&meta, state.has_new_value, unlock);
+                held.finish_unlock(outcome);
             }
-        } else {
-            self.held.unlock_with(|lock| lock.unlock_write());
+            None => held.unlock(Mode::Write),
         }
     }
 }
 
 impl<K, V> Drop for Exclusive<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if self.has_value && self.held.map.managed.is_none() {
-            self.held.unlock_with(|lock| lock.unlock_write());
+        if self.state.has_value && self.held.map.managed.is_none() {
+            self.held.unlock(Mode::Write);
         } else {
-            self.release_slowly();
+            Self::release_slowly(self.held, self.state);
         }
     }
 }

@@ -1,20 +1,22 @@
 //! Finding an entry and taking its lock, or adding one that is locked.
+//!
+//! A lookup locks the first entry with the key's hash, and then compares keys. If that entry is another key's or
+//! stays locked, it compares keys under the shard's mutex, and so waits only for its own key.
 
-use std::ptr::NonNull;
-
-use super::accounting::{self, cell_of};
-use super::cell::Cell;
-use super::guard::{Exclusive, Shared};
-use super::lock::{self, Mode};
+use super::accounting::Record;
+use super::guard::{Exclusive, Held, Shared};
+use super::lock::Mode;
 use super::map::RawMap;
+use super::node::{Node, NodePtr};
+use super::table::{Attempt, LockedShard};
 use crate::hash::KeyHash;
-use crate::index::FirstMatch;
 use crate::map::try_result::TryResult;
-use crate::node::NodeRef;
 use crate::outcome::RemovalCause;
-use crate::reclaim::Scope;
 use crate::store::read::Access;
-use crate::sync::thread;
+use crate::sync::{sized, spin_loop};
+
+/// How often a lookup tries a locked entry again before it goes to sleep.
+const SPINS: usize = sized(32, 0);
 
 /// What to do about an entry that is locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,98 +25,97 @@ pub(in crate::map) enum OnContention {
     GiveUp,
 }
 
-/// What one search came to.
-enum Search<'p> {
-    Locked(NonNull<()>),
-    Busy(NodeRef<'p>),
-    /// It met a cell that is leaving the index or changing its key.
-    Retry,
-}
-
 impl<K, V> RawMap<K, V> {
-    /// Tries for a node's lock, unless it is not the one that is wanted.
-    #[inline]
-    fn try_node<'p>(
-        node: NodeRef<'p>,
-        mode: Mode,
-        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
-    ) -> Option<Search<'p>> {
-        let (cell, address) = (cell_of::<K, V>(node), node.address());
-        let Some(comparer) = cell.lock.compare() else { return Some(Search::Retry) };
-        // SAFETY: we are a comparer until the call has returned.
-        is_wanted(address, unsafe { cell.key() }).then(|| {
-            if comparer.try_lock(mode) { Search::Locked(address) } else { Search::Busy(node) }
-        })
-    }
-
-    /// Takes the lock of the node that `is_wanted` picks, which may have expired.
+    /// Takes the lock of the entry that `is_wanted` picks, which may have expired.
     #[inline(always)]
     fn lock(
         &self,
         hash: KeyHash,
         mode: Mode,
         on_contention: OnContention,
-        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
-    ) -> TryResult<NonNull<()>> {
-        if let Some(view) = self.store.index().try_view(Scope::Metadata) {
-            match view.first_match(hash) {
-                FirstMatch::Absent(_) => return TryResult::Absent,
-                FirstMatch::Found(found) => {
-                    if let Some(Search::Locked(address)) =
-                        Self::try_node(found.node(), mode, &is_wanted)
-                    {
-                        return TryResult::Present(address);
-                    }
-                }
-                _ => {}
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
+    ) -> TryResult<NodePtr> {
+        match self.try_lock_first(hash, mode, &is_wanted) {
+            Attempt::Locked(node) => TryResult::Present(node),
+            Attempt::Absent => TryResult::Absent,
+            Attempt::Busy | Attempt::Collision => {
+                self.lock_contended(hash, mode, on_contention, is_wanted)
             }
         }
-        self.search_and_lock(hash, mode, on_contention, is_wanted)
+    }
+
+    /// Tries the first entry with this hash, and keeps its lock only if it is the wanted one.
+    #[inline(always)]
+    fn try_lock_first(
+        &self,
+        hash: KeyHash,
+        mode: Mode,
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
+    ) -> Attempt {
+        match self.table.try_lock_node(hash, mode) {
+            // SAFETY: we have just taken that node's lock.
+            Attempt::Locked(node) if !unsafe { Held::new(self, node) }.keep_if(mode, is_wanted) => {
+                Attempt::Collision
+            }
+            attempt => attempt,
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn search_and_lock(
+    fn lock_contended(
         &self,
         hash: KeyHash,
         mode: Mode,
         on_contention: OnContention,
-        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
-    ) -> TryResult<NonNull<()>> {
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
+    ) -> TryResult<NodePtr> {
         loop {
-            let view = self.store.view(Scope::Metadata);
-            let mut search = None;
-            view.find(hash, |node| {
-                search = Self::try_node(node, mode, &is_wanted);
-                search.is_some()
-            });
-            let Some(search) = search else { return TryResult::Absent };
-            let wait = match search {
-                Search::Locked(address) => return TryResult::Present(address),
-                Search::Busy(_) if on_contention == OnContention::GiveUp => {
-                    return TryResult::Locked;
+            for _ in (0..SPINS).filter(|_| on_contention == OnContention::Wait) {
+                match self.try_lock_first(hash, mode, &is_wanted) {
+                    Attempt::Locked(node) => return TryResult::Present(node),
+                    Attempt::Absent => return TryResult::Absent,
+                    Attempt::Busy => spin_loop(),
+                    Attempt::Collision => break,
                 }
-                Search::Busy(node) => Some(cell_of::<K, V>(node).lock.prepare_wait(mode)),
-                Search::Retry => None,
-            };
-            drop(view);
-            wait.map_or_else(thread::yield_now, lock::PreparedWait::wait);
+            }
+            let shard = self.table.lock(hash);
+            let Some(node) = Self::find(&shard, hash, &is_wanted) else { return TryResult::Absent };
+            // SAFETY: the node stays linked while we hold the mutex.
+            let lock = unsafe { node.as_ref() };
+            if lock.try_lock(hash, mode).is_ok() {
+                return TryResult::Present(node);
+            } else if on_contention == OnContention::GiveUp {
+                return TryResult::Locked;
+            }
+            let wait = lock.prepare_wait(mode);
+            drop(shard);
+            wait.wait();
         }
     }
 
+    /// Searches one of this map's shards.
     #[inline]
+    fn find(
+        shard: &LockedShard<'_>,
+        hash: KeyHash,
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
+    ) -> Option<NodePtr> {
+        // SAFETY: the shard's mutex lets us read the key of any node in it.
+        shard.find(hash, |node| is_wanted(node, unsafe { Node::<K, V>::at(node).key() }))
+    }
+
+    #[inline(always)]
     pub(super) fn read_node(
         &self,
         hash: KeyHash,
         on_contention: OnContention,
         access: Access,
-        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
+        let locked = self.lock(hash, Mode::Read, on_contention, is_wanted);
         // SAFETY: we have just taken that node's lock for reading.
-        let guard = self
-            .lock(hash, Mode::Read, on_contention, is_wanted)
-            .map(|at| unsafe { Shared::new(self, at) });
-        match guard {
+        match locked.map(|node| unsafe { Shared::new(Held::new(self, node)) }) {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => TryResult::Absent,
             guard => guard,
         }
@@ -126,27 +127,27 @@ impl<K, V> RawMap<K, V> {
         hash: KeyHash,
         on_contention: OnContention,
         access: Access,
-        is_wanted: impl Fn(NonNull<()>, &K) -> bool,
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
+        let locked = self.lock(hash, Mode::Write, on_contention, is_wanted);
         // SAFETY: we have just taken that node's lock for writing.
-        let guard = self
-            .lock(hash, Mode::Write, on_contention, is_wanted)
-            .map(|at| unsafe { Exclusive::new(self, at) });
-        match guard {
+        match locked.map(|node| unsafe { Exclusive::new(Held::new(self, node)) }) {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => {
-                drop(guard.remove(RemovalCause::Expired));
+                guard.expire();
                 TryResult::Absent
             }
             guard => guard,
         }
     }
 
-    #[inline]
-    fn admits(&self, node: NodeRef<'_>, access: Access) -> bool {
-        self.managed.is_none() || accounting::access(&self.store, node, access)
+    /// Whether an entry that the caller has just locked is alive. If so, a managed map counts the access.
+    #[inline(always)]
+    fn admits(&self, node: NodePtr, access: Access) -> bool {
+        // SAFETY: the caller holds the lock, and no writer lets go of a managed entry that has no record.
+        self.records().is_none_or(|records| unsafe { Record::of(records, node) }.access(access))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(in crate::map) fn read(
         &self,
         hash: KeyHash,
@@ -154,17 +155,45 @@ impl<K, V> RawMap<K, V> {
         access: Access,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
-        self.read_node(hash, on_contention, access, |_, key| is_key(key))
+        self.read_node(hash, on_contention, access, move |_, key| is_key(key))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(in crate::map) fn write(
         &self,
         hash: KeyHash,
         on_contention: OnContention,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
-        self.write_node(hash, on_contention, Access::Use, |_, key| is_key(key))
+        self.write_node(hash, on_contention, Access::Use, move |_, key| is_key(key))
+    }
+
+    /// Adds a locked entry to `shard`, which is this map's for `hash` and lacks the key.
+    #[inline]
+    fn add(
+        &self,
+        mut shard: LockedShard<'_>,
+        hash: KeyHash,
+        key: K,
+        value: Option<V>,
+    ) -> Exclusive<'_, K, V> {
+        let node = shard.take_spare_node().unwrap_or_else(Node::<K, V>::allocate);
+        let is_vacant = value.is_none();
+        // SAFETY: the node is closed and empty, so nobody else reads its key or value. It is linked with its
+        // write lock held.
+        unsafe {
+            Node::<K, V>::at(node).key_ptr().write(key);
+            if let Some(value) = value {
+                Node::<K, V>::at(node).value_ptr().write(value);
+            }
+            self.table.link(shard, hash, node, is_vacant);
+            Exclusive::added(Held::new(self, node), is_vacant)
+        }
+    }
+
+    /// Adds an entry whose key is known to be absent.
+    pub(super) fn add_distinct(&self, hash: KeyHash, key: K, value: V) {
+        self.add(self.table.lock(hash), hash, key, Some(value));
     }
 }
 
@@ -189,7 +218,7 @@ impl<K: Eq, V> RawMap<K, V> {
             match self.write(hash, on_contention, |stored| *stored == key) {
                 TryResult::Present(guard) => return Some(Occupancy::Old(guard, key, value)),
                 TryResult::Locked => return None,
-                TryResult::Absent => match self.add(hash, key, value, K::eq) {
+                TryResult::Absent => match self.add_if_absent(hash, key, value) {
                     Ok(guard) => return Some(Occupancy::New(guard)),
                     Err(parts) => (key, value) = parts,
                 },
@@ -199,60 +228,30 @@ impl<K: Eq, V> RawMap<K, V> {
 
     /// Stores a pair, and returns the value that it replaces.
     #[inline(always)]
-    pub(in crate::map) fn insert(&self, hash: KeyHash, mut key: K, mut value: V) -> Option<V> {
-        loop {
-            if let TryResult::Present(mut guard) =
-                self.write(hash, OnContention::Wait, |stored| *stored == key)
-            {
-                let old = guard.replace(value);
-                drop(guard);
-                self.notify(&key, &old, RemovalCause::Replaced);
-                return Some(old);
-            }
-            let parts = self.add(hash, key, Some(value), K::eq).err()?;
-            (key, value) = (parts.0, parts.1.expect("the value is handed back"));
-        }
+    pub(in crate::map) fn insert(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
+        let Occupancy::Old(mut guard, key, Some(value)) =
+            self.occupy(hash, key, Some(value), OnContention::Wait)?
+        else {
+            return None;
+        };
+        let old = guard.replace(value);
+        drop(guard);
+        self.notify(&key, &old, RemovalCause::Replaced);
+        Some(old)
     }
-}
 
-impl<K, V> RawMap<K, V> {
-    /// Adds a locked entry, unless the key has just come.
+    /// Adds a locked entry, or hands back its parts if the key has just come.
     #[inline(never)]
-    fn add(
+    fn add_if_absent(
         &self,
         hash: KeyHash,
         key: K,
         value: Option<V>,
-        is_same: impl Fn(&K, &K) -> bool,
     ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
-        let view = self.store.view(Scope::Metadata);
-        let may_have_key = |node: NodeRef<'_>| {
-            // SAFETY: we are a comparer until the comparison has been made.
-            cell_of::<K, V>(node)
-                .lock
-                .compare()
-                .is_none_or(|_comparer| is_same(unsafe { cell_of::<K, V>(node).key() }, &key))
-        };
-        let Err(vacancy) = view.seek(hash, may_have_key) else { return Err((key, value)) };
-        let has_value = value.is_some();
-        let address = accounting::link(
-            &self.store,
-            &view,
-            &vacancy,
-            (hash, Cell::new(key, value)),
-            self.managed.is_some(),
-        )
-        .map_err(Cell::into_parts)?;
-        // SAFETY: the node was linked with its lock held for writing.
-        Ok(unsafe { Exclusive::added(self, address, has_value) })
-    }
-
-    /// Adds an entry whose key is known to be absent, to a map that no caller shares yet.
-    pub(super) fn add_distinct(&self, hash: KeyHash, key: K, value: V) {
-        let mut parts = (key, Some(value));
-        // Only the sweeper can get in the way, by taking out an entry with this hash.
-        while let Err(handed_back) = self.add(hash, parts.0, parts.1, |_, _| false) {
-            parts = handed_back;
+        let shard = self.table.lock(hash);
+        match Self::find(&shard, hash, |_, stored| *stored == key) {
+            Some(_) => Err((key, value)),
+            None => Ok(self.add(shard, hash, key, value)),
         }
     }
 }

@@ -1,24 +1,28 @@
-//! What a map owns: its store, its count of entries and, if it is managed, its rules and sweeper.
+//! What a map entries: its table and, if it is managed, its rules, its records and their sweeper.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::accounting;
-use super::cell::Cell;
-use super::entry_count::EntryCount;
+use super::accounting::{EntryPointer, LockToRemove, Records};
+use super::node::Node;
 use super::rules::Rules;
+use super::table::Table;
 use crate::callback::contain;
 use crate::outcome::RemovalCause;
 use crate::store::{RawSettings, Settings, Store, SweeperHandle};
 
 pub(in crate::map) struct RawMap<K, V> {
-    /// Dropped first, so that the sweeper lets go of the store.
+    /// Dropped first, so that the sweeper and the store let go of the table.
     pub(super) managed: Option<Box<Managed<K, V>>>,
-    pub(super) store: Arc<Store<(), Cell<K, V>>>,
-    pub(super) entry_count: Arc<EntryCount>,
+    /// Its nodes hold a `K` and a `V`.
+    pub(super) table: Arc<Table>,
+    /// Entries go in through a shared reference, so the types must be invariant.
+    entries: PhantomData<*mut (K, V)>,
 }
 
 pub(super) struct Managed<K, V> {
     pub(super) sweeper: Option<SweeperHandle>,
+    pub(super) records: Arc<Records>,
     pub(super) rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
     rebuild: fn(Rules<K, V>) -> RawMap<K, V>,
@@ -27,49 +31,55 @@ pub(super) struct Managed<K, V> {
 // SAFETY: a plain map shares its keys and values with no other thread, and a managed one can be
 // built only if they are `Send + Sync`.
 unsafe impl<K: Send, V: Send> Send for RawMap<K, V> {}
-// SAFETY: as for a `RwLock` of each entry, and `_fields_are_sync` checks the rest. It is spelled out because
-// working it out takes the compiler past its recursion limit when maps are nested.
+// SAFETY: as for a `RwLock` of each entry, and `_fields_are_sync` checks the rest.
 unsafe impl<K: Send + Sync, V: Send + Sync> Sync for RawMap<K, V> {}
 
-fn _fields_are_sync<K: Send + Sync, V: Send + Sync>(map: &RawMap<K, V>) -> impl Sync {
-    let RawMap { managed, store, entry_count } = map;
-    (managed, store, entry_count)
+fn _fields_are_sync<K, V>(map: &RawMap<K, V>) -> impl Sync {
+    let RawMap { managed, table, entries: _ } = map;
+    (managed, table)
+}
+
+/// The table drops the keys and values, and this tells the compiler that they must be alive then.
+impl<K, V> Drop for RawMap<K, V> {
+    #[inline]
+    fn drop(&mut self) {}
 }
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(in crate::map) fn managed(rules: Rules<K, V>) -> Self {
-        let (listener, entry_count) = (rules.listener.clone(), Arc::<EntryCount>::default());
-        let count_for_listener = Arc::clone(&entry_count);
-        let on_removal = move |(): &(), cell: &Cell<K, V>, cause| {
-            count_for_listener.decrement();
-            // SAFETY: the store reports, once, only the nodes whose locks it has taken.
-            if let ((key, Some(value)), Some(listener)) = (unsafe { cell.empty() }, &listener) {
+        let limit = rules.limits.capacity.and_then(|most| most.try_into().ok());
+        let mut map = Self::plain(rules.limits.initial_entries.min(limit.unwrap_or(usize::MAX)));
+        let (listener, table) = (rules.listener.clone(), Arc::clone(&map.table));
+        let on_removal = move |(): &(), pointer: &EntryPointer, cause| {
+            let Some(entry) = pointer.take() else { return };
+            // SAFETY: the store reports only the entries that its hooks have closed, which are ours to unlink.
+            let contents = unsafe {
+                table
+                    .lock(entry.as_ref().hash())
+                    .unlink(entry, || Node::<K, V>::at(entry).take(true))
+            };
+            if let ((key, Some(value)), Some(listener)) = (contents, &listener) {
                 contain(|| listener(&key, &value, cause));
             }
         };
-        let raw = RawSettings {
-            retires_empty_nodes: true,
-            removal_hooks: Some(accounting::removal_hooks::<K, V>()),
-            ..rules.settings()
-        };
+        let hooks = Box::new(LockToRemove(Arc::clone(&map.table)));
+        let raw = RawSettings { removal_hooks: Some(hooks), ..rules.settings() };
         let settings = Settings { listener: Some(Box::new(on_removal)), ..raw.into() };
-        let (store, sweeper) = Store::launch(settings, rules.sweeper);
-        let managed = Managed { sweeper: Some(sweeper), rules, rebuild: Self::managed };
-        Self { managed: Some(Box::new(managed)), store, entry_count }
+        let (records, sweeper) = Store::launch(settings, rules.sweeper);
+        let managed = Managed { sweeper: Some(sweeper), records, rules, rebuild: Self::managed };
+        map.managed = Some(Box::new(managed));
+        map
     }
 }
 
 impl<K, V> RawMap<K, V> {
+    #[inline]
     pub(in crate::map) fn plain(initial_entries: usize) -> Self {
-        Self {
-            managed: None,
-            store: Arc::new(Store::without_sweeper(RawSettings {
-                initial_entries,
-                retires_empty_nodes: true,
-                ..RawSettings::default()
-            })),
-            entry_count: Arc::default(),
+        let table = Arc::new(Table::new(Node::<K, V>::TYPE));
+        if initial_entries > 0 {
+            table.reserve(initial_entries);
         }
+        Self { managed: None, table, entries: PhantomData }
     }
 
     /// An empty map with the same rules.
@@ -80,33 +90,55 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
-    pub(in crate::map) fn store(&self) -> &Store<(), Cell<K, V>> {
-        &self.store
+    #[inline]
+    pub(super) fn records(&self) -> Option<&Records> {
+        self.managed.as_ref().map(|managed| &*managed.records)
+    }
+
+    pub(in crate::map) fn stop_sweeper(&mut self) {
+        self.managed.iter_mut().for_each(|managed| managed.sweeper = None);
     }
 
     pub(in crate::map) fn len(&self) -> usize {
-        self.entry_count.len()
+        self.table.len()
     }
 
     /// The weight that counts against a managed map's capacity, or a plain map's length.
     pub(in crate::map) fn weight(&self) -> u64 {
-        if self.managed.is_some() { self.store.budget().weight() } else { self.len() as u64 }
+        self.records().map_or_else(|| self.len() as u64, |records| records.budget().weight())
     }
 
-    #[cfg(feature = "serde")]
-    pub(in crate::map) fn sweep_if_managed(&self) {
-        if self.managed.is_some() {
-            self.store.run_pending_tasks();
-        }
+    pub(in crate::map) fn max_capacity(&self) -> Option<u64> {
+        self.records()?.budget().capacity()
+    }
+
+    pub(in crate::map) fn reserve(&self, entries: usize) {
+        self.table.reserve(entries);
+        self.records().inspect(|records| records.index().reserve(entries));
+    }
+
+    pub(in crate::map) fn shrink_to_fit(&self) {
+        self.table.shrink_to_fit();
+        self.records().inspect(|records| records.index().forget_reservation());
+        self.release_records();
+    }
+
+    /// Gives back the memory of a managed map's records, after many removals.
+    pub(in crate::map) fn release_records(&self) {
+        self.records().inspect(|records| records.release_memory());
+    }
+
+    pub(in crate::map) fn run_pending_tasks(&self) {
+        self.records().inspect(|records| records.run_pending_tasks());
     }
 
     /// Tells the listener of a value that its caller is taking back, or dropping.
     #[inline]
     pub(in crate::map) fn notify(&self, key: &K, value: &V, cause: RemovalCause) {
-        if let Some(managed) = &self.managed
-            && let Some(listener) = &managed.rules.listener
+        if let Some(Managed { records, rules, .. }) = self.managed.as_deref()
+            && let Some(listener) = &rules.listener
         {
-            self.store.contain(|| managed.rules.limits.runtime.run(|| listener(key, value, cause)));
+            records.contain(|| rules.limits.runtime.run(|| listener(key, value, cause)));
         }
     }
 }

@@ -1,21 +1,23 @@
 //! The core of `Map`: finding an entry and taking its lock.
 //!
-//! A node is unlinked only by the holder of its write lock. So a guard keeps its node alive with no
-//! slot, and can move between threads. A map is *plain*, and then uses its store only as an index
-//! with reclamation, or *managed*, with [`Rules`] for capacity, expiry and notifications.
+//! Each entry is a node with a lock of its own, in a [`table`] of pointers. A node is unlinked only by the
+//! holder of its write lock, so a guard keeps its node alive and can move between threads.
+//!
+//! A *plain* map is that table and nothing more. A *managed* map also has [`Rules`] for capacity, expiry and
+//! notifications, and a store that applies them.
 
 #![allow(unsafe_code)]
 
 mod accounting;
-mod cell;
-mod entry_count;
 mod frozen;
 mod guard;
 mod lock;
 mod lookup;
 mod map;
+mod node;
 mod projection;
 mod rules;
+mod table;
 mod walk;
 
 pub(super) use frozen::Frozen;

@@ -1,0 +1,293 @@
+//! An array of buckets, which any number of threads search while one thread changes it.
+//!
+//! A bucket is one cache line: a word of tags, six pointers to nodes, and a link to an overflow bucket. A
+//! node never moves within an array, so a search that overlaps changes still finds each node that stays.
+//!
+//! Buckets are in hash order, so that a walk's position survives a resize. That is why they are chained and not
+//! probed: copying one map to another inserts in hash order, which makes probing quadratic.
+
+use std::alloc::Layout;
+use std::iter;
+use std::marker::PhantomData;
+use std::ops::{ControlFlow, Range};
+use std::ptr::{self, NonNull};
+
+use crate::hash::KeyHash;
+use crate::index::tags::{self, LEAST_TAG, Slots};
+use crate::map::raw::lock::Lock;
+use crate::map::raw::node::NodePtr;
+use crate::memory;
+use crate::sync::{Acquire, AtomicPtr, AtomicU64, Canary, Relaxed, Release, sized};
+
+/// The link takes the place of the last slot of an index's bucket, whose tag is always 0 here.
+const SLOTS: usize = tags::SLOTS - 1;
+/// The most nodes for each bucket of an array, on average.
+const MAX_LOAD: usize = sized(4, 1);
+/// The most buckets in an array, which is all that the bits of a hash can tell apart.
+const MAX_BUCKETS: usize = 1 << 25;
+
+#[repr(C, align(64))]
+pub(super) struct Bucket {
+    /// A byte of the hash for each slot, or 0 if that is free. A free slot's pointer means nothing.
+    tags: AtomicU64,
+    nodes: [AtomicPtr<Lock>; SLOTS],
+    next: AtomicPtr<Bucket>,
+    canary: Canary,
+}
+
+impl Bucket {
+    #[inline]
+    fn tags(&self) -> u64 {
+        self.canary.check();
+        // Acquire: pairs with the store in `put`, so a slot with a tag has a node.
+        self.tags.load(Acquire)
+    }
+
+    /// # Safety
+    ///
+    /// The caller has seen a tag in that slot.
+    #[inline]
+    unsafe fn node(&self, slot: usize) -> NodePtr {
+        // Acquire: pairs with the store in `put`, since the slot may have a newer node than its tag.
+        // SAFETY: only real slots have tags, and a pointer is never set to null.
+        unsafe { NonNull::new_unchecked(self.nodes.get_unchecked(slot).load(Acquire)) }
+    }
+
+    #[inline]
+    fn next(&self) -> Option<&Self> {
+        // Acquire: pairs with the stores to `next`.
+        // SAFETY: whatever keeps this bucket allocated keeps the rest of its chain too.
+        unsafe { self.next.load(Acquire).as_ref() }
+    }
+
+    #[inline]
+    fn chain(&self) -> impl Iterator<Item = &Self> {
+        iter::successors(Some(self), |bucket| bucket.next())
+    }
+
+    /// The slots that may have this hash, and their nodes.
+    #[inline(always)]
+    fn matches(&self, hash: KeyHash) -> impl Iterator<Item = (usize, NodePtr)> {
+        // SAFETY: a match is a tag, since even a false one is never on a free slot.
+        Slots::tagged(self.tags(), hash.0, LEAST_TAG).map(|slot| (slot, unsafe { self.node(slot) }))
+    }
+
+    #[inline]
+    fn for_each(&self, visit: &mut impl FnMut(NodePtr)) {
+        let mut tags = self.tags();
+        while tags != 0 {
+            let slot = tags.trailing_zeros() as usize / 8;
+            tags &= !(0xFF << (8 * slot));
+            // SAFETY: the slot has a tag.
+            visit(unsafe { self.node(slot) });
+        }
+    }
+
+    /// Puts a node in a free slot, if there is one.
+    #[inline]
+    fn put(&self, hash: KeyHash, node: NodePtr) -> bool {
+        let tags = self.tags.load(Relaxed);
+        let Some(slot) = Slots::tagged(tags, 0, 0).next().filter(|slot| *slot < SLOTS) else {
+            return false;
+        };
+        let tag = u64::from((hash.0 as u8).max(LEAST_TAG));
+        self.nodes[slot].store(node.as_ptr(), Release);
+        self.tags.store(tags | tag << (8 * slot), Release);
+        true
+    }
+}
+
+/// One allocation of buckets: an array, or an overflow bucket.
+pub(super) struct Allocation {
+    first: NonNull<Bucket>,
+    pub(super) len: usize,
+}
+
+impl Allocation {
+    fn layout(len: usize) -> Layout {
+        Layout::array::<Bucket>(len).expect("the map fits in the address space")
+    }
+
+    fn new(len: usize) -> Self {
+        let first = memory::allocate(Self::layout(len)).cast::<Bucket>();
+        for number in 0..len {
+            let (tags, nodes, next) = Default::default();
+            // SAFETY: the allocation has room for `len` buckets.
+            unsafe { first.add(number).write(Bucket { tags, nodes, next, canary: Canary::new() }) };
+        }
+        Self { first, len }
+    }
+
+    /// # Safety
+    ///
+    /// No thread can reach these buckets.
+    pub(super) unsafe fn free(self) {
+        // SAFETY: the caller's promise, and `new` made them with this layout.
+        unsafe {
+            (0..self.len).for_each(|number| self.first.add(number).as_ref().canary.kill());
+            memory::release(self.first.cast(), Self::layout(self.len));
+        }
+    }
+}
+
+/// Where a hash falls among the hashes of its shard, as a fraction of 2^32.
+#[derive(Clone, Copy)]
+pub(super) struct Position(pub(super) u32);
+
+/// An array that stays allocated for `'a`, as do the nodes in it. Its length is a power of two.
+#[derive(Clone, Copy)]
+pub(super) struct Buckets<'a> {
+    first: NonNull<Bucket>,
+    /// A position, shifted right by this, is the number of its bucket.
+    shift: u32,
+    borrows: PhantomData<&'a Bucket>,
+}
+
+impl<'a> Buckets<'a> {
+    /// The low bits of a bucket's address, which are zero. A packed array keeps its shift there.
+    const SHIFT_BITS: usize = align_of::<Bucket>() - 1;
+
+    /// The length of the smallest array that holds this many nodes.
+    pub(super) fn len_for(nodes: usize) -> usize {
+        nodes.div_ceil(MAX_LOAD).clamp(2, MAX_BUCKETS).next_power_of_two()
+    }
+
+    /// Makes an empty array, which lasts until its [allocations](Self::allocations) are freed.
+    pub(super) fn allocate(len: usize) -> Self {
+        let shift = u32::BITS - len.ilog2();
+        Self { first: Allocation::new(len).first, shift, borrows: PhantomData }
+    }
+
+    /// The array as one word, so that a search needs one load to learn its address and length.
+    pub(super) fn pack(self) -> *mut Bucket {
+        self.first.as_ptr().map_addr(|address| address | self.shift as usize)
+    }
+
+    /// Returns `None` for an address too low to be an array's.
+    ///
+    /// # Safety
+    ///
+    /// Any other address is from [`Buckets::pack`], and the array and its nodes last for `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn unpack(packed: *mut Bucket) -> Option<Self> {
+        let first = NonNull::new(packed.map_addr(|address| address & !Self::SHIFT_BITS))?;
+        Some(Self { first, shift: (packed.addr() & Self::SHIFT_BITS) as u32, borrows: PhantomData })
+    }
+
+    #[inline]
+    pub(super) fn len(self) -> usize {
+        1 << (u32::BITS - self.shift)
+    }
+
+    #[inline]
+    pub(super) fn capacity(self) -> usize {
+        self.len() * MAX_LOAD
+    }
+
+    fn as_slice(self) -> &'a [Bucket] {
+        // SAFETY: the array has this length, and lasts for `'a`.
+        unsafe { std::slice::from_raw_parts(self.first.as_ptr(), self.len()) }
+    }
+
+    #[inline(always)]
+    fn number_of(self, position: Position) -> usize {
+        (u64::from(position.0) >> self.shift) as usize
+    }
+
+    #[inline(always)]
+    fn home(self, position: Position) -> &'a Bucket {
+        // SAFETY: the shift leaves a number below the length.
+        unsafe { self.first.add(self.number_of(position)).as_ref() }
+    }
+
+    /// Calls `visit` on each node that may have this hash, until it breaks.
+    #[inline(always)]
+    pub(super) fn search<R>(
+        self,
+        position: Position,
+        hash: KeyHash,
+        mut visit: impl FnMut(NodePtr) -> ControlFlow<R>,
+    ) -> Option<R> {
+        let mut bucket = self.home(position);
+        loop {
+            for (_, node) in bucket.matches(hash) {
+                if let ControlFlow::Break(result) = visit(node) {
+                    return Some(result);
+                }
+            }
+            bucket = bucket.next()?;
+        }
+    }
+
+    /// Visits the nodes of up to `count` buckets, from the one that has `start`. Returns the position after them.
+    pub(super) fn scan(self, start: Position, count: usize, visit: impl FnMut(NodePtr)) -> u64 {
+        let first = self.number_of(start);
+        let end = self.len().min(first + count);
+        self.visit_range(first..end, visit);
+        (end as u64) << self.shift
+    }
+
+    pub(super) fn for_each(self, visit: impl FnMut(NodePtr)) {
+        self.visit_range(0..self.len(), visit);
+    }
+
+    fn visit_range(self, range: Range<usize>, mut visit: impl FnMut(NodePtr)) {
+        for home in &self.as_slice()[range] {
+            home.chain().for_each(|bucket| bucket.for_each(&mut visit));
+        }
+    }
+}
+
+/// These are for the one thread that may change the array.
+impl Buckets<'_> {
+    #[inline]
+    pub(super) fn insert(self, position: Position, hash: KeyHash, node: NodePtr) {
+        let mut bucket = self.home(position);
+        while !bucket.put(hash, node) {
+            bucket = bucket.next().unwrap_or_else(|| {
+                let overflow = Allocation::new(1).first;
+                bucket.next.store(overflow.as_ptr(), Release);
+                // SAFETY: it is part of the array now.
+                unsafe { overflow.as_ref() }
+            });
+        }
+    }
+
+    /// Takes out a node that is there. Returns its overflow bucket, unlinked, if that is now empty.
+    #[inline]
+    pub(super) fn remove(
+        self,
+        position: Position,
+        hash: KeyHash,
+        node: NodePtr,
+    ) -> Option<Allocation> {
+        let (mut previous, mut bucket) = (None::<&Bucket>, self.home(position));
+        loop {
+            if let Some((slot, _)) = bucket.matches(hash).find(|(_, other)| *other == node) {
+                let tags = bucket.tags.load(Relaxed) & !(0xFF << (8 * slot));
+                bucket.tags.store(tags, Release);
+                let link = &previous.filter(|_| tags == 0)?.next;
+                let first = NonNull::new(link.load(Relaxed))?;
+                link.store(bucket.next.load(Relaxed), Release);
+                return Some(Allocation { first, len: 1 });
+            }
+            (previous, bucket) = (Some(bucket), bucket.next().expect("the node is linked"));
+        }
+    }
+
+    /// Hands each overflow bucket to `take`, and then the array. None is read again after that.
+    pub(super) fn allocations(self, mut take: impl FnMut(Allocation)) {
+        for home in self.as_slice() {
+            let mut next = home.next.load(Relaxed);
+            while let Some(first) = NonNull::new(next) {
+                // SAFETY: it is part of the array, and has not been handed over yet.
+                next = unsafe { first.as_ref() }.next.load(Relaxed);
+                take(Allocation { first, len: 1 });
+            }
+        }
+        take(Allocation { first: self.first, len: self.len() });
+    }
+}
+
+/// What a shard holds in place of an array once its nodes have moved to other shards.
+pub(super) const MOVED: *mut Bucket = ptr::without_provenance_mut(1);

@@ -1,0 +1,100 @@
+//! Hazard pointers: a search announces the shard that it reads, so that nothing in there is freed under it.
+//!
+//! A search announces and then reads. A writer unlinks and then scans the announcements. Each has a `SeqCst`
+//! fence in between, so either the scan sees the search, or the search sees the unlink.
+//!
+//! All maps share one array of slots, so a map pays nothing for them. A search is a few instructions
+//! that run no user code and never wait. No thread owns a slot: it only remembers the one that it used last.
+
+use std::cell::Cell;
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{
+    Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, array_of, exchange_then_fence,
+    fence, parallelism, per_process, per_thread, sized, spin_loop, thread, thread_number,
+};
+
+const SLOT_COUNT: usize = sized(256, 3);
+const IDLE: u64 = 0;
+/// How many times a scan looks at a slot, in the hope that the search there ends.
+const LOOKS: usize = sized(64, 1);
+
+per_process! {
+    static SLOTS: [CachePadded<AtomicU64>; SLOT_COUNT] = array_of![CachePadded::new(AtomicU64::new(IDLE)); SLOT_COUNT];
+}
+
+per_process! {
+    /// Raised before a thread first uses a slot, so it covers every slot that a scan must see.
+    static SLOTS_IN_USE: AtomicUsize = AtomicUsize::new(0);
+}
+
+per_thread! {
+    static USUAL_SLOT: Cell<usize> = Cell::new(usize::MAX);
+}
+
+fn address_of<T>(target: &T) -> u64 {
+    std::ptr::from_ref(target).addr() as u64
+}
+
+/// An announcement, which stands until this is dropped.
+pub(super) struct Hazard(&'static AtomicU64);
+
+impl Hazard {
+    #[inline(always)]
+    pub(super) fn announce<T>(target: &T) -> Self {
+        let address = address_of(target);
+        Self::try_slot(USUAL_SLOT.with(Cell::get), address)
+            .unwrap_or_else(|| Self::in_any_slot(address))
+    }
+
+    #[inline(always)]
+    fn try_slot(number: usize, address: u64) -> Option<Self> {
+        let slot = SLOTS.get(number)?;
+        // The fence pairs with the one in `is_announced`.
+        exchange_then_fence(slot, IDLE, address).then(|| Self(slot))
+    }
+
+    /// Takes any idle slot, which becomes this thread's usual one.
+    #[cold]
+    #[inline(never)]
+    fn in_any_slot(address: u64) -> Self {
+        let first = thread_number() % sized(2 * parallelism(), 1).min(SLOT_COUNT);
+        loop {
+            for number in (first..SLOT_COUNT).chain(0..first) {
+                let _ =
+                    SLOTS_IN_USE.fetch_update(Relaxed, Relaxed, |used| Some(used.max(number + 1)));
+                if let Some(hazard) = Self::try_slot(number, address) {
+                    USUAL_SLOT.with(|usual| usual.set(number));
+                    return hazard;
+                }
+            }
+            thread::yield_now();
+        }
+    }
+}
+
+impl Drop for Hazard {
+    #[inline]
+    fn drop(&mut self) {
+        // Release: pairs with the load in `is_announced`, so our reads come before any free.
+        self.0.store(IDLE, Release);
+    }
+}
+
+/// Whether a search of one of `targets` may still reach what the caller has unlinked. It does not wait for a
+/// thread that is stalled.
+pub(super) fn is_announced<T>(targets: [&T; 2]) -> bool {
+    let targets = targets.map(address_of);
+    // Pairs with the fence in `Hazard::try_slot`.
+    fence(SeqCst);
+    let is_searching = |slot: &CachePadded<AtomicU64>| {
+        (0..LOOKS).all(|look| {
+            if look > 0 {
+                spin_loop();
+            }
+            targets.contains(&slot.load(Acquire))
+        })
+    };
+    SLOTS[..SLOTS_IN_USE.load(Relaxed)].iter().any(is_searching)
+}
