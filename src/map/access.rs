@@ -15,11 +15,13 @@ use crate::store::read::Access;
 
 impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     /// Stores a value, and returns the one that the key had. A key that is there is not replaced.
+    #[inline(always)]
     pub fn insert(&self, key: K, value: V) -> Option<V> {
         self.raw.insert(KeyHash::of(&key, &self.hasher), key, value)
     }
 
     /// Locks the key's place, whether or not it has a value.
+    #[inline(always)]
     pub fn entry(&self, key: K) -> Entry<'_, K, V> {
         self.occupy(key, OnContention::Wait).expect("it waits for as long as it takes")
     }
@@ -29,12 +31,12 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         self.occupy(key, OnContention::GiveUp)
     }
 
-    #[inline]
+    #[inline(always)]
     fn occupy(&self, key: K, on_contention: OnContention) -> Option<Entry<'_, K, V>> {
         self.raw.occupy(KeyHash::of(&key, &self.hasher), key, None, on_contention).map(Entry::new)
     }
 
-    #[inline]
+    #[inline(always)]
     fn read<Q>(
         &self,
         key: &Q,
@@ -50,7 +52,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn write<Q>(&self, key: &Q, on_contention: OnContention) -> TryResult<Exclusive<'_, K, V>>
     where
         K: Borrow<Q>,
@@ -61,7 +63,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     }
 
     /// Locks the key's entry for reading, waiting for a mutable guard of it to end.
-    #[inline]
+    #[inline(always)]
     pub fn get<Q>(&self, key: &Q) -> Option<Ref<'_, K, V>>
     where
         K: Borrow<Q>,
@@ -71,7 +73,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     }
 
     /// Locks the key's entry for writing, waiting for its other guards to end.
-    #[inline]
+    #[inline(always)]
     pub fn get_mut<Q>(&self, key: &Q) -> Option<RefMut<'_, K, V>>
     where
         K: Borrow<Q>,
@@ -99,6 +101,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     }
 
     /// Whether the key has a value, once any mutable guard of it has ended.
+    #[inline]
     pub fn contains_key<Q>(&self, key: &Q) -> bool
     where
         K: Borrow<Q>,
@@ -128,6 +131,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     }
 
     /// Removes the key's entry and returns it, waiting for its guards to end.
+    #[inline]
     pub fn remove<Q>(&self, key: &Q) -> Option<(K, V)>
     where
         K: Borrow<Q>,
@@ -146,6 +150,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     }
 
     /// As [`remove_if`](Self::remove_if), with a condition that may change the value.
+    #[inline]
     pub fn remove_if_mut<Q>(
         &self,
         key: &Q,
@@ -178,7 +183,7 @@ impl<K, V, S> Map<K, V, S> {
     /// Passes each value through `change`. If that panics, its entry is removed.
     pub fn alter_all(&self, mut change: impl FnMut(&K, V) -> V) {
         let mut walk = Walk::default();
-        while let Some(guard) = walk.write(&self.raw) {
+        while let Some(guard) = self.raw.write_next(&mut walk) {
             guard.alter(&mut change);
         }
     }
@@ -186,7 +191,7 @@ impl<K, V, S> Map<K, V, S> {
     /// Removes each entry for which `keep` returns false.
     pub fn retain(&self, mut keep: impl FnMut(&K, &mut V) -> bool) {
         let (mut walk, mut removed) = (Walk::default(), 0);
-        while let Some(mut guard) = walk.write(&self.raw) {
+        while let Some(mut guard) = self.raw.write_next(&mut walk) {
             let (key, value) = guard.pair_mut();
             if !keep(key, value) {
                 guard.remove(RemovalCause::Explicit);

@@ -29,7 +29,7 @@ pub struct OccupiedEntry<'a, K, V> {
 pub struct VacantEntry<'a, K, V>(Exclusive<'a, K, V>);
 
 impl<'a, K, V> Entry<'a, K, V> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(occupancy: Occupancy<'a, K, V>) -> Self {
         match occupancy {
             Occupancy::Old(guard, key, _) => Self::Occupied(OccupiedEntry { guard, key }),
@@ -38,6 +38,7 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     /// Calls `change` on the value, if there is one.
+    #[inline(always)]
     pub fn and_modify(mut self, change: impl FnOnce(&mut V)) -> Self {
         match &mut self {
             Self::Occupied(entry) => change(entry.get_mut()),
@@ -63,6 +64,7 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     /// The value, which is the default if there was none.
+    #[inline(always)]
     pub fn or_default(self) -> RefMut<'a, K, V>
     where
         V: Default,
@@ -71,17 +73,20 @@ impl<'a, K, V> Entry<'a, K, V> {
     }
 
     /// The value, which is `value` if there was none.
+    #[inline(always)]
     pub fn or_insert(self, value: V) -> RefMut<'a, K, V> {
         self.or_insert_with(|| value)
     }
 
     /// The value, which `make` makes if there was none.
+    #[inline(always)]
     pub fn or_insert_with(self, make: impl FnOnce() -> V) -> RefMut<'a, K, V> {
         let Ok(guard) = self.or_try_insert_with(|| Ok::<_, std::convert::Infallible>(make()));
         guard
     }
 
     /// As [`or_insert_with`](Self::or_insert_with). If `make` fails, the key stays absent.
+    #[inline(always)]
     pub fn or_try_insert_with<E>(
         self,
         make: impl FnOnce() -> Result<V, E>,
@@ -165,6 +170,7 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
     }
 
     /// Keeps the lock as a plain guard.
+    #[inline(always)]
     pub fn into_ref(self) -> RefMut<'a, K, V> {
         drop(self.key);
         RefMut(self.guard)

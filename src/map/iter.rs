@@ -46,24 +46,27 @@ impl<'a, K, V, S, M> IterMut<'a, K, V, S, M> {
 impl<K, V, S> Iterator for OwningIter<K, V, S> {
     type Item = (K, V);
 
+    #[inline]
     fn next(&mut self) -> Option<(K, V)> {
-        self.walk.take(&mut self.raw).map(|(_, key, value)| (key, value))
+        self.raw.take_next(&mut self.walk).map(|(_, key, value)| (key, value))
     }
 }
 
 impl<'a, K, V, S, M> Iterator for Iter<'a, K, V, S, M> {
     type Item = RefMulti<'a, K, V>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.walk.read(self.raw).map(RefMulti)
+        self.raw.read_next(&mut self.walk).map(RefMulti)
     }
 }
 
 impl<'a, K, V, S, M> Iterator for IterMut<'a, K, V, S, M> {
     type Item = RefMutMulti<'a, K, V>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.walk.write(self.0.raw).map(RefMutMulti)
+        self.0.raw.write_next(&mut self.0.walk).map(RefMutMulti)
     }
 }
 

@@ -40,7 +40,7 @@ impl<'a, K: Send + Sync, V: Send + Sync> ParallelIterator for Iter<'a, K, V> {
 
     fn drive_unindexed<C: UnindexedConsumer<Self::Item>>(self, consumer: C) -> C::Result {
         let guards = in_parts(|walk| match self.0 {
-            Source::Map(raw) => walk.read(raw),
+            Source::Map(raw) => raw.read_next(walk),
             Source::ReadOnly(frozen) => frozen.read(walk),
         });
         guards.map(RefMulti).drive_unindexed(consumer)
@@ -51,7 +51,7 @@ impl<'a, K: Send + Sync, V: Send + Sync> ParallelIterator for IterMut<'a, K, V> 
     type Item = RefMutMulti<'a, K, V>;
 
     fn drive_unindexed<C: UnindexedConsumer<Self::Item>>(self, consumer: C) -> C::Result {
-        in_parts(|walk| walk.write(self.0)).map(RefMutMulti).drive_unindexed(consumer)
+        in_parts(|walk| self.0.write_next(walk)).map(RefMutMulti).drive_unindexed(consumer)
     }
 }
 

@@ -94,11 +94,9 @@ pub(super) fn remove_expired(records: &Records, hash: KeyHash) {
 }
 
 /// Takes from the store an entry of a map that is being consumed. Returns whether it has expired.
-pub(super) fn disown(records: &Records, hash: KeyHash, address: usize) -> bool {
+pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> bool {
     let view = records.view(Scope::Metadata);
-    let points_to_it = |record: NodeRef<'_>| {
-        EntryPointer::of(record).get().is_some_and(|entry| entry.addr().get() == address)
-    };
+    let points_to_it = |record: NodeRef<'_>| EntryPointer::of(record).get() == Some(entry);
     view.find(hash, points_to_it).is_some_and(|found| {
         EntryPointer::of(found.node()).take();
         records.has_expired(found.node())

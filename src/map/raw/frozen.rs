@@ -1,7 +1,8 @@
 //! A map that nothing can change, whose entries are read with no lock.
 
+use super::map::RawMap;
 use super::node::{Node, NodePtr};
-use super::{RawMap, Walk};
+use super::table::Walk;
 use crate::hash::KeyHash;
 
 /// It is plain, so it has no sweeper, and gives out no write guards.
@@ -16,7 +17,7 @@ impl<K, V> Frozen<K, V> {
         }
         map.stop_sweeper();
         let (plain, mut walk) = (RawMap::plain(map.len()), Walk::default());
-        while let Some((hash, key, value)) = walk.take(&mut map) {
+        while let Some((hash, key, value)) = map.take_next(&mut walk) {
             plain.add_distinct(hash, key, value);
         }
         Self(plain)
@@ -26,15 +27,12 @@ impl<K, V> Frozen<K, V> {
     fn forget_leaked_guards(map: &mut RawMap<K, V>) {
         let mut walk = Walk::default();
         while let Some(seen) = walk.next(&map.table) {
-            let shard = map.table.lock(seen.hash);
-            let Some(node) = shard.find(seen.hash, |node| seen.is(node)) else { continue };
-            // SAFETY: the node is linked, has these types, and has no guard that is still in use.
-            unsafe {
-                if node.as_ref().is_vacant() {
-                    drop(shard.unlink(node, || Node::<K, V>::at(node).take(false)));
-                } else {
-                    node.as_ref().force_unlock();
-                }
+            if seen.lock().is_vacant() {
+                let (shard, node) = (map.table.lock(seen.hash), seen.node());
+                // SAFETY: the node is linked, has these types, and has no guard that is still in use.
+                drop(unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(false)) });
+            } else {
+                seen.lock().force_unlock();
             }
         }
     }
@@ -50,7 +48,7 @@ impl<K, V> Frozen<K, V> {
     /// Goes on with a walk under read locks, which nothing here can hold up.
     #[cfg(feature = "rayon")]
     pub(in crate::map) fn read(&self, walk: &mut Walk) -> Option<super::Shared<'_, K, V>> {
-        walk.read(&self.0)
+        self.0.read_next(walk)
     }
 
     #[inline]
@@ -59,23 +57,22 @@ impl<K, V> Frozen<K, V> {
         hash: KeyHash,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<(&K, &V)> {
-        self.find(hash, |_, key| is_key(key))
+        // SAFETY: there is no writer, so the table does not change and its nodes have their keys.
+        let node = unsafe {
+            self.0.table.find_unchanging(hash, |node| is_key(Node::<K, V>::at(node).key()))
+        };
+        node.map(|node| self.pair(node))
     }
 
     pub(in crate::map) fn next(&self, walk: &mut Walk) -> Option<(&K, &V)> {
-        let seen = walk.next(&self.0.table)?;
-        self.find(seen.hash, |node, _| seen.is(node))
+        walk.next(&self.0.table).map(|seen| self.pair(seen.node()))
     }
 
+    /// The key and value of one of this map's nodes.
     #[inline]
-    fn find(&self, hash: KeyHash, is_wanted: impl Fn(NodePtr, &K) -> bool) -> Option<(&K, &V)> {
-        // SAFETY: there is no writer, so every node has its key and value, and keeps them for as long as
-        // `self` is borrowed.
-        unsafe {
-            let is_wanted = |node| is_wanted(node, Node::<K, V>::at(node).key());
-            let node = Node::<K, V>::at(self.0.table.find_unchanging(hash, is_wanted)?);
-            Some((node.key(), node.value()))
-        }
+    fn pair(&self, node: NodePtr) -> (&K, &V) {
+        // SAFETY: there is no writer, so the node keeps both for as long as `self` is borrowed.
+        unsafe { (Node::<K, V>::at(node).key(), Node::<K, V>::at(node).value()) }
     }
 }
 

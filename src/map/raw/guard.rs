@@ -146,13 +146,29 @@ pub(in crate::map) struct Exclusive<'m, K, V> {
     exclusive: PhantomData<&'m mut (K, V)>,
 }
 
-/// What a writer must remember until it lets go.
+/// What a writer must remember until it lets go. It fills a word, since a guard with padding is slow to move.
 #[derive(Clone, Copy)]
-struct WriteState {
-    has_value: bool,
-    has_new_value: bool,
-    /// Whether this writer added the entry, which then has no record yet.
-    is_added: bool,
+struct WriteState(usize);
+
+impl WriteState {
+    const HAS_VALUE: usize = 1;
+    const HAS_NEW_VALUE: usize = 1 << 1;
+    /// This writer added the entry, which then has no record yet.
+    const IS_ADDED: usize = 1 << 2;
+
+    #[inline(always)]
+    fn has_value(self) -> bool {
+        self.0 & Self::HAS_VALUE != 0
+    }
+
+    fn has_new_value(self) -> bool {
+        self.0 & Self::HAS_NEW_VALUE != 0
+    }
+
+    #[inline]
+    fn is_added(self) -> bool {
+        self.0 & Self::IS_ADDED != 0
+    }
 }
 
 // SAFETY: it can move the key and value out, and other threads may compare the key meanwhile.
@@ -166,7 +182,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     /// The lock has just been taken for writing.
     #[inline(always)]
     pub(super) unsafe fn new(held: Held<'m, K, V>) -> Self {
-        let state = WriteState { has_value: true, has_new_value: false, is_added: false };
+        let state = WriteState(WriteState::HAS_VALUE);
         Self { held, state, exclusive: PhantomData }
     }
 
@@ -175,7 +191,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     /// The node has just been linked, with its write lock held, and with a value unless `is_vacant`.
     #[inline(always)]
     pub(super) unsafe fn added(held: Held<'m, K, V>, is_vacant: bool) -> Self {
-        let state = WriteState { has_value: !is_vacant, has_new_value: true, is_added: true };
+        let has_value = if is_vacant { 0 } else { WriteState::HAS_VALUE };
+        let state = WriteState(WriteState::IS_ADDED | WriteState::HAS_NEW_VALUE | has_value);
         Self { held, state, exclusive: PhantomData }
     }
 
@@ -195,21 +212,21 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 
     #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
-        assert!(self.state.has_value);
+        assert!(self.state.has_value());
         // SAFETY: we hold the lock, and there is a value.
         (self.key(), unsafe { self.held.node().value() })
     }
 
     #[inline]
     pub(in crate::map) fn pair_mut(&mut self) -> (&K, &mut V) {
-        assert!(self.state.has_value);
+        assert!(self.state.has_value());
         // SAFETY: we are the writer, there is a value, and `&mut self` shows that it has no borrow.
         (self.key(), unsafe { &mut *self.held.node().value_ptr() })
     }
 
     #[inline(always)]
     pub(in crate::map) fn replace(&mut self, value: V) -> V {
-        self.state.has_new_value = true;
+        self.state.0 |= WriteState::HAS_NEW_VALUE;
         mem::replace(self.pair_mut().1, value)
     }
 
@@ -222,7 +239,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     /// Gives a value to an entry that has none.
     #[inline]
     pub(in crate::map) fn fill(&mut self, value: V) {
-        assert!(!mem::replace(&mut self.state.has_value, true));
+        assert!(!self.state.has_value());
+        self.state.0 |= WriteState::HAS_VALUE;
         // SAFETY: we are the writer.
         unsafe {
             self.held.node().value_ptr().write(value);
@@ -234,14 +252,15 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 
     /// Passes the value through `change`. If that panics, the entry is removed.
     pub(in crate::map) fn alter(mut self, change: impl FnOnce(&K, V) -> V) {
-        assert!(mem::take(&mut self.state.has_value));
+        assert!(self.state.has_value());
+        self.state.0 &= !WriteState::HAS_VALUE;
         // SAFETY: we are the writer, and have noted that the value is gone. This guard cannot be leaked.
         let value = change(self.key(), unsafe { self.held.node().value_ptr().read() });
         self.fill(value);
     }
 
     pub(in crate::map) fn downgrade(self) -> Shared<'m, K, V> {
-        assert!(self.state.has_value);
+        assert!(self.state.has_value());
         let held = self.held;
         let downgrade = || held.lock().downgrade();
         match self.current_meta() {
@@ -250,7 +269,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
                 self.record(records).charge(&EXPIRED, true, downgrade);
             }
             Some((records, meta)) => {
-                self.record(records).charge(&meta, self.state.has_new_value, downgrade);
+                self.record(records).charge(&meta, self.state.has_new_value(), downgrade);
             }
             None => downgrade(),
         }
@@ -279,10 +298,10 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         let (held, state) = (self.held, ManuallyDrop::new(self).state);
         // SAFETY: we are the writer, and this guard has been forgotten.
         unsafe {
-            if let Some(records) = held.map.records().filter(|_| !state.is_added) {
+            if let Some(records) = held.map.records().filter(|_| !state.is_added()) {
                 Record::of(records, held.node).remove();
             }
-            held.lock_shard().unlink(held.node, || held.node().take(state.has_value))
+            held.lock_shard().unlink(held.node, || held.node().take(state.has_value()))
         }
     }
 
@@ -290,7 +309,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     fn record(&self, records: &'m Records) -> Record<'m> {
         // SAFETY: we are the writer, and only an entry that we added lacks a record.
         unsafe {
-            if self.state.is_added {
+            if self.state.is_added() {
                 Record::add(records, self.held.node)
             } else {
                 Record::of(records, self.held.node)
@@ -303,12 +322,12 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     fn current_meta(&self) -> Option<(&'m Records, EntryMeta)> {
         let (Managed { records, rules, .. }, (key, value)) =
             (self.held.map.managed.as_deref()?, self.pair());
-        if !self.state.has_new_value && rules.weigher.is_none() {
+        if !self.state.has_new_value() && rules.weigher.is_none() {
             return None;
         }
         let options = Options {
             weight: rules.weigher.as_ref().and_then(|weigh| contain(|| weigh(key, value))),
-            ttl: (rules.expiry.as_ref().filter(|_| self.state.has_new_value))
+            ttl: (rules.expiry.as_ref().filter(|_| self.state.has_new_value()))
                 .and_then(|ttl| contain(|| ttl(key, value))?),
             ..Options::new()
         };
@@ -321,7 +340,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     #[inline(never)]
     fn release_slowly(held: Held<'m, K, V>, state: WriteState) {
         let guard = ManuallyDrop::new(Self { held, state, exclusive: PhantomData });
-        if !state.has_value {
+        if !state.has_value() {
             return drop(ManuallyDrop::into_inner(guard).into_parts());
         }
         match guard.current_meta() {
@@ -331,7 +350,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
             Some((records, meta)) => {
                 let mut outcome = UnlockOutcome::Done;
                 let unlock = || outcome = held.lock().unlock(Mode::Write);
-                guard.record(records).charge(&meta, state.has_new_value, unlock);
+                guard.record(records).charge(&meta, state.has_new_value(), unlock);
                 held.finish_unlock(outcome);
             }
             None => held.unlock(Mode::Write),
@@ -342,7 +361,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 impl<K, V> Drop for Exclusive<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.state.has_value && self.held.map.managed.is_none() {
+        if self.state.has_value() && self.held.map.managed.is_none() {
             self.held.unlock(Mode::Write);
         } else {
             Self::release_slowly(self.held, self.state);

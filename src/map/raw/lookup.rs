@@ -5,10 +5,10 @@
 
 use super::accounting::Record;
 use super::guard::{Exclusive, Held, Shared};
-use super::lock::Mode;
+use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
-use super::table::{Attempt, LockedShard};
+use super::table::{Attempt, LockedShard, Seen, Walk};
 use crate::hash::KeyHash;
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
@@ -105,38 +105,78 @@ impl<K, V> RawMap<K, V> {
         shard.find(hash, |node| is_wanted(node, unsafe { Node::<K, V>::at(node).key() }))
     }
 
+    /// Takes the lock of a node that a walk of this map has seen, unless it has left.
     #[inline(always)]
-    pub(super) fn read_node(
+    fn lock_seen(&self, seen: Seen<'_>, mode: Mode) -> TryResult<NodePtr> {
+        match seen.lock().try_lock(seen.hash, mode) {
+            Ok(()) => TryResult::Present(seen.node()),
+            Err(Refusal::NoMatch) => TryResult::Absent,
+            Err(Refusal::Busy) => {
+                self.lock_contended(seen.hash, mode, OnContention::Wait, move |node, _| {
+                    node == seen.node()
+                })
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller has just taken that node's lock for reading.
+    #[inline(always)]
+    unsafe fn shared_if_alive(
         &self,
-        hash: KeyHash,
-        on_contention: OnContention,
+        locked: TryResult<NodePtr>,
         access: Access,
-        is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
-        let locked = self.lock(hash, Mode::Read, on_contention, is_wanted);
-        // SAFETY: we have just taken that node's lock for reading.
+        // SAFETY: the caller's promise.
         match locked.map(|node| unsafe { Shared::new(Held::new(self, node)) }) {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => TryResult::Absent,
             guard => guard,
         }
     }
 
+    /// # Safety
+    ///
+    /// The caller has just taken that node's lock for writing.
     #[inline(always)]
-    pub(super) fn write_node(
+    unsafe fn exclusive_if_alive(
         &self,
-        hash: KeyHash,
-        on_contention: OnContention,
+        locked: TryResult<NodePtr>,
         access: Access,
-        is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
-        let locked = self.lock(hash, Mode::Write, on_contention, is_wanted);
-        // SAFETY: we have just taken that node's lock for writing.
+        // SAFETY: the caller's promise.
         match locked.map(|node| unsafe { Exclusive::new(Held::new(self, node)) }) {
             TryResult::Present(guard) if !self.admits(guard.node(), access) => {
                 guard.expire();
                 TryResult::Absent
             }
             guard => guard,
+        }
+    }
+
+    /// Locks the next entry of a walk for reading.
+    #[inline(always)]
+    pub(in crate::map) fn read_next(&self, walk: &mut Walk) -> Option<Shared<'_, K, V>> {
+        loop {
+            let locked = self.lock_seen(walk.next(&self.table)?, Mode::Read);
+            // SAFETY: we have just locked it for reading.
+            let guard = unsafe { self.shared_if_alive(locked, Access::Peek) };
+            if let TryResult::Present(guard) = guard {
+                return Some(guard);
+            }
+        }
+    }
+
+    /// Locks the next entry of a walk for writing.
+    #[inline(always)]
+    pub(in crate::map) fn write_next(&self, walk: &mut Walk) -> Option<Exclusive<'_, K, V>> {
+        loop {
+            let locked = self.lock_seen(walk.next(&self.table)?, Mode::Write);
+            // SAFETY: we have just locked it for writing.
+            let guard = unsafe { self.exclusive_if_alive(locked, Access::Peek) };
+            if let TryResult::Present(guard) = guard {
+                return Some(guard);
+            }
         }
     }
 
@@ -155,7 +195,9 @@ impl<K, V> RawMap<K, V> {
         access: Access,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
-        self.read_node(hash, on_contention, access, move |_, key| is_key(key))
+        let locked = self.lock(hash, Mode::Read, on_contention, move |_, key| is_key(key));
+        // SAFETY: we have just locked it for reading.
+        unsafe { self.shared_if_alive(locked, access) }
     }
 
     #[inline(always)]
@@ -165,7 +207,9 @@ impl<K, V> RawMap<K, V> {
         on_contention: OnContention,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
-        self.write_node(hash, on_contention, Access::Use, move |_, key| is_key(key))
+        let locked = self.lock(hash, Mode::Write, on_contention, move |_, key| is_key(key));
+        // SAFETY: we have just locked it for writing.
+        unsafe { self.exclusive_if_alive(locked, Access::Use) }
     }
 
     /// Adds a locked entry to `shard`, which is this map's for `hash` and lacks the key.

@@ -18,7 +18,7 @@ mod node;
 mod projection;
 mod rules;
 mod table;
-mod walk;
+mod transfer;
 
 pub(super) use frozen::Frozen;
 pub(super) use guard::{Exclusive, Shared};
@@ -26,4 +26,4 @@ pub(super) use lookup::{Occupancy, OnContention};
 pub(super) use map::RawMap;
 pub(super) use projection::{Projection, ProjectionMut};
 pub(super) use rules::{Limits, Rules};
-pub(super) use walk::Walk;
+pub(super) use table::Walk;

@@ -9,7 +9,7 @@
 use std::alloc::Layout;
 use std::iter;
 use std::marker::PhantomData;
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 use std::ptr::{self, NonNull};
 
 use crate::hash::KeyHash;
@@ -72,15 +72,24 @@ impl Bucket {
         Slots::tagged(self.tags(), hash.0, LEAST_TAG).map(|slot| (slot, unsafe { self.node(slot) }))
     }
 
+    /// The bucket's nodes, at the front of an array, and their number. It has no branch to mispredict.
     #[inline]
-    fn for_each(&self, visit: &mut impl FnMut(NodePtr)) {
-        let mut tags = self.tags();
-        while tags != 0 {
-            let slot = tags.trailing_zeros() as usize / 8;
-            tags &= !(0xFF << (8 * slot));
-            // SAFETY: the slot has a tag.
-            visit(unsafe { self.node(slot) });
+    fn nodes(&self) -> ([NodePtr; SLOTS], usize) {
+        let (tags, mut nodes, mut len) =
+            (self.tags().to_le_bytes(), [NonNull::dangling(); SLOTS], 0);
+        for (node, tag) in self.nodes.iter().zip(tags) {
+            // Acquire: as in `node`.
+            nodes[len] = NonNull::new(node.load(Acquire)).unwrap_or(NonNull::dangling());
+            len += usize::from(tag != 0);
         }
+        (nodes, len)
+    }
+
+    #[inline]
+    fn append_to(&self, list: &mut Vec<NodePtr>) {
+        let (nodes, len) = self.nodes();
+        list.extend_from_slice(&nodes);
+        list.truncate(list.len() - (SLOTS - len));
     }
 
     /// Puts a node in a free slot, if there is one.
@@ -219,21 +228,20 @@ impl<'a> Buckets<'a> {
         }
     }
 
-    /// Visits the nodes of up to `count` buckets, from the one that has `start`. Returns the position after them.
-    pub(super) fn scan(self, start: Position, count: usize, visit: impl FnMut(NodePtr)) -> u64 {
+    /// Adds to `nodes` those of up to `count` buckets, from the one that has `start`. Returns the position after them.
+    pub(super) fn scan(self, start: Position, count: usize, nodes: &mut Vec<NodePtr>) -> u64 {
         let first = self.number_of(start);
         let end = self.len().min(first + count);
-        self.visit_range(first..end, visit);
+        for home in &self.as_slice()[first..end] {
+            home.chain().for_each(|bucket| bucket.append_to(nodes));
+        }
         (end as u64) << self.shift
     }
 
-    pub(super) fn for_each(self, visit: impl FnMut(NodePtr)) {
-        self.visit_range(0..self.len(), visit);
-    }
-
-    fn visit_range(self, range: Range<usize>, mut visit: impl FnMut(NodePtr)) {
-        for home in &self.as_slice()[range] {
-            home.chain().for_each(|bucket| bucket.for_each(&mut visit));
+    pub(super) fn for_each(self, mut visit: impl FnMut(NodePtr)) {
+        for bucket in self.as_slice().iter().flat_map(Bucket::chain) {
+            let (nodes, len) = bucket.nodes();
+            nodes[..len].iter().copied().for_each(&mut visit);
         }
     }
 }

@@ -4,6 +4,7 @@
 //! entry of the same map at once, and only freeing it has to wait.
 
 use std::alloc::Layout;
+use std::mem;
 
 use super::buckets::Allocation;
 use crate::map::raw::node::NodePtr;
@@ -14,16 +15,17 @@ use crate::sync::sized;
 const SPARE_NODES: usize = sized(16, 0);
 /// Fewer buckets than this are not worth a scan of the hazard pointers.
 const SPARE_BUCKETS: usize = sized(8, 0);
-/// How many changes go by before another scan, after one that met a search.
+/// How many changes go by before another scan, after one that could not free everything.
 const RETRY_DELAY: u32 = sized(16, 0) as u32;
 
 #[derive(Default)]
+#[repr(C)]
 pub(super) struct Garbage {
     /// Each is closed and empty.
     pub(super) spare_nodes: Vec<NodePtr>,
-    buckets: Vec<Allocation>,
     bucket_count: u32,
     delay: u32,
+    buckets: Vec<Allocation>,
 }
 
 // SAFETY: it owns memory that holds no key or value.
@@ -50,13 +52,22 @@ impl Garbage {
 
     /// # Safety
     ///
-    /// No thread can reach any of it, and the nodes have this layout.
-    pub(super) unsafe fn free(self, node_layout: Layout) {
+    /// No thread can reach the buckets.
+    pub(super) unsafe fn free_buckets(&mut self) {
+        self.bucket_count = 0;
         // SAFETY: the caller's promise.
-        unsafe {
-            self.spare_nodes.into_iter().for_each(|node| free_node(node, node_layout));
-            self.buckets.into_iter().for_each(|buckets| buckets.free());
-        }
+        mem::take(&mut self.buckets).into_iter().for_each(|buckets| unsafe { buckets.free() });
+    }
+
+    /// # Safety
+    ///
+    /// No thread can reach the nodes, which have this layout.
+    pub(super) unsafe fn free_nodes(&mut self, layout: Layout) {
+        self.delay = 0;
+        // SAFETY: the caller's promise.
+        mem::take(&mut self.spare_nodes)
+            .into_iter()
+            .for_each(|node| unsafe { free_node(node, layout) });
     }
 }
 

@@ -1,11 +1,12 @@
 //! One range of a table's hashes: its buckets, and the mutex under which they change.
 
 use std::ops::ControlFlow;
-use std::{mem, ptr};
+use std::ptr;
 
 use super::buckets::{Bucket, Buckets, MOVED, Position};
 use super::garbage::{Garbage, free_node};
 use super::hazard;
+use super::pin::Pins;
 use crate::hash::KeyHash;
 use crate::map::raw::node::{NodePtr, NodeType};
 use crate::sync::{
@@ -17,17 +18,28 @@ pub(super) const MAX_UNSPLIT_NODES: usize = sized(256, 4);
 /// It is also split when its writers have had to wait for each other more often than this.
 const MAX_UNSPLIT_WAITS: u32 = sized(8, 4) as u32;
 
+/// What all the shards of a table have in common.
+pub(super) struct Common {
+    /// The shard that the table began with.
+    pub(super) root: Shard,
+    pub(super) ty: &'static NodeType,
+    pub(super) pins: Pins,
+}
+
+/// The fields that each insert and removal writes come first, so that searches read another cache line.
+#[repr(C)]
 pub(super) struct Shard {
+    /// How many nodes are not vacant. It changes only under the mutex.
+    len: advisory::AtomicUsize,
+    state: Mutex<State>,
     /// A packed array, or null if there is no node, or [`MOVED`].
     buckets: AtomicPtr<Bucket>,
     /// How many of the top bits of a hash choose the shard.
     pub(super) prefix_bits: u32,
-    /// How many nodes are not vacant. It changes only under the mutex.
-    len: advisory::AtomicUsize,
-    state: Mutex<State>,
 }
 
 #[derive(Default)]
+#[repr(C)]
 struct State {
     linked_nodes: usize,
     /// The array does not shrink below room for this many nodes.
@@ -91,15 +103,14 @@ impl Shard {
         })
     }
 
-    /// Takes the mutex. `root` is the shard that the table began with, which may be this one.
     #[inline]
-    pub(super) fn lock<'t>(&'t self, root: &'t Self, ty: &'static NodeType) -> LockedShard<'t> {
+    pub(super) fn lock<'t>(&'t self, common: &'t Common) -> LockedShard<'t> {
         let state = try_lock(&self.state).unwrap_or_else(|| {
             let mut state = lock(&self.state);
             state.waits = state.waits.saturating_add(1);
             state
         });
-        LockedShard { shard: self, root, ty, state }
+        LockedShard { shard: self, common, state }
     }
 
     /// Drops and frees all that the shard holds.
@@ -117,7 +128,9 @@ impl Shard {
                 });
                 buckets.allocations(|allocation| allocation.free());
             }
-            mem::take(&mut lock(&self.state).garbage).free(ty.layout);
+            let garbage = &mut lock(&self.state).garbage;
+            garbage.free_buckets();
+            garbage.free_nodes(ty.layout);
         }
     }
 }
@@ -125,8 +138,7 @@ impl Shard {
 /// A shard whose mutex is held. Its nodes stay linked, and their keys stay as they are.
 pub(in crate::map::raw) struct LockedShard<'t> {
     shard: &'t Shard,
-    root: &'t Shard,
-    ty: &'static NodeType,
+    common: &'t Common,
     state: MutexGuard<'t, State>,
 }
 
@@ -305,12 +317,19 @@ impl<'t> LockedShard<'t> {
     /// Frees the garbage, unless a search is in the way.
     #[inline(never)]
     pub(super) fn try_collect(&mut self) -> bool {
+        let Common { root, ty, pins } = self.common;
         // A search that began before the table was split reaches our nodes through the root.
-        let is_clear = !hazard::is_announced([self.shard, self.root]);
-        if is_clear {
-            // SAFETY: it has all been unlinked, and each search that began before that has ended.
-            unsafe { mem::take(&mut self.state.garbage).free(self.ty.layout) };
+        if hazard::is_announced([self.shard, root]) {
+            return false;
         }
-        is_clear
+        // SAFETY: it has all been unlinked, and each search that began before that has ended. Only a walk
+        // keeps pointers after its search, and only to nodes.
+        unsafe {
+            self.state.garbage.free_buckets();
+            if !pins.is_pinned() {
+                self.state.garbage.free_nodes(ty.layout);
+            }
+        }
+        true
     }
 }

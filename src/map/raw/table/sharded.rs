@@ -1,0 +1,216 @@
+//! The table as a whole: choosing a shard, and splitting the first one.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use crossbeam_utils::CachePadded;
+
+use super::hazard::Hazard;
+use super::pin::{Pin, Pins};
+use super::shard::{Common, LockedShard, MAX_UNSPLIT_NODES, Moved, Shard};
+use crate::hash::KeyHash;
+use crate::map::raw::lock::{Mode, Refusal};
+use crate::map::raw::node::{NodePtr, NodeType};
+use crate::memory::OnceBox;
+use crate::sync::{sized, thread};
+
+const SHARD_BITS: u32 = sized(6, 1) as u32;
+const SHARD_COUNT: usize = 1 << SHARD_BITS;
+/// The most nodes that room is made for ahead of time.
+const MAX_RESERVED: usize = 1 << 22;
+/// How often `shrink_to_fit` yields to searches that are in its way, before it leaves their memory to later writes.
+const SHRINK_ATTEMPTS: usize = sized(16, 1);
+const BUCKETS_PER_SCAN: usize = 8;
+
+type Shards = [CachePadded<Shard>; SHARD_COUNT];
+
+pub(in crate::map::raw) struct Table {
+    shards: OnceBox<Shards>,
+    common: Common,
+}
+
+/// What a search without the shard's mutex came to.
+pub(in crate::map::raw) enum Attempt {
+    Locked(NodePtr),
+    /// The first node with the hash is another key's.
+    Collision,
+    Absent,
+    /// A node with the hash is locked, or the table is being split.
+    Busy,
+}
+
+#[inline(always)]
+fn shard_in(shards: &Shards, hash: KeyHash) -> &Shard {
+    &shards[(hash.0 >> (u32::BITS - SHARD_BITS)) as usize]
+}
+
+impl Table {
+    /// Whoever owns the table answers for sending and dropping the keys and values in it.
+    #[inline]
+    pub(in crate::map::raw) fn new(ty: &'static NodeType) -> Self {
+        Self {
+            shards: OnceBox::default(),
+            common: Common { root: Shard::new(0), ty, pins: Pins::default() },
+        }
+    }
+
+    #[inline(always)]
+    fn shard(&self, hash: KeyHash) -> &Shard {
+        self.shards.get().map_or(&self.common.root, |shards| shard_in(shards, hash))
+    }
+
+    /// The root, and then any shards that it has been split into by the time that they are asked for.
+    fn all_shards(&self) -> impl Iterator<Item = &Shard> {
+        let split = std::iter::once_with(|| self.shards.get()).flatten().flatten();
+        std::iter::once(&self.common.root).chain(split.map(|shard| &**shard))
+    }
+
+    /// The number of nodes that are not vacant. It never leaves out one that stays.
+    pub(in crate::map::raw) fn len(&self) -> usize {
+        match self.shards.get() {
+            Some(shards) => shards.iter().map(|shard| shard.len()).sum(),
+            None => self.common.root.len(),
+        }
+    }
+
+    /// Tries for the lock of the first open node with this hash, which may be another key's.
+    #[inline(always)]
+    pub(in crate::map::raw) fn try_lock_node(&self, hash: KeyHash, mode: Mode) -> Attempt {
+        let shard = self.shard(hash);
+        let _hazard = Hazard::announce(shard);
+        // SAFETY: we announce the shard.
+        let buckets = match unsafe { shard.buckets() } {
+            Ok(Some(buckets)) => buckets,
+            Ok(None) => return Attempt::Absent,
+            Err(Moved) => return Attempt::Busy,
+        };
+        // SAFETY: the announcement keeps the node allocated.
+        let try_lock = |node: NodePtr| match unsafe { node.as_ref() }.try_lock(hash, mode) {
+            Ok(()) => Break(Attempt::Locked(node)),
+            Err(Refusal::Busy) => Break(Attempt::Busy),
+            Err(Refusal::NoMatch) => Continue(()),
+        };
+        buckets.search(shard.position(hash), hash, try_lock).unwrap_or(Attempt::Absent)
+    }
+
+    /// The first node with this hash that is wanted.
+    ///
+    /// # Safety
+    ///
+    /// No node is linked or unlinked meanwhile, and the table is not resized.
+    #[inline]
+    pub(in crate::map::raw) unsafe fn find_unchanging(
+        &self,
+        hash: KeyHash,
+        is_wanted: impl Fn(NodePtr) -> bool,
+    ) -> Option<NodePtr> {
+        // SAFETY: the caller's promise.
+        unsafe { self.shard(hash).find(hash, is_wanted) }
+    }
+
+    pub(super) fn pin(&self) -> Pin {
+        self.common.pins.pin()
+    }
+
+    #[inline]
+    pub(super) fn is_pinned_by(&self, pin: &Pin) -> bool {
+        self.common.pins.includes(pin)
+    }
+
+    /// Adds to `nodes` those of a few buckets, from the one that has `start`. Returns the hash that follows those
+    /// buckets. Only a pin keeps the nodes allocated.
+    pub(super) fn scan(&self, start: KeyHash, nodes: &mut Vec<NodePtr>) -> u64 {
+        let shard = self.shard(start);
+        let hazard = Hazard::announce(shard);
+        // SAFETY: we announce the shard.
+        let end = match unsafe { shard.buckets() } {
+            Ok(Some(buckets)) => buckets.scan(shard.position(start), BUCKETS_PER_SCAN, nodes),
+            Ok(None) => 1 << u32::BITS,
+            Err(Moved) => {
+                drop(hazard);
+                // This waits for the split to end.
+                drop(self.lock(start));
+                return start.0.into();
+            }
+        };
+        let position_bits = u32::BITS - shard.prefix_bits;
+        (u64::from(start.0) >> position_bits << position_bits) + (end >> shard.prefix_bits)
+    }
+
+    /// Takes the mutex of the shard that has this hash.
+    #[inline]
+    pub(in crate::map::raw) fn lock(&self, hash: KeyHash) -> LockedShard<'_> {
+        loop {
+            let shard = self.shard(hash).lock(&self.common);
+            if !shard.has_moved() {
+                return shard;
+            }
+        }
+    }
+
+    /// Links a closed node, and opens it with its write lock held by the caller.
+    ///
+    /// # Safety
+    ///
+    /// `shard` is this table's for `hash`. The node is of the table's type, is the caller's to give, and has a key
+    /// with that hash, and a value unless `is_vacant`.
+    pub(in crate::map::raw) unsafe fn link(
+        &self,
+        mut shard: LockedShard<'_>,
+        hash: KeyHash,
+        node: NodePtr,
+        is_vacant: bool,
+    ) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            shard.link(hash, node, is_vacant);
+            node.as_ref().open(hash, is_vacant);
+        }
+        if shard.should_split() {
+            self.split(shard);
+        }
+    }
+
+    #[cold]
+    fn split(&self, mut root: LockedShard<'_>) {
+        let shards: Shards = std::array::from_fn(|_| CachePadded::new(Shard::new(SHARD_BITS)));
+        // SAFETY: the nodes are linked in the root, which gives them up below.
+        root.for_each(|node| unsafe {
+            let (hash, is_vacant) = (node.as_ref().hash(), node.as_ref().is_vacant());
+            shard_in(&shards, hash).lock(&self.common).link(hash, node, is_vacant);
+        });
+        // This comes first, so that a search which a new shard's scan misses cannot reach the old array.
+        root.mark_moved();
+        self.shards.get_or_init(|| shards);
+        root.try_collect();
+    }
+
+    /// Makes room for this many nodes, and keeps it until [`Table::shrink_to_fit`].
+    pub(in crate::map::raw) fn reserve(&self, nodes: usize) {
+        let mut root = self.common.root.lock(&self.common);
+        if !root.has_moved() {
+            if nodes <= MAX_UNSPLIT_NODES {
+                return root.reserve(nodes as u32);
+            }
+            self.split(root);
+        }
+        let share = nodes.min(MAX_RESERVED).div_ceil(SHARD_COUNT) as u32;
+        self.all_shards().skip(1).for_each(|shard| shard.lock(&self.common).reserve(share));
+    }
+
+    pub(in crate::map::raw) fn shrink_to_fit(&self) {
+        let mut attempts = 1..SHRINK_ATTEMPTS;
+        for shard in self.all_shards() {
+            shard.lock(&self.common).shrink_to_fit();
+            while !shard.lock(&self.common).try_collect() && attempts.next().is_some() {
+                thread::yield_now();
+            }
+        }
+    }
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        // SAFETY: the nodes are of this type, and we have them to ourselves.
+        self.all_shards().for_each(|shard| unsafe { shard.destroy(self.common.ty) });
+    }
+}
