@@ -33,7 +33,7 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
 
     #[inline(always)]
     fn occupy(&self, key: K, on_contention: OnContention) -> Option<Entry<'_, K, V>> {
-        self.raw.occupy(KeyHash::of(&key, &self.hasher), key, None, on_contention).map(Entry::new)
+        self.raw.occupy(KeyHash::of(&key, &self.hasher), key, on_contention).map(Entry::new)
     }
 
     #[inline(always)]

@@ -32,7 +32,7 @@ impl<'a, K, V> Entry<'a, K, V> {
     #[inline(always)]
     pub(super) fn new(occupancy: Occupancy<'a, K, V>) -> Self {
         match occupancy {
-            Occupancy::Old(guard, key, _) => Self::Occupied(OccupiedEntry { guard, key }),
+            Occupancy::Old(guard, key) => Self::Occupied(OccupiedEntry { guard, key }),
             Occupancy::New(guard) => Self::Vacant(VacantEntry(guard)),
         }
     }

@@ -17,6 +17,7 @@ use crate::hash::KeyHash;
 use crate::node::EntryMeta;
 use crate::options::Options;
 use crate::outcome::RemovalCause;
+use crate::store::read::Access;
 
 /// For a value whose deadline could not be worked out.
 const EXPIRED: EntryMeta = EntryMeta { expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
@@ -82,6 +83,26 @@ impl<'m, K, V> Held<'m, K, V> {
         is_wanted(self.node, self.key()).then(|| mem::forget(unlock)).is_some()
     }
 
+    /// Keeps the lock of a managed entry that is alive, and counts the access. A writer removes one that is not.
+    #[inline(never)]
+    pub(super) fn keep_if_alive(self, mode: Mode, access: Access) -> bool {
+        let Some(records) = self.map.records() else { return true };
+        // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
+        let is_alive = |node, _: &K| unsafe { Record::of(records, node) }.access(access);
+        if mode == Mode::Read {
+            return self.keep_if(mode, is_alive);
+        }
+        // SAFETY: the lock has just been taken for writing.
+        let guard = unsafe { Exclusive::new(self) };
+        let is_alive = is_alive(self.node, guard.key());
+        if is_alive {
+            mem::forget(guard);
+        } else {
+            guard.remove(RemovalCause::Expired);
+        }
+        is_alive
+    }
+
     /// Lets go of the lock. The node may be freed from then on.
     #[inline(always)]
     fn unlock(self, mode: Mode) {
@@ -114,11 +135,6 @@ impl<'m, K, V> Shared<'m, K, V> {
     #[inline(always)]
     pub(super) unsafe fn new(held: Held<'m, K, V>) -> Self {
         Self(held)
-    }
-
-    #[inline(always)]
-    pub(super) fn node(&self) -> NodePtr {
-        self.0.node
     }
 
     pub(super) fn hash(&self) -> KeyHash {
@@ -196,11 +212,6 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         Self { held, state, exclusive: PhantomData }
     }
 
-    #[inline(always)]
-    pub(super) fn node(&self) -> NodePtr {
-        self.held.node
-    }
-
     pub(in crate::map) fn map(&self) -> &'m RawMap<K, V> {
         self.held.map
     }
@@ -228,6 +239,12 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     pub(in crate::map) fn replace(&mut self, value: V) -> V {
         self.state.0 |= WriteState::HAS_NEW_VALUE;
         mem::replace(self.pair_mut().1, value)
+    }
+
+    /// Replaces the value, and lets go.
+    #[inline(always)]
+    pub(super) fn overwrite(mut self, value: V) -> V {
+        self.replace(value)
     }
 
     pub(in crate::map) fn replace_key(&mut self, key: K) -> K {
@@ -278,7 +295,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     }
 
     /// Removes the entry, which has a value, and tells the listener.
-    #[inline]
+    #[inline(always)]
     pub(in crate::map) fn remove(self, cause: RemovalCause) -> (K, V) {
         let (map, (key, value)) = (self.held.map, self.into_parts());
         let value = value.expect("the entry has a value");
@@ -286,16 +303,11 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         (key, value)
     }
 
-    #[cold]
-    #[inline(never)]
-    pub(super) fn expire(self) {
-        self.remove(RemovalCause::Expired);
-    }
-
     /// Removes the entry with no notification.
-    #[inline]
+    #[inline(always)]
     pub(in crate::map) fn into_parts(self) -> (K, Option<V>) {
-        let (held, state) = (self.held, ManuallyDrop::new(self).state);
+        let (held, state) = (self.held, self.state);
+        mem::forget(self);
         // SAFETY: we are the writer, and this guard has been forgotten.
         unsafe {
             if let Some(records) = held.map.records().filter(|_| !state.is_added()) {

@@ -3,7 +3,6 @@
 //! A lookup locks the first entry with the key's hash, and then compares keys. If that entry is another key's or
 //! stays locked, it compares keys under the shard's mutex, and so waits only for its own key.
 
-use super::accounting::Record;
 use super::guard::{Exclusive, Held, Shared};
 use super::lock::{Mode, Refusal};
 use super::map::RawMap;
@@ -119,38 +118,26 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
+    /// Keeps the lock of an entry that is alive, and counts the access in a managed map.
+    ///
     /// # Safety
     ///
-    /// The caller has just taken that node's lock for reading.
+    /// The caller has just taken that node's lock in `mode`, and uses it further only through the result.
     #[inline(always)]
-    unsafe fn shared_if_alive(
+    unsafe fn if_alive(
         &self,
         locked: TryResult<NodePtr>,
+        mode: Mode,
         access: Access,
-    ) -> TryResult<Shared<'_, K, V>> {
+    ) -> TryResult<Held<'_, K, V>> {
         // SAFETY: the caller's promise.
-        match locked.map(|node| unsafe { Shared::new(Held::new(self, node)) }) {
-            TryResult::Present(guard) if !self.admits(guard.node(), access) => TryResult::Absent,
-            guard => guard,
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The caller has just taken that node's lock for writing.
-    #[inline(always)]
-    unsafe fn exclusive_if_alive(
-        &self,
-        locked: TryResult<NodePtr>,
-        access: Access,
-    ) -> TryResult<Exclusive<'_, K, V>> {
-        // SAFETY: the caller's promise.
-        match locked.map(|node| unsafe { Exclusive::new(Held::new(self, node)) }) {
-            TryResult::Present(guard) if !self.admits(guard.node(), access) => {
-                guard.expire();
+        match locked.map(|node| unsafe { Held::new(self, node) }) {
+            TryResult::Present(held)
+                if self.managed.is_some() && !held.keep_if_alive(mode, access) =>
+            {
                 TryResult::Absent
             }
-            guard => guard,
+            held => held,
         }
     }
 
@@ -160,7 +147,9 @@ impl<K, V> RawMap<K, V> {
         loop {
             let locked = self.lock_seen(walk.next(&self.table)?, Mode::Read);
             // SAFETY: we have just locked it for reading.
-            let guard = unsafe { self.shared_if_alive(locked, Access::Peek) };
+            let guard = unsafe {
+                self.if_alive(locked, Mode::Read, Access::Peek).map(|held| Shared::new(held))
+            };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
             }
@@ -173,18 +162,13 @@ impl<K, V> RawMap<K, V> {
         loop {
             let locked = self.lock_seen(walk.next(&self.table)?, Mode::Write);
             // SAFETY: we have just locked it for writing.
-            let guard = unsafe { self.exclusive_if_alive(locked, Access::Peek) };
+            let guard = unsafe {
+                self.if_alive(locked, Mode::Write, Access::Peek).map(|held| Exclusive::new(held))
+            };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
             }
         }
-    }
-
-    /// Whether an entry that the caller has just locked is alive. If so, a managed map counts the access.
-    #[inline(always)]
-    fn admits(&self, node: NodePtr, access: Access) -> bool {
-        // SAFETY: the caller holds the lock, and no writer lets go of a managed entry that has no record.
-        self.records().is_none_or(|records| unsafe { Record::of(records, node) }.access(access))
     }
 
     #[inline(always)]
@@ -197,7 +181,7 @@ impl<K, V> RawMap<K, V> {
     ) -> TryResult<Shared<'_, K, V>> {
         let locked = self.lock(hash, Mode::Read, on_contention, move |_, key| is_key(key));
         // SAFETY: we have just locked it for reading.
-        unsafe { self.shared_if_alive(locked, access) }
+        unsafe { self.if_alive(locked, Mode::Read, access).map(|held| Shared::new(held)) }
     }
 
     #[inline(always)]
@@ -209,7 +193,7 @@ impl<K, V> RawMap<K, V> {
     ) -> TryResult<Exclusive<'_, K, V>> {
         let locked = self.lock(hash, Mode::Write, on_contention, move |_, key| is_key(key));
         // SAFETY: we have just locked it for writing.
-        unsafe { self.exclusive_if_alive(locked, Access::Use) }
+        unsafe { self.if_alive(locked, Mode::Write, Access::Use).map(|held| Exclusive::new(held)) }
     }
 
     /// Adds a locked entry to `shard`, which is this map's for `hash` and lacks the key.
@@ -243,28 +227,27 @@ impl<K, V> RawMap<K, V> {
 
 /// A key's entry, locked for writing.
 pub(in crate::map) enum Occupancy<'m, K, V> {
-    /// It was there already, so the key and value that the caller gave are handed back.
-    Old(Exclusive<'m, K, V>, K, Option<V>),
+    /// It was there already, so the key that the caller gave is handed back.
+    Old(Exclusive<'m, K, V>, K),
     New(Exclusive<'m, K, V>),
 }
 
 impl<K: Eq, V> RawMap<K, V> {
-    /// Locks the key's entry, or adds one that holds `value`. Returns `None` if it gives up.
+    /// Locks the key's entry, or adds a vacant one. Returns `None` if it gives up.
     #[inline(always)]
     pub(in crate::map) fn occupy(
         &self,
         hash: KeyHash,
         mut key: K,
-        mut value: Option<V>,
         on_contention: OnContention,
     ) -> Option<Occupancy<'_, K, V>> {
         loop {
             match self.write(hash, on_contention, |stored| *stored == key) {
-                TryResult::Present(guard) => return Some(Occupancy::Old(guard, key, value)),
+                TryResult::Present(guard) => return Some(Occupancy::Old(guard, key)),
                 TryResult::Locked => return None,
-                TryResult::Absent => match self.add_if_absent(hash, key, value) {
+                TryResult::Absent => match self.add_if_absent(hash, key, None) {
                     Ok(guard) => return Some(Occupancy::New(guard)),
-                    Err(parts) => (key, value) = parts,
+                    Err((handed_back, _)) => key = handed_back,
                 },
             }
         }
@@ -272,16 +255,18 @@ impl<K: Eq, V> RawMap<K, V> {
 
     /// Stores a pair, and returns the value that it replaces.
     #[inline(always)]
-    pub(in crate::map) fn insert(&self, hash: KeyHash, key: K, value: V) -> Option<V> {
-        let Occupancy::Old(mut guard, key, Some(value)) =
-            self.occupy(hash, key, Some(value), OnContention::Wait)?
-        else {
-            return None;
-        };
-        let old = guard.replace(value);
-        drop(guard);
-        self.notify(&key, &old, RemovalCause::Replaced);
-        Some(old)
+    pub(in crate::map) fn insert(&self, hash: KeyHash, mut key: K, mut value: V) -> Option<V> {
+        loop {
+            if let TryResult::Present(guard) =
+                self.write(hash, OnContention::Wait, |stored| *stored == key)
+            {
+                let old = guard.overwrite(value);
+                self.notify(&key, &old, RemovalCause::Replaced);
+                return Some(old);
+            }
+            let parts = self.add_if_absent(hash, key, Some(value)).err()?;
+            (key, value) = (parts.0, parts.1.expect("the value is handed back"));
+        }
     }
 
     /// Adds a locked entry, or hands back its parts if the key has just come.
