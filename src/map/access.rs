@@ -160,7 +160,9 @@ impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        let mut guard = self.write(key, OnContention::Wait).try_unwrap()?;
+        let mut guard = self
+            .raw
+            .write_to_remove(KeyHash::of(key, &self.hasher), |stored| key == stored.borrow())?;
         let (key, value) = guard.pair_mut();
         condition(key, value).then(|| guard.remove(RemovalCause::Explicit))
     }

@@ -1,4 +1,5 @@
-//! The map's entry lock. Its key and value are in loom's cells, so any race on them fails the model.
+//! The map's entry lock and table. Keys and values are in loom's cells, and nodes and buckets have canaries, so a
+//! race on any of them fails the model. Here a bucket has one slot, and a table is split at five entries.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +17,21 @@ impl Subject for Shared {
 }
 
 fn plain(hashing: Hashing) -> Shared {
-    let map = Arc::new(Map::with_capacity_and_hasher(8, hashing));
+    let map = Arc::new(Map::with_hasher(hashing));
     map.insert(1, 1);
     map
+}
+
+fn with_keys(hashing: Hashing, keys: u8) -> Shared {
+    let map = plain(hashing);
+    (2..=keys).for_each(|key| _ = map.insert(key, key));
+    map
+}
+
+fn sorted_keys(map: &Shared) -> Vec<u8> {
+    let mut keys = Vec::from_iter(map.iter().map(|entry| *entry.key()));
+    keys.sort_unstable();
+    keys
 }
 
 fn managed(configure: impl FnOnce(MapBuilder<u8, u8>) -> MapBuilder<u8, u8>, log: &Log) -> Shared {
@@ -46,7 +59,7 @@ fn two_writers_lose_no_update() {
 fn a_reader_against_removal() {
     model(|| {
         let map = plain(Spread);
-        let (seen, removed) = race(&map, read, |map| (map.remove(&1), map.run_pending_tasks()).0);
+        let (seen, removed) = race(&map, read, |map| map.remove(&1));
         assert_eq!((seen.unwrap_or(1), removed, map.len()), (1, Some((1, 1)), 0));
     });
 }
@@ -162,5 +175,101 @@ fn a_writer_against_eviction_leaves_the_weight_exact() {
         let map = managed(weighed, &Log::default());
         race(&map, |map| map.get_mut(&1).map(|mut value| *value = 2), |map| map.insert(2, 3));
         assert_eq!(map.weight(), map.iter().map(|value| u64::from(*value)).sum());
+    });
+}
+
+#[test]
+fn a_reader_against_an_insert() {
+    for hashing in [Spread, Colliding] {
+        model(move || {
+            let get = |map: &Shared| map.get(&2).map(|value| *value);
+            let (seen, _) = race(&plain(hashing), get, |map| map.insert(2, 7));
+            assert!(matches!(seen, None | Some(7)));
+        });
+    }
+}
+
+#[test]
+fn a_reader_against_growth() {
+    model(|| {
+        let map = with_keys(Spread, 2);
+        assert_eq!(race(&map, read, |map| map.insert(3, 3)), (Some(1), None));
+    });
+}
+
+#[test]
+fn a_reader_against_the_freeing_of_an_overflow_bucket() {
+    model(|| {
+        let map = with_keys(Colliding, 2);
+        map.remove(&1);
+        assert_eq!(race(&map, read, |map| map.remove(&2)), (None, Some((2, 2))));
+    });
+}
+
+#[test]
+fn a_reader_against_the_reuse_of_its_node() {
+    model_with(2, || {
+        let map = plain(Spread);
+        let (seen, _) = race(&map, read, |map| (map.remove(&1), map.insert(2, 2)));
+        assert!(matches!(seen, None | Some(1)));
+    });
+}
+
+#[test]
+fn a_reader_against_a_split_and_a_removal() {
+    model_with(2, || {
+        let map = with_keys(Spread, 4);
+        let split_and_free = |map: &Shared| (map.insert(5, 5), map.remove(&1), map.shrink_to_fit());
+        assert!(matches!(race(&map, read, split_and_free).0, None | Some(1)));
+    });
+}
+
+#[test]
+fn a_reader_against_a_split() {
+    model_with(2, || {
+        let map = with_keys(Spread, 4);
+        let (seen, _) = race(&map, |map| (read(map), map.len() >= 4), |map| map.insert(5, 5));
+        assert_eq!(seen, (Some(1), true));
+    });
+}
+
+#[test]
+fn a_vacant_entry_against_a_split() {
+    model_with(2, || {
+        let map = with_keys(Spread, 3);
+        race(&map, |map| drop(map.entry(4).or_insert(4)), |map| map.insert(5, 5));
+        assert_eq!((sorted_keys(&map), map.len()), (vec![1, 2, 3, 4, 5], 5));
+    });
+}
+
+#[test]
+fn a_walk_against_a_split() {
+ model_with(1, || {
+        let map = with_keys(Spread, 4);
+        let (keys, _) = race(&map, sorted_keys, |map| map.insert(5, 5));
+        assert!(keys == [1, 2, 3, 4] || keys == [1, 2, 3, 4, 5], "{keys:?}");
+    });
+}
+
+#[test]
+fn a_walk_against_the_freeing_of_a_node() {
+    model_with(2, || {
+        let map = with_keys(Spread, 2);
+        let (keys, _) = race(&map, sorted_keys, |map| (map.remove(&1), map.shrink_to_fit()));
+        assert!(keys == [2] || keys == [1, 2], "{keys:?}");
+    });
+}
+
+#[test]
+fn a_removal_against_expiry() {
+    model_with(2, || {
+        let (log, clock, life) = (Log::default(), ManualClock::new(), Duration::from_secs(1));
+        let map = managed(|builder| builder.clock(clock.clone()).time_to_live(life), &log);
+        clock.advance(life);
+        race(&map, |map| map.remove(&1), |map| map.run_pending_tasks());
+        assert_eq!(
+            (log.sorted(), map.len(), map.weight()),
+            (vec![(1, RemovalCause::Expired)], 0, 0)
+        );
     });
 }

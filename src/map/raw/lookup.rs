@@ -196,6 +196,17 @@ impl<K, V> RawMap<K, V> {
         unsafe { self.if_alive(locked, Mode::Write, Access::Use).map(|held| Exclusive::new(held)) }
     }
 
+    /// As [`RawMap::write`], for a caller that is likely to remove the entry.
+    #[inline(always)]
+    pub(in crate::map) fn write_to_remove(
+        &self,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<Exclusive<'_, K, V>> {
+        self.table.prefetch_for_change(hash);
+        self.write(hash, OnContention::Wait, is_key).try_unwrap()
+    }
+
     /// Adds a locked entry to `shard`, which is this map's for `hash` and lacks the key.
     #[inline]
     fn add(
@@ -277,6 +288,7 @@ impl<K: Eq, V> RawMap<K, V> {
         key: K,
         value: Option<V>,
     ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
+        self.table.prefetch_for_change(hash);
         let shard = self.table.lock(hash);
         match Self::find(&shard, hash, |_, stored| *stored == key) {
             Some(_) => Err((key, value)),

@@ -183,6 +183,12 @@ impl<'a> Buckets<'a> {
         Some(Self { first, shift: (packed.addr() & Self::SHIFT_BITS) as u32, borrows: PhantomData })
     }
 
+    /// Where a position's bucket is in a packed array, which may have been freed.
+    #[inline]
+    pub(super) fn address_of(packed: *mut Bucket, position: Position) -> *const Bucket {
+        packed.wrapping_add((u64::from(position.0) >> (packed.addr() & Self::SHIFT_BITS)) as usize)
+    }
+
     #[inline]
     pub(super) fn len(self) -> usize {
         1 << (u32::BITS - self.shift)

@@ -9,6 +9,7 @@ use super::hazard;
 use super::pin::Pins;
 use crate::hash::KeyHash;
 use crate::map::raw::node::{NodePtr, NodeType};
+use crate::memory;
 use crate::sync::{
     Acquire, AtomicPtr, Mutex, MutexGuard, Relaxed, Release, advisory, lock, sized, try_lock,
 };
@@ -60,6 +61,15 @@ impl Shard {
     #[inline(always)]
     pub(super) fn position(&self, hash: KeyHash) -> Position {
         Position(hash.0 << self.prefix_bits)
+    }
+
+    #[inline]
+    pub(super) fn prefetch_for_change(&self, hash: KeyHash) {
+        memory::prefetch_for_write(self);
+        memory::prefetch_for_write(Buckets::address_of(
+            self.buckets.load(Relaxed),
+            self.position(hash),
+        ));
     }
 
     pub(super) fn len(&self) -> usize {

@@ -136,6 +136,12 @@ impl Table {
         (u64::from(start.0) >> position_bits << position_bits) + (end >> shard.prefix_bits)
     }
 
+    /// Starts to fetch the cache lines that adding or removing a node with this hash will write.
+    #[inline]
+    pub(in crate::map::raw) fn prefetch_for_change(&self, hash: KeyHash) {
+        self.shard(hash).prefetch_for_change(hash);
+    }
+
     /// Takes the mutex of the shard that has this hash.
     #[inline]
     pub(in crate::map::raw) fn lock(&self, hash: KeyHash) -> LockedShard<'_> {
