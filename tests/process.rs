@@ -9,7 +9,7 @@ mod support;
 use std::time::Duration;
 
 use heap::heap_since_now;
-use secondhand::{Cache, Options, Sweeper};
+use secondhand::{Cache, Map, Options, Sweeper};
 use support::{Modulo, Tally, eventually};
 
 const KIB: usize = 1 << 10;
@@ -24,6 +24,8 @@ fn the_process_holds_only_what_its_caches_need() {
     memory_comes_back_after_a_guard_is_held();
     memory_does_not_follow_history();
     a_constant_hash_does_not_grow_the_table_without_end();
+    a_small_map_is_small();
+    a_maps_memory_follows_its_entries();
     short_lived_caches_leave_nothing();
     loads_that_fail_or_are_cancelled_leave_nothing();
     #[cfg(feature = "serde")]
@@ -42,6 +44,41 @@ fn an_empty_cache_is_small_whatever_its_capacity() {
         Cache::builder().max_capacity(u64::MAX).shards(1_024).record_stats().build();
     assert_eq!(cache.get(&1), None);
     assert!(grown() < 16 * KIB, "{} bytes", grown());
+}
+
+fn a_small_map_is_small() {
+    let grown = heap_since_now();
+    let map = Map::from_iter([(1u64, 1u64)]);
+    assert!(grown() < KIB / 2, "{} bytes", grown());
+    drop(map);
+}
+
+fn a_maps_memory_follows_its_entries() {
+    let ways: [fn(&Map<u64, u64>); 3] = [
+        Map::clear,
+        |map| map.retain(|key, _| key % 2_000 == 0),
+        |map| (0..100_000).for_each(|key| _ = map.remove(&key)),
+    ];
+    for way in ways {
+        let grown = heap_since_now();
+        let map = Map::from_iter((0..100_000).map(|key| (key, key)));
+        assert!(grown() > 2_000 * KIB);
+        way(&map);
+        assert!(grown() < 200 * KIB, "{} bytes", grown());
+        // An iterator that is never finished keeps nodes from being freed, but not from being used again.
+        map.insert(1, 1);
+        let mut unfinished = map.iter();
+        drop(unfinished.next());
+        for key in 100_000..300_000 {
+            map.insert(key, key);
+            map.remove(&(key - 500));
+        }
+        assert!(grown() < 300 * KIB, "{} bytes", grown());
+        drop(unfinished);
+        map.clear();
+        map.shrink_to_fit();
+        assert!(grown() < 10 * KIB, "{} bytes", grown());
+    }
 }
 
 fn memory_comes_back_when_entries_go() {

@@ -34,6 +34,7 @@ mod service;
 mod shared;
 mod shelf;
 mod stats;
+mod striped;
 mod tee;
 mod traffic;
 mod upstream;

@@ -1,6 +1,6 @@
 //! Figures about an HTTP cache.
 
-use crate::sync::Striped;
+use super::striped::Striped;
 use crate::sync::{Relaxed, advisory};
 
 /// What a [`CacheLayer`](super::CacheLayer) has done. Each request counts as a hit, a miss, or

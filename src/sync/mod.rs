@@ -12,7 +12,7 @@ pub(crate) mod modelled_thread;
 mod native;
 #[cfg(secondhand_steps)]
 pub(crate) mod stepped;
-mod striped;
+mod thread_number;
 
 pub(crate) use helpers::{IS_CHECKED, exchange_then_fence, lock, parallelism, sized, try_lock};
 #[cfg(loom)]
@@ -21,7 +21,7 @@ pub(crate) use modelled::*;
 pub(crate) use modelled_thread as thread;
 #[cfg(not(loom))]
 pub(crate) use native::*;
-pub(crate) use striped::{Striped, thread_number};
+pub(crate) use thread_number::thread_number;
 
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 

@@ -276,3 +276,33 @@ fn deeply_nested_maps_and_caches_can_be_shared() {
     });
     assert_eq!((map.len(), cache.len()), (1, 1));
 }
+
+#[test]
+fn entries_that_stay_are_found_and_yielded_once_while_the_table_grows_and_shrinks() {
+    for round in 0..20 {
+        let map: Map<u64, Box<u64>> = (0..50).map(|key| (key, Box::new(key))).collect();
+        on_threads(4, |thread| {
+            let own = (thread + 1) * 10_000..(thread + 1) * 10_000 + 100 * round;
+            for _ in 0..3 {
+                own.clone().for_each(|key| assert_eq!(map.insert(key, Box::new(key)), None));
+                let mut staying = Vec::from_iter(map.iter().map(|e| **e).filter(|key| *key < 50));
+                staying.sort_unstable();
+                assert!(staying.into_iter().eq(0..50));
+                for key in own.clone() {
+                    assert_eq!(map.remove(&key), Some((key, Box::new(key))));
+                    assert_eq!(**map.get(&(key % 50)).unwrap(), key % 50);
+                }
+                map.shrink_to_fit();
+            }
+        });
+        assert_eq!(map.len(), 50);
+    }
+}
+
+#[test]
+fn an_iterator_may_be_dropped_after_its_map() {
+    let map = Map::<u8, u8>::from_iter([(1, 1), (2, 1)]);
+    let mut values = map.iter();
+    assert_eq!(values.next().map(|value| *value), Some(1));
+    drop(map);
+}

@@ -244,7 +244,7 @@ fn a_vacant_entry_against_a_split() {
 
 #[test]
 fn a_walk_against_a_split() {
- model_with(1, || {
+    model_with(1, || {
         let map = with_keys(Spread, 4);
         let (keys, _) = race(&map, sorted_keys, |map| map.insert(5, 5));
         assert!(keys == [1, 2, 3, 4] || keys == [1, 2, 3, 4, 5], "{keys:?}");
