@@ -48,7 +48,7 @@ fn an_empty_cache_is_small_whatever_its_capacity() {
 
 fn a_small_map_is_small() {
     let grown = heap_since_now();
-    let map = Map::from_iter([(1u64, 1u64)]);
+    let map = Map::<u64, u64>::from_iter([(1, 1)]);
     assert!(grown() < KIB / 2, "{} bytes", grown());
     drop(map);
 }

@@ -200,8 +200,8 @@ impl<K, V, S> Map<K, V, S> {
                 removed += 1;
             }
         }
-        if removed > self.len() {
-            self.raw.release_records();
+        if removed > self.len() / 4 {
+            self.raw.release_memory();
         }
     }
 

@@ -14,6 +14,9 @@ use crate::sync::{Relaxed, advisory};
 /// guard is mutable, and nor may it iterate over it so. If values are replaced and not changed in
 /// place, [`Cache::unbounded`](crate::Cache::unbounded) takes no lock and is faster.
 ///
+/// As with DashMap, a key's `Eq` and `Borrow` must not use the map. A lookup briefly locks an entry whose key has the same
+/// 32-bit hash, so on rare occasions a `try_` method finds an entry locked that has no guard.
+///
 /// As with DashMap, the default hasher is std's SipHash, not [`secondhand::RandomState`](crate::RandomState).
 ///
 /// ```
@@ -74,7 +77,7 @@ impl<K, V> Map<K, V> {
         Self::with_capacity_and_hasher(capacity, RandomState::new())
     }
 
-    /// As [`new`](Self::new). The map has no shards, so their number is ignored.
+    /// As [`new`](Self::new). The map chooses its own number of shards, so this one is ignored.
     #[must_use]
     pub fn with_shard_amount(_shard_amount: usize) -> Self {
         Self::new()
@@ -167,7 +170,7 @@ impl<K, V, S> Map<K, V, S> {
         self.raw.weight()
     }
 
-    /// In a map from [`Map::builder`], does now all the expiry and eviction that is due.
+    /// Does now all the expiry and eviction that is due in a map from [`Map::builder`], and frees spare memory.
     pub fn run_pending_tasks(&self) {
         self.raw.run_pending_tasks();
     }

@@ -14,7 +14,7 @@ use super::{Map, Set, refs, set};
 impl<K: Serialize, V: Serialize, S> Serialize for Map<K, V, S> {
     fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
         // An expired entry is counted until it is swept, but is not written.
-        self.raw.run_pending_tasks();
+        self.raw.sweep_if_managed();
         let mut map = serializer.serialize_map(Some(self.len()))?;
         self.iter().try_for_each(|entry| map.serialize_entry(entry.key(), entry.value()))?;
         map.end()

@@ -34,7 +34,7 @@ pub(super) enum Stale {
 impl RawStore {
     /// Runs once a writer has retired a batch of nodes in `shard`.
     pub(super) fn maintain_shard(&self, shard: &Shard) {
-        let entries = self.rough_node_count();
+        let entries = self.budget.rough_len();
         let batch = self.batch_for(entries);
         let Some(mut claimed) = shard.claim_briefly() else { return };
         let retired = mem::take(&mut claimed.retired);
@@ -85,15 +85,7 @@ impl RawStore {
     /// How many spare nodes a shard may keep.
     pub(super) fn spares_allowed(&self) -> usize {
         let most = SPARE_BYTES / self.index.node_type().size();
-        (self.rough_node_count() / 4).max(2 * LEAST_BATCH).min(most)
-    }
-
-    /// About how many nodes there are. A plain map has none in the budget.
-    fn rough_node_count(&self) -> usize {
-        match self.budget.rough_len() {
-            0 => self.node_count(),
-            entries => entries,
-        }
+        (self.budget.rough_len() / 4).max(2 * LEAST_BATCH).min(most)
     }
 
     /// How many there are in all shards, live or stale.

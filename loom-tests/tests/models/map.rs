@@ -180,10 +180,11 @@ fn a_writer_against_eviction_leaves_the_weight_exact() {
 
 #[test]
 fn a_reader_against_an_insert() {
-    for hashing in [Spread, Colliding] {
+    // Some of these share a bucket with key 1, and so go in an overflow bucket.
+    for key in 2..6 {
         model(move || {
-            let get = |map: &Shared| map.get(&2).map(|value| *value);
-            let (seen, _) = race(&plain(hashing), get, |map| map.insert(2, 7));
+            let get = move |map: &Shared| map.get(&key).map(|value| *value);
+            let (seen, _) = race(&plain(Spread), get, |map| map.insert(key, 7));
             assert!(matches!(seen, None | Some(7)));
         });
     }

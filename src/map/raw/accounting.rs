@@ -2,7 +2,8 @@
 //!
 //! Each entry has a *record* in the store: a node with the entry's hash, weight and deadlines, and a pointer
 //! to it. Only the holder of the entry's write lock adds, changes or removes the record. Eviction and expiry try
-//! for that lock through [`RemovalHooks`], and never wait for it.
+//! for that lock through [`RemovalHooks`], and never wait for it,
+//! though they do take the mutex of the table's shard.
 
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
@@ -93,14 +94,14 @@ pub(super) fn remove_expired(records: &Records, hash: KeyHash) {
     });
 }
 
-/// Takes from the store an entry of a map that is being consumed. Returns whether it has expired.
-pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> bool {
+/// Takes from the store an entry of a map that is being consumed, and says whether it has expired. Returns `None`
+/// if the entry has no record, as when the store is already removing it.
+pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> Option<bool> {
     let view = records.view(Scope::Metadata);
-    let points_to_it = |record: NodeRef<'_>| EntryPointer::of(record).get() == Some(entry);
-    view.find(hash, points_to_it).is_some_and(|found| {
-        EntryPointer::of(found.node()).take();
-        records.has_expired(found.node())
-    })
+    let record = view.find(hash, |record| EntryPointer::of(record).get() == Some(entry))?.node();
+    // The clock is user code, so it runs while the store can still remove the entry.
+    let has_expired = records.has_expired(record);
+    EntryPointer::of(record).take().map(|_| has_expired)
 }
 
 /// The record of an entry whose lock is held.
@@ -152,8 +153,8 @@ impl<'r> Record<'r> {
         }
     }
 
-    /// Removes the record with no notification.
-    pub(super) fn remove(self) {
+    /// Removes the record with no notification, and then calls `unlink_entry`, before anything can run a listener.
+    pub(super) fn remove<R>(self, unlink_entry: impl FnOnce() -> R) -> R {
         let Self { records, node, .. } = self;
         EntryPointer::of(node).take();
         records.budget().credit(-Charge::entry(node.weight()), thread_number());
@@ -161,7 +162,9 @@ impl<'r> Record<'r> {
         let found = view.find(node.hash(), |other| other == node);
         let unlinked = found.and_then(|found| view.remove(found));
         drop(view);
+        let contents = unlink_entry();
         records.retire(unlinked.expect("only the entry's holder removes its record"));
+        contents
     }
 
     /// Charges the entry for its weight, and restarts its deadlines if it has a new value. Then it calls

@@ -309,11 +309,13 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         let (held, state) = (self.held, self.state);
         mem::forget(self);
         // SAFETY: we are the writer, and this guard has been forgotten.
-        unsafe {
-            if let Some(records) = held.map.records().filter(|_| !state.is_added()) {
-                Record::of(records, held.node).remove();
-            }
+        let unlink = || unsafe {
             held.lock_shard().unlink(held.node, || held.node().take(state.has_value()))
+        };
+        match held.map.records().filter(|_| !state.is_added()) {
+            // SAFETY: we are the writer, and only an entry that we added lacks a record.
+            Some(records) => unsafe { Record::of(records, held.node) }.remove(unlink),
+            None => unlink(),
         }
     }
 

@@ -104,7 +104,7 @@ impl<K, V> RawMap<K, V> {
         shard.find(hash, |node| is_wanted(node, unsafe { Node::<K, V>::at(node).key() }))
     }
 
-    /// Takes the lock of a node that a walk of this map has seen, unless it has left.
+    /// Takes the lock of a node that a walk of this map has seen, if it still has an entry with that hash.
     #[inline(always)]
     fn lock_seen(&self, seen: Seen<'_>, mode: Mode) -> TryResult<NodePtr> {
         match seen.lock().try_lock(seen.hash, mode) {

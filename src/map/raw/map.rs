@@ -1,4 +1,4 @@
-//! What a map entries: its table and, if it is managed, its rules, its records and their sweeper.
+//! What a map owns: its table and, if it is managed, its rules, its records and their sweeper.
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -120,16 +120,22 @@ impl<K, V> RawMap<K, V> {
     pub(in crate::map) fn shrink_to_fit(&self) {
         self.table.shrink_to_fit();
         self.records().inspect(|records| records.index().forget_reservation());
-        self.release_records();
+        self.release_memory();
     }
 
-    /// Gives back the memory of a managed map's records, after many removals.
-    pub(in crate::map) fn release_records(&self) {
+    /// Gives back the memory that many removals have left unused.
+    pub(in crate::map) fn release_memory(&self) {
+        self.table.collect();
         self.records().inspect(|records| records.release_memory());
     }
 
-    pub(in crate::map) fn run_pending_tasks(&self) {
+    pub(in crate::map) fn sweep_if_managed(&self) {
         self.records().inspect(|records| records.run_pending_tasks());
+    }
+
+    pub(in crate::map) fn run_pending_tasks(&self) {
+        self.sweep_if_managed();
+        self.table.collect();
     }
 
     /// Tells the listener of a value that its caller is taking back, or dropping.

@@ -13,14 +13,15 @@ impl<K, V> RawMap<K, V> {
         loop {
             let seen = walk.next(&self.table)?;
             let (hash, node) = (seen.hash, seen.node());
-            let has_expired =
-                self.records().is_some_and(|records| accounting::disown(records, hash, node));
+            let disowned =
+                self.records().and_then(|records| accounting::disown(records, hash, node));
+            let has_expired = disowned == Some(true);
             let shard = self.table.lock(hash);
-            if seen.lock().hash_if_open().is_none() {
+            if disowned.is_none() && seen.lock().hash_if_open().is_none() {
                 continue;
             }
             let has_value = !seen.lock().is_vacant();
-            // SAFETY: an open node is linked. No guard of it is in use, and no record points to it.
+            // SAFETY: the node is linked, since it is open or we took it from the store. No guard of it is in use, and no record points to it.
             match unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
                 (key, Some(value)) if has_expired => {
                     self.notify(&key, &value, RemovalCause::Expired)

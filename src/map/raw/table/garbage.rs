@@ -7,6 +7,8 @@ use std::alloc::Layout;
 use std::mem;
 
 use super::buckets::Allocation;
+use super::hazard::Searches;
+use super::pin::Pins;
 use crate::map::raw::node::NodePtr;
 use crate::memory;
 use crate::sync::sized;
@@ -25,7 +27,15 @@ pub(super) struct Garbage {
     pub(super) spare_nodes: Vec<NodePtr>,
     bucket_count: u32,
     delay: u32,
+    waiting: Option<Box<Batch>>,
     buckets: Vec<Allocation>,
+}
+
+/// Garbage that is freed once the searches which could reach it have ended.
+struct Batch {
+    nodes: Vec<NodePtr>,
+    buckets: Vec<Allocation>,
+    searches: Searches,
 }
 
 // SAFETY: it owns memory that holds no key or value.
@@ -37,37 +47,76 @@ impl Garbage {
         self.buckets.push(buckets);
     }
 
-    /// Whether it is time to try to free it. The shard asks after each change.
     #[inline]
-    pub(super) fn is_due(&mut self, linked_nodes: usize) -> bool {
-        if self.spare_nodes.len() <= SPARE_NODES + linked_nodes / 4
-            && self.bucket_count as usize <= SPARE_BUCKETS
-        {
+    pub(super) fn is_worth_freeing(&self, linked_nodes: usize) -> bool {
+        self.spare_nodes.len() > SPARE_NODES + linked_nodes / 4
+            || self.bucket_count as usize > SPARE_BUCKETS
+            || self.waiting.is_some()
+    }
+
+    /// Counts a change to the shard, and says whether enough have gone by since the last attempt failed.
+    pub(super) fn may_retry(&mut self) -> bool {
+        self.delay = self.delay.saturating_sub(1);
+        self.delay == 0
+    }
+
+    /// Frees what no search or walk can reach. Returns false if a search is in the way.
+    ///
+    /// # Safety
+    ///
+    /// `scan` finds every search that can reach this garbage, `pins` are its table's, and its nodes have this layout.
+    pub(super) unsafe fn collect(
+        &mut self,
+        scan: impl FnOnce() -> Searches,
+        pins: &Pins,
+        layout: Layout,
+    ) -> bool {
+        self.delay = RETRY_DELAY;
+        if let Some(batch) = self.waiting.take_if(|batch| batch.searches.have_ended()) {
+            // SAFETY: those searches have ended, and no later search or walk could reach it.
+            unsafe { free(batch.nodes, batch.buckets, layout) };
+        } else if self.waiting.is_some() {
             return false;
         }
-        let is_due = self.delay == 0;
-        self.delay = if is_due { RETRY_DELAY } else { self.delay - 1 };
-        is_due
-    }
-
-    /// # Safety
-    ///
-    /// No thread can reach the buckets.
-    pub(super) unsafe fn free_buckets(&mut self) {
+        let mut searches = scan();
+        // A walk keeps pointers after its search, but only to nodes.
+        let nodes = if pins.is_pinned() { Vec::new() } else { mem::take(&mut self.spare_nodes) };
+        let buckets = mem::take(&mut self.buckets);
         self.bucket_count = 0;
-        // SAFETY: the caller's promise.
-        mem::take(&mut self.buckets).into_iter().for_each(|buckets| unsafe { buckets.free() });
+        if !searches.have_ended() {
+            self.waiting = Some(Box::new(Batch { nodes, buckets, searches }));
+            return false;
+        }
+        // SAFETY: as above.
+        unsafe { free(nodes, buckets, layout) };
+        if self.spare_nodes.is_empty() {
+            self.delay = 0;
+        }
+        true
     }
 
     /// # Safety
     ///
-    /// No thread can reach the nodes, which have this layout.
-    pub(super) unsafe fn free_nodes(&mut self, layout: Layout) {
-        self.delay = 0;
+    /// No thread can reach any of it, and its nodes have this layout.
+    pub(super) unsafe fn free_all(self, layout: Layout) {
         // SAFETY: the caller's promise.
-        mem::take(&mut self.spare_nodes)
-            .into_iter()
-            .for_each(|node| unsafe { free_node(node, layout) });
+        unsafe {
+            free(self.spare_nodes, self.buckets, layout);
+            if let Some(batch) = self.waiting {
+                free(batch.nodes, batch.buckets, layout);
+            }
+        }
+    }
+}
+
+/// # Safety
+///
+/// No thread can reach these, and the nodes have this layout.
+unsafe fn free(nodes: Vec<NodePtr>, buckets: Vec<Allocation>, layout: Layout) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        nodes.into_iter().for_each(|node| free_node(node, layout));
+        buckets.into_iter().for_each(|buckets| buckets.free());
     }
 }
 

@@ -18,7 +18,7 @@ use crate::sync::{
 const SLOT_COUNT: usize = sized(256, 3);
 const IDLE: u64 = 0;
 /// How many times a scan looks at a slot, in the hope that the search there ends.
-const LOOKS: usize = sized(64, 1);
+const LOOKS: usize = sized(32, 1);
 
 per_process! {
     static SLOTS: [CachePadded<AtomicU64>; SLOT_COUNT] = array_of![CachePadded::new(AtomicU64::new(IDLE)); SLOT_COUNT];
@@ -51,7 +51,7 @@ impl Hazard {
     #[inline(always)]
     fn try_slot(number: usize, address: u64) -> Option<Self> {
         let slot = SLOTS.get(number)?;
-        // The fence pairs with the one in `is_announced`.
+        // The fence pairs with the one in `Searches::scan`.
         exchange_then_fence(slot, IDLE, address).then(|| Self(slot))
     }
 
@@ -77,24 +77,40 @@ impl Hazard {
 impl Drop for Hazard {
     #[inline]
     fn drop(&mut self) {
-        // Release: pairs with the load in `is_announced`, so our reads come before any free.
+        // Release: pairs with the load in `is_searching`, so our reads come before any free.
         self.0.store(IDLE, Release);
     }
 }
 
-/// Whether a search of one of `targets` may still reach what the caller has unlinked. It does not wait for a
-/// thread that is stalled.
-pub(super) fn is_announced<T>(targets: [&T; 2]) -> bool {
-    let targets = targets.map(address_of);
-    // Pairs with the fence in `Hazard::try_slot`.
-    fence(SeqCst);
-    let is_searching = |slot: &CachePadded<AtomicU64>| {
-        (0..LOOKS).all(|look| {
-            if look > 0 {
-                spin_loop();
-            }
-            targets.contains(&slot.load(Acquire))
-        })
-    };
-    SLOTS[..SLOTS_IN_USE.load(Relaxed)].iter().any(is_searching)
+/// The slots in which a scan saw a search that may still be running.
+pub(super) struct Searches {
+    slots: Vec<usize>,
+    targets: [u64; 2],
+}
+
+impl Searches {
+    /// Every search of one of `targets` that can reach what the caller has unlinked.
+    pub(super) fn scan<T>(targets: [&T; 2]) -> Self {
+        // Pairs with the fence in `Hazard::try_slot`.
+        fence(SeqCst);
+        let targets = targets.map(address_of);
+        let slots = (0..SLOTS_IN_USE.load(Relaxed)).filter(|slot| is_searching(*slot, targets));
+        Self { slots: slots.collect(), targets }
+    }
+
+    /// Each slot need only be seen once without such a search, so a steady stream of them holds up nothing.
+    pub(super) fn have_ended(&mut self) -> bool {
+        self.slots.retain(|slot| is_searching(*slot, self.targets));
+        self.slots.is_empty()
+    }
+}
+
+/// It waits a moment for the search to end, but not for a thread that is stalled.
+fn is_searching(slot: usize, targets: [u64; 2]) -> bool {
+    (0..LOOKS).all(|look| {
+        if look > 0 {
+            spin_loop();
+        }
+        targets.contains(&SLOTS[slot].load(Acquire))
+    })
 }

@@ -1,6 +1,6 @@
 //! A map's hash table, which holds pointers to nodes and does not know their types.
 //!
-//! A search takes no lock but that of the node that it finds. Adding or removing a node takes the mutex of
+//! A search takes no lock but that of the first node with its hash. Adding or removing a node takes the mutex of
 //! its shard, and so does a search that must tell apart keys with the same hash, or wait for a node. No
 //! thread holds that mutex while it waits for a node.
 //!

@@ -1,11 +1,11 @@
 //! One range of a table's hashes: its buckets, and the mutex under which they change.
 
 use std::ops::ControlFlow;
-use std::ptr;
+use std::{mem, ptr};
 
 use super::buckets::{Bucket, Buckets, MOVED, Position};
 use super::garbage::{Garbage, free_node};
-use super::hazard;
+use super::hazard::Searches;
 use super::pin::Pins;
 use crate::hash::KeyHash;
 use crate::map::raw::node::{NodePtr, NodeType};
@@ -138,9 +138,7 @@ impl Shard {
                 });
                 buckets.allocations(|allocation| allocation.free());
             }
-            let garbage = &mut lock(&self.state).garbage;
-            garbage.free_buckets();
-            garbage.free_nodes(ty.layout);
+            mem::take(&mut lock(&self.state).garbage).free_all(ty.layout);
         }
     }
 }
@@ -318,28 +316,23 @@ impl<'t> LockedShard<'t> {
 
     #[inline]
     fn collect_if_due(&mut self) {
-        let state = &mut *self.state;
-        if state.garbage.is_due(state.linked_nodes) {
-            self.try_collect();
+        if self.has_much_garbage() && self.state.garbage.may_retry() {
+            self.collect();
         }
     }
 
-    /// Frees the garbage, unless a search is in the way.
+    #[inline]
+    pub(super) fn has_much_garbage(&self) -> bool {
+        self.state.garbage.is_worth_freeing(self.state.linked_nodes)
+    }
+
+    /// Frees the garbage that no search or walk can reach. Returns false if a search is in the way.
     #[inline(never)]
-    pub(super) fn try_collect(&mut self) -> bool {
+    pub(super) fn collect(&mut self) -> bool {
         let Common { root, ty, pins } = self.common;
         // A search that began before the table was split reaches our nodes through the root.
-        if hazard::is_announced([self.shard, root]) {
-            return false;
-        }
-        // SAFETY: it has all been unlinked, and each search that began before that has ended. Only a walk
-        // keeps pointers after its search, and only to nodes.
-        unsafe {
-            self.state.garbage.free_buckets();
-            if !pins.is_pinned() {
-                self.state.garbage.free_nodes(ty.layout);
-            }
-        }
-        true
+        let scan = || Searches::scan([self.shard, root]);
+        // SAFETY: every search of this shard announces one of those two.
+        unsafe { self.state.garbage.collect(scan, pins, ty.layout) }
     }
 }

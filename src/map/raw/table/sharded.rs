@@ -31,7 +31,7 @@ pub(in crate::map::raw) struct Table {
 /// What a search without the shard's mutex came to.
 pub(in crate::map::raw) enum Attempt {
     Locked(NodePtr),
-    /// The first node with the hash is another key's.
+    /// The caller has compared the locked node's key, found it to be another, and unlocked it.
     Collision,
     Absent,
     /// A node with the hash is locked, or the table is being split.
@@ -187,7 +187,7 @@ impl Table {
         // This comes first, so that a search which a new shard's scan misses cannot reach the old array.
         root.mark_moved();
         self.shards.get_or_init(|| shards);
-        root.try_collect();
+        root.collect();
     }
 
     /// Makes room for this many nodes, and keeps it until [`Table::shrink_to_fit`].
@@ -203,11 +203,17 @@ impl Table {
         self.all_shards().skip(1).for_each(|shard| shard.lock(&self.common).reserve(share));
     }
 
+    /// Frees the nodes that removals have left spare, which a walk's pin may have kept until now.
+    pub(in crate::map::raw) fn collect(&self) {
+        let shards = self.all_shards().map(|shard| shard.lock(&self.common));
+        shards.filter(LockedShard::has_much_garbage).for_each(|mut shard| _ = shard.collect());
+    }
+
     pub(in crate::map::raw) fn shrink_to_fit(&self) {
         let mut attempts = 1..SHRINK_ATTEMPTS;
         for shard in self.all_shards() {
             shard.lock(&self.common).shrink_to_fit();
-            while !shard.lock(&self.common).try_collect() && attempts.next().is_some() {
+            while !shard.lock(&self.common).collect() && attempts.next().is_some() {
                 thread::yield_now();
             }
         }

@@ -104,11 +104,11 @@ impl Walk {
         if self.order.is_empty() {
             self.pin = None;
         }
-        self.sort();
+        self.put_in_order();
     }
 
     /// All walks lock in one order, whatever the table's size, so that two cannot deadlock.
-    fn sort(&mut self) {
+    fn put_in_order(&mut self) {
         self.order.sort_unstable();
         if self.order.windows(2).any(|pair| split(pair[0]).0 == split(pair[1]).0) {
             // Equal hashes go by address. A node that was unlinked and used again may have been seen twice.
