@@ -114,3 +114,19 @@ fn is_searching(slot: usize, targets: [u64; 2]) -> bool {
         targets.contains(&SLOTS[slot].load(Acquire))
     })
 }
+
+#[cfg(all(test, not(loom), not(secondhand_steps)))]
+mod tests {
+    use super::{Hazard, Searches};
+
+    #[test]
+    fn a_scan_waits_for_the_searches_that_it_saw_and_not_for_later_ones() {
+        let (shard, other_shard) = (Box::new(1), Box::new(2));
+        let (earlier, _elsewhere) = (Hazard::announce(&*shard), Hazard::announce(&*other_shard));
+        let mut searches = Searches::scan([&*shard, &*shard]);
+        let _later = Hazard::announce(&*shard);
+        assert!(!searches.have_ended());
+        drop(earlier);
+        assert!(searches.have_ended());
+    }
+}
