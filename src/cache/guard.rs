@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
+use crate::expiry::Span;
 use crate::hash::{KeyHash, RandomState};
 use crate::index::LastingView;
 use crate::node::EntryHandle;
@@ -86,6 +87,27 @@ impl<K, V> Ref<'_, K, V> {
     #[must_use]
     pub fn ttl(&self) -> Option<Duration> {
         self.store.time_left(*self.handle.entry())
+    }
+
+    /// As [`Cache::set_ttl`](crate::Cache::set_ttl), but only for this very value. Returns false if it has expired or left
+    /// the cache, so a time that was worked out from one value is never given to the next.
+    ///
+    /// This is not a method, so that it hides none of the value's.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Ref};
+    ///
+    /// let leases = Cache::new(10);
+    /// leases.insert("printer", Duration::from_secs(60));
+    /// let lease = leases.get_ref("printer").unwrap();
+    /// assert!(Ref::set_ttl(&lease, *lease));
+    ///
+    /// leases.insert("printer", Duration::from_secs(5));
+    /// assert!(!Ref::set_ttl(&lease, *lease));
+    /// ```
+    pub fn set_ttl(this: &Self, ttl: impl Into<Option<Duration>>) -> bool {
+        this.store.set_ttl_of(*this.handle.entry(), Span::new(ttl.into()))
     }
 }
 

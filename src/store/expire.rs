@@ -33,6 +33,17 @@ pub(super) struct ExpiryPass {
 }
 
 impl RawStore {
+    /// Gives a new time to live to the entry that holds the value of `seen`, if there is one and it is alive.
+    pub(crate) fn set_ttl_of(&self, seen: NodeRef<'_>, span: Span) -> bool {
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Metadata);
+        let find = || {
+            view.find(seen.hash(), |node| node.has_value_of(seen))
+                .filter(|found| !self.has_expired(found.node()))
+        };
+        std::iter::from_fn(find).any(|found| self.try_set_ttl(&view, &mut pending, found, span))
+    }
+
     /// Whether an entry that has expired may be removed now. If so, the caller must remove it.
     pub(crate) fn may_expire(&self, node: NodeRef<'_>, now: Moment) -> bool {
         self.removal_hooks.as_ref().is_none_or(|hooks| hooks.try_expire(node, now))

@@ -5,6 +5,8 @@
 //! adapter adds no call that a user's code would not have.
 
 #[cfg(feature = "all-peers")]
+pub mod moka_server;
+#[cfg(feature = "all-peers")]
 mod more_peers;
 mod ours;
 mod peers;

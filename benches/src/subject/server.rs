@@ -26,16 +26,32 @@ pub trait Server: Sync + 'static {
     fn settle(&self) {}
 }
 
+/// As [`Server`], for async callers.
+pub trait AsyncServer: Sync + 'static {
+    /// A clone of the value, counted as a use.
+    fn get(&self, key: &str) -> impl Future<Output = Option<Arc<str>>>;
+
+    /// The value, which is loaded and stored on a miss.
+    fn get_or_insert_with(
+        &self,
+        key: &str,
+        load: impl Future<Output = Arc<str>>,
+    ) -> impl Future<Output = Arc<str>>;
+
+    /// Finishes any work that was put off.
+    fn settle(&self) -> impl Future<Output = ()>;
+}
+
 type Secondhand = secondhand::Cache<String, Arc<str>, Hasher>;
 type QuickCache<W> = quick_cache::sync::Cache<String, Arc<str>, W, Hasher>;
 
 /// secondhand with a time to live and statistics.
-pub fn secondhand(entries: usize) -> impl Server {
+pub fn secondhand(entries: usize) -> impl Server + AsyncServer {
     builder(entries as u64).build()
 }
 
 /// As [`secondhand()`], with a weigher, a listener, and room for about `entries` entries.
-pub fn weighted_secondhand(entries: usize) -> impl Server {
+pub fn weighted_secondhand(entries: usize) -> impl Server + AsyncServer {
     builder(weight_of(entries))
         .weigher(|key, value| Bytes.weight(key, value))
         .on_removal(|key, value, cause| _ = black_box((key, value, cause)))
@@ -63,7 +79,7 @@ fn builder(capacity: u64) -> secondhand::Builder<String, Arc<str>, Hasher> {
 }
 
 /// The weight of so many entries of the mean size.
-fn weight_of(entries: usize) -> u64 {
+pub(super) fn weight_of(entries: usize) -> u64 {
     entries as u64 * (STRING_KEY_BYTES + VALUE_BYTES.start().midpoint(*VALUE_BYTES.end())) as u64
 }
 
@@ -95,6 +111,26 @@ impl Server for Secondhand {
     }
 
     fn settle(&self) {
+        self.run_pending_tasks();
+    }
+}
+
+impl AsyncServer for Secondhand {
+    #[inline(always)]
+    async fn get(&self, key: &str) -> Option<Arc<str>> {
+        Secondhand::get(self, key)
+    }
+
+    #[inline(always)]
+    fn get_or_insert_with(
+        &self,
+        key: &str,
+        load: impl Future<Output = Arc<str>>,
+    ) -> impl Future<Output = Arc<str>> {
+        self.get_or_insert_with_async(key, load)
+    }
+
+    async fn settle(&self) {
         self.run_pending_tasks();
     }
 }

@@ -32,6 +32,18 @@ pub enum Contender {
     SecondhandPinned,
     /// Map, which locks each entry; only where nothing is evicted
     SecondhandMap,
+    /// its async methods, on tokio; server workloads only
+    #[cfg(feature = "all-peers")]
+    SecondhandAsync,
+    /// through moka's interface; server workloads only
+    #[cfg(feature = "all-peers")]
+    SecondhandMoka,
+    /// through moka's async interface, on tokio; server workloads only
+    #[cfg(feature = "all-peers")]
+    SecondhandMokaAsync,
+    /// moka's async cache, on tokio; server workloads only
+    #[cfg(feature = "all-peers")]
+    MokaAsync,
     #[value(name = "quick_cache", alias = "quick-cache")]
     QuickCache,
     #[cfg(feature = "all-peers")]
@@ -84,6 +96,13 @@ impl Contender {
             Self::Dashmap if workload.is_for_maps() => return Ok(()),
             _ if workload.is_for_maps() => (false, "lacks DashMap's interface"),
             Self::Secondhand | Self::QuickCache => return Ok(()),
+            #[cfg(feature = "all-peers")]
+            Self::Moka => return Ok(()),
+            #[cfg(feature = "all-peers")]
+            Self::SecondhandAsync
+            | Self::SecondhandMoka
+            | Self::SecondhandMokaAsync
+            | Self::MokaAsync => (workload.is_server(), "runs only the server workloads"),
             _ if workload.is_server() => (false, "has no adapter for it"),
             Self::SecondhandClock
             | Self::SecondhandManual
@@ -124,7 +143,13 @@ impl Contender {
             Self::SecondhandPinned => job::read_pinned,
             Self::QuickCache => quick_cache,
             #[cfg(feature = "all-peers")]
-            Self::Moka => shared!(Moka),
+            Self::Moka if !inputs.workload.is_server() => shared!(Moka),
+            #[cfg(feature = "all-peers")]
+            Self::Moka
+            | Self::MokaAsync
+            | Self::SecondhandAsync
+            | Self::SecondhandMoka
+            | Self::SecondhandMokaAsync => return Ok(self.beside_moka(inputs)),
             #[cfg(feature = "all-peers")]
             Self::Scc => shared!(Scc),
             #[cfg(feature = "all-peers")]
@@ -139,6 +164,28 @@ impl Contender {
             Self::Hashmap => job::read_unsynchronised,
         };
         Ok(build(inputs))
+    }
+
+    /// The job of a server workload, in the comparison with moka.
+    #[cfg(feature = "all-peers")]
+    fn beside_moka(self, inputs: &Inputs) -> Box<Job<'_>> {
+        use s::moka_server::{ours, theirs};
+
+        use crate::async_job;
+
+        let (entries, loads) = (inputs.capacity, inputs.workload == Workload::ServerLoad);
+        match self {
+            Self::Moka if loads => job::server_load(theirs::blocking(entries, loads), inputs),
+            Self::Moka => job::server_read(theirs::blocking(entries, loads), inputs),
+            Self::SecondhandMoka if loads => {
+                job::server_load(ours::blocking(entries, loads), inputs)
+            }
+            Self::SecondhandMoka => job::server_read(ours::blocking(entries, loads), inputs),
+            Self::MokaAsync => async_job::server(theirs::awaiting(entries, loads), inputs),
+            Self::SecondhandMokaAsync => async_job::server(ours::awaiting(entries, loads), inputs),
+            _ if loads => async_job::server(server::weighted_secondhand(entries), inputs),
+            _ => async_job::server(server::secondhand(entries), inputs),
+        }
     }
 }
 

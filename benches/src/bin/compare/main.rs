@@ -7,6 +7,8 @@
 //!
 //! Machines drift within a second, so subjects are never timed one after the other: see `duel`.
 
+#[cfg(feature = "all-peers")]
+mod async_job;
 mod contender;
 mod duel;
 mod job;

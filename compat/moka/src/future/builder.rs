@@ -1,0 +1,42 @@
+//! Making a cache.
+
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::cache::Cache;
+use crate::common::{build_methods, cache_builder};
+use crate::engine::{Config, Listener};
+use crate::notification::{ListenerFuture, RemovalCause};
+
+cache_builder!();
+build_methods!(Cache);
+
+impl<K, V> Cache<K, V>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// Makes a cache that holds up to `max_capacity` entries.
+    pub fn new(max_capacity: u64) -> Self {
+        CacheBuilder::new(max_capacity).build()
+    }
+
+    /// Starts to build a cache with weights, expiry, a listener or other settings.
+    pub fn builder() -> CacheBuilder<K, V, Self> {
+        CacheBuilder::default()
+    }
+}
+
+impl<K, V, C> CacheBuilder<K, V, C> {
+    /// As [`eviction_listener`](Self::eviction_listener), which it replaces, with a listener that returns a future.
+    ///
+    /// The call that delivers a notice awaits that future. If the call is cancelled, a later one finishes it.
+    pub fn async_eviction_listener<F>(mut self, listener: F) -> Self
+    where
+        F: Fn(Arc<K>, V, RemovalCause) -> ListenerFuture + Send + Sync + 'static,
+    {
+        self.config.listener = Some(Listener::Async(Box::new(listener)));
+        self
+    }
+}
