@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use secondhand::{Cache, Clock, Inserted, ManualClock, Op, Options, RemovalCause, Sweeper};
+use secondhand::{Cache, Clock, Inserted, ManualClock, Op, Options, Ref, RemovalCause, Sweeper};
 
 use crate::support::{Log, Tally, eventually, manual, ms};
 
@@ -337,4 +337,22 @@ fn jitter_spreads_lives_and_only_shortens_them() {
         [Some(Duration::from_nanos(1)); 2_000]
     );
     assert_eq!(lives(1.0, Duration::MAX), [None; 2_000]);
+}
+
+#[test]
+fn a_refs_time_to_live_reaches_only_its_own_value() {
+    let clock = ManualClock::new();
+    let cache = manual(&clock).build();
+    cache.insert(1, 1);
+    let first = cache.get_ref(&1).unwrap();
+    assert!(Ref::set_ttl(&first, ms(10)) && Ref::set_ttl(&first, ms(20)));
+    assert_eq!(cache.get_with_ttl(&1), Some((1, Some(ms(20)))));
+    cache.insert(1, 2);
+    assert!(!Ref::set_ttl(&first, ms(1)));
+    assert_eq!(cache.get_with_ttl(&1), Some((2, None)));
+
+    let second = cache.get_ref(&1).unwrap();
+    assert!(Ref::set_ttl(&second, ms(5)));
+    clock.advance(ms(5));
+    assert!(!Ref::set_ttl(&second, None) && !cache.contains_key(&1));
 }
