@@ -12,17 +12,19 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::Path;
 use axum::http::StatusCode;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::IntoResponse;
 use axum::routing::get;
 use secondhand::http::CacheLayer;
 
-async fn report(Path(number): Path<u32>) -> String {
+async fn report(Path(number): Path<u32>) -> impl IntoResponse {
     tokio::time::sleep(Duration::from_secs(1)).await;
-    format!("report {number}\n")
+    ([(CACHE_CONTROL, "max-age=10")], format!("report {number}\n"))
 }
 
 #[tokio::main]
 async fn main() -> std::io::Result<()> {
-    let cache = CacheLayer::new(64 << 20, Duration::from_secs(10));
+    let cache = CacheLayer::new(64 << 20, None);
     let app = Router::new()
         .route("/report/{number}", get(report).put(async || StatusCode::NO_CONTENT))
         .layer(cache.clone())

@@ -8,7 +8,7 @@ use super::broker::Broker;
 use super::hub::Hub;
 use super::monitor::{Monitor, Reporter, Stats};
 use super::problem::Problem;
-use super::queue::Queue;
+use super::queue::{Queue, Sender};
 use super::registry::Registry;
 use super::threads;
 use crate::memory::ForkGeneration;
@@ -87,6 +87,12 @@ impl Bus {
 
     pub(super) fn hub(&self) -> &Hub {
         &self.0.0
+    }
+
+    pub(super) fn leave(&self, sender: &Sender) {
+        if !self.is_inherited() {
+            self.hub().registry.leave(sender);
+        }
     }
 }
 

@@ -51,7 +51,7 @@ impl<K> Outlet<K> {
             .report(Problem::new(kind, &format!("the cache {name:?} cannot publish a key: {why}")));
     }
 
-    fn publish_clear(&self) {
+    pub(super) fn publish_clear(&self) {
         if !self.bus.is_inherited() {
             self.bus.hub().queue.push(&self.sender, None);
         }

@@ -81,9 +81,7 @@ struct Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        if !self.bus.is_inherited() {
-            self.bus.hub().registry.leave(&self.sender);
-        }
+        self.bus.leave(&self.sender);
     }
 }
 

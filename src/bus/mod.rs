@@ -28,6 +28,8 @@ mod membership;
 mod memory;
 mod message;
 mod monitor;
+#[cfg(feature = "http")]
+mod participant;
 mod problem;
 mod queue;
 #[cfg(feature = "redis")]
@@ -42,6 +44,8 @@ pub use link::Link;
 pub use linked::LinkedCache;
 pub use memory::MemoryBroker;
 pub use monitor::Stats;
+#[cfg(feature = "http")]
+pub(crate) use participant::Participant;
 pub use problem::{Problem, ProblemKind};
 #[cfg(feature = "redis")]
 pub use redis_broker::{RedisBroker, UrlError};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 
+use crate::Builder;
 use crate::expiry::TimeSource;
 
 type KeyFunction = Arc<dyn Fn(&Parts) -> Vec<u8> + Send + Sync>;
@@ -12,12 +13,31 @@ type KeyFunction = Arc<dyn Fn(&Parts) -> Vec<u8> + Send + Sync>;
 #[derive(Clone)]
 pub(super) struct Config {
     pub(super) max_bytes: u64,
-    pub(super) max_body: u64,
+    pub(super) max_body_bytes: u64,
     pub(super) max_wait: Duration,
     pub(super) default_ttl: Duration,
     pub(super) key: Option<KeyFunction>,
     pub(super) stores_set_cookie: bool,
     pub(super) uses_heuristics: bool,
     pub(super) stale_if_unreachable: Duration,
+    pub(super) ignores_reloads: bool,
     pub(super) time: TimeSource,
+    pub(super) name: String,
+    #[cfg(feature = "bus")]
+    pub(super) bus: Option<crate::bus::Bus>,
+}
+
+impl Config {
+    /// The largest body that can be stored.
+    pub(super) fn max_body(&self) -> u64 {
+        self.max_body_bytes.min(self.max_bytes)
+    }
+
+    /// Has a cache read the layer's clock.
+    pub(super) fn with_clock<K, V, S>(&self, builder: Builder<K, V, S>) -> Builder<K, V, S> {
+        match &self.time {
+            TimeSource::Custom(clock) => builder.clock(Arc::clone(clock)),
+            _ => builder,
+        }
+    }
 }

@@ -1,335 +1,303 @@
-//! A request that missed: it shares another's call if it can, and otherwise makes its own.
+//! Calling the service for a request that missed, and storing what comes back.
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
 
 use bytes::Bytes;
-use futures_timer::Delay;
-use http::header::{self, HeaderMap, HeaderName};
+use http::header::{self, HeaderMap};
 use http::request::Parts;
 use http::{Response, StatusCode};
-use tokio::sync::watch;
+use http_body::Body;
+use tokio::runtime::Handle;
 
-use super::answer::{self, Report};
-use super::ask::Ask;
-use super::body::CacheBody;
+use super::body::{BodySink, CacheBody, NotStored, Tee, TeeLimits, Upstream};
 use super::fields;
-use super::head::{Head, Reuse, Timing};
+use super::freshness::Timing;
+use super::head::Head;
+use super::inner::Inner;
 use super::key::Key;
-use super::shared::{Call, Keeper, News, Shelf, Stored, Tee};
-use super::shelf::Lookup;
+use super::request::{self, CacheRequest};
+use super::respond::{self, CacheStatus};
+use super::state::State;
 use super::stats::Event;
-use super::tee;
-use super::upstream::Upstream;
+use super::storage::{Flight, Storage, Stored, Update};
 use crate::expiry::Moment;
 
-/// How many responses a request looks at before it makes its own call. The first may show that it
-/// needs another variant.
-const MOST_WAITS: usize = 2;
-
-/// Makes the one call to the service that a request is entitled to.
-pub(super) trait Caller<E>: FnOnce(Parts) -> Self::Called + Send {
-    type Called: Future<Output = Result<Response<Upstream>, E>> + Send;
-}
-
-impl<E, F: FnOnce(Parts) -> C + Send, C: Future<Output = Result<Response<Upstream>, E>> + Send>
-    Caller<E> for F
-{
-    type Called = C;
-}
-
-impl Shelf {
-    /// Answers from a stored response, with no call of this request's own.
-    pub(super) fn serve(
-        &self,
-        ask: &Ask,
-        stored: &Stored,
-        report: Report,
-        now: Moment,
-    ) -> Response<CacheBody> {
-        self.counters.count(Event::Hit);
-        self.answer(ask, stored, report, now)
-    }
-
-    fn answer(
-        &self,
-        ask: &Ask,
-        stored: &Stored,
-        report: Report,
-        now: Moment,
-    ) -> Response<CacheBody> {
-        if stored.head.is_stale(now) && report.forwarded_status != Some(StatusCode::NOT_MODIFIED) {
-            self.counters.count(Event::Stale);
-        }
-        answer::stored(ask, &stored.head, &stored.body, report, now)
-    }
-}
-
 pub(super) struct Exchange {
-    shelf: Arc<Shelf>,
-    key: Key,
-    ask: Ask,
+    pub(super) state: Arc<State>,
+    pub(super) key: Key,
+    pub(super) request: CacheRequest,
     /// Why the cache has no answer, as `Cache-Status` puts it.
-    reason: &'static str,
+    pub(super) reason: &'static str,
 }
 
 impl Exchange {
-    pub(super) fn new(shelf: Arc<Shelf>, key: Key, ask: Ask) -> Self {
-        Self { shelf, key, ask, reason: "uri-miss" }
+    pub(super) fn new(state: Arc<State>, key: Key, request: CacheRequest) -> Self {
+        Self { state, key, request, reason: "uri-miss" }
     }
 
-    fn now(&self) -> Moment {
-        self.shelf.config.time.now()
+    pub(super) fn now(&self) -> Moment {
+        self.state.config.time.now()
     }
 
-    pub(super) async fn run<E>(mut self, caller: impl Caller<E>) -> Result<Response<CacheBody>, E> {
-        let (mut varied, mut waits, mut patience) = (Vec::new(), 0, None);
-        let (call, stale) = loop {
-            let may_wait = waits < MOST_WAITS && self.may_wait();
-            let call = if may_wait {
-                self.look_up(&mut varied);
-                Call::lead_or_follow(&self.shelf, &self.key, &self.ask, &varied)
-            } else {
-                Ok(Call::alone(&self.shelf, &self.key, &self.ask))
-            };
-            // After the call has begun: another may have just stored, or the key been invalidated.
-            let (stored, now) = (self.look_up(&mut varied), self.now());
-            if let Some(stored) =
-                stored.as_ref().filter(|stored| stored.head.reuse(&self.ask, now) == Reuse::Serve)
-            {
-                return Ok(self.shelf.serve(&self.ask, stored, Report::default(), now));
-            }
-            let news = match call {
-                Ok(call) => break (call, stored),
-                Err(news) => {
-                    wait_for(
-                        news,
-                        patience.get_or_insert_with(|| tee::delay(self.shelf.config.max_wait)),
-                    )
-                    .await
-                }
-            };
-            match news {
-                // Its caller went away, and one of us takes over.
-                News::NotYet => {}
-                News::NotShared => waits = MOST_WAITS,
-                news => match self.share(news, &mut varied) {
-                    Some(response) => return Ok(response),
-                    None => waits += 1,
-                },
-            }
-        };
-        self.shelf.counters.count(Event::Miss);
-        self.forward(call, stale, caller).await
-    }
-
-    fn may_wait(&self) -> bool {
-        self.ask.is_for_everything()
-            && !self.ask.insists_on_the_service()
-            && self.shelf.is_worth_waiting_on(&self.key, self.ask.is_personal)
-    }
-
-    /// Finds this request's stored response, and notes what responses under its key vary by.
-    fn look_up(&mut self, varied: &mut Vec<HeaderName>) -> Option<Stored> {
-        match self.shelf.look_up(&self.key, &self.ask) {
-            Lookup::Found(stored) => {
-                self.reason = if stored.head.is_stale(self.now()) { "stale" } else { "request" };
-                *varied = stored.head.selector.names();
-                return Some(stored);
-            }
-            Lookup::Others(names) => (self.reason, *varied) = ("vary-miss", names),
-            Lookup::Nothing => self.reason = "uri-miss",
-        }
-        None
-    }
-
-    /// Takes another request's response, if this one could have had it from the cache.
-    fn share(&self, news: News, varied: &mut Vec<HeaderName>) -> Option<Response<CacheBody>> {
-        let (News::Whole(Stored { head, .. }) | News::Arriving(head, _)) = &news else {
-            return None;
-        };
-        let (now, report) =
-            (self.now(), Report { is_collapsed: true, ..Report::forwarded(self.reason) });
-        *varied = head.selector.names();
-        if !head.is_for(&self.ask) || head.reuse(&self.ask, now) != Reuse::Serve {
-            return None;
-        }
-        let body = match &news {
-            News::Whole(stored) => CacheBody::full(stored.body.clone()),
-            News::Arriving(_, tee) => CacheBody::arriving(tee.upgrade()?.attach()?),
-            News::NotYet | News::NotShared => return None,
-        };
-        [Event::Hit, Event::Collapsed]
-            .into_iter()
-            .for_each(|event| self.shelf.counters.count(event));
-        Some(answer::whole(head, body, report, now))
-    }
-
-    pub(super) fn lead_if_nobody_does(&self, stale: &Stored) -> Option<Call> {
-        Call::lead_or_follow(&self.shelf, &self.key, &self.ask, &stale.head.selector.names()).ok()
-    }
-
-    pub(super) async fn validate_in_background<E>(
-        mut self,
-        call: Call,
-        stale: Stored,
-        caller: impl Caller<E>,
-    ) {
-        // It may have been replaced or invalidated just before the call began.
-        if self
-            .look_up(&mut Vec::new())
-            .is_some_and(|stored| Arc::ptr_eq(&stored.head, &stale.head))
-        {
-            let body = self.forward(call, Some(stale), caller).await.ok().map(Response::into_body);
-            body.unwrap_or_default().drain().await;
-        }
-    }
-
-    async fn forward<E>(
+    /// A call that others may wait for is *widened*: it asks for the whole response, whatever its own client wants.
+    pub(super) async fn forward<E: 'static>(
         self,
-        call: Call,
-        stale: Option<Stored>,
-        caller: impl Caller<E>,
+        flight: Flight,
+        mut stale: Option<Stored>,
+        mut inner: Inner<E>,
     ) -> Result<Response<CacheBody>, E> {
-        let validated =
-            stale.as_ref().filter(|stale| stale.head.has_validator() && !self.ask.is_head());
-        let (request, asked_at) = (self.request_for_service(validated), self.now());
-        let outcome = caller(request).await;
-        let timing = Timing::ending_now(asked_at, &self.shelf.config);
-        let status = outcome.as_ref().ok().map(Response::status);
-        let report = Report { forwarded_status: status, ..Report::forwarded(self.reason) };
-
-        let is_error = status.is_none_or(|status| matches!(status.as_u16(), 500 | 502..=504));
-        let leeway = Some(self.shelf.config.stale_if_unreachable)
-            .filter(|leeway| status.is_none() && !leeway.is_zero());
-        if let Some(stale) = stale.as_ref().filter(|stale| {
-            is_error && stale.head.covers_error(&self.ask, leeway, timing.answered_at)
-        }) {
-            call.tell(News::NotShared);
-            return Ok(self.shelf.answer(&self.ask, stale, report, timing.answered_at));
-        }
-        let response = outcome.inspect_err(|_| call.tell(News::NotShared))?;
-        Ok(match validated {
-            Some(stale) if response.status() == StatusCode::NOT_MODIFIED => {
-                self.freshen(call, stale, response.headers(), timing, report)
+        let is_widened = flight.channel().is_some();
+        let mut validated = stale
+            .clone()
+            .filter(|stale| stale.head.has_validator() && (is_widened || !self.request.is_head()));
+        let mut call = inner.call(self.outgoing(validated.as_ref(), is_widened));
+        let (response, timing) = loop {
+            let asked_at = self.now();
+            let response = match call.await {
+                Ok(response) => response,
+                Err(error) => return self.on_failure(&flight, stale.as_ref(), None).ok_or(error),
+            };
+            let timing = Timing::ending_now(asked_at, &self.state.config);
+            let Some(old) =
+                validated.take().filter(|_| response.status() == StatusCode::NOT_MODIFIED)
+            else {
+                break (response, timing);
+            };
+            if old.head.is_confirmed_by(response.headers()) {
+                return Ok(self.freshen(flight, &old, response.headers(), timing));
             }
-            _ => self.take_in(call, stale.as_ref(), response, timing, report),
-        })
+            // The `304` is about another response than ours (RFC 9111, 4.3.4).
+            self.state.storage.responses.discard(&self.key, &old);
+            stale = None;
+            match inner.call_again(self.outgoing(None, is_widened)) {
+                Some(second) => call = second,
+                None => {
+                    return Ok(respond::ask_again(
+                        &self.request,
+                        CacheStatus::forwarded(self.reason),
+                    ));
+                }
+            }
+        };
+        if let Some(stale) = stale.as_ref().filter(|_| is_failure(response.status()))
+            && let Some(stale) = self.on_failure(&flight, Some(stale), Some(response.status()))
+        {
+            return Ok(stale);
+        }
+        let response = self.receive(flight, stale, response, timing, is_widened);
+        if !is_widened {
+            return Ok(response);
+        }
+        let response = self.narrow(response).await;
+        let is_range_unmet = self.request.range().is_some() && response.status() == StatusCode::OK;
+        if is_range_unmet
+            && response.body().is_passing()
+            && let Some(call) = inner.call_again(self.request.parts.clone())
+        {
+            drop(response);
+            let mut response = call.await?.map(CacheBody::passing);
+            CacheStatus::forwarded(self.reason).add_to(response.headers_mut());
+            return Ok(response);
+        }
+        Ok(response)
     }
 
-    /// The request, with the validators of a stored response in place of the client's (4.3.1).
-    fn request_for_service(&self, validated: Option<&Stored>) -> Parts {
-        let mut request = self.ask.request.clone();
-        let Some(stored) = validated else { return request };
+    /// As much of a whole response as the client asked for. A range needs the length, and so may wait for the body.
+    pub(super) async fn narrow(&self, response: Response<CacheBody>) -> Response<CacheBody> {
+        let mut len = declared_len(response.headers()).or(response.body().size_hint().exact());
+        if let (None, Some(_), Some(tee)) = (len, self.request.range(), response.body().tee()) {
+            len = tee.fill().await;
+        }
+        respond::narrow(&self.request, response, len, self.state.config.max_body())
+    }
+
+    /// The request for the service, with the validators of a stored response in place of the client's (4.3.1).
+    fn outgoing(&self, validated: Option<&Stored>, is_widened: bool) -> Parts {
+        let mut parts = self.request.parts.clone();
+        if is_widened {
+            request::widen(&mut parts);
+        }
+        let Some(stored) = validated else { return parts };
         for (condition, validator) in [
             (header::IF_NONE_MATCH, header::ETAG),
             (header::IF_MODIFIED_SINCE, header::LAST_MODIFIED),
         ] {
-            request.headers.remove(&condition);
+            parts.headers.remove(&condition);
             // A request with no room for it is merely not conditional.
             stored
                 .head
                 .headers
                 .get(validator)
-                .map(|value| request.headers.try_insert(condition, value.clone()));
+                .map(|value| parts.headers.try_insert(condition, value.clone()));
         }
-        request
+        parts
+    }
+
+    /// Tells the waiters that the service has failed, and answers with the stale response if that is allowed.
+    fn on_failure(
+        &self,
+        flight: &Flight,
+        stale: Option<&Stored>,
+        forwarded_status: Option<StatusCode>,
+    ) -> Option<Response<CacheBody>> {
+        flight.publish(Update::Failed(forwarded_status));
+        self.serve_on_error(
+            stale?,
+            CacheStatus { forwarded_status, ..CacheStatus::forwarded(self.reason) },
+        )
+    }
+
+    pub(super) fn serve_on_error(
+        &self,
+        stale: &Stored,
+        status: CacheStatus,
+    ) -> Option<Response<CacheBody>> {
+        let (now, leeway) = (self.now(), self.state.config.stale_if_unreachable);
+        let leeway =
+            Some(leeway).filter(|leeway| status.forwarded_status.is_none() && !leeway.is_zero());
+        let is_allowed = stale.head.covers_error(&self.request, leeway, now);
+        is_allowed.then(|| self.state.serve(&self.request, stale.clone(), status, now))
     }
 
     fn freshen(
         &self,
-        call: Call,
+        flight: Flight,
         stale: &Stored,
         news: &HeaderMap,
         timing: Timing,
-        report: Report,
     ) -> Response<CacheBody> {
-        self.shelf.counters.count(Event::Revalidated);
-        let head = stale.head.freshened(&self.ask, news, timing, &self.shelf.config);
-        let fresh = Stored { head: Arc::new(head), body: stale.body.clone() };
+        let State { counters, storage, config, .. } = &*self.state;
+        counters.count(Event::Revalidated);
+        let head = Arc::new(stale.head.freshened(&self.request, news, timing, config));
+        let fresh = Stored { head, body: stale.body.clone() };
         if fresh.head.is_storable {
-            call.keep(&self.ask.request, fresh.clone());
-        } else if !self.ask.directives.no_store {
-            self.shelf.discard(&self.key, stale);
-            call.pass();
+            storage.store(flight, &self.request.parts, fresh.clone());
+        } else if !self.request.directives.no_store {
+            storage.responses.discard(&self.key, stale);
+            flight.end_unshared();
         }
-        self.shelf.answer(&self.ask, &fresh, report, timing.answered_at)
+        let status = CacheStatus {
+            forwarded_status: Some(StatusCode::NOT_MODIFIED),
+            ..CacheStatus::forwarded(self.reason)
+        };
+        respond::stored(&self.request, fresh, status, timing.answered_at)
     }
 
     /// Sends a response on to its client, and into the cache if it may be kept.
-    fn take_in(
-        self,
-        call: Call,
-        stale: Option<&Stored>,
+    fn receive(
+        &self,
+        flight: Flight,
+        stale: Option<Stored>,
         response: Response<Upstream>,
         timing: Timing,
-        mut report: Report,
+        is_widened: bool,
     ) -> Response<CacheBody> {
         let (mut parts, upstream) = response.into_parts();
-        let is_about_part = matches!(parts.status.as_u16(), 206 | 304 | 416) || self.ask.is_head();
-        if let Some(outdated) = stale.filter(|stale| {
-            stale.head.is_stale(timing.answered_at)
-                && !is_about_part
-                && !parts.status.is_server_error()
-        }) && !self.ask.directives.no_store
-        {
-            self.shelf.discard(&self.key, outdated);
-        }
-
-        let head = Arc::new(Head::new(
-            &self.ask,
-            parts.status,
-            parts.headers.clone(),
-            timing,
-            &self.shelf.config,
-        ));
-        let declared =
-            fields::single(&parts.headers, header::CONTENT_LENGTH).and_then(fields::number);
-        let len = declared.or(upstream.size_hint().exact());
-        report.is_stored = head.is_storable
-            && len.unwrap_or(upstream.size_hint().lower()) <= self.shelf.max_body();
-        report.forwarded_status = None;
-        let body = if !report.is_stored {
-            if is_about_part || self.ask.directives.no_store {
-                drop(call)
-            } else if parts.status.is_server_error() {
-                // It says nothing about the next response.
-                call.tell(News::NotShared)
-            } else {
-                call.pass()
-            }
+        let is_partial = matches!(parts.status.as_u16(), 206 | 304 | 416)
+            || (self.request.is_head() && !is_widened);
+        let mut status = CacheStatus::forwarded(self.reason);
+        let body = if is_partial || self.request.directives.no_store {
+            flight.publish(Update::NotShared);
             CacheBody::passing(upstream)
-        } else if len == Some(0)
-            || parts.status == StatusCode::NO_CONTENT
+        } else {
+            let is_outdated = |stale: &Stored| {
+                stale.head.is_stale(timing.answered_at) && !parts.status.is_server_error()
+            };
+            stale
+                .filter(is_outdated)
+                .inspect(|outdated| self.state.storage.responses.discard(&self.key, outdated));
+            let head = Head::new(
+                &self.request,
+                parts.status,
+                parts.headers.clone(),
+                timing,
+                &self.state.config,
+            );
+            let len = declared_len(&parts.headers).or(upstream.size_hint().exact());
+            let kept = self.keep(flight, Arc::new(head), upstream, len);
+            status.is_stored = kept.is_ok();
+            kept.unwrap_or_else(CacheBody::passing)
+        };
+        status.add_to(&mut parts.headers);
+        Response::from_parts(parts, body)
+    }
+
+    /// Starts to store a whole response, or hands its body back.
+    fn keep(
+        &self,
+        flight: Flight,
+        head: Arc<Head>,
+        upstream: Upstream,
+        len: Option<u64>,
+    ) -> Result<CacheBody, Upstream> {
+        let State { storage, config, budget, .. } = &*self.state;
+        if !head.is_storable || len.unwrap_or(upstream.size_hint().lower()) > config.max_body() {
+            // An error says nothing about the next response.
+            match head.status {
+                status if is_failure(status) => flight.publish(Update::Failed(Some(status))),
+                status if status.is_server_error() => flight.publish(Update::NotShared),
+                _ => flight.end_unshared(),
+            }
+            return Err(upstream);
+        }
+        if len == Some(0)
+            || head.status == StatusCode::NO_CONTENT
             || (len.is_none() && upstream.is_end_stream())
         {
             // A server does not poll an empty body.
-            call.keep(&self.ask.request, Stored { head, body: Bytes::new() });
-            CacheBody::passing(upstream)
-        } else {
-            CacheBody::arriving(Tee::start(
-                upstream,
-                len,
-                Keeper { call, request: self.ask.request, head },
-            ))
-        };
-        report.add_to(&mut parts.headers);
-        Response::from_parts(parts, body)
+            storage.store(flight, &self.request.parts, Stored { head, body: Bytes::new() });
+            return Ok(CacheBody::passing(upstream));
+        }
+        let (limits, mut flight) = (
+            TeeLimits { len, max_len: config.max_body(), max_wait: config.max_wait },
+            Some(flight),
+        );
+        let started = Tee::start(upstream, limits, budget, |tee| {
+            let flight = flight.take().expect("the sink is made once");
+            flight.publish(Update::Streaming(Arc::clone(&head), Arc::downgrade(tee)));
+            Box::new(PendingStore {
+                storage: Arc::clone(storage),
+                flight,
+                request: self.request.parts.clone(),
+                head,
+            })
+        });
+        flight.inspect(|refused| refused.publish(Update::NotShared));
+        let reader = started?;
+        if let Ok(runtime) = Handle::try_current() {
+            runtime.spawn(reader.tee().fill());
+        }
+        Ok(CacheBody::arriving(reader))
     }
 }
 
-/// Another call's news. It is still `NotYet` if that call was dropped.
-async fn wait_for(mut news: watch::Receiver<News>, patience: &mut Delay) -> News {
-    let mut told = pin!(async {
-        news.wait_for(|news| !matches!(news, News::NotYet))
-            .await
-            .map_or(News::NotYet, |news| news.clone())
-    });
-    poll_fn(|context| match told.as_mut().poll(context) {
-        Poll::Pending => Pin::new(&mut *patience).poll(context).map(|()| News::NotShared),
-        told => told,
-    })
-    .await
+/// The statuses that `stale-if-error` covers (RFC 5861, 4).
+fn is_failure(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
+}
+
+fn declared_len(headers: &HeaderMap) -> Option<u64> {
+    fields::single(headers, header::CONTENT_LENGTH).and_then(fields::number)
+}
+
+/// All that it takes to store a response once its body has arrived.
+struct PendingStore {
+    storage: Arc<Storage>,
+    flight: Flight,
+    request: Parts,
+    head: Arc<Head>,
+}
+
+impl BodySink for PendingStore {
+    fn complete(self: Box<Self>, body: Bytes) {
+        self.storage.store(self.flight, &self.request, Stored { head: self.head, body });
+    }
+
+    fn abandon(self: Box<Self>, reason: NotStored) {
+        match reason {
+            NotStored::Unsuitable => self.flight.end_unshared(),
+            NotStored::Failed => self.flight.publish(Update::Failed(None)),
+            NotStored::GivenUp => self.flight.publish(Update::NotShared),
+        }
+    }
 }

@@ -1,23 +1,23 @@
 //! A response's status and fields as they are stored, and the rules for keeping and reusing it
 //! (RFC 9111, 3 and 4.2).
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderValue};
 
-use super::ask::Ask;
 use super::config::Config;
-use super::directives::Directives;
-use super::fields;
+use super::fields::{self, Directives, GroupName};
+use super::freshness::{Freshness, Timing};
+use super::key::Resource;
+use super::request::CacheRequest;
 use super::vary::{self, Selector};
 use crate::expiry::Moment;
 
-const LONGEST_HEURISTIC: Duration = Duration::from_secs(24 * 3_600);
+/// What being listed in a group costs, beyond the copies of its name.
+const GROUP_OVERHEAD: usize = 192;
 /// How long a stale response stays, for `max-stale` if it has no validator and else to be validated.
 const KEPT_STALE: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(3_600)];
-/// The last second that an HTTP date can name.
-const LAST_DATE: u64 = 253_402_300_799;
 /// Fields that describe the stored bytes, and so that a `304` does not change.
 const OF_THE_BODY: [&str; 6] = [
     "content-length",
@@ -28,29 +28,12 @@ const OF_THE_BODY: [&str; 6] = [
     "etag",
 ];
 
-/// When a call to the service began and ended.
-#[derive(Clone, Copy)]
-pub(super) struct Timing {
-    pub(super) asked_at: Moment,
-    pub(super) answered_at: Moment,
-    /// The second of those on the wall, in whole seconds as dates are.
-    date: SystemTime,
-}
-
-impl Timing {
-    pub(super) fn ending_now(asked_at: Moment, config: &Config) -> Self {
-        let since_epoch =
-            config.time.wall_time().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        let date =
-            SystemTime::UNIX_EPOCH + Duration::from_secs(since_epoch.as_secs().min(LAST_DATE));
-        Self { asked_at, answered_at: config.time.now(), date }
-    }
-}
-
 pub(super) struct Head {
     pub(super) status: StatusCode,
     pub(super) headers: HeaderMap,
     pub(super) selector: Selector,
+    pub(super) resource: Resource,
+    pub(super) groups: Vec<GroupName>,
     pub(super) timing: Timing,
     directives: Directives,
     initial_age: Duration,
@@ -69,125 +52,114 @@ pub(super) enum Reuse {
     Validate,
 }
 
-fn between(earlier: SystemTime, later: SystemTime) -> Duration {
-    later.duration_since(earlier).unwrap_or_default()
-}
-
 impl Head {
     pub(super) fn new(
-        ask: &Ask,
+        request: &CacheRequest,
         status: StatusCode,
         mut headers: HeaderMap,
         timing: Timing,
         config: &Config,
     ) -> Self {
         // Read first, so that naming a field in `Connection` cannot hide what it forbids.
-        let (directives, varied) = (Directives::of(&headers), vary::names(&headers));
-        let sets_cookie = headers.contains_key(header::SET_COOKIE);
+        let (targeted, varied, groups) =
+            (Directives::targeted(&headers), vary::names(&headers), fields::groups(&headers));
+        let directives = targeted.unwrap_or_else(|| Directives::of(&headers));
+        let is_allowed = directives.allow_storing(status)
+            && !request.directives.no_store
+            && (config.stores_set_cookie || !headers.contains_key(header::SET_COOKIE))
+            && varied.is_some()
+            && groups.is_some()
+            && is_whole(status, &headers);
         fields::remove_hop_by_hop(&mut headers);
         if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(timing.date)) {
             let _ = headers.try_entry(header::DATE).map(|entry| entry.or_try_insert(date));
         }
-        let date = fields::date(&headers, header::DATE).unwrap_or(timing.date);
-
-        // An `Age` that cannot be read could be any age.
-        let unknown = Duration::from_secs(fields::MOST_SECONDS);
-        let stated = headers.contains_key(header::AGE).then(|| {
-            fields::single(&headers, header::AGE).and_then(fields::seconds).unwrap_or(unknown)
-        });
-        let delay = Duration::from_nanos(timing.answered_at.since(timing.asked_at).0);
-        let initial_age = between(date, timing.date).max(stated.unwrap_or_default() + delay);
-
-        let expires = || {
-            fields::date(&headers, header::EXPIRES)
-                .map_or(Duration::ZERO, |expires| between(date, expires))
-        };
-        let explicit = directives
-            .s_maxage
-            .or(directives.max_age)
-            .or_else(|| headers.contains_key(header::EXPIRES).then(expires));
-        let is_pragma_no_cache =
-            !headers.contains_key(header::CACHE_CONTROL) && headers.contains_key(header::PRAGMA);
-        let heuristic = fields::date(&headers, header::LAST_MODIFIED)
-            .filter(|_| config.uses_heuristics && (directives.public || allows_heuristics(status)))
-            .map(|modified| (between(modified, date) / 10).min(LONGEST_HEURISTIC));
-        let default = (status == StatusCode::OK).then(|| match config.default_ttl {
-            ttl if ttl.is_zero() || is_pragma_no_cache => Duration::ZERO,
-            // It counts from now, however long the service took.
-            ttl => ttl.saturating_add(if stated.is_some() { delay } else { initial_age }),
-        });
-        let lifetime = explicit.or(heuristic).or(default);
-
+        let Freshness { initial_age, explicit, implied } =
+            Freshness::of(status, &headers, &directives, targeted.is_some(), timing, config);
+        let lifetime = explicit.or(implied);
         let is_explicit = explicit.is_some_and(|lifetime| {
             directives.public || !(lifetime.is_zero() || directives.no_cache)
         });
-        let is_stream = fields::single(&headers, header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.to_ascii_lowercase().starts_with(b"text/event-stream"));
-        let is_forbidden = ask.directives.no_store
-            || directives.no_store
-            || directives.private
-            || (sets_cookie && !config.stores_set_cookie)
-            || (directives.must_understand && status.canonical_reason().is_none());
-        let is_whole = !matches!(status.as_u16(), ..200 | 206 | 304 | 412 | 416)
-            && !is_stream
-            && !ask.is_head();
-        let is_storable = lifetime.is_some() && varied.is_some() && is_whole && !is_forbidden;
-
-        let selector = Selector::new(&ask.request, varied.unwrap_or_default(), config);
-        let lifetime = lifetime.filter(|_| !directives.no_cache).unwrap_or_default();
         let mut head = Self {
             status,
             headers,
-            selector,
+            selector: Selector::new(&request.parts, varied.unwrap_or_default(), config),
+            resource: Resource::of(&request.parts),
+            groups: groups.unwrap_or_default(),
             timing,
             directives,
             initial_age,
-            lifetime,
+            lifetime: lifetime.filter(|_| !directives.no_cache).unwrap_or_default(),
             is_explicit,
-            is_storable,
+            is_storable: is_allowed && lifetime.is_some(),
         };
-        head.is_storable &= head.is_open_to(ask)
-            && (explicit.is_some() || !lifetime.is_zero() || head.has_validator());
+        // A validator alone is no leave to store: a service that tells users apart by a field of its own would
+        // confirm one user's response for another.
+        let asks_for_validation =
+            directives.no_cache || directives.public || directives.must_revalidate;
+        head.is_storable &= head.is_open_to(request)
+            && (explicit.is_some()
+                || !head.lifetime.is_zero()
+                || (asks_for_validation && head.has_validator()));
         if head.is_storable {
             fields::detach(&mut head.headers);
         }
         head
     }
 
+    /// Roughly the memory that it takes.
+    pub(super) fn weight(&self) -> u64 {
+        let groups = self.groups.iter().map(|name| GROUP_OVERHEAD + 3 * name.len()).sum::<usize>();
+        let resource = self.resource.host.len() + self.resource.target.len();
+        fields::weight(&self.headers) + self.selector.weight() + (groups + resource) as u64
+    }
+
+    /// Whether a `304` with these fields is about this response (4.3.4).
+    pub(super) fn is_confirmed_by(&self, news: &HeaderMap) -> bool {
+        let tag = |headers| fields::single(headers, header::ETAG).map(fields::opaque_tag);
+        let modified = |headers| fields::date(headers, header::LAST_MODIFIED);
+        match tag(&self.headers) {
+            Some(ours) => tag(news).is_none_or(|theirs| theirs == ours),
+            None => modified(news).is_none_or(|theirs| Some(theirs) == modified(&self.headers)),
+        }
+    }
+
     /// This head with the fields of a `304` that validated it (3.2).
     pub(super) fn freshened(
         &self,
-        ask: &Ask,
+        request: &CacheRequest,
         news: &HeaderMap,
         timing: Timing,
         config: &Config,
     ) -> Self {
         let mut headers = self.headers.clone();
         let is_news = |name: &&header::HeaderName| !OF_THE_BODY.contains(&name.as_str());
+        // Middleware may leave out of a `304` a field that it adds to `Vary` for a body, so that list only grows.
+        let varied = self.selector.names();
         [header::AGE, header::DATE]
             .iter()
             .chain(news.keys().filter(is_news))
             .for_each(|name| drop(headers.remove(name)));
-        let is_complete = news
-            .iter()
-            .filter(|(name, _)| is_news(name))
-            .all(|(name, value)| headers.try_append(name, value.clone()).is_ok());
-        let mut head = Self::new(ask, self.status, headers, timing, config);
-        // A `304` with another tag is about another response (4.3.4).
-        let tag = |headers| fields::single(headers, header::ETAG).map(fields::opaque_tag);
-        head.is_storable &=
-            is_complete && tag(news).zip(tag(&self.headers)).is_none_or(|(new, old)| new == old);
+        let mut append = |name, value| headers.try_append(name, value).is_ok();
+        let mut fields = news.iter().filter(|(name, _)| is_news(name));
+        let mut is_complete = fields.all(|(name, value)| append(name.clone(), value.clone()));
+        if let Some(listed) = vary::names(news).filter(|_| news.contains_key(header::VARY)) {
+            let mut left_out = varied.into_iter().filter(|name| !listed.contains(name));
+            is_complete &= left_out.all(|name| append(header::VARY, name.into()));
+        }
+        let mut head = Self::new(request, self.status, headers, timing, config);
+        head.is_storable &= is_complete;
         head
     }
 
     /// Whether this may go to, or come from, a request with such cookies and credentials.
-    fn is_open_to(&self, ask: &Ask) -> bool {
-        (self.is_explicit || !ask.is_personal)
-            && (!ask.has_authorization || self.directives.allow_authorization())
+    fn is_open_to(&self, request: &CacheRequest) -> bool {
+        (self.is_explicit || !request.is_personal)
+            && (!request.has_authorization || self.directives.allow_authorization())
     }
 
-    pub(super) fn is_for(&self, ask: &Ask) -> bool {
-        self.is_open_to(ask) && self.selector.matches(&ask.request)
+    pub(super) fn is_for(&self, request: &CacheRequest) -> bool {
+        self.is_open_to(request) && self.selector.matches(&request.parts)
     }
 
     pub(super) fn has_validator(&self) -> bool {
@@ -219,9 +191,9 @@ impl Head {
             && window.is_some_and(|window| self.age(now) < self.lifetime.saturating_add(window))
     }
 
-    pub(super) fn reuse(&self, ask: &Ask, now: Moment) -> Reuse {
-        let (age, wishes) = (self.age(now), &ask.directives);
-        if ask.insists_on_the_service() || wishes.max_age.is_some_and(|most| age > most) {
+    pub(super) fn reuse(&self, request: &CacheRequest, now: Moment) -> Reuse {
+        let (age, wishes) = (self.age(now), &request.directives);
+        if request.insists_on_the_service || wishes.max_age.is_some_and(|most| age > most) {
             Reuse::Validate
         } else if age + wishes.min_fresh.unwrap_or_default() < self.lifetime {
             Reuse::Serve
@@ -239,18 +211,27 @@ impl Head {
     }
 
     /// Whether it may stand in for an error. `leeway` is allowed even if nobody asked for any.
-    pub(super) fn covers_error(&self, ask: &Ask, leeway: Option<Duration>, now: Moment) -> bool {
+    pub(super) fn covers_error(
+        &self,
+        request: &CacheRequest,
+        leeway: Option<Duration>,
+        now: Moment,
+    ) -> bool {
         let ours =
-            self.directives.stale_if_error.max(leeway).filter(|_| !ask.insists_on_the_service());
-        self.is_within(ours.max(ask.directives.stale_if_error), now)
+            self.directives.stale_if_error.max(leeway).filter(|_| !request.insists_on_the_service);
+        self.is_within(ours.max(request.directives.stale_if_error), now)
     }
 
     /// How much longer it is worth keeping.
-    pub(super) fn worth_keeping_for(&self, now: Moment, config: &Config) -> Duration {
+    pub(super) fn worth_keeping_for(
+        &self,
+        now: Moment,
+        stale_if_unreachable: Duration,
+    ) -> Duration {
         let windows = [
             self.directives.stale_while_revalidate,
             self.directives.stale_if_error,
-            Some(config.stale_if_unreachable),
+            Some(stale_if_unreachable),
         ];
         let stale = windows
             .into_iter()
@@ -261,7 +242,9 @@ impl Head {
     }
 }
 
-/// RFC 9110, 15.1.
-fn allows_heuristics(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+/// Whether a response is complete in itself, and will end.
+fn is_whole(status: StatusCode, headers: &HeaderMap) -> bool {
+    let is_stream = fields::single(headers, header::CONTENT_TYPE)
+        .is_some_and(|kind| kind.to_ascii_lowercase().starts_with(b"text/event-stream"));
+    !matches!(status.as_u16(), ..200 | 206 | 304 | 412 | 416) && !is_stream
 }

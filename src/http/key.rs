@@ -8,16 +8,31 @@ use super::config::Config;
 
 pub(super) type Key = Vec<u8>;
 
-/// The host, as requests for one resource all have it: in lower case, and with no default port.
-fn host(request: &Parts) -> Vec<u8> {
+/// A host as requests for one resource all have it: in lower case, and with no default port.
+pub(super) type Host = Box<[u8]>;
+
+/// What a response was asked for by, whatever its key.
+pub(super) struct Resource {
+    pub(super) host: Host,
+    pub(super) target: Box<str>,
+}
+
+impl Resource {
+    pub(super) fn of(request: &Parts) -> Self {
+        Self { host: host(request), target: target(&request.uri).into() }
+    }
+}
+
+fn host_as_sent(request: &Parts) -> &[u8] {
     let authority = request.uri.authority().map(|authority| authority.as_str().as_bytes());
     let host = authority
         .or_else(|| request.headers.get(HOST).map(HeaderValue::as_bytes))
         .unwrap_or_default();
-    let host = host.strip_suffix(b":80").or_else(|| host.strip_suffix(b":443")).unwrap_or(host);
-    let mut key = Vec::with_capacity(host.len() + 1 + target(&request.uri).len());
-    key.extend(host.iter().map(u8::to_ascii_lowercase));
-    key
+    host.strip_suffix(b":80").or_else(|| host.strip_suffix(b":443")).unwrap_or(host)
+}
+
+pub(super) fn host(request: &Parts) -> Host {
+    host_as_sent(request).to_ascii_lowercase().into()
 }
 
 fn target(uri: &Uri) -> &str {
@@ -30,10 +45,10 @@ pub(super) fn of(request: &Parts, config: &Config) -> Key {
     if let Some(key) = &config.key {
         return key(request);
     }
-    let mut key = host(request);
+    let host = host_as_sent(request);
     // A target has no space, so no host can be mistaken for the start of one.
-    key.push(b' ');
-    key.extend(target(&request.uri).as_bytes());
+    let mut key = [host, b" ", target(&request.uri).as_bytes()].concat();
+    key[..host.len()].make_ascii_lowercase();
     key
 }
 

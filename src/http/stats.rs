@@ -36,20 +36,58 @@ pub(super) enum Event {
     Bypassed,
 }
 
-pub(super) struct Counters(Striped<[advisory::AtomicU64; Event::Bypassed as usize + 1]>);
+const EVENTS: usize = Event::Bypassed as usize + 1;
+
+pub(super) struct Counters {
+    counts: Striped<[advisory::AtomicU64; EVENTS]>,
+    #[cfg(feature = "metrics")]
+    metrics: std::sync::OnceLock<([metrics::Counter; EVENTS], metrics::Gauge)>,
+}
 
 impl Counters {
     pub(super) fn new() -> Self {
-        Self(Striped::new(32))
+        Self {
+            counts: Striped::new(32),
+            #[cfg(feature = "metrics")]
+            metrics: Default::default(),
+        }
+    }
+
+    /// Reports from now on to the recorder that is installed, unless it does so already.
+    #[cfg(feature = "metrics")]
+    pub(super) fn register(&self, cache: &str) {
+        /// In the order of [`Event`].
+        const NAMES: [&str; EVENTS] = [
+            "secondhand_http_hits_total",
+            "secondhand_http_collapsed_total",
+            "secondhand_http_misses_total",
+            "secondhand_http_revalidations_total",
+            "secondhand_http_stale_answers_total",
+            "secondhand_http_bypasses_total",
+        ];
+        self.metrics.get_or_init(|| {
+            let counters = NAMES.map(|name| metrics::counter!(name, "cache" => cache.to_owned()));
+            (counters, metrics::gauge!("secondhand_http_bytes", "cache" => cache.to_owned()))
+        });
     }
 
     pub(super) fn count(&self, event: Event) {
-        self.0.own()[event as usize].fetch_add(1, Relaxed);
+        self.counts.own()[event as usize].fetch_add(1, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.metrics.get().inspect(|(counters, _)| counters[event as usize].increment(1));
     }
 
-    pub(super) fn sum(&self, entries: usize, bytes: u64) -> Stats {
-        let sum =
-            |event: Event| self.0.iter().map(|counts| counts[event as usize].load(Relaxed)).sum();
+    /// Notes a change in what the stored responses weigh.
+    #[cfg_attr(not(feature = "metrics"), allow(unused_variables))]
+    pub(super) fn add_bytes(&self, change: f64) {
+        #[cfg(feature = "metrics")]
+        self.metrics.get().inspect(|(_, bytes)| bytes.increment(change));
+    }
+
+    pub(super) fn sum(&self, (entries, bytes): (usize, u64)) -> Stats {
+        let sum = |event: Event| {
+            self.counts.iter().map(|counts| counts[event as usize].load(Relaxed)).sum()
+        };
         Stats {
             hits: sum(Event::Hit),
             collapsed: sum(Event::Collapsed),

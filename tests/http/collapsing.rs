@@ -59,19 +59,17 @@ async fn uncacheable_uris_are_not_queued() {
 }
 
 #[tokio::test]
-async fn a_waiter_goes_on_when_the_first_client_leaves_or_fails() {
+async fn a_waiter_takes_over_from_a_call_that_fails() {
     let mut site = Site::new().await;
     let (first, second, third) = (
         site.send("GET /", &[]).await,
         site.send("GET /", &[]).await,
         site.send("GET /", &[]).await,
     );
-    let _abandoned = site.call().await;
-    first.0.abort();
     drop(site.call().await);
     site.call().await.answer(200, &[], "body");
-    let outcomes = [second.0.await.unwrap(), third.0.await.unwrap()];
-    assert_eq!(outcomes.iter().flatten().count(), 1);
+    assert!(first.0.await.unwrap().is_err());
+    assert_eq!([second.whole().await.body, third.whole().await.body], ["body"; 2]);
 }
 
 #[tokio::test]

@@ -33,6 +33,9 @@ const SAMPLES: &[(&str, &[&str])] = &[
         ],
     ),
     ("age", &["3"]),
+    ("cache-groups", &["\"a\", \"b\";c"]),
+    ("cache-group-invalidation", &["\"a\""]),
+    ("cdn-cache-control", &["no-store", "private, max-age=5"]),
     ("pragma", &["no-cache"]),
     ("date", DATES),
     ("expires", DATES),
@@ -97,6 +100,7 @@ async fn no_field_causes_a_panic_a_wrong_body_or_the_reuse_of_a_private_response
             let mut headers = fields(&mut random);
             if random.random_bool(0.2) {
                 headers.append("cache-control", HeaderValue::from_static("pRivate"));
+                headers.remove("cdn-cache-control");
                 headers.insert("owner", turn.into());
             }
             let service = tower::service_fn(move |request: Request<String>| {

@@ -1,11 +1,22 @@
 //! The HTTP layer, in hyper and in axum, over loopback sockets.
 
 mod collapsing;
+#[cfg(feature = "redis")]
+mod fleet;
 mod freshness;
 mod fuzz;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod middleware;
 mod nesting;
 mod privacy;
+mod purging;
+#[cfg(feature = "redis")]
+#[path = "../support/redis.rs"]
+mod redis_server;
+mod shield;
 mod site;
+mod standards;
 mod streaming;
 #[path = "../support/mod.rs"]
 mod support;

@@ -81,3 +81,16 @@ async fn a_response_that_sets_a_cookie_is_kept_only_on_request() {
     site.miss("GET /", &[], 200, &fields, "").await;
     assert_eq!(site.hit("GET /", &[]).await.field("set-cookie"), Some("id=ann"));
 }
+
+#[tokio::test]
+async fn a_validator_alone_is_no_leave_to_store() {
+    for validator in [("last-modified", "Sun, 06 Nov 1994 08:49:37 GMT"), ("etag", "\"1\"")] {
+        let mut site = Site::with(|_| secondhand::http::CacheLayer::new(1 << 20, None)).await;
+        site.miss("GET /file", &[("x-api-key", "ann")], 200, &[validator], "ann's").await;
+        let sent = site.send("GET /file", &[("x-api-key", "bob")]).await;
+        let call = site.call().await;
+        assert!(!call.request.headers.keys().any(|name| name.as_str().starts_with("if-")));
+        call.answer(200, &[validator], "bob's");
+        assert_eq!((&*sent.whole().await.body, site.layer.stats().entries), ("bob's", 0));
+    }
+}

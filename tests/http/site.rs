@@ -58,6 +58,11 @@ impl Call {
         feed
     }
 
+    /// Waits until the layer has dropped this call.
+    pub async fn cancelled(&mut self) {
+        in_time(self.reply.closed()).await;
+    }
+
     fn send(self, status: u16, fields: Fields, body: BoxBody<Bytes, io::Error>) {
         let mut response = Response::builder().status(status).body(body).unwrap();
         *response.headers_mut() = header_map(fields);
@@ -127,6 +132,8 @@ pub struct Site {
     address: SocketAddr,
     calls: mpsc::UnboundedReceiver<Call>,
     arrivals: tokio::sync::watch::Receiver<usize>,
+    /// How many connections have ended with an error, as one does whose client leaves before its response.
+    broken: tokio::sync::watch::Receiver<usize>,
 }
 
 impl Site {
@@ -178,6 +185,7 @@ impl Site {
         });
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
+        let (broke, broken) = tokio::sync::watch::channel(0);
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 stream.set_nodelay(true).unwrap();
@@ -185,10 +193,16 @@ impl Site {
                     hyper::server::conn::http1::Builder::new(),
                     TowerToHyperService::new(service.clone()),
                 );
-                tokio::spawn(server.serve_connection(TokioIo::new(stream), service));
+                let (connection, broke) =
+                    (server.serve_connection(TokioIo::new(stream), service), broke.clone());
+                tokio::spawn(async move {
+                    if connection.await.is_err() {
+                        broke.send_modify(|count| *count += 1);
+                    }
+                });
             }
         });
-        Self { layer, clock, address, calls, arrivals }
+        Self { layer, clock, address, calls, arrivals, broken }
     }
 
     pub fn advance(&self, seconds: u64) {
@@ -202,6 +216,13 @@ impl Site {
         let sent = send(self.address, line, fields);
         in_time(self.arrivals.wait_for(|count| *count > before)).await.unwrap();
         sent
+    }
+
+    /// Disconnects a client, and returns once the server has dropped its request.
+    pub async fn hang_up(&mut self, sent: Sent) {
+        let before = *self.broken.borrow();
+        sent.0.abort();
+        in_time(self.broken.wait_for(|count| *count > before)).await.unwrap();
     }
 
     pub async fn call(&mut self) -> Call {

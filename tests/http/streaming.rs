@@ -90,3 +90,22 @@ async fn a_known_length_is_kept_on_the_way_through() {
         assert_eq!(site.miss(line, &[], 200, &[], "body").await.field("content-length"), Some("4"));
     }
 }
+
+#[tokio::test]
+async fn clients_that_share_a_body_which_outgrows_the_limit_each_get_all_of_it() {
+    let mut site = Site::with(|layer| layer.max_body_bytes(1_000)).await;
+    let all = [site.send("GET /", &[]).await, site.send("GET /", &[]).await];
+    let mut feed = site.call().await.stream(&[]);
+    let mut bodies = Vec::new();
+    for sent in all {
+        bodies.push(sent.head().await.into_body());
+    }
+    for byte in 0..20 {
+        feed.send_data(Bytes::from(vec![byte; 300])).await.unwrap();
+    }
+    drop(feed);
+    for body in bodies {
+        let body = in_time(body.collect()).await.unwrap().to_bytes();
+        assert!(body.into_iter().eq((0..20).flat_map(|byte| [byte; 300])));
+    }
+}

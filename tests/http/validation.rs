@@ -35,10 +35,9 @@ async fn a_client_validates_against_the_cache() {
 }
 
 #[tokio::test]
-async fn a_head_neither_spoils_nor_needs_a_get() {
+async fn a_head_fills_the_cache_and_is_answered_from_it() {
     let mut site = Site::new().await;
-    site.miss("HEAD /", &[], 200, &[FRESH], "").await;
-    assert_eq!(site.miss("GET /", &[], 200, &[FRESH], "body").await.body, "body");
+    assert_eq!(site.miss("HEAD /", &[], 200, &[FRESH], "body").await.body, "");
     let head = site.hit("HEAD /", &[]).await;
     assert_eq!((&*head.body, head.field("content-length")), ("", Some("4")));
     assert_eq!(site.hit("GET /", &[]).await.body, "body");
@@ -94,12 +93,26 @@ async fn stale_if_error_covers_failures_within_its_window() {
 }
 
 #[tokio::test]
-async fn a_304_for_another_tag_freshens_nothing() {
-    let mut site = Site::new().await;
-    site.miss("GET /", &[], 200, &[FRESH, TAG], "body").await;
+async fn after_a_304_for_another_tag_the_response_is_fetched_again() {
+    let other = [FRESH, ("etag", "\"2\"")];
+    let mut site =
+        Site::in_router(|layer| layer, |page| axum::Router::new().route("/", page)).await;
+    site.miss("GET /", &[], 200, &[FRESH, TAG], "one").await;
     site.advance(100);
-    site.miss("GET /", &[], 304, &[FRESH, ("etag", "\"2\"")], "").await;
-    assert!(!site.is_hit("GET /", &[]).await);
+    let sent = site.send("GET /", &[]).await;
+    site.call().await.answer(304, &other, "");
+    let second = site.call().await;
+    assert!(!second.request.headers.contains_key("if-none-match"));
+    second.answer(200, &other, "two");
+    assert_eq!([sent.whole().await.body, site.hit("GET /", &[]).await.body], ["two"; 2]);
+
+    // Only hyper can make the body of a request of this type, so the client is asked to repeat its own.
+    let mut site = Site::new().await;
+    site.miss("GET //a/b?c", &[], 200, &[FRESH, TAG], "one").await;
+    site.advance(100);
+    let got = site.miss("GET //a/b?c", &[], 304, &other, "").await;
+    assert_eq!((got.status, got.field("location")), (307, Some("./b?c")));
+    assert_eq!(site.layer.stats().entries, 0);
 }
 
 #[tokio::test]

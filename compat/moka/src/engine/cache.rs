@@ -1,8 +1,8 @@
 //! The engine itself: reading, writing and invalidating.
 
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::pin::pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, OnceLock};
 
 use secondhand::{Equivalent, Op, Options, Ref};
 
@@ -27,6 +27,8 @@ pub(super) struct Rules<K, V> {
     pub(super) expiry: Option<OwnExpiry<K, V>>,
     pub(super) notifier: Option<Arc<Notifier<K, V>>>,
     pub(super) supports_predicates: bool,
+    /// It stores nothing, and only lets the callers of `or_insert_with_if` share one `init`.
+    pub(super) replacements: OnceLock<secondhand::Cache<Key<K>, V, RandomState>>,
 }
 
 impl<K, V, S> Clone for Engine<K, V, S> {
@@ -108,8 +110,7 @@ where
 
     /// Runs a write, and delivers the notices that it causes.
     #[inline]
-    pub(super) async fn notifying<F: Future>(&self, write: F) -> F::Output {
-        let write = pin!(write);
+    pub(super) async fn notifying<F: Future>(&self, write: Pin<&mut F>) -> F::Output {
         match &self.rules.notifier {
             Some(notifier) => notifier.around(write).await,
             None => write.await,
@@ -117,7 +118,7 @@ where
     }
 
     pub(crate) async fn insert(&self, key: K, value: V) {
-        self.notifying(async { self.put(Key(Arc::new(key)), value) }).await;
+        self.notifying(pin!(async { self.put(Key(Arc::new(key)), value) })).await;
     }
 
     pub(super) fn put(&self, key: Key<K>, value: V) {
@@ -164,11 +165,11 @@ where
     }
 
     pub(crate) async fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) {
-        self.notifying(async { self.cache.invalidate(&Query(key)) }).await;
+        self.notifying(pin!(async { self.cache.invalidate(&Query(key)) })).await;
     }
 
     pub(crate) async fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V> {
-        self.notifying(async { Some(self.cache.remove(&Query(key))?.value) }).await
+        self.notifying(pin!(async { Some(self.cache.remove(&Query(key))?.value) })).await
     }
 
     pub(crate) fn invalidate_all(&self) {

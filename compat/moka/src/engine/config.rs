@@ -1,6 +1,6 @@
 //! What a builder collects, and making an engine from that.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::cache::{Engine, Rules};
@@ -92,8 +92,14 @@ impl<K: Send + Sync + 'static, V: Clone + Send + Sync + 'static> Config<K, V> {
                 notifier.notify(&key.0, &stored.value, translate(cause));
             });
         }
-        let rules =
-            Rules { policy, weigher, expiry: expiry.map(OwnExpiry), notifier, supports_predicates };
+        let rules = Rules {
+            policy,
+            weigher,
+            expiry: expiry.map(OwnExpiry),
+            notifier,
+            supports_predicates,
+            replacements: OnceLock::new(),
+        };
         Engine { cache: builder.build(), rules: Arc::new(rules) }
     }
 }

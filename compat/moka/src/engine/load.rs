@@ -1,19 +1,21 @@
 //! Getting a key's value, or making one if it has none.
 
-use std::convert::Infallible;
-use std::hash::{BuildHasher, Hash};
+use std::convert::{Infallible, identity};
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use secondhand::Op;
 
 use super::cache::Engine;
-use super::key::{GivenKey, Key};
+use super::key::{GivenKey, Key, Query};
 use crate::entry::Entry;
 
 /// The error by which a load that found nothing is shared with those who wait for it.
 struct NoValue;
 
 /// The methods named `load` are for a caller that has just missed the key. Callers of one key share one `init`.
+/// Each takes its `init` by reference, since every `async` layer that owned it would double the size of the future.
 impl<K, V, S> Engine<K, V, S>
 where
     K: Hash + Eq + Send + Sync + 'static,
@@ -25,46 +27,87 @@ where
         Some(Entry::existing(Arc::clone(&stored.key().0), stored.value.clone()))
     }
 
-    pub(crate) async fn try_load<E: Send + Sync + 'static>(
+    pub(crate) fn try_load<E: Send + Sync + 'static>(
         &self,
         key: impl GivenKey<K>,
-        init: impl Future<Output = Result<V, E>>,
-    ) -> Result<Entry<K, V>, Arc<E>> {
-        self.notifying(self.load_once(Key(key.into_shared()), init)).await
+        init: Pin<&mut impl Future<Output = Result<V, E>>>,
+    ) -> impl Future<Output = Result<Entry<K, V>, Arc<E>>> {
+        self.load_once(Key(key.into_shared()), init, identity, identity)
     }
 
-    pub(crate) async fn load(
+    pub(crate) fn load(
         &self,
         key: impl GivenKey<K>,
-        init: impl Future<Output = V>,
-    ) -> Entry<K, V> {
-        let loaded = self.try_load(key, async { Ok::<_, Infallible>(init.await) }).await;
-        loaded.unwrap_or_else(|never| match *never {})
+        init: Pin<&mut impl Future<Output = V>>,
+    ) -> impl Future<Output = Entry<K, V>> {
+        self.load_once(Key(key.into_shared()), init, Ok, never_fails)
     }
 
-    pub(crate) async fn optionally_load(
+    pub(crate) fn optionally_load(
         &self,
         key: impl GivenKey<K>,
-        init: impl Future<Output = Option<V>>,
-    ) -> Option<Entry<K, V>> {
-        self.try_load(key, async { init.await.ok_or(NoValue) }).await.ok()
+        init: Pin<&mut impl Future<Output = Option<V>>>,
+    ) -> impl Future<Output = Option<Entry<K, V>>> {
+        self.load_once(Key(key.into_shared()), init, |value| value.ok_or(NoValue), Result::ok)
     }
 
-    async fn load_once<E: Send + Sync + 'static>(
+    /// `to_result` and `from_result` translate between the caller's kind of `init` and one that may fail.
+    async fn load_once<F: Future, E: Send + Sync + 'static, R>(
         &self,
         key: Key<K>,
-        init: impl Future<Output = Result<V, E>>,
-    ) -> Result<Entry<K, V>, Arc<E>> {
+        init: Pin<&mut F>,
+        to_result: fn(F::Output) -> Result<V, E>,
+        from_result: fn(Result<Entry<K, V>, Arc<E>>) -> R,
+    ) -> R {
         let (mut is_fresh, mut too_heavy) = (false, None);
         let load = async {
             let (value, options);
-            value = init.await?;
+            value = to_result(init.await)?;
             (is_fresh, (options, too_heavy)) = (true, self.weigh(&key, &value));
             Ok((self.stamp(&key, value, None), options))
         };
-        let value = self.cache.get_or_load_async(&key, load).await?.value;
-        self.report(too_heavy);
-        Ok(if is_fresh { Entry::fresh(key.0, value) } else { Entry::existing(key.0, value) })
+        let loaded = self.notifying(pin!(self.cache.get_or_load_async(&key, load))).await;
+        if too_heavy.is_some() {
+            self.notifying(pin!(async { self.report(too_heavy) })).await;
+        }
+        let entry = if is_fresh { Entry::fresh } else { Entry::existing };
+        from_result(loaded.map(|stored| entry(key.0, stored.value)))
+    }
+
+    /// As [`Engine::load`], and also replaces a value that `should_replace` picks. That stays readable meanwhile.
+    pub(crate) async fn load_or_replace(
+        &self,
+        key: impl GivenKey<K>,
+        init: Pin<&mut impl Future<Output = V>>,
+        mut should_replace: impl FnMut(&V) -> bool,
+    ) -> Entry<K, V> {
+        let seen = self.cache.get_ref(&Query(key.borrow()));
+        if let Some(kept) = seen.as_ref().filter(|seen| !should_replace(&seen.value)) {
+            self.note_read(kept);
+            return Entry::existing(Arc::clone(&kept.key().0), kept.value.clone());
+        }
+        let (key, mut is_fresh) = (Key(key.into_shared()), false);
+        let replace = Box::pin(async {
+            let Some(current) = self.cache.get_ref(&key) else {
+                let entry = self.load_once(key.clone(), init, Ok, never_fails).await;
+                is_fresh = entry.is_fresh();
+                return entry.into_value();
+            };
+            let is_rejected =
+                seen.as_ref().is_some_and(|seen| std::ptr::eq(seen.value(), current.value()));
+            if !is_rejected && !should_replace(&current.value) {
+                return current.value.clone();
+            }
+            let value = init.await;
+            self.put(key.clone(), value.clone());
+            is_fresh = true;
+            value
+        });
+        let new_group =
+            || secondhand::Cache::builder().max_capacity(0).hasher(RandomState::new()).build();
+        let group = self.rules.replacements.get_or_init(new_group);
+        let value = self.notifying(pin!(group.get_or_insert_with_async(&key, replace))).await;
+        if is_fresh { Entry::fresh(key.0, value) } else { Entry::existing(key.0, value) }
     }
 
     /// Stores a value unless the key has one by now. It waits for no load.
@@ -86,6 +129,10 @@ where
             self.report(too_heavy);
             Entry::fresh(key.0, value)
         };
-        self.notifying(insert).await
+        self.notifying(pin!(insert)).await
     }
+}
+
+fn never_fails<T>(result: Result<T, Arc<Infallible>>) -> T {
+    result.unwrap_or_else(|never| match *never {})
 }

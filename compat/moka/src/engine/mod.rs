@@ -11,6 +11,7 @@ mod notifier;
 mod weight;
 
 pub(crate) use cache::Engine;
+pub(crate) use compute::IfBusy;
 pub(crate) use config::Config;
 pub use iter::Iter;
 pub(crate) use key::{Borrowed, Owned};

@@ -1,6 +1,7 @@
 //! Delivering notices as moka does: only inside the user's own calls, and so on their threads and runtimes.
 //!
-//! A write delivers the notices that it causes before it returns. Others, such as those from secondhand's sweeper,
+//! A write delivers the notices that it causes once secondhand's call has returned, so a listener may use any cache freely.
+//! Others, such as those from secondhand's sweeper,
 //! wait in a *backlog*, which later calls work through in order. None is lost when a call is cancelled.
 
 use std::any::Any;
@@ -18,8 +19,11 @@ use crate::notification::{ListenerFuture, RemovalCause};
 
 /// A read delivers at most this many notices from the backlog.
 const NOTICES_PER_READ: usize = 64;
-/// With a longer backlog than this, a write waits for whoever is delivering it, so that it stops growing.
-const LONG_BACKLOG: usize = 1_024;
+/// A write delivers at most this many.
+const NOTICES_PER_WRITE: usize = 512;
+/// With a longer backlog, a write also helps a call that is already at it. That is a last resort, since the listener
+/// may be waiting for the task that writes.
+const LONG_BACKLOG: usize = 1 << 16;
 
 type Callback<K, V, R> = Box<dyn Fn(Arc<K>, V, RemovalCause) -> R + Send + Sync>;
 
@@ -29,24 +33,30 @@ pub(crate) enum Listener<K, V> {
     Async(Callback<K, V, ListenerFuture>),
 }
 
+/// A call of the listener that has yet to end. The mutex only makes it `Sync`.
+struct Notice(Mutex<ListenerFuture>);
+
+type Notices = VecDeque<Notice>;
+
 thread_local! {
-    /// The address of the notifier whose write this thread is running, or 0.
+    /// The address of the listener whose cache this thread is writing to, or 0.
     static WRITING: Cell<usize> = const { Cell::new(0) };
-    /// The notices for an async listener that the write has caused since it was last polled.
-    static CAUSED: RefCell<VecDeque<ListenerFuture>> = const { RefCell::new(VecDeque::new()) };
-    static IS_IN_LISTENER: Cell<bool> = const { Cell::new(false) };
+    /// The notices that the write has caused, while it is being polled.
+    static CAUSED: RefCell<Notices> = const { RefCell::new(Notices::new()) };
+    /// The address of the listener that this thread is running, or 0.
+    static LISTENING: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Runs `work` with a thread-local value set, and puts back the old one even after a panic.
 #[inline]
-fn with_local<T: Copy, R>(
-    local: &'static LocalKey<Cell<T>>,
-    value: T,
+fn with_local<R>(
+    local: &'static LocalKey<Cell<usize>>,
+    value: usize,
     work: impl FnOnce() -> R,
 ) -> R {
-    struct Restore<T: Copy + 'static>(&'static LocalKey<Cell<T>>, T);
+    struct Restore(&'static LocalKey<Cell<usize>>, usize);
 
-    impl<T: Copy> Drop for Restore<T> {
+    impl Drop for Restore {
         #[inline]
         fn drop(&mut self) {
             self.0.set(self.1);
@@ -65,13 +75,18 @@ struct GuardedListener<K, V> {
 }
 
 impl<K, V> GuardedListener<K, V> {
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
     /// Runs a part of the listener, unless it has panicked before.
     #[inline]
     fn run<R>(&self, part: impl FnOnce() -> R) -> Option<R> {
         if self.has_panicked.load(Relaxed) {
             return None;
         }
-        let result = with_local(&IS_IN_LISTENER, true, || catch_unwind(AssertUnwindSafe(part)));
+        let result =
+            with_local(&LISTENING, self.address(), || catch_unwind(AssertUnwindSafe(part)));
         result.map_err(|payload| self.disable(&*payload)).ok()
     }
 
@@ -102,10 +117,11 @@ impl<K, V> GuardedListener<K, V> {
 }
 
 /// Runs the first notice to its end. It stays in the queue if this is cancelled, but not if it panics.
-fn deliver_first(notices: &mut VecDeque<ListenerFuture>) -> impl Future<Output = ()> {
+fn deliver_first(notices: &mut Notices) -> impl Future<Output = ()> {
     poll_fn(|context| {
         let mut notice = notices.pop_front().expect("there is a notice");
-        let poll = notice.as_mut().poll(context);
+        let poll =
+            notice.0.get_mut().unwrap_or_else(PoisonError::into_inner).as_mut().poll(context);
         if poll.is_pending() {
             notices.push_front(notice);
         }
@@ -115,46 +131,72 @@ fn deliver_first(notices: &mut VecDeque<ListenerFuture>) -> impl Future<Output =
 
 #[derive(Default)]
 struct Backlog {
-    notices: Mutex<VecDeque<ListenerFuture>>,
+    notices: Mutex<Notices>,
     /// The queue's length, and one more while a notice is being delivered. Reads look at it to skip the mutex.
     len: AtomicUsize,
     /// One call at a time delivers. It keeps the notice here, so that the next can finish it if it is cancelled.
-    delivering: async_lock::Mutex<VecDeque<ListenerFuture>>,
+    delivering: async_lock::Mutex<Notices>,
 }
 
 impl Backlog {
-    fn lock(&self) -> MutexGuard<'_, VecDeque<ListenerFuture>> {
+    fn lock(&self) -> MutexGuard<'_, Notices> {
         self.notices.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn push(&self, notice: ListenerFuture) {
+    fn push(&self, notice: Notice) {
         let mut notices = self.lock();
         notices.push_back(notice);
         self.len.fetch_add(1, Relaxed);
     }
 
-    /// Delivers up to `most` of the notices that are there. Unless `waits`, it leaves them to a call that is at it.
-    async fn deliver(&self, most: usize, waits: bool) {
-        // A listener's own calls would wait for themselves, or enter the listener again while it holds its locks.
-        if IS_IN_LISTENER.get() {
-            return;
-        }
-        let turn =
-            if waits { Some(self.delivering.lock().await) } else { self.delivering.try_lock() };
-        let Some(mut current) = turn else { return };
+    /// Delivers up to `most` of the notices that are there. `current` is what `delivering` guards.
+    async fn deliver(&self, current: &mut Notices, most: usize) {
         for _ in 0..most.min(self.len.load(Relaxed)) {
             if current.is_empty() {
                 let Some(notice) = self.lock().pop_front() else { break };
                 current.push_back(notice);
             }
-            deliver_first(&mut current).await;
+            deliver_first(current).await;
             self.len.fetch_sub(1, Relaxed);
         }
     }
 }
 
-/// The notices that one write has yet to deliver. They go to the backlog if it is cancelled.
-struct OwnNotices<'b>(VecDeque<ListenerFuture>, &'b Backlog);
+/// The notices that one write has yet to deliver. They go to the backlog if it is cancelled or panics.
+struct OwnNotices<'b>(Notices, &'b Backlog);
+
+impl OwnNotices<'_> {
+    /// Runs `work`, and takes the notices that it causes.
+    #[inline]
+    fn collect<R>(&mut self, listener: usize, work: impl FnOnce() -> R) -> R {
+        struct SwapBack<'n>(&'n mut Notices);
+
+        impl Drop for SwapBack<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                swap_with_caused(self.0);
+            }
+        }
+
+        #[inline]
+        fn swap_with_caused(notices: &mut Notices) {
+            // This fails while the thread is ending, and then the notices go to the backlog.
+            let _ = CAUSED.try_with(|caused| std::mem::swap(&mut *caused.borrow_mut(), notices));
+        }
+
+        swap_with_caused(&mut self.0);
+        let _swap_back = SwapBack(&mut self.0);
+        with_local(&WRITING, listener, work)
+    }
+
+    /// Takes over more notices from the backlog than one write adds to it, so that it cannot grow without end.
+    fn relieve_backlog(&mut self) {
+        let mut notices = self.1.lock();
+        let count = notices.len().min(2);
+        notices.drain(..count).rev().for_each(|notice| self.0.push_front(notice));
+        self.1.len.fetch_sub(count, Relaxed);
+    }
+}
 
 impl Drop for OwnNotices<'_> {
     #[inline]
@@ -176,56 +218,54 @@ impl<K: Send + Sync + 'static, V: Clone + Send + 'static> Notifier<K, V> {
         Self { listener: Arc::new(listener), backlog: Backlog::default() }
     }
 
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
-    }
-
     /// Takes a notice from secondhand, on whichever thread removed the value.
     pub(super) fn notify(&self, key: &Arc<K>, value: &V, cause: RemovalCause) {
-        let (key, value, is_own) =
-            (Arc::clone(key), value.clone(), WRITING.get() == self.address());
-        if let (Listener::Blocking(listener), true) = (&self.listener.listener, is_own) {
-            self.listener.run(|| listener(key, value, cause));
-            return;
-        }
-        let mut notice: Option<ListenerFuture> =
-            Some(Box::pin(Arc::clone(&self.listener).deliver(key, value, cause)));
-        if is_own {
-            // This fails while the thread is ending.
+        let call = Arc::clone(&self.listener).deliver(Arc::clone(key), value.clone(), cause);
+        let mut notice = Some(Notice(Mutex::new(Box::pin(call))));
+        if WRITING.get() == self.listener.address() {
             let _ = CAUSED.try_with(|caused| caused.borrow_mut().extend(notice.take()));
         }
         notice.into_iter().for_each(|notice| self.backlog.push(notice));
     }
 
+    /// Whether there is a backlog that this call may deliver. The listener's own calls may not, since they would wait
+    /// for themselves, or enter the listener again while it holds its locks.
     #[inline]
     pub(super) fn has_backlog(&self) -> bool {
-        self.backlog.len.load(Relaxed) > 0
+        self.backlog.len.load(Relaxed) > 0 && LISTENING.get() != self.listener.address()
+    }
+
+    /// Returns false if another call is delivering.
+    async fn try_deliver(&self, most: usize) -> bool {
+        let Some(mut current) = self.backlog.delivering.try_lock() else { return false };
+        self.backlog.deliver(&mut current, most).await;
+        true
     }
 
     pub(super) async fn deliver_for_read(&self) {
-        self.backlog.deliver(NOTICES_PER_READ, false).await;
+        self.try_deliver(NOTICES_PER_READ).await;
     }
 
     pub(super) async fn deliver_all(&self) {
-        self.backlog.deliver(usize::MAX, true).await;
+        if self.has_backlog() {
+            self.backlog.deliver(&mut *self.backlog.delivering.lock().await, usize::MAX).await;
+        }
     }
 
-    /// Runs a write. The backlog goes first, so that the notice of a key's old value comes before its new one is stored.
+    /// Runs a write, and then delivers the backlog, which is older, and the write's own notices.
     #[inline]
     pub(super) async fn around<F: Future>(&self, mut write: Pin<&mut F>) -> F::Output {
-        if self.has_backlog() {
-            self.backlog.deliver(usize::MAX, self.backlog.len.load(Relaxed) > LONG_BACKLOG).await;
-        }
-        let mut own = OwnNotices(VecDeque::new(), &self.backlog);
-        let is_async = !matches!(self.listener.listener, Listener::Blocking(_));
+        let mut own = OwnNotices(Notices::new(), &self.backlog);
         let output = poll_fn(|context| {
-            let poll = with_local(&WRITING, self.address(), || write.as_mut().poll(context));
-            if is_async {
-                let _ = CAUSED.try_with(|caused| own.0.append(&mut caused.borrow_mut()));
-            }
-            poll
-        });
-        let output = output.await;
+            own.collect(self.listener.address(), || write.as_mut().poll(context))
+        })
+        .await;
+        if self.has_backlog()
+            && !self.try_deliver(NOTICES_PER_WRITE).await
+            && self.backlog.len.load(Relaxed) > LONG_BACKLOG
+        {
+            own.relieve_backlog();
+        }
         while !own.0.is_empty() {
             deliver_first(&mut own.0).await;
         }

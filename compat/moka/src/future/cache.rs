@@ -1,6 +1,7 @@
 //! The async cache.
 
 use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::selector::{OwnedKeyEntrySelector, RefKeyEntrySelector};
@@ -36,6 +37,7 @@ where
     /// Callers who miss the same key wait for one of them to run its `init`. If that panics or is cancelled, another runs its own.
     #[inline]
     pub async fn get_with(&self, key: K, init: impl Future<Output = V>) -> V {
+        let init = pin!(init);
         match self.get(&key).await {
             Some(value) => value,
             None => self.0.load(Owned(key), init).await.into_value(),
@@ -48,6 +50,7 @@ where
     where
         Q: Equivalent<K> + ToOwned<Owned = K> + Hash + ?Sized,
     {
+        let init = pin!(init);
         match self.get(key).await {
             Some(value) => value,
             None => self.0.load(Borrowed(key), init).await.into_value(),
@@ -60,6 +63,7 @@ where
     where
         F: Future<Output = Option<V>>,
     {
+        let init = pin!(init);
         match self.get(&key).await {
             Some(value) => Some(value),
             None => self.0.optionally_load(Owned(key), init).await.map(Entry::into_value),
@@ -73,6 +77,7 @@ where
         F: Future<Output = Option<V>>,
         Q: Equivalent<K> + ToOwned<Owned = K> + Hash + ?Sized,
     {
+        let init = pin!(init);
         match self.get(key).await {
             Some(value) => Some(value),
             None => self.0.optionally_load(Borrowed(key), init).await.map(Entry::into_value),
@@ -90,6 +95,7 @@ where
         F: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
+        let init = pin!(init);
         match self.get(&key).await {
             Some(value) => Ok(value),
             None => self.0.try_load(Owned(key), init).await.map(Entry::into_value),
@@ -104,6 +110,7 @@ where
         E: Send + Sync + 'static,
         Q: Equivalent<K> + ToOwned<Owned = K> + Hash + ?Sized,
     {
+        let init = pin!(init);
         match self.get(key).await {
             Some(value) => Ok(value),
             None => self.0.try_load(Borrowed(key), init).await.map(Entry::into_value),

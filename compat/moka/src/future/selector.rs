@@ -1,10 +1,11 @@
 //! The methods of `entry` and `entry_by_ref`.
 
 use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
 use std::sync::Arc;
 
 use crate::common::entry_selectors;
-use crate::engine::{Borrowed, Engine, Owned};
+use crate::engine::{Borrowed, Engine, IfBusy, Owned};
 use crate::ops::compute::{CompResult, Op};
 use crate::{Entry, Equivalent};
 
@@ -17,7 +18,7 @@ entry_selectors! {
         F: FnOnce(Option<Entry<K, V>>) -> Fut,
         Fut: Future<Output = Op<V>>,
     {
-        self.engine.compute(self.key, f).await
+        self.engine.compute(self.key, f, Ok).await
     }
 
     /// As [`and_compute_with`](Self::and_compute_with), with a function that may fail.
@@ -31,7 +32,7 @@ entry_selectors! {
         Fut: Future<Output = Result<Op<V>, E>>,
         E: Send + Sync + 'static,
     {
-        self.engine.try_compute(self.key, f).await
+        self.engine.try_compute(self.key, IfBusy::Wait, f, |op| op).await
     }
 
     /// As [`and_try_compute_with`](Self::and_try_compute_with), unless another compute of the key is under way.
@@ -46,7 +47,7 @@ entry_selectors! {
         Fut: Future<Output = Result<Op<V>, E>>,
         E: Send + Sync + 'static,
     {
-        self.engine.try_compute_unless_busy(self.key, f).await
+        self.engine.try_compute(self.key, IfBusy::GiveUp, f, |op| op).await
     }
 
     /// As [`and_compute_with`](Self::and_compute_with), with a function that always gives a new value.
@@ -55,7 +56,7 @@ entry_selectors! {
         F: FnOnce(Option<Entry<K, V>>) -> Fut,
         Fut: Future<Output = V>,
     {
-        self.engine.upsert(self.key, f).await
+        self.engine.compute(self.key, f, |value| Ok(Op::Put(value))).await.unwrap()
     }
 
     /// The key's entry, which is given the default value if there is none.
@@ -79,6 +80,7 @@ entry_selectors! {
 
     /// As the cache's `get_with`. The entry is fresh only for the caller whose `init` ran.
     pub async fn or_insert_with(self, init: impl Future<Output = V>) -> Entry<K, V> {
+        let init = pin!(init);
         match self.existing().await {
             Some(entry) => entry,
             None => self.engine.load(self.key, init).await,
@@ -91,11 +93,12 @@ entry_selectors! {
         init: impl Future<Output = V>,
         replace_if: impl FnMut(&V) -> bool + Send,
     ) -> Entry<K, V> {
-        self.engine.load_or_replace(self.key, init, replace_if).await
+        self.engine.load_or_replace(self.key, pin!(init), replace_if).await
     }
 
     /// As the cache's `optionally_get_with`.
     pub async fn or_optionally_insert_with(self, init: impl Future<Output = Option<V>>) -> Option<Entry<K, V>> {
+        let init = pin!(init);
         match self.existing().await {
             Some(entry) => Some(entry),
             None => self.engine.optionally_load(self.key, init).await,
@@ -112,6 +115,7 @@ entry_selectors! {
         F: Future<Output = Result<V, E>>,
         E: Send + Sync + 'static,
     {
+        let init = pin!(init);
         match self.existing().await {
             Some(entry) => Ok(entry),
             None => self.engine.try_load(self.key, init).await,

@@ -1,6 +1,7 @@
 //! The blocking caches.
 
 use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::block_on::block_on;
@@ -46,7 +47,7 @@ macro_rules! blocking_methods {
             pub fn get_with(&self, key: K, init: impl FnOnce() -> V) -> V {
                 match self.get(&key) {
                     Some(value) => value,
-                    None => block_on(self.0.load(Owned(key), async { init() })).into_value(),
+                    None => block_on(self.0.load(Owned(key), pin!(async { init() }))).into_value(),
                 }
             }
 
@@ -58,7 +59,9 @@ macro_rules! blocking_methods {
             {
                 match self.get(key) {
                     Some(value) => value,
-                    None => block_on(self.0.load(Borrowed(key), async { init() })).into_value(),
+                    None => {
+                        block_on(self.0.load(Borrowed(key), pin!(async { init() }))).into_value()
+                    }
                 }
             }
 
@@ -70,7 +73,7 @@ macro_rules! blocking_methods {
             {
                 match self.get(&key) {
                     Some(value) => Some(value),
-                    None => block_on(self.0.optionally_load(Owned(key), async { init() }))
+                    None => block_on(self.0.optionally_load(Owned(key), pin!(async { init() })))
                         .map(Entry::into_value),
                 }
             }
@@ -84,7 +87,7 @@ macro_rules! blocking_methods {
             {
                 match self.get(key) {
                     Some(value) => Some(value),
-                    None => block_on(self.0.optionally_load(Borrowed(key), async { init() }))
+                    None => block_on(self.0.optionally_load(Borrowed(key), pin!(async { init() })))
                         .map(Entry::into_value),
                 }
             }
@@ -102,7 +105,7 @@ macro_rules! blocking_methods {
             {
                 match self.get(&key) {
                     Some(value) => Ok(value),
-                    None => block_on(self.0.try_load(Owned(key), async { init() }))
+                    None => block_on(self.0.try_load(Owned(key), pin!(async { init() })))
                         .map(Entry::into_value),
                 }
             }
@@ -117,7 +120,7 @@ macro_rules! blocking_methods {
             {
                 match self.get(key) {
                     Some(value) => Ok(value),
-                    None => block_on(self.0.try_load(Borrowed(key), async { init() }))
+                    None => block_on(self.0.try_load(Borrowed(key), pin!(async { init() })))
                         .map(Entry::into_value),
                 }
             }

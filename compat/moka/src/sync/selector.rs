@@ -2,11 +2,12 @@
 
 use std::future::ready;
 use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::block_on::block_on;
 use crate::common::entry_selectors;
-use crate::engine::{Borrowed, Engine, Owned};
+use crate::engine::{Borrowed, Engine, IfBusy, Owned};
 use crate::ops::compute::{CompResult, Op};
 use crate::{Entry, Equivalent};
 
@@ -18,7 +19,7 @@ entry_selectors! {
     where
         F: FnOnce(Option<Entry<K, V>>) -> Op<V>,
     {
-        block_on(self.engine.compute(self.key, |old| ready(f(old))))
+        block_on(self.engine.compute(self.key, |old| ready(f(old)), Ok))
     }
 
     /// As [`and_compute_with`](Self::and_compute_with), with a function that may fail.
@@ -31,7 +32,7 @@ entry_selectors! {
         F: FnOnce(Option<Entry<K, V>>) -> Result<Op<V>, E>,
         E: Send + Sync + 'static,
     {
-        block_on(self.engine.try_compute(self.key, |old| ready(f(old))))
+        block_on(self.engine.try_compute(self.key, IfBusy::Wait, |old| ready(f(old)), |op| op))
     }
 
     /// As [`and_compute_with`](Self::and_compute_with), with a function that always gives a new value.
@@ -39,7 +40,7 @@ entry_selectors! {
     where
         F: FnOnce(Option<Entry<K, V>>) -> V,
     {
-        block_on(self.engine.upsert(self.key, |old| ready(f(old))))
+        block_on(self.engine.compute(self.key, |old| ready(f(old)), |value| Ok(Op::Put(value)))).unwrap()
     }
 
     /// The key's entry, which is given the default value if there is none.
@@ -65,7 +66,7 @@ entry_selectors! {
     pub fn or_insert_with(self, init: impl FnOnce() -> V) -> Entry<K, V> {
         match self.existing() {
             Some(entry) => entry,
-            None => block_on(self.engine.load(self.key, async { init() })),
+            None => block_on(self.engine.load(self.key, pin!(async { init() }))),
         }
     }
 
@@ -75,14 +76,14 @@ entry_selectors! {
         init: impl FnOnce() -> V,
         replace_if: impl FnMut(&V) -> bool,
     ) -> Entry<K, V> {
-        block_on(self.engine.load_or_replace(self.key, async { init() }, replace_if))
+        block_on(self.engine.load_or_replace(self.key, pin!(async { init() }), replace_if))
     }
 
     /// As the cache's `optionally_get_with`.
     pub fn or_optionally_insert_with(self, init: impl FnOnce() -> Option<V>) -> Option<Entry<K, V>> {
         match self.existing() {
             Some(entry) => Some(entry),
-            None => block_on(self.engine.optionally_load(self.key, async { init() })),
+            None => block_on(self.engine.optionally_load(self.key, pin!(async { init() }))),
         }
     }
 
@@ -98,7 +99,7 @@ entry_selectors! {
     {
         match self.existing() {
             Some(entry) => Ok(entry),
-            None => block_on(self.engine.try_load(self.key, async { init() })),
+            None => block_on(self.engine.try_load(self.key, pin!(async { init() }))),
         }
     }
 

@@ -118,3 +118,15 @@ fn upserts_from_many_threads_lose_no_update() {
     std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(add)));
     assert_eq!(cache.get("count"), Some(8_000));
 }
+
+#[test]
+fn a_value_from_a_compute_is_still_judged_by_a_caller_that_rejects_it() {
+    let (cache, (open, value)) = (Cache::<u8, u8>::new(10), gate());
+    block_on(cache.insert(1, 1));
+    let mut upsert = pin!(cache.entry(1).and_upsert_with(|_| value));
+    assert!(poll_once(upsert.as_mut()).is_pending());
+    let mut replace = pin!(cache.entry(1).or_insert_with_if(ready(100), |old| *old < 100));
+    assert!(matches!(poll_once(replace.as_mut()), Poll::Ready(entry) if *entry.value() == 100));
+    open(2);
+    assert_eq!(block_on(upsert).into_value(), 2);
+}

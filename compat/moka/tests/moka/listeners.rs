@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use crate::support::{Log, eventually, poll_once};
 
 #[test]
-fn expiry_is_reported_inside_a_later_call_and_before_the_key_is_written_again() {
+fn expiry_is_reported_inside_a_later_call_and_before_the_keys_next_notice() {
     let (log, theirs) = (Log::new(), thread::current().id());
     let for_listener = log.clone();
     let cache = sync::Cache::builder()
@@ -41,8 +41,8 @@ fn expiry_is_reported_inside_a_later_call_and_before_the_key_is_written_again() 
     cache.insert(1, 1);
     cache.invalidate_all();
     assert_eq!(log.take(), []);
-    cache.get_with(1, || i32::from(log.take() == [(1, Explicit, theirs)]));
-    assert_eq!(cache.get(&1), Some(1));
+    (2..4).for_each(|value| cache.insert(1, value));
+    assert_eq!(log.take(), [(1, Explicit, theirs), (2, Replaced, theirs)]);
 }
 
 #[test]
@@ -156,4 +156,63 @@ fn a_listener_that_panics_is_logged_and_never_called_again() {
         LINES.take(),
         [r#"the listener of the cache "fragile" panicked, and is now off: "broken""#]
     );
+}
+
+#[test]
+fn computes_in_a_listener_take_turns_whatever_set_it_off() {
+    let counts = sync::Cache::<u8, u32>::new(1);
+    let for_listener = counts.clone();
+    let count = move |_, _, _| {
+        for_listener.entry(0).and_upsert_with(|old| {
+            thread::yield_now();
+            old.map_or(0, |old| old.into_value()) + 1
+        });
+    };
+    let cache = sync::Cache::builder().max_capacity(2).eviction_listener(count).build();
+    thread::scope(|scope| {
+        for keys in [0..500, 500..1_000] {
+            scope.spawn(|| keys.for_each(|key| cache.get_with(key, || ())));
+        }
+    });
+    cache.run_pending_tasks();
+    assert_eq!(u64::from(counts.get(&0).unwrap()) + cache.entry_count(), 1_000);
+}
+
+#[tokio::test]
+async fn a_write_does_not_wait_for_a_listener_that_waits_for_it() {
+    let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
+    let listener = move |_, value: u32, _| {
+        let sender = sender.clone();
+        async move { sender.send(value).await.unwrap() }.boxed()
+    };
+    let cache = future::Cache::builder().async_eviction_listener(listener).build();
+    for key in 0..2_000 {
+        cache.insert(key, key).await;
+    }
+    cache.invalidate_all();
+    let consume = async {
+        for key in 5_000..7_000 {
+            receiver.recv().await.unwrap();
+            cache.insert(key, key).await;
+        }
+    };
+    tokio::join!(cache.run_pending_tasks(), consume);
+    assert_eq!(cache.entry_count(), 2_000);
+}
+
+#[test]
+fn a_listener_can_deliver_the_backlog_of_another_cache() {
+    let log = Log::new();
+    let for_listener = log.clone();
+    let second = sync::Cache::builder()
+        .eviction_listener(move |_, value, _| for_listener.push(value))
+        .build();
+    let demote = move |_, value, _| {
+        second.insert(1, value);
+        second.invalidate_all();
+        second.run_pending_tasks();
+    };
+    let first = sync::Cache::builder().eviction_listener(demote).build();
+    (1..3).for_each(|value| first.insert(1, value));
+    assert_eq!(log.take(), [1]);
 }

@@ -74,3 +74,23 @@ async fn every_future_can_be_spawned() {
     });
     assert_eq!(task.await.unwrap(), Some(5));
 }
+
+#[test]
+fn a_future_holds_its_init_at_most_twice_and_is_sync_where_mokas_is() {
+    const SIZE: usize = 16 << 10;
+    fn is_sync(_: impl Sync) {}
+    async fn large() -> u8 {
+        let bytes = [1; SIZE];
+        tokio::task::yield_now().await;
+        bytes[0]
+    }
+
+    let cache = future::Cache::<u8, u8>::new(1);
+    let sizes = [
+        size_of_val(&cache.get_with(1, large())),
+        size_of_val(&cache.entry(1).or_insert_with_if(large(), |_| true)),
+        size_of_val(&cache.entry(1).and_upsert_with(|_| large())),
+    ];
+    assert!(sizes.iter().all(|size| *size < 2 * SIZE + 2_048), "{sizes:?}");
+    is_sync((cache.get(&1), cache.insert(1, 1), cache.invalidate(&1), cache.run_pending_tasks()));
+}

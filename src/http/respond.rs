@@ -1,20 +1,22 @@
-//! Making a response from a stored one: conditions, ranges, `Age` and `Cache-Status`.
+//! Making the response that a client gets: conditions, ranges, `Age` and `Cache-Status`.
 
 use std::fmt::Write;
 
-use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Response, StatusCode};
 
-use super::ask::Ask;
 use super::body::CacheBody;
-use super::fields;
+use super::fields::{self, ByteRange};
 use super::head::Head;
-use super::range::Part;
+use super::request::CacheRequest;
+use super::storage::Stored;
 use crate::expiry::Moment;
 
-/// The fields that a `304` repeats (RFC 9110, 15.4.5), and a cookie that its validation set.
-const IN_A_304: [HeaderName; 8] = [
+/// The fields that a `304` repeats (RFC 9110, 15.4.5), ours, and a cookie that its validation set.
+const IN_A_304: [HeaderName; 11] = [
+    header::AGE,
+    header::CACHE_STATUS,
+    fields::CDN_CACHE_CONTROL,
     header::CACHE_CONTROL,
     header::CONTENT_LOCATION,
     header::DATE,
@@ -27,7 +29,7 @@ const IN_A_304: [HeaderName; 8] = [
 
 /// What the cache did, for `Cache-Status` (RFC 9211).
 #[derive(Clone, Copy, Default)]
-pub(super) struct Report {
+pub(super) struct CacheStatus {
     /// Why the request went to the service, if it did.
     pub(super) forwarded: Option<&'static str>,
     pub(super) forwarded_status: Option<StatusCode>,
@@ -36,7 +38,7 @@ pub(super) struct Report {
     pub(super) is_collapsed: bool,
 }
 
-impl Report {
+impl CacheStatus {
     pub(super) fn forwarded(reason: &'static str) -> Self {
         Self { forwarded: Some(reason), ..Self::default() }
     }
@@ -67,76 +69,100 @@ fn set(response: &mut Response<CacheBody>, name: HeaderName, value: impl TryInto
     }
 }
 
-/// The whole of a response, with a body that may still be arriving.
+/// The whole of a stored response, with a body that may still be arriving.
 pub(super) fn whole(
     head: &Head,
     body: CacheBody,
-    report: Report,
+    status: CacheStatus,
     now: Moment,
 ) -> Response<CacheBody> {
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
-    stamp(response, head, report, now)
-}
-
-fn stamp(
-    mut response: Response<CacheBody>,
-    head: &Head,
-    report: Report,
-    now: Moment,
-) -> Response<CacheBody> {
     set(&mut response, header::AGE, head.age(now).as_secs().min(fields::MOST_SECONDS));
-    Report { seconds_left: Some(head.seconds_left(now)), ..report }.add_to(response.headers_mut());
+    CacheStatus { seconds_left: Some(head.seconds_left(now)), ..status }
+        .add_to(response.headers_mut());
     response
 }
 
-/// As much of a stored response as `ask` asks for.
+/// As much of a stored response as the request asks for.
 pub(super) fn stored(
-    ask: &Ask,
-    head: &Head,
-    body: &Bytes,
-    report: Report,
+    request: &CacheRequest,
+    stored: Stored,
+    status: CacheStatus,
     now: Moment,
 ) -> Response<CacheBody> {
-    let request = &ask.request.headers;
-    if head.status.is_success() && is_unchanged(request, &head.headers) {
-        let mut response = empty(StatusCode::NOT_MODIFIED);
-        let repeated = head.headers.iter().filter(|(name, _)| IN_A_304.contains(name));
-        *response.headers_mut() =
-            repeated.map(|(name, value)| (name.clone(), value.clone())).collect();
-        return stamp(response, head, report, now);
-    }
-    let range = fields::single(request, header::RANGE).filter(|_| {
-        head.status == StatusCode::OK && !ask.is_head() && is_range_current(request, &head.headers)
-    });
-    match range.map_or(Part::Whole, |range| Part::of(range, body.len())) {
-        Part::Whole if ask.is_head() => {
-            let mut response = whole(head, CacheBody::default(), report, now);
-            if head.status != StatusCode::NO_CONTENT {
-                set(&mut response, header::CONTENT_LENGTH, body.len());
-            }
-            response
+    let len = stored.body.len() as u64;
+    narrow(
+        request,
+        whole(&stored.head, CacheBody::full(stored.body), status, now),
+        Some(len),
+        u64::MAX,
+    )
+}
+
+/// As much of a whole response as the request asks for. A range is ignored if the body's length is not known, or if it
+/// starts after `max_skip`.
+pub(super) fn narrow(
+    request: &CacheRequest,
+    mut response: Response<CacheBody>,
+    len: Option<u64>,
+    max_skip: u64,
+) -> Response<CacheBody> {
+    let asked = &request.parts.headers;
+    if response.status().is_success() && is_unchanged(asked, response.headers()) {
+        return without_content(response, StatusCode::NOT_MODIFIED, &IN_A_304);
+    } else if request.is_head() {
+        *response.body_mut() = CacheBody::default();
+        if let Some(len) = len.filter(|_| response.status() != StatusCode::NO_CONTENT) {
+            set(&mut response, header::CONTENT_LENGTH, len);
         }
-        Part::Whole => whole(head, CacheBody::full(body.clone()), report, now),
-        Part::Bytes(range) => {
-            let mut response = whole(head, CacheBody::full(body.slice(range.clone())), report, now);
+        return response;
+    }
+    let applies =
+        |_: &_| response.status() == StatusCode::OK && is_range_current(asked, response.headers());
+    let Some((range, len)) = request.range().filter(applies).zip(len) else { return response };
+    match ByteRange::of(range, len) {
+        ByteRange::Part(range) if range.start <= max_skip => {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-            set(&mut response, header::CONTENT_LENGTH, range.len());
+            set(&mut response, header::CONTENT_LENGTH, range.end - range.start);
             set(
                 &mut response,
                 header::CONTENT_RANGE,
-                format!("bytes {}-{}/{}", range.start, range.end - 1, body.len()),
+                format!("bytes {}-{}/{len}", range.start, range.end - 1),
             );
             response.headers_mut().remove("content-digest");
+            response.map(|body| body.slice(range))
+        }
+        ByteRange::Unsatisfiable => {
+            let kept = [header::CACHE_STATUS, header::SET_COOKIE];
+            let mut response = without_content(response, StatusCode::RANGE_NOT_SATISFIABLE, &kept);
+            set(&mut response, header::CONTENT_RANGE, format!("bytes */{len}"));
             response
         }
-        Part::Unsatisfiable => {
-            let mut response = empty(StatusCode::RANGE_NOT_SATISFIABLE);
-            report.add_to(response.headers_mut());
-            set(&mut response, header::CONTENT_RANGE, format!("bytes */{}", body.len()));
-            response
-        }
+        _ => response,
     }
+}
+
+fn without_content(
+    mut response: Response<CacheBody>,
+    status: StatusCode,
+    kept: &[HeaderName],
+) -> Response<CacheBody> {
+    let fields = response.headers().iter().filter(|(name, _)| kept.contains(name));
+    *response.headers_mut() = fields.map(|(name, value)| (name.clone(), value.clone())).collect();
+    (*response.status_mut(), *response.body_mut()) = (status, CacheBody::default());
+    response
+}
+
+/// Redirects a request to itself. The reference is relative, so it holds behind any prefix and names no other host.
+pub(super) fn ask_again(request: &CacheRequest, status: CacheStatus) -> Response<CacheBody> {
+    let (uri, mut response) = (&request.parts.uri, empty(StatusCode::TEMPORARY_REDIRECT));
+    let segment = uri.path().rsplit('/').next().unwrap_or_default();
+    let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    set(&mut response, header::LOCATION, format!("./{segment}{query}"));
+    set(&mut response, header::CACHE_CONTROL, "no-store");
+    status.add_to(response.headers_mut());
+    response
 }
 
 pub(super) fn empty(status: StatusCode) -> Response<CacheBody> {

@@ -8,11 +8,11 @@ use http_body::{Body, Frame, SizeHint};
 
 use crate::sync::{Mutex, lock};
 
-pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
-pub(super) type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+pub(in crate::http) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub(in crate::http) type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
 /// The service's body, of whatever type. The mutex only makes it `Sync`.
-pub(super) struct Upstream(Mutex<Pin<Box<dyn AnyBody>>>);
+pub(in crate::http) struct Upstream(Mutex<Pin<Box<dyn AnyBody>>>);
 
 trait AnyBody: Send {
     fn poll_bytes(self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled;
@@ -37,19 +37,19 @@ impl<B: Body<Error: Into<BoxError>> + Send> AnyBody for B {
 }
 
 impl Upstream {
-    pub(super) fn new(body: impl Body<Error: Into<BoxError>> + Send + 'static) -> Self {
+    pub(in crate::http) fn new(body: impl Body<Error: Into<BoxError>> + Send + 'static) -> Self {
         Self(Mutex::new(Box::pin(body)))
     }
 
-    pub(super) fn poll_frame(&mut self, context: &mut Context<'_>) -> Polled {
+    pub(in crate::http) fn poll_frame(&mut self, context: &mut Context<'_>) -> Polled {
         lock(&self.0).as_mut().poll_bytes(context)
     }
 
-    pub(super) fn is_end_stream(&self) -> bool {
+    pub(in crate::http) fn is_end_stream(&self) -> bool {
         lock(&self.0).as_ref().get_ref().has_ended()
     }
 
-    pub(super) fn size_hint(&self) -> SizeHint {
+    pub(in crate::http) fn size_hint(&self) -> SizeHint {
         lock(&self.0).as_ref().get_ref().size()
     }
 }

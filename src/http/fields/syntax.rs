@@ -1,13 +1,11 @@
-//! The syntax that header fields share: lists, numbers, dates and entity tags (RFC 9110, 5.6, 8.8).
-//!
-//! Values are bytes from strangers. Nothing here panics, or takes more than linear time.
+//! The syntax that header fields share: lists, numbers and entity tags (RFC 9110, 5.6, 8.8).
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 /// What RFC 9111, 1.2.2 has a cache make of any larger number of seconds.
-pub(super) const MOST_SECONDS: u64 = 1 << 31;
+pub(in crate::http) const MOST_SECONDS: u64 = 1 << 31;
 
 /// Follows the quotes in a value. A backslash escapes one in a quoted string, but not in an entity tag.
 #[derive(Default)]
@@ -44,27 +42,33 @@ fn members(value: &[u8], has_escapes: bool) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The members of every line of a field.
-pub(super) fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+pub(in crate::http) fn list(
+    headers: &HeaderMap,
+    name: impl AsHeaderName,
+) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| members(line.as_bytes(), true))
 }
 
-pub(super) fn entity_tags(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+pub(in crate::http) fn entity_tags(
+    headers: &HeaderMap,
+    name: HeaderName,
+) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| members(line.as_bytes(), false))
 }
 
 /// An entity tag as the weak comparison sees it.
-pub(super) fn opaque_tag(tag: &[u8]) -> &[u8] {
+pub(in crate::http) fn opaque_tag(tag: &[u8]) -> &[u8] {
     tag.strip_prefix(b"W/").unwrap_or(tag)
 }
 
 /// The value of a field that has exactly one line.
-pub(super) fn single(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
+pub(in crate::http) fn single(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
     let mut lines = headers.get_all(name).into_iter();
     lines.next().filter(|_| lines.next().is_none()).map(|line| line.as_bytes().trim_ascii())
 }
 
 /// One or more digits and nothing else. It saturates.
-pub(super) fn number(digits: &[u8]) -> Option<u64> {
+pub(in crate::http) fn number(digits: &[u8]) -> Option<u64> {
     let add = |sum: u64, digit: &u8| {
         digit
             .is_ascii_digit()
@@ -73,16 +77,12 @@ pub(super) fn number(digits: &[u8]) -> Option<u64> {
     digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
-pub(super) fn seconds(digits: &[u8]) -> Option<Duration> {
+pub(in crate::http) fn seconds(digits: &[u8]) -> Option<Duration> {
     number(digits).map(|seconds| Duration::from_secs(seconds.min(MOST_SECONDS)))
 }
 
-pub(super) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
-    httpdate::parse_http_date(std::str::from_utf8(single(headers, name)?).ok()?).ok()
-}
-
 /// Removes the fields that are about one connection or one proxy (RFC 9111, 3.1).
-pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+pub(in crate::http) fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let named = Vec::from_iter(
         list(headers, header::CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()),
     );
@@ -101,7 +101,7 @@ pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
 }
 
 /// Gives each value its own memory. As parsed, one may keep a connection's whole buffer alive.
-pub(super) fn detach(headers: &mut HeaderMap) {
+pub(in crate::http) fn detach(headers: &mut HeaderMap) {
     for value in headers.values_mut() {
         if let Ok(mut copy) = HeaderValue::from_bytes(value.as_bytes()) {
             copy.set_sensitive(value.is_sensitive());
@@ -111,7 +111,7 @@ pub(super) fn detach(headers: &mut HeaderMap) {
 }
 
 /// Roughly the memory that some fields take.
-pub(super) fn weight(headers: &HeaderMap) -> u64 {
+pub(in crate::http) fn weight(headers: &HeaderMap) -> u64 {
     const OVERHEAD: usize = 128;
     headers.iter().map(|(name, value)| (OVERHEAD + name.as_str().len() + value.len()) as u64).sum()
 }

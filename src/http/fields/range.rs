@@ -1,24 +1,21 @@
 //! One range of bytes (RFC 9110, 14.1.2).
 
-use super::fields;
+use super::syntax::number;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Part {
+pub(in crate::http) enum ByteRange {
     /// The field is malformed or asks for several ranges, and so is ignored.
     Whole,
-    Bytes(std::ops::Range<usize>),
+    Part(std::ops::Range<u64>),
     Unsatisfiable,
 }
 
-impl Part {
+impl ByteRange {
     /// What a `Range` field picks from a body of `len` bytes.
-    pub(super) fn of(range: &[u8], len: usize) -> Self {
+    pub(in crate::http) fn of(range: &[u8], len: u64) -> Self {
         let bounds = || {
             let (unit, bounds) = range.split_at_checked("bytes=".len())?;
             let (first, last) = bounds.split_at(bounds.iter().position(|byte| *byte == b'-')?);
-            let number = |digits| {
-                fields::number(digits).map(|number| usize::try_from(number).unwrap_or(usize::MAX))
-            };
             let bounds = match (first.trim_ascii(), &last[1..]) {
                 (b"", suffix) => len.saturating_sub(number(suffix)?)..len,
                 (first, b"") => number(first)?..len,
@@ -30,7 +27,7 @@ impl Part {
             (unit.eq_ignore_ascii_case(b"bytes=") && len > 0).then_some(bounds)
         };
         bounds().map_or(Self::Whole, |bounds| {
-            if bounds.is_empty() { Self::Unsatisfiable } else { Self::Bytes(bounds) }
+            if bounds.is_empty() { Self::Unsatisfiable } else { Self::Part(bounds) }
         })
     }
 }
@@ -41,18 +38,20 @@ mod tests {
 
     #[test]
     fn each_form_picks_its_bytes() {
-        let of = |range: &str| Part::of(range.as_bytes(), 10);
+        let of = |range: &str| ByteRange::of(range.as_bytes(), 10);
         assert_eq!(
             ["bytes=2-4", "Bytes=8-", "bytes=-3", "bytes=-99", "bytes=9-99999999999999999999999"]
                 .map(of),
-            [2..5, 8..10, 7..10, 0..10, 9..10].map(Part::Bytes)
+            [2..5, 8..10, 7..10, 0..10, 9..10].map(ByteRange::Part)
         );
-        assert!(["bytes=10-", "bytes=-0"].map(of).iter().all(|part| *part == Part::Unsatisfiable));
+        assert!(
+            ["bytes=10-", "bytes=-0"].map(of).iter().all(|part| *part == ByteRange::Unsatisfiable)
+        );
         assert!(
             ["bytes=4-2", "bytes=0-1,3-4", "lines=0-1", "bytes=-", "b"]
                 .map(of)
                 .iter()
-                .all(|part| *part == Part::Whole)
+                .all(|part| *part == ByteRange::Whole)
         );
     }
 }

@@ -1,41 +1,69 @@
-//! `Cache-Control`, of requests and of responses (RFC 9111, 5.2; RFC 5861).
+//! `Cache-Control`, of requests and of responses (RFC 9111, 5.2; RFC 5861), and `CDN-Cache-Control` (RFC 9213).
 //!
 //! Whatever is malformed or repeated is read in the way that allows the least reuse.
 
 use std::time::Duration;
 
-use http::header::{CACHE_CONTROL, HeaderMap};
+use http::header::{CACHE_CONTROL, HeaderMap, HeaderName};
+use sfv::{BareItem, Dictionary, ListEntry};
 
-use super::fields;
+use super::structured::{self, Unreadable};
+use super::syntax;
+
+pub(in crate::http) const CDN_CACHE_CONTROL: HeaderName =
+    HeaderName::from_static("cdn-cache-control");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Directives {
+pub(in crate::http) struct Directives {
     /// With or without a list of fields, as for `private`.
-    pub(super) no_cache: bool,
-    pub(super) no_store: bool,
-    pub(super) private: bool,
-    pub(super) public: bool,
-    pub(super) must_revalidate: bool,
-    pub(super) proxy_revalidate: bool,
-    pub(super) must_understand: bool,
-    pub(super) only_if_cached: bool,
-    pub(super) max_age: Option<Duration>,
-    pub(super) s_maxage: Option<Duration>,
-    pub(super) max_stale: Option<Duration>,
-    pub(super) min_fresh: Option<Duration>,
-    pub(super) stale_while_revalidate: Option<Duration>,
-    pub(super) stale_if_error: Option<Duration>,
+    pub(in crate::http) no_cache: bool,
+    pub(in crate::http) no_store: bool,
+    pub(in crate::http) private: bool,
+    /// Whether something malformed may have been meant as `private` or `no-store`.
+    pub(in crate::http) is_doubtful: bool,
+    pub(in crate::http) public: bool,
+    pub(in crate::http) must_revalidate: bool,
+    pub(in crate::http) proxy_revalidate: bool,
+    pub(in crate::http) must_understand: bool,
+    pub(in crate::http) only_if_cached: bool,
+    pub(in crate::http) max_age: Option<Duration>,
+    pub(in crate::http) s_maxage: Option<Duration>,
+    pub(in crate::http) max_stale: Option<Duration>,
+    pub(in crate::http) min_fresh: Option<Duration>,
+    pub(in crate::http) stale_while_revalidate: Option<Duration>,
+    pub(in crate::http) stale_if_error: Option<Duration>,
 }
 
 impl Directives {
-    pub(super) fn of(headers: &HeaderMap) -> Self {
+    pub(in crate::http) fn of(headers: &HeaderMap) -> Self {
         let mut all = Self::default();
-        for directive in fields::list(headers, CACHE_CONTROL) {
+        for directive in syntax::list(headers, CACHE_CONTROL) {
             all.add(directive);
             // A quote that is never closed may have swallowed a `private`.
-            all.no_store |= fields::ends_in_quotes(directive);
+            all.is_doubtful |= syntax::ends_in_quotes(directive);
         }
         all
+    }
+
+    /// Those of `CDN-Cache-Control`, unless it is absent, empty or malformed. They replace `Cache-Control` and `Expires`.
+    pub(in crate::http) fn targeted(response: &HeaderMap) -> Option<Self> {
+        let dictionary = match structured::parse::<Dictionary>(response, CDN_CACHE_CONTROL) {
+            Ok(dictionary) => Some(dictionary).filter(|dictionary| !dictionary.is_empty())?,
+            Err(Unreadable::Malformed) => return None,
+            Err(Unreadable::TooLong) => return Some(Self { is_doubtful: true, ..Self::default() }),
+        };
+        let mut all = Self::default();
+        for (name, member) in &dictionary {
+            let value =
+                if let ListEntry::Item(item) = member { Some(&item.bare_item) } else { None };
+            match value {
+                Some(BareItem::Boolean(false)) => {}
+                Some(BareItem::Boolean(true)) => all.add(name.as_str().as_bytes()),
+                Some(BareItem::Integer(number)) => all.add(format!("{name}={number}").as_bytes()),
+                _ => all.add(format!("{name}=").as_bytes()),
+            }
+        }
+        Some(all)
     }
 
     fn add(&mut self, directive: &[u8]) {
@@ -47,7 +75,7 @@ impl Directives {
                 .and_then(|quoted| quoted.strip_suffix(b"\""))
                 .unwrap_or(argument)
         });
-        let seconds = argument.and_then(fields::seconds).unwrap_or_default();
+        let seconds = argument.and_then(syntax::seconds).unwrap_or_default();
         let at_most = |limit: &mut Option<Duration>, seconds: Duration| {
             *limit = Some(seconds.min(limit.unwrap_or(seconds)))
         };
@@ -73,19 +101,27 @@ impl Directives {
         // Some services write semicolons or spaces between directives.
         if !rest.contains(&b'"') {
             let mut words = rest.split(|byte| b"; \t".contains(byte));
-            self.no_store |= words.any(|word| {
+            self.is_doubtful |= words.any(|word| {
                 word.eq_ignore_ascii_case(b"private") || word.eq_ignore_ascii_case(b"no-store")
             });
         }
     }
 
+    /// Whether a response with these may be stored by a shared cache. `must-understand` overrides `no-store` for a
+    /// status that the cache knows, and forbids any other (5.2.2.3).
+    pub(in crate::http) fn allow_storing(&self, status: http::StatusCode) -> bool {
+        let is_allowed =
+            if self.must_understand { status.canonical_reason().is_some() } else { !self.no_store };
+        is_allowed && !self.private && !self.is_doubtful
+    }
+
     /// Whether a response with these may be given out once it is stale (4.2.4).
-    pub(super) fn allow_stale(&self) -> bool {
+    pub(in crate::http) fn allow_stale(&self) -> bool {
         !(self.no_cache || self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some())
     }
 
     /// Whether a response with these may be shared although a request has `Authorization` (3.5).
-    pub(super) fn allow_authorization(&self) -> bool {
+    pub(in crate::http) fn allow_authorization(&self) -> bool {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 }
@@ -108,7 +144,9 @@ mod tests {
             assert_eq!(max_age(&[malformed]), Some(0), "{malformed}");
         }
         assert!(parse(&["max-age=60", "Private=\"a, b\""]).private);
-        assert!(parse(&[r#"x="a\b, private"#]).no_store && !parse(&[r#"x="a\"b""#]).no_store);
-        assert!(parse(&["x=\"open, private"]).no_store && parse(&["public; private"]).no_store);
+        assert!(parse(&[r#"x="a\b, private"#]).is_doubtful && !parse(&[r#"x="a\"b""#]).is_doubtful);
+        assert!(
+            parse(&["x=\"open, private"]).is_doubtful && parse(&["public; private"]).is_doubtful
+        );
     }
 }

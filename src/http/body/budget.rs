@@ -1,0 +1,85 @@
+//! One limit on the memory of all the bodies that a layer has copied.
+//!
+//! A body is charged from its first byte until its memory is freed. So the limit covers bodies that are arriving,
+//! those that are stored, and those that have left the cache but that a slow client is still reading.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::sync::{Relaxed, advisory};
+
+/// The limit, as a multiple of the cache's capacity.
+const MULTIPLE: u64 = 2;
+
+pub(in crate::http) struct BodyBudget {
+    free: advisory::AtomicU64,
+}
+
+impl BodyBudget {
+    pub(in crate::http) fn new(max_bytes: u64) -> Arc<Self> {
+        Arc::new(Self { free: max_bytes.saturating_mul(MULTIPLE).into() })
+    }
+
+    /// An empty buffer with room for `capacity` bytes, if the budget has that.
+    pub(super) fn buffer(self: &Arc<Self>, capacity: u64) -> Option<Buffer> {
+        let mut buffer = Buffer { bytes: Vec::new(), charged: 0, budget: Arc::clone(self) };
+        buffer.grow_to(capacity).then_some(buffer)
+    }
+}
+
+/// Bytes whose memory is charged to a budget until they are dropped.
+pub(super) struct Buffer {
+    bytes: Vec<u8>,
+    charged: u64,
+    budget: Arc<BodyBudget>,
+}
+
+impl Buffer {
+    fn grow_to(&mut self, capacity: u64) -> bool {
+        // Growing may copy, so the old room is charged until the new one has been made.
+        let take = |free: u64| free.checked_sub(capacity);
+        if self.budget.free.fetch_update(Relaxed, Relaxed, take).is_err() {
+            return false;
+        }
+        let more = usize::try_from(capacity).unwrap_or(usize::MAX) - self.bytes.len();
+        let has_grown = self.bytes.try_reserve_exact(more).is_ok();
+        let unused =
+            if has_grown { std::mem::replace(&mut self.charged, capacity) } else { capacity };
+        self.budget.free.fetch_add(unused, Relaxed);
+        has_grown
+    }
+
+    /// Appends `data`, unless that would pass `limit` or the budget.
+    pub(super) fn try_append(&mut self, data: &[u8], limit: u64) -> bool {
+        let len = (self.bytes.len() + data.len()) as u64;
+        let roomy = len.max(self.charged.saturating_mul(2)).min(limit);
+        let fits =
+            len <= limit && (len <= self.charged || self.grow_to(roomy) || self.grow_to(len));
+        if fits {
+            self.bytes.extend_from_slice(data);
+        }
+        fits
+    }
+
+    /// Gives back the spare room. The rest stays charged until the last clone of the result is dropped.
+    pub(super) fn freeze(mut self) -> Bytes {
+        self.bytes.shrink_to_fit();
+        let len = self.bytes.len() as u64;
+        self.budget.free.fetch_add(std::mem::replace(&mut self.charged, len) - len, Relaxed);
+        Bytes::from_owner(self)
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.bytes = Vec::new();
+        self.budget.free.fetch_add(self.charged, Relaxed);
+    }
+}

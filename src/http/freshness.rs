@@ -1,0 +1,89 @@
+//! How old a response is when it arrives, and how long it stays fresh (RFC 9111, 4.2).
+
+use std::time::{Duration, SystemTime};
+
+use http::StatusCode;
+use http::header::{self, HeaderMap};
+
+use super::config::Config;
+use super::fields::{self, Directives};
+use crate::expiry::Moment;
+
+const LONGEST_HEURISTIC: Duration = Duration::from_secs(24 * 3_600);
+/// The last second that an HTTP date can name.
+const LAST_DATE: u64 = 253_402_300_799;
+
+/// When a call to the service began and ended.
+#[derive(Clone, Copy)]
+pub(super) struct Timing {
+    pub(super) asked_at: Moment,
+    pub(super) answered_at: Moment,
+    /// The second of those on the wall, in whole seconds as dates are.
+    pub(super) date: SystemTime,
+}
+
+impl Timing {
+    pub(super) fn ending_now(asked_at: Moment, config: &Config) -> Self {
+        let since_epoch =
+            config.time.wall_time().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let date =
+            SystemTime::UNIX_EPOCH + Duration::from_secs(since_epoch.as_secs().min(LAST_DATE));
+        Self { asked_at, answered_at: config.time.now(), date }
+    }
+}
+
+pub(super) struct Freshness {
+    pub(super) initial_age: Duration,
+    /// The lifetime that the service gave.
+    pub(super) explicit: Option<Duration>,
+    /// The lifetime from heuristics or the layer's default.
+    pub(super) implied: Option<Duration>,
+}
+
+impl Freshness {
+    /// `is_targeted` says that the directives are from `CDN-Cache-Control`.
+    pub(super) fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        directives: &Directives,
+        is_targeted: bool,
+        timing: Timing,
+        config: &Config,
+    ) -> Self {
+        let date = fields::date(headers, header::DATE).unwrap_or(timing.date);
+        // Only the first member counts, and one that is not a number is ignored (5.1).
+        let stated_age = fields::list(headers, header::AGE).next().and_then(fields::seconds);
+        let delay = Duration::from_nanos(timing.answered_at.since(timing.asked_at).0);
+        let initial_age = between(date, timing.date).max(stated_age.unwrap_or_default() + delay);
+
+        let has = |name| !is_targeted && headers.contains_key(name);
+        let expires = || {
+            fields::date(headers, header::EXPIRES)
+                .map_or(Duration::ZERO, |expires| between(date, expires))
+        };
+        let explicit = directives
+            .s_maxage
+            .or(directives.max_age)
+            .or_else(|| has(header::EXPIRES).then(expires));
+
+        let heuristic = fields::date(headers, header::LAST_MODIFIED)
+            .filter(|_| config.uses_heuristics && (directives.public || allows_heuristics(status)))
+            .map(|modified| (between(modified, date) / 10).min(LONGEST_HEURISTIC));
+        let is_pragma_no_cache = has(header::PRAGMA) && !has(header::CACHE_CONTROL);
+        let default = (status == StatusCode::OK).then(|| match config.default_ttl {
+            ttl if ttl.is_zero() || is_pragma_no_cache => Duration::ZERO,
+            // It counts from now, however long the service took.
+            ttl => ttl.saturating_add(if stated_age.is_some() { delay } else { initial_age }),
+        });
+        Self { initial_age, explicit, implied: heuristic.or(default) }
+    }
+}
+
+fn between(earlier: SystemTime, later: SystemTime) -> Duration {
+    later.duration_since(earlier).unwrap_or_default()
+}
+
+/// RFC 9110, 15.1.
+fn allows_heuristics(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}

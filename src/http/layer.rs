@@ -1,0 +1,213 @@
+//! The layer: its settings, and purging by hand.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::request::Parts;
+use http::{Request, Uri};
+
+use super::config::Config;
+use super::key::{self, Resource};
+use super::service::CacheService;
+use super::state::State;
+use super::stats::Stats;
+use super::storage::Purge;
+use crate::expiry::{Clock, TimeSource};
+
+const USUAL_MAX_BODY: u64 = 8 << 20;
+const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);
+
+/// Caches a service's responses to `GET`. Its clones, and the services that it makes, share one cache.
+///
+/// Each setting starts a new, empty cache, so make them all before the layer is cloned or used.
+#[derive(Clone)]
+pub struct CacheLayer(Arc<State>);
+
+impl CacheLayer {
+    /// Makes a cache of up to `max_bytes` of responses. With those that are arriving or still being sent, their bodies take
+    /// at most twice that. Beyond it, responses pass through and are not stored.
+    ///
+    /// A `200` that says nothing about its freshness lives for `default_ttl`, unless its request had
+    /// cookies or credentials. **Pass `None` unless every such page is the same for all visitors.** The layer then
+    /// keeps only what the service says may be kept.
+    #[must_use]
+    pub fn new(max_bytes: u64, default_ttl: impl Into<Option<Duration>>) -> Self {
+        Self(State::new(Config {
+            max_bytes,
+            max_body_bytes: USUAL_MAX_BODY,
+            max_wait: USUAL_MAX_WAIT,
+            default_ttl: default_ttl.into().unwrap_or_default(),
+            key: None,
+            stores_set_cookie: false,
+            uses_heuristics: false,
+            stale_if_unreachable: Duration::ZERO,
+            ignores_reloads: false,
+            time: TimeSource::default(),
+            name: "http".to_owned(),
+            #[cfg(feature = "bus")]
+            bus: None,
+        }))
+    }
+
+    fn configure(self, change: impl FnOnce(&mut Config)) -> Self {
+        let mut config = self.0.config.clone();
+        change(&mut config);
+        Self(State::new(config))
+    }
+
+    /// Sets the largest body that is stored. A larger one passes through. The default is 8 MiB.
+    #[must_use]
+    pub fn max_body_bytes(self, bytes: u64) -> Self {
+        self.configure(|config| config.max_body_bytes = bytes)
+    }
+
+    /// Sets how long one client may hold up another: a request waits this long for the head of a
+    /// response that it might share, before it calls the service itself. A validation in the background
+    /// is abandoned after the same time. The default is 5 seconds.
+    #[must_use]
+    pub fn max_wait(self, wait: Duration) -> Self {
+        self.configure(|config| config.max_wait = wait)
+    }
+
+    /// Takes each request's key from `key`, in place of its host, path and query. Requests with one
+    /// key share responses, as far as `Vary` and the other rules allow.
+    ///
+    /// Inside a nested axum 0.8 router, the URI that `key` sees has the full path, prefix included.
+    ///
+    /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers
+    /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI.
+    ///
+    /// ```
+    /// // Campaign parameters in the query change nothing on this site.
+    /// let cache = secondhand::http::CacheLayer::new(1 << 20, None).key(|request| request.uri.path().to_owned());
+    /// assert!(!cache.purge_key("/index.html"));
+    /// ```
+    #[must_use]
+    pub fn key<K: Into<Vec<u8>>>(self, key: impl Fn(&Parts) -> K + Send + Sync + 'static) -> Self {
+        self.configure(|config| config.key = Some(Arc::new(move |request| key(request).into())))
+    }
+
+    /// Stores responses that have `Set-Cookie` too. **The cookie is then sent to every client** that
+    /// is given the response.
+    #[must_use]
+    pub fn store_set_cookie(self) -> Self {
+        self.configure(|config| config.stores_set_cookie = true)
+    }
+
+    /// Gives a response that has `Last-Modified`, and no lifetime, a tenth of its age, up to a day,
+    /// in place of the default. It applies to the statuses that RFC 9110 allows it for.
+    #[must_use]
+    pub fn heuristic_freshness(self) -> Self {
+        self.configure(|config| config.uses_heuristics = true)
+    }
+
+    /// When the service returns an error rather than a response, serves what has been stale for up
+    /// to `window`, unless the response forbids that.
+    #[must_use]
+    pub fn stale_if_unreachable(self, window: Duration) -> Self {
+        self.configure(|config| config.stale_if_unreachable = window)
+    }
+
+    /// Ignores `no-cache`, `max-age`, `min-fresh` and `Pragma` in requests, so that a reload cannot get past the cache.
+    /// A request with `no-store` may then be answered from the cache, but its own response is still not stored.
+    #[must_use]
+    pub fn ignore_reloads(self) -> Self {
+        self.configure(|config| config.ignores_reloads = true)
+    }
+
+    /// Names the cache, in the labels of its metrics and on a bus. The default is `http`.
+    #[must_use]
+    pub fn name(self, name: impl Into<String>) -> Self {
+        self.configure(|config| config.name = name.into())
+    }
+
+    /// Sends every purge, and every invalidation by an unsafe method, to the other layers on `bus` that have the same
+    /// [name](Self::name), and applies theirs. They must all make their keys in the same way. Needs the feature `bus`.
+    ///
+    /// ```
+    /// use secondhand::bus::{Bus, MemoryBroker};
+    ///
+    /// // Between processes: `RedisBroker::open("redis://127.0.0.1:6379")?`.
+    /// let bus = Bus::new(MemoryBroker::new());
+    /// let cache = secondhand::http::CacheLayer::new(64 << 20, None).name("shop").bus(&bus);
+    /// cache.purge_group("prices");
+    /// ```
+    #[cfg(feature = "bus")]
+    #[must_use]
+    pub fn bus(self, bus: &crate::bus::Bus) -> Self {
+        self.configure(|config| config.bus = Some(bus.clone()))
+    }
+
+    /// Reads the time from `clock`, in place of the system's.
+    #[must_use]
+    pub fn clock(self, clock: impl Clock) -> Self {
+        self.configure(|config| config.time = TimeSource::Custom(Arc::new(clock)))
+    }
+
+    /// Removes every stored response for `uri`, which needs the host and the full path that clients
+    /// ask for, and returns whether there was one. Responses that are on their way are not stored.
+    pub fn purge(&self, uri: &Uri) -> bool {
+        self.purge_key(key::of(&request_for(uri), &self.0.config))
+    }
+
+    /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`, byte for byte.
+    /// If `prefix` has no host, it is for every host. Returns how many keys had a response. This looks at every entry.
+    ///
+    /// ```
+    /// let cache = secondhand::http::CacheLayer::new(1 << 20, None);
+    /// assert_eq!(cache.purge_prefix(&"/blog/".parse().unwrap()), 0);
+    /// ```
+    pub fn purge_prefix(&self, prefix: &Uri) -> usize {
+        let Resource { host, target } = Resource::of(&request_for(prefix));
+        self.0.purge(&Purge::Prefix(prefix.authority().map(|_| host), target))
+    }
+
+    /// As [`purge`](Self::purge), for each response on any host that lists this group in its `Cache-Groups` field.
+    /// Returns how many keys had one.
+    pub fn purge_group(&self, group: &str) -> usize {
+        self.0.purge(&Purge::Group(None, group.into()))
+    }
+
+    /// As [`purge`](Self::purge), for a key that the function given to [`key`](Self::key) returns.
+    pub fn purge_key(&self, key: impl AsRef<[u8]>) -> bool {
+        self.0.purge(&Purge::Key(key.as_ref().to_vec())) > 0
+    }
+
+    /// Removes every stored response. Responses that are on their way are not stored.
+    pub fn purge_all(&self) {
+        self.0.purge(&Purge::All);
+    }
+
+    /// What the cache has done, and what it holds.
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        self.0.counters.sum(self.0.storage.responses.size())
+    }
+}
+
+fn request_for(uri: &Uri) -> Parts {
+    let (mut request, ()) = Request::new(()).into_parts();
+    request.uri = uri.clone();
+    request
+}
+
+impl<S> tower_layer::Layer<S> for CacheLayer {
+    type Service = CacheService<S>;
+
+    fn layer(&self, inner: S) -> CacheService<S> {
+        #[cfg(feature = "metrics")]
+        self.0.counters.register(&self.0.config.name);
+        CacheService { state: Arc::clone(&self.0), inner }
+    }
+}
+
+impl fmt::Debug for CacheLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Config { max_bytes, default_ttl, .. } = &self.0.config;
+        f.debug_struct("CacheLayer")
+            .field("max_bytes", max_bytes)
+            .field("default_ttl", default_ttl)
+            .finish_non_exhaustive()
+    }
+}

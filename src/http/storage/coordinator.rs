@@ -1,0 +1,37 @@
+//! Storing and purging, which involve both the responses and the calls that are under way.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::flights::{Flight, InFlight, Update};
+use super::purge::Purge;
+use super::responses::{ResponseStore, Stored};
+use crate::http::config::Config;
+use crate::http::stats::Counters;
+
+pub(in crate::http) struct Storage {
+    pub(in crate::http) responses: ResponseStore,
+    pub(in crate::http) in_flight: Arc<InFlight>,
+}
+
+impl Storage {
+    pub(in crate::http) fn new(config: &Config, counters: &Arc<Counters>) -> Self {
+        let in_flight = Arc::new(InFlight::new(config));
+        Self { responses: ResponseStore::new(config, Arc::clone(counters)), in_flight }
+    }
+
+    /// Stores the whole response to a flight's request, unless it has been purged, and shares it with the waiters.
+    pub(in crate::http) fn store(&self, flight: Flight, request: &Parts, stored: Stored) {
+        flight.note_sharing(!stored.head.is_never_fresh());
+        flight
+            .unless_purged(&stored.head, || self.responses.insert(flight.key(), request, &stored));
+        flight.publish(Update::Stored(stored));
+    }
+
+    /// Removes responses, and keeps out those that are on their way. Returns how many keys had any.
+    pub(in crate::http) fn purge(&self, purge: &Purge) -> usize {
+        self.in_flight.supersede(purge);
+        self.responses.purge(purge)
+    }
+}

@@ -1,0 +1,13 @@
+//! All that a layer remembers: its responses, the calls that are under way, and its recent purges.
+
+mod coordinator;
+mod flights;
+mod groups;
+mod purge;
+mod purge_log;
+mod responses;
+
+pub(super) use coordinator::Storage;
+pub(super) use flights::{Flight, Intent, Role, Update};
+pub(super) use purge::{MAX_KEY_BYTES, Purge};
+pub(super) use responses::{Lookup, Stored};

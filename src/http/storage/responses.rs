@@ -1,0 +1,177 @@
+//! Storing responses and looking them up.
+
+use std::hash::RandomState;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderName;
+use http::request::Parts;
+
+use super::groups::{GroupIndex, Membership};
+use super::purge::Purge;
+use crate::http::config::Config;
+use crate::http::head::Head;
+use crate::http::key::Key;
+use crate::http::request::CacheRequest;
+use crate::http::stats::Counters;
+use crate::{Cache, Computed, Op};
+
+/// The most responses under one key. The oldest makes way.
+pub(super) const MAX_VARIANTS: usize = 16;
+/// What a response is charged beyond its head and body.
+const OVERHEAD: u64 = 512;
+
+#[derive(Clone)]
+pub(in crate::http) struct Stored {
+    pub(in crate::http) head: Arc<Head>,
+    pub(in crate::http) body: Bytes,
+}
+
+#[derive(Clone)]
+struct Variant {
+    response: Stored,
+    _membership: Option<Arc<Membership>>,
+}
+
+fn weight(key: &[u8], variants: &[Variant]) -> u64 {
+    let weigh = |Variant { response, .. }: &Variant| {
+        let indexed_key = if response.head.groups.is_empty() { 0 } else { key.len() };
+        OVERHEAD + response.head.weight() + (response.body.len() + indexed_key) as u64
+    };
+    key.len() as u64 + variants.iter().map(weigh).sum::<u64>()
+}
+
+/// What there is for a request.
+pub(in crate::http) enum Lookup {
+    Found(Stored),
+    /// Responses for other requests, which vary by these fields.
+    Others(Vec<HeaderName>),
+    Nothing,
+}
+
+pub(in crate::http) struct ResponseStore {
+    /// Newest first. Strangers choose the keys, so they are hashed with SipHash.
+    cache: Cache<Key, Vec<Variant>, RandomState>,
+    groups: Arc<GroupIndex>,
+    counters: Arc<Counters>,
+    max_bytes: u64,
+}
+
+impl ResponseStore {
+    pub(super) fn new(config: &Config, counters: Arc<Counters>) -> Self {
+        let (time, stale_if_unreachable) = (config.time.clone(), config.stale_if_unreachable);
+        let keep_for = move |_: &Key, variants: &Vec<Variant>| {
+            let (now, heads) = (time.now(), variants.iter().map(|variant| &variant.response.head));
+            heads.map(|head| head.worth_keeping_for(now, stale_if_unreachable)).max()
+        };
+        let for_listener = Arc::clone(&counters);
+        let builder = Cache::builder()
+            .max_capacity(config.max_bytes)
+            .weigher(|key: &Key, variants: &Vec<Variant>| weight(key, variants))
+            .expire_after(keep_for)
+            .on_removal(move |key, variants, _| {
+                for_listener.add_bytes(-(weight(key, variants) as f64))
+            })
+            .hasher(RandomState::new());
+        let cache = config.with_clock(builder).build();
+        Self { cache, groups: Arc::default(), counters, max_bytes: config.max_bytes }
+    }
+
+    /// How many keys have responses, and what those weigh.
+    pub(in crate::http) fn size(&self) -> (usize, u64) {
+        (self.cache.len(), self.cache.weight())
+    }
+
+    pub(in crate::http) fn look_up(&self, key: &[u8], request: &CacheRequest) -> Lookup {
+        let Some(variants) = self.cache.get_ref(key) else { return Lookup::Nothing };
+        let mut responses = variants.iter().map(|variant| &variant.response);
+        match responses.clone().find(|stored| stored.head.is_for(request)) {
+            Some(stored) => Lookup::Found(stored.clone()),
+            None => Lookup::Others(
+                responses.next().map(|stored| stored.head.selector.names()).unwrap_or_default(),
+            ),
+        }
+    }
+
+    /// Gives a key the variants that `change` makes of those it has, unless that is `None`. Returns whether it did.
+    fn update(&self, key: &[u8], change: impl Fn(&[Variant]) -> Option<Vec<Variant>>) -> bool {
+        let mut new_weight = 0;
+        let computed =
+            self.cache.compute(key.to_vec(), |old| match change(old.map_or(&[], Vec::as_slice)) {
+                None => Op::Keep,
+                Some(variants) if variants.is_empty() => Op::Remove,
+                Some(variants) => {
+                    new_weight = weight(key, &variants);
+                    Op::Insert(variants)
+                }
+            });
+        if matches!(computed, Computed::Inserted(inserted) if inserted.is_stored()) {
+            self.counters.add_bytes(new_weight as f64);
+        }
+        computed != Computed::Unchanged
+    }
+
+    /// Puts `new` in place of the responses that `request` selects, unless one of those is newer.
+    pub(super) fn insert(&self, key: &[u8], request: &Parts, new: &Stored) {
+        let groups = Some(&new.head.groups).filter(|groups| !groups.is_empty());
+        let membership = groups.map(|groups| Arc::new(self.groups.join(key, groups)));
+        let variant = Variant { response: new.clone(), _membership: membership };
+        self.update(key, |old| {
+            let (selected, others): (Vec<_>, Vec<_>) =
+                old.iter().partition(|old| old.response.head.selector.matches(request));
+            if selected
+                .iter()
+                .any(|old| old.response.head.timing.asked_at > new.head.timing.asked_at)
+            {
+                return None;
+            }
+            let mut variants =
+                Vec::from_iter([&variant].into_iter().chain(others).take(MAX_VARIANTS).cloned());
+            while variants.len() > 1 && weight(key, &variants) > self.max_bytes {
+                variants.pop();
+            }
+            Some(variants)
+        });
+    }
+
+    /// Removes those of a key's responses that `goes` picks, and returns whether there were any.
+    fn remove_where(&self, key: &[u8], goes: impl Fn(&Arc<Head>) -> bool) -> bool {
+        self.update(key, |old| {
+            let kept = Vec::from_iter(old.iter().filter(|old| !goes(&old.response.head)).cloned());
+            (kept.len() < old.len()).then_some(kept)
+        })
+    }
+
+    /// Removes one response, which the service has moved on from.
+    pub(in crate::http) fn discard(&self, key: &[u8], outdated: &Stored) {
+        self.remove_where(key, |head| Arc::ptr_eq(head, &outdated.head));
+    }
+
+    /// Returns how many keys lost a response.
+    pub(super) fn purge(&self, purge: &Purge) -> usize {
+        match purge {
+            Purge::Key(key) => self.cache.invalidate(key).into(),
+            Purge::Group(_, name) => {
+                let remove =
+                    |key: &&Arc<[u8]>| self.remove_where(key, |head| purge.covers(key, head));
+                self.groups.keys_of(name).iter().filter(remove).count()
+            }
+            Purge::Prefix(..) | Purge::All => {
+                let mut count = 0;
+                self.cache.retain(|key, variants| {
+                    let goes =
+                        variants.iter().any(|variant| purge.covers(key, &variant.response.head));
+                    count += usize::from(goes);
+                    !goes
+                });
+                count
+            }
+        }
+    }
+}
+
+impl Drop for ResponseStore {
+    fn drop(&mut self) {
+        self.counters.add_bytes(-(self.cache.weight() as f64));
+    }
+}
