@@ -9,7 +9,9 @@ mod syntax;
 
 pub(super) use date::date;
 pub(super) use directives::{CDN_CACHE_CONTROL, Directives};
-pub(super) use groups::{GroupName, MAX_GROUP_BYTES, groups, invalidated_groups};
+#[cfg(feature = "bus")]
+pub(super) use groups::MAX_GROUP_BYTES;
+pub(super) use groups::{GroupName, groups, invalidated_groups};
 pub(super) use range::ByteRange;
 pub(super) use syntax::{
     MOST_SECONDS, detach, entity_tags, list, number, opaque_tag, remove_hop_by_hop, seconds,

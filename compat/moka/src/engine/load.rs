@@ -14,6 +14,8 @@ use crate::entry::Entry;
 /// The error by which a load that found nothing is shared with those who wait for it.
 struct NoValue;
 
+type Loaded<K, V, E> = Result<Entry<K, V>, Arc<E>>;
+
 /// The methods named `load` are for a caller that has just missed the key. Callers of one key share one `init`.
 /// Each takes its `init` by reference, since every `async` layer that owned it would double the size of the future.
 impl<K, V, S> Engine<K, V, S>
@@ -31,7 +33,7 @@ where
         &self,
         key: impl GivenKey<K>,
         init: Pin<&mut impl Future<Output = Result<V, E>>>,
-    ) -> impl Future<Output = Result<Entry<K, V>, Arc<E>>> {
+    ) -> impl Future<Output = Loaded<K, V, E>> {
         self.load_once(Key(key.into_shared()), init, identity, identity)
     }
 
@@ -57,7 +59,7 @@ where
         key: Key<K>,
         init: Pin<&mut F>,
         to_result: fn(F::Output) -> Result<V, E>,
-        from_result: fn(Result<Entry<K, V>, Arc<E>>) -> R,
+        from_result: fn(Loaded<K, V, E>) -> R,
     ) -> R {
         let (mut is_fresh, mut too_heavy) = (false, None);
         let load = async {
