@@ -1,8 +1,10 @@
 //! The async cache.
 
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use super::selector::{OwnedKeyEntrySelector, RefKeyEntrySelector};
 use crate::common::cache_type;
@@ -25,11 +27,23 @@ where
 {
     /// A clone of the key's value.
     #[inline(always)]
-    pub async fn get<Q: Equivalent<K> + Hash + ?Sized>(&self, key: &Q) -> Option<V> {
-        if self.0.has_backlog() {
-            self.0.deliver_for_read().await;
-        }
-        self.0.get(key)
+    pub fn get<Q: Equivalent<K> + Hash + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> impl Future<Output = Option<V>> {
+        // The compiler does not inline the `poll` of an `async fn`, which would cost a hit a tenth of its speed.
+        let mut delivery = None;
+        poll_fn(
+            #[inline(always)]
+            move |context| {
+                if delivery.is_some() || self.0.has_backlog() {
+                    let delivery =
+                        delivery.get_or_insert_with(|| Box::pin(self.0.deliver_for_read()));
+                    ready!(delivery.as_mut().poll(context));
+                }
+                Poll::Ready(self.0.get(key))
+            },
+        )
     }
 
     /// The key's value, which `init` makes if there is none.
