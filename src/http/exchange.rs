@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{Method, Response, StatusCode};
 use http_body::Body;
 use tokio::runtime::Handle;
 
@@ -20,6 +20,7 @@ use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
 use super::storage::{Flight, Storage, Stored, Update};
+use super::timer::{delay, until};
 use crate::expiry::Moment;
 
 pub(super) struct Exchange {
@@ -88,34 +89,40 @@ impl Exchange {
         if !is_widened {
             return Ok(response);
         }
-        let response = self.narrow(response).await;
-        let is_range_unmet = self.request.range().is_some() && response.status() == StatusCode::OK;
-        if is_range_unmet
-            && response.body().is_passing()
-            && let Some(call) = inner.call_again(self.request.parts.clone())
-        {
-            drop(response);
-            let mut response = call.await?.map(CacheBody::passing);
-            CacheStatus::forwarded(self.reason).add_to(response.headers_mut());
-            return Ok(response);
-        }
+        let whole = match self.narrow(response).await {
+            Ok(response) => return Ok(response),
+            Err(whole) => whole,
+        };
+        let Some(call) = inner.call_again(self.request.parts.clone()) else { return Ok(whole) };
+        drop(whole);
+        let mut response = call.await?.map(CacheBody::passing);
+        CacheStatus::forwarded(self.reason).add_to(response.headers_mut());
         Ok(response)
     }
 
     /// As much of a whole response as the client asked for. A range needs the length, and so may wait for the body.
-    pub(super) async fn narrow(&self, response: Response<CacheBody>) -> Response<CacheBody> {
+    /// It hands the response back if that range cannot be cut from it.
+    pub(super) async fn narrow(
+        &self,
+        response: Response<CacheBody>,
+    ) -> Result<Response<CacheBody>, Response<CacheBody>> {
+        let (config, needs_cut) =
+            (&self.state.config, respond::needs_cut(&self.request, &response));
         let mut len = declared_len(response.headers()).or(response.body().size_hint().exact());
-        if let (None, Some(_), Some(tee)) = (len, self.request.range(), response.body().tee()) {
-            len = tee.fill().await;
+        if let (true, None, Some(tee)) = (needs_cut, len, response.body().tee()) {
+            len = until(delay(config.max_wait), tee.fill()).await.flatten();
         }
-        respond::narrow(&self.request, response, len, self.state.config.max_body())
+        let response = respond::narrow(&self.request, response, len, config.max_body());
+        let is_uncut = needs_cut && len != Some(0) && response.status() == StatusCode::OK;
+        if is_uncut { Err(response) } else { Ok(response) }
     }
 
     /// The request for the service, with the validators of a stored response in place of the client's (4.3.1).
     fn outgoing(&self, validated: Option<&Stored>, is_widened: bool) -> Parts {
         let mut parts = self.request.parts.clone();
         if is_widened {
-            request::widen(&mut parts);
+            parts.method = Method::GET;
+            request::remove_narrowing(&mut parts);
         }
         let Some(stored) = validated else { return parts };
         for (condition, validator) in [
@@ -171,7 +178,7 @@ impl Exchange {
         let head = Arc::new(stale.head.freshened(&self.request, news, timing, config));
         let fresh = Stored { head, body: stale.body.clone() };
         if fresh.head.is_storable {
-            storage.store(flight, &self.request.parts, fresh.clone());
+            storage.store(flight, &self.request.parts, fresh.clone(), Some(stale));
         } else if !self.request.directives.no_store {
             storage.responses.discard(&self.key, stale);
             flight.end_unshared();
@@ -245,7 +252,7 @@ impl Exchange {
             || (len.is_none() && upstream.is_end_stream())
         {
             // A server does not poll an empty body.
-            storage.store(flight, &self.request.parts, Stored { head, body: Bytes::new() });
+            storage.store(flight, &self.request.parts, Stored { head, body: Bytes::new() }, None);
             return Ok(CacheBody::passing(upstream));
         }
         let (limits, mut flight) = (
@@ -290,7 +297,7 @@ struct PendingStore {
 
 impl BodySink for PendingStore {
     fn complete(self: Box<Self>, body: Bytes) {
-        self.storage.store(self.flight, &self.request, Stored { head: self.head, body });
+        self.storage.store(self.flight, &self.request, Stored { head: self.head, body }, None);
     }
 
     fn abandon(self: Box<Self>, reason: NotStored) {

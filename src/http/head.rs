@@ -71,6 +71,9 @@ impl Head {
             && groups.is_some()
             && is_whole(status, &headers);
         fields::remove_hop_by_hop(&mut headers);
+        // A validation reads these from the stored fields.
+        let is_allowed =
+            is_allowed && vary::names(&headers) == varied && fields::groups(&headers) == groups;
         if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(timing.date)) {
             let _ = headers.try_entry(header::DATE).map(|entry| entry.or_try_insert(date));
         }

@@ -59,7 +59,11 @@ impl Exchange {
             }
             waits += usize::from(!matches!(update, Update::Abandoned));
             failures += usize::from(matches!(update, Update::Failed(_)));
+            // It would be no easier to cut a range from the next response of this kind.
+            let is_uncut = self.request.range().is_some()
+                && update.head().is_some_and(|head| head.is_for(&self.request));
             may_wait = waits < MAX_WAITS
+                && !is_uncut
                 && failures < MAX_FAILURES
                 && !matches!(update, Update::NotShared);
         };
@@ -88,7 +92,7 @@ impl Exchange {
             may_wait: may_wait && is_worth_it,
             leads_for: (may_lead && is_worth_it).then(selector),
         };
-        in_flight.begin(&self.key, &self.request, intent)
+        in_flight.begin(&self.key, &self.request, intent, self.now())
     }
 
     /// Finds this request's stored response, and notes what responses under its key vary by.
@@ -129,7 +133,7 @@ impl Exchange {
             }
             Update::Streaming(_, tee) => {
                 let body = CacheBody::arriving(tee.upgrade()?.attach()?);
-                Some(self.narrow(respond::whole(head, body, status, now)).await)
+                self.narrow(respond::whole(head, body, status, now)).await.ok()
             }
             _ => None,
         }
@@ -146,7 +150,7 @@ impl Exchange {
             Selector::new(&self.request.parts, stale.head.selector.names(), &self.state.config);
         let intent = Intent { may_wait: true, leads_for: Some(selector) };
         let Role::Call(flight) =
-            self.state.storage.in_flight.begin(&self.key, &self.request, intent)
+            self.state.storage.in_flight.begin(&self.key, &self.request, intent, self.now())
         else {
             return;
         };

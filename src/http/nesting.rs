@@ -19,6 +19,11 @@ fn nesting(request: &Parts) -> Option<(&Uri, &str)> {
     Some((original, pattern.as_str()))
 }
 
+/// Whether an axum router has seen the request, and so may already have chosen its handler.
+pub(super) fn is_routed(request: &Parts) -> bool {
+    request.extensions.get::<OriginalUri>().is_some()
+}
+
 /// Gives a nested request its full URI, and returns the stripped one. Other requests are unchanged.
 pub(super) fn restore_prefix(request: &mut Parts) -> Option<Uri> {
     let (original, pattern) = nesting(request)?;

@@ -88,8 +88,7 @@ impl CacheRequest {
     }
 }
 
-/// Makes a request the plain `GET` of the whole response.
-pub(super) fn widen(request: &mut Parts) {
-    request.method = Method::GET;
+/// Removes the conditions and the range from a request.
+pub(super) fn remove_narrowing(request: &mut Parts) {
     NARROWING.iter().for_each(|name| drop(request.headers.remove(name)));
 }

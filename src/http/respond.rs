@@ -112,19 +112,18 @@ pub(super) fn narrow(
     if response.status().is_success() && is_unchanged(asked, response.headers()) {
         return without_content(response, StatusCode::NOT_MODIFIED, &IN_A_304);
     } else if request.is_head() {
-        *response.body_mut() = CacheBody::default();
+        *response.body_mut() = CacheBody::omitted();
         if let Some(len) = len.filter(|_| response.status() != StatusCode::NO_CONTENT) {
-            set(&mut response, header::CONTENT_LENGTH, len);
+            set_len(&mut response, len);
         }
         return response;
     }
-    let applies =
-        |_: &_| response.status() == StatusCode::OK && is_range_current(asked, response.headers());
-    let Some((range, len)) = request.range().filter(applies).zip(len) else { return response };
+    let range = request.range().filter(|_| needs_cut(request, &response));
+    let Some((range, len)) = range.zip(len) else { return response };
     match ByteRange::of(range, len) {
         ByteRange::Part(range) if range.start <= max_skip => {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-            set(&mut response, header::CONTENT_LENGTH, range.end - range.start);
+            set_len(&mut response, range.end - range.start);
             set(
                 &mut response,
                 header::CONTENT_RANGE,
@@ -141,6 +140,20 @@ pub(super) fn narrow(
         }
         _ => response,
     }
+}
+
+/// Whether the request asks for one range of this response, rather than for all or none of it.
+pub(super) fn needs_cut(request: &CacheRequest, response: &Response<CacheBody>) -> bool {
+    let (asked, fields) = (&request.parts.headers, response.headers());
+    request.range().is_some_and(|range| !matches!(ByteRange::of(range, u64::MAX), ByteRange::Whole))
+        && response.status() == StatusCode::OK
+        && is_range_current(asked, fields)
+        && !is_unchanged(asked, fields)
+}
+
+fn set_len(response: &mut Response<CacheBody>, len: u64) {
+    response.headers_mut().remove(header::TRANSFER_ENCODING);
+    set(response, header::CONTENT_LENGTH, len);
 }
 
 fn without_content(

@@ -106,7 +106,7 @@ where
                 state.counters.count(Event::Hit);
                 let response = state.serve(&request, stored, CacheStatus::default(), now);
                 if let Some((runtime, stale)) = validation {
-                    request::widen(&mut request.parts);
+                    request::remove_narrowing(&mut request.parts);
                     Exchange::new(Arc::clone(state), key, request).validate_in_background(
                         &stale,
                         inner(),

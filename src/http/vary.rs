@@ -1,5 +1,6 @@
 //! Which requests a stored response is for (RFC 9111, 4.1).
 
+use http::Method;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
@@ -14,6 +15,8 @@ pub(super) struct Selector {
     /// See [`nesting::rewritten_from`].
     rewritten_from: Option<Box<str>>,
     varied: Vec<(HeaderName, Option<Vec<u8>>)>,
+    /// Inside a router, a `HEAD` may have a handler of its own, whose response is not that of a `GET`.
+    pub(super) is_head_only: bool,
 }
 
 fn origin(request: &Parts) -> [&[u8]; 3] {
@@ -53,6 +56,7 @@ impl Selector {
         Self {
             origin: config.key.is_none().then(|| origin(request).map(Box::from)),
             rewritten_from: nesting::rewritten_from(request).map(Box::from),
+            is_head_only: request.method == Method::HEAD && nesting::is_routed(request),
             varied: names
                 .into_iter()
                 .map(|name| (normalised(&request.headers, &name), name))
@@ -66,6 +70,7 @@ impl Selector {
         self.origin
             .as_ref()
             .is_none_or(|ours| ours.iter().map(|part| &part[..]).zip(origin(request)).all(is_same))
+            && (!self.is_head_only || request.method == Method::HEAD)
             && self.rewritten_from.as_deref() == nesting::rewritten_from(request)
             && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
     }

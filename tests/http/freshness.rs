@@ -165,5 +165,5 @@ async fn it_works_in_axum_and_nested_routers_keep_apart() {
     for name in ["a", "b", "a", "b"] {
         assert_eq!(send(address, &format!("GET /{name}/page"), &[]).whole().await.body, name);
     }
-    assert_eq!(layer.stats().hits, 3);
+    assert_eq!(layer.stats().hits, 2);
 }

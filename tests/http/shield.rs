@@ -81,7 +81,10 @@ async fn a_crowd_is_served_stale_after_one_failed_call() {
             all.push(site.send("GET /", &[]).await);
         }
         let call = site.call().await;
-        status.map(|status| call.answer(status, &[], "down"));
+        match status {
+            Some(status) => call.answer(status, &[], "down"),
+            None => drop(call),
+        }
         for sent in all {
             assert_eq!(sent.whole().await.body, "old");
         }
@@ -160,4 +163,45 @@ async fn a_body_is_stored_although_its_only_client_does_not_read_it() {
     })
     .await;
     assert_eq!(site.hit("GET /", &[]).await.body, "body");
+}
+
+#[tokio::test]
+async fn inside_a_router_heads_share_a_call_whose_response_no_get_is_given() {
+    let mut site =
+        Site::in_router(|layer| layer, |page| axum::Router::new().route("/", page)).await;
+    let heads = [site.send("HEAD /", &[]).await, site.send("HEAD /", &[]).await];
+    site.call().await.answer(200, &[FRESH], "");
+    for sent in heads {
+        assert_eq!(sent.whole().await.status, 200);
+    }
+    assert_eq!(site.miss("GET /", &[], 200, &[FRESH], "body").await.body, "body");
+    assert_eq!(site.hit("HEAD /", &[]).await.field("content-length"), Some("4"));
+}
+
+#[tokio::test]
+async fn a_head_declares_no_length_for_a_body_of_unknown_length() {
+    let mut site = Site::new().await;
+    let sent = site.send("HEAD /", &[]).await;
+    let _endless = site.call().await.stream(&[PRIVATE]);
+    assert_eq!(sent.whole().await.field("content-length"), None);
+}
+
+#[tokio::test]
+async fn a_range_is_cut_from_a_chunked_body() {
+    let mut site = Site::new().await;
+    let sent = site.send("GET /", &[("range", "bytes=2-4")]).await;
+    let mut feed = site.call().await.stream(&[FRESH, ("transfer-encoding", "chunked")]);
+    feed.send_data("0123456789".into()).await.unwrap();
+    drop(feed);
+    let got = sent.whole().await;
+    assert_eq!((&*got.body, got.field("content-length")), ("234", Some("3")));
+}
+
+#[tokio::test]
+async fn a_range_of_another_version_makes_no_second_call() {
+    let mut site =
+        Site::in_router(|layer| layer, |page| axum::Router::new().route("/", page)).await;
+    let fields = [("range", "bytes=2-4"), ("if-range", "\"0\"")];
+    let got = site.miss("GET /", &fields, 200, &[PRIVATE, TAG], "0123456789").await;
+    assert_eq!((got.status, &*got.body, site.has_call()), (200, "0123456789", false));
 }

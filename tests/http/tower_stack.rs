@@ -68,3 +68,17 @@ async fn stored_fields_do_not_hold_the_buffer_that_they_were_parsed_from() {
     drop(layer.layer(service).oneshot(Request::new(String::new())).await);
     assert!(layer.stats().entries == 1 && buffer.is_unique());
 }
+
+#[tokio::test]
+async fn a_body_that_fails_after_its_declared_length_is_not_stored_and_keeps_its_error() {
+    let layer = layer();
+    let service = tower::service_fn(|_: Request<String>| async {
+        let (mut feed, body) = http_body_util::Channel::<Bytes, std::io::Error>::new(1);
+        feed.send_data("body".into()).await.unwrap();
+        feed.abort(std::io::Error::other("bad checksum"));
+        Response::builder().header("content-length", 4).body(body)
+    });
+    let response = layer.layer(service).oneshot(Request::new(String::new())).await.unwrap();
+    let error = response.into_body().collect().await.unwrap_err();
+    assert!(error.is::<std::io::Error>() && layer.stats().entries == 0);
+}

@@ -18,6 +18,8 @@ pub struct CacheBody(Source);
 
 enum Source {
     Full(Bytes),
+    /// The body of a response to `HEAD`. It gives no size, which a server would declare as the length.
+    Omitted,
     Passing(Upstream),
     Arriving(Reader),
     /// The bytes of another body that have yet to be sent, counted from where that now is.
@@ -52,9 +54,8 @@ impl CacheBody {
         })
     }
 
-    /// Whether it comes straight from the service, and is not being stored.
-    pub(in crate::http) fn is_passing(&self) -> bool {
-        matches!(self.0, Source::Passing(_))
+    pub(in crate::http) fn omitted() -> Self {
+        Self(Source::Omitted)
     }
 
     pub(in crate::http) fn tee(&self) -> Option<Arc<Tee>> {
@@ -86,6 +87,7 @@ impl Body for CacheBody {
         match &mut self.get_mut().0 {
             Source::Full(bytes) if bytes.is_empty() => Poll::Ready(None),
             Source::Full(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Source::Omitted => Poll::Ready(None),
             Source::Passing(body) => body.poll_frame(context),
             Source::Arriving(reader) => reader.poll(context),
             Source::Sliced(body, range) => body.poll_slice(range, context),
@@ -96,6 +98,7 @@ impl Body for CacheBody {
         match &self.0 {
             Source::Full(bytes) => bytes.is_empty(),
             Source::Passing(body) => body.is_end_stream(),
+            Source::Omitted => true,
             Source::Arriving(_) => false,
             Source::Sliced(_, range) => range.is_empty(),
         }
@@ -104,6 +107,7 @@ impl Body for CacheBody {
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
             Source::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Source::Omitted => SizeHint::new(),
             Source::Passing(body) => body.size_hint(),
             Source::Sliced(_, range) => SizeHint::with_exact(range.end - range.start),
             Source::Arriving(reader) => {

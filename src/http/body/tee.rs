@@ -82,7 +82,8 @@ enum BodyStart {
 
 enum End {
     Clean(Option<HeaderMap>),
-    Failed(String),
+    /// The message, and the error itself until a reader takes it.
+    Failed(String, Option<BoxError>),
 }
 
 /// The tasks that are waiting, by number. As a waker it wakes them all, since any of them may have gone.
@@ -149,14 +150,10 @@ impl State {
         Poll::Ready(())
     }
 
-    /// Takes one frame from the service. Returns the error with which the body has just failed, if it has.
-    fn poll_upstream(
-        &mut self,
-        limits: TeeLimits,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<BoxError>> {
+    /// Takes one frame from the service.
+    fn poll_upstream(&mut self, limits: TeeLimits, context: &mut Context<'_>) -> Poll<()> {
         ready!(self.poll_room(limits.max_wait, context));
-        let after_panic = Err(End::Failed("the service's body panicked".to_owned()));
+        let after_panic = Err(End::Failed("the service's body panicked".to_owned(), None));
         let Ok(mut upstream) = mem::replace(&mut self.upstream, after_panic) else {
             unreachable!("a body that has ended is not polled")
         };
@@ -165,12 +162,18 @@ impl State {
         match ready!(polled).map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(data))) if data.is_empty() => {}
             Some(Ok(Ok(_))) if matches!(self.start, BodyStart::Whole(_)) => {
-                self.upstream = Err(End::Failed("the body is longer than it declared".to_owned()));
+                self.upstream =
+                    Err(End::Failed("the body is longer than it declared".to_owned(), None));
             }
             Some(Ok(Ok(data))) => {
                 self.receive(data, limits);
-                // A server stops polling once it has sent the declared length.
-                if is_last || limits.len == Some(self.arrived) {
+                // A server stops polling once it has sent the declared length, so the end is not waited for. What has
+                // already come after that length may still show that the body is no good.
+                let is_full = limits.len == Some(self.arrived);
+                if is_full && !is_last && self.sink.is_some() {
+                    let _ = self.poll_upstream(limits, context);
+                }
+                if is_last || is_full {
                     self.store(limits);
                 }
             }
@@ -180,16 +183,15 @@ impl State {
                 self.abandon(NotStored::Unsuitable);
             }
             Some(Err(error)) => {
-                self.upstream = Err(End::Failed(error.to_string()));
+                self.upstream = Err(End::Failed(error.to_string(), Some(error)));
                 self.abandon(NotStored::Failed);
-                return Poll::Ready(Some(error));
             }
             None => {
                 self.upstream = Err(End::Clean(None));
                 self.store(limits);
             }
         }
-        Poll::Ready(None)
+        Poll::Ready(())
     }
 
     fn receive(&mut self, data: Bytes, limits: TeeLimits) {
@@ -310,7 +312,7 @@ impl Poller {
         Self { tee, number }
     }
 
-    fn poll_upstream(&self, state: &mut State, context: &Context<'_>) -> Poll<Option<BoxError>> {
+    fn poll_upstream(&self, state: &mut State, context: &Context<'_>) -> Poll<()> {
         lock(&self.tee.wakers.0).insert(self.number, context.waker().clone());
         let everyone = Waker::from(Arc::clone(&self.tee.wakers));
         state.poll_upstream(self.tee.limits, &mut Context::from_waker(&everyone))
@@ -378,13 +380,10 @@ impl Reader {
                 "this client fell too far behind others who were sharing the response".into(),
             );
         }
-        if self.position == state.arrived
-            && state.upstream.is_ok()
-            && let Some(error) = ready!(self.poller.poll_upstream(state, context))
-        {
-            return failure(error);
+        if self.position == state.arrived && state.upstream.is_ok() {
+            ready!(self.poller.poll_upstream(state, context));
         }
-        match &state.upstream {
+        match &mut state.upstream {
             _ if self.position < state.arrived => {
                 Poll::Ready(Some(Ok(Frame::data(state.read_at(self.position)))))
             }
@@ -393,7 +392,9 @@ impl Reader {
             Err(End::Clean(trailers)) => {
                 Poll::Ready(trailers.clone().map(|trailers| Ok(Frame::trailers(trailers))))
             }
-            Err(End::Failed(message)) => failure(message.as_str().into()),
+            Err(End::Failed(message, error)) => {
+                failure(error.take().unwrap_or_else(|| message.as_str().into()))
+            }
         }
     }
 }

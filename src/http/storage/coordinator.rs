@@ -22,10 +22,17 @@ impl Storage {
     }
 
     /// Stores the whole response to a flight's request, unless it has been purged, and shares it with the waiters.
-    pub(in crate::http) fn store(&self, flight: Flight, request: &Parts, stored: Stored) {
+    pub(in crate::http) fn store(
+        &self,
+        flight: Flight,
+        request: &Parts,
+        stored: Stored,
+        validated: Option<&Stored>,
+    ) {
         flight.note_sharing(!stored.head.is_never_fresh());
-        flight
-            .unless_purged(&stored.head, || self.responses.insert(flight.key(), request, &stored));
+        flight.unless_purged(&stored.head, || {
+            self.responses.insert(flight.key(), request, &stored, validated)
+        });
         flight.publish(Update::Stored(stored));
     }
 

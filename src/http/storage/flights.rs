@@ -15,6 +15,7 @@ use super::purge::Purge;
 use super::purge_log::{LogPosition, PurgeLog};
 use super::responses::{MAX_VARIANTS, Stored};
 use crate::Cache;
+use crate::expiry::Moment;
 use crate::http::body::Tee;
 use crate::http::config::Config;
 use crate::http::head::Head;
@@ -129,6 +130,7 @@ impl InFlight {
         key: &Key,
         request: &CacheRequest,
         intent: Intent,
+        now: Moment,
     ) -> Role {
         let mut calls = self.calls.entry(key.clone()).or_default();
         // A call that seems to have hung keeps its waiters, but gains none.
@@ -137,7 +139,7 @@ impl InFlight {
                 && leader.began.elapsed() > self.max_wait
         };
         calls.leaders.retain(|leader| !has_hung(leader));
-        let suitable = calls.leaders.iter().find(|leader| self.may_suit(leader, key, request));
+        let suitable = calls.leaders.iter().find(|leader| self.may_suit(leader, key, request, now));
         if let Some(leader) = suitable.filter(|_| intent.may_wait) {
             return Role::Wait(Waiter {
                 log_position: leader.log_position,
@@ -163,11 +165,13 @@ impl InFlight {
     }
 
     /// What users are sent is often private, so strangers do not wait for it, nor they for strangers.
-    fn may_suit(&self, leader: &Leader, key: &[u8], request: &CacheRequest) -> bool {
+    fn may_suit(&self, leader: &Leader, key: &[u8], request: &CacheRequest, now: Moment) -> bool {
         let update = leader.updates.borrow().clone();
         match update.head() {
             Some(head) => {
-                head.is_for(request) && !self.purges.read().cover(leader.log_position, key, head)
+                head.is_for(request)
+                    && !head.is_stale(now)
+                    && !self.purges.read().cover(leader.log_position, key, head)
             }
             None => {
                 matches!(update, Update::Pending)

@@ -111,18 +111,30 @@ impl ResponseStore {
         computed != Computed::Unchanged
     }
 
-    /// Puts `new` in place of the responses that `request` selects, unless one of those is newer.
-    pub(super) fn insert(&self, key: &[u8], request: &Parts, new: &Stored) {
+    /// Puts `new` in place of the responses that `request` selects, unless one of those is newer. If it is a
+    /// `validated` response with a new head, the old one must still be here: its groups may have been purged.
+    pub(super) fn insert(
+        &self,
+        key: &[u8],
+        request: &Parts,
+        new: &Stored,
+        validated: Option<&Stored>,
+    ) {
         let groups = Some(&new.head.groups).filter(|groups| !groups.is_empty());
         let membership = groups.map(|groups| Arc::new(self.groups.join(key, groups)));
         let variant = Variant { response: new.clone(), _membership: membership };
         self.update(key, |old| {
-            let (selected, others): (Vec<_>, Vec<_>) =
-                old.iter().partition(|old| old.response.head.selector.matches(request));
-            if selected
-                .iter()
-                .any(|old| old.response.head.timing.asked_at > new.head.timing.asked_at)
-            {
+            let is_replaced = |Variant { response, .. }: &&Variant| {
+                response.head.selector.matches(request)
+                    && (response.head.selector.is_head_only || !new.head.selector.is_head_only)
+            };
+            let (replaced, others): (Vec<_>, Vec<_>) = old.iter().partition(is_replaced);
+            let is_newer =
+                |old: &&Variant| old.response.head.timing.asked_at > new.head.timing.asked_at;
+            let is_gone = |stored: &Stored| {
+                !old.iter().any(|old| Arc::ptr_eq(&old.response.head, &stored.head))
+            };
+            if replaced.iter().any(is_newer) || validated.is_some_and(is_gone) {
                 return None;
             }
             let mut variants =

@@ -21,7 +21,8 @@ impl<K, V> RawMap<K, V> {
                 continue;
             }
             let has_value = !seen.lock().is_vacant();
-            // SAFETY: the node is linked, since it is open or we took it from the store. No guard of it is in use, and no record points to it.
+            // SAFETY: the node is linked, since it is open or we took it from the store. No guard of it is in use,
+            // and no record points to it.
             match unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
                 (key, Some(value)) if has_expired => {
                     self.notify(&key, &value, RemovalCause::Expired)

@@ -1,6 +1,6 @@
 //! The builder.
 
-/// Defines `CacheBuilder`, with every setting but the async listener, for the `Cache` that is in scope.
+/// Defines `CacheBuilder`, with every setting but the async listener, and the constructors of the `Cache` that is in scope.
 macro_rules! cache_builder {
     () => {
         /// Builds a cache of type `C`.
@@ -28,6 +28,22 @@ macro_rules! cache_builder {
             /// Starts to build a cache with this [capacity](Self::max_capacity).
             pub fn new(max_capacity: u64) -> Self {
                 Self::default().max_capacity(max_capacity)
+            }
+        }
+
+        impl<K, V> Cache<K, V>
+        where
+            K: Hash + Eq + Send + Sync + 'static,
+            V: Clone + Send + Sync + 'static,
+        {
+            /// Makes a cache that holds up to `max_capacity` entries.
+            pub fn new(max_capacity: u64) -> Self {
+                CacheBuilder::new(max_capacity).build()
+            }
+
+            /// Starts to build a cache with weights, expiry, a listener or other settings.
+            pub fn builder() -> CacheBuilder<K, V, Self> {
+                CacheBuilder::default()
             }
         }
 

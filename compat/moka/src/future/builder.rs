@@ -12,22 +12,6 @@ use crate::notification::{ListenerFuture, RemovalCause};
 cache_builder!();
 build_methods!(Cache);
 
-impl<K, V> Cache<K, V>
-where
-    K: Hash + Eq + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    /// Makes a cache that holds up to `max_capacity` entries.
-    pub fn new(max_capacity: u64) -> Self {
-        CacheBuilder::new(max_capacity).build()
-    }
-
-    /// Starts to build a cache with weights, expiry, a listener or other settings.
-    pub fn builder() -> CacheBuilder<K, V, Self> {
-        CacheBuilder::default()
-    }
-}
-
 impl<K, V, C> CacheBuilder<K, V, C> {
     /// As [`eviction_listener`](Self::eviction_listener), which it replaces, with a listener that returns a future.
     ///

@@ -48,7 +48,8 @@ where
 
     /// The key's value, which `init` makes if there is none.
     ///
-    /// Callers who miss the same key wait for one of them to run its `init`. If that panics or is cancelled, another runs its own.
+    /// Callers who miss the same key wait for one of them to run its `init`. If that panics or is cancelled,
+    /// another runs its own.
     #[inline]
     pub async fn get_with(&self, key: K, init: impl Future<Output = V>) -> V {
         let init = pin!(init);

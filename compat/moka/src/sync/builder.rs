@@ -13,22 +13,6 @@ cache_builder!();
 build_methods!(Cache);
 build_methods!(SegmentedCache);
 
-impl<K, V> Cache<K, V>
-where
-    K: Hash + Eq + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    /// Makes a cache that holds up to `max_capacity` entries.
-    pub fn new(max_capacity: u64) -> Self {
-        CacheBuilder::new(max_capacity).build()
-    }
-
-    /// Starts to build a cache with weights, expiry, a listener or other settings.
-    pub fn builder() -> CacheBuilder<K, V, Self> {
-        CacheBuilder::default()
-    }
-}
-
 impl<K, V> SegmentedCache<K, V>
 where
     K: Hash + Eq + Send + Sync + 'static,

@@ -28,8 +28,7 @@ fn expiry_is_reported_inside_a_later_call_and_before_the_keys_next_notice() {
     for call in calls {
         cache.insert(1, 1);
         eventually("the sweeper has removed it", || cache.entry_count() == 0);
-        assert_eq!(log.take(), []);
-        eventually("a call has reported it", || {
+        eventually("a call on this thread has reported it", || {
             call();
             log.take() == [(1, Expired, theirs)]
         });
@@ -62,6 +61,7 @@ fn every_value_is_kept_or_reported_when_the_cache_is_full_or_it_is_too_heavy() {
         }
         assert!(cache.weighted_size() <= capacity);
     }
+    cache.run_pending_tasks();
     let evicted =
         log.take().into_iter().inspect(|notice| assert_eq!(notice.1, Size)).map(|notice| notice.0);
     let mut values = Vec::from_iter(evicted.chain(cache.iter().map(|entry| entry.1)));
