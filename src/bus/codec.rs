@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::message::MAX_KEY_BYTES;
+use super::rebuild::HashInput;
 
 pub(super) type WireKey = Box<RawValue>;
 
@@ -16,6 +17,7 @@ type Decode<K> = dyn Fn(&RawValue) -> Result<K, String> + Send + Sync;
 pub(super) struct Codec<K> {
     encode: Box<Encode<K>>,
     decode: Box<Decode<K>>,
+    rebuild: fn(&Self, &HashInput) -> Option<K>,
 }
 
 /// What a string holds, or any other value as it is written.
@@ -42,6 +44,7 @@ impl<K: Serialize + DeserializeOwned + 'static> Codec<K> {
         Self {
             encode: Box::new(|key| to_raw_value(key).map_err(|error| error.to_string())),
             decode: Box::new(decode),
+            rebuild: |_, input| input.candidate(),
         }
     }
 }
@@ -56,6 +59,9 @@ impl<K> Codec<K> {
                 to_raw_value(&encode(key)).map_err(|error| error.to_string())
             }),
             decode: Box::new(move |key| decode(&text(key))),
+            rebuild: |codec, input| {
+                codec.decode(&to_raw_value(&input.candidate::<String>()?).ok()?).ok()
+            },
         }
     }
 
@@ -65,6 +71,11 @@ impl<K> Codec<K> {
             ..=MAX_KEY_BYTES => Ok(key),
             len => Err(format!("it has {len} bytes, and the limit is {MAX_KEY_BYTES}")),
         }
+    }
+
+    /// A key that may be the one that gave this input to a hasher.
+    pub(super) fn rebuild(&self, input: &HashInput) -> Option<K> {
+        guarded(|| Ok((self.rebuild)(self, input))).ok()?
     }
 
     pub(super) fn decode(&self, key: &RawValue) -> Result<K, String> {

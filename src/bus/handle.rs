@@ -51,7 +51,12 @@ impl Bus {
         !self.is_inherited() && self.hub().monitor.wait_until_connected(timeout)
     }
 
-    /// Whether the bus is subscribed, as far as it knows.
+    /// The async twin of [`wait_until_connected`](Self::wait_until_connected). It works on any runtime.
+    pub async fn wait_until_connected_async(&self, timeout: Duration) -> bool {
+        !self.is_inherited() && self.hub().monitor.wait_until_connected_async(timeout).await
+    }
+
+    /// Whether the bus is subscribed and its broker is answering, as far as it knows.
     #[must_use]
     pub fn is_connected(&self) -> bool {
         self.wait_until_connected(Duration::ZERO)
@@ -61,6 +66,11 @@ impl Bus {
     /// `timeout` passes first. Call it before the process exits.
     pub fn flush(&self, timeout: Duration) -> bool {
         !self.is_inherited() && self.hub().queue.flush(timeout)
+    }
+
+    /// The async twin of [`flush`](Self::flush). It works on any runtime.
+    pub async fn flush_async(&self, timeout: Duration) -> bool {
+        !self.is_inherited() && self.hub().queue.flush_async(timeout).await
     }
 
     /// What the bus has done.

@@ -12,11 +12,18 @@ use super::registry::Member;
 pub struct Inbox {
     hub: Arc<Hub>,
     is_subscribed: bool,
+    #[cfg(feature = "redis")]
+    is_stalled: bool,
 }
 
 impl Inbox {
     pub(super) fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, is_subscribed: false }
+        Self {
+            hub,
+            is_subscribed: false,
+            #[cfg(feature = "redis")]
+            is_stalled: false,
+        }
     }
 
     /// Says that every message from now on will be delivered. The bus clears its caches, since they
@@ -24,7 +31,25 @@ impl Inbox {
     pub fn subscribed(&mut self) {
         self.is_subscribed = true;
         self.hub.registry.clear_all();
+        self.hub.monitor.count(|stats| stats.connections += 1);
         self.hub.monitor.set_connected(true);
+    }
+
+    /// Says that the broker is silent. Nothing has been lost, but the caches may be behind.
+    #[cfg(feature = "redis")]
+    pub(super) fn stalled(&mut self, why: &str) {
+        if !std::mem::replace(&mut self.is_stalled, true) {
+            self.hub.monitor.set_connected(false);
+            self.hub.monitor.report(Problem::new(ProblemKind::Stall, why));
+        }
+    }
+
+    /// Ends a stall, if there is one.
+    #[cfg(feature = "redis")]
+    pub(super) fn resumed(&mut self) {
+        if std::mem::take(&mut self.is_stalled) {
+            self.hub.monitor.set_connected(true);
+        }
     }
 
     /// Applies one message. Whatever is not a message is counted and reported.

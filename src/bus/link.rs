@@ -25,6 +25,7 @@ pub struct Link<K> {
     pub(super) expiries: bool,
     pub(super) writes: bool,
     pub(super) clears: bool,
+    pub(super) from_any_handle: bool,
 }
 
 impl<K: Serialize + DeserializeOwned + 'static> Link<K> {
@@ -48,6 +49,7 @@ impl<K> Link<K> {
             expiries: false,
             writes: false,
             clears: false,
+            from_any_handle: false,
         }
     }
 
@@ -91,6 +93,33 @@ impl<K> Link<K> {
     pub fn publish_clears(self) -> Self {
         Self { clears: true, ..self }
     }
+
+    /// Publishes what is done through any handle to the cache, such as a plain `&Cache` or a clone of one, by the
+    /// same rules as for the [`LinkedCache`](super::LinkedCache).
+    ///
+    /// ```
+    /// use secondhand::Cache;
+    /// use secondhand::bus::{Bus, Link, MemoryBroker};
+    ///
+    /// fn log_out(sessions: &Cache<String, u64>, token: &str) {
+    ///     sessions.invalidate(token);
+    /// }
+    ///
+    /// let (bus, link) = (Bus::new(MemoryBroker::new()), Link::new().publish_from_any_handle());
+    /// let sessions = Cache::builder().name("sessions").build_on_with(&bus, link);
+    /// log_out(&sessions, "7f3a");
+    /// assert!(bus.flush(std::time::Duration::from_secs(60)));
+    /// assert_eq!(bus.stats().published, 1);
+    /// ```
+    ///
+    /// `Cache::invalidate` and `Cache::remove` only borrow their key. If the cache does not hold it, it is rebuilt from
+    /// what its `Hash` writes, and checked for equality. That works for strings, integers, UUIDs, and types that derive
+    /// `Hash` and `Deserialize` over those. With [`with_codec`](Self::with_codec) it works for keys that hash as their
+    /// text does. For any other key, peers are told to clear, and
+    /// [`UnsendableKey`](super::ProblemKind::UnsendableKey) is reported.
+    pub fn publish_from_any_handle(self) -> Self {
+        Self { from_any_handle: true, ..self }
+    }
 }
 
 impl<K> Clone for Link<K> {
@@ -106,6 +135,7 @@ impl<K> fmt::Debug for Link<K> {
             .field("expiries", &self.expiries)
             .field("writes", &self.writes)
             .field("clears", &self.clears)
+            .field("from_any_handle", &self.from_any_handle)
             .finish_non_exhaustive()
     }
 }

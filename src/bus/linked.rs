@@ -7,68 +7,28 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::codec::WireKey;
-use super::problem::{Problem, ProblemKind};
-use super::queue::Sender;
-use super::{Bus, Link};
+#[cfg(doc)]
+use super::link::Link;
+use super::outlet::Outlet;
+use crate::cache::Publishing;
 use crate::runtime::block_on;
 use crate::{Cache, Computed, Inserted, Op, Options, RandomState, Updated, WithOptions};
-
-/// One cache's way onto the bus.
-pub(super) struct Outlet<K> {
-    pub(super) bus: Bus,
-    pub(super) sender: Arc<Sender>,
-    pub(super) link: Link<K>,
-}
-
-impl<K> Outlet<K> {
-    pub(super) fn publish(&self, key: &K) {
-        self.send(self.link.codec.encode(key));
-    }
-
-    fn publishes<V>(&self, op: &Op<V>) -> bool {
-        match op {
-            Op::Keep => false,
-            Op::Insert(_) => self.link.writes,
-            Op::Remove => true,
-        }
-    }
-
-    fn send(&self, key: Result<WireKey, String>) {
-        if self.bus.is_inherited() {
-            return;
-        }
-        let (hub, name) = (self.bus.hub(), &self.sender.cache);
-        let (kind, why) = match key.map(|key| hub.queue.push(&self.sender, Some(key))) {
-            Ok(true) => return,
-            Ok(false) => (ProblemKind::Overflow, "the queue is full".to_owned()),
-            Err(why) => {
-                self.publish_clear();
-                (ProblemKind::UnsendableKey, why)
-            }
-        };
-        hub.monitor
-            .report(Problem::new(kind, &format!("the cache {name:?} cannot publish a key: {why}")));
-    }
-
-    pub(super) fn publish_clear(&self) {
-        if !self.bus.is_inherited() {
-            self.bus.hub().queue.push(&self.sender, None);
-        }
-    }
-}
 
 /// A [`Cache`] on a [`Bus`], from [`build_on`](crate::Builder::build_on). Clones share it.
 ///
 /// It derefs to the cache, so reads and loads are the cache's own. The methods here publish, by way
 /// of a queue whose lock they hold briefly. **What is done through a plain `&Cache` stays local**, as
-/// in `Cache::invalidate(&linked, key)`.
+/// in `Cache::invalidate(&linked, key)`, unless the link has [`Link::publish_from_any_handle`].
 pub struct LinkedCache<K, V, S = RandomState> {
     pub(super) cache: Cache<K, V, S>,
     pub(super) outlet: Arc<Outlet<K>>,
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
+    fn publishing(&self) -> Publishing<'_, K, V, S> {
+        Publishing { cache: &self.cache, publisher: &*self.outlet }
+    }
+
     /// As [`Cache::remove`], and publishes the key whether or not it was held here.
     pub fn remove<Q>(&self, key: &Q) -> Option<V>
     where
@@ -83,9 +43,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let was_held = self.cache.invalidate(key);
-        self.outlet.publish(&key.to_owned().into());
-        was_held
+        self.publishing().remove(key, Some(key.to_owned().into()), |_, _| Some(())).is_some()
     }
 
     /// As [`Cache::remove_if`], and publishes the key unless `condition` kept the value here.
@@ -94,57 +52,41 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         V: Clone,
     {
-        let mut goes = true;
-        let removed = self.cache.remove_if(key, |key, value| {
-            goes = condition(key, value);
-            goes
-        });
-        if goes {
-            self.outlet.publish(&key.to_owned().into());
-        }
-        removed
+        let take = |key: &K, value: &V| condition(key, value).then(|| value.clone());
+        self.publishing().remove(key, Some(key.to_owned().into()), take)
     }
 
     /// As [`Cache::retain`], and publishes each key that `keep` turns down. Keys that only peers hold
     /// are not looked at.
-    pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
-        self.cache.retain(|key, value| {
-            let stays = keep(key, value);
-            if !stays {
-                self.outlet.publish(key);
-            }
-            stays
-        });
+    pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
+        self.publishing().retain(keep);
     }
 
     /// As [`Cache::invalidate_keys`], and publishes each key that `matches`. Keys that only peers hold are not
     /// looked at.
-    pub fn invalidate_keys(&self, mut matches: impl FnMut(&K) -> bool) {
-        self.cache.invalidate_keys(|key| matches(key).then(|| self.outlet.publish(key)).is_some());
+    pub fn invalidate_keys(&self, matches: impl FnMut(&K) -> bool) {
+        self.publishing().invalidate_keys(matches);
     }
 
     /// As [`Cache::clear`]. It is published only with [`Link::publish_clears`].
     pub fn clear(&self) {
-        self.cache.clear();
-        if self.outlet.link.clears {
-            self.outlet.publish_clear();
-        }
+        self.publishing().clear();
     }
 
     /// As [`Cache::insert`]. The key is published only with [`Link::publish_writes`].
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        self.write(key, |key| self.cache.insert(key, value))
+        self.insert_with(key, value, Options::new())
     }
 
     /// As [`Cache::insert_with`]. The key is published only with [`Link::publish_writes`].
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        self.write(key, |key| self.cache.insert_with(key, value, options))
+        self.publishing().insert(key, value, options, true)
     }
 
     /// As [`Cache::insert_if_absent`]. The key is published only if it was absent, and with
     /// [`Link::publish_writes`].
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        self.write(key, |key| self.cache.insert_if_absent(key, value))
+        self.publishing().insert(key, value, Options::new(), false)
     }
 
     /// As [`Cache::compute`]. The key is published for [`Op::Remove`], and for [`Op::Insert`] with
@@ -158,27 +100,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> LinkedCache<K, V, S> {
         &self,
         key: K,
         options: Options,
-        mut decide: impl FnMut(Option<&V>) -> Op<V>,
+        decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        let (encoded, mut is_news) = (self.outlet.link.codec.encode(&key), false);
-        let computed = self.cache.compute_with(key, options, |current| {
-            let op = decide(current);
-            is_news = self.outlet.publishes(&op);
-            op
-        });
-        if is_news {
-            self.outlet.send(encoded);
-        }
-        computed
-    }
-
-    fn write(&self, key: K, write: impl FnOnce(K) -> Inserted) -> Inserted {
-        let encoded = self.outlet.link.writes.then(|| self.outlet.link.codec.encode(&key));
-        let inserted = write(key);
-        if let Some(encoded) = encoded.filter(|_| inserted != Inserted::Present) {
-            self.outlet.send(encoded);
-        }
-        inserted
+        self.publishing().compute(key, options, decide)
     }
 }
 
@@ -211,18 +135,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> LinkedCache<K, V, S> {
         F: Future<Output = Result<T, E>>,
         T: Into<WithOptions<Op<V>>>,
     {
-        let (mut is_news, outlet) = (false, &self.outlet);
-        let noted = &mut is_news;
-        let decide = move |value| async move {
-            let decision: WithOptions<Op<V>> = decide(value).await?.into();
-            *noted = outlet.publishes(&decision.0);
-            Ok(decision)
-        };
-        let updated = self.cache.update_async(key, decide).await;
-        if is_news {
-            outlet.publish(&key.to_owned().into());
-        }
-        updated
+        self.cache.update_and_publish(key, decide, Some(&*self.outlet)).await
     }
 }
 

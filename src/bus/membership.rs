@@ -12,7 +12,8 @@ use serde_json::value::RawValue;
 use super::Bus;
 use super::codec::Codec;
 use super::link::Link;
-use super::linked::{LinkedCache, Outlet};
+use super::linked::LinkedCache;
+use super::outlet::Outlet;
 use super::queue::Sender;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, WeakCache};
@@ -62,10 +63,9 @@ where
                 _ => {}
             });
         }
-        let cache = builder.build_holding(Some(Box::new(Membership {
-            bus: bus.clone(),
-            sender: Arc::clone(&sender),
-        })));
+        let membership = Membership { bus: bus.clone(), sender: Arc::clone(&sender) };
+        let publisher = outlet.link.from_any_handle.then(|| Arc::clone(&outlet) as _);
+        let cache = builder.build_linked(Some(Box::new(membership)), publisher);
         bus.hub()
             .registry
             .join(Member::new(sender, Box::new(Inlet { cache: cache.downgrade(), codec })));
@@ -119,6 +119,6 @@ where
     }
 
     fn clear(&self) {
-        applying(|| self.cache.upgrade().map(|cache| cache.clear_for(RemovalCause::Remote)));
+        applying(|| self.cache.upgrade().map(|cache| cache.store.clear(RemovalCause::Remote)));
     }
 }

@@ -53,6 +53,12 @@ impl<'a> Message<'a> {
         serde_json::to_string(&message).expect("strings, numbers and JSON always make JSON")
     }
 
+    /// An order to clear that is in no sender's sequence.
+    #[cfg(feature = "redis")]
+    pub(super) fn write_clear(cache: &str) -> String {
+        serde_json::json!({ "v": VERSION, "cache": cache, "clear": true }).to_string()
+    }
+
     pub(super) fn read(bytes: &'a [u8]) -> Result<Self, Refusal> {
         #[derive(Deserialize)]
         struct Versioned {

@@ -28,14 +28,17 @@ mod membership;
 mod memory;
 mod message;
 mod monitor;
+mod outlet;
 #[cfg(feature = "http")]
 mod participant;
 mod problem;
 mod queue;
+mod rebuild;
 #[cfg(feature = "redis")]
 mod redis_broker;
 mod registry;
 mod threads;
+mod watched;
 
 pub use broker::{Broker, BrokerError};
 pub use handle::{Bus, BusBuilder};

@@ -1,11 +1,11 @@
 //! The state of a bus's connection, its counts, and its problems.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, PoisonError};
+
 use std::time::Duration;
 
 use super::problem::{Problem, ProblemKind};
-use crate::sync::lock;
+use super::watched::Watched;
 
 pub(super) type Reporter = Box<dyn Fn(&Problem) + Send + Sync>;
 
@@ -33,6 +33,8 @@ pub struct Stats {
     pub rejected: u64,
     /// Messages for a name that no cache here has.
     pub unclaimed: u64,
+    /// Times that the broker went silent on a subscription that stayed open.
+    pub stalls: u64,
 }
 
 #[derive(Default)]
@@ -44,65 +46,55 @@ struct State {
 }
 
 pub(super) struct Monitor {
-    state: Mutex<State>,
-    changed: Condvar,
+    state: Watched<State>,
     reporter: Option<Reporter>,
 }
 
 impl Monitor {
     pub(super) fn new(reporter: Option<Reporter>) -> Self {
-        Self { state: Mutex::default(), changed: Condvar::new(), reporter }
-    }
-
-    fn change(&self, change: impl FnOnce(&mut State)) {
-        change(&mut lock(&self.state));
-        self.changed.notify_all();
-    }
-
-    fn wait_until(&self, timeout: Duration, holds: fn(&State) -> bool) -> bool {
-        let waited =
-            self.changed.wait_timeout_while(lock(&self.state), timeout, |state| !holds(state));
-        holds(&waited.unwrap_or_else(PoisonError::into_inner).0)
+        Self { state: Watched::default(), reporter }
     }
 
     pub(super) fn set_connected(&self, is_connected: bool) {
-        self.change(|state| {
-            state.is_connected = is_connected;
-            state.stats.connections += u64::from(is_connected);
-        });
+        self.state.change(|state| state.is_connected = is_connected);
     }
 
     pub(super) fn wait_until_connected(&self, timeout: Duration) -> bool {
-        self.wait_until(timeout, |state| state.is_connected)
+        self.state.wait_until(timeout, |state| state.is_connected)
+    }
+
+    pub(super) async fn wait_until_connected_async(&self, timeout: Duration) -> bool {
+        self.state.wait_until_async(timeout, |state| state.is_connected).await
     }
 
     pub(super) fn close(&self) {
-        self.change(|state| state.is_closed = true);
+        self.state.change(|state| state.is_closed = true);
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        lock(&self.state).is_closed
+        self.state.lock().is_closed
     }
 
     pub(super) fn wait_until_closed(&self, timeout: Duration) -> bool {
-        self.wait_until(timeout, |state| state.is_closed)
+        self.state.wait_until(timeout, |state| state.is_closed)
     }
 
     pub(super) fn count(&self, count: impl FnOnce(&mut Stats)) {
-        count(&mut lock(&self.state).stats);
+        count(&mut self.state.lock().stats);
     }
 
     pub(super) fn stats(&self) -> Stats {
-        lock(&self.state).stats
+        self.state.lock().stats
     }
 
     pub(super) fn report(&self, problem: Problem) {
         use ProblemKind::*;
 
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         *match problem.kind() {
             Subscription | Publication => &mut state.stats.failures,
             Overflow | UnsendableKey => &mut state.stats.overflows,
+            Stall => &mut state.stats.stalls,
             Gap => &mut state.stats.gaps,
             UnreadableKey | Malformed | Oversized | UnknownVersion => &mut state.stats.rejected,
         } += 1;
@@ -114,6 +106,6 @@ impl Monitor {
     }
 
     pub(super) fn last_problem(&self) -> Option<Problem> {
-        lock(&self.state).last_problem.clone()
+        self.state.lock().last_problem.clone()
     }
 }

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use super::Bus;
 use super::codec::Codec;
 use super::link::Link;
-use super::linked::Outlet;
+use super::outlet::Outlet;
 use super::queue::Sender;
 use super::registry::{Member, Target};
 

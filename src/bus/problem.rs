@@ -34,6 +34,8 @@ pub enum ProblemKind {
     Oversized,
     /// A message has another version. If that is a later one, every cache is cleared.
     UnknownVersion,
+    /// The broker has gone silent. The bus counts as disconnected until it answers, and clears nothing for that.
+    Stall,
 }
 
 impl Problem {

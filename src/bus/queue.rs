@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::codec::WireKey;
 use super::message::{self, Message};
+use super::watched::Watched;
 use crate::sync::lock;
 
 /// What a key is charged beyond its length.
@@ -88,21 +89,21 @@ pub(super) struct Batch {
 }
 
 pub(super) struct Queue {
-    state: Mutex<State>,
+    /// Those who flush watch this. The sending thread alone waits on `filled`.
+    state: Watched<State>,
     filled: Condvar,
-    emptied: Condvar,
     max_bytes: usize,
 }
 
 impl Queue {
     pub(super) fn new(max_bytes: usize) -> Self {
-        Self { state: Mutex::default(), filled: Condvar::new(), emptied: Condvar::new(), max_bytes }
+        Self { state: Watched::default(), filled: Condvar::new(), max_bytes }
     }
 
     /// Queues a key, or for `None` an order to clear. Returns false if that order has just taken the
     /// place of a key which did not fit.
     pub(super) fn push(&self, sender: &Arc<Sender>, key: Option<WireKey>) -> bool {
-        let mut guard = lock(&self.state);
+        let mut guard = self.state.lock();
         let State { backlogs, bytes, load, .. } = &mut *guard;
         let was_idle = backlogs.is_empty();
         let backlog = backlogs.entry(sender.id).or_insert_with(|| Backlog {
@@ -136,7 +137,7 @@ impl Queue {
     pub(super) fn take(&self) -> Option<Batch> {
         let waited = self
             .filled
-            .wait_while(lock(&self.state), |state| state.backlogs.is_empty() && !state.is_closed);
+            .wait_while(self.state.lock(), |state| state.backlogs.is_empty() && !state.is_closed);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
         let backlogs =
             Some(std::mem::take(&mut state.backlogs)).filter(|backlogs| !backlogs.is_empty())?;
@@ -150,26 +151,34 @@ impl Queue {
 
     /// Notes that the broker has the last batch that was taken.
     pub(super) fn confirm(&self, batch: &Batch) {
-        let mut state = lock(&self.state);
-        state.sent = state.taken;
-        state.load.queued -= batch.invalidations;
-        state.load.published += batch.invalidations;
-        self.emptied.notify_all();
+        self.state.change(|state| {
+            state.sent = state.taken;
+            state.load.queued -= batch.invalidations;
+            state.load.published += batch.invalidations;
+        });
+    }
+
+    /// A test of whether the broker has all that is queued now.
+    fn has_been_sent(&self) -> impl Fn(&State) -> bool + use<> {
+        let state = self.state.lock();
+        let awaited = state.taken + u64::from(!state.backlogs.is_empty());
+        move |state| state.sent >= awaited
     }
 
     pub(super) fn flush(&self, timeout: Duration) -> bool {
-        let state = lock(&self.state);
-        let awaited = state.taken + u64::from(!state.backlogs.is_empty());
-        let waited = self.emptied.wait_timeout_while(state, timeout, |state| state.sent < awaited);
-        waited.unwrap_or_else(PoisonError::into_inner).0.sent >= awaited
+        self.state.wait_until(timeout, self.has_been_sent())
+    }
+
+    pub(super) async fn flush_async(&self, timeout: Duration) -> bool {
+        self.state.wait_until_async(timeout, self.has_been_sent()).await
     }
 
     pub(super) fn load(&self) -> Load {
-        lock(&self.state).load
+        self.state.lock().load
     }
 
     pub(super) fn close(&self) {
-        lock(&self.state).is_closed = true;
+        self.state.lock().is_closed = true;
         self.filled.notify_one();
     }
 }

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
+use super::publisher::Publisher;
 use crate::hash::{KeyHash, RandomState};
 use crate::loading::refresh::RefreshGuard;
 use crate::loading::update::Turns;
@@ -60,6 +61,8 @@ pub(super) struct Handle<K, V, S> {
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns>,
     pub(super) _attachment: Option<Attachment>,
+    /// Present if what is done through any handle is published on a bus.
+    pub(super) publisher: Option<Arc<dyn Publisher<K>>>,
 }
 
 /// Something of a front end's that must live exactly as long as the cache.

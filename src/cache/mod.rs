@@ -8,6 +8,8 @@ mod guard;
 mod handle;
 mod inspect;
 mod iter;
+mod publisher;
+mod publishing;
 mod read;
 mod remove;
 #[cfg(feature = "bus")]
@@ -20,5 +22,8 @@ pub use handle::Cache;
 #[cfg(feature = "serde")]
 pub(crate) use inspect::{End, ranked};
 pub use iter::{Iter, Keys, Values};
+pub(crate) use publisher::Publisher;
 #[cfg(feature = "bus")]
 pub(crate) use weak::WeakCache;
+#[cfg(feature = "bus")]
+pub(crate) use {publisher::Publication, publishing::Publishing};

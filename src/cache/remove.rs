@@ -33,7 +33,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(Arc::strong_count(&connection), 1);
     /// ```
     pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        self.invalidate_for(key, RemovalCause::Explicit)
+        match self.publishing() {
+            Some(publishing) => publishing.remove(key, None, |_, _| Some(())).is_some(),
+            None => self.invalidate_for(key, RemovalCause::Explicit),
+        }
     }
 
     pub(crate) fn invalidate_for<Q: Hash + Equivalent<K> + ?Sized>(
@@ -62,12 +65,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.store.remove(
-            self.hash(key),
-            RemovalCause::Explicit,
-            |stored| key.equivalent(stored),
-            |node| condition(node.key(), node.value()).then(|| node.value().clone()),
-        )
+        let mut take = |key: &K, value: &V| condition(key, value).then(|| value.clone());
+        if let Some(publishing) = self.publishing() {
+            return publishing.remove(key, None, take);
+        }
+        let is_key = |stored: &K| key.equivalent(stored);
+        self.store.remove(self.hash(key), RemovalCause::Explicit, is_key, |entry| {
+            take(entry.key(), entry.value())
+        })
     }
 
     /// Removes each entry for which `keep` returns false, pinned or not.
@@ -84,7 +89,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.len(), 5);
     /// ```
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
-        self.store.retain(keep);
+        match self.publishing() {
+            Some(publishing) => publishing.retain(keep),
+            None => self.store.retain(keep),
+        }
     }
 
     /// Invalidates each key that `matches`: its value, stale value or cached absence goes, and a load of it
@@ -98,18 +106,20 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(Vec::from_iter(cache.keys()), ["order/1"]);
     /// ```
     pub fn invalidate_keys(&self, matches: impl FnMut(&K) -> bool) {
-        self.store.remove_keys(matches);
+        match self.publishing() {
+            Some(publishing) => publishing.invalidate_keys(matches),
+            None => self.store.remove_keys(matches),
+        }
     }
 
     /// Removes every entry, pinned or not, and gives back the memory that they needed.
     ///
     /// This is atomic for each key, but not across keys: entries written meanwhile may stay.
     pub fn clear(&self) {
-        self.clear_for(RemovalCause::Explicit);
-    }
-
-    pub(crate) fn clear_for(&self, cause: RemovalCause) {
-        self.store.clear(cause);
+        match self.publishing() {
+            Some(publishing) => publishing.clear(),
+            None => self.store.clear(RemovalCause::Explicit),
+        }
     }
 
     /// Evicts up to `count` entries that are not pinned, [coldest](Self::coldest) first, and

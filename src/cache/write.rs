@@ -28,7 +28,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        if self.store.is_plain() {
+        if self.store.is_plain() && self.publishing().is_none() {
             // The same code as below, from which the compiler removes all that these constants make needless.
             return self.store.insert_as(
                 self.hash(&key),
@@ -43,13 +43,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        self.store.insert(self.hash(&key), Pair { key, value }, options, true)
+        match self.publishing() {
+            Some(publishing) => publishing.insert(key, value, options, true),
+            None => self.store.insert(self.hash(&key), Pair { key, value }, options, true),
+        }
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false)
+        match self.publishing() {
+            Some(publishing) => publishing.insert(key, value, Options::new(), false),
+            None => self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false),
+        }
     }
 
     /// Keeps, replaces or removes the key's value, as `decide` says on seeing it, in one atomic step.
@@ -91,7 +97,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         options: Options,
         decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        self.store.compute(self.hash(&key), key, options, decide)
+        match self.publishing() {
+            Some(publishing) => publishing.compute(key, options, decide),
+            None => self.store.compute(self.hash(&key), key, options, decide),
+        }
     }
 
     /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns

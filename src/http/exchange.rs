@@ -20,8 +20,8 @@ use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
 use super::storage::{Flight, Storage, Stored, Update};
-use super::timer::{delay, until};
 use crate::expiry::Moment;
+use crate::runtime::{delay, until};
 
 pub(super) struct Exchange {
     pub(super) state: Arc<State>,

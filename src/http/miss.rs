@@ -15,8 +15,8 @@ use super::inner::{BoxFuture, Inner};
 use super::respond::{self, CacheStatus};
 use super::stats::Event;
 use super::storage::{Intent, Lookup, Role, Stored, Update};
-use super::timer::{delay, until};
 use super::vary::Selector;
+use crate::runtime::{delay, until};
 
 /// How many calls a request waits for before it makes its own. The first may show that it needs another variant.
 const MAX_WAITS: usize = 4;

@@ -46,7 +46,6 @@ mod state;
 mod stats;
 mod storage;
 mod striped;
-mod timer;
 mod vary;
 
 pub use body::CacheBody;

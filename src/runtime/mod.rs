@@ -6,6 +6,8 @@ mod detach;
 #[cfg(feature = "tokio")]
 mod listener;
 mod task;
+#[cfg(any(feature = "bus", feature = "http"))]
+mod timer;
 
 pub(crate) use block::{block_on, block_on_until};
 pub(crate) use context::RuntimeContext;
@@ -16,3 +18,5 @@ pub(crate) use task::catch_unwind;
 #[cfg(feature = "tokio")]
 pub use task::tokio_spawner;
 pub use task::{Task, spawn_thread};
+#[cfg(any(feature = "bus", feature = "http"))]
+pub(crate) use timer::{delay, until};

@@ -1,5 +1,8 @@
 //! Invalidation over a bus: its rules on `MemoryBroker`, and its failures on a real Redis.
 
+mod any_handle;
+#[cfg(feature = "redis")]
+mod failover;
 mod messages;
 mod publishing;
 #[cfg(feature = "redis")]
@@ -13,7 +16,7 @@ mod support;
 use std::time::Duration;
 
 use secondhand::Cache;
-use secondhand::bus::{Broker, Bus, LinkedCache};
+use secondhand::bus::{Broker, Bus, LinkedCache, MemoryBroker};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -21,6 +24,11 @@ fn connected(broker: impl Broker) -> Bus {
     let bus = Bus::new(broker);
     assert!(bus.wait_until_connected(PATIENCE), "{:?}", bus.last_problem());
     bus
+}
+
+fn two_buses() -> (Bus, Bus) {
+    let broker = MemoryBroker::new();
+    (connected(broker.clone()), connected(broker))
 }
 
 /// A cache that holds the keys 0 to 9.

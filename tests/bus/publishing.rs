@@ -9,12 +9,7 @@ use secondhand::bus::{
 use secondhand::{Cache, Fetched, Inserted, Lookup, ManualClock, Op, RemovalCause};
 
 use crate::support::{Log, eventually, manual, ms};
-use crate::{PATIENCE, connected, fill, missing, numbers, settle};
-
-fn two_buses() -> (Bus, Bus) {
-    let broker = MemoryBroker::new();
-    (connected(broker.clone()), connected(broker))
-}
+use crate::{PATIENCE, connected, fill, missing, numbers, settle, two_buses};
 
 #[test]
 fn each_explicit_removal_is_published_held_or_not() {
@@ -287,4 +282,28 @@ impl Broker for Gated {
         self.pass(true);
         self.inner.listen(inbox)
     }
+}
+
+#[tokio::test]
+async fn a_task_waits_for_the_broker_without_blocking_its_thread() {
+    struct Gated(MemoryBroker, Mutex<Receiver<()>>);
+
+    impl Broker for Gated {
+        fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
+            self.1.lock().unwrap().recv()?;
+            self.0.publish(messages)
+        }
+
+        fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
+            self.0.listen(inbox)
+        }
+    }
+
+    let (open, gate) = mpsc::channel();
+    let bus = Bus::new(Gated(MemoryBroker::new(), Mutex::new(gate)));
+    assert!(bus.wait_until_connected_async(std::time::Duration::MAX).await);
+    numbers(&bus).invalidate(&1);
+    assert!(!bus.flush_async(ms(1)).await);
+    let (is_flushed, _) = tokio::join!(biased; bus.flush_async(PATIENCE), async { open.send(()) });
+    assert!(is_flushed && bus.stats().published == 1);
 }

@@ -88,9 +88,9 @@ fn a_killed_server_clears_and_what_was_queued_is_sent_after_its_restart() {
 }
 
 #[test]
-fn a_frozen_server_is_noticed_and_holds_up_no_caller() {
+fn a_frozen_server_is_given_up_and_holds_up_no_caller() {
     let server = Server::start(&[]);
-    let bus = connected(broker(&server.url()).timeout(ms(300)));
+    let bus = connected(broker(&server.url()).timeout(ms(300)).stall_timeout(ms(600)));
     let cache = numbers(&bus);
     server.signal("STOP");
     (100..10_000).for_each(|key| _ = cache.invalidate(&key));
@@ -235,4 +235,52 @@ fn a_process_that_is_stopped_and_continued_keeps_its_subscription() {
     }
     let server = Server::start(&[]);
     succeed(other_process(name).env(CHILD_URL, server.url()));
+}
+
+#[test]
+fn a_stall_disconnects_but_clears_nothing_and_loses_nothing() {
+    for protocol in ["resp2", "resp3"] {
+        let server = Server::start(&[]);
+        let url = format!("{}/?protocol={protocol}", server.url());
+        let open = || connected(broker(&url).timeout(ms(200)).stall_timeout(PATIENCE));
+        let (here, there) = (open(), open());
+        let (ours, theirs) = (numbers(&here), numbers(&there));
+        server.signal("STOP");
+        ours.invalidate(&3);
+        eventually("both notice", || !here.is_connected() && !there.is_connected());
+        eventually("a send times out", || here.stats().failures > 0);
+        server.signal("CONT");
+        assert!(pollster::block_on(there.wait_until_connected_async(PATIENCE)));
+        settle(&here, &there);
+        assert_eq!((missing(&ours), missing(&theirs)), (vec![3], vec![3]));
+        assert_eq!(
+            (there.stats().connections, there.last_problem().unwrap().kind()),
+            (1, ProblemKind::Stall)
+        );
+    }
+}
+
+#[test]
+fn a_user_who_may_only_publish_and_subscribe_keeps_its_caches() {
+    let server = Server::start(&[]);
+    let rights = "ACL SETUSER app on >secret allchannels -@all +subscribe +unsubscribe +publish";
+    server.cli(&Vec::from_iter(rights.split(' ')));
+    let bus = connected(broker(&format!("redis://app:secret@127.0.0.1:{}", server.port)));
+    let cache = numbers(&bus);
+    eventually("a ping is refused", || server.cli(&["ACL", "LOG"]).contains("ping"));
+    settle(&bus, &bus);
+    assert_eq!((cache.len(), bus.stats().connections, bus.stats().failures), (10, 1, 0));
+}
+
+#[test]
+fn a_connection_that_was_closed_as_idle_loses_nothing_when_the_bus_is_dropped() {
+    let server = Server::start(&[]);
+    let (here, there) = (connected(broker(&server.url())), connected(broker(&server.url())));
+    let (ours, theirs) = (numbers(&here), numbers(&there));
+    settle(&here, &there);
+    server.cli(&["CLIENT", "KILL", "TYPE", "normal"]);
+    (0..10).for_each(|key| _ = ours.invalidate(&key));
+    drop((ours, here));
+    eventually("all of them arrive", || theirs.is_empty());
+    assert_eq!(there.stats().connections, 1);
 }

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
+use tempfile::TempDir;
+
 static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     let scripts = Path::new(env!("CARGO_MANIFEST_DIR"))
         .ancestors()
@@ -23,19 +25,46 @@ pub struct Server {
     process: Child,
     pub port: u16,
     arguments: Vec<String>,
+    /// For the files that replicas, sentinels and the nodes of a cluster write.
+    folder: TempDir,
 }
 
 impl Server {
-    /// `{port}` in an argument stands for the port.
+    /// `{port}` in an argument stands for the port, and `{other_port}` for a second free one.
     pub fn start(arguments: &[&str]) -> Self {
-        // Another program may take the port between our finding it and the server binding it.
+        Self::with_config("", arguments)
+    }
+
+    /// Starts a sentinel that watches `primary` under a name, and needs one other to agree that it is down.
+    pub fn sentinel(name: &str, primary: &Self) -> Self {
+        let config = format!(
+            "sentinel monitor {name} 127.0.0.1 {} 2\n\
+             sentinel down-after-milliseconds {name} 2000\n\
+             sentinel failover-timeout {name} 4000\n",
+            primary.port
+        );
+        Self::with_config(&config, &["--sentinel"])
+    }
+
+    fn with_config(config: &str, arguments: &[&str]) -> Self {
+        // Another program may take a port between our finding it and the server binding it.
         let attempt = |_| {
-            let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-            let usual = ["--bind", "127.0.0.1", "--port", "{port}", "--save", ""];
-            let arguments = Vec::from_iter(
-                usual.iter().chain(arguments).map(|text| text.replace("{port}", &port.to_string())),
-            );
-            launch(&arguments).map(|process| Self { process, port, arguments })
+            let free = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+            let [port, other_port] = free.map(|listener| listener.local_addr().unwrap().port());
+            let fill = |text: &&str| {
+                text.replace("{port}", &port.to_string())
+                    .replace("{other_port}", &other_port.to_string())
+            };
+            let usual = ["./redis.conf", "--bind", "127.0.0.1", "--port", "{port}", "--save", ""];
+            let arguments = Vec::from_iter(usual.iter().chain(arguments).map(fill));
+            let folder = tempfile::tempdir().unwrap();
+            std::fs::write(folder.path().join("redis.conf"), config).unwrap();
+            launch(&arguments, folder.path()).map(|process| Self {
+                process,
+                port,
+                arguments,
+                folder,
+            })
         };
         (0..5).find_map(attempt).expect("redis-server does not start")
     }
@@ -68,8 +97,9 @@ impl Server {
 
     pub fn restart(&mut self) {
         self.kill();
-        self.process =
-            (0..100).find_map(|_| launch(&self.arguments)).expect("redis-server does not restart");
+        self.process = (0..100)
+            .find_map(|_| launch(&self.arguments, self.folder.path()))
+            .expect("redis-server does not restart");
     }
 }
 
@@ -79,18 +109,16 @@ impl Drop for Server {
     }
 }
 
-fn launch(arguments: &[String]) -> Option<Child> {
+fn launch(arguments: &[String], folder: &Path) -> Option<Child> {
     let mut server = Command::new(PROGRAMS.join("redis-server"));
-    let mut process = server
-        .args(arguments)
-        .current_dir(std::env::temp_dir())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let mut process =
+        server.args(arguments).current_dir(folder).stdout(Stdio::piped()).spawn().unwrap();
     let mut log = BufReader::new(process.stdout.take().unwrap()).lines().map_while(Result::ok);
     let before = Vec::from_iter(
         log.by_ref()
-            .take_while(|line| !line.to_lowercase().contains("ready to accept"))
+            .take_while(|line| {
+                !line.to_lowercase().contains("ready to accept") && !line.contains("+monitor")
+            })
             .map(|line| line + "\n"),
     );
     if before.iter().any(|line| line.contains("aborting") || line.contains("Failed"))

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::{Attachment, Cache, Handle};
+use super::publisher::Publisher;
 use crate::expiry::{Clock, Jitter, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::loading::refresh::{Refresh, RefreshPool};
@@ -244,10 +245,14 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// If it has an async listener and no tokio runtime.
     #[must_use]
     pub fn build(self) -> Cache<K, V, S> {
-        self.build_holding(None)
+        self.build_linked(None, None)
     }
 
-    pub(crate) fn build_holding(mut self, attachment: Option<Attachment>) -> Cache<K, V, S> {
+    pub(crate) fn build_linked(
+        mut self,
+        attachment: Option<Attachment>,
+        publisher: Option<Arc<dyn Publisher<K>>>,
+    ) -> Cache<K, V, S> {
         self.settings.raw.runtime.fall_back_on_current();
         let incidents = Arc::clone(&self.settings.raw.incidents);
         #[cfg(feature = "tokio")]
@@ -269,6 +274,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             hasher: self.hasher,
             turns: OnceBox::default(),
             _attachment: attachment,
+            publisher,
         };
         Cache { handle: Arc::new(handle), store }
     }

@@ -19,7 +19,7 @@ use http_body::Frame;
 
 use super::budget::{BodyBudget, Buffer};
 use super::upstream::{BoxError, Polled, Upstream};
-use crate::http::timer::{delay, until};
+use crate::runtime::{delay, until};
 use crate::sync::{Mutex, lock};
 
 /// The most that a reader which is catching up copies at once.

@@ -7,7 +7,7 @@ use equivalent::Equivalent;
 
 use super::observation::Observation;
 use super::turns::Turn;
-use crate::cache::Cache;
+use crate::cache::{Cache, Publisher};
 use crate::loading::reentry::RunningOn;
 use crate::loading::reservation::IfAbsent;
 use crate::node::Pair;
@@ -96,6 +96,25 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<T, E>>,
         T: Into<WithOptions<Op<V>>>,
     {
+        self.update_and_publish(
+            key,
+            decide,
+            self.publishing().map(|publishing| publishing.publisher),
+        )
+        .await
+    }
+
+    pub(crate) async fn update_and_publish<Q, F, T, E>(
+        &self,
+        key: &Q,
+        decide: impl FnOnce(Option<V>) -> F,
+        publisher: Option<&dyn Publisher<K>>,
+    ) -> Result<Updated<V>, E>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        F: Future<Output = Result<T, E>>,
+        T: Into<WithOptions<Op<V>>>,
+    {
         let observation = self.observe_in_turn(key).await;
         let without_turn = RunningOn::default();
         let running_on = observation.turn.as_ref().map_or(&without_turn, Turn::running_on);
@@ -104,8 +123,9 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
             decide(observation.value().cloned())
         });
         let WithOptions(op, options) = running_on.run(deciding).await?.into();
+        let publisher = publisher.filter(|publisher| publisher.publishes(&op));
         // A listener may update this key, so it must not run until the turn has been passed on.
-        self.store.with_callbacks_postponed(move |_| {
+        let updated = self.store.with_callbacks_postponed(move |_| {
             let (value, outcome) = match op {
                 Op::Keep => (observation.value().cloned(), observation.keep()),
                 Op::Remove => (None, observation.remove()),
@@ -114,8 +134,10 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
                     (Some(value), observation.insert(pair, options))
                 }
             };
-            Ok(Updated { value, outcome })
-        })
+            Updated { value, outcome }
+        });
+        publisher.inspect(|publisher| publisher.prepare(&key.to_owned().into())());
+        Ok(updated)
     }
 
     async fn observe_in_turn<Q>(&self, key: &Q) -> Observation<'_, K, V>

@@ -8,12 +8,12 @@ use std::time::Duration;
 use futures_timer::Delay;
 
 /// A wait too long for an `Instant` is as good as a year.
-pub(super) fn delay(wait: Duration) -> Delay {
+pub(crate) fn delay(wait: Duration) -> Delay {
     Delay::new(wait.min(Duration::from_secs(365 * 86_400)))
 }
 
 /// The result of `work`, or `None` if `stop` ends first.
-pub(super) async fn until<T>(
+pub(crate) async fn until<T>(
     stop: impl Future<Output = ()>,
     work: impl Future<Output = T>,
 ) -> Option<T> {

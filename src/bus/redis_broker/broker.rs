@@ -1,0 +1,157 @@
+//! The public broker and its settings.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::ConnectionInfo;
+
+#[cfg(feature = "redis-cluster")]
+use super::cluster::ClusterLocator;
+use super::locator::Locator;
+use super::publisher::{Publisher, Settings};
+#[cfg(feature = "redis-sentinel")]
+use super::sentinel::SentinelLocator;
+use super::subscription;
+use super::url::{self, UrlError};
+use crate::bus::{Broker, BrokerError, Inbox};
+
+const DEFAULT_CHANNEL: &str = "secondhand";
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
+const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_TIMEOUT: Duration = Duration::from_millis(1);
+
+/// A broker on one channel of Redis. It follows the primary through failovers, and needs no async runtime.
+///
+/// It has two connections to the primary, and adds two threads to those of its bus.
+///
+/// ```no_run
+/// use secondhand::bus::{Bus, RedisBroker};
+///
+/// let bus = Bus::new(RedisBroker::open("redis://127.0.0.1:6379")?.channel("shop"));
+/// # Ok::<(), secondhand::bus::UrlError>(())
+/// ```
+pub struct RedisBroker {
+    /// The addresses that were given, for `Debug`.
+    address: String,
+    settings: Settings,
+    publisher: Arc<Publisher>,
+}
+
+impl RedisBroker {
+    /// Reads a URL, and does not connect: `redis://[[user]:password@]host[:port]`, `rediss://` for
+    /// TLS, or `unix:///path`. If that server is or becomes a replica, the broker uses its primary.
+    ///
+    /// TLS trusts the system's roots, or those in the file that `SSL_CERT_FILE` names. If the process
+    /// has no default provider for rustls by its first TLS connection, *ring* becomes that.
+    ///
+    /// # Errors
+    ///
+    /// If `url` is not of those forms.
+    pub fn open(url: &str) -> Result<Self, UrlError> {
+        let server = url::parse(url)?;
+        Ok(Self::new(std::slice::from_ref(&server), Locator::Standalone(server.clone())))
+    }
+
+    /// As [`open`](Self::open), for the primary that these sentinels know by a name. Needs the feature `redis-sentinel`.
+    ///
+    /// `primary` is that name. If the primary needs credentials or TLS, give a URL with the name for its host.
+    ///
+    /// ```no_run
+    /// use secondhand::bus::RedisBroker;
+    ///
+    /// let sentinels = ["redis://10.0.0.1:26379", "redis://10.0.0.2:26379", "redis://10.0.0.3:26379"];
+    /// let open = RedisBroker::open_sentinel(sentinels, "mymaster")?;
+    /// let guarded = RedisBroker::open_sentinel(sentinels, "redis://app:secret@mymaster")?;
+    /// # Ok::<(), secondhand::bus::UrlError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If there is no sentinel, or a URL cannot be read.
+    #[cfg(feature = "redis-sentinel")]
+    pub fn open_sentinel(
+        sentinels: impl IntoIterator<Item: AsRef<str>>,
+        primary: &str,
+    ) -> Result<Self, UrlError> {
+        let sentinels = url::parse_all(sentinels)?;
+        Ok(Self::new(
+            &sentinels,
+            Locator::Sentinel(SentinelLocator::new(sentinels.clone(), primary)?),
+        ))
+    }
+
+    /// As [`open`](Self::open), for the Redis Cluster that has these nodes. It finds the others by itself.
+    /// Needs the feature `redis-cluster`.
+    ///
+    /// # Errors
+    ///
+    /// If there is no node, a URL cannot be read, or the URLs differ in their credentials or in the use of TLS.
+    #[cfg(feature = "redis-cluster")]
+    pub fn open_cluster(nodes: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, UrlError> {
+        let nodes = url::parse_all(nodes)?;
+        Ok(Self::new(&nodes, Locator::Cluster(ClusterLocator::new(nodes.clone())?)))
+    }
+
+    fn new(given: &[ConnectionInfo], locator: Locator) -> Self {
+        Self {
+            address: Vec::from_iter(given.iter().map(|server| server.addr().to_string())).join(" "),
+            settings: Settings {
+                channel: DEFAULT_CHANNEL.to_owned(),
+                timeout: DEFAULT_TIMEOUT,
+                stall_timeout: DEFAULT_STALL_TIMEOUT,
+            },
+            publisher: Arc::new(Publisher::new(locator)),
+        }
+    }
+
+    /// Sets the channel, which is `secondhand` by default. Channels ignore database numbers, so give
+    /// each application or environment on a server its own.
+    #[must_use]
+    pub fn channel(mut self, channel: impl Into<String>) -> Self {
+        self.settings.channel = channel.into();
+        self
+    }
+
+    /// Sets how long to wait for the server to connect or answer. The default is 2 seconds, and the
+    /// least is a millisecond. Within this time plus one second, a bus whose server is silent says that it is
+    /// not connected. It keeps its caches until the [`stall_timeout`](Self::stall_timeout).
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.settings.timeout = timeout.max(MIN_TIMEOUT);
+        self
+    }
+
+    /// Sets how long a subscription may be silent before the bus gives it up, clears its caches and reconnects.
+    /// The default is 30 seconds, and the least is the [`timeout`](Self::timeout).
+    ///
+    /// A shorter stall loses no message, and so clears nothing. But a connection that has died in silence looks the
+    /// same, so this is also how long the caches may then serve values that peers have invalidated.
+    #[must_use]
+    pub fn stall_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.stall_timeout = timeout;
+        self
+    }
+}
+
+impl Broker for RedisBroker {
+    fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
+        self.publisher.publish(&self.settings, messages).map_err(|failure| failure.message.into())
+    }
+
+    fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
+        subscription::listen(&self.publisher, &self.settings, inbox)
+    }
+}
+
+/// Shows no user or password.
+impl fmt::Debug for RedisBroker {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisBroker")
+            .field("address", &format_args!("{}", self.address))
+            .field("channel", &self.settings.channel)
+            .field("timeout", &self.settings.timeout)
+            .field("stall_timeout", &self.settings.stall_timeout)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! Choosing the node of a Redis Cluster on which the fleet meets.
+//!
+//! A cluster forwards each message to all its nodes, but does not confirm that or try again. So every bus picks the
+//! same node: the primary of the channel's hash slot or, while that has failed, of the next slot that has one.
+
+use std::time::Duration;
+
+use redis::cluster::{ClusterClient, ClusterConnection};
+use redis::{ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, Value};
+
+use super::connection::{Failure, FailureKind, prepare_tls, server_at};
+use super::url::{self, UrlError};
+
+pub(super) struct ClusterLocator {
+    /// It is not empty.
+    seeds: Vec<ConnectionInfo>,
+    /// The `redis` crate keeps this connected to the nodes as they come and go.
+    connection: Option<ClusterConnection>,
+}
+
+/// One range in the reply to `CLUSTER SLOTS`, with its primary.
+struct SlotRange {
+    last_slot: u16,
+    /// It is empty if the cluster is behind one address.
+    host: String,
+    port: u16,
+    node_id: String,
+}
+
+impl SlotRange {
+    fn parse(range: &Value) -> Option<Self> {
+        let [_, last_slot, primary, ..] = range.as_sequence()? else { return None };
+        let [host, port, node_id, ..] = primary.as_sequence()? else { return None };
+        Some(Self {
+            last_slot: u16::from_redis_value_ref(last_slot).ok()?,
+            host: String::from_redis_value_ref(host).unwrap_or_default(),
+            port: u16::from_redis_value_ref(port).ok()?,
+            node_id: String::from_redis_value_ref(node_id).ok()?,
+        })
+    }
+
+    /// `nodes` is the reply to `CLUSTER NODES`. Its flag `fail` is agreed by a majority, unlike `fail?`.
+    fn has_failed(&self, nodes: &str) -> bool {
+        let line = nodes.lines().find(|line| line.starts_with(&self.node_id));
+        let flags = line.and_then(|line| line.split(' ').nth(2)).unwrap_or_default();
+        flags.split(',').any(|flag| flag == "fail")
+    }
+}
+
+impl ClusterLocator {
+    pub(super) fn new(seeds: Vec<ConnectionInfo>) -> Result<Self, UrlError> {
+        ClusterClient::new(seeds.clone()).map_err(|error| url::summary(&error))?;
+        Ok(Self { seeds, connection: None })
+    }
+
+    pub(super) fn find_primary(
+        &mut self,
+        channel: &str,
+        timeout: Duration,
+    ) -> Result<ConnectionInfo, Failure> {
+        let (range, seed) = (self.ask(channel, timeout), &self.seeds[0]);
+        let SlotRange { mut host, port, .. } =
+            range.map_err(|error| Failure::of(&error, seed))?.ok_or_else(|| {
+                Failure::new(FailureKind::Other, seed, "its cluster has no working primary")
+            })?;
+        if let ConnectionAddr::Tcp(given, _) | ConnectionAddr::TcpTls { host: given, .. } =
+            seed.addr()
+            && host.is_empty()
+        {
+            host.clone_from(given);
+        }
+        Ok(server_at(seed, host, port))
+    }
+
+    fn ask(&mut self, channel: &str, timeout: Duration) -> RedisResult<Option<SlotRange>> {
+        let mut connection = self.connection.take().map_or_else(|| self.connect(timeout), Ok)?;
+        let slot: u16 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(channel).query(&mut connection)?;
+        let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
+        let nodes: String = redis::cmd("CLUSTER").arg("NODES").query(&mut connection)?;
+        self.connection = Some(connection);
+        let working =
+            ranges.iter().filter_map(SlotRange::parse).filter(|range| !range.has_failed(&nodes));
+        Ok(working.min_by_key(|range| range.last_slot.wrapping_sub(slot)))
+    }
+
+    fn connect(&self, timeout: Duration) -> RedisResult<ClusterConnection> {
+        prepare_tls(&self.seeds[0]);
+        let builder = ClusterClient::builder(self.seeds.clone())
+            .retries(2)
+            .max_retry_wait(100)
+            .min_retry_wait(10);
+        builder.connection_timeout(timeout).response_timeout(timeout).build()?.get_connection()
+    }
+}
