@@ -171,7 +171,12 @@ fn a_snapshot_cannot_ask_for_memory_that_it_does_not_back() {
     let huge_array = b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6\x01\x9a\xff\xff\xff\xff";
     let mut huge_frame = support::snapshot_of(1, &[]);
     huge_frame.splice(24..28, (200u32 << 20).to_le_bytes());
-    for snapshot in [support::snapshot_of(1, &[huge_array]), huge_frame] {
+    let in_version_2 = b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6\x01\x9a\xff\xff\xff\xff";
+    for snapshot in [
+        support::snapshot_of(1, &[huge_array]),
+        support::snapshot_of(2, &[in_version_2]),
+        huge_frame,
+    ] {
         heap::take_largest_block();
         assert!(cache.restore(&snapshot[..]).is_err());
         assert!(heap::take_largest_block() < 16 * KIB);

@@ -10,6 +10,7 @@
 //! | `live-values` | the most values alive at once, in the cache or waiting to be dropped |
 //! | `http` | hits through the HTTP layer, with `--features http` |
 //! | `invalidation` | a bus over Redis, with `--features redis` |
+//! | `snapshot` | the time and extra memory of a save and a restore, with `--features serde` |
 //! | `latency` | the slowest gets and inserts, growth included |
 //!
 //! Run one with `cargo run --release -p secondhand-benches --bin NAME -- --help`. With

@@ -58,6 +58,8 @@ pub(super) struct Handle<K, V, S> {
     pub(super) _sweeper: SweeperHandle,
     pub(super) _refresh: Option<RefreshGuard<K, V>>,
     pub(super) hasher: S,
+    #[cfg(feature = "serde")]
+    pub(super) schema_version: u64,
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns>,
     pub(super) _attachment: Option<Attachment>,
@@ -76,6 +78,13 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
 
     pub(crate) fn turns(&self) -> &Turns {
         self.handle.turns.get_or_init(Turns::default)
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<K, V, S> Cache<K, V, S> {
+    pub(crate) fn schema_version(&self) -> u64 {
+        self.handle.schema_version
     }
 }
 

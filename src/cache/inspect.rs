@@ -11,19 +11,20 @@ use crate::store::Store;
 
 /// Which end of the order of eviction to list from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum End {
+enum End {
     Coldest,
     Hottest,
 }
 
 /// Up to `wanted` live entries, from one end of the order of eviction. The view's scope is all keys.
-pub(crate) fn ranked<'p, K: Eq, V>(
+fn ranked<'p, K: Eq, V>(
     store: &Store<K, V>,
     view: &'p View<'_>,
     end: End,
     wanted: usize,
 ) -> impl Iterator<Item = NodeRef<'p>> + use<'p, K, V> {
-    let (rank_of, mut cursor, mut ranked) = (store.ranking(), Cursor::default(), Vec::new());
+    let (rank_of, mut cursor, mut ranked) =
+        (store.ranking(0..=u32::MAX), Cursor::default(), Vec::new());
     while !cursor.is_done() {
         let live = store.scan_live(view, &mut cursor).into_iter();
         ranked.extend(live.map(|found| (rank_of(found), found.node())));

@@ -19,8 +19,7 @@ mod write;
 pub use builder::Builder;
 pub use guard::{Pinned, Ref};
 pub use handle::Cache;
-#[cfg(feature = "serde")]
-pub(crate) use inspect::{End, ranked};
+
 pub use iter::{Iter, Keys, Values};
 pub(crate) use publisher::Publisher;
 #[cfg(feature = "bus")]

@@ -7,6 +7,7 @@ use std::ptr::NonNull;
 use super::deadlines::Deadlines;
 use super::header::{Header, Shape, Stamp, Ticket};
 use super::layout::{Block, Pair};
+use super::meta::Overrides;
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
 use crate::expiry::{Moment, TimeEstimate};
@@ -58,6 +59,10 @@ impl<'p> NodeRef<'p> {
     #[inline]
     pub(crate) fn is_placeholder(self) -> bool {
         self.shape() == Shape::Placeholder
+    }
+
+    pub(crate) fn overrides(self) -> Overrides {
+        self.deadlines().map_or(Overrides::NONE, Deadlines::overrides)
     }
 
     #[inline]

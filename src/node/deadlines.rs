@@ -4,27 +4,36 @@
 //! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry. Only a
 //! new value in a map's entry starts its deadlines again.
 
-use super::meta::EntryMeta;
+use super::meta::{EntryMeta, MAX_SMALL_WEIGHT, Overrides};
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
 use crate::expiry::{Deadline, Moment, TimerId};
 use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed, advisory};
+
+const OWN_WEIGHT: u32 = MAX_SMALL_WEIGHT + 1;
+const OWN_TTL: u32 = OWN_WEIGHT << 1;
 
 /// What every node but a plain one has.
 #[repr(C)]
 pub(super) struct Timing {
     /// The number of the one timer that counts. Any other for this node is stale.
     timer: AtomicU32,
-    /// Unless there is an [`Extra`].
-    weight: u32,
+    /// The weight, unless there is an [`Extra`], below the entry's [`Overrides`]. Only `OWN_TTL` ever changes.
+    weight: advisory::AtomicU32,
     /// It comes last, so that it is beside the header, which a hit reads too.
     expires_at: AtomicDeadline,
 }
 
 impl Timing {
     #[inline]
-    pub(super) fn new(expires_at: Deadline, timer: TimerId, weight: u32) -> Self {
-        Self { expires_at: AtomicDeadline::new(expires_at), timer: AtomicU32::new(timer.0), weight }
+    pub(super) fn new(meta: &EntryMeta, timer: TimerId) -> Self {
+        let overrides = (u32::from(meta.overrides.weight) * OWN_WEIGHT)
+            | (u32::from(meta.overrides.ttl) * OWN_TTL);
+        Self {
+            expires_at: AtomicDeadline::new(meta.expires_at),
+            timer: AtomicU32::new(timer.0),
+            weight: (meta.weight as u32 & MAX_SMALL_WEIGHT | overrides).into(),
+        }
     }
 }
 
@@ -54,7 +63,15 @@ pub(crate) struct Deadlines<'p> {
 impl Deadlines<'_> {
     #[inline]
     pub(super) fn weight(self) -> u64 {
-        self.extra.map_or(self.timing.weight.into(), |extra| extra.weight.load(Relaxed))
+        match self.extra {
+            Some(extra) => extra.weight.load(Relaxed),
+            None => (self.timing.weight.load(Relaxed) & MAX_SMALL_WEIGHT).into(),
+        }
+    }
+
+    pub(crate) fn overrides(self) -> Overrides {
+        let bits = self.timing.weight.load(Relaxed);
+        Overrides { weight: bits & OWN_WEIGHT != 0, ttl: bits & OWN_TTL != 0 }
     }
 
     /// When the entry expires, unless it is read or changed before then.
@@ -107,6 +124,7 @@ impl Deadlines<'_> {
         if !self.timing.expires_at.change_if(expires_at, |_| true) {
             return None;
         }
+        self.timing.weight.store(self.timing.weight.load(Relaxed) | OWN_TTL, Relaxed);
         Some(self.name_timer(timer))
     }
 

@@ -119,7 +119,7 @@ impl Block {
             if shape == Shape::Plain {
                 return;
             }
-            self.prefix(TIMING).write(Timing::new(meta.expires_at, init.timer, meta.weight as u32));
+            self.prefix(TIMING).write(Timing::new(meta, init.timer));
             if matches!(shape, Shape::Full | Shape::Refreshed | Shape::Retained) {
                 self.prefix(EXTRA).write(Extra::new(meta.idle_at, meta.weight));
                 if shape != Shape::Full {

@@ -16,11 +16,26 @@ pub(crate) struct EntryMeta {
     pub(crate) has_stale_window: bool,
     /// Whether `expires_at` is to come from the live entry that the value replaces, if there is one.
     pub(crate) keeps_deadline: bool,
+    pub(crate) overrides: Overrides,
     pub(crate) pinning: Pinning,
     pub(crate) kind: WriteKind,
     /// When the deadlines were set. The clock is not read for a cache that has none.
     pub(crate) now: Moment,
 }
+
+/// Which settings the entry was given for itself, rather than by the cache's rules. A snapshot keeps this.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Overrides {
+    pub(crate) weight: bool,
+    pub(crate) ttl: bool,
+}
+
+impl Overrides {
+    pub(crate) const NONE: Self = Self { weight: false, ttl: false };
+}
+
+/// The heaviest that an entry can be with no more than the shape `Timed`.
+pub(super) const MAX_SMALL_WEIGHT: u32 = (1 << 30) - 1;
 
 #[derive(Clone, Copy)]
 pub(crate) struct RefreshMeta {
@@ -63,6 +78,7 @@ impl EntryMeta {
         refresh: None,
         has_stale_window: false,
         keeps_deadline: false,
+        overrides: Overrides::NONE,
         pinning: Pinning::Unpinned,
         kind: WriteKind::Write,
         now: Moment::START,
@@ -97,9 +113,12 @@ impl EntryMeta {
             Shape::Retained
         } else if self.refresh.is_some() {
             Shape::Refreshed
-        } else if self.idle_at != Deadline::NEVER || self.weight > u32::MAX.into() {
+        } else if self.idle_at != Deadline::NEVER || self.weight > MAX_SMALL_WEIGHT.into() {
             Shape::Full
-        } else if self.expires_at != Deadline::NEVER || self.weight != 1 {
+        } else if self.expires_at != Deadline::NEVER
+            || self.weight != 1
+            || self.overrides != Overrides::NONE
+        {
             Shape::Timed
         } else {
             Shape::Plain

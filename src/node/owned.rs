@@ -13,7 +13,7 @@ use std::ptr::NonNull;
 use super::borrowed::NodeRef;
 use super::header::Shape;
 use super::layout::{Block, NodeType, Pair};
-use super::meta::{EntryMeta, NodeInit};
+use super::meta::{EntryMeta, NodeInit, Overrides};
 use crate::expiry::{Deadline, TimerId};
 use crate::memory;
 
@@ -103,7 +103,15 @@ impl OwnedNode {
         let block = Block::allocate(ty, Shape::Indirect);
         // SAFETY: the block has this shape, and is ours alone unless it is linked.
         unsafe {
-            block.fill(Shape::Indirect, init, &EntryMeta { expires_at, ..EntryMeta::PLAIN });
+            block.fill(
+                Shape::Indirect,
+                init,
+                &EntryMeta {
+                    expires_at,
+                    overrides: Overrides { weight: false, ttl: true },
+                    ..EntryMeta::PLAIN
+                },
+            );
             block.body().write(target.block);
             let is_linked = link(block.0.cast());
             if !is_linked {

@@ -13,7 +13,9 @@ mod rings;
 pub(crate) use adaptive::AdaptiveState;
 pub(crate) use decisions::Fullness;
 pub(crate) use history::History;
+#[cfg(feature = "serde")]
+pub(crate) use order::NewestPositions;
 pub use order::Policy;
-pub(crate) use order::{MAX_USES, Queue, Rank};
+pub(crate) use order::{MAX_USES, Position, Queue, Rank};
 pub(crate) use ring::{Ring, SizeClass};
 pub(crate) use rings::{RingGauges, Rings};

@@ -40,6 +40,7 @@ const USES_TO_PROMOTE: u8 = 2;
 pub(crate) struct Rank {
     class: u8,
     birth: ring::Sequence,
+    is_in_main: bool,
 }
 
 /// The ring that a ticket is in, and when it joined.
@@ -47,7 +48,35 @@ pub(crate) struct Rank {
 pub(crate) struct Position(pub(super) Queue, pub(super) ring::Sequence);
 
 impl Rank {
-    pub(crate) const PINNED: Self = Self { class: u8::MAX, birth: 0 };
+    pub(crate) const PINNED: Self = Self { class: u8::MAX, birth: 0, is_in_main: true };
+}
+
+/// The sequence of the newest ticket in each kind of ring.
+#[cfg(feature = "serde")]
+#[derive(Clone, Copy, Default)]
+pub(crate) struct NewestPositions([ring::Sequence; 2]);
+
+#[cfg(feature = "serde")]
+impl NewestPositions {
+    pub(crate) fn include(&mut self, Position(queue, sequence): Position) {
+        self.0[queue as usize] = self.0[queue as usize].max(sequence);
+    }
+}
+
+#[cfg(feature = "serde")]
+impl Rank {
+    pub(crate) const COMPRESSED_BITS: u32 = 21;
+
+    /// The class, above the entry's age in its ring as a float with a 5-bit exponent and a 13-bit mantissa.
+    /// This keeps the order of the newest 16,000 in each ring exactly, and of the rest to one part in 8,000.
+    pub(crate) fn compressed(self, newest: NewestPositions) -> u32 {
+        const AGE_BITS: u32 = 18;
+        let age = newest.0[usize::from(self.is_in_main)]
+            .saturating_sub(self.birth)
+            .clamp(0, i32::MAX.into());
+        let age = ((age + 1) as f32).to_bits() - 1_f32.to_bits();
+        u32::from(self.class.min(7)) << AGE_BITS | ((1 << AGE_BITS) - 1 - (age >> 10))
+    }
 }
 
 impl Policy {
@@ -79,6 +108,6 @@ impl Policy {
             (Queue::Probation, Some(_)) => 2,
             (Queue::Main, Some(uses_left)) => 3 + uses_left,
         };
-        Rank { class, birth }
+        Rank { class, birth, is_in_main: queue == Queue::Main }
     }
 }

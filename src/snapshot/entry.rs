@@ -1,12 +1,10 @@
 //! Reading out what a snapshot keeps of an entry, and putting it back.
 
-use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
-use crate::cache::{End, ranked};
 use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
-use crate::node::{NodeRef, Pair, Ticket, WriteKind};
+use crate::node::{EntryMeta, Overrides, Pair, RefreshState, Ticket, WriteKind};
 use crate::options::Options;
 use crate::outcome::Inserted;
 use crate::reclaim::Scope;
@@ -18,19 +16,31 @@ use crate::store::read::EntryState;
 #[derive(Clone, Copy)]
 pub(super) struct SavedEntry {
     pub(super) weight: u64,
+    pub(super) weight_source: Source,
     pub(super) pinned: bool,
     pub(super) uses: u8,
-    /// False if nobody had said how long the entry should live, not even that it be for ever.
-    pub(super) has_ttl_rule: bool,
+    pub(super) ttl_source: Source,
     pub(super) lives_for: Option<Duration>,
     pub(super) idles_for: Option<Duration>,
     pub(super) refreshes_in: Option<Duration>,
+    /// The entry's own time to live in full, if its cache knew that in order to refresh it.
+    pub(super) renewed_ttl: Option<Span>,
 }
 
-pub(super) fn hottest_tickets<K: Eq, V>(store: &Store<K, V>) -> Vec<Ticket> {
-    let (view, mut seen) = (store.view(Scope::AllKeys), HashSet::new());
-    let tickets = ranked(store, &view, End::Hottest, usize::MAX).map(NodeRef::ticket);
-    tickets.filter(|ticket| seen.insert(*ticket)).collect()
+/// Who chose an entry's weight or time to live.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Source {
+    /// The old cache's rules, in whose place the new one's apply.
+    Cache,
+    Entry,
+    /// Format version 1 does not say. The saved figure is kept, but is not saved again as the entry's own.
+    Unknown,
+}
+
+impl Source {
+    pub(super) fn new(is_own: bool) -> Self {
+        if is_own { Self::Entry } else { Self::Cache }
+    }
 }
 
 /// Shows `save` each live entry with this ticket, of which there is nearly always one at most.
@@ -40,7 +50,6 @@ pub(super) fn read<K, V>(
     start: Moment,
     mut save: impl FnMut(&K, &V, SavedEntry),
 ) {
-    let has_ttl_rule = store.has_ttl_rule();
     let view = store.view(Scope::Key(ticket.hash));
     view.search(ticket.hash, |found| {
         let (node, deadlines) = (found.node(), found.node().deadlines());
@@ -49,7 +58,9 @@ pub(super) fn read<K, V>(
                 weight: node.weight(),
                 pinned: found.mark().is_pinned(),
                 uses: node.uses(),
-                has_ttl_rule,
+                weight_source: Source::new(node.overrides().weight),
+                ttl_source: Source::new(node.overrides().ttl),
+                renewed_ttl: node.refresh_state().and_then(RefreshState::own_ttl),
                 lives_for: deadlines.and_then(|deadlines| deadlines.expires_at().left_at(start)),
                 idles_for: deadlines.and_then(|deadlines| deadlines.idle_at().left_at(start)),
                 refreshes_in: node
@@ -72,33 +83,12 @@ pub(super) fn restore<K: Eq, V>(
     saved_at: SystemTime,
 ) -> bool {
     let elapsed = store.time().wall_time().duration_since(saved_at).unwrap_or_default();
-    let ttl = saved.lives_for.or(saved.has_ttl_rule.then_some(Duration::MAX));
-    let options =
-        Options { ttl, weight: Some(saved.weight), pinned: saved.pinned, ..Options::new() };
-    let mut meta = store.meta_for(&pair.key, &pair.value, options);
-
-    // Each deadline is the sooner of this cache's and the saved one, less the time on disk.
-    let now = meta.now;
-    let aged = |deadline: Deadline, saved: Option<Duration>| {
-        let left = deadline.left_at(now).map(|left| left.min(saved.unwrap_or(left)));
-        now.plus(Span::new(left.map(|left| left.saturating_sub(elapsed))))
-    };
-    // A saved time to live has had its jitter.
-    meta.expires_at = aged(ttl.map_or(meta.expires_at, |ttl| now.plus(Span::new(Some(ttl)))), None);
-    meta.idle_at = aged(meta.idle_at, saved.idles_for);
-    if let Some(refresh) = &mut meta.refresh {
-        refresh.due = aged(refresh.due, saved.refreshes_in);
-        // The remaining time to live is not reused after a refresh, unless nothing else sets one.
-        refresh.own_ttl =
-            refresh.own_ttl.filter(|span| !saved.has_ttl_rule || *span == Span::FOREVER);
-    }
-    meta.kind = WriteKind::Restore { uses: saved.uses };
-
+    let meta = restored_meta(store, &pair, saved, elapsed);
     let room = store
         .budget()
         .capacity()
         .map_or(u64::MAX, |capacity| capacity.saturating_sub(store.budget().weight()));
-    if meta.weight > room || meta.expires_at.min(meta.idle_at).has_passed(now) {
+    if meta.weight > room || meta.expires_at.min(meta.idle_at).has_passed(meta.now) {
         return false;
     }
     let inserted = store.put_slow(hash, pair, meta, |view, key| {
@@ -109,4 +99,42 @@ pub(super) fn restore<K: Eq, V>(
         }
     });
     inserted.is_stored()
+}
+
+fn restored_meta<K, V>(
+    store: &Store<K, V>,
+    pair: &Pair<K, V>,
+    saved: SavedEntry,
+    elapsed: Duration,
+) -> EntryMeta {
+    let saved_ttl = Span::new(saved.lives_for);
+    let keeps_ttl =
+        saved.ttl_source != Source::Cache || saved_ttl.0 <= store.ttl_for(&pair.key, &pair.value).0;
+    let options = Options {
+        ttl: saved.lives_for.filter(|_| keeps_ttl),
+        weight: (saved.weight_source != Source::Cache).then_some(saved.weight),
+        pinned: saved.pinned,
+        ..Options::new()
+    };
+    let mut meta = store.meta_for(&pair.key, &pair.value, options);
+    meta.overrides = Overrides {
+        weight: saved.weight_source == Source::Entry,
+        ttl: saved.ttl_source == Source::Entry,
+    };
+    meta.kind = WriteKind::Restore { uses: saved.uses };
+
+    // Each deadline is the sooner of this cache's and the saved one, less the time on disk.
+    let now = meta.now;
+    let aged = |deadline: Deadline, saved: Option<Duration>| {
+        let left = deadline.left_at(now).map(|left| left.min(saved.unwrap_or(left)));
+        now.plus(Span::new(left.map(|left| left.saturating_sub(elapsed))))
+    };
+    // A saved time to live has had its jitter.
+    meta.expires_at = aged(if keeps_ttl { now.plus(saved_ttl) } else { meta.expires_at }, None);
+    meta.idle_at = aged(meta.idle_at, saved.idles_for);
+    if let Some(refresh) = &mut meta.refresh {
+        refresh.due = aged(refresh.due, saved.refreshes_in);
+        refresh.own_ttl = saved.renewed_ttl.or(meta.overrides.ttl.then_some(saved_ttl));
+    }
+    meta
 }

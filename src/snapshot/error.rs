@@ -31,11 +31,20 @@ pub enum SnapshotErrorKind {
     Oversized,
     /// A key or value could not be serialized, or is not of this cache's type.
     Codec,
+    /// It was saved with another [`schema_version`](crate::Builder::schema_version). Nothing was restored.
+    SchemaMismatch,
 }
 
 impl SnapshotError {
     pub(crate) fn new(kind: SnapshotErrorKind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into(), cause: None }
+    }
+
+    pub(crate) fn of_other_types(why: impl fmt::Display) -> Self {
+        Self::new(
+            SnapshotErrorKind::Codec,
+            format!("a snapshot entry is not of this cache's key and value types: {why}"),
+        )
     }
 
     /// For a file that could not be opened to restore from.

@@ -10,7 +10,7 @@ use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MAX_FRAME_BYTES: usize = 256 << 20;
 
 fn oversized(bytes: usize) -> SnapshotError {
@@ -19,18 +19,34 @@ fn oversized(bytes: usize) -> SnapshotError {
     SnapshotError::new(Oversized, message)
 }
 
+pub(crate) struct Header {
+    pub(crate) version: u32,
+    pub(crate) saved_at: SystemTime,
+    /// Version 1 has none, which counts as 0.
+    pub(crate) schema_version: u64,
+}
+
 pub(crate) struct FrameWriter<W: Write> {
     writer: BufWriter<W>,
     checksum: crc32fast::Hasher,
 }
 
 impl<W: Write> FrameWriter<W> {
-    pub(crate) fn start(writer: W, saved_at: SystemTime) -> Result<Self, SnapshotError> {
+    pub(crate) fn start(
+        writer: W,
+        saved_at: SystemTime,
+        schema_version: u64,
+    ) -> Result<Self, SnapshotError> {
         let mut frames =
             Self { writer: BufWriter::new(writer), checksum: crc32fast::Hasher::new() };
         let since_epoch = saved_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let nanos = u64::try_from(since_epoch.as_nanos()).unwrap_or(u64::MAX);
-        frames.write_with_checksum(&[MAGIC, &VERSION.to_le_bytes(), &nanos.to_le_bytes()])?;
+        frames.write_with_checksum(&[
+            MAGIC,
+            &VERSION.to_le_bytes(),
+            &nanos.to_le_bytes(),
+            &schema_version.to_le_bytes(),
+        ])?;
         Ok(frames)
     }
 
@@ -65,8 +81,7 @@ pub(crate) struct FrameReader<R> {
 }
 
 impl<R: Read> FrameReader<R> {
-    /// Reads the header, and returns when the snapshot was saved.
-    pub(crate) fn start(reader: R) -> Result<(Self, SystemTime), SnapshotError> {
+    pub(crate) fn start(reader: R) -> Result<(Self, Header), SnapshotError> {
         let mut frames =
             Self { reader, checksum: crc32fast::Hasher::new(), offset: 0, frame: Vec::new() };
         let magic = frames.read_field::<8>();
@@ -77,19 +92,17 @@ impl<R: Read> FrameReader<R> {
         let version = u32::from_le_bytes(frames.read_field()?);
         if version > VERSION {
             let message = format!(
-                "the snapshot is in a newer format, version {version}: this release reads version {VERSION}"
+                "the snapshot is in a newer format, version {version}: this release reads up to version {VERSION}"
             );
             return Err(SnapshotError::new(NewerVersion, message));
         }
         let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
+        let schema_version = if version > 1 { u64::from_le_bytes(frames.read_field()?) } else { 0 };
         frames.verify_checksum()?;
-        let saved_at =
-            SystemTime::UNIX_EPOCH.checked_add(since_epoch).filter(|_| version == VERSION);
-        Ok((
-            frames,
-            saved_at
-                .ok_or_else(|| SnapshotError::new(Corrupt, "the snapshot's header is corrupt"))?,
-        ))
+        let saved_at = SystemTime::UNIX_EPOCH.checked_add(since_epoch).filter(|_| version > 0);
+        let saved_at = saved_at
+            .ok_or_else(|| SnapshotError::new(Corrupt, "the snapshot's header is corrupt"))?;
+        Ok((frames, Header { version, saved_at, schema_version }))
     }
 
     /// The next frame, once its checksum has matched, or `None` at the end.

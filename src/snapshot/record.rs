@@ -1,63 +1,71 @@
-//! One entry, as a CBOR array. CBOR describes itself, so a snapshot of other types is refused, not
-//! misread, and every serde attribute works.
+//! One entry, as the bytes of a frame.
 
 use std::time::Duration;
 
 use serde::Serialize;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 
-use super::entry::SavedEntry;
+use super::cbor::{self, Reader, UnknownFields, Writer};
+use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::Codec;
+use crate::expiry::Span;
 
 type Nanos = Option<u64>;
-type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, K, V);
+/// The fields in the order that docs/snapshots.md gives.
+type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos);
 
-pub(crate) fn encode<K: Serialize, V: Serialize>(
+/// Appends the record to `bytes`.
+pub(super) fn encode<K: Serialize, V: Serialize>(
     key: &K,
     value: &V,
     saved: SavedEntry,
-) -> Result<Vec<u8>, SnapshotError> {
-    let SavedEntry { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in } =
-        saved;
-    let [life, idle, refresh] =
-        [lives_for, idles_for, refreshes_in].map(|span| span.map(|span| span.as_nanos() as u64));
-    let record: Record<&K, &V> =
-        (weight, pinned, uses, has_ttl_rule, life, idle, refresh, key, value);
-    let mut bytes = Vec::new();
-    ciborium::into_writer(&record, &mut bytes).map_err(|error| {
+    bytes: &mut Vec<u8>,
+) -> Result<(), SnapshotError> {
+    let nanos = |span: Option<Duration>| span.map(|span| span.as_nanos() as u64);
+    let metadata: Metadata = (
+        saved.weight,
+        saved.weight_source == Source::Entry,
+        saved.pinned,
+        saved.uses,
+        saved.ttl_source == Source::Entry,
+        nanos(saved.lives_for),
+        nanos(saved.idles_for),
+        nanos(saved.refreshes_in),
+        saved.renewed_ttl.map(|span| span.0),
+    );
+    let mut writer = Writer::new(bytes);
+    let written =
+        writer.value(&metadata).and_then(|()| writer.value(key)).and_then(|()| writer.value(value));
+    written.map_err(|error| {
         SnapshotError::new(Codec, format!("an entry cannot be serialized: {error}"))
-    })?;
-    // The reader's limit on nesting is met here, while the last snapshot can still be kept.
-    check(&bytes).map_err(|error| {
-        SnapshotError::new(Codec, format!("an entry could not be read back: {error}"))
-    })?;
-    Ok(bytes)
+    })
 }
 
-pub(crate) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
+pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &[u8],
 ) -> Result<(K, V, SavedEntry), SnapshotError> {
-    let record = check(bytes)
-        .and_then(|()| ciborium::de::from_reader_with_buffer(bytes, &mut vec![0; bytes.len()]));
-    let record: Record<K, V> = record.map_err(|error| {
-        SnapshotError::new(
-            Codec,
-            format!("a snapshot entry is not of this cache's key and value types: {error}"),
-        )
-    })?;
-    let (weight, pinned, uses, has_ttl_rule, life, idle, refresh, key, value) = record;
-    let [lives_for, idles_for, refreshes_in] =
-        [life, idle, refresh].map(|nanos| nanos.map(Duration::from_nanos));
-    Ok((
-        key,
-        value,
-        SavedEntry { weight, pinned, uses, has_ttl_rule, lives_for, idles_for, refreshes_in },
-    ))
-}
-
-/// Walks a record without building anything, so that every length which it declares, and which a
-/// collection would reserve room for, is known to be backed by its bytes.
-fn check(bytes: &[u8]) -> Result<(), ciborium::de::Error<std::io::Error>> {
-    ciborium::from_reader::<IgnoredAny, _>(bytes).map(drop)
+    let read = || -> Result<(Metadata, K, V), cbor::Error> {
+        let mut reader = Reader::new(bytes);
+        // Two keys that differed only in a field that is dropped would become one.
+        let (metadata, key) =
+            (reader.value(UnknownFields::Refuse)?, reader.value(UnknownFields::Refuse)?);
+        let value = reader.value(UnknownFields::AllowIfWriteOnly)?;
+        reader.end().map(|()| (metadata, key, value))
+    };
+    let (metadata, key, value) = read().map_err(SnapshotError::of_other_types)?;
+    let (weight, has_own_weight, pinned, uses, has_own_ttl, life, idle, refresh, renewed_ttl) =
+        metadata;
+    let saved = SavedEntry {
+        weight,
+        weight_source: Source::new(has_own_weight),
+        pinned,
+        uses,
+        ttl_source: Source::new(has_own_ttl),
+        lives_for: life.map(Duration::from_nanos),
+        idles_for: idle.map(Duration::from_nanos),
+        refreshes_in: refresh.map(Duration::from_nanos),
+        renewed_ttl: renewed_ttl.map(Span),
+    };
+    Ok((key, value, saved))
 }

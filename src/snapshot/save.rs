@@ -1,6 +1,6 @@
 //! Saving a cache, to start the next process warm.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::hash::{BuildHasher, Hash};
 use std::io::{BufReader, Read, Write};
 use std::path::Path;
@@ -8,9 +8,9 @@ use std::path::Path;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::error::SnapshotError;
+use super::error::{SnapshotError, SnapshotErrorKind};
 use super::frames::{FrameReader, FrameWriter};
-use super::{entry, record};
+use super::{entry, file, order, record, record_v1};
 use crate::cache::Cache;
 use crate::node::Pair;
 
@@ -26,10 +26,8 @@ pub struct Restored {
 
 impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// Writes the live entries, hottest first, with their weights, pins and remaining lives.
-    /// Returns how many. Other threads carry on, and one entry at a time is held in serialized form.
-    ///
-    /// Keys and values are written as CBOR which, like JSON, writes `Some(None)` and `Some(())` as
-    /// it does `None`. Use an enum for a value that must tell them apart.
+    /// Returns how many. Other threads carry on meanwhile. It needs about ten bytes for each entry,
+    /// and holds one at a time in serialized form. Needs the feature `serde`.
     ///
     /// # Errors
     ///
@@ -52,14 +50,22 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// ```
     pub fn save(&self, writer: impl Write) -> Result<usize, SnapshotError> {
         let (start, saved_at) = (self.store.time().now(), self.store.time().wall_time());
-        let mut frames = FrameWriter::start(writer, saved_at)?;
-        let (mut records, mut saved) = (Vec::new(), 0);
-        for ticket in entry::hottest_tickets(&self.store) {
+        let mut frames = FrameWriter::start(writer, saved_at, self.schema_version())?;
+        // Entries that share a ticket are encoded under one guard, and written once that has gone.
+        let (mut bytes, mut ends, mut saved) = (Vec::new(), Vec::new(), 0);
+        for ticket in order::hottest_first(&self.store) {
+            bytes.clear();
             entry::read(&self.store, ticket, start, |key, value, saved_entry| {
-                records.push(record::encode(key, value, saved_entry))
+                ends.push(
+                    record::encode(key, value, saved_entry, &mut bytes).map(|()| bytes.len()),
+                );
             });
-            saved += records.len();
-            records.drain(..).try_for_each(|record| frames.write(&record?))?;
+            let mut written = 0;
+            for end in ends.drain(..) {
+                let end = end?;
+                frames.write(&bytes[written..end])?;
+                (written, saved) = (end, saved + 1);
+            }
         }
         frames.finish().map(|()| saved)
     }
@@ -67,31 +73,23 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// As [`save`](Self::save), replacing the file at `path` in one step once the new one is whole
     /// and on disk. A new file can be read only by its owner, and an old one keeps its permissions.
     ///
+    /// A symbolic link is followed, even if its target does not exist yet. If the process dies during a
+    /// save, it leaves one temporary file, which the next save to that folder removes.
+    ///
     /// # Errors
     ///
     /// As for `save`. The old file is then left as it was.
     pub fn save_to_path(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError> {
-        let save = || {
-            // A symbolic link is followed, not replaced.
-            let path = fs::canonicalize(&path).or_else(|_| std::path::absolute(&path))?;
-            let folder = path.parent().unwrap_or(&path);
-            let mut file = tempfile::Builder::new().prefix(".secondhand-").tempfile_in(folder)?;
-            if let Ok(old) = fs::metadata(&path) {
-                file.as_file().set_permissions(old.permissions())?;
-            }
-            let saved = self.save(&mut file)?;
-            file.as_file().sync_all()?;
-            file.persist(&path).map_err(|error| error.error)?;
-            #[cfg(unix)]
-            File::open(folder)?.sync_all()?;
-            Ok(saved)
-        };
-        save().map_err(|error: SnapshotError| error.at(path.as_ref()))
+        file::replace(path.as_ref(), |file| self.save(file))
+            .map_err(|error| error.at(path.as_ref()))
     }
 }
 
 impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache<K, V, S> {
     /// Adds the entries of a snapshot, with the time since it was saved taken off each life.
+    ///
+    /// A weight or time to live that an entry was given for itself is kept. Otherwise this cache weighs it, and this
+    /// cache's time to live applies if that is shorter.
     ///
     /// It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
     /// entry is checked before it is stored: after an error, those that came before it are in the
@@ -103,16 +101,25 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     /// If the reader fails, or the input is not a whole snapshot of this cache's types. The error's
     /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
-        let (mut frames, saved_at) = FrameReader::start(reader)?;
+        let (mut frames, header) = FrameReader::start(reader)?;
+        if header.schema_version != self.schema_version() {
+            let message = format!(
+                "the snapshot has schema version {}, and this cache has {}",
+                header.schema_version,
+                self.schema_version()
+            );
+            return Err(SnapshotError::new(SnapshotErrorKind::SchemaMismatch, message));
+        }
+        let decode = if header.version == 1 { record_v1::decode } else { record::decode };
         let mut restored = Restored::default();
         while let Some(frame) = frames.next()? {
-            let (key, value, saved_entry) = record::decode(frame)?;
+            let (key, value, saved_entry) = decode(frame)?;
             let is_stored = entry::restore(
                 &self.store,
                 self.hash(&key),
                 Pair { key, value },
                 saved_entry,
-                saved_at,
+                header.saved_at,
             );
             *if is_stored { &mut restored.stored } else { &mut restored.skipped } += 1;
         }
@@ -123,7 +130,7 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     ///
     /// # Errors
     ///
-    /// As for `restore`, and [`NotFound`](crate::SnapshotErrorKind::NotFound) if there is no file.
+    /// As for `restore`, and [`NotFound`](SnapshotErrorKind::NotFound) if there is no file.
     pub fn restore_from_path(&self, path: impl AsRef<Path>) -> Result<Restored, SnapshotError> {
         let file = File::open(&path).map_err(SnapshotError::unopened);
         file.and_then(|file| self.restore(BufReader::new(file)))

@@ -1,6 +1,7 @@
 //! Making room: charging a new entry to the budget, and turning the hand of a shard's rings to find victims.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 
 use super::RawStore;
 use super::writer::ShardWriter;
@@ -10,9 +11,9 @@ use crate::hash::{KeyHash, RandomState};
 use crate::index::{Cursor, FirstMatch, Found, Mark, View};
 use crate::node::{NodeRef, Shape, Ticket};
 use crate::outcome::RemovalCause;
-use crate::policy::{Fullness, History, Queue, Rank, SizeClass};
+use crate::policy::{Fullness, History, Position, Queue, Rank, SizeClass};
 use crate::reclaim::Scope;
-use crate::shard::{IfBusy, StealEffort};
+use crate::shard::{IfBusy, Shard, StealEffort};
 use crate::sync::Relaxed;
 
 /// How many entries `evict` and a shrink remove under one claim.
@@ -69,21 +70,45 @@ impl RawStore {
         evicted
     }
 
-    /// A function that says where an entry stands in the order of eviction, as the rings are now.
-    pub(crate) fn ranking(&self) -> impl Fn(Found<'_>) -> Rank + use<> {
+    /// A function that says where an entry with one of these hashes stands in the order of eviction, as the rings are now.
+    pub(crate) fn ranking(
+        &self,
+        hashes: RangeInclusive<u32>,
+    ) -> impl Fn(Found<'_>) -> Rank + use<> {
         let (mut positions, policy) =
             (HashMap::with_hasher(RandomState::new()), self.adaptive.policy);
         for shard in self.shards.iter() {
-            let tickets = IfBusy::Skip
-                .claim(shard)
-                .map(|mut shard| shard.with_whole_rings(|rings| Vec::from_iter(rings.positions())));
-            positions.extend(tickets.into_iter().flatten());
+            let mut tickets = Vec::new();
+            Self::visit_tickets(shard, |ticket, position| {
+                if hashes.contains(&ticket.hash.0) {
+                    tickets.push((ticket, position));
+                }
+            });
+            positions.extend(tickets);
         }
         move |found| match found.mark().is_pinned() {
             true => Rank::PINNED,
             false => {
                 policy.rank(positions.get(&found.node().ticket()).copied(), found.node().uses())
             }
+        }
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn newest_positions(&self) -> crate::policy::NewestPositions {
+        let mut newest = crate::policy::NewestPositions::default();
+        self.shards
+            .iter()
+            .for_each(|shard| Self::visit_tickets(shard, |_, position| newest.include(position)));
+        newest
+    }
+
+    /// A shard that is busy is left out.
+    fn visit_tickets(shard: &Shard, mut visit: impl FnMut(Ticket, Position)) {
+        if let Some(mut shard) = IfBusy::Skip.claim(shard) {
+            shard.with_whole_rings(|rings| {
+                rings.positions().for_each(|(ticket, position)| visit(ticket, position))
+            });
         }
     }
 }

@@ -78,6 +78,7 @@ impl RawStore {
             self.has_kept_deadlines.store(true, Relaxed);
         }
         meta.expires_at = old.deadlines().map_or(Deadline::NEVER, Deadlines::expires_at);
+        meta.overrides.ttl = old.overrides().ttl;
         if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
             refresh.own_ttl = state.own_ttl();
             // A refresh that is still to come must stay ahead of that deadline.
@@ -171,7 +172,7 @@ impl ShardWriter<'_, '_> {
         }
         self.replace_timer(found.node().hash(), |id| match found.node().deadlines() {
             Some(deadlines) => deadlines.reset(expires_at, id),
-            None if expires_at == Deadline::NEVER => Some(expires_at),
+
             None => view.add_deadline(found, (expires_at, id)).then_some(expires_at),
         })
     }

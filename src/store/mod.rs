@@ -122,12 +122,6 @@ impl<K, V> Store<K, V> {
     pub(crate) fn has_weigher(&self) -> bool {
         self.weigher.is_some()
     }
-
-    /// Whether anything gives a time to live to values that have none of their own.
-    #[cfg(feature = "serde")]
-    pub(crate) fn has_ttl_rule(&self) -> bool {
-        self.expiry.is_some() || self.time_to_live() != Span::FOREVER
-    }
 }
 
 /// A store, with its types erased.

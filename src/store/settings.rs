@@ -101,6 +101,8 @@ pub(crate) struct RawSettings {
     pub(crate) runtime: RuntimeContext,
     pub(crate) name: Option<String>,
     pub(crate) record_stats: bool,
+    #[cfg(feature = "serde")]
+    pub(crate) schema_version: u64,
     pub(crate) removal_hooks: Option<Box<dyn RemovalHooks>>,
 }
 
@@ -123,7 +125,8 @@ impl Default for RawSettings {
             runtime: RuntimeContext::default(),
             name: None,
             record_stats: false,
-
+            #[cfg(feature = "serde")]
+            schema_version: 0,
             removal_hooks: None,
         }
     }

@@ -1,7 +1,5 @@
 //! Storing a value, and changing the pin of one that is stored.
 
-use std::time::Duration;
-
 use super::pending::PendingWork;
 use super::read::EntryState;
 use super::writer::{NewNode, Place, RetryReason, ShardWriter};
@@ -10,7 +8,7 @@ use crate::budget::{Charge, PinChange};
 use crate::expiry::{Jitter, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{FirstMatch, Found, Mark, View};
-use crate::node::{EntryMeta, NodeRef, OwnedNode, Pair, Pinning, RefreshMeta};
+use crate::node::{EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta};
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::reclaim::Scope;
@@ -32,10 +30,10 @@ impl<K, V> Store<K, V> {
         let mut meta =
             EntryMeta { weight: weight.unwrap_or(1).max(1), pinning, ..EntryMeta::PLAIN };
         meta.keeps_deadline = options.keeps_ttl;
+        meta.overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
         if options.ttl.is_some() || self.is_timed.load(Relaxed) {
-            let span = |ttl: Option<Duration>| ttl.map(|ttl| Span::new(Some(ttl)));
-            let ttl = span(options.ttl.or_else(|| self.expiry.as_ref()?(key, value)));
-            let mut ttl = ttl.unwrap_or_else(|| self.time_to_live());
+            let own_ttl = options.ttl.map(|ttl| Span::new(Some(ttl)));
+            let mut ttl = own_ttl.unwrap_or_else(|| self.ttl_for(key, value));
             let mut refresh_after =
                 self.refresh.as_ref().map_or(Span::FOREVER, |refresh| refresh.after);
             if self.ttl_jitter != Jitter::NONE {
@@ -48,11 +46,18 @@ impl<K, V> Store<K, V> {
             meta.refresh = self.refresh.as_ref().map(|refresh| RefreshMeta {
                 due: meta.now.plus(refresh_after),
                 min_hits: refresh.min_hits,
-                own_ttl: span(options.ttl),
+                own_ttl,
                 origin: None,
             });
         }
         meta
+    }
+
+    /// The time to live of a value that has none of its own, before jitter. This runs user code.
+    #[inline(always)]
+    pub(crate) fn ttl_for(&self, key: &K, value: &V) -> Span {
+        let computed = self.expiry.as_ref().and_then(|expiry| expiry(key, value));
+        computed.map_or_else(|| self.time_to_live(), |ttl| Span::new(Some(ttl)))
     }
 
     /// Makes a node that takes over the place in the order of eviction of `replaced`, if there is one.

@@ -141,7 +141,8 @@ pub fn poll_once<F: Future + ?Sized>(future: std::pin::Pin<&mut F>) -> std::task
 /// A snapshot with these records and sound checksums, written from docs/snapshots.md alone.
 #[cfg(feature = "serde")]
 pub fn snapshot_of(version: u32, records: &[&[u8]]) -> Vec<u8> {
-    let header = [&b"2ndhand\n"[..], &version.to_le_bytes(), &0u64.to_le_bytes()].concat();
+    let time_and_schema = vec![0; if version == 1 { 8 } else { 16 }];
+    let header = [&b"2ndhand\n"[..], &version.to_le_bytes(), &time_and_schema].concat();
     let frames = records
         .iter()
         .copied()

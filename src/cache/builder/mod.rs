@@ -227,6 +227,27 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Sets a version for the meaning of the keys and values, which is 0 by default. Needs the feature `serde`.
+    ///
+    /// A snapshot records it, and a cache with another version refuses that snapshot whole. Raise it for a
+    /// change that serde cannot see, such as a price that goes from dollars to cents.
+    ///
+    /// ```
+    /// use secondhand::{Cache, SnapshotErrorKind};
+    ///
+    /// let mut snapshot = Vec::new();
+    /// Cache::<String, u32>::builder().schema_version(1).build().save(&mut snapshot)?;
+    ///
+    /// let in_cents = Cache::<String, u32>::builder().schema_version(2).build();
+    /// assert_eq!(in_cents.restore(&snapshot[..]).unwrap_err().kind(), SnapshotErrorKind::SchemaMismatch);
+    /// # Ok::<(), secondhand::SnapshotError>(())
+    /// ```
+    #[cfg(feature = "serde")]
+    pub fn schema_version(mut self, version: u64) -> Self {
+        self.settings.raw.schema_version = version;
+        self
+    }
+
     /// Counts hits, misses, removals, loads and refreshes for [`Cache::stats`].
     ///
     /// With the `metrics` feature, a cache that also has a [name](Self::name) reports them to the
@@ -266,12 +287,16 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
 
         let pool = self.refresh.map(|refresh| RefreshPool::new(refresh.0, incidents));
         self.settings.raw.refresh = pool.as_ref().map(RefreshPool::hook);
+        #[cfg(feature = "serde")]
+        let schema_version = self.settings.raw.schema_version;
         let (store, sweeper) = Store::launch(self.settings, self.sweeper);
         let refresh = pool.map(|pool| pool.attach(&store));
         let handle = Handle {
             _sweeper: sweeper,
             _refresh: refresh,
             hasher: self.hasher,
+            #[cfg(feature = "serde")]
+            schema_version,
             turns: OnceBox::default(),
             _attachment: attachment,
             publisher,

@@ -129,6 +129,7 @@ fn renewed<K, V>(store: &Store<K, V>, old: EntryRef<'_, K, V>, value: &V) -> Ent
         ..Options::new()
     };
     let mut meta = store.meta_for(old.key(), value, options);
+    meta.overrides.weight &= old.overrides().weight;
     if let Some(refresh) = &mut meta.refresh {
         refresh.origin = old.refresh_state().map(|state| state.origin);
     }

@@ -1,5 +1,9 @@
 //! Warm starts.
 
+mod files;
+mod settings;
+mod shapes;
+
 use std::time::{Duration, SystemTime};
 
 use rand::rngs::StdRng;
@@ -15,7 +19,9 @@ const fn secs(seconds: u64) -> Duration {
 }
 
 /// Written by format version 1, at 1,000 seconds past the epoch, from [`sample`]. It never changes.
-const VERSION_1: &[u8] = include_bytes!("../fixtures/snapshot-v1.bin");
+const VERSION_1: &[u8] = include_bytes!("../../fixtures/snapshot-v1.bin");
+/// The same, by format version 2.
+const VERSION_2: &[u8] = include_bytes!("../../fixtures/snapshot-v2.bin");
 
 /// A clock that stands still, at this many seconds past the epoch.
 struct At(u64);
@@ -61,21 +67,23 @@ fn refusal_of(snapshot: &[u8]) -> Option<SnapshotErrorKind> {
 }
 
 #[test]
-fn version_1_opens_whole_with_its_time_on_disk_counted() {
-    let cache = empty_at(1_000);
-    assert_eq!(cache.restore(VERSION_1).unwrap().stored, 4);
-    assert_eq!(cache.hottest(4), sample().hottest(4));
+fn each_version_opens_whole_with_its_time_on_disk_counted() {
+    for snapshot in [VERSION_1, VERSION_2] {
+        let cache = empty_at(1_000);
+        assert_eq!(cache.restore(snapshot).unwrap().stored, 4);
+        assert_eq!(cache.hottest(4), sample().hottest(4));
 
-    let later = empty_at(1_010);
-    let restored = later.restore(VERSION_1).unwrap();
-    assert_eq!((restored.stored, restored.skipped, later.weight()), (3, 1, 302));
-    assert_eq!(later.get_with_ttl("héavy"), Some((vec![2, 70_000], Some(secs(50)))));
-    assert_eq!((later.evict(9), later.get_with_ttl("pinned")), (2, Some((vec![3], None))));
+        let later = empty_at(1_010);
+        let restored = later.restore(snapshot).unwrap();
+        assert_eq!((restored.stored, restored.skipped, later.weight()), (3, 1, 302));
+        assert_eq!(later.get_with_ttl("héavy"), Some((vec![2, 70_000], Some(secs(50)))));
+        assert_eq!((later.evict(9), later.get_with_ttl("pinned")), (2, Some((vec![3], None))));
 
-    let earlier = empty_at(0);
-    earlier.restore(VERSION_1).unwrap();
-    assert_eq!(earlier.get_ref("brief").unwrap().ttl(), Some(secs(10)), "a life never grows");
-    assert_eq!(saved(&sample()), VERSION_1);
+        let earlier = empty_at(0);
+        earlier.restore(snapshot).unwrap();
+        assert_eq!(earlier.get_ref("brief").unwrap().ttl(), Some(secs(10)), "a life never grows");
+    }
+    assert_eq!(saved(&sample()), VERSION_2);
 }
 
 #[test]
@@ -131,9 +139,8 @@ fn values_that_need_a_self_describing_format_and_are_not_clone_survive() {
 
 #[test]
 fn each_kind_of_bad_snapshot_is_named() {
-    assert!((0..VERSION_1.len()).all(|len| refusal_of(&VERSION_1[..len]) == Some(Truncated)));
     assert_eq!(refusal_of(b"key,value\n1,2\n"), Some(NotASnapshot));
-    assert_eq!(refusal_of(&snapshot_of(2, &[])), Some(NewerVersion));
+    assert_eq!(refusal_of(&snapshot_of(3, &[])), Some(NewerVersion));
     assert_eq!(refusal_of(&[&VERSION_1[..24], &u32::MAX.to_le_bytes()].concat()), Some(Oversized));
     let first_frame = 8 + usize::from(VERSION_1[24]);
     assert_eq!(
@@ -142,16 +149,25 @@ fn each_kind_of_bad_snapshot_is_named() {
     );
     assert_eq!(Cache::<String, String>::new(9).restore(VERSION_1).unwrap_err().kind(), Codec);
     assert_eq!(refusal_of(&snapshot_of(1, &[&[0x81; 100_000]])), Some(Codec));
-    for bit in 0..8 * VERSION_1.len() {
-        let mut flipped = VERSION_1.to_vec();
-        flipped[bit / 8] ^= 1 << (bit % 8);
-        assert!(refusal_of(&flipped).is_some(), "bit {bit}");
+    assert_eq!(refusal_of(&snapshot_of(2, &[&[0x81; 100_000]])), Some(Codec));
+    for snapshot in [VERSION_1, VERSION_2] {
+        assert!((0..snapshot.len()).all(|len| refusal_of(&snapshot[..len]) == Some(Truncated)));
+        for bit in 0..8 * snapshot.len() {
+            let mut flipped = snapshot.to_vec();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(refusal_of(&flipped).is_some(), "bit {bit}");
+        }
     }
 }
 
 #[test]
 fn the_reader_survives_fuzzed_files_and_fuzzed_records_with_sound_checksums() {
-    let record = &VERSION_1[28..28 + usize::from(VERSION_1[24])];
+    fuzz(1, VERSION_1, 24);
+    fuzz(2, VERSION_2, 32);
+}
+
+fn fuzz(version: u32, snapshot: &[u8], header_len: usize) {
+    let record = &snapshot[header_len + 4..][..usize::from(snapshot[header_len])];
     let mut accepted = 0;
     for seed in seeds(5_000) {
         let mut rng = StdRng::seed_from_u64(seed);
@@ -165,39 +181,12 @@ fn the_reader_survives_fuzzed_files_and_fuzzed_records_with_sound_checksums() {
             }
             bytes
         };
-        let file = mutate(VERSION_1);
-        assert_eq!(refusal_of(&file).is_none(), file.starts_with(VERSION_1), "seed {seed}");
+        let file = mutate(snapshot);
+        assert_eq!(refusal_of(&file).is_none(), file.starts_with(snapshot), "seed {seed}");
         let cache = empty_at(0);
-        let restored = cache.restore(&snapshot_of(1, &[&mutate(record)])[..]);
+        let restored = cache.restore(&snapshot_of(version, &[&mutate(record)])[..]);
         assert_eq!(restored.map_or(0, |restored| restored.stored), cache.len(), "seed {seed}");
         accepted += cache.len();
     }
     assert!(accepted > 0, "no mutant got as far as the cache");
-}
-
-#[test]
-fn a_file_is_replaced_whole_or_not_at_all() {
-    struct Unwritable;
-
-    impl Serialize for Unwritable {
-        fn serialize<S: serde::Serializer>(&self, _: S) -> Result<S::Ok, S::Error> {
-            Err(serde::ser::Error::custom("not today"))
-        }
-    }
-
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("pages");
-    let missing = empty_at(0).restore_from_path(&path).unwrap_err();
-    assert!(missing.kind() == NotFound && missing.to_string().contains("pages"));
-    let no_folder = Cache::<u8, u8>::new(1).save_to_path(path.join("below")).unwrap_err();
-    assert_eq!(no_folder.kind(), secondhand::SnapshotErrorKind::Io);
-    assert_eq!(no_folder.io_error().unwrap().kind(), std::io::ErrorKind::NotFound);
-    std::fs::write(&path, "older").unwrap();
-    sample().save_to_path(&path).unwrap();
-
-    let broken: Cache<u8, Unwritable> = [(1, Unwritable)].into_iter().collect();
-    assert!(broken.save_to_path(&path).unwrap_err().to_string().contains("not today"));
-    assert_eq!(empty_at(1_000).restore_from_path(&path).unwrap().stored, 4);
-    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
-    assert_eq!(sample().save(&mut [0; 40][..]).unwrap_err().kind(), Io);
 }

@@ -1,0 +1,155 @@
+//! What is saved comes back as it was, and a type of another shape is refused.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::net::{IpAddr, SocketAddr};
+
+use secondhand::Cache;
+use secondhand::SnapshotErrorKind::Codec;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::saved;
+use crate::support::snapshot_of;
+
+trait Saved: Serialize + DeserializeOwned + Debug + PartialEq + Send + Sync + 'static {}
+impl<T: Serialize + DeserializeOwned + Debug + PartialEq + Send + Sync + 'static> Saved for T {}
+
+#[track_caller]
+fn survives<V: Saved>(values: impl IntoIterator<Item = V>) {
+    let (old, new): (Cache<usize, V>, Cache<usize, V>) =
+        (values.into_iter().enumerate().collect(), Cache::new(99));
+    new.restore(&saved(&old)[..]).unwrap();
+    for key in 0..old.len() {
+        assert_eq!(*new.get_ref(&key).unwrap(), *old.get_ref(&key).unwrap());
+    }
+}
+
+#[track_caller]
+fn assert_refused<K: Saved + Hash + Eq, V: Saved>(snapshot: &[u8]) {
+    let cache = Cache::<K, V>::new(9);
+    assert_eq!(
+        (cache.restore(snapshot).map_err(|error| error.kind()), cache.len()),
+        (Err(Codec), 0)
+    );
+}
+
+#[track_caller]
+fn refused_as<New: Saved>(old: impl Saved) {
+    assert_refused::<u8, New>(&saved(&Cache::<_, _>::from_iter([(0_u8, old)])));
+}
+
+macro_rules! types {
+    ($($type:item)*) => {$(
+        #[derive(Clone, Debug, Hash, PartialEq, Eq, Serialize, Deserialize)]
+        $type
+    )*};
+}
+
+types! {
+    struct Host { address: IpAddr, port: Option<Option<u16>> }
+    struct Flattened { id: u8, #[serde(flatten)] host: Host, #[serde(flatten)] rest: BTreeMap<String, ()> }
+    enum External { Unit, New(Option<()>), Tuple(u8, char), Struct { at: SocketAddr } }
+    #[serde(tag = "kind")] enum Internal { Unit, New(Host), Struct { at: IpAddr, inner: External } }
+    #[serde(tag = "kind", content = "is")] enum Adjacent { Unit, New(IpAddr), Tuple(i8, ()) }
+    #[serde(untagged)] enum Untagged { Address(IpAddr), Host(Host), Enum(External), Nothing }
+    #[serde(tag = "type")] struct Tagged { id: u8 }
+    struct Unit;
+    struct List(Option<Box<List>>);
+    struct WriteOnly {
+        #[serde(skip_deserializing)] total: u64,
+        #[serde(skip_serializing_if = "Option::is_none")] note: Option<String>,
+    }
+    struct Aliased { #[serde(alias = "old")] new: u8, #[serde(skip_serializing, default)] read_only: u8 }
+    struct Id { id: u32 }
+    struct TenantAndId { tenant: u32, id: u32 }
+    struct Nickname { nickname: Option<String> }
+    struct Alias { alias: Option<String> }
+}
+
+#[test]
+fn every_serde_representation_comes_back_as_it_was() {
+    let address = IpAddr::from([10, 0, 0, 1]);
+    let host = || Host { address, port: Some(None) };
+    let externals = [
+        External::Unit,
+        External::New(Some(())),
+        External::New(None),
+        External::Tuple(1, 'é'),
+        External::Struct { at: (address, 80).into() },
+    ];
+    survives([Flattened { id: 1, host: host(), rest: [("more".to_owned(), ())].into() }]);
+    survives(externals.clone().map(|inner| Internal::Struct { at: address, inner }));
+    survives([Internal::Unit, Internal::New(host())]);
+    survives([Adjacent::Unit, Adjacent::New(address), Adjacent::Tuple(-1, ())]);
+    survives(externals.clone().map(Untagged::Enum));
+    survives([Untagged::Address(address), Untagged::Host(host()), Untagged::Nothing]);
+    survives(externals);
+    survives([(Tagged { id: 1 }, Unit, Aliased { new: 1, read_only: 0 })]);
+    survives([WriteOnly { total: 0, note: None }, WriteOnly { total: 0, note: Some("a".into()) }]);
+    survives([None, Some(None), Some(Some(None)), Some(Some(Some(Unit)))]);
+    survives([
+        Some(serde_json::json!(null)),
+        Some(serde_json::json!({"a": [1, -2, 0.5, null, "b"]})),
+        None,
+    ]);
+    survives([(
+        u128::MAX,
+        i128::MIN,
+        i64::MIN,
+        i128::from(i64::MIN) - 1,
+        0.1_f32,
+        0.1_f64,
+        f64::NEG_INFINITY,
+    )]);
+    survives([BTreeMap::from([((1_u8, true), std::ffi::CString::from(c"\xff"))])]);
+    let keys: Cache<Tagged, u8> = [(Tagged { id: 1 }, 1)].into_iter().collect();
+    assert_eq!(Cache::<Tagged, u8>::new(9).restore(&saved(&keys)[..]).unwrap().stored, 1);
+}
+
+#[test]
+fn what_is_nested_too_deeply_to_restore_does_not_save() {
+    let list = |len| (0..len).fold(List(None), |rest, _| List(Some(Box::new(rest))));
+    survives([list(255)]);
+    let too_long: Cache<u8, List> = [(0, list(256))].into_iter().collect();
+    assert!(too_long.save(std::io::sink()).unwrap_err().to_string().contains("nested"));
+}
+
+#[test]
+fn a_value_of_another_shape_is_refused() {
+    refused_as::<(u8, u8)>((1, 2, 3));
+    refused_as::<(u8, u8, u8)>((1, 2));
+    refused_as::<Vec<[u8; 1]>>(vec![[1, 2]]);
+    refused_as::<Id>(TenantAndId { tenant: 1, id: 2 });
+    refused_as::<Vec<Id>>(vec![TenantAndId { tenant: 1, id: 2 }]);
+    refused_as::<TenantAndId>(Id { id: 2 });
+    refused_as::<TenantAndId>((1, 2));
+    refused_as::<Alias>(Nickname { nickname: Some("Al".into()) });
+    refused_as::<External>(BTreeMap::from([("Tuple".to_owned(), (1, 'a', 2))]));
+    refused_as::<External>(BTreeMap::from([("Unit".to_owned(), 1)]));
+    refused_as::<u8>(300);
+    refused_as::<u8>(None::<u8>);
+    refused_as::<f64>(1);
+    refused_as::<f32>(0.1);
+    refused_as::<String>(std::ffi::CString::from(c"text"));
+    refused_as::<Vec<u8>>("text".to_owned());
+}
+
+#[test]
+fn a_key_of_another_shape_is_refused_in_each_version() {
+    let version_1 = |key: &[u8]| {
+        snapshot_of(1, &[&[b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6", key, b"\x18\x63"].concat()])
+    };
+    let (triple, fields) =
+        (version_1(b"\x83\x01\x02\x03"), version_1(b"\xa2\x66tenant\x01\x62id\x02"));
+    assert_eq!(Cache::<(u8, u8, u8), u32>::new(9).restore(&triple[..]).unwrap().stored, 1);
+    assert_eq!(Cache::<TenantAndId, u32>::new(9).restore(&fields[..]).unwrap().stored, 1);
+    assert_refused::<(u32, u32), u32>(&triple);
+    assert_refused::<Id, u32>(&fields);
+    assert_refused::<(u32, u32), u32>(&saved(&Cache::<_, _>::from_iter([((1, 2, 3), 99)])));
+    assert_refused::<Id, u32>(&saved(&Cache::<_, _>::from_iter([(
+        TenantAndId { tenant: 1, id: 2 },
+        99,
+    )])));
+}
