@@ -7,7 +7,7 @@ use serde::de::{
     MapAccess, SeqAccess, VariantAccess, Visitor,
 };
 
-use super::{Error, MAX_DEPTH, SOME, too_deep};
+use super::format::{Error, MAX_DEPTH, SOME, too_deep};
 
 /// What to do about a saved field that its struct does not take.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 use serde::ser::{self, Error as _, Serialize, Serializer};
 
-use super::{Error, MAX_DEPTH, SOME, too_deep};
+use super::format::{Error, MAX_DEPTH, SOME, too_deep};
 
 type Written = Result<(), Error>;
 
