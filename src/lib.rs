@@ -1,21 +1,56 @@
 //! A lock-free concurrent cache, for the hot paths of busy servers.
 //!
+//! It has a capacity by count or by weight, expiry, removal listeners, and loading that runs once however many callers
+//! miss. No read or write waits for another thread, and one [`Cache`] type serves both blocking and async code.
+//!
 //! ```
 //! use std::time::Duration;
 //! use secondhand::Cache;
 //!
-//! let cache = Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build();
-//! cache.insert("answer".to_owned(), 42);
-//! assert_eq!(cache.get("answer"), Some(42));
+//! let users = Cache::<u64, String>::builder()
+//!     .max_capacity(10_000)
+//!     .time_to_live(Duration::from_secs(60))
+//!     .build();
+//!
+//! users.insert(1, "Ada".to_owned());
+//! assert_eq!(users.get(&1).as_deref(), Some("Ada"));
+//!
+//! // On a miss, one caller runs the function, and the others wait for its result.
+//! assert_eq!(users.get_or_insert_with(&2, || "Grace".to_owned()), "Grace");
+//!
+//! users.invalidate(&1);
+//! assert_eq!(users.get(&1), None);
 //! ```
 //!
-//! Start at [`Cache`], and see [`Builder`] for weights, expiry, listeners and statistics.
-//! [`Map`] is for values that are changed in place, and [`dashmap`] makes it a drop-in for DashMap.
-//! The feature `http` adds the module `http`, a tower layer. The feature `bus` adds the module `bus`,
-//! which carries invalidations between processes, and `redis` gives that a broker. `serde` adds
-//! snapshots, `metrics` reports statistics, `tokio` adds async listeners, and `rayon` gives `Map` parallel iterators.
+//! # Where to go next
 //!
-#![doc = include_str!("../docs/promises.md")]
+//! The [`guide`] has a short program for each common task, and [`promises`] says exactly what the cache guarantees.
+//!
+//! | To | Use |
+//! |---|---|
+//! | set a capacity, expiry or a listener | [`Builder`] |
+//! | cache a query that can fail | [`Cache::try_get_or_insert_with`], or [its async twin](Cache::try_get_or_insert_with_async) |
+//! | cache absent rows, or serve stale values in an outage | [`Cache::fetch`] |
+//! | reload hot keys in the background | [`Refresh`] |
+//! | change one key atomically | [`Cache::compute`], [`Cache::update`] |
+//! | read a value that is not `Clone` | [`Cache::get_ref`] |
+//! | test expiry without sleeping | [`ManualClock`] |
+//! | change values in place, or replace DashMap | [`Map`], [`dashmap`] |
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | Feature | What it adds |
+//! |---|---|
+//! | `http` | the module `http`, with a tower layer that caches HTTP responses |
+//! | `bus` | the module `bus`, which carries invalidations between processes |
+//! | `redis`, `redis-sentinel`, `redis-cluster` | a broker for that bus, on each way of running Redis |
+//! | `serde` | snapshots for warm starts, and serde's traits for `Map` |
+//! | `metrics` | statistics through the `metrics` crate |
+//! | `tokio` | async listeners, a spawner, and `tokio::spawn` inside any listener |
+//! | `rayon`, `arbitrary`, `typesize` | those crates' traits for `Map` |
+
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
@@ -66,11 +101,21 @@ pub use sweeper::Sweeper;
 #[cfg(secondhand_steps)]
 pub use sync::stepped::before_each_step;
 
+// Some of its examples need these features.
+#[cfg(any(doc, doctest))]
+#[cfg_attr(
+    any(not(doctest), all(feature = "metrics", feature = "redis", feature = "serde")),
+    doc = include_str!("../docs/guide.md")
+)]
+#[allow(missing_docs)]
+pub mod guide {}
+
+#[cfg(doc)]
+#[doc = include_str!("../docs/promises.md")]
+pub mod promises {}
+
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/loading.md")]
 #[doc = include_str!("../docs/migrating.md")]
 #[cfg_attr(feature = "http", doc = include_str!("../docs/http.md"))]
-#[cfg_attr(feature = "redis", doc = include_str!("../docs/invalidation.md"))]
-#[cfg_attr(feature = "serde", doc = include_str!("../docs/snapshots.md"))]
 struct ManualExamples;

@@ -8,6 +8,7 @@ mod publishing;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(feature = "redis")]
+#[allow(dead_code, reason = "each program uses only some of this")]
 #[path = "../support/redis.rs"]
 mod server;
 #[path = "../support/mod.rs"]

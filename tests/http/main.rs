@@ -12,6 +12,7 @@ mod nesting;
 mod privacy;
 mod purging;
 #[cfg(feature = "redis")]
+#[allow(dead_code, reason = "each program uses only some of this")]
 #[path = "../support/redis.rs"]
 mod redis_server;
 mod shield;

@@ -1,6 +1,6 @@
-//! A real Redis server on a free loopback port, which stops when it is dropped.
-
-#![allow(dead_code, reason = "the benchmark uses only some of this")]
+// A real Redis server on a free loopback port, which stops when it is dropped.
+//
+// The guide's examples take this with `include!`, so it can have no inner attributes.
 
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;

@@ -4,6 +4,7 @@
 //! cargo run --release -p secondhand-benches --features redis --bin invalidation
 //! ```
 
+#[allow(dead_code, reason = "each program uses only some of this")]
 #[path = "../../../tests/support/redis.rs"]
 mod server;
 
