@@ -1,13 +1,15 @@
-//! The one capacity of a cache, and the count and weight of what it holds.
+//! The *budget*: the capacity of the whole cache, and the count and weight of the entries that it holds.
+//!
+//! To *charge* an entry is to add it to the total, and to *credit* it is to subtract it.
 //!
 //! # Invariants
 //!
-//! - The total never overstates: an entry is charged after it is linked, and credited before it is
-//!   unlinked or in the same step as the entry that it makes room for. So nothing is evicted while
-//!   everything fits. What it leaves out is what writers have in hand, which bounds the overshoot.
-//! - Far from the limit, charges gather in stripes, so that writers share no line. Whoever adds to
-//!   a stripe or raises the total then checks whether the limit is near, and if so empties the
-//!   stripes. These accesses are `SeqCst`, so of two such writers one sees the other.
+//! - The total never exceeds what the cache holds. An entry is charged after it is linked, and is credited before it is
+//!   unlinked or in the same step as the entry that it makes room for. So nothing is evicted while everything fits. The
+//!   total omits only the entries of writes in progress, which bounds the overshoot.
+//! - Far from the limit, charges accumulate in striped counters (*stripes*), so that writers share no cache line. A
+//!   thread that adds to a stripe or raises the total then checks whether the limit is near, and if so flushes the
+//!   stripes into the total. These accesses are `SeqCst`, so of two such writers one sees the other.
 //! - The sweeper evicts no excess while a [`ShrinkGuard`] is held, so the limit holds when the call that
 //!   lowered it returns.
 //! - A full cache that swaps one entry for another of equal weight writes nothing here.
@@ -20,7 +22,7 @@ use crate::sync::{
     self, AtomicBool, AtomicI64, AtomicU64, Relaxed, SeqCst, between_seq_cst, sized,
 };
 
-/// The most entries that a stripe holds back.
+/// The most entries that a stripe counts before it is flushed into the total.
 const STRIPE_ENTRIES: i64 = sized(16, 1) as i64;
 const MAX_STRIPES: usize = 16;
 /// A stripe's word has its entries in this many low bits, and their weight above.
@@ -83,7 +85,7 @@ impl Neg for Charge {
     }
 }
 
-/// What a key has pinned before an exchange, and after it.
+/// A key's pinned weight before and after a compare-and-swap on its slot.
 #[derive(Clone, Copy)]
 pub(crate) struct PinChange {
     pub(crate) from: Charge,
@@ -141,7 +143,7 @@ impl Total {
     }
 }
 
-/// Who is evicting for an excess.
+/// Which kind of thread is evicting the *excess*, the weight by which the cache is over its limit.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Evictor {
     Caller,
@@ -159,17 +161,19 @@ impl Drop for ShrinkGuard<'_> {
 
 pub(crate) struct Budget {
     limit: AtomicU64,
-    /// Once set, stays set. Until then `limit` is `u64::MAX`, and may be passed.
+    /// Whether the cache has a capacity, which it then has for good. Without one, `limit` is `u64::MAX` and may be
+    /// exceeded.
     bounded: AtomicBool,
     max_entry_weight: u64,
-    /// The most weight that a stripe holds back.
+    /// The most weight that a stripe counts before it is flushed into the total.
     allowance: AtomicU64,
     weighted: bool,
     stripes: Box<[CachePadded<AtomicU64>]>,
+    /// The total of the cache's entries, apart from what is still in the stripes.
     held: CachePadded<Total>,
     /// The pinned part of `held`, which likewise never overstates.
     pinned: CachePadded<Total>,
-    /// That, and the pins being made or ended. It never understates, so pins cannot exceed the limit.
+    /// `pinned`, plus the pins that are being added or removed. It never understates, so pins cannot exceed the limit.
     reserved: CachePadded<Total>,
     /// How many [`ShrinkGuard`]s are held.
     shrinks: CachePadded<AtomicU64>,
@@ -214,7 +218,7 @@ impl Budget {
         self.bounded.store(true, SeqCst);
         self.allowance.store(allowance(capacity, self.stripes.len(), self.weighted), SeqCst);
         between_seq_cst();
-        self.gather();
+        self.flush_stripes();
     }
 
     #[inline]
@@ -262,8 +266,8 @@ impl Budget {
         (weight as f64 * self.rough_len() as f64 / held as f64) as u64
     }
 
-    /// Whether the limit holds, but would not with this much more. Where the sums are too large for
-    /// 64 bits it may say no.
+    /// Whether the cache is within its limit now, but would not be with `weight` more. It may wrongly return false if
+    /// the sums exceed 64 bits.
     #[inline]
     pub(crate) fn is_too_full_for(&self, weight: u64) -> bool {
         // The total is negative while stripes hold the charges of entries that have left.
@@ -273,7 +277,7 @@ impl Budget {
             && self.bounded.load(SeqCst)
     }
 
-    /// Counts `charge` if it fits, as any that adds no weight does.
+    /// Adds `charge` if it fits, and returns whether it did. A charge that adds no weight always fits.
     pub(crate) fn try_charge(&self, charge: Charge, stripe: usize) -> bool {
         if charge == Charge::NONE {
             return true;
@@ -286,24 +290,26 @@ impl Budget {
         self.fits(weight) && self.try_raise(charge, weight, stripe)
     }
 
+    /// Adds a charge that would bring the total `to` this weight: to a stripe if the limit is far, or else to the
+    /// total.
     #[inline(never)]
     fn try_raise(&self, charge: Charge, to: i128, stripe: usize) -> bool {
         let allowance = self.allowance.load(SeqCst);
-        if self.is_near(to, allowance) {
-            self.gather();
+        if self.is_near_limit(to, allowance) {
+            self.flush_stripes();
         } else if self.adjust_stripe(stripe, charge, allowance) {
             between_seq_cst();
             if self.allowance.load(SeqCst) != allowance
-                || self.is_near(self.held.weight(), allowance)
+                || self.is_near_limit(self.held.weight(), allowance)
             {
-                self.gather();
+                self.flush_stripes();
             }
             return true;
         } else {
-            self.empty(self.stripe(stripe));
+            self.flush_stripe(self.stripe(stripe));
         }
         let raised = self.held.add_if(charge, |weight| self.fits(weight));
-        self.gather_if_near();
+        self.flush_stripes_if_near();
         raised
     }
 
@@ -315,11 +321,11 @@ impl Budget {
         }
     }
 
-    /// Counts `charge` whether or not it fits. The caller must then see to [`Budget::is_over`].
+    /// Adds `charge` whether or not it fits. The caller must then check [`Budget::is_over`], and arrange for eviction.
     #[cold]
     pub(crate) fn force(&self, charge: Charge) {
         self.held.add(charge);
-        self.gather_if_near();
+        self.flush_stripes_if_near();
     }
 
     /// Whether the limit is passed, and some of the weight is not pinned.
@@ -333,8 +339,9 @@ impl Budget {
         !self.fits(weight) && weight > self.pinned.weight()
     }
 
-    /// Takes one [`Charge::UNIT`] of the excess in hand, so that no two threads evict for the same.
-    pub(crate) fn take_excess(&self, evictor: Evictor) -> bool {
+    /// Subtracts one [`Charge::UNIT`] if there is an excess, so that two threads do not both evict for the same unit.
+    /// On success the caller evicts one entry, and then adds the unit back.
+    pub(crate) fn claim_excess_unit(&self, evictor: Evictor) -> bool {
         let may_take = || {
             // A shrink is counted before it makes an excess, so whoever has seen that excess sees the count.
             between_seq_cst();
@@ -396,7 +403,7 @@ impl Budget {
 
     /// Whether full stripes would take a total of `weight` past the limit.
     #[inline]
-    fn is_near(&self, weight: i128, allowance: u64) -> bool {
+    fn is_near_limit(&self, weight: i128, allowance: u64) -> bool {
         !self.fits(weight + i128::from(allowance * self.stripes.len() as u64))
     }
 
@@ -418,18 +425,18 @@ impl Budget {
         self.stripe(stripe).fetch_update(SeqCst, SeqCst, adjust).is_ok()
     }
 
-    fn gather_if_near(&self) {
+    fn flush_stripes_if_near(&self) {
         between_seq_cst();
-        if self.is_near(self.held.weight(), self.allowance.load(SeqCst)) {
-            self.gather();
+        if self.is_near_limit(self.held.weight(), self.allowance.load(SeqCst)) {
+            self.flush_stripes();
         }
     }
 
-    fn gather(&self) {
-        self.stripes.iter().for_each(|stripe| self.empty(stripe));
+    fn flush_stripes(&self) {
+        self.stripes.iter().for_each(|stripe| self.flush_stripe(stripe));
     }
 
-    fn empty(&self, stripe: &AtomicU64) {
+    fn flush_stripe(&self, stripe: &AtomicU64) {
         if stripe.load(SeqCst) != 0 {
             self.held.add(Charge::from_stripe(stripe.swap(0, SeqCst)));
             between_seq_cst();
@@ -437,7 +444,8 @@ impl Budget {
     }
 }
 
-/// Keeps all that the stripes can hold to a small part of the limit, and inside a stripe's word.
+/// The most weight that one stripe may count. All the stripes together hold only a small part of the limit, and the
+/// weight fits in a stripe's word.
 fn allowance(limit: u64, stripes: usize, weighted: bool) -> u64 {
     let most = if weighted { 1 << 40 } else { STRIPE_ENTRIES as u64 };
     (limit / sized(64 * stripes, 2) as u64).min(most)
@@ -455,10 +463,10 @@ mod models {
             let budget = Arc::new(Budget::new(Some(2), u64::MAX, false));
             budget.force(Charge::entry(2));
             let theirs = Arc::clone(&budget);
-            let sweeper = loom::thread::spawn(move || theirs.take_excess(Evictor::Sweeper));
+            let sweeper = loom::thread::spawn(move || theirs.claim_excess_unit(Evictor::Sweeper));
             let shrink = budget.start_shrink();
             budget.set_capacity(1);
-            assert!(budget.take_excess(Evictor::Caller));
+            assert!(budget.claim_excess_unit(Evictor::Caller));
             drop(shrink);
             assert!(!sweeper.join().unwrap());
         });

@@ -29,19 +29,21 @@ impl Incidents {
     pub(crate) fn count_panic(&self) {
         self.panics.fetch_add(1, Relaxed);
     }
-    /// Runs user code whose panic is no business of the caller's. The panic hook has reported it.
+
+    /// Runs user code whose panic must not reach the caller. A panic is counted and gives `None`. The panic hook has
+    /// already reported it.
     #[inline]
-    pub(crate) fn contain<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
+    pub(crate) fn catch_panic<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
         catch_unwind(AssertUnwindSafe(user_code))
             .map_err(|payload| discard(payload, Some(self)))
             .ok()
     }
 }
 
-/// As [`Incidents::contain`], for code that cannot reach its cache. A panic is counted for the cache whose
+/// As [`Incidents::catch_panic`], for code that cannot reach its cache. A panic is counted for the cache whose
 /// callbacks this thread is running, if there is one.
 #[inline]
-pub(crate) fn contain<R>(user_code: impl FnOnce() -> R) -> Option<R> {
+pub(crate) fn catch_panic<R>(user_code: impl FnOnce() -> R) -> Option<R> {
     // SAFETY: the frame is used only here, and its call borrows the incidents.
     let incidents = || unsafe { frames().next()?.incidents.as_ref() };
     catch_unwind(AssertUnwindSafe(user_code)).map_err(|payload| discard(payload, incidents())).ok()
@@ -191,7 +193,8 @@ pub(crate) fn interrupts_awaited_work() -> bool {
     AWAITED_SINCE.with(Cell::get).is_some_and(|frame| frame != INNERMOST.with(Cell::get))
 }
 
-per_thread! { static IS_SWEEPING: Cell<bool> = Cell::new(false);
+per_thread! {
+    static IS_SWEEPING: Cell<bool> = Cell::new(false);
 }
 
 /// Whether this thread is in a listener or destructor that some cache called, or in any user code

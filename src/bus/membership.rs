@@ -17,7 +17,7 @@ use super::outlet::Outlet;
 use super::queue::Sender;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, WeakCache};
-use crate::callback::contain;
+use crate::callback::catch_panic;
 use crate::outcome::RemovalCause;
 
 impl<K, V, S> Builder<K, V, S>
@@ -98,7 +98,7 @@ struct Inlet<K, V, S> {
 
 fn applying<T>(work: impl FnOnce() -> T) -> Option<T> {
     IS_APPLYING.set(true);
-    let outcome = contain(work);
+    let outcome = catch_panic(work);
     IS_APPLYING.set(false);
     outcome
 }

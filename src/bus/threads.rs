@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
 use super::{Broker, BrokerError, Inbox};
-use crate::callback::contain;
+use crate::callback::catch_panic;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -42,7 +42,7 @@ impl Backoff {
 }
 
 fn attempt(work: impl FnOnce() -> Result<(), BrokerError>) -> Result<(), BrokerError> {
-    contain(work).unwrap_or_else(|| Err("the broker panicked".into()))
+    catch_panic(work).unwrap_or_else(|| Err("the broker panicked".into()))
 }
 
 fn send(hub: &Arc<Hub>, broker: &dyn Broker) {

@@ -9,7 +9,7 @@ use equivalent::Equivalent;
 
 use crate::expiry::Span;
 use crate::hash::{KeyHash, RandomState};
-use crate::index::LastingView;
+use crate::index::LongLivedView;
 use crate::node::EntryHandle;
 use crate::store::Store;
 
@@ -158,7 +158,7 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 pub struct Pinned<'c, K, V, S = RandomState> {
     pub(super) hasher: &'c S,
     pub(super) store: &'c Store<K, V>,
-    pub(super) view: LastingView<'c>,
+    pub(super) view: LongLivedView<'c>,
 }
 
 impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {

@@ -13,7 +13,7 @@ use crate::reclaim::Scope;
 use crate::store::Store;
 use crate::store::read::Access;
 
-/// How many keys `get_many` has in flight at a time, which is about as many as a core can wait for.
+/// How many keys `get_many` prefetches together. A core can have about this many cache misses outstanding.
 const KEYS_PER_GUARD: usize = 32;
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
@@ -132,7 +132,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Pinned {
             hasher: &self.handle.hasher,
             store: &self.store,
-            view: self.store.index().lasting_view(),
+            view: self.store.index().long_lived_view(),
         }
     }
 
@@ -154,6 +154,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         )
     }
 
+    /// Looks up one key, and returns what `copy` makes of its live entry. `copy` runs while a guard protects the entry.
     #[inline(always)]
     fn read<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
@@ -166,7 +167,10 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         })
     }
 
-    /// The `slow` case takes a guard of its own, so that this one can stay in registers.
+    /// Tries the fast path of a read, and calls `slow` if that cannot decide.
+    ///
+    /// `slow` takes a guard of its own. The fast path's guard is therefore never passed to a call, and the compiler can
+    /// keep it in registers.
     #[inline(always)]
     fn read_or<Q: Hash + Equivalent<K> + ?Sized, R, C: FnOnce(EntryRef<'_, K, V>, &V) -> R>(
         &self,
@@ -193,6 +197,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     }
 }
 
+/// Whether the cache has recorded that the source has no value for this key.
 #[inline(never)]
 fn read_absence<K, V, Q: Equivalent<K> + ?Sized>(
     store: &Store<K, V>,
@@ -202,6 +207,7 @@ fn read_absence<K, V, Q: Equivalent<K> + ?Sized>(
     store.read_absence(&store.view(Scope::Key(hash)), hash, |stored| key.equivalent(stored))
 }
 
+/// Takes a new guard and does the full search. This handles every case that [`Store::try_read`] does not.
 #[cold]
 #[inline(never)]
 fn read_slow<K, V, Q: Equivalent<K> + ?Sized, R>(

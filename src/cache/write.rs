@@ -30,7 +30,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     pub fn insert(&self, key: K, value: V) -> Inserted {
         if self.store.is_plain() && self.publishing().is_none() {
             // The same code as below, from which the compiler removes all that these constants make needless.
-            return self.store.insert_as(
+            return self.store.insert_with_meta(
                 self.hash(&key),
                 Pair { key, value },
                 EntryMeta::PLAIN,
@@ -120,7 +120,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let (store, span) = (&*self.store, Span::new(ttl.into()));
-        store.amend(
+        store.modify_live_entry(
             self.hash(key),
             |stored| key.equivalent(stored),
             |view, pending, found| store.try_set_ttl(view, pending, found, span).then_some(true),
@@ -133,7 +133,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let store = &*self.store;
         // After a lowered capacity, pinned entries may be holding the cache over its limit.
         let _shrink = (!pinned).then(|| store.budget().start_shrink());
-        let is_set = store.amend(
+        let is_set = store.modify_live_entry(
             self.hash(key),
             |stored| key.equivalent(stored),
             |view, pending, found| store.try_set_pinned(view, pending, found, pinned),

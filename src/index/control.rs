@@ -17,7 +17,7 @@ impl Control {
     pub(super) const UNDISTURBED: u64 = 1 << 61;
     /// A resize has filled this word. It keeps the word from being zero again, for late helpers.
     pub(super) const FILLED: u64 = 1 << 62;
-    /// The next table speaks for this bucket's keys. The tags are all zero.
+    /// This bucket's keys have moved to the next table. The tags are all zero.
     pub(super) const MOVED: u64 = 1 << 63;
 
     #[inline]
@@ -52,7 +52,8 @@ impl Control {
         self.0 & Self::filter_bit(hash) != 0
     }
 
-    /// Whether the slots alone speak for `hash`.
+    /// Whether a key with `hash` can only be in the slots, because the bucket has not moved and the filter rules out
+    /// the spill.
     #[inline]
     pub(super) fn is_all_in_slots(self, hash: KeyHash) -> bool {
         self.0 & (Self::MOVED | Self::filter_bit(hash)) == 0

@@ -17,7 +17,7 @@ pub(crate) struct Found<'p> {
     /// A slot number, or [`SPILLED`].
     pub(super) place: usize,
     pub(super) word: Word,
-    /// Of the node that `word` holds.
+    /// The address of the node that `word` holds.
     address: NonNull<()>,
 }
 
@@ -70,8 +70,8 @@ impl View<'_> {
         Self::first_match_in(self.root().home(hash), hash)
     }
 
-    /// As [`View::first_match`], for a caller that will write to the bucket. Its cache line does not come
-    /// first for reading and then for writing.
+    /// As [`View::first_match`], for a caller that will write to the bucket. It prefetches the bucket for writing,
+    /// which saves fetching the cache line as shared and then again as exclusive.
     #[inline]
     pub(crate) fn first_match_for_write(&self, hash: KeyHash) -> FirstMatch<'_> {
         let home = self.root().home(hash);
@@ -172,7 +172,7 @@ impl View<'_> {
         }
     }
 
-    /// As [`View::prefetch_bucket`], so that the line does not come first for reading and then for writing.
+    /// As [`View::prefetch_bucket`], but fetches the cache line as exclusive, for a caller that will write to it.
     #[inline]
     pub(crate) fn prefetch_bucket_for_write(&self, hash: KeyHash) {
         if !crate::sync::IS_CHECKED {

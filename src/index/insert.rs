@@ -28,7 +28,7 @@ pub(crate) enum Linked {
     Slot,
     /// Its bucket was full or contended: the table may be due to grow.
     Spill,
-    /// As that, and with more company than a table of the right size gives.
+    /// As `Spill`, and the spill is longer than is likely in a table of the right size.
     LongSpill,
 }
 
@@ -44,7 +44,7 @@ enum Conflict {
     NoSlot,
 }
 
-/// A node on its way in.
+/// A node that is being inserted.
 #[derive(Clone, Copy)]
 struct PendingInsert<'a> {
     hash: KeyHash,
@@ -224,7 +224,7 @@ impl View<'_> {
         if spill.is_open() {
             return Some(spill);
         }
-        // An empty array gives the opening an address of its own, which cannot come round again.
+        // Allocating an empty array gives the open spill a unique address, which rules out the ABA problem.
         let blank = (!spill.has_array()).then(|| Spill::allocate(0, std::iter::empty()));
         let open = blank.unwrap_or(spill).opened();
         if home.exchange_spill(spill.word(), open.word()).is_ok() {

@@ -1,9 +1,9 @@
 //! The lock-free hash index: the only owner of the nodes that are in the cache.
 //!
-//! A table is an array of one-line buckets, each a control word of tags and seven slots. Keys
-//! that do not fit go in the bucket's spill, an array that is copied on write. A slot is freed in
-//! place, so churn leaves no tombstones. The index runs the caller's key comparison only while it
-//! searches, never while it changes anything.
+//! A table is an array of buckets, each one cache line long, with a control word and seven slots. The control word has
+//! a *tag* for each slot: one byte of the hash of the key there. Keys that do not fit go in the bucket's *spill*, an
+//! overflow array that is copied on write. A slot is freed in place, so churn leaves no tombstones. The index runs the
+//! caller's key comparison only while it searches, never while it changes anything.
 //!
 //! # Invariants
 //!
@@ -14,8 +14,8 @@
 //!   links or unlinks that node. So a reader that matches no tag has missed nothing.
 //! - No two nodes in slots or spills have equal keys (`insert.rs`). A stale entry may have a placeholder
 //!   for its key attached (`attach.rs`).
-//! - A bucket speaks for its keys until it is marked as moved, and then its successor in the next
-//!   table does. Its words are frozen before they are copied (`resize.rs`).
+//! - A bucket is authoritative for its keys until it is marked as moved, and then its successor in the next table is.
+//!   Its words are frozen before they are copied (`resize.rs`).
 //! - Nodes and tables are freed only a grace period after they become unreachable. Spills wait only
 //!   for crossbeam-epoch, so a guard must pin that before it reads one (`BucketRef::spill`).
 
@@ -40,7 +40,7 @@ pub(crate) use find::{FirstMatch, Found, Vacancy};
 pub(crate) use insert::Linked;
 pub(crate) use scan::Cursor;
 pub(crate) use size::TableSizes;
-pub(crate) use view::{Index, LastingView, View};
+pub(crate) use view::{Index, LongLivedView, View};
 pub(crate) use word::Mark;
 
 #[cfg(all(test, loom))]

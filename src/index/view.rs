@@ -8,7 +8,7 @@ use super::size::TableSizes;
 use super::table::{BucketRef, Table};
 use crate::hash::KeyHash;
 use crate::node::{NodeType, Unlinked};
-use crate::reclaim::{Domain, Ending, Guard, OwnedSlot, Scope};
+use crate::reclaim::{CallOutcome, Domain, Guard, OwnedSlot, Scope};
 use crate::sync::{Acquire, AtomicPtr, Relaxed, advisory};
 
 /// The most entries that room is set aside for. The table grows from there as it fills.
@@ -43,18 +43,18 @@ impl Index {
         View { index: self, guard: self.domain.guard(scope) }
     }
 
-    /// As [`Index::view`], if that takes no call.
+    /// As [`Index::view`], but returns `None` unless this thread's usual guard slot is idle. It makes no function call.
     #[inline]
     pub(crate) fn try_view(&self, scope: Scope) -> Option<View<'_>> {
         Some(View { index: self, guard: self.domain.try_guard(scope)? })
     }
 
     #[inline]
-    pub(crate) fn lasting_view(&self) -> LastingView<'_> {
+    pub(crate) fn long_lived_view(&self) -> LongLivedView<'_> {
         // SAFETY: the guard stays in a `ManuallyDrop`, and is lent only while the slot is beside it.
         let (guard, slot) = unsafe { self.domain.split_guard(Scope::AllKeys) };
         let view = ManuallyDrop::new(View { index: self, guard: ManuallyDrop::into_inner(guard) });
-        LastingView { view, _slot: slot }
+        LongLivedView { view, _slot: slot }
     }
 
     #[inline]
@@ -109,7 +109,7 @@ impl Drop for Index {
     }
 }
 
-/// The index under a guard: whatever is found through it stays allocated for as long as it lives.
+/// The index together with a reclamation guard. Whatever is found through a view stays allocated while the view lives.
 pub(crate) struct View<'i> {
     pub(super) index: &'i Index,
     pub(super) guard: Guard<'i>,
@@ -122,8 +122,8 @@ impl<'i> View<'i> {
     }
 
     #[inline]
-    pub(crate) fn end(self, ending: Ending) {
-        self.guard.end(ending);
+    pub(crate) fn end(self, outcome: CallOutcome) {
+        self.guard.end(outcome);
     }
 
     #[inline]
@@ -133,7 +133,7 @@ impl<'i> View<'i> {
         unsafe { &*self.index.root.load(Acquire) }
     }
 
-    /// The bucket that speaks for `hash`, and its control word.
+    /// The *home* bucket of `hash`, which is the one that holds its keys now, and that bucket's control word.
     #[inline(always)]
     pub(super) fn home(&self, hash: KeyHash) -> (BucketRef<'_>, Control) {
         let mut home = self.root().home(hash);
@@ -151,12 +151,12 @@ impl<'i> View<'i> {
 
 /// A view of all keys for a user to hold. Its destructor does not borrow the index, so the compiler
 /// lets it be dropped after the cache.
-pub(crate) struct LastingView<'i> {
+pub(crate) struct LongLivedView<'i> {
     view: ManuallyDrop<View<'i>>,
     _slot: OwnedSlot,
 }
 
-impl<'i> Deref for LastingView<'i> {
+impl<'i> Deref for LongLivedView<'i> {
     type Target = View<'i>;
 
     #[inline]

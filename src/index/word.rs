@@ -6,20 +6,20 @@ use std::ptr::{self, NonNull};
 /// every overwrite and removal of that node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mark {
-    /// An ordinary entry, with a ticket in a ring.
+    /// An ordinary entry, with a ticket in an eviction queue.
     Queued = 0b000,
-    /// Pinned, and its ticket is still in a ring.
+    /// The entry is pinned, and its ticket is still in an eviction queue.
     Pinned = 0b010,
-    /// Pinned, with no ticket.
-    Parked = 0b100,
-    /// Someone has seen that it expired, or it never had a value.
+    /// The entry is pinned and has no ticket, so unpinning it must issue one.
+    PinnedUnqueued = 0b100,
+    /// A thread has seen that the entry expired, or the node never had a value.
     Expired = 0b110,
 }
 
 impl Mark {
     #[inline]
     pub(crate) fn is_pinned(self) -> bool {
-        matches!(self, Self::Pinned | Self::Parked)
+        matches!(self, Self::Pinned | Self::PinnedUnqueued)
     }
 }
 
@@ -54,7 +54,7 @@ impl Word {
         match self.0.addr() & MARK {
             0b000 => Mark::Queued,
             0b010 => Mark::Pinned,
-            0b100 => Mark::Parked,
+            0b100 => Mark::PinnedUnqueued,
             _ => Mark::Expired,
         }
     }

@@ -58,7 +58,7 @@ where
     fn start_round(&mut self) -> Option<Vec<K>> {
         let _awaited = callback::enter_awaited();
         for key in std::mem::take(&mut self.missing) {
-            match self.cache.begin(&*self.cache.store, key, IfAbsent::Accept) {
+            match self.cache.begin_load(&*self.cache.store, key, IfAbsent::Accept) {
                 LoadRole::Found(value) => self.keep(key, value),
                 LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
                 LoadRole::Leader(mut leader) => {
@@ -98,7 +98,7 @@ where
                 Some((owned, value)) => {
                     self.keep(key, Some(leader.succeed(owned, value, Options::new()).0))
                 }
-                None => leader.find_nothing(|| key.to_owned().into(), Options::new()),
+                None => leader.finish_absent(|| key.to_owned().into(), Options::new()),
             }
         }
         Ok(())

@@ -133,7 +133,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             if let Some(value) = stale(&is_backing_off) {
                 return Ok(Fetched::Stale(value));
             }
-            let waiter = match self.begin(store(), key, IfAbsent::Accept) {
+            let waiter = match self.begin_load(store(), key, IfAbsent::Accept) {
                 LoadRole::Found(cached) => return Ok(fresh(cached)),
                 LoadRole::Leader(leader) => break leader,
                 LoadRole::Wait(waiter) => waiter,
@@ -154,7 +154,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         };
         // Another load may have failed between the look at the back-off and the reservation.
         if let Some(value) = stale(&is_backing_off) {
-            leader.resign();
+            leader.cancel_unstarted();
             return Ok(Fetched::Stale(value));
         }
         match self.unless_slow(key, leader.started, start(leader)).await {

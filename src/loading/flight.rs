@@ -151,8 +151,9 @@ impl<V> Flight<V> {
         is_last
     }
 
-    /// Starts to end the load. Returns whether the leader is to replace or remove the placeholder, which it is
-    /// unless an update holds that. If so, it then calls [`Flight::end`]. If not, the load has ended with `outcome`.
+    /// Starts to end the load. If this returns true, the leader must replace or remove the placeholder and then call
+    /// [`Flight::end`]. It returns false if an update holds the placeholder, in which case the waiters have been given
+    /// `outcome` and the leader stores nothing.
     #[inline]
     pub(super) fn try_close(&self, store: &RawStore, outcome: impl FnOnce() -> Outcome<V>) -> bool {
         let mut state = lock(&self.state);
@@ -170,7 +171,7 @@ impl<V> Flight<V> {
         Self::deliver(lock(&self.state), Phase::Ended, store, outcome);
     }
 
-    /// `outcome` is asked only if someone is waiting.
+    /// Moves the flight to `phase` and wakes its waiters. `outcome` is called only if there are any.
     fn deliver(
         mut state: MutexGuard<'_, State<V>>,
         phase: Phase,
@@ -180,17 +181,17 @@ impl<V> Flight<V> {
         state.phase = phase;
         let Some(list) = state.waiters.take() else { return };
         drop(state);
-        let outcome = store.contain(outcome).unwrap_or(Outcome::Abandoned);
+        let outcome = store.catch_panic(outcome).unwrap_or(Outcome::Abandoned);
         let wakers = {
             let mut list = lock(&list);
             list.outcome = Some(outcome);
             std::mem::take(&mut list.wakers)
         };
-        wakers.into_values().for_each(|waker| _ = store.contain(|| waker.wake()));
+        wakers.into_values().for_each(|waker| _ = store.catch_panic(|| waker.wake()));
     }
 }
 
-/// A place among a flight's waiters. Dropping it gives that up.
+/// A future for the outcome of another caller's load. Dropping it unregisters its waker.
 pub(super) struct Waiter<V> {
     list: Arc<Mutex<WaitList<V>>>,
     number: u64,

@@ -1,6 +1,8 @@
-//! Single flight: the first caller to miss a key reserves it and leads its load, and the others wait.
+//! Single-flight loading. The first caller to miss a key puts a *placeholder* node in the index and becomes the
+//! *leader*, which runs the loader. Later callers find the placeholder and wait on its [`Flight`].
 //!
-//! A flight ends only after its placeholder has left or been given up, so whoever finds it ended looks again.
+//! A flight ends only after its placeholder has been removed or given up, so a caller that finds an ended flight
+//! searches the index again.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -20,14 +22,15 @@ use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::stats::Counter;
 use crate::store::pending::PendingWork;
-
 use crate::store::{RawStore, Store};
 
 /// What a caller who has missed a key is to do.
 pub(super) enum LoadRole<R: Deref<Target = Store<K, V>>, K, V> {
-    /// Nothing: the value has just arrived, or for `None` its absence has.
+    /// No load is needed. The key now has this value or, for `None`, a cached absence.
     Found(Option<V>),
+    /// Another caller is loading the key, and this one waits for the outcome.
     Wait(Waiter<V>),
+    /// This caller must run the loader.
     Leader(Leader<R, K, V>),
 }
 
@@ -41,6 +44,7 @@ pub(super) struct Leader<R: Deref<Target = Store<K, V>>, K, V> {
 }
 
 impl<R: Deref<Target = Store<K, V>>, K, V: Clone> LoadRole<R, K, V> {
+    /// Looks the key up again, and then reserves it or joins the load that is in flight.
     pub(super) fn new(store: R, request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>) -> Self {
         let is_timed = store.records_stats() || store.loads().slow_after != Span::FOREVER;
         let started = is_timed.then(|| store.time().now());
@@ -55,13 +59,14 @@ impl<R: Deref<Target = Store<K, V>>, K, V: Clone> LoadRole<R, K, V> {
                 Attempt::Live(entry) => return Self::Found(Some(entry.value().clone())),
                 Attempt::Absent => return Self::Found(None),
                 Attempt::Reserved(reservation) => break reservation,
-                // It loads for itself, under a placeholder that is never linked, and so stores nothing.
-                Attempt::Taken(_) if callback::interrupts_awaited_work() => {
+                // This thread is in a callback that interrupted a load, so waiting could deadlock. It runs the loader
+                // itself, with a placeholder that is never linked, and so stores nothing.
+                Attempt::AlreadyReserved(_) if callback::interrupts_awaited_work() => {
                     drop(view);
                     break Reservation::new(request.hash, (request.to_key)(), Flight::loading(now))
                         .0;
                 }
-                Attempt::Taken(existing) => match existing.flight().join(now) {
+                Attempt::AlreadyReserved(existing) => match existing.flight().join(now) {
                     Some(Joined::Waiter(waiter)) => return Self::Wait(waiter),
                     Some(Joined::Leader) => break existing.share(),
                     None => remove_placeholder(&store, existing.node),
@@ -97,13 +102,14 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
                 Ok(Some(self.succeed(to_key(), value, options).0))
             }
             Ok(WithOptions(None, options)) => {
-                self.find_nothing(to_key, options);
+                self.finish_absent(to_key, options);
                 Ok(None)
             }
             Err(error) => Err(self.fail(Arc::new(error))),
         }
     }
 
+    /// Stores the loaded value, unless a write or removal has superseded the load, and gives it to every waiter.
     pub(super) fn succeed(mut self, key: K, value: V, options: Options) -> (V, Inserted)
     where
         V: Clone,
@@ -125,7 +131,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
     }
 
     /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
-    pub(super) fn find_nothing(mut self, to_key: impl FnOnce() -> K, options: Options) {
+    pub(super) fn finish_absent(mut self, to_key: impl FnOnce() -> K, options: Options) {
         let _awaited = callback::enter_awaited();
         let (store, placeholder) = (&*self.store, self.reservation.node());
         let ttl = options.ttl.map_or(store.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
@@ -147,13 +153,14 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         self.has_ended = true;
     }
 
+    /// Ends the load with an error, which goes to the waiters and is not stored.
     pub(super) fn fail<E: Send + Sync + 'static>(mut self, error: Arc<E>) -> Arc<E> {
         self.end_in_failure(Outcome::Failed(error.clone()));
         error
     }
 
-    /// Gives up the load before it has begun, which is no failure.
-    pub(super) fn resign(mut self) {
+    /// Gives up a load whose loader has not started. This is not counted as a failure.
+    pub(super) fn cancel_unstarted(mut self) {
         self.give_up(Outcome::Abandoned);
     }
 
@@ -211,7 +218,7 @@ fn with_stale_entry<'s>(
 fn note_failure(store: &RawStore, placeholder: NodeRef<'_>) {
     with_stale_entry(store, placeholder, |_, _, stale| {
         if let Some((state, now)) =
-            stale.node().stale_state().zip(store.contain(|| store.time().now()))
+            stale.node().stale_state().zip(store.catch_panic(|| store.time().now()))
         {
             state.note_failure(now, store.loads().backoff);
         }
@@ -219,7 +226,7 @@ fn note_failure(store: &RawStore, placeholder: NodeRef<'_>) {
 }
 
 fn count_load(store: &RawStore, counter: Counter, started: Option<Moment>, now: Option<Moment>) {
-    let now = || now.or_else(|| store.contain(|| store.time().now()));
+    let now = || now.or_else(|| store.catch_panic(|| store.time().now()));
     let took = started.and_then(|started| Some(now()?.since(started)));
     let view = store.view(Scope::Metadata);
     store.count(&view, counter, 1);

@@ -1,8 +1,9 @@
 //! Giving a key with no live value a placeholder, and finding and removing that again.
 //!
-//! A placeholder takes the key's slot, or is attached to the stale entry that has it. A result goes in only by
-//! replacing that occupant. A write or removal that came meanwhile has displaced it, so the result is not
-//! stored, and later callers cannot find the flight.
+//! A *placeholder* is a node with a key and a [`Flight`] but no value. It takes the key's slot, or is attached to the
+//! stale entry in that slot. A loaded value is stored only by replacing that occupant. A write or removal during the
+//! load displaces the occupant, and so *supersedes* the load: its result is not stored, and later callers cannot find
+//! its flight.
 
 #![allow(unsafe_code)]
 
@@ -21,23 +22,25 @@ use crate::store::{RawStore, Store};
 pub(super) type Reservation<K, V> = Placeholder<K, Flight<V>>;
 
 /// A reservation that is not in the index. Its owner drops it with no guard held.
-pub(super) type Unlinked<K, V> = Option<(Reservation<K, V>, OwnedNode)>;
+pub(super) type SpareReservation<K, V> = Option<(Reservation<K, V>, OwnedNode)>;
 
-/// What a caller makes of a cached absence.
+/// What a load does about a *cached absence*, which is a record that the source has no value for the key.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum IfAbsent {
+    /// Return the absence as the answer.
     Accept,
+    /// Remove the absence, and load the key.
     Displace,
 }
 
-/// What one try at reserving a key came to.
+/// The result of one attempt to reserve a key.
 pub(super) enum Attempt<'p, K, V> {
     Live(EntryRef<'p, K, V>),
     Absent,
     /// The key has a placeholder already.
-    Taken(Existing<'p, K, V>),
+    AlreadyReserved(Existing<'p, K, V>),
     Reserved(Reservation<K, V>),
-    /// The key's place has changed, perhaps by this try.
+    /// The key's slot has changed, perhaps because this attempt removed an expired entry. The caller tries again.
     Retry,
 }
 
@@ -74,10 +77,10 @@ pub(super) fn try_reserve<'p, 's: 'p, K, V>(
     store: &'s Store<K, V>,
     (view, pending): (&'p View<'s>, &mut PendingWork<'s>),
     request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-    spare: &mut Unlinked<K, V>,
+    spare: &mut SpareReservation<K, V>,
     flight: impl FnOnce() -> Flight<V>,
 ) -> Attempt<'p, K, V> {
-    let taken = |node| Attempt::Taken(Existing { node, _store: store });
+    let taken = |node| Attempt::AlreadyReserved(Existing { node, _store: store });
     let state = store.locate(view, request.hash, &request.is_key);
     match state {
         EntryState::Live(found) => return Attempt::Live(store.entry(view, found.node())),

@@ -18,7 +18,7 @@ use crate::options::Options;
 use crate::runtime::block_on_until;
 use crate::store::Store;
 
-/// What a caller ends up with once it has done all its waiting.
+/// The result of joining a load: the answer from another caller, or the duty to run the loader.
 pub(super) enum JoinOutcome<R: Deref<Target = Store<K, V>>, K, V, E> {
     Finished(Result<V, Arc<E>>),
     Leader(Leader<R, K, V>),
@@ -129,6 +129,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         self.get(key).map_or_else(|| self.load(key, load), Ok)
     }
 
+    /// The miss path of the blocking methods. It waits for another caller's load, or else runs `load` as the leader.
     #[inline(never)]
     fn load<Q, E>(
         &self,
@@ -144,6 +145,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 JoinOutcome::Finished(result) => return result,
                 JoinOutcome::Leader(leader) => leader,
             };
+        // This lets a loader that asks for its own key panic instead of deadlocking.
         let running = leader.running_on().enter();
         let loaded = load();
         drop(running);
@@ -233,6 +235,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         finish_load(leader, key, loaded)
     }
 
+    /// Wraps a borrowed key with the means to compare it and to make an owned copy.
     #[inline]
     pub(super) fn request<'k, Q>(
         &self,
@@ -246,8 +249,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Request { hash: self.hash(key), is_key, to_key: move || key.to_owned().into(), if_absent }
     }
 
+    /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.
     #[inline]
-    pub(super) fn begin<R, Q>(&self, store: R, key: &Q, if_absent: IfAbsent) -> LoadRole<R, K, V>
+    pub(super) fn begin_load<R, Q>(
+        &self,
+        store: R,
+        key: &Q,
+        if_absent: IfAbsent,
+    ) -> LoadRole<R, K, V>
     where
         R: Deref<Target = Store<K, V>>,
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
@@ -270,7 +279,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         loop {
-            let answer = match self.begin(store(), key, IfAbsent::Displace) {
+            let answer = match self.begin_load(store(), key, IfAbsent::Displace) {
                 LoadRole::Found(value) => Some(Ok(value)),
                 LoadRole::Leader(leader) => return Some(JoinOutcome::Leader(leader)),
                 LoadRole::Wait(waiter) => {
@@ -294,7 +303,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         loop {
-            let waiter = match self.begin(store(), key, IfAbsent::Displace) {
+            let waiter = match self.begin_load(store(), key, IfAbsent::Displace) {
                 LoadRole::Found(Some(value)) => return JoinOutcome::Finished(Ok(value)),
                 LoadRole::Found(None) => continue,
                 LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
@@ -307,6 +316,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 }
 
+/// Ends a leader's load with what its loader returned.
 #[inline]
 fn finish_load<K, V: Clone, Q, E>(
     leader: Leader<&Store<K, V>, K, V>,

@@ -25,7 +25,9 @@ impl Stamp {
     }
 }
 
-/// An entry's place in a ring. It finds its node through the index, and is stale once it finds none.
+/// An entry's record in an eviction queue. It holds no pointer: eviction looks the hash up in the index and compares
+/// stamps. A removal therefore need not touch the queue. It leaves a *stale* ticket, which matches no node and is
+/// discarded later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Ticket {
     pub(crate) hash: KeyHash,

@@ -9,7 +9,7 @@ use super::header::{Header, Shape};
 use super::meta::{EntryMeta, NodeInit};
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
-use crate::callback::contain;
+use crate::callback::catch_panic;
 use crate::memory;
 
 /// The key comes first, next to the header, however large the value is.
@@ -229,9 +229,9 @@ impl Block {
             if let Some(target) = self.target() {
                 return target.release_contents(ty);
             }
-            ty.drop_key.map(|drop| contain(|| drop(self.body())));
+            ty.drop_key.map(|drop| catch_panic(|| drop(self.body())));
             if self.header().shape() < Shape::Placeholder {
-                ty.drop_value.map(|drop| contain(|| drop(self.body())));
+                ty.drop_value.map(|drop| catch_panic(|| drop(self.body())));
             }
         }
     }

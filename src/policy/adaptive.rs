@@ -16,7 +16,7 @@ use crate::sync::{Relaxed, advisory};
 pub(super) const LEAST_SHARE: i64 = 1;
 const GREATEST_SHARE: i64 = 97;
 
-/// A period is this share of the entries' worth of evictions.
+/// The policy adapts once per *period*, which lasts as many evictions as the number of entries divided by this.
 const PERIODS_PER_TURNOVER: i64 = 16;
 const SHORTEST_PERIOD: i64 = 64;
 /// A period favours probation if its latest victims were missed this many times as often as main's,
@@ -32,6 +32,7 @@ const SAMPLE_BITS: u32 = 0b1111 << 2;
 /// Probation's count for more, since a long probation is never far from LRU.
 const STEPS_PER_MISS: [i64; 2] = [3, -1];
 
+/// Names one of the policy's shared counters.
 #[derive(Clone, Copy)]
 pub(super) struct Count(usize);
 
@@ -48,7 +49,7 @@ impl Count {
     const STEADY: Self = Self(10);
     const KINDS: usize = 11;
 
-    /// How many of a ring's latest victims were inserted again in this period.
+    /// Counts a ring's *regrets*: those of its latest victims that were inserted again in this period.
     #[inline]
     pub(super) fn regrets(queue: Queue) -> Self {
         Self(8 + queue as usize)
@@ -65,6 +66,7 @@ impl Count {
     }
 }
 
+/// One shard's changes to the shared counters since it last published them.
 #[derive(Default)]
 pub(super) struct Unpublished {
     pub(super) changes: [i64; Count::KINDS],
@@ -206,7 +208,8 @@ impl AdaptiveState {
         }
     }
 
-    /// Counts a miss on a victim of `queue`, or takes that back because the key has been inserted.
+    /// Counts an *unfilled* miss, which no insert has followed, on a victim of `queue`. A `change` of -1 takes one back
+    /// because the key has been inserted after all.
     #[cold]
     #[inline(never)]
     pub(super) fn count_unfilled(&self, queue: Queue, change: i64) {

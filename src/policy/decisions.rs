@@ -20,7 +20,7 @@ const BATCHES_PER_RING: usize = 32;
 /// What is decided about a new key before room is made for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Admission {
-    /// It goes to main.
+    /// The key was evicted recently enough to skip probation, or the policy has no probation. It goes to main.
     Proven,
     /// It goes to probation, unless it has the usual size and main has room.
     Unproven(SizeClass),
@@ -43,15 +43,15 @@ pub(crate) enum Fullness {
 }
 
 impl AdaptiveState {
-    /// Whether a shard has kept its changes to itself for long enough.
+    /// Counts a write, and returns whether the shard should now publish its local counts.
     #[inline]
-    pub(crate) fn is_due(rings: &mut Rings) -> bool {
+    pub(crate) fn is_publish_due(rings: &mut Rings) -> bool {
         rings.unpublished.writes_left = rings.unpublished.writes_left.saturating_sub(1);
         rings.unpublished.writes_left == 0
     }
 
-    /// Sets how long a shard keeps its next changes, and how many tickets it keeps to itself. A lone shard sees
-    /// every change as it is, and has no one to share tickets with.
+    /// Sets how many writes a shard makes before it next publishes, and how many tickets it keeps out of reach of
+    /// stealing. A single shard needs no such limits: its own counts are exact, and no other shard steals from it.
     pub(crate) fn set_batches(&self, rings: &mut Rings, shards: usize, entries: usize) {
         if shards == 1 {
             rings.unpublished.writes_left = LONE_SHARD_WRITES;
@@ -88,17 +88,17 @@ impl AdaptiveState {
                 Admission::Unproven(SizeClass::USUAL)
             };
         };
-        if self.learn_from(&mut rings.unpublished, history, hash, size) {
+        if self.check_history(&mut rings.unpublished, history, hash, size) {
             return Admission::Proven;
         }
         rings.reserve(size);
         Admission::Unproven(size)
     }
 
-    /// Moves the target if the key has only just been evicted. Returns whether it has come back sooner than
-    /// main's next victim would have.
+    /// Looks a new key up in the history, and adjusts probation's target length if the key was only just evicted.
+    /// Returns whether the key has come back sooner than main's next victim would have, and so belongs in main.
     #[inline(always)]
-    fn learn_from(
+    fn check_history(
         &self,
         own: &mut Unpublished,
         history: &History,

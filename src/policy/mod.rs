@@ -1,7 +1,12 @@
-//! Which entry goes next. docs/policy.md gives the algorithm and what each part of it is worth.
+//! The eviction policy. docs/policy.md gives the algorithm and what each part of it is worth.
 //!
-//! Each shard has two rings of tickets, and [`AdaptiveState`] holds what belongs to the whole cache.
-//! All of it is advisory: a race here can cost a hit, but cannot break a promise.
+//! - A [`Ticket`](crate::node::Ticket) stands for an entry in the order of eviction.
+//! - A *ring* is a FIFO queue of tickets. Its front, where eviction pops the next ticket, is the *hand*, as in CLOCK.
+//! - Each shard has two rings, as in S3-FIFO: *probation* for new keys, and *main* for keys that have been reused.
+//! - The *history* holds fingerprints of evicted keys (*ghosts*), so that a key that returns soon can skip probation.
+//! - [`AdaptiveState`] is shared by all shards. It holds the history and the *target* length of probation.
+//!
+//! All of this state is advisory: a race here can lower the hit ratio, but cannot affect correctness.
 
 mod adaptive;
 mod decisions;

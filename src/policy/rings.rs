@@ -140,8 +140,8 @@ impl Rings {
         self.neighbour[queue as usize]
     }
 
-    /// Turns to the next shard, after a batch of pops.
-    pub(crate) fn turn_from_neighbour(&mut self, queue: Queue, shards: usize) {
+    /// Makes the next shard the neighbour, and schedules the comparison with it for after a batch of pops.
+    pub(crate) fn advance_neighbour(&mut self, queue: Queue, shards: usize) {
         let next = self.neighbour(queue) + 1;
         self.neighbour[queue as usize] = if next < shards { next } else { 0 };
         self.pops_until_rebalance[queue as usize] =
@@ -154,7 +154,7 @@ impl Rings {
 
     /// Whether another shard's ring has a front that is a quarter older than ours, or has one and we do not.
     #[inline]
-    pub(crate) fn is_behind(
+    pub(crate) fn should_steal_from(
         &self,
         adaptive: &AdaptiveState,
         queue: Queue,

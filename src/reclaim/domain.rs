@@ -1,4 +1,4 @@
-//! One cache's share of reclamation, and the guards that its calls hold.
+//! The reclamation state of one cache, and the guards that its calls hold.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crossbeam_epoch::Collector;
 
-use super::slot::{Announcement, Ending, OccupiedSlot, OwnedSlot, Scope, Slot, Slots};
+use super::slot::{Announcement, CallOutcome, OccupiedSlot, OwnedSlot, Scope, Slot, Slots};
 use crate::hash::KeyHash;
 use crate::memory::{OnceBox, Stack};
 use crate::sync::{AtomicPtr, Relaxed, advisory, sized};
@@ -74,8 +74,8 @@ impl Domain {
             .fold(0, u64::wrapping_add)
     }
 
-    pub(crate) fn ended_calls(&self, ending: Ending) -> u64 {
-        let counts = self.slots.iter().map(|slot| slot.ended_calls[ending as usize].load(Relaxed));
+    pub(crate) fn ended_calls(&self, outcome: CallOutcome) -> u64 {
+        let counts = self.slots.iter().map(|slot| slot.ended_calls[outcome as usize].load(Relaxed));
         counts.fold(0, u64::wrapping_add)
     }
 
@@ -148,8 +148,8 @@ impl<'d> Guard<'d> {
     }
 
     #[inline]
-    pub(crate) fn end(self, ending: Ending) {
-        self.slot.end(ending);
+    pub(crate) fn end(self, outcome: CallOutcome) {
+        self.slot.end(outcome);
     }
 
     /// Adds to one of the counters in this guard's slot.

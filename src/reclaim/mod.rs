@@ -27,7 +27,7 @@ mod slot;
 pub(crate) use cell::GuardedCell;
 pub(crate) use domain::{Domain, Guard};
 pub(crate) use garbage::{Garbage, Urgency};
-pub(crate) use slot::{COUNTERS, Ending, OwnedSlot, Scope};
+pub(crate) use slot::{COUNTERS, CallOutcome, OwnedSlot, Scope};
 
 #[cfg(all(test, loom))]
 mod models;

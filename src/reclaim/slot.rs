@@ -61,9 +61,9 @@ impl Announcement {
     }
 }
 
-/// How a call ended.
+/// How a call ended. Each outcome has its own counter in the slot, which gives the hit and miss statistics.
 #[derive(Clone, Copy)]
-pub(crate) enum Ending {
+pub(crate) enum CallOutcome {
     Hit,
     Miss,
     Other,
@@ -76,7 +76,7 @@ pub(crate) const COUNTERS: usize = 16;
 pub(super) struct Slot {
     word: AtomicU64,
     /// Tells a call from the next one with the same scope, so that a hot key is not protected for ever.
-    /// There is a count for each [`Ending`], so that a read counts its hit or miss with the same store.
+    /// There is a count for each [`CallOutcome`], so that a read counts its hit or miss with the same store.
     pub(super) ended_calls: [AtomicU64; 3],
     /// Only the occupant writes them, so counting takes no locked instruction and no further cache line.
     pub(super) counters: [advisory::AtomicU64; COUNTERS],
@@ -104,13 +104,13 @@ impl Slot {
     ///
     /// The caller occupies the slot, and reads nothing more on the strength of that.
     #[inline]
-    unsafe fn vacate(&self, may_have_pinned_epoch: bool, ending: Ending) {
+    unsafe fn vacate(&self, may_have_pinned_epoch: bool, outcome: CallOutcome) {
         if may_have_pinned_epoch {
             // SAFETY: the caller's promise.
             unsafe { self.unpin_epoch() }
         }
         // Release: each pairs with a load in `announcement`, so our reads come before any drop or free.
-        let ended = &self.ended_calls[ending as usize];
+        let ended = &self.ended_calls[outcome as usize];
         ended.store(ended.load(Relaxed).wrapping_add(1), Release);
         self.word.store(IDLE, Release);
     }
@@ -146,12 +146,12 @@ pub(super) struct OccupiedSlot<'s> {
 }
 
 impl OccupiedSlot<'_> {
-    /// As dropping it, with the call counted under `ending`.
+    /// As dropping it, with the call counted under `outcome`.
     #[inline]
-    pub(super) fn end(self, ending: Ending) {
+    pub(super) fn end(self, outcome: CallOutcome) {
         let this = ManuallyDrop::new(self);
         // SAFETY: as in `drop`, which does not run.
-        unsafe { this.slot.vacate(this.has_pinned_epoch.get(), ending) }
+        unsafe { this.slot.vacate(this.has_pinned_epoch.get(), outcome) }
     }
 
     /// Pins crossbeam-epoch for the rest of the call. Returns its guard, and the slot's token.
@@ -171,7 +171,7 @@ impl Drop for OccupiedSlot<'_> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: we occupy the slot, and all that was read under it borrowed `self`.
-        unsafe { self.slot.vacate(self.has_pinned_epoch.get(), Ending::Other) }
+        unsafe { self.slot.vacate(self.has_pinned_epoch.get(), CallOutcome::Other) }
     }
 }
 
@@ -182,7 +182,7 @@ impl Drop for OwnedSlot {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the promise that was made to `Slots::take_over`.
-        unsafe { self.0.vacate(true, Ending::Other) }
+        unsafe { self.0.vacate(true, CallOutcome::Other) }
     }
 }
 

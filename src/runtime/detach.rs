@@ -50,7 +50,7 @@ impl<T> Runner<T> {
     fn leave(&self, handoff: Handoff<T>) {
         let before = mem::replace(&mut *lock(&self.mailbox), Mailbox::Full(handoff));
         if let Mailbox::Empty(Some(waker)) = before {
-            self.incidents.contain(|| waker.wake());
+            self.incidents.catch_panic(|| waker.wake());
         }
     }
 }

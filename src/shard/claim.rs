@@ -1,4 +1,4 @@
-//! Exclusive use of a value, which a thread tries for and never waits for.
+//! A lock that has only `try_lock`, so that no thread ever blocks on it.
 
 #![allow(unsafe_code)]
 

@@ -1,7 +1,8 @@
-//! The single-threaded side of a cache: rings, timers, garbage and spare nodes, in shards.
+//! Shards hold the state that needs exclusive access: eviction queues, timers, retired nodes and spare nodes.
 //!
-//! Shards go with threads, not keys. Any shard may hold the ticket of any entry, and no reader
-//! touches one. No user code runs while a shard is claimed.
+//! A shard is chosen by thread, not by key. A writer *claims* one with a try-lock, and moves to another shard if that
+//! fails. Any shard may hold the ticket of any entry, and readers do not use shards. No user code runs while a shard is
+//! claimed.
 
 mod claim;
 mod set;

@@ -1,7 +1,7 @@
 //! A cache's shards, and how a writer gets one without waiting.
 //!
-//! Shards are opened as writers collide. When all are taken a writer opens another, even beyond
-//! the configured number, so there is always a way on. Shards stay until the cache is dropped.
+//! Shards are opened as writers collide. When all are claimed a writer opens another, even beyond the configured
+//! number, so that it can always make progress. Shards stay until the cache is dropped.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};

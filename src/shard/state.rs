@@ -32,7 +32,8 @@ pub(crate) struct Shard {
     shared_tickets: [Claimable<Ring>; 2],
 }
 
-/// What a shard holds, for those who do not claim it. The counts are published once a batch, so they lag.
+/// Counts of what a shard holds, which other threads read without claiming it. They are published once a batch, so they
+/// lag.
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Gauges {
@@ -120,14 +121,14 @@ impl Shard {
         self.state.try_claim(role).map(|state| Claimed { shard: self, state })
     }
 
-    /// Claims this shard for a short while, if it is free.
-    pub(crate) fn claim_briefly(&self) -> Option<Claimed<'_>> {
+    /// Claims this shard if it is free. A writer that collides with this claim does not change its usual shard.
+    pub(crate) fn claim_for_maintenance(&self) -> Option<Claimed<'_>> {
         self.try_claim(Role::Maintenance).ok()
     }
 
-    /// As [`Shard::claim_briefly`], for a shard that is often in use.
+    /// As [`Shard::claim_for_maintenance`], for a shard that is often in use.
     pub(super) fn claim_if_idle(&self) -> Option<Claimed<'_>> {
-        self.state.seems_free().then(|| self.claim_briefly())?
+        self.state.seems_free().then(|| self.claim_for_maintenance())?
     }
 
     pub(super) fn claim_shared_tickets(&self, queue: Queue) -> Option<Claim<'_, Ring>> {
@@ -136,7 +137,7 @@ impl Shard {
 
     /// Claims this shard if it comes free within about the time that a write takes.
     pub(crate) fn claim_with_retries(&self) -> Option<Claimed<'_>> {
-        (0..CLAIM_TRIES).find_map(|_| self.claim_briefly())
+        (0..CLAIM_TRIES).find_map(|_| self.claim_for_maintenance())
     }
 }
 

@@ -37,12 +37,12 @@ impl Shards {
             let is_other = other.number != own.shard.number;
             if is_other
                 && (effort == StealEffort::Thorough
-                    || own.rings.is_behind(adaptive, queue, &other.gauges.rings))
+                    || own.rings.should_steal_from(adaptive, queue, &other.gauges.rings))
                 && own.steal(other, adaptive, queue, effort)
             {
                 return;
             }
-            own.rings.turn_from_neighbour(queue, opened);
+            own.rings.advance_neighbour(queue, opened);
             if is_other && !is_empty {
                 return;
             }
@@ -148,7 +148,8 @@ mod tests {
     #[test]
     fn a_stalled_shard_hides_only_the_ends_of_its_ring() {
         let (shards, adaptive) = two_shards(1_000);
-        let [mut stalled, mut thief] = [0, 1].map(|n| shards.get(n).claim_briefly().unwrap());
+        let [mut stalled, mut thief] =
+            [0, 1].map(|n| shards.get(n).claim_for_maintenance().unwrap());
         let stolen = pop(&shards, &mut thief, &adaptive, usize::MAX);
         assert!(stolen.len() > 900 && stolen.is_sorted(), "{stolen:?}");
 
@@ -162,7 +163,7 @@ mod tests {
         crate::sync::model(3, || {
             let shared = std::sync::Arc::new(two_shards(10));
             let ((shards, adaptive), theirs) = (&*shared, std::sync::Arc::clone(&shared));
-            let mut owner = shards.get(0).claim_briefly().unwrap();
+            let mut owner = shards.get(0).claim_for_maintenance().unwrap();
             let thief = loom::thread::spawn(move || {
                 let (shards, adaptive) = &*theirs;
                 let mut own = crate::shard::IfBusy::Wait.claim(shards.get(1)).unwrap();

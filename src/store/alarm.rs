@@ -23,7 +23,7 @@ impl RawStore {
     pub(super) fn wake_alarms(&self) -> Deadline {
         let Some(alarms) = &self.alarms else { return Deadline::NEVER };
         let (wakers, next) = alarms.take_due(self.time.now());
-        wakers.into_iter().for_each(|waker| _ = self.contain(|| waker.wake()));
+        wakers.into_iter().for_each(|waker| _ = self.catch_panic(|| waker.wake()));
         next
     }
 

@@ -1,4 +1,7 @@
-//! Making room: charging a new entry to the budget, and turning the hand of a shard's rings to find victims.
+//! Eviction: charging a new entry to the budget, and choosing victims until it fits.
+//!
+//! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::policy`]). An insert enters at
+//! [`ShardWriter::charge_and_make_room`], and `evict_one` is the loop that finds one victim.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -18,16 +21,16 @@ use crate::sync::Relaxed;
 
 /// How many entries `evict` and a shrink remove under one claim.
 const VICTIMS_PER_CLAIM: usize = 64;
-/// How far ahead of the hand a ticket's bucket, and then its node, are loaded.
+/// How many tickets before its turn a ticket's bucket is prefetched, and then its node.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
-/// How many used entries a search of the index passes over.
+/// How many recently used entries `evict_from_index` spares before it ignores use counts.
 const INDEX_SECOND_CHANCES: usize = 32;
 
 /// Why an entry must go.
 #[derive(Clone, Copy)]
-enum Purpose<'p> {
-    /// The cache is full. The entry that is being written is not to be the victim.
+enum EvictionReason<'p> {
+    /// The cache is full. `own` is the ticket of the entry that is being written, which must not be the victim.
     Insert { own: Ticket, history: Option<&'p History> },
     /// The cache is to hold less, so entries go strictly coldest first.
     Drain,
@@ -52,7 +55,7 @@ impl RawStore {
     pub(crate) fn evict_excess(&self, evictor: Evictor) {
         while self.budget.is_over()
             && self.with_writer(|writer, _, _| {
-                writer.evict_excess(VICTIMS_PER_CLAIM, Purpose::Drain, evictor)
+                writer.evict_excess(VICTIMS_PER_CLAIM, EvictionReason::Drain, evictor)
             })
         {}
     }
@@ -70,7 +73,8 @@ impl RawStore {
         evicted
     }
 
-    /// A function that says where an entry with one of these hashes stands in the order of eviction, as the rings are now.
+    /// Returns a function that gives an entry's rank in the order of eviction. It works from a copy of the current
+    /// queue positions of the entries whose hashes are in `hashes`.
     pub(crate) fn ranking(
         &self,
         hashes: RangeInclusive<u32>,
@@ -103,7 +107,7 @@ impl RawStore {
         newest
     }
 
-    /// A shard that is busy is left out.
+    /// Calls `visit` for each ticket in a shard, or for none if the shard is busy.
     fn visit_tickets(shard: &Shard, mut visit: impl FnMut(Ticket, Position)) {
         if let Some(mut shard) = IfBusy::Skip.claim(shard) {
             shard.with_whole_rings(|rings| {
@@ -114,8 +118,11 @@ impl RawStore {
 }
 
 impl ShardWriter<'_, '_> {
-    /// Charges what a linked entry has not `paid` of its weight, evicts until that fits, and gives it a ticket if it
-    /// needs one. A full cache that trades one entry for another of equal weight does not write the budget.
+    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own` if `needs_ticket`
+    /// is set. `paid` is the part of `weight` that the budget already counts for a replaced entry.
+    ///
+    /// When a full cache evicts one entry for another of equal weight, the charge and the credit cancel out, so the
+    /// shared budget is not written at all.
     #[inline(never)]
     pub(crate) fn charge_and_make_room(
         &mut self,
@@ -139,13 +146,15 @@ impl ShardWriter<'_, '_> {
         } else {
             SizeClass::USUAL
         };
+        // The history is consulted before the eviction, which may overwrite what it remembers of this key.
         let admission =
             adaptive.admit(&mut self.shard.rings, history.filter(|_| needs_ticket), own.hash, size);
-        let purpose = Purpose::Insert { own, history };
+        let reason = EvictionReason::Insert { own, history };
+        // Expired entries are removed first, since that may make room without evicting a live entry.
         let must_evict = is_full && !(self.may_have_expired() && self.expire_for(owed()));
-        let freed = if must_evict { self.evict_one(purpose) } else { None };
+        let freed = if must_evict { self.evict_one(reason) } else { None };
         if !is_at_limit || freed != Some(weight) {
-            self.evict_until_charged(must_evict.then(owed), freed, purpose);
+            self.evict_until_charged(must_evict.then(owed), freed, reason);
         }
         if needs_ticket {
             let fullness = if must_evict {
@@ -160,41 +169,44 @@ impl ShardWriter<'_, '_> {
         self.publish_if_due();
     }
 
-    /// Goes on evicting after a first victim that `freed` this much, until what is `owed` can be charged.
+    /// Evicts until `owed` can be charged. `freed` is the weight of the victim that the caller has already evicted,
+    /// which has not been credited yet. If no victim is left, the charge is forced.
     #[inline(never)]
     fn evict_until_charged(
         &mut self,
         mut owed: Option<Charge>,
         mut freed: Option<u64>,
-        purpose: Purpose<'_>,
+        reason: EvictionReason<'_>,
     ) {
         let budget = &self.store.budget;
         while let Some(charge) = owed {
             let Some(weight) = freed else {
-                self.charge_regardless(charge);
+                self.force_charge(charge);
                 break;
             };
             let charge = charge + -Charge::entry(weight);
             owed = (!budget.try_charge(charge, self.stripe())).then_some(charge);
-            freed = owed.and_then(|_| self.evict_one(purpose));
+            freed = owed.and_then(|_| self.evict_one(reason));
         }
-        // Taking on a little of someone else's excess keeps the bound without the sweeper.
+        // If the cache is over its capacity, each writer evicts a little extra, so the excess shrinks even when no
+        // sweeper runs.
         if budget.is_over() {
-            self.evict_excess(2, purpose, Evictor::Caller);
+            self.evict_excess(2, reason, Evictor::Caller);
             self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
         }
     }
 
-    /// Evicts up to `most` entries while the cache is over its limit. Returns whether to go on.
+    /// Evicts up to `most` entries while the cache is over its capacity. Returns whether more may need evicting.
     #[cold]
     #[inline(never)]
-    fn evict_excess(&mut self, most: usize, purpose: Purpose<'_>, evictor: Evictor) -> bool {
+    fn evict_excess(&mut self, most: usize, reason: EvictionReason<'_>, evictor: Evictor) -> bool {
         let budget = &self.store.budget;
         let more = (0..most).all(|_| {
-            if !budget.take_excess(evictor) {
+            if !budget.claim_excess_unit(evictor) {
                 return false;
             }
-            let freed = self.evict_one(purpose);
+            let freed = self.evict_one(reason);
+            // This returns the unit that was claimed above, and credits the victim's real weight.
             budget.force(Charge::UNIT + -freed.map_or(Charge::NONE, Charge::entry));
             freed.is_some()
         });
@@ -205,7 +217,7 @@ impl ShardWriter<'_, '_> {
     /// Evicts up to `most` entries, and returns how many.
     fn drain(&mut self, most: usize) -> usize {
         let (budget, stripe) = (&self.store.budget, self.stripe());
-        let victims = std::iter::from_fn(|| self.evict_one(Purpose::Drain)).take(most);
+        let victims = std::iter::from_fn(|| self.evict_one(EvictionReason::Drain)).take(most);
         let evicted = victims.map(|freed| budget.credit(-Charge::entry(freed), stripe)).count();
         self.publish();
         evicted
@@ -213,25 +225,28 @@ impl ShardWriter<'_, '_> {
 
     /// Unlinks the next victim, and returns its weight for the caller to credit.
     #[inline(always)]
-    fn evict_one(&mut self, purpose: Purpose<'_>) -> Option<u64> {
+    fn evict_one(&mut self, reason: EvictionReason<'_>) -> Option<u64> {
         let adaptive = &self.store.adaptive;
-        let (own, history, effort, second_chances) = match purpose {
-            // If a quick search misses tickets in the preferred ring, only probation's length is affected.
-            Purpose::Insert { own, history } => {
+        let (own, history, effort, second_chances) = match reason {
+            // A quick steal may miss tickets for the preferred queue, but that only affects probation's length.
+            EvictionReason::Insert { own, history } => {
                 (Some(own), history, StealEffort::Quick, adaptive.policy.max_second_chances())
             }
-            // Enough to wear every use count down, unless readers keep raising them.
-            Purpose::Drain => {
+            // This many second chances bring every use count to zero, unless readers keep raising them.
+            EvictionReason::Drain => {
                 (None, None, StealEffort::Thorough, self.store.budget.len().saturating_mul(4))
             }
         };
+        // How many entries of each queue have had a second chance during this search.
         let mut kept = [0; 2];
 
         let freed = loop {
-            let preferred = match purpose {
+            let preferred = match reason {
                 _ if kept[Queue::Probation as usize] >= second_chances => Queue::Main,
-                Purpose::Insert { .. } => adaptive.queue_to_evict(&self.shard.rings, history),
-                Purpose::Drain => Queue::Probation,
+                EvictionReason::Insert { .. } => {
+                    adaptive.queue_to_evict(&self.shard.rings, history)
+                }
+                EvictionReason::Drain => Queue::Probation,
             };
             let Some((queue, ticket)) = self.next_ticket(preferred, history, effort) else {
                 break self.evict_from_index(own);
@@ -241,14 +256,14 @@ impl ShardWriter<'_, '_> {
                 continue;
             }
             let may_stay = kept[queue as usize] < second_chances;
-            match self.examine(queue, ticket, may_stay) {
-                Verdict::Skipped => {}
-                Verdict::Locked => self.shard.rings.set_aside(ticket),
-                Verdict::Kept => {
+            match self.process_ticket(queue, ticket, may_stay) {
+                TicketOutcome::Skipped => {}
+                TicketOutcome::Locked => self.shard.rings.set_aside(ticket),
+                TicketOutcome::Kept => {
                     kept[queue as usize] += 1;
                     self.shard.rings.push(adaptive, ticket);
                 }
-                Verdict::Evicted(freed) => {
+                TicketOutcome::Evicted(freed) => {
                     if let Some(history) = history {
                         adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
                     }
@@ -260,10 +275,11 @@ impl ShardWriter<'_, '_> {
         freed
     }
 
-    /// Deals with the entry of a ticket that has been taken from `queue`.
+    /// Evicts the entry of a ticket that was popped from `queue`, or gives it a second chance if `may_stay` allows.
     #[inline(always)]
-    fn examine(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
-        // Most are alive and not pinned, and have a shape that no map's entry has.
+    fn process_ticket(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> TicketOutcome {
+        // This is the fast path, for a live entry that is not pinned. The test of the shape excludes a map's entries,
+        // which may be locked.
         if let FirstMatch::Found(found) = self.view.first_match(ticket.hash)
             && found.mark() == Mark::Queued
             && found.node().stamp() == ticket.stamp
@@ -272,55 +288,64 @@ impl ShardWriter<'_, '_> {
         {
             let weight = found.node().weight();
             if may_stay && self.give_second_chance(queue, found.node()) {
-                return Verdict::Kept;
+                return TicketOutcome::Kept;
             }
             if let Some(node) = self.view.remove(found) {
                 self.retire(node, Mark::Queued, RemovalCause::Evicted);
-                return Verdict::Evicted(weight);
+                return TicketOutcome::Evicted(weight);
             }
         }
-        self.examine_slow(queue, ticket, may_stay)
+        self.process_ticket_slow(queue, ticket, may_stay)
     }
 
-    /// Lets an entry stay if it has been used enough, at the cost of some of those uses.
+    /// Returns whether an entry has been used enough to stay, and lowers its use count if so.
     #[inline(always)]
     fn give_second_chance(&self, queue: Queue, node: NodeRef<'_>) -> bool {
         let uses = self.store.adaptive.policy.second_chance(queue, node.uses());
         uses.map(|uses| node.set_uses(uses)).is_some()
     }
 
+    /// The general case of `process_ticket`, which also handles stale tickets and pinned, expired or locked entries.
     #[inline(never)]
-    fn examine_slow(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> Verdict {
+    fn process_ticket_slow(
+        &mut self,
+        queue: Queue,
+        ticket: Ticket,
+        may_stay: bool,
+    ) -> TicketOutcome {
         loop {
-            let Some(found) = holder_of(self.view, ticket) else {
-                return Verdict::Skipped;
+            let Some(found) = entry_for_ticket(self.view, ticket) else {
+                return TicketOutcome::Skipped;
             };
             let node = found.node();
-            if !self.store.is_over_by(node, self.now) {
+            if !self.store.is_past_stale_window(node, self.now) {
                 if found.mark() == Mark::Pinned {
-                    // Unpinning issues a new ticket, so the hand need never pass this entry again.
-                    if self.view.set_mark(found, Mark::Parked) {
-                        return Verdict::Skipped;
+                    // The ticket is discarded so that eviction does not meet this entry again. Unpinning issues a new
+                    // one.
+                    if self.view.set_mark(found, Mark::PinnedUnqueued) {
+                        return TicketOutcome::Skipped;
                     }
                     continue;
                 }
                 if may_stay && self.give_second_chance(queue, node) {
-                    return Verdict::Kept;
+                    return TicketOutcome::Kept;
                 }
             }
             if !self.may_evict(node) {
-                return Verdict::Locked;
+                return TicketOutcome::Locked;
             }
             if let Some(freed) = self.evict_found(found) {
-                return Verdict::Evicted(freed);
+                return TicketOutcome::Evicted(freed);
             }
         }
     }
 
+    /// Asks the removal hooks whether this entry may be evicted. A map refuses while the entry is locked.
     fn may_evict(&self, node: NodeRef<'_>) -> bool {
         self.store.removal_hooks.as_ref().is_none_or(|hooks| hooks.try_evict(node))
     }
 
+    /// Unlinks a victim and returns its weight, or returns `None` if the entry has changed since it was found.
     fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {
         let is_expired = found.node().expires_by(self.now);
         let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
@@ -328,7 +353,8 @@ impl ShardWriter<'_, '_> {
         self.unlink(found, cause).then_some(weight)
     }
 
-    /// Takes the oldest ticket within reach, from the preferred kind of ring if there is one.
+    /// Pops the oldest ticket of the `preferred` queue, or of the other queue if that is empty. It periodically steals
+    /// older tickets from other shards.
     #[inline(always)]
     fn next_ticket(
         &mut self,
@@ -358,15 +384,16 @@ impl ShardWriter<'_, '_> {
         Some((queue, ticket))
     }
 
-    /// Finds a victim without a ticket, for when stalled threads hold them all. This is a CLOCK
-    /// over the index itself.
+    /// Finds a victim by running CLOCK over the hash table itself. Eviction falls back on this when it can reach no
+    /// ticket, so that it never waits for a stalled thread that holds them.
     #[cold]
     #[inline(never)]
     fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<u64> {
         let hand = &self.store.maintenance.hand;
         let start = Cursor::at(KeyHash(hand.load(Relaxed) as u32));
         let mut second_chances = INDEX_SECOND_CHANCES;
-        // From the hand to the end, then a whole lap, and one more for what those two passed over.
+        // The first pass runs from the hand to the end of the table, and the second covers the whole table. If those
+        // spared any entry, a third pass gives no second chances.
         for (lap, mut cursor) in
             [start, Cursor::default(), Cursor::default()].into_iter().enumerate()
         {
@@ -408,22 +435,24 @@ impl ShardWriter<'_, '_> {
 }
 
 /// What became of a ticket.
-enum Verdict {
-    /// It was stale, or its entry is pinned.
+enum TicketOutcome {
+    /// The ticket is discarded, because it was stale or its entry is pinned.
     Skipped,
+    /// The entry had a second chance, and its ticket goes to the back of main.
     Kept,
-    /// It is a map's entry, and someone has its lock.
+    /// The entry belongs to a map and is locked, so it cannot be evicted now.
     Locked,
+    /// The entry, which had this weight, was evicted.
     Evicted(u64),
 }
 
 /// The entry that `ticket` queues, unless the ticket is stale.
 #[inline]
-pub(super) fn holder_of<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
+pub(super) fn entry_for_ticket<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
     view.search(ticket.hash, |found| {
         // A placeholder has no ticket, but its stamp may equal that of an earlier entry for its key.
         found.node().stamp() == ticket.stamp
-            && found.mark() != Mark::Parked
+            && found.mark() != Mark::PinnedUnqueued
             && !found.node().is_placeholder()
     })
 }

@@ -103,7 +103,7 @@ impl RawStore {
                 RemovalCause::Expired,
                 &|_, a, b| a.stamp() == b.stamp(),
                 &mut |view, found| {
-                    let is_over = self.is_over_by(found.node(), now);
+                    let is_over = self.is_past_stale_window(found.node(), now);
                     if !is_over && found.mark().is_pinned() && found.node().expires_by(now) {
                         self.mark_expired(view, found);
                     }
@@ -212,7 +212,7 @@ impl ShardWriter<'_, '_> {
         }
         let due = store.shards.iter_relaxed().filter(|shard| shard.gauges.has_timers_due(now));
         let mut has_found_any = false;
-        for shard in due.filter_map(Shard::claim_briefly) {
+        for shard in due.filter_map(Shard::claim_for_maintenance) {
             has_found_any = true;
             if (ShardWriter { store, view, shard, pending: self.pending, now })
                 .expire_own_for(charge)
@@ -261,14 +261,14 @@ impl ShardWriter<'_, '_> {
 
     /// Removes a timer's entry, unless that is alive or stale, in which case the timer is set again.
     fn fire(&mut self, timer: Timer) -> bool {
-        while let Some(found) = owner_of(self.view, timer) {
+        while let Some(found) = entry_for_timer(self.view, timer) {
             let (node, now) = (found.node(), self.now);
             if let Some(deadlines) = node.deadlines().filter(|deadlines| !deadlines.ends_by(now)) {
                 deadlines.refresh.inspect(|refresh| self.advance_refresh(timer.hash, refresh));
                 self.schedule(Timer { due: deadlines.next_event(), ..timer });
                 break;
             }
-            if !self.store.is_over_by(node, now) {
+            if !self.store.is_past_stale_window(node, now) {
                 if self.keep_as_stale(found, timer) {
                     break;
                 }
@@ -287,7 +287,7 @@ impl ShardWriter<'_, '_> {
 
 /// The entry that `timer` is for, unless the timer is stale.
 #[inline]
-pub(super) fn owner_of<'p>(view: &'p View<'_>, timer: Timer) -> Option<Found<'p>> {
+pub(super) fn entry_for_timer<'p>(view: &'p View<'_>, timer: Timer) -> Option<Found<'p>> {
     view.find(timer.hash, |node| {
         node.deadlines().is_some_and(|deadlines| deadlines.timer() == timer.id)
             && !node.is_placeholder()

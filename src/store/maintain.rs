@@ -4,8 +4,8 @@
 use std::mem;
 
 use super::RawStore;
-use super::evict::holder_of;
-use super::expire::{BUCKET_LEAD, NODE_LEAD, owner_of};
+use super::evict::entry_for_ticket;
+use super::expire::{BUCKET_LEAD, NODE_LEAD, entry_for_timer};
 use crate::expiry::Timer;
 use crate::index::View;
 use crate::reclaim::Scope;
@@ -13,7 +13,7 @@ use crate::shard::{Claimed, IfBusy, LEAST_BATCH, Shard, longest_batch};
 use crate::sync::{Relaxed, sized, thread};
 
 const USUAL_BATCH: usize = sized(256, LEAST_BATCH);
-/// A scan reads a line for each slot, so batches grow with their number.
+/// A reclamation scan reads one cache line for each guard slot, so batches grow with the number of slots.
 const BATCH_PER_SLOT: usize = sized(4, 0);
 /// How many batches of spare nodes a writer frees in one round. More than one, so that it catches up.
 const BATCHES_PER_ROUND: usize = 2;
@@ -24,7 +24,7 @@ const BYTES_TO_YIELD: usize = 16 << 20;
 /// How many tickets a writer examines for each node that it retired. A third are stale, or more.
 const COMPACTION_EFFORT: usize = 4;
 
-/// The two things that go stale when their entry leaves.
+/// The two kinds of record that stay behind when their entry is removed, until compaction drops them.
 #[derive(Clone, Copy)]
 pub(super) enum Stale {
     Tickets,
@@ -36,10 +36,10 @@ impl RawStore {
     pub(super) fn maintain_shard(&self, shard: &Shard) {
         let entries = self.budget.rough_len();
         let batch = self.batch_for(entries);
-        let Some(mut claimed) = shard.claim_briefly() else { return };
+        let Some(mut claimed) = shard.claim_for_maintenance() else { return };
         let retired = mem::take(&mut claimed.retired);
         claimed.batch_len = batch;
-        // Where values are dropped, their scans serve the memory too.
+        // Dropping values runs scans too, and those also free memory. Another is needed only if none has run lately.
         if claimed.garbage.counts().unscanned >= retired {
             claimed.garbage.scan(self.index.domain());
             self.publish_backlog(&claimed);
@@ -88,7 +88,7 @@ impl RawStore {
         (self.budget.rough_len() / 4).max(2 * LEAST_BATCH).min(most)
     }
 
-    /// How many there are in all shards, live or stale.
+    /// How many tickets or timers there are in all shards, live or stale.
     pub(super) fn count_of(&self, kind: Stale) -> usize {
         match kind {
             Stale::Tickets => self.adaptive.tickets(),
@@ -112,13 +112,13 @@ impl RawStore {
             let ahead = |lead| upcoming.get(upcoming.len().wrapping_sub(lead));
             ahead(BUCKET_LEAD).inspect(|timer| view.prefetch_bucket(timer.hash));
             ahead(NODE_LEAD).inspect(|timer| view.prefetch_node(timer.hash));
-            owner_of(view, timer).is_some()
+            entry_for_timer(view, timer).is_some()
         };
         let compact = |mut shard: Claimed<'_>, effort| {
             let examined = match kind {
                 Stale::Timers => shard.wheel.compact(effort, is_live),
                 Stale::Tickets => shard.with_whole_rings(|rings| {
-                    rings.compact(effort, |ticket| holder_of(view, ticket).is_some())
+                    rings.compact(effort, |ticket| entry_for_ticket(view, ticket).is_some())
                 }),
             };
             shard.publish(&self.adaptive);

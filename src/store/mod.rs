@@ -1,14 +1,14 @@
-//! The one way into the cache and the one way out.
+//! The core of the cache. Every read, write and removal goes through the [`Store`].
 //!
 //! A write goes through three stages:
 //!
-//! 1. Under a guard, it searches. This is where the user's `Eq`, closures and clock run.
-//! 2. As a [`ShardWriter`](writer::ShardWriter), it changes the index, the budget, the rings and the
-//!    wheel. No user code runs, so this stage cannot block, panic or call back in.
-//! 3. With no guard and no shard, its [`PendingWork`](pending::PendingWork) tells the listener what
-//!    left, and drops values that no reader can hold.
+//! 1. It takes a reclamation guard and searches the index. This is where the user's `Eq`, closures and clock run.
+//! 2. It claims a shard and, as a [`ShardWriter`](writer::ShardWriter), changes the index, the budget, the eviction
+//!    queues and the timer wheel. No user code runs, so this stage cannot block, panic or call back in.
+//! 3. It releases the shard and the guard. Its [`PendingWork`](pending::PendingWork) then tells the listener which
+//!    entries were removed, and drops the values that no reader can hold.
 //!
-//! Whoever's exchange unlinks a node owns it, and so reports it exactly once.
+//! The thread whose compare-and-swap unlinks a node owns that node, so each removal is reported exactly once.
 //!
 //! Only the first stage needs the types of the key and value. [`Store`] has that, and derefs to a
 //! [`RawStore`] for the rest, which is compiled once. Every node in a `Store<K, V>` holds a `K`,
@@ -74,7 +74,7 @@ impl<K, V> Deref for Store<K, V> {
     }
 }
 
-/// A store's sweeper. Dropping this makes it let go of the store.
+/// A store's registration with its sweeper. Dropping this unregisters the store.
 pub(crate) struct SweeperHandle {
     _registration: Registration,
     /// What the clock's waker points to.
@@ -127,6 +127,7 @@ impl<K, V> Store<K, V> {
 /// A store, with its types erased.
 type WeakStore = Weak<dyn Deref<Target = RawStore> + Send + Sync>;
 
+/// The part of a [`Store`] that does not depend on the types of the key and value.
 pub(crate) struct RawStore {
     index: Index,
     time: TimeSource,
@@ -150,9 +151,11 @@ pub(crate) struct RawStore {
     alarms: Option<Box<Alarms>>,
     removal_hooks: Option<Box<dyn RemovalHooks>>,
     name: Option<String>,
-    /// How many shards have values that readers held up. It stays zero if there is a sweeper.
+    /// How many shards have a backlog: removed values that could not be dropped because a reader was using them. It
+    /// stays zero if there is a sweeper thread, which drops those values itself.
     backlogged_shards: advisory::AtomicI64,
     signal: Arc<SweepSignal>,
+    /// A weak reference to this store, with which deferred work can keep the store alive.
     this: OnceBox<WeakStore>,
     budget: Budget,
     adaptive: AdaptiveState,
@@ -165,7 +168,7 @@ pub(crate) struct RawStore {
 struct MaintenanceState {
     /// Held for a whole sweep, so that `run_pending_tasks` can wait for one that is under way.
     sweeping: Mutex<()>,
-    /// The shards on which the compaction of tickets and of timers goes on.
+    /// The shard at which compaction continues, for tickets and for timers.
     compacting: [advisory::AtomicUsize; 2],
     /// The hash at which the next search of the index for a victim starts.
     hand: advisory::AtomicU64,
@@ -263,10 +266,10 @@ impl RawStore {
         self.callbacks.incidents()
     }
 
-    /// Runs user code whose panic is no business of the caller's, and counts that panic.
+    /// Runs user code whose panic must not reach the caller. A panic is counted, and gives `None`.
     #[inline]
-    pub(crate) fn contain<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
-        self.incidents().contain(user_code)
+    pub(crate) fn catch_panic<R>(&self, user_code: impl FnOnce() -> R) -> Option<R> {
+        self.incidents().catch_panic(user_code)
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
@@ -277,7 +280,8 @@ impl RawStore {
         self.shards.configured()
     }
 
-    /// All that the table must hold: the entries, and the nodes that are not in the budget.
+    /// How many nodes the table holds: the entries, plus the nodes that the budget does not count, such as
+    /// placeholders.
     fn node_count(&self) -> usize {
         let uncharged = self.index.domain().sum(Counter::Uncharged as usize) as i64;
         self.budget.len() + uncharged.max(0) as usize
@@ -288,14 +292,14 @@ impl RawStore {
         self.records_stats
     }
 
-    /// Counts whether or not statistics are recorded, since that costs no more than asking.
+    /// Adds to a statistics counter. It does so even if statistics are off, since checking would cost as much.
     #[inline]
     pub(crate) fn count(&self, view: &View<'_>, counter: Counter, amount: u64) {
         view.guard().count(counter as usize, amount);
         self.note_change();
     }
 
-    /// Has the metrics reported again, if this cache has any.
+    /// Requests a new report of the metrics, if this cache exports any.
     #[inline]
     fn note_change(&self) {
         #[cfg(feature = "metrics")]
@@ -322,23 +326,24 @@ impl RawStore {
         self.time_to_live.store(span.0, Relaxed);
     }
 
-    /// The time, for judging entries that a writer comes across. It is not read if none has a deadline.
+    /// The time against which a writer checks entries for expiry. The clock is not read if no entry has a deadline.
     pub(crate) fn now_if_timed(&self) -> Moment {
         if self.is_timed.load(Relaxed) { self.time.now() } else { Moment::START }
     }
 
-    /// The time, for a read. Taken before the search, it is ready by the time that the node is.
+    /// A cheap estimate of the time, for a read. A read takes it before the search, so that the processor works on both
+    /// at once.
     #[inline(always)]
     pub(crate) fn estimate_time(&self) -> TimeEstimate {
         if !self.is_timed.load(Relaxed) {
             return TimeEstimate::UNKNOWN;
         }
-        // Only so that the call is laid out of line, where it costs a cache with no deadlines nothing.
+        // This hint moves the call out of line, so that it costs nothing in a cache with no deadlines.
         crate::memory::rarely();
         self.time.estimate()
     }
 
-    /// The time, for giving an entry a deadline.
+    /// The time from which a new deadline is counted. This also records that the cache now has deadlines.
     #[inline]
     fn now_for_deadline(&self) -> Moment {
         if !self.is_timed.load(Relaxed) {
@@ -353,7 +358,7 @@ impl Drop for RawStore {
         #[cfg(feature = "metrics")]
         self.report_metrics(|| (self.counted_stats(), 0, 0));
         for shard in self.shards.iter() {
-            let mut shard = shard.claim_briefly().expect("a claim borrows the store");
+            let mut shard = shard.claim_for_maintenance().expect("a claim borrows the store");
             shard.garbage.clear(self.index.domain_mut());
         }
     }

@@ -1,14 +1,16 @@
-//! What an operation has left to do once it holds no guard and no shard: notices, drops and maintenance.
+//! The work that an operation defers until it holds no guard and no shard: notifying the listener, dropping values and
+//! running maintenance.
 //!
-//! Each shard has an allowance of weight that may wait in it to be dropped, and the allowances sum to a
-//! sixteenth of the capacity at most. An operation whose value does not fit drops that value, or older
-//! ones in its place. So the bound rests neither on the sweeper nor on any other thread.
+//! Removed values are dropped in batches. Each shard has an *allowance*, the weight of removed values that may wait in
+//! it, and the allowances sum to at most a sixteenth of the capacity. An operation whose value exceeds the allowance
+//! drops that value itself, or older ones in its place. The bound therefore does not depend on the sweeper or on any
+//! other thread.
 
 use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::RawStore;
-use crate::callback::{Nesting, Postponed, contain};
+use crate::callback::{Nesting, Postponed, catch_panic};
 use crate::expiry::Deadline;
 use crate::node::Unlinked;
 use crate::outcome::RemovalCause;
@@ -23,8 +25,8 @@ const UNBOUNDED_ALLOWANCE: u64 = 1_024;
 /// The most destructors of other entries that a call runs. A key and its value count as one each.
 const DESTRUCTORS_PER_CALL: usize = sized(16, 2);
 
-/// It does its work when it is dropped, so that a panic in the user's code loses no notice. Declare
-/// it before the view, so that it is dropped after.
+/// The deferred work of one operation. It runs in `Drop`, so that a panic in user code loses no notification. Declare
+/// it before the view, so that the view is dropped first.
 pub(crate) struct PendingWork<'s> {
     pub(super) store: &'s RawStore,
     /// [`PendingWork::finish`] takes it, so it needs no drop of its own.
@@ -54,7 +56,7 @@ impl<'s> PendingWork<'s> {
         }
     }
 
-    /// Has the values that this operation removes dropped before it returns, unless they are in use.
+    /// Makes this operation drop the values that it removes before it returns, unless a reader is using them.
     pub(super) fn drop_immediately(&mut self) {
         self.urgency = Urgency::Immediate;
     }
@@ -81,7 +83,8 @@ impl<'s> PendingWork<'s> {
         self.removed(shard).notices.push((node, cause));
     }
 
-    /// Leaves a node in `shard`, unless its value must be dropped now or the shard has no room for it.
+    /// Adds a node to the garbage of `shard`. If its value is urgent or exceeds the shard's allowance, this operation
+    /// keeps the node and drops the value when it ends.
     #[inline(always)]
     pub(super) fn retire(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
         if self.store.drops_values {
@@ -151,7 +154,7 @@ impl<'s> PendingWork<'s> {
     #[inline(never)]
     fn finish(&mut self) {
         let store = self.store;
-        // First, since a callback may block. If it fails, it is tried again below.
+        // The sweep is requested first, since a callback may block. A request that fails is repeated below.
         self.needs_sweep = self.needs_sweep && store.signal.request().is_err();
         if self.removed.is_some() || self.drops_backlog {
             self.run_callbacks(|_, _| {});
@@ -208,7 +211,7 @@ impl<'s> PendingWork<'s> {
         let store = self.store;
         let mut notices = mem::take(&mut removed.notices);
         if let Some(listener) = &store.listener {
-            notices.iter().for_each(|(node, cause)| _ = contain(|| listener(node, *cause)));
+            notices.iter().for_each(|(node, cause)| _ = catch_panic(|| listener(node, *cause)));
         }
         let mut shard = store.shards.claim();
         (self.urgency, *self.removed) = (removed.urgency, Some(removed));
@@ -235,7 +238,7 @@ impl<'s> PendingWork<'s> {
     ) -> (Claimed<'s>, usize) {
         let (store, domain, home) = (self.store, self.store.index.domain(), shard.shard);
         let droppable = shard.garbage.take_droppable(domain, mem::take(own), urgency, limit);
-        // Shards ask for half of the bound between them, so some is left for one that opens later.
+        // The open shards together ask for only half of the total, so that some is left for shards that open later.
         let capacity = store.budget.capacity();
         let total = capacity.map_or(UNBOUNDED_ALLOWANCE, |most| most / CAPACITY_DIVISOR);
         shard.garbage.set_allowance(domain, total / (2 * store.shards.opened() as u64), total);
@@ -263,7 +266,7 @@ impl<'s> PendingWork<'s> {
             for shard in store.shards.iter_relaxed() {
                 if left > 0
                     && shard.gauges.has_backlog.load(Relaxed)
-                    && let Some(shard) = shard.claim_briefly()
+                    && let Some(shard) = shard.claim_for_maintenance()
                 {
                     left -= self.drop_values(shard, &mut Vec::new(), Urgency::Immediate, left).1;
                 }

@@ -1,7 +1,8 @@
 //! Finding an entry, and deciding whether it is still alive.
 //!
-//! A thread that sees an entry expired marks its slot as expired before it acts on that. The mark
-//! proves that the entry was still current, and fails any write that took it for alive.
+//! A thread that finds an expired entry sets [`Mark::Expired`] on its slot before it acts on the expiry. Setting the
+//! mark proves that the entry was still the key's current one. It also makes the compare-and-swap fail in any
+//! concurrent write that saw the entry as alive.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::hash::KeyHash;
 use crate::index::{Cursor, FirstMatch, Found, Mark, Vacancy, View};
 use crate::node::{Deadlines, EntryHandle, EntryRef, NodeRef, Priority, RefreshState, Shape};
 use crate::policy::AdaptiveState;
-use crate::reclaim::{Ending, Scope};
+use crate::reclaim::{CallOutcome, Scope};
 use crate::stats::Counter;
 use crate::sync::Relaxed;
 
@@ -40,6 +41,7 @@ impl<'p> EntryState<'p> {
         if let Self::Live(found) = self { Some(*found) } else { None }
     }
 
+    /// The node in the key's slot, whether or not it is alive.
     #[inline]
     pub(crate) fn occupant(&self) -> Option<Found<'p>> {
         if let Self::Live(found) | Self::Expired(found) = self { Some(*found) } else { None }
@@ -55,10 +57,11 @@ impl<K, V> Store<K, V> {
         unsafe { node.entry() }
     }
 
-    /// The usual case of a read: the bucket's first tag match is this key, or the key is absent. Otherwise it
-    /// returns `None`, and the caller goes on to [`Store::read_slow`].
+    /// The fast path of a read, for when the bucket's first tag match is this key or the key is plainly absent. In any
+    /// other case it returns `None`, and the caller goes on to [`Store::read_slow`].
     ///
-    /// The caller counts the hit or miss. It has run no user code since it took the `estimate`.
+    /// The caller counts the hit or miss. It must have run no user code since it took `estimate`, or the estimate could
+    /// be too old.
     #[inline(always)]
     pub(crate) fn try_read<'p>(
         &self,
@@ -71,11 +74,13 @@ impl<K, V> Store<K, V> {
         match view.first_match(hash) {
             FirstMatch::Found(found) => {
                 let entry = self.entry(view, found.node());
-                let is_settled = entry.is_surely_alive(estimate);
+                let can_skip_touch = entry.is_surely_alive(estimate);
                 let pair = entry.inline_pair()?;
-                (is_key(&pair.key)
-                    && (is_settled || self.touch_if_alive(*entry, access, estimate)))
-                .then_some(())?;
+                let is_hit = is_key(&pair.key)
+                    && (can_skip_touch || self.touch_if_alive(*entry, access, estimate));
+                if !is_hit {
+                    return None;
+                }
                 if access == Access::Use {
                     entry.note_use();
                 }
@@ -86,6 +91,7 @@ impl<K, V> Store<K, V> {
         }
     }
 
+    /// The general case of a read, which handles collisions, spills, resizes and expiry. It counts the hit or miss.
     #[cold]
     #[inline]
     pub(crate) fn read_slow<'p>(
@@ -172,6 +178,7 @@ impl<K: Eq, V> Store<K, V> {
 }
 
 impl RawStore {
+    /// The body of [`Store::read_slow`], which is compiled once for all key and value types.
     fn read<'p>(
         &self,
         view: &'p View<'_>,
@@ -183,7 +190,7 @@ impl RawStore {
         let mut node = view.find(hash, is_key).map(Found::node);
         if node.is_some_and(|node| !touch(node)) {
             node = self.locate(view, hash, is_key).live().map(Found::node);
-            // It has been found alive, and this counts the use.
+            // `locate` has shown that the entry is alive, so this call only records the use.
             node.map(touch);
         }
         if access == Access::Use {
@@ -193,6 +200,7 @@ impl RawStore {
         node
     }
 
+    /// The general case of [`Store::locate`]. It marks an expired entry before it reports that entry as expired.
     fn locate<'p>(
         &self,
         view: &'p View<'_>,
@@ -209,11 +217,13 @@ impl RawStore {
         }
     }
 
-    /// Does nothing if the entry has changed since it was found.
+    /// Marks an entry as expired, which also unpins it. This does nothing if the entry has changed since it was found.
     #[cold]
     pub(super) fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
-        if let Some(stale) = found.node().stale_state().filter(|_| found.mark() == Mark::Parked) {
+        if let Some(stale) =
+            found.node().stale_state().filter(|_| found.mark() == Mark::PinnedUnqueued)
+        {
             stale.needs_ticket.store(true, Relaxed);
         }
         self.budget.repin(change, || view.set_mark(found, Mark::Expired));
@@ -227,11 +237,11 @@ impl RawStore {
         }
     }
 
-    /// Ends a call that read one key, and counts its hit or miss at no further cost.
+    /// Releases the guard of a call that read one key. The store that releases it also counts the hit or miss.
     #[inline]
     pub(crate) fn end_read(&self, view: View<'_>, hash: KeyHash, is_hit: bool, access: Access) {
         if access == Access::Use {
-            view.end(if is_hit { Ending::Hit } else { Ending::Miss });
+            view.end(if is_hit { CallOutcome::Hit } else { CallOutcome::Miss });
             self.note_change();
             if !is_hit && AdaptiveState::samples(hash) {
                 self.note_miss(hash);
@@ -239,15 +249,16 @@ impl RawStore {
         }
     }
 
-    /// It takes a guard of its own, so that a hit need not keep its guard in memory.
+    /// Tells the eviction policy of a sampled miss. This takes a guard of its own, so that the caller's guard can stay
+    /// in registers.
     #[cold]
     #[inline(never)]
     fn note_miss(&self, hash: KeyHash) {
         self.adaptive.note_miss(hash, self.view(Scope::Metadata).guard());
     }
 
-    /// Whether no deadline has passed. If so, a use puts off the idle deadline, and counts towards
-    /// a refresh.
+    /// Returns whether the entry is alive. If it is and the read is a use, this extends its idle deadline and counts
+    /// the read towards a refresh.
     #[inline(never)]
     pub(crate) fn touch_if_alive(
         &self,
@@ -255,7 +266,7 @@ impl RawStore {
         access: Access,
         estimate: TimeEstimate,
     ) -> bool {
-        // With no call in it, this case saves no registers.
+        // The common case makes no call, so the compiler need not save registers for it.
         if matches!(node.shape(), Shape::Full | Shape::Refreshed | Shape::Retained)
             && let Some(deadlines) = node.deadlines()
             && deadlines.refresh.is_none_or(RefreshState::ignores_reads)
@@ -289,7 +300,8 @@ impl RawStore {
         true
     }
 
-    /// Whether a node has no live value: a deadline has passed, or it never had one. That is final.
+    /// Whether a node has no live value, because a deadline has passed or it never had a value. Once this is true of a
+    /// node, it stays true.
     #[inline]
     pub(crate) fn has_expired(&self, node: NodeRef<'_>) -> bool {
         node.shape() != Shape::Plain && (!node.has_value() || self.has_timed_out(node))

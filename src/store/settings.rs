@@ -77,7 +77,7 @@ impl<K: 'static, V: 'static> Settings<K, V> {
     pub(crate) fn add_listener(&mut self, first: Listener<K, V>) {
         let others = self.listener.take();
         self.listener = Some(Box::new(move |key, value, cause| {
-            crate::callback::contain(|| first(key, value, cause));
+            crate::callback::catch_panic(|| first(key, value, cause));
             others.iter().for_each(|listener| listener(key, value, cause));
         }));
     }

@@ -24,7 +24,7 @@ impl RawStore {
     }
 
     /// Whether an entry has expired by `now`, and has no stale window left.
-    pub(super) fn is_over_by(&self, node: NodeRef<'_>, now: Moment) -> bool {
+    pub(super) fn is_past_stale_window(&self, node: NodeRef<'_>, now: Moment) -> bool {
         node.expires_by(now) && self.stale_until(node).has_passed(now)
     }
 

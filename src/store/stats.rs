@@ -2,7 +2,7 @@
 
 use super::RawStore;
 use crate::policy::Queue;
-use crate::reclaim::Ending;
+use crate::reclaim::CallOutcome;
 use crate::shard::{Gauges, IfBusy};
 use crate::stats::{Counter, ShardStats, Stats};
 use crate::sync::Relaxed;
@@ -27,8 +27,8 @@ impl RawStore {
         let domain = self.index.domain();
         let sum = |counter| {
             domain.sum(counter as usize).wrapping_add(match counter {
-                Counter::Hits => domain.ended_calls(Ending::Hit),
-                Counter::Misses => domain.ended_calls(Ending::Miss),
+                Counter::Hits => domain.ended_calls(CallOutcome::Hit),
+                Counter::Misses => domain.ended_calls(CallOutcome::Miss),
                 _ => 0,
             })
         };
@@ -62,6 +62,6 @@ impl RawStore {
     /// Reports the statistics, length and weight that `read` returns, if the cache has metrics.
     #[cfg(feature = "metrics")]
     pub(super) fn report_metrics(&self, read: impl FnOnce() -> (Stats, usize, u64)) {
-        self.reporter.as_ref().map(|reporter| self.contain(|| reporter.report(read)));
+        self.reporter.as_ref().map(|reporter| self.catch_panic(|| reporter.report(read)));
     }
 }

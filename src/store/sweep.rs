@@ -22,7 +22,7 @@ const SLICES_PER_SWEEP: usize = 32;
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Store<K, V> {
     fn sweep(&self) -> NextSweep {
-        self.raw.contain(|| self.raw.sweep()).unwrap_or(NextSweep::Soon)
+        self.raw.catch_panic(|| self.raw.sweep()).unwrap_or(NextSweep::Soon)
     }
 }
 
@@ -51,7 +51,7 @@ impl RawStore {
     /// Does a sweep on the caller's thread, because no thread could be started.
     #[cold]
     pub(super) fn sweep_here(&self) {
-        self.contain(|| self.sweep());
+        self.catch_panic(|| self.sweep());
     }
 
     fn sweep(&self) -> NextSweep {

@@ -83,11 +83,12 @@ impl<K, V> Store<K, V> {
         unsafe { node.into_pair() }
     }
 
-    /// The usual case of a write: the bucket's first tag match is this key or the key is absent, and nothing
-    /// is pinned or inherited. Otherwise it hands the pair back, and the caller goes on to [`Store::put_slow`].
+    /// The fast path of a write, for when the bucket's first tag match is this key or the key is plainly absent,
+    /// nothing is pinned, and no deadline is inherited. In any other case it returns the pair, and the caller goes on
+    /// to [`Store::put_slow`].
     ///
-    /// It replaces a node of the `target` kind that `is_target` accepts. It has no
-    /// loop and lends the search's result to no call, so the compiler keeps all of that in registers.
+    /// It replaces a node only if that is of the `target` kind and `is_target` accepts it. The function has no loop and
+    /// passes the search's result to no call, so the compiler keeps that result in registers.
     #[inline(always)]
     pub(crate) fn try_put(
         &self,
@@ -105,7 +106,8 @@ impl<K, V> Store<K, V> {
         }
         let mut pending = PendingWork::new(self);
         let view = self.view(Scope::Key(hash));
-        // A new key is looked up in the history too, and the two cache misses overlap if both start now.
+        // A new key is also looked up in the history of evicted keys. Prefetching that now overlaps its cache miss with
+        // the bucket's.
         self.adaptive.history(view.guard()).inspect(|history| history.prefetch(hash));
         let mark = if target == Target::Placeholder { Mark::Expired } else { Mark::Queued };
         let linked = match view.first_match_for_write(hash) {
@@ -127,7 +129,8 @@ impl<K, V> Store<K, V> {
         linked.map_err(|node| self.take_pair(node))
     }
 
-    /// Puts a pair in the place that `find` finds, unless that gives a reason not to.
+    /// The general case of a write, which retries until the pair is stored or refused. `find` returns the key's place,
+    /// or the result with which to refuse the write.
     #[inline(never)]
     pub(crate) fn put_slow(
         &self,
@@ -148,7 +151,7 @@ impl<K, V> Store<K, V> {
                     Err(refusal) => return refusal,
                 };
                 let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                match self.put_in(writer, hash, &state, pair, meta, has_swept) {
+                match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
                     Ok(inserted) => return inserted,
                     Err(handed_back) => handed_back,
                 }
@@ -159,8 +162,8 @@ impl<K, V> Store<K, V> {
         }
     }
 
-    /// One try at putting a pair in the place of what `state` found. See [`ShardWriter::put`].
-    fn put_in(
+    /// Makes one attempt to store a pair in the place that `state` describes. See [`ShardWriter::put`].
+    fn attempt_put(
         &self,
         mut writer: ShardWriter<'_, '_>,
         hash: KeyHash,
@@ -191,7 +194,7 @@ impl<K: Eq, V> Store<K, V> {
         overwrite: bool,
     ) -> Inserted {
         let meta = self.meta_for(&pair.key, &pair.value, options);
-        self.insert_as(hash, pair, meta, overwrite)
+        self.insert_with_meta(hash, pair, meta, overwrite)
     }
 
     /// Whether a value with no options has weight 1 and no deadline.
@@ -202,7 +205,7 @@ impl<K: Eq, V> Store<K, V> {
 
     /// As [`Store::insert`], with the weight and deadlines worked out.
     #[inline(always)]
-    pub(crate) fn insert_as(
+    pub(crate) fn insert_with_meta(
         &self,
         hash: KeyHash,
         pair: Pair<K, V>,
@@ -224,7 +227,7 @@ impl<K: Eq, V> Store<K, V> {
         )
     }
 
-    /// Applies what `decide` makes of the key's value, and asks again if that changes meanwhile.
+    /// Applies the operation that `decide` returns for the key's value, and calls it again if the value changes first.
     pub(crate) fn compute(
         &self,
         hash: KeyHash,
@@ -266,7 +269,7 @@ impl<K: Eq, V> Store<K, V> {
                     let (writer, pair) =
                         (ShardWriter::new(&view, &mut pending, meta.now), Pair { key, value });
                     let (pair, reason) =
-                        match self.put_in(writer, hash, &state, pair, meta, has_swept) {
+                        match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
                             Ok(inserted) => return Computed::Inserted(inserted),
                             Err(handed_back) => handed_back,
                         };
@@ -282,8 +285,9 @@ impl<K: Eq, V> Store<K, V> {
 }
 
 impl<K, V> Store<K, V> {
-    /// Runs `change` on a key's live entry until that gives an answer. Returns false if there is no entry.
-    pub(crate) fn amend(
+    /// Runs `change` on a key's live entry, and searches again each time that it returns `None` for a lost race.
+    /// Returns its result, or false if the key has no live entry.
+    pub(crate) fn modify_live_entry(
         &self,
         hash: KeyHash,
         is_key: impl Fn(&K) -> bool,
@@ -297,19 +301,20 @@ impl<K, V> Store<K, V> {
 }
 
 impl RawStore {
-    /// Shortens both by one fraction, so that a refresh still comes before the expiry.
+    /// Shortens both spans by the same random fraction, so that a refresh still comes before the expiry.
     #[inline(never)]
     fn jittered(&self, ttl: Span, refresh_after: Span) -> (Span, Span) {
         let shorten = self.ttl_jitter.draw();
         (shorten(ttl), shorten(refresh_after))
     }
-    /// The result of a write that was handed back, or `None` if it should try again.
+
+    /// Handles a failed attempt to write. Returns the write's final result, or `None` if it should try again.
     #[cold]
     fn prepare_retry(&self, reason: RetryReason, has_swept: &mut bool) -> Option<Inserted> {
         match reason {
             RetryReason::Raced => {}
-            RetryReason::CrowdedOut => {
-                // Afterwards, all the pinned entries that are left are alive.
+            RetryReason::BlockedByPins => {
+                // Expired entries may still be pinned. Removing them leaves only the pins that really take up room.
                 self.remove_expired();
                 *has_swept = true;
             }
@@ -338,7 +343,7 @@ impl RawStore {
             return Some(false);
         }
         self.budget.repin(Some(change), || view.set_mark(found, mark)).then_some(())?;
-        if found.mark() == Mark::Parked {
+        if found.mark() == Mark::PinnedUnqueued {
             ShardWriter::new(view, pending, Moment::START).requeue(found.node().ticket());
         }
         Some(true)

@@ -1,4 +1,5 @@
-//! Changing the index and accounting for that, with a shard claimed.
+//! The second stage of a write: changing the index with a shard claimed, and updating the budget, the eviction queues
+//! and the timers to match.
 
 use super::RawStore;
 use super::pending::PendingWork;
@@ -20,16 +21,17 @@ const RESIZE_STEP: usize = sized(4, 1);
 /// How many steps of its shard's wheel a write takes when timers are due.
 const EXPIRY_STEPS: usize = 8;
 
-/// A lone writer keeps about this many entries in its processor's cache, and need not prefetch them.
+/// About this many entries stay in a single writer's CPU cache, so a smaller cache need not prefetch its victims.
 const ENTRIES_IN_CPU_CACHE: usize = 2_048;
 
-/// Why a node was handed back.
+/// Why an attempt to write did not link its node.
 #[derive(Clone, Copy)]
 pub(crate) enum RetryReason {
     /// The key's entry has changed since the search.
     Raced,
-    /// Pinned entries leave it no room, but some of them may have expired.
-    CrowdedOut,
+    /// Pinned entries leave no room for the node, but some of them may have expired.
+    BlockedByPins,
+    /// The write is refused with this result, and must not be retried.
     Refused(Inserted),
 }
 
@@ -46,13 +48,14 @@ pub(crate) struct NewNode {
     pub(super) init: NodeInit,
 }
 
-/// A guard, a shard, and somewhere to leave what must wait until both are given up.
+/// All that a write needs to change the cache: a view of the index, a claimed shard, and the [`PendingWork`] that
+/// collects what must wait until both are released.
 pub(crate) struct ShardWriter<'w, 's> {
     pub(super) store: &'s RawStore,
     pub(super) view: &'w View<'s>,
     pub(super) shard: Claimed<'s>,
     pub(super) pending: &'w mut PendingWork<'s>,
-    /// Read before the shard was claimed, since a clock is user code.
+    /// The time, which is read before the shard is claimed because a custom clock is user code.
     pub(super) now: Moment,
 }
 
@@ -64,7 +67,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Self { store, view, shard: store.shards.claim(), pending, now }
     }
 
-    /// A live entry hands on its ticket and its uses.
+    /// Chooses a new node's stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
+    /// use count, so the old entry's ticket now refers to the new node.
     #[inline]
     pub(super) fn node_init(
         &mut self,
@@ -116,7 +120,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
                 .map_err(|node| (node, RetryReason::Raced));
         }
         let reason = if !is_too_heavy && !has_swept {
-            RetryReason::CrowdedOut
+            RetryReason::BlockedByPins
         } else if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
             // The key's older value must not outlive a refused write.
             RetryReason::Raced
@@ -130,8 +134,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
     /// Links a node that is known to fit beside pinned entries, or hands it back if the key's entry has
     /// changed since the search.
     ///
-    /// The budget is credited before an entry is unlinked and charged after one is linked, so that it
-    /// never overstates.
+    /// The budget is credited before an entry is unlinked and charged after one is linked. It therefore never counts
+    /// more than the cache holds, and no entry is evicted needlessly.
     #[inline(always)]
     pub(super) fn link_and_charge(
         &mut self,
@@ -144,7 +148,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
         let mark_without_ticket = match meta.kind {
             WriteKind::Absence => Mark::Expired,
-            _ if is_pinned => Mark::Parked,
+            _ if is_pinned => Mark::PinnedUnqueued,
             _ => Mark::Queued,
         };
         budget.start_repin(pin_change);
@@ -159,6 +163,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             }
         };
         budget.finish_repin(pin_change, linked.is_ok());
+        // `paid` is the part of the new weight that the budget already counts for the replaced entry.
         let (paid, has_ticket) = linked?;
 
         self.schedule(Timer { due: meta.first_event(), hash: init.hash, id: init.timer });
@@ -175,7 +180,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Ok(if was_live { Inserted::Replaced } else { Inserted::New })
     }
 
-    /// Returns how much of the new node's `weight` the old one has paid for.
+    /// Replaces `old` with `node`. Returns how much of `weight` the budget already counts because of the old entry.
     #[inline(always)]
     fn replace(
         &mut self,
@@ -193,7 +198,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             Ok(replaced) => self.retire(replaced, old.mark(), RemovalCause::Replaced),
             Err(node) => {
                 if weight < old_weight {
-                    self.charge_regardless(-refund());
+                    self.force_charge(-refund());
                 }
                 return Err(node);
             }
@@ -201,6 +206,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Ok(old_weight.min(weight))
     }
 
+    /// Links the node of a new key, and helps to grow the table if that is needed.
     #[inline(always)]
     fn link(
         &mut self,
@@ -223,6 +229,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         }
     }
 
+    /// The budget stripe that this writer uses.
     #[inline]
     pub(super) fn stripe(&self) -> usize {
         self.shard.shard.number
@@ -237,12 +244,12 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.store.budget.try_charge(-charge, self.stripe());
         let removed = self.unlink(found, cause);
         if !removed {
-            self.charge_regardless(charge);
+            self.force_charge(charge);
         }
         removed
     }
 
-    /// As [`ShardWriter::remove`], for a caller that settles with the budget itself.
+    /// As [`ShardWriter::remove`], but the caller credits the entry's weight to the budget.
     pub(super) fn unlink(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
         let spares_load = found.mark() == Mark::Expired && cause.was_evicted();
@@ -258,7 +265,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
         unlinked.map(|node| self.retire(node, found.mark(), cause)).is_some()
     }
 
-    /// Counts a node that has just been unlinked, and leaves it for the listener or the garbage.
+    /// Counts the removal of a node that has just been unlinked. The node is queued for the listener if there is one,
+    /// and otherwise for reclamation.
     #[inline(always)]
     pub(super) fn retire(&mut self, mut node: Unlinked, mark: Mark, mut cause: RemovalCause) {
         if mark == Mark::Expired {
@@ -273,9 +281,9 @@ impl<'w, 's> ShardWriter<'w, 's> {
         }
     }
 
-    /// Counts weight that is in the cache although there may be no room for it.
+    /// Charges weight that is already in the cache, even if that exceeds the capacity. The sweeper evicts any excess.
     #[cold]
-    pub(super) fn charge_regardless(&mut self, charge: Charge) {
+    pub(super) fn force_charge(&mut self, charge: Charge) {
         self.store.budget.force(charge);
         if self.store.budget.is_over() {
             self.pending.request_sweep();
@@ -288,13 +296,15 @@ impl<'w, 's> ShardWriter<'w, 's> {
         self.publish_if_due();
     }
 
+    /// Counts a write, and publishes this shard's counts if it has made a batch of writes.
     #[inline]
     pub(super) fn publish_if_due(&mut self) {
-        if AdaptiveState::is_due(&mut self.shard.rings) {
+        if AdaptiveState::is_publish_due(&mut self.shard.rings) {
             self.publish();
         }
     }
 
+    /// Adds this shard's local counts to the shared ones, and lets the policy adapt to the new totals.
     #[inline(never)]
     pub(super) fn publish(&mut self) {
         self.shard.publish(&self.store.adaptive);
@@ -335,8 +345,9 @@ impl RawStore {
         Ok(())
     }
 
-    /// After an insert, starts the table growing if it is due to, and helps it along. Returns true
-    /// if it is resizing: the sweeper must finish that if the writes stop, and free the old table.
+    /// After an insert, starts a resize if one is due, and moves a few buckets of a resize that is under way. Returns
+    /// true if the resize is unfinished, in which case the sweeper must finish it and free the old table should writes
+    /// stop.
     #[inline(always)]
     fn grow_table(&self, view: &View<'_>, linked: Linked) -> bool {
         if linked != Linked::Slot && !view.is_resizing() {
@@ -347,10 +358,10 @@ impl RawStore {
 
     #[inline(never)]
     fn consider_growth(&self, view: &View<'_>, linked: Linked) {
-        // A cache that only grows has no other occasion to free the table that it outgrew last.
+        // A cache that only grows runs no maintenance, so this is its only chance to free the previous table.
         self.index.domain().collect_tables();
-        // The full count reads other threads' lines, which a short spill in a large cache does not
-        // call for.
+        // The exact count reads cache lines that other threads write. A short spill in a large cache does not justify
+        // that cost.
         let rough = self.budget.rough_len();
         let is_exact = rough < 4_096 || linked == Linked::LongSpill;
         view.grow_for(1 + if is_exact { self.node_count() } else { rough });

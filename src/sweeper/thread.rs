@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::task::{NextSweep, Sweep, Task, TaskId};
 use super::timers::Timers;
-use crate::callback::{self, contain};
+use crate::callback::{self, catch_panic};
 use crate::memory::{OnceBox, ProcessLocal, Stack, delay_forks};
 use crate::sync::{AtomicBool, Condvar, Mutex, Relaxed, SeqCst, fence, lock, sized, thread};
 
@@ -160,7 +160,7 @@ impl State {
 
     fn sweep(&self, task: Weak<Task>, cache: Option<Arc<dyn Sweep>>) {
         // If a callback has dropped the last handle, the whole cache is dropped here.
-        let next = contain(|| cache.map_or(NextSweep::WhenCalled, |cache| cache.sweep()));
+        let next = catch_panic(|| cache.map_or(NextSweep::WhenCalled, |cache| cache.sweep()));
         if PAUSE.is_zero() && matches!(next, Some(NextSweep::Soon)) {
             // Under loom, this is the only way for the thread that holds up the sweep to get on.
             thread::yield_now();

@@ -114,7 +114,7 @@ impl<K, V> RefreshPool<K, V> {
         let attempts = Vec::from_iter(lock(status).attempts.keys().copied());
         for attempt in attempts.into_iter().filter(|attempt| !attempt.is_current(&store)) {
             let waker = lock(status).abandon(attempt);
-            waker.map(|waker| store.contain(|| waker.wake()));
+            waker.map(|waker| store.catch_panic(|| waker.wake()));
         }
     }
 
@@ -130,7 +130,7 @@ impl<K, V> RefreshPool<K, V> {
         drop(status);
         for number in 0..added {
             let worker = Worker::new(Arc::clone(state), number);
-            if let Some(Some(thread)) = self.incidents.contain(|| (self.start)(worker)) {
+            if let Some(Some(thread)) = self.incidents.catch_panic(|| (self.start)(worker)) {
                 let threads = &mut lock(&state.status).threads;
                 threads.retain(|thread| !thread.is_finished());
                 threads.push(thread);
@@ -152,7 +152,7 @@ impl<K, V> Drop for RefreshGuard<K, V> {
             let attempts = Vec::from_iter(status.attempts.keys().copied());
             Vec::from_iter(attempts.into_iter().filter_map(|attempt| status.abandon(attempt)))
         };
-        wakers.into_iter().for_each(|waker| _ = incidents.contain(|| waker.wake()));
+        wakers.into_iter().for_each(|waker| _ = incidents.catch_panic(|| waker.wake()));
         if !callback::may_wait() {
             return;
         }

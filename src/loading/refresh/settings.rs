@@ -74,7 +74,7 @@ where
                 callback::enter_background();
                 while let Some((key, value)) = worker.next() {
                     let refresh = &refresh;
-                    let result = worker.incidents().contain(move || {
+                    let result = worker.incidents().catch_panic(move || {
                         let refreshed = refresh(&key, &value);
                         (key, refreshed)
                     });

@@ -90,7 +90,7 @@ impl<K, V> Worker<K, V> {
         let store = status.store.upgrade()?;
         status.store_users += 1;
         drop(status);
-        let result = self.incidents().contain(move || work(&store));
+        let result = self.incidents().catch_panic(move || work(&store));
         lock(&self.pool.status).store_users -= 1;
         self.pool.changed.notify_all();
         result

@@ -42,10 +42,10 @@ impl<'s, K, V> Observation<'s, K, V> {
             match try_reserve(store, (&view, &mut pending), request, &mut spare, Flight::held) {
                 Attempt::Live(entry) => break Seen::Value(store.handle(entry)),
                 Attempt::Reserved(reservation) => break Seen::Nothing(reservation),
-                Attempt::Taken(existing) if existing.flight().try_hold() => {
+                Attempt::AlreadyReserved(existing) if existing.flight().try_hold() => {
                     break Seen::Nothing(existing.share());
                 }
-                Attempt::Taken(existing) => remove_placeholder(store, existing.node),
+                Attempt::AlreadyReserved(existing) => remove_placeholder(store, existing.node),
                 Attempt::Absent | Attempt::Retry => {}
             }
         };

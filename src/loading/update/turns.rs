@@ -10,7 +10,7 @@ use std::task::{Poll, Waker};
 
 use foldhash::fast::FixedState;
 
-use crate::callback::{self, contain};
+use crate::callback::{self, catch_panic};
 use crate::hash::KeyHash;
 use crate::loading::reentry::RunningOn;
 use crate::map::Map;
@@ -136,7 +136,7 @@ impl Drop for Turn<'_> {
         let first = state.members.first_entry().map(|mut first| first.get_mut().take());
         drop(state);
         match first {
-            Some(waker) => _ = waker.map(|waker| contain(|| waker.wake())),
+            Some(waker) => _ = waker.map(|waker| catch_panic(|| waker.wake())),
             None => self.turns.remove(self.hash, &self.queue),
         }
     }

@@ -11,7 +11,7 @@ use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
 use super::node::{Node, NodePtr};
 use super::table::LockedShard;
-use crate::callback::contain;
+use crate::callback::catch_panic;
 use crate::expiry::Deadline;
 use crate::hash::KeyHash;
 use crate::node::EntryMeta;
@@ -340,12 +340,12 @@ impl<'m, K, V> Exclusive<'m, K, V> {
             return None;
         }
         let options = Options {
-            weight: rules.weigher.as_ref().and_then(|weigh| contain(|| weigh(key, value))),
+            weight: rules.weigher.as_ref().and_then(|weigh| catch_panic(|| weigh(key, value))),
             ttl: (rules.expiry.as_ref().filter(|_| self.state.has_new_value()))
-                .and_then(|ttl| contain(|| ttl(key, value))?),
+                .and_then(|ttl| catch_panic(|| ttl(key, value))?),
             ..Options::new()
         };
-        let meta = contain(|| records.meta_for(&(), &EntryPointer::default(), options));
+        let meta = catch_panic(|| records.meta_for(&(), &EntryPointer::default(), options));
         Some((records, meta.unwrap_or(EXPIRED)))
     }
 

@@ -7,7 +7,7 @@ use super::accounting::{EntryPointer, LockToRemove, Records};
 use super::node::Node;
 use super::rules::Rules;
 use super::table::Table;
-use crate::callback::contain;
+use crate::callback::catch_panic;
 use crate::outcome::RemovalCause;
 use crate::store::{RawSettings, Settings, Store, SweeperHandle};
 
@@ -59,7 +59,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
                     .unlink(entry, || Node::<K, V>::at(entry).take(true))
             };
             if let ((key, Some(value)), Some(listener)) = (contents, &listener) {
-                contain(|| listener(&key, &value, cause));
+                catch_panic(|| listener(&key, &value, cause));
             }
         };
         let hooks = Box::new(LockToRemove(Arc::clone(&map.table)));
@@ -144,7 +144,7 @@ impl<K, V> RawMap<K, V> {
         if let Some(Managed { records, rules, .. }) = self.managed.as_deref()
             && let Some(listener) = &rules.listener
         {
-            records.contain(|| rules.limits.runtime.run(|| listener(key, value, cause)));
+            records.catch_panic(|| rules.limits.runtime.run(|| listener(key, value, cause)));
         }
     }
 }

@@ -12,7 +12,7 @@ use std::mem::{self, MaybeUninit};
 use std::ptr::NonNull;
 
 use super::lock::Lock;
-use crate::callback::contain;
+use crate::callback::catch_panic;
 use crate::sync::UnsafeCell;
 
 /// A node without its types. It points to the whole node, whose first field is the lock.
@@ -102,6 +102,6 @@ impl<K, V> Node<K, V> {
     unsafe fn drop_contents(node: NodePtr) {
         // SAFETY: the caller's promise. A guard can be leaked with no value only while it is vacant.
         let contents = unsafe { Self::at(node).take(!node.as_ref().is_vacant()) };
-        contain(|| drop(contents));
+        catch_panic(|| drop(contents));
     }
 }
