@@ -1,4 +1,4 @@
-//! Growing and shrinking the table a few buckets at a time, while everyone carries on.
+//! Growing and shrinking the table a few buckets at a time, while reads and writes continue.
 //!
 //! To move a bucket is to freeze its words, fill the buckets that take over from it, and mark it as
 //! moved. Any number of threads may do so at once, so a stalled one holds nobody up. They all read

@@ -102,7 +102,7 @@ impl Table {
         unsafe { self.next.load(Acquire).as_ref() }
     }
 
-    /// The next table, for one who has seen a frozen word or a moved bucket in this one.
+    /// The next table, for a caller that has seen a frozen word or a moved bucket in this one.
     pub(super) fn successor(&self) -> &Self {
         self.next().expect("only a resize freezes or moves a bucket")
     }

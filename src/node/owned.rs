@@ -46,7 +46,7 @@ impl NodeMemory {
     }
 }
 
-/// A node that no reader can reach. Dropping it runs the user's destructors, and contains their panics.
+/// A node that no reader can reach. Dropping it runs the user's destructors, and catches their panics.
 pub(crate) struct OwnedNode {
     pub(super) block: Block,
     pub(super) ty: &'static NodeType,

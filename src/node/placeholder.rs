@@ -1,7 +1,7 @@
 //! The node that stands for a key with no live value, while it is being loaded or updated.
 //!
-//! It weighs nothing and has always expired. So to every read the key is absent, and every write or
-//! removal displaces it as it would an expired entry, which is how a later write wins.
+//! A placeholder weighs nothing and always counts as expired. Reads therefore see the key as absent. A write or removal
+//! displaces it as it would an expired entry, which is how a later write wins over a load.
 
 use std::marker::PhantomData;
 use std::sync::Arc;

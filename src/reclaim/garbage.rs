@@ -172,7 +172,7 @@ impl Garbage {
         nodes
     }
 
-    /// Moves on the nodes whose last `Ref` has gone.
+    /// Moves the nodes whose last `Ref` has been dropped to the `empty` list.
     pub(crate) fn check_referenced(&mut self) {
         self.empty.extend(self.referenced.extract_if(.., |node| !node.is_referenced()));
     }
@@ -229,13 +229,14 @@ impl Garbage {
                 self.reusable.last().map(EmptyNode::prefetch);
                 memory
             }
-            other => self.allocate_past(other.and_then(Result::err), shape),
+            other => self.allocate_slow(other.and_then(Result::err), shape),
         }
     }
 
-    /// Each load retires a placeholder as well as a victim, so the next node often has the right shape.
+    /// Finds memory when there was no reusable node, or it was a `misfit` of another shape. Each load retires a
+    /// placeholder as well as a victim, so the next reusable node often has the right shape.
     #[inline(never)]
-    fn allocate_past(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
+    fn allocate_slow(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
         // SAFETY: both nodes are reusable, so their grace period is over.
         unsafe {
             if let Some(node) = misfit {

@@ -151,7 +151,8 @@ impl ShardWriter<'_, '_> {
             adaptive.admit(&mut self.shard.rings, history.filter(|_| needs_ticket), own.hash, size);
         let reason = EvictionReason::Insert { own, history };
         // Expired entries are removed first, since that may make room without evicting a live entry.
-        let must_evict = is_full && !(self.may_have_expired() && self.expire_for(owed()));
+        let must_evict =
+            is_full && !(self.may_have_expired_entries() && self.expire_until_charged(owed()));
         let freed = if must_evict { self.evict_one(reason) } else { None };
         if !is_at_limit || freed != Some(weight) {
             self.evict_until_charged(must_evict.then(owed), freed, reason);

@@ -19,14 +19,15 @@ use crate::sync::{Relaxed, SeqCst, fence};
 const STEPS_PER_CLAIM: usize = 256;
 /// After a writer finds no timer due in other shards, it does not read their gauges for this long.
 const EXPIRY_SEARCH_PAUSE: Span = Span(1_000_000);
-/// How far ahead of the wheel a timer's bucket, and then its node, are loaded.
+/// How many timers before its turn a timer's bucket is prefetched, and then its node.
 pub(super) const BUCKET_LEAD: usize = 12;
 pub(super) const NODE_LEAD: usize = 6;
 
-/// What a pass over one shard's wheel came to.
+/// The result of a pass over one shard's timer wheel.
 pub(super) struct ExpiryPass {
     entries: usize,
-    /// A claim may only move timers or drop stale ones, and so expire nothing.
+    /// How many times the pass claimed the shard. A claim may expire nothing, if it only moves timers or drops stale
+    /// ones.
     pub(super) claims: usize,
     /// False if the shard was busy, or the claims ran out.
     pub(super) is_complete: bool,
@@ -58,13 +59,14 @@ impl RawStore {
         span: Span,
     ) -> bool {
         if span == Span(0) && !self.loads.has_stale_window() {
-            // An exchange of the slot, so that it cannot succeed beside a removal or overwrite.
+            // Removal is a compare-and-swap on the slot, so it cannot succeed along with a concurrent removal or
+            // overwrite.
             return self.remove_found(view, pending, found, RemovalCause::Expired);
         }
         let now = if span == Span::FOREVER { self.now_if_timed() } else { self.now_for_deadline() };
         found.node().refresh_state().inspect(|refresh| refresh.set_own_ttl(span));
         let is_set = ShardWriter::new(view, pending, now).set_deadline(found, now.plus(span));
-        // Pairs with the fence in `follow_deadline`: either a write that keeps this entry's deadline sees the
+        // Pairs with the fence in `forward_deadline`: either a write that keeps this entry's deadline sees the
         // new one, or we see that the entry has been replaced, and try again.
         fence(SeqCst);
         let is_current =
@@ -97,7 +99,7 @@ impl RawStore {
             is_complete &= pass.is_complete;
         }
         if !is_complete {
-            // Some timers are out of reach, but their entries are not.
+            // A busy shard's timers could not be read, so the index is scanned for their entries instead.
             entries += self.remove_where(
                 Scope::Metadata,
                 RemovalCause::Expired,
@@ -149,15 +151,15 @@ impl ShardWriter<'_, '_> {
         }
     }
 
-    /// Gives an entry a new timer. `name_timer` writes its number to the entry, and says when it is due
-    /// or that the entry has changed. Returns whether it had not.
+    /// Gives an entry a new timer. `assign_timer` writes the timer's number to the entry and returns when it is due. If
+    /// the entry has changed it returns `None`, and this returns false.
     pub(crate) fn replace_timer(
         &mut self,
         hash: KeyHash,
-        name_timer: impl FnOnce(TimerId) -> Option<Deadline>,
+        assign_timer: impl FnOnce(TimerId) -> Option<Deadline>,
     ) -> bool {
         let (_, id) = self.shard.next_serial();
-        let Some(due) = name_timer(id) else { return false };
+        let Some(due) = assign_timer(id) else { return false };
         self.schedule(Timer { due, hash, id });
         self.pending.note_retired(&mut self.shard);
         self.pending.note_write();
@@ -172,18 +174,23 @@ impl ShardWriter<'_, '_> {
         }
         self.replace_timer(found.node().hash(), |id| match found.node().deadlines() {
             Some(deadlines) => deadlines.reset(expires_at, id),
-
             None => view.add_deadline(found, (expires_at, id)).then_some(expires_at),
         })
     }
 
-    /// Passes on a `set_ttl` that reached `old` after the node at `heir` had inherited the deadline `kept`.
-    pub(super) fn follow_deadline(&mut self, old: NodeRef<'_>, heir: NonNull<()>, kept: Deadline) {
+    /// If a concurrent `set_ttl` changed the deadline of `old` after `new_node` had inherited the deadline `kept`, this
+    /// applies that change to `new_node` too.
+    pub(super) fn forward_deadline(
+        &mut self,
+        old: NodeRef<'_>,
+        new_node: NonNull<()>,
+        kept: Deadline,
+    ) {
         // Pairs with the fence in `try_set_ttl`.
         fence(SeqCst);
         let last = old.deadlines().map_or(kept, Deadlines::expires_at);
         if last != kept {
-            let found = self.view.find(old.hash(), |node| node.address() == heir);
+            let found = self.view.find(old.hash(), |node| node.address() == new_node);
             found.map(|found| self.set_deadline(found, last));
         }
     }
@@ -193,17 +200,17 @@ impl ShardWriter<'_, '_> {
         self.shard.wheel.next_due().has_passed(self.now)
     }
 
-    /// Whether [`ShardWriter::expire_for`] is worth a try.
+    /// Whether [`ShardWriter::expire_until_charged`] might find an entry to remove.
     #[inline]
-    pub(super) fn may_have_expired(&self) -> bool {
+    pub(super) fn may_have_expired_entries(&self) -> bool {
         self.has_timers_due() || self.shard.next_expiry_search.has_passed(self.now)
     }
 
     /// Removes expired entries, from any shard that is free, until `charge` fits in the budget. Returns
     /// whether it was charged.
     #[inline(never)]
-    pub(super) fn expire_for(&mut self, charge: Charge) -> bool {
-        if self.expire_own_for(charge) {
+    pub(super) fn expire_until_charged(&mut self, charge: Charge) -> bool {
+        if self.expire_own_until_charged(charge) {
             return true;
         }
         let (store, view, now) = (self.store, self.view, self.now);
@@ -215,7 +222,7 @@ impl ShardWriter<'_, '_> {
         for shard in due.filter_map(Shard::claim_for_maintenance) {
             has_found_any = true;
             if (ShardWriter { store, view, shard, pending: self.pending, now })
-                .expire_own_for(charge)
+                .expire_own_until_charged(charge)
             {
                 return true;
             }
@@ -226,7 +233,7 @@ impl ShardWriter<'_, '_> {
         false
     }
 
-    fn expire_own_for(&mut self, charge: Charge) -> bool {
+    fn expire_own_until_charged(&mut self, charge: Charge) -> bool {
         for _ in 0..STEPS_PER_CLAIM {
             if !self.has_timers_due() {
                 break;

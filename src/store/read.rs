@@ -237,7 +237,8 @@ impl RawStore {
         }
     }
 
-    /// Releases the guard of a call that read one key. The store that releases it also counts the hit or miss.
+    /// Releases the guard of a call that read one key. Releasing a guard increments a counter anyway, so the hit or
+    /// miss is counted at no further cost.
     #[inline]
     pub(crate) fn end_read(&self, view: View<'_>, hash: KeyHash, is_hit: bool, access: Access) {
         if access == Access::Use {

@@ -1,4 +1,4 @@
-//! Removing entries because the user says so.
+//! Explicit removal: of one key, of the entries that match a predicate, or of everything.
 
 use super::pending::PendingWork;
 use super::writer::ShardWriter;
@@ -14,8 +14,8 @@ use crate::reclaim::Scope;
 const BUCKETS_PER_GUARD: usize = 32;
 
 impl<K, V> Store<K, V> {
-    /// Removes a key's live entry if `take` makes something of it, and returns that. An expired
-    /// entry or a placeholder is removed unasked. `take` runs again if the entry changes meanwhile.
+    /// Removes a key's live entry if `take` returns `Some` for it, and returns that result. An expired entry or a
+    /// placeholder is removed without calling `take`. `take` runs again if the entry changes meanwhile.
     pub(crate) fn remove<R>(
         &self,
         hash: KeyHash,
@@ -55,7 +55,7 @@ impl<K: Eq, V> Store<K, V> {
         }
     }
 
-    /// Removes whatever the keys that `matches` picks have: a value, an absence or a load.
+    /// Removes the value, cached absence or placeholder of every key that `matches` accepts.
     pub(crate) fn remove_keys(&self, mut matches: impl FnMut(&K) -> bool) {
         let has_matching_key =
             &mut |view: &View<'_>, found: Found<'_>| matches(self.entry(view, found.node()).key());
@@ -71,10 +71,10 @@ impl<K: Eq, V> Store<K, V> {
     }
 
     fn remove_entries(&self, cause: RemovalCause, should_remove: &mut NodeFilter<'_>) -> usize {
-        let have_one_key = |view: &View<'_>, a: NodeRef<'_>, b: NodeRef<'_>| {
+        let have_same_key = |view: &View<'_>, a: NodeRef<'_>, b: NodeRef<'_>| {
             self.entry(view, a).key() == self.entry(view, b).key()
         };
-        self.remove_where(Scope::AllKeys, cause, &have_one_key, should_remove)
+        self.remove_where(Scope::AllKeys, cause, &have_same_key, should_remove)
     }
 }
 
@@ -100,12 +100,12 @@ impl RawStore {
 
     /// Removes each node that `should_remove` picks, and returns how many went.
     ///
-    /// `have_one_key` finds a key again when its entry changes in the act.
+    /// If an entry changes just before its removal, `have_same_key` is used to find the key's new entry.
     pub(super) fn remove_where(
         &self,
         scope: Scope,
         cause: RemovalCause,
-        have_one_key: &dyn Fn(&View<'_>, NodeRef<'_>, NodeRef<'_>) -> bool,
+        have_same_key: &dyn Fn(&View<'_>, NodeRef<'_>, NodeRef<'_>) -> bool,
         should_remove: &mut NodeFilter<'_>,
     ) -> usize {
         let (mut cursor, mut removed) = (Cursor::default(), 0);
@@ -127,7 +127,7 @@ impl RawStore {
                         removed += 1;
                         break;
                     }
-                    current = view.find(node.hash(), |other| have_one_key(&view, other, node));
+                    current = view.find(node.hash(), |other| have_same_key(&view, other, node));
                 }
             }
         }

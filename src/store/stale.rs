@@ -1,7 +1,8 @@
 //! Entries that stay although they have no live value: stale values, and cached absences.
 //!
-//! To reads and writes both count as expired, so only `loading` ever finds something in them. To timers
-//! and eviction both are entries like any other until their time is over.
+//! A *stale value* has expired but may still be served during its stale window. A *cached absence* records that the
+//! source has no value for a key. Reads and writes treat both as expired, so only `loading` uses them. Timers and
+//! eviction treat both as ordinary entries until the window or the absence's time to live ends.
 
 use super::pending::PendingWork;
 use super::read::EntryState;
@@ -11,7 +12,6 @@ use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
 use crate::index::{Found, Mark, View};
 use crate::node::{EntryMeta, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind};
-
 use crate::reclaim::Scope;
 use crate::stats::Counter;
 use crate::sync::Relaxed;
@@ -131,6 +131,7 @@ impl ShardWriter<'_, '_> {
         self.schedule(Timer { due: self.store.stale_until(node), ..timer });
         true
     }
+
     /// Retires a node that was marked as expired, unless it has a value to report, in which case it is
     /// handed back.
     #[inline(never)]

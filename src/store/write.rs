@@ -178,7 +178,7 @@ impl<K, V> Store<K, V> {
         let address = new.node.node().address();
         let put = writer.put(state, new, &meta, has_swept);
         let inserted = put.map_err(|(node, reason)| (self.take_pair(node), reason))?;
-        kept.inspect(|old| writer.follow_deadline(*old, address, meta.expires_at));
+        kept.inspect(|old| writer.forward_deadline(*old, address, meta.expires_at));
         Ok(inserted)
     }
 }
@@ -314,7 +314,7 @@ impl RawStore {
         match reason {
             RetryReason::Raced => {}
             RetryReason::BlockedByPins => {
-                // Expired entries may still be pinned. Removing them leaves only the pins that really take up room.
+                // An expired entry counts as pinned until it is removed, so removing those may make room.
                 self.remove_expired();
                 *has_swept = true;
             }
