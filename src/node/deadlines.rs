@@ -125,11 +125,11 @@ impl Deadlines<'_> {
             return None;
         }
         self.timing.weight.store(self.timing.weight.load(Relaxed) | OWN_TTL, Relaxed);
-        Some(self.name_timer(timer))
+        Some(self.assign_timer(timer))
     }
 
     /// Names a new timer, which the caller must schedule for the time that is returned.
-    pub(crate) fn name_timer(self, timer: TimerId) -> Deadline {
+    pub(crate) fn assign_timer(self, timer: TimerId) -> Deadline {
         // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
         self.timing.timer.swap(timer.0, AcqRel);
         self.next_event()

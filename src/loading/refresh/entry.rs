@@ -37,7 +37,7 @@ fn find<'p>(
 /// Has a node's timer follow a change of its refresh state.
 fn reschedule<'s>(view: &View<'s>, pending: &mut PendingWork<'s>, node: NodeRef<'_>, now: Moment) {
     ShardWriter::new(view, pending, now)
-        .replace_timer(node.hash(), |id| Some(node.deadlines()?.name_timer(id)));
+        .replace_timer(node.hash(), |id| Some(node.deadlines()?.assign_timer(id)));
 }
 
 impl Attempt {
