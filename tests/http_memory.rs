@@ -1,4 +1,5 @@
-//! The HTTP layer's memory, whatever its clients do. Any other test would disturb the figure, so it has its own program.
+//! The HTTP layer's memory, whatever its clients do. Any other test would disturb the figure, so it has its
+//! own program.
 
 #[path = "support/heap.rs"]
 #[allow(dead_code, reason = "only the total is wanted here")]

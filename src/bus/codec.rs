@@ -14,10 +14,12 @@ pub(super) type WireKey = Box<RawValue>;
 type Encode<K> = dyn Fn(&K) -> Result<WireKey, String> + Send + Sync;
 type Decode<K> = dyn Fn(&RawValue) -> Result<K, String> + Send + Sync;
 
+type Rebuild<K> = fn(&Codec<K>, &HashInput, &dyn Fn(&K) -> bool) -> Option<K>;
+
 pub(super) struct Codec<K> {
     encode: Box<Encode<K>>,
     decode: Box<Decode<K>>,
-    rebuild: fn(&Self, &HashInput) -> Option<K>,
+    rebuild: Rebuild<K>,
 }
 
 /// What a string holds, or any other value as it is written.
@@ -44,7 +46,7 @@ impl<K: Serialize + DeserializeOwned + 'static> Codec<K> {
         Self {
             encode: Box::new(|key| to_raw_value(key).map_err(|error| error.to_string())),
             decode: Box::new(decode),
-            rebuild: |_, input| input.candidate(),
+            rebuild: |_, input, is_key| input.candidates().find(is_key),
         }
     }
 }
@@ -59,8 +61,9 @@ impl<K> Codec<K> {
                 to_raw_value(&encode(key)).map_err(|error| error.to_string())
             }),
             decode: Box::new(move |key| decode(&text(key))),
-            rebuild: |codec, input| {
-                codec.decode(&to_raw_value(&input.candidate::<String>()?).ok()?).ok()
+            rebuild: |codec, input, is_key| {
+                let text: String = input.candidates().next()?;
+                codec.decode(&to_raw_value(&text).ok()?).ok().filter(is_key)
             },
         }
     }
@@ -73,9 +76,9 @@ impl<K> Codec<K> {
         }
     }
 
-    /// A key that may be the one that gave this input to a hasher.
-    pub(super) fn rebuild(&self, input: &HashInput) -> Option<K> {
-        guarded(|| Ok((self.rebuild)(self, input))).ok()?
+    /// The key that gave this input to a hasher, if it can be worked out.
+    pub(super) fn rebuild(&self, input: &HashInput, is_key: &dyn Fn(&K) -> bool) -> Option<K> {
+        guarded(|| Ok((self.rebuild)(self, input, is_key))).ok()?
     }
 
     pub(super) fn decode(&self, key: &RawValue) -> Result<K, String> {

@@ -128,6 +128,7 @@ impl fmt::Debug for Bus {
 }
 
 /// The settings of a [`Bus`].
+#[derive(Clone)]
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct BusBuilder {
     queue_bytes: usize,
@@ -155,7 +156,7 @@ impl BusBuilder {
     pub fn on_problem(mut self, report: impl Fn(&Problem) + Send + Sync + 'static) -> Self {
         let mut runtime = RuntimeContext::default();
         runtime.fall_back_on_current();
-        self.reporter = Some(Box::new(move |problem| runtime.run(|| report(problem))));
+        self.reporter = Some(Arc::new(move |problem| runtime.run(|| report(problem))));
         self
     }
 

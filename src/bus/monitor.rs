@@ -2,12 +2,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::problem::{Problem, ProblemKind};
 use super::watched::Watched;
 
-pub(super) type Reporter = Box<dyn Fn(&Problem) + Send + Sync>;
+pub(super) type Reporter = Arc<dyn Fn(&Problem) + Send + Sync>;
 
 /// What a [`Bus`](super::Bus) has done. An invalidation is a key, or an order to clear.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

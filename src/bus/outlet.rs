@@ -59,7 +59,7 @@ impl<K> Publisher<K> for Outlet<K> {
     ) -> Publication<'_> {
         let mut input = HashInput::default();
         hash(&mut input);
-        match self.link.codec.rebuild(&input).filter(is_key) {
+        match self.link.codec.rebuild(&input, is_key) {
             Some(key) => self.prepare(&key),
             None => Box::new(|| {
                 let why = "it is not held here, and its `Hash` does not show it, so remove it through the `LinkedCache`";

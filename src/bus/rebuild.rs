@@ -15,6 +15,8 @@ use serde::de::{
 
 /// A limit on the nesting of a key, for the sake of the stack.
 const MAX_DEPTH: usize = 64;
+/// For how many numbers both guesses are tried. The 2 in `(2, 7)` looks like the length of an array.
+const MAX_DOUBTFUL_LENGTHS: u8 = 4;
 /// `str` writes this after its bytes. It is never part of UTF-8.
 const END_OF_STR: u8 = 0xff;
 
@@ -33,14 +35,18 @@ impl Hasher for HashInput {
 }
 
 impl HashInput {
-    pub(super) fn candidate<K: DeserializeOwned>(&self) -> Option<K> {
-        K::deserialize(&mut Reader { rest: &self.0, depth: 0 }).ok()
+    pub(super) fn candidates<K: DeserializeOwned>(&self) -> impl Iterator<Item = K> {
+        (0..1 << MAX_DOUBTFUL_LENGTHS).filter_map(|not_lengths| {
+            K::deserialize(&mut Reader { rest: &self.0, depth: 0, not_lengths }).ok()
+        })
     }
 }
 
 struct Reader<'de> {
     rest: &'de [u8],
     depth: usize,
+    /// A bit for each of the next numbers that may or may not be a length. It is set to guess that one is not.
+    not_lengths: u8,
 }
 
 fn unreadable() -> Error {
@@ -61,6 +67,18 @@ impl<'de> Reader<'de> {
         let (len, rest) = self.rest.split_first_chunk()?;
         let len = usize::from_ne_bytes(*len);
         is_right(len, rest.len()).then(|| self.rest = rest).map(|()| len)
+    }
+
+    /// As `length`, where there need not be one.
+    fn optional_length(&mut self, is_right: impl FnOnce(usize, usize) -> bool) -> Option<usize> {
+        let (rest, not_lengths) = (self.rest, self.not_lengths);
+        let len = self.length(is_right)?;
+        self.not_lengths >>= 1;
+        if not_lengths & 1 == 1 {
+            self.rest = rest;
+            return None;
+        }
+        Some(len)
     }
 
     fn discriminant(&mut self) -> Result<u32, Error> {
@@ -115,7 +133,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
 
     /// Bytes with no length before them, as of a UUID, are taken to be all that is left.
     fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let len = self.length(|len, left| len <= left).unwrap_or(self.rest.len());
+        let len = self.optional_length(|len, left| len <= left).unwrap_or(self.rest.len());
         visitor.visit_bytes(self.bytes(len)?)
     }
 
@@ -157,7 +175,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
-        self.length(|found, _| found == len);
+        self.optional_length(|found, _| found == len);
         self.fields(len, visitor)
     }
 

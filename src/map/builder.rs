@@ -152,6 +152,12 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> MapBuilder<K, V, S> 
     }
 }
 
+impl<K, V, S: Clone> Clone for MapBuilder<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { rules: self.rules.clone(), hasher: self.hasher.clone() }
+    }
+}
+
 impl<K, V, S> fmt::Debug for MapBuilder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Limits { capacity, time_to_live, time_to_idle, .. } = &self.rules.limits;

@@ -11,11 +11,17 @@ use crate::callback::Incidents;
 use crate::outcome::RemovalCause;
 use crate::sync::Relaxed;
 
-type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
-type Start<K, V> = Box<dyn FnOnce(&Handle, Arc<Incidents>) -> Listener<K, V> + Send + Sync>;
+type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+type Start<K, V> = Arc<dyn Fn(&Handle, Arc<Incidents>) -> Listener<K, V> + Send + Sync>;
 
 /// An async listener whose task has not been spawned yet.
 pub(crate) struct AsyncListener<K, V>(Start<K, V>);
+
+impl<K, V> Clone for AsyncListener<K, V> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
 
 impl<K, V> AsyncListener<K, V> {
     pub(crate) fn new<F>(
@@ -27,9 +33,10 @@ impl<K, V> AsyncListener<K, V> {
         V: Clone + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
-        Self(Box::new(move |runtime, incidents| {
+        let listener = Arc::new(listener);
+        Self(Arc::new(move |runtime, incidents| {
             let (sender, mut queue) = mpsc::channel(queue_len.clamp(1, Semaphore::MAX_PERMITS));
-            let for_task = Arc::clone(&incidents);
+            let (listener, for_task) = (Arc::clone(&listener), Arc::clone(&incidents));
             runtime.spawn(async move {
                 while let Some(notice) = queue.recv().await {
                     let (key, value, cause) = Notice::into_parts(notice);
@@ -41,7 +48,7 @@ impl<K, V> AsyncListener<K, V> {
                     }
                 }
             });
-            Box::new(move |key, value, cause| match sender.try_reserve() {
+            Arc::new(move |key, value, cause| match sender.try_reserve() {
                 Ok(place) => place.send(Notice(
                     Some((key.clone(), value.clone(), cause)),
                     Arc::clone(&incidents),

@@ -69,7 +69,7 @@ fn remove_abandoned(folder: &Path) {
         if entry.file_name().as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes())
             && entry.file_type().is_ok_and(|kind| kind.is_file())
             && let Ok(file) = File::open(entry.path())
-            && FileExt::try_lock(&file).is_ok()
+            && FileExt::try_lock_shared(&file).is_ok()
         {
             let _ = fs::remove_file(entry.path());
         }

@@ -2,29 +2,22 @@
 
 use std::time::Duration;
 
-use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error as _, IgnoredAny};
+use serde::de::{DeserializeOwned, IgnoredAny};
 
+use super::cbor::{Reader, UnknownFields};
 use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
 use crate::expiry::Span;
 
 type Nanos = Option<u64>;
-type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, WholeKey<K>, V);
+type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, K, V);
 
-/// A key that has lost no field, and so cannot have become equal to another.
-struct WholeKey<K>(K);
-
-impl<'de, K: Deserialize<'de>> Deserialize<'de> for WholeKey<K> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut ignored = None;
-        let key =
-            serde_ignored::deserialize(deserializer, |field| ignored = Some(field.to_string()))?;
-        let refuse = |field| {
-            D::Error::custom(format_args!(
-                "its key has a field {field:?} that the type does not take"
-            ))
-        };
-        ignored.map(refuse).map_or(Ok(Self(key)), Err)
+/// Refuses a key that has lost a field, since it could have become equal to another. ciborium does not notice that.
+fn check_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<(), SnapshotError> {
+    let mut reader = Reader::compact(bytes);
+    match reader.value::<Record<K, IgnoredAny>>(UnknownFields::Refuse) {
+        Err(error) if reader.has_refused_field => Err(SnapshotError::of_other_types(error)),
+        _ => Ok(()),
     }
 }
 
@@ -33,6 +26,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
 ) -> Result<(K, V, SavedEntry), SnapshotError> {
     // This first walk shows that each length for which a collection would reserve room is backed by its bytes.
     ciborium::from_reader::<IgnoredAny, _>(bytes).map_err(SnapshotError::of_other_types)?;
+    check_key::<K>(bytes)?;
     let mut rest = bytes;
     let record: Record<K, V> =
         ciborium::de::from_reader_with_buffer(&mut rest, &mut vec![0; bytes.len()])
@@ -41,7 +35,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     if !rest.is_empty() {
         return Err(SnapshotError::of_other_types("it has more items than the types take"));
     }
-    let (weight, pinned, uses, has_ttl_rule, life, idle, refresh, WholeKey(key), value) = record;
+    let (weight, pinned, uses, has_ttl_rule, life, idle, refresh, key, value) = record;
     let saved = SavedEntry {
         weight,
         weight_source: Source::Unknown,

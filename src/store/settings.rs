@@ -11,9 +11,9 @@ use crate::policy::Policy;
 use crate::runtime::RuntimeContext;
 use crate::sync;
 
-pub(super) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
-pub(super) type Expiry<K, V> = Box<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
-type Listener<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
+pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
+pub(super) type Expiry<K, V> = Arc<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
+type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
 /// When entries come due for refresh, and whom a sweep tells how many are waiting.
 pub(crate) struct RefreshHook {
@@ -65,6 +65,23 @@ pub(crate) struct Settings<K, V> {
     pub(crate) listener: Option<Listener<K, V>>,
 }
 
+/// What belongs to one cache alone is not copied. A builder has none of that yet.
+impl<K, V> Clone for Settings<K, V> {
+    fn clone(&self) -> Self {
+        let raw = RawSettings {
+            time: self.raw.time.clone(),
+            runtime: self.raw.runtime.clone(),
+            name: self.raw.name.clone(),
+            incidents: Arc::default(),
+            refresh: None,
+            removal_hooks: None,
+            ..self.raw
+        };
+        let Self { weigher, expiry, listener, .. } = self;
+        Self { raw, weigher: weigher.clone(), expiry: expiry.clone(), listener: listener.clone() }
+    }
+}
+
 impl<K, V> From<RawSettings> for Settings<K, V> {
     fn from(raw: RawSettings) -> Self {
         Self { raw, weigher: None, expiry: None, listener: None }
@@ -76,7 +93,7 @@ impl<K: 'static, V: 'static> Settings<K, V> {
     /// Adds a listener that runs before the others.
     pub(crate) fn add_listener(&mut self, first: Listener<K, V>) {
         let others = self.listener.take();
-        self.listener = Some(Box::new(move |key, value, cause| {
+        self.listener = Some(Arc::new(move |key, value, cause| {
             crate::callback::catch_panic(|| first(key, value, cause));
             others.iter().for_each(|listener| listener(key, value, cause));
         }));

@@ -77,6 +77,7 @@ fn a_key_that_is_not_held_is_rebuilt_from_its_hash() {
 
     check(Link::new(), "naïve".to_owned(), String::new());
     check(Link::new(), (7_u64, "a".to_owned()), (7, "b".to_owned()));
+    check(Link::new(), (2_u64, [2_u64, 7]), (1, [0, 0]));
     check(Link::new(), b"\xff\x00".to_vec(), vec![]);
     check::<IpAddr>(Link::new(), [10, 0, 0, 1].into(), [10, 0, 0, 2].into());
     check(

@@ -254,6 +254,15 @@ mod cluster {
     }
 
     #[test]
+    fn a_fleet_leaves_a_frozen_node_although_one_member_was_given_only_that() {
+        let nodes = cluster_of::<3>();
+        fleet_of(&nodes).survives(|| {
+            nodes[0].signal("STOP");
+            &nodes[1]
+        });
+    }
+
+    #[test]
     fn a_fleet_moves_to_the_next_of_three_nodes_if_the_killed_one_has_no_replica() {
         let mut nodes = cluster_of::<3>();
         let fleet = fleet_of(&nodes);

@@ -284,3 +284,19 @@ fn a_connection_that_was_closed_as_idle_loses_nothing_when_the_bus_is_dropped() 
     eventually("all of them arrive", || theirs.is_empty());
     assert_eq!(there.stats().connections, 1);
 }
+
+#[test]
+fn a_server_that_is_busy_with_a_script_is_not_taken_for_another() {
+    let server = Server::start(&["--busy-reply-threshold", "10"]);
+    let bus = connected(broker(&server.url()));
+    let cache = numbers(&bus);
+    std::thread::scope(|scope| {
+        scope.spawn(|| server.cli(&["EVAL", "while true do end", "0"]));
+        eventually("it is busy", || server.cli(&["GET", "key"]).contains("BUSY"));
+        cache.invalidate(&3);
+        eventually("sends are refused", || bus.stats().failures > 1);
+        server.cli(&["SCRIPT", "KILL"]);
+    });
+    settle(&bus, &bus);
+    assert_eq!((missing(&cache), bus.stats().connections), (vec![3], 1));
+}

@@ -249,3 +249,24 @@ fn a_permit_is_unwind_safe_whatever_its_value() {
     };
     assert!(is_unwind_safe(&permit));
 }
+
+#[test]
+fn a_cloned_builder_makes_a_separate_cache_with_the_same_settings() {
+    let builder =
+        Cache::<u8, u8>::builder().name("one").max_capacity(9).weigher(|_, value| (*value).into());
+    let builder = builder.record_stats().on_removal(|_, _, _| panic!("this is counted"));
+    let (first, second) = (builder.clone().build(), builder.build());
+    first.insert(1, 4);
+    assert_eq!(
+        (first.weight(), first.name(), first.capacity(), second.len()),
+        (4, Some("one"), Some(9), 0)
+    );
+    first.invalidate(&1);
+    assert_eq!((first.stats().panics, second.stats().panics), (1, 0));
+
+    let builder = secondhand::Map::<u8, u8>::builder().max_capacity(1);
+    let (first, second) = (builder.clone().build(), builder.build());
+    first.insert(1, 1);
+    first.insert(2, 2);
+    assert_eq!((first.len(), second.len()), (1, 0));
+}

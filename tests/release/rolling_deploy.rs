@@ -1,5 +1,6 @@
 //! A node of the last release and one of this tree, on one channel. `scripts/check-release` runs it.
 
+#[allow(dead_code, reason = "each program uses only some of this")]
 mod server;
 
 use std::time::{Duration, Instant};

@@ -53,7 +53,8 @@ impl RedisBroker {
         Ok(Self::new(std::slice::from_ref(&server), Locator::Standalone(server.clone())))
     }
 
-    /// As [`open`](Self::open), for the primary that these sentinels know by a name. Needs the feature `redis-sentinel`.
+    /// As [`open`](Self::open), for the primary that these sentinels know by a name. Needs the feature
+    /// `redis-sentinel`.
     ///
     /// `primary` is that name. If the primary needs credentials or TLS, give a URL with the name for its host.
     ///

@@ -3,6 +3,7 @@
 //! A cluster forwards each message to all its nodes, but does not confirm that or try again. So every bus picks the
 //! same node: the primary of the channel's hash slot or, while that has failed, of the next slot that has one.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use redis::cluster::{ClusterClient, ClusterConnection};
@@ -14,6 +15,8 @@ use super::url::{self, UrlError};
 pub(super) struct ClusterLocator {
     /// It is not empty.
     seeds: Vec<ConnectionInfo>,
+    /// The working primaries when they were last listed. The seeds may all have gone since.
+    primaries: Vec<ConnectionInfo>,
     /// The `redis` crate keeps this connected to the nodes as they come and go.
     connection: Option<ClusterConnection>,
 }
@@ -39,6 +42,17 @@ impl SlotRange {
         })
     }
 
+    fn primary(self, seed: &ConnectionInfo) -> ConnectionInfo {
+        match seed.addr() {
+            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }
+                if self.host.is_empty() =>
+            {
+                server_at(seed, host.clone(), self.port)
+            }
+            _ => server_at(seed, self.host, self.port),
+        }
+    }
+
     /// `nodes` is the reply to `CLUSTER NODES`. Its flag `fail` is agreed by a majority, unlike `fail?`.
     fn has_failed(&self, nodes: &str) -> bool {
         let line = nodes.lines().find(|line| line.starts_with(&self.node_id));
@@ -50,7 +64,7 @@ impl SlotRange {
 impl ClusterLocator {
     pub(super) fn new(seeds: Vec<ConnectionInfo>) -> Result<Self, UrlError> {
         ClusterClient::new(seeds.clone()).map_err(|error| url::summary(&error))?;
-        Ok(Self { seeds, connection: None })
+        Ok(Self { seeds, primaries: Vec::new(), connection: None })
     }
 
     pub(super) fn find_primary(
@@ -58,34 +72,33 @@ impl ClusterLocator {
         channel: &str,
         timeout: Duration,
     ) -> Result<ConnectionInfo, Failure> {
-        let (range, seed) = (self.ask(channel, timeout), &self.seeds[0]);
-        let SlotRange { mut host, port, .. } =
-            range.map_err(|error| Failure::of(&error, seed))?.ok_or_else(|| {
-                Failure::new(FailureKind::Other, seed, "its cluster has no working primary")
-            })?;
-        if let ConnectionAddr::Tcp(given, _) | ConnectionAddr::TcpTls { host: given, .. } =
-            seed.addr()
-            && host.is_empty()
-        {
-            host.clone_from(given);
-        }
-        Ok(server_at(seed, host, port))
+        self.list_primaries(channel, timeout)
+            .map_err(|error| Failure::of(&error, &self.seeds[0]))?;
+        let none = || {
+            Failure::new(FailureKind::Other, &self.seeds[0], "its cluster has no working primary")
+        };
+        self.primaries.first().cloned().ok_or_else(none)
     }
 
-    fn ask(&mut self, channel: &str, timeout: Duration) -> RedisResult<Option<SlotRange>> {
+    /// Lists them in the order of their slots, starting with the channel's.
+    fn list_primaries(&mut self, channel: &str, timeout: Duration) -> RedisResult<()> {
         let mut connection = self.connection.take().map_or_else(|| self.connect(timeout), Ok)?;
         let slot: u16 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(channel).query(&mut connection)?;
         let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
         let nodes: String = redis::cmd("CLUSTER").arg("NODES").query(&mut connection)?;
         self.connection = Some(connection);
-        let working =
-            ranges.iter().filter_map(SlotRange::parse).filter(|range| !range.has_failed(&nodes));
-        Ok(working.min_by_key(|range| range.last_slot.wrapping_sub(slot)))
+        let mut ranges = Vec::from_iter(ranges.iter().filter_map(SlotRange::parse));
+        ranges.retain(|range| !range.has_failed(&nodes));
+        ranges.sort_by_key(|range| range.last_slot.wrapping_sub(slot));
+        let mut seen = HashSet::new();
+        ranges.retain(|range| seen.insert(range.node_id.clone()));
+        self.primaries = ranges.into_iter().map(|range| range.primary(&self.seeds[0])).collect();
+        Ok(())
     }
 
     fn connect(&self, timeout: Duration) -> RedisResult<ClusterConnection> {
         prepare_tls(&self.seeds[0]);
-        let builder = ClusterClient::builder(self.seeds.clone())
+        let builder = ClusterClient::builder(self.primaries.iter().chain(&self.seeds).cloned())
             .retries(2)
             .max_retry_wait(100)
             .min_retry_wait(10);

@@ -140,11 +140,13 @@ impl Publisher {
         let connection =
             PrimaryConnection::open(&self.locate(settings).or_else(last)?, settings.timeout)?;
         let mut primary = lock(&self.primary);
-        if !primary.is_at(&connection.server) || primary.run_id != connection.run_id {
-            (primary.server, primary.run_id) =
-                (Some(connection.server.clone()), connection.run_id.clone());
+        // A busy server refuses to give its id, which does not make it another server.
+        let ids = primary.run_id.as_ref().zip(connection.run_id.as_ref());
+        if !primary.is_at(&connection.server) || ids.is_some_and(|(last, now)| last != now) {
+            (primary.server, primary.run_id) = (Some(connection.server.clone()), None);
             primary.generation.0 += 1;
         }
+        primary.run_id = connection.run_id.clone().or(primary.run_id.take());
         Ok(connection)
     }
 

@@ -18,12 +18,19 @@ use crate::bus::{BrokerError, Inbox};
 
 /// The silence after which the reader pings, unless the time-out is shorter.
 const PING_AFTER: Duration = Duration::from_secs(1);
+const INSTANT: Duration = Duration::from_millis(1);
 const CHECK_PRIMARY_EVERY: Duration = Duration::from_secs(2);
 /// How many messages the reader may be ahead. Beyond that they wait in the server, which has its own limit.
 const READ_AHEAD: usize = 64;
 
-/// What the reader passes on: a message, `None` for the answer to a ping, or the error that ended it.
-type Heard = RedisResult<Option<Msg>>;
+/// What the reader passes on.
+enum Heard {
+    Message(Msg),
+    /// A message that came while a ping was unanswered. A stall is not over until these have been applied.
+    Backlog(Msg),
+    Pong,
+    Failure(RedisError),
+}
 
 pub(super) fn listen(
     publisher: &Arc<Publisher>,
@@ -49,11 +56,19 @@ pub(super) fn listen(
         }
         let until_stall = longest_silence.checked_sub(last_heard.elapsed());
         match heard.recv_timeout(until_stall.unwrap_or(PING_AFTER).min(PING_AFTER)) {
-            Ok(message) => {
-                message
-                    .map_err(explain)?
-                    .inspect(|message| inbox.deliver(message.get_payload_bytes()));
-                inbox.resumed();
+            Ok(heard) => {
+                match &heard {
+                    Heard::Message(message) | Heard::Backlog(message) => {
+                        inbox.deliver(message.get_payload_bytes())
+                    }
+                    Heard::Pong => {}
+                    Heard::Failure(error) => {
+                        return Err(Failure::of(error, &server).message.into());
+                    }
+                }
+                if !matches!(heard, Heard::Backlog(_)) {
+                    inbox.resumed();
+                }
                 last_heard = Instant::now();
             }
             Err(RecvTimeoutError::Timeout) if last_heard.elapsed() >= longest_silence => {
@@ -90,10 +105,10 @@ fn start_reader(
     thread::Builder::new().name("secondhand-read".to_owned()).spawn(move || {
         let mut subscription = connection.as_pubsub();
         if let Err(error) = read(&mut subscription, &settings, &sender) {
-            let _ = sender.send(Err(error));
+            let _ = sender.send(Heard::Failure(error));
         }
         // Dropping the subscription waits for the server.
-        let _ = subscription.set_read_timeout(Some(Duration::from_millis(1)));
+        let _ = subscription.set_read_timeout(Some(INSTANT));
     })?;
     Ok(receiver)
 }
@@ -104,24 +119,39 @@ fn read(
     sender: &SyncSender<Heard>,
 ) -> RedisResult<()> {
     subscription.set_read_timeout(Some(ping_after(settings)))?;
+    // After a pong, the messages that are already here are read without waiting. A steady stream of them ends that too.
+    let mut backlog_since = None::<Instant>;
     loop {
-        let message = match subscription.get_message() {
-            Ok(message) => Some(message),
-            // A signal interrupts any read that has a time-out.
-            Err(error) if error.is_timeout() || is_interruption(&error) => {
+        let heard = match (next_message(subscription)?, backlog_since) {
+            (Some(message), Some(since)) if since.elapsed() < PING_AFTER => Heard::Backlog(message),
+            (Some(message), _) => Heard::Message(message),
+            (None, Some(_)) => {
+                backlog_since = None;
+                subscription.set_read_timeout(Some(ping_after(settings)))?;
+                Heard::Pong
+            }
+            (None, None) => {
                 // After a ping has timed out, the crate skips the next thing that arrives, which may be a message.
                 // So one ping waits out the whole stall. A refusal shows as well as a pong that the server is there.
                 subscription
                     .set_read_timeout(Some(settings.stall_timeout.max(settings.timeout)))?;
                 subscription.ping::<redis::Value>()?;
-                subscription.set_read_timeout(Some(ping_after(settings)))?;
-                None
+                subscription.set_read_timeout(Some(INSTANT))?;
+                backlog_since = Some(Instant::now());
+                continue;
             }
-            Err(error) => return Err(error),
         };
-        if sender.send(Ok(message)).is_err() {
+        if sender.send(heard).is_err() {
             return Ok(());
         }
+    }
+}
+
+/// Returns `None` if none comes in time. A signal also ends any read that has a time-out.
+fn next_message(subscription: &mut PubSub<'_>) -> RedisResult<Option<Msg>> {
+    match subscription.get_message() {
+        Err(error) if error.is_timeout() || is_interruption(&error) => Ok(None),
+        message => message.map(Some),
     }
 }
 

@@ -1,5 +1,7 @@
 //! The settings for listeners, blocking and async.
 
+use std::sync::Arc;
+
 use super::Builder;
 use crate::outcome::RemovalCause;
 #[cfg(feature = "tokio")]
@@ -35,7 +37,7 @@ impl<K, V, S> Builder<K, V, S> {
         K: 'static,
         V: 'static,
     {
-        self.settings.listener = Some(Box::new(listener));
+        self.settings.listener = Some(Arc::new(listener));
         self
     }
 

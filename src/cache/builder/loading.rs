@@ -8,7 +8,8 @@ use crate::loading::refresh::Refresh;
 
 impl<K, V, S> Builder<K, V, S> {
     /// Remembers for this long that the source has no value for a key, when [`fetch`](crate::Cache::fetch) or
-    /// [`get_all_or_load`](crate::Cache::get_all_or_load) finds that. By default only the callers who share a load are told.
+    /// [`get_all_or_load`](crate::Cache::get_all_or_load) finds that. By default only the callers who share a
+    /// load are told.
     ///
     /// A cached absence weighs 1, and is evicted like any entry. The listener never hears of it. To every other
     /// method the key is simply missing, and any write or invalidation ends the absence.

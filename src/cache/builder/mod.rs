@@ -123,7 +123,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Weighs each value as it is written. A weight of 0 counts as 1.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        self.settings.weigher = Some(Box::new(weigher));
+        self.settings.weigher = Some(Arc::new(weigher));
         self
     }
 
@@ -152,7 +152,7 @@ impl<K, V, S> Builder<K, V, S> {
         mut self,
         expiry: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
     ) -> Self {
-        self.settings.expiry = Some(Box::new(expiry));
+        self.settings.expiry = Some(Arc::new(expiry));
         self
     }
 
@@ -315,8 +315,22 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         mut self,
         first: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.settings.add_listener(Box::new(first));
+        self.settings.add_listener(Arc::new(first));
         self
+    }
+}
+
+/// Each clone builds a cache of its own. They share the functions and the clock that were given.
+impl<K, V, S: Clone> Clone for Builder<K, V, S> {
+    fn clone(&self) -> Self {
+        Self {
+            settings: self.settings.clone(),
+            refresh: self.refresh.clone(),
+            #[cfg(feature = "tokio")]
+            async_listener: self.async_listener.clone(),
+            sweeper: self.sweeper,
+            hasher: self.hasher.clone(),
+        }
     }
 }
 

@@ -45,7 +45,8 @@ impl Directives {
         all
     }
 
-    /// Those of `CDN-Cache-Control`, unless it is absent, empty or malformed. They replace `Cache-Control` and `Expires`.
+    /// Those of `CDN-Cache-Control`, unless it is absent, empty or malformed. They replace `Cache-Control`
+    /// and `Expires`.
     pub(in crate::http) fn targeted(response: &HeaderMap) -> Option<Self> {
         let dictionary = match structured::parse::<Dictionary>(response, CDN_CACHE_CONTROL) {
             Ok(dictionary) => Some(dictionary).filter(|dictionary| !dictionary.is_empty())?,

@@ -24,7 +24,7 @@ const RESPAWN_INTERVAL: Duration = Duration::from_millis(250);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Starts a worker, and returns its thread if it has one.
-pub(super) type Start<K, V> = Box<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
+pub(super) type Start<K, V> = Arc<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
 
 /// When entries come due, and how to get workers for them.
 pub(crate) struct PoolSettings<K, V> {

@@ -83,7 +83,7 @@ where
             };
             std::thread::Builder::new().name("secondhand-refresh".into()).spawn(work).ok()
         };
-        Self::with(age, THREADS, Box::new(start))
+        Self::with(age, THREADS, Arc::new(start))
     }
 
     /// As [`after`](Self::after), for an async function. `spawn` is given up to 64 tasks at a time
@@ -127,7 +127,7 @@ where
             }));
             None
         };
-        Self::with(age, TASKS, Box::new(start))
+        Self::with(age, TASKS, Arc::new(start))
     }
 
     fn with(after: Duration, workers: usize, start: Start<K, V>) -> Self {
@@ -185,6 +185,12 @@ impl<K, V> Refresh<K, V> {
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.0.timeout = timeout;
         self
+    }
+}
+
+impl<K, V> Clone for Refresh<K, V> {
+    fn clone(&self) -> Self {
+        Self(PoolSettings { start: Arc::clone(&self.0.start), ..self.0 })
     }
 }
 

@@ -64,7 +64,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
         };
         let hooks = Box::new(LockToRemove(Arc::clone(&map.table)));
         let raw = RawSettings { removal_hooks: Some(hooks), ..rules.settings() };
-        let settings = Settings { listener: Some(Box::new(on_removal)), ..raw.into() };
+        let settings = Settings { listener: Some(Arc::new(on_removal)), ..raw.into() };
         let (records, sweeper) = Store::launch(settings, rules.sweeper);
         let managed = Managed { sweeper: Some(sweeper), records, rules, rebuild: Self::managed };
         map.managed = Some(Box::new(managed));

@@ -23,6 +23,8 @@ pub(in crate::snapshot) struct Reader<'de> {
     /// The length of `rest` at the start of the last item that was ignored.
     last_ignored: usize,
     depth: usize,
+    is_human_readable: bool,
+    pub(in crate::snapshot) has_refused_field: bool,
 }
 
 fn malformed() -> Error {
@@ -31,7 +33,19 @@ fn malformed() -> Error {
 
 impl<'de> Reader<'de> {
     pub(in crate::snapshot) fn new(bytes: &'de [u8]) -> Self {
-        Self { rest: bytes, unknown_fields: UnknownFields::Refuse, last_ignored: 0, depth: 0 }
+        Self {
+            rest: bytes,
+            unknown_fields: UnknownFields::Refuse,
+            last_ignored: 0,
+            depth: 0,
+            is_human_readable: true,
+            has_refused_field: false,
+        }
+    }
+
+    /// For values that were written in serde's compact form.
+    pub(in crate::snapshot) fn compact(bytes: &'de [u8]) -> Self {
+        Self { is_human_readable: false, ..Self::new(bytes) }
     }
 
     pub(in crate::snapshot) fn value<T: Deserialize<'de>>(
@@ -51,7 +65,8 @@ impl<'de> Reader<'de> {
     }
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
-        if self.depth == MAX_DEPTH {
+        // A variant that serde buffers is one level to write and two to read.
+        if self.depth == 2 * MAX_DEPTH {
             return Err(too_deep());
         }
         self.depth += 1;
@@ -158,6 +173,10 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
     }
 
     serde::forward_to_deserialize_any!(identifier);
+
+    fn is_human_readable(&self) -> bool {
+        self.is_human_readable
+    }
 
     fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.peek()? {
@@ -311,6 +330,7 @@ fn read_struct<'de, V: Visitor<'de>>(
         let field = <&str>::deserialize(&mut entry)?;
         // `#[serde(tag)]` on a struct writes its name in a field that it never reads.
         if name.is_empty() || <&str>::deserialize(&mut entry) != Ok(name) {
+            items.reader.has_refused_field = true;
             return Err(Error::custom(format_args!(
                 "it has a field {field:?} that the type does not take"
             )));

@@ -1,5 +1,7 @@
 //! The serializer.
 
+use std::any::type_name;
+
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
 use serde::ser::{self, Error as _, Serialize, Serializer};
 
@@ -10,12 +12,14 @@ type Written = Result<(), Error>;
 pub(in crate::snapshot) struct Writer<'b> {
     bytes: &'b mut Vec<u8>,
     depth: usize,
+    /// The name and size of the type that is being written. It may be a pointer to the struct that comes next.
+    current_type: (&'static str, usize),
 }
 
 impl<'b> Writer<'b> {
     /// Appends to `bytes`.
     pub(in crate::snapshot) fn new(bytes: &'b mut Vec<u8>) -> Self {
-        Self { bytes, depth: 0 }
+        Self { bytes, depth: 0, current_type: ("", 0) }
     }
 
     pub(in crate::snapshot) fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
@@ -23,6 +27,7 @@ impl<'b> Writer<'b> {
             return Err(too_deep());
         }
         self.depth += 1;
+        self.current_type = (type_name::<T>(), size_of_val(value));
         let written = value.serialize(&mut *self);
         self.depth -= 1;
         written
@@ -171,18 +176,23 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
         self.header(Header::Map(len)).map(|()| Items { writer: self, declared: len, count: 0 })
     }
 
-    fn serialize_struct(self, _: &str, _: usize) -> Result<Fields<'w, 'b>, Error> {
-        self.header(Header::Map(None)).map(|()| Fields { writer: self, size: 0, skipped: 0 })
+    fn serialize_struct(self, name: &str, _: usize) -> Result<Fields<'w, 'b>, Error> {
+        let (type_name, size) = self.current_type;
+        let path = type_name.split('<').next().filter(|path| !path.starts_with('&'));
+        let struct_size =
+            (path.and_then(|path| path.rsplit("::").next()) == Some(name)).then_some(size);
+        self.header(Header::Map(None))?;
+        Ok(Fields { writer: self, struct_size, fields_size: 0, skipped: 0 })
     }
 
     fn serialize_struct_variant(
         self,
-        _: &str,
+        name: &'static str,
         _: u32,
         variant: &str,
         _: usize,
     ) -> Result<Fields<'w, 'b>, Error> {
-        self.variant(variant)?.serialize_struct("", 0)
+        self.variant(variant)?.serialize_struct(name, 0)
     }
 }
 
@@ -232,8 +242,9 @@ write_items! {
 /// The fields of a struct. They end with a summary, by which a reader judges a field that its type does not take.
 pub(in crate::snapshot) struct Fields<'w, 'b> {
     writer: &'w mut Writer<'b>,
-    /// The bytes that the written fields take in memory.
-    size: usize,
+    /// The bytes that the struct takes in memory, if that is known, and those that its written fields do.
+    struct_size: Option<usize>,
+    fields_size: usize,
     skipped: usize,
 }
 
@@ -244,7 +255,9 @@ macro_rules! write_fields {
             type Error = Error;
 
             fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Written {
-                self.size += size_of_val(value);
+                // Serde passes a tag as a `str`, and a field that has `serialize_with` inside a wrapper of
+                // another size.
+if type_name::<T>() != "str" && !type_name::<T>().contains("__SerializeWith") { self.fields_size += size_of_val(value); }
                 self.writer.serialize_str(name)?;
                 self.writer.value(value)
             }
@@ -256,7 +269,7 @@ macro_rules! write_fields {
 
             fn end(self) -> Written {
                 self.writer.header(Header::Simple(simple::UNDEFINED))?;
-                self.writer.value(&(self.size, self.skipped))?;
+                self.writer.value(&(self.struct_size.unwrap_or(self.fields_size), self.skipped))?;
                 self.writer.header(Header::Break)
             }
         }

@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use secondhand::Cache;
 use secondhand::SnapshotErrorKind::Codec;
 use serde::de::DeserializeOwned;
+use serde::ser::SerializeStruct;
 use serde::{Deserialize, Serialize};
 
 use super::saved;
@@ -62,10 +63,25 @@ types! {
         #[serde(skip_serializing_if = "Option::is_none")] note: Option<String>,
     }
     struct Aliased { #[serde(alias = "old")] new: u8, #[serde(skip_serializing, default)] read_only: u8 }
+    #[serde(tag = "type")] struct Converted { #[serde(serialize_with = "u8::serialize")] id: u8, #[serde(skip_deserializing)] total: u8 }
     struct Id { id: u32 }
     struct TenantAndId { tenant: u32, id: u32 }
     struct Nickname { nickname: Option<String> }
     struct Alias { alias: Option<String> }
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Computed {
+    side: u8,
+}
+
+impl Serialize for Computed {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("Computed", 2)?;
+        fields.serialize_field("side", &self.side)?;
+        fields.serialize_field("area", &u64::from(self.side).pow(2))?;
+        fields.end()
+    }
 }
 
 #[test]
@@ -88,6 +104,9 @@ fn every_serde_representation_comes_back_as_it_was() {
     survives(externals);
     survives([(Tagged { id: 1 }, Unit, Aliased { new: 1, read_only: 0 })]);
     survives([WriteOnly { total: 0, note: None }, WriteOnly { total: 0, note: Some("a".into()) }]);
+    survives([Converted { id: 1, total: 0 }]);
+    survives([vec![Converted { id: 1, total: 0 }]]);
+    survives([Computed { side: 3 }]);
     survives([None, Some(None), Some(Some(None)), Some(Some(Some(Unit)))]);
     survives([
         Some(serde_json::json!(null)),
@@ -145,6 +164,10 @@ fn a_key_of_another_shape_is_refused_in_each_version() {
         (version_1(b"\x83\x01\x02\x03"), version_1(b"\xa2\x66tenant\x01\x62id\x02"));
     assert_eq!(Cache::<(u8, u8, u8), u32>::new(9).restore(&triple[..]).unwrap().stored, 1);
     assert_eq!(Cache::<TenantAndId, u32>::new(9).restore(&fields[..]).unwrap().stored, 1);
+    let (tagged, map) =
+        (version_1(b"\xa2\x64type\x66Tagged\x62id\x02"), version_1(b"\xa1\x81\x01\x02"));
+    assert_eq!(Cache::<Tagged, u32>::new(9).restore(&tagged[..]).unwrap().stored, 1);
+    assert_eq!(Cache::<BTreeMap<(u8,), u8>, u32>::new(9).restore(&map[..]).unwrap().stored, 1);
     assert_refused::<(u32, u32), u32>(&triple);
     assert_refused::<Id, u32>(&fields);
     assert_refused::<(u32, u32), u32>(&saved(&Cache::<_, _>::from_iter([((1, 2, 3), 99)])));
@@ -152,4 +175,16 @@ fn a_key_of_another_shape_is_refused_in_each_version() {
         TenantAndId { tenant: 1, id: 2 },
         99,
     )])));
+}
+
+#[test]
+fn the_mapping_of_version_2_does_not_change() {
+    let metadata = b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6";
+    let key = b"\xbf\x62id\x07\xf7\x82\x04\x00\xff";
+    let value = b"\x84\xa1\x63New\xd9\x32\x68\xf6\x64Unit\x63::1\xc2\x50";
+    let record = [&metadata[..], key, value, &[0xff; 16]].concat();
+    let cache = Cache::<Id, (External, External, IpAddr, u128)>::new(9);
+    cache.restore(&snapshot_of(2, &[&record])[..]).unwrap();
+    let expected = (External::New(Some(())), External::Unit, "::1".parse().unwrap(), u128::MAX);
+    assert_eq!(cache.get(&Id { id: 7 }), Some(expected));
 }

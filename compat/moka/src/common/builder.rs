@@ -1,6 +1,7 @@
 //! The builder.
 
-/// Defines `CacheBuilder`, with every setting but the async listener, and the constructors of the `Cache` that is in scope.
+/// Defines `CacheBuilder`, with every setting but the async listener, and the constructors of the `Cache`
+/// that is in scope.
 macro_rules! cache_builder {
     () => {
         /// Builds a cache of type `C`.

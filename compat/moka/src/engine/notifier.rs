@@ -1,6 +1,7 @@
 //! Delivering notices as moka does: only inside the user's own calls, and so on their threads and runtimes.
 //!
-//! A write delivers the notices that it causes once secondhand's call has returned, so a listener may use any cache freely.
+//! A write delivers the notices that it causes once secondhand's call has returned, so a listener may use any
+//! cache freely.
 //! Others, such as those from secondhand's sweeper,
 //! wait in a *backlog*, which later calls work through in order. None is lost when a call is cancelled.
 

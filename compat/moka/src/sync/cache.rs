@@ -42,7 +42,8 @@ macro_rules! blocking_methods {
 
             /// The key's value, which `init` makes if there is none.
             ///
-            /// Callers who miss the same key wait for one of them to run its `init`. If that panics, another runs its own.
+            /// Callers who miss the same key wait for one of them to run its `init`. If that panics, another
+            /// runs its own.
             #[inline]
             pub fn get_with(&self, key: K, init: impl FnOnce() -> V) -> V {
                 match self.get(&key) {
