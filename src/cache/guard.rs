@@ -89,9 +89,8 @@ impl<K, V> Ref<'_, K, V> {
         self.store.time_left(*self.handle.entry())
     }
 
-    /// As [`Cache::set_ttl`](crate::Cache::set_ttl), but only for this very value. Returns false if it has
-    /// expired or left
-    /// the cache, so a time that was worked out from one value is never given to the next.
+    /// As [`Cache::set_ttl`](crate::Cache::set_ttl), but only for this very value. Returns false if it has expired
+    /// or left the cache, so a time that was worked out from one value is never given to the next.
     ///
     /// This is not a method, so that it hides none of the value's.
     ///

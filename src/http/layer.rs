@@ -25,9 +25,8 @@ const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);
 pub struct CacheLayer(Arc<State>);
 
 impl CacheLayer {
-    /// Makes a cache of up to `max_bytes` of responses. With those that are arriving or still being sent,
-    /// their bodies take
-    /// at most twice that. Beyond it, responses pass through and are not stored.
+    /// Makes a cache of up to `max_bytes` of responses. With those that are arriving or still being sent, their
+    /// bodies take at most twice that. Beyond it, responses pass through and are not stored.
     ///
     /// A `200` that says nothing about its freshness lives for `default_ttl`, unless its request had
     /// cookies or credentials. **Pass `None` unless every such page is the same for all visitors.** The layer then

@@ -15,13 +15,12 @@
 //! **One client's response is given to others,** and the layer can judge only by what passes through it:
 //!
 //! - **Check access outside the layer,** or hits will skip the check.
-//! - **A page for one user must say `Cache-Control: private`.** The layer knows `Cookie` and `Authorization`,
-//! but not an
-//!   `X-Api-Key`, a client's address or certificate, or a session that an outer layer starts. With a default lifetime,
-//!   a page that says nothing is shared among such users.
+//! - **A page for one user must say `Cache-Control: private`.** The layer knows `Cookie` and `Authorization`, but
+//!   not an `X-Api-Key`, a client's address or certificate, or a session that an outer layer starts. With a default
+//!   lifetime, a page that says nothing is shared among such users.
 //! - **It must know each request's full path.** It recovers the prefix that axum 0.8 strips in `nest` and
-//! `nest_service`.
-//!   If anything else strips one, put the layer outside that, or give it a [`key`](CacheLayer::key) function.
+//!   `nest_service`. If anything else strips one, put the layer outside that, or give it a [`key`](CacheLayer::key)
+//!   function.
 //! - **Its clones share one cache.** Give two services that answer the same URI differently a layer each.
 //!
 //! The page `docs/http.md` says what is stored, and in which order to stack other layers.

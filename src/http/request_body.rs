@@ -1,8 +1,7 @@
 //! What can be done with the body of a request, whose type is the user's choice.
 //!
-//! A body of an unknown type can only be moved into the service, once. It cannot be polled, since that would
-//! pin it, and
-//! another cannot be made. So these functions look for the types that they know.
+//! A body of an unknown type can only be moved into the service, once. It cannot be polled, since that would pin
+//! it, and another cannot be made. So these functions look for the types that they know.
 
 use std::any::Any;
 use std::pin::Pin;

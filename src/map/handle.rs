@@ -14,9 +14,8 @@ use crate::sync::{Relaxed, advisory};
 /// guard is mutable, and nor may it iterate over it so. If values are replaced and not changed in
 /// place, [`Cache::unbounded`](crate::Cache::unbounded) takes no lock and is faster.
 ///
-/// As with DashMap, a key's `Eq` and `Borrow` must not use the map. A lookup briefly locks an entry whose key
-/// has the same
-/// 32-bit hash, so on rare occasions a `try_` method finds an entry locked that has no guard.
+/// As with DashMap, a key's `Eq` and `Borrow` must not use the map. A lookup briefly locks an entry whose key has
+/// the same 32-bit hash, so on rare occasions a `try_` method finds an entry locked that has no guard.
 ///
 /// As with DashMap, the default hasher is std's SipHash, not [`secondhand::RandomState`](crate::RandomState).
 ///

@@ -143,8 +143,8 @@ where
     }
 
     /// The options to store a value with. If it outweighs the cache, this also returns a copy to
-    /// [report](Self::report),
-    /// since secondhand refuses such a value in silence, where moka stores and then evicts it.
+    /// [report](Self::report), since secondhand refuses such a value in silence, where moka stores and then evicts
+    /// it.
     #[inline]
     pub(super) fn weigh(&self, key: &Key<K>, value: &V) -> (Options, Option<(Arc<K>, V)>) {
         let Rules { policy, weigher, notifier, .. } = &*self.rules;

@@ -1,9 +1,8 @@
 //! Delivering notices as moka does: only inside the user's own calls, and so on their threads and runtimes.
 //!
-//! A write delivers the notices that it causes once secondhand's call has returned, so a listener may use any
-//! cache freely.
-//! Others, such as those from secondhand's sweeper,
-//! wait in a *backlog*, which later calls work through in order. None is lost when a call is cancelled.
+//! A write delivers the notices that it causes once secondhand's call has returned, so a listener may use any cache
+//! freely. Others, such as those from secondhand's sweeper, wait in a *backlog*, which later calls work through in
+//! order. None is lost when a call is cancelled.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
