@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-#[cfg(doc)]
-use super::link::Link;
 use super::outlet::Outlet;
+#[cfg(doc)]
+use super::{Bus, Link};
 use crate::cache::Publishing;
 use crate::runtime::block_on;
 use crate::{Cache, Computed, Inserted, Op, Options, RandomState, Updated, WithOptions};
