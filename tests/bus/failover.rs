@@ -1,7 +1,8 @@
 //! Failovers of real servers, while a fleet keeps changing rows and invalidating them.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 
 use secondhand::Cache;
@@ -13,17 +14,19 @@ use crate::{PATIENCE, connected, missing, numbers, settle};
 
 const NO_SYNC_DELAY: [&str; 2] = ["--repl-diskless-sync-delay", "0"];
 
-fn is_primary(server: &Server) -> bool {
-    server.cli(&["ROLE"]).starts_with("master")
+fn has_role(server: &Server, role: &str) -> bool {
+    server.try_cli(&["ROLE"]).is_ok_and(|reply| reply.starts_with(role))
 }
 
-fn subscribers(server: &Server) -> usize {
-    server.cli(&["PUBSUB", "NUMSUB", "secondhand"]).lines().last().unwrap().parse().unwrap()
+fn subscribers(server: &Server) -> Option<usize> {
+    let reply = server.try_cli(&["PUBSUB", "NUMSUB", "secondhand"]).ok()?;
+    reply.lines().last()?.parse().ok()
 }
 
 fn wait_for_sync(replica: &Server) {
     eventually("it has synchronized", || {
-        replica.cli(&["INFO", "replication"]).contains("master_link_status:up")
+        let reply = replica.try_cli(&["INFO", "replication"]);
+        reply.is_ok_and(|reply| reply.contains("master_link_status:up"))
     });
 }
 
@@ -49,22 +52,21 @@ impl Fleet {
     /// is cached by every node, changed, and invalidated by one node. No row is touched twice, so nothing but a clear
     /// can make up for an invalidation that is lost.
     fn survives<'s>(&self, failover: impl FnOnce() -> &'s Server) {
-        let (is_done, next_row) = (AtomicBool::new(false), AtomicU32::new(0));
-        let give_up = std::time::Instant::now() + 3 * PATIENCE;
+        let next_row = &AtomicU32::new(0);
         thread::scope(|scope| {
-            scope.spawn(|| {
-                while !is_done.load(SeqCst) && std::time::Instant::now() < give_up {
+            // The writer stops when the sender is dropped, so also if this thread panics.
+            let (_running, stop) = mpsc::channel::<()>();
+            scope.spawn(move || {
+                // The pause only keeps the load modest.
+                while stop.recv_timeout(ms(2)) == Err(RecvTimeoutError::Timeout) {
                     let row = next_row.fetch_add(1, SeqCst);
                     self.0.iter().for_each(|(_, cache)| _ = cache.insert(row, false));
                     self.0[row as usize % Self::SIZE].1.invalidate(&row);
-                    // This only keeps the load modest. Nothing waits on it.
-                    thread::park_timeout(ms(2));
                 }
             });
             eventually("rows are changing", || next_row.load(SeqCst) > 10);
             let primary = failover();
-            eventually("the fleet has moved", || subscribers(primary) >= Self::SIZE);
-            is_done.store(true, SeqCst);
+            eventually("the fleet has moved", || subscribers(primary) >= Some(Self::SIZE));
         });
         for (bus, _) in &self.0 {
             assert!(bus.flush(PATIENCE), "{:?}", bus.last_problem());
@@ -99,7 +101,7 @@ fn a_node_that_cannot_find_the_new_primary_says_so() {
     );
     let cache = numbers(&bus);
     old.cli(&["FAILOVER"]);
-    eventually("it is demoted", || !is_primary(&old) && is_primary(&new));
+    eventually("it is demoted", || has_role(&old, "slave") && has_role(&new, "master"));
     cache.invalidate(&1);
     eventually("it notices", || !bus.is_connected() && cache.is_empty());
     eventually("it says why", || {
@@ -233,7 +235,7 @@ mod cluster {
     /// Each node is given another one of the servers.
     fn fleet_of(nodes: &[Server]) -> Fleet {
         let fleet = Fleet::new(|node| RedisBroker::open_cluster([nodes[node].url()]).unwrap());
-        assert_eq!(subscribers(&nodes[0]), Fleet::SIZE);
+        assert_eq!(subscribers(&nodes[0]), Some(Fleet::SIZE));
         fleet
     }
 

@@ -5,7 +5,7 @@
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 use std::sync::LazyLock;
 
 use tempfile::TempDir;
@@ -75,14 +75,21 @@ impl Server {
 
     /// Runs `redis-cli`, and returns what it prints.
     pub fn cli(&self, arguments: &[&str]) -> String {
+        self.try_cli(arguments).unwrap()
+    }
+
+    /// For polls during a failover, in which a server that changes its role closes its clients' connections.
+    pub fn try_cli(&self, arguments: &[&str]) -> Result<String, Output> {
         let mut cli = Command::new(PROGRAMS.join("redis-cli"));
         let output = cli
             .args(["-h", "127.0.0.1", "-p", &self.port.to_string()])
             .args(arguments)
             .output()
             .unwrap();
-        assert!(output.status.success(), "{output:?}");
-        String::from_utf8(output.stdout).unwrap().trim_end().to_owned()
+        if !output.status.success() {
+            return Err(output);
+        }
+        Ok(String::from_utf8(output.stdout).unwrap().trim_end().to_owned())
     }
 
     pub fn signal(&self, name: &str) {
