@@ -1,0 +1,91 @@
+//! Runs one workload on one cache, for `scripts/instructions` to count under callgrind.
+//!
+//! `instructions CACHE WORKLOAD` prints how many calls it made inside [`counted_calls`]. With no arguments the program
+//! lists the workloads. Keys and hash seeds are fixed and no other thread runs, so each run does the same work.
+
+mod keys;
+mod ours;
+mod peer;
+
+use std::hint::black_box;
+use std::process::ExitCode;
+
+/// How many entries each cache has room for.
+const CAPACITY: usize = 10_000;
+const WARM_UP_CALLS: usize = 100_000;
+const COUNTED_CALLS: usize = 50_000;
+const CALLS: usize = WARM_UP_CALLS + COUNTED_CALLS;
+
+#[derive(Clone, Copy)]
+enum Workload {
+    /// `get` of a key that is present.
+    Read(Expiry),
+    /// The same, while so many other calls are under way that this one has a guard slot beyond the 64th.
+    CrowdedRead,
+    /// `insert` of a key that is present.
+    Overwrite(Expiry),
+    /// `insert` of a new key into a full cache.
+    Evict(Expiry),
+    /// `get_or_insert_with` of a new key in a full cache.
+    Load,
+    /// The same with text keys and values, a weigher, a listener, a time to live and statistics.
+    Server,
+}
+
+/// What secondhand is built with. quick_cache has no expiry.
+#[derive(Clone, Copy)]
+enum Expiry {
+    Never,
+    TimeToLive,
+    TimeToIdle,
+}
+
+const WORKLOADS: [(&str, Workload); 10] = [
+    ("read", Workload::Read(Expiry::Never)),
+    ("read-ttl", Workload::Read(Expiry::TimeToLive)),
+    ("read-idle", Workload::Read(Expiry::TimeToIdle)),
+    ("read-crowded", Workload::CrowdedRead),
+    ("overwrite", Workload::Overwrite(Expiry::Never)),
+    ("overwrite-ttl", Workload::Overwrite(Expiry::TimeToLive)),
+    ("evict", Workload::Evict(Expiry::Never)),
+    ("evict-ttl", Workload::Evict(Expiry::TimeToLive)),
+    ("load", Workload::Load),
+    ("server", Workload::Server),
+];
+
+/// Warms a cache with the first calls, and then makes those that are counted. `call` is given each call's number.
+fn measure<R>(call: impl Fn(usize) -> R) {
+    let call = |number| drop(black_box(call(number)));
+    for number in 0..WARM_UP_CALLS {
+        call(number);
+    }
+    counted_calls(&call);
+    println!("{COUNTED_CALLS}");
+}
+
+/// Callgrind counts only inside this function, which it finds by name.
+#[inline(never)]
+fn counted_calls(call: &dyn Fn(usize)) {
+    for number in WARM_UP_CALLS..CALLS {
+        call(number);
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments = Vec::from_iter(std::env::args().skip(1));
+    let Some((cache, wanted)) = arguments.split_first() else {
+        for (name, _) in WORKLOADS {
+            println!("{name}");
+        }
+        return ExitCode::SUCCESS;
+    };
+    match (cache.as_str(), WORKLOADS.into_iter().find(|(name, _)| wanted == [*name])) {
+        ("secondhand", Some((_, workload))) => ours::run(workload),
+        ("quick_cache", Some((_, workload))) => peer::run(workload),
+        _ => {
+            eprintln!("usage: instructions [secondhand|quick_cache WORKLOAD]");
+            return ExitCode::FAILURE;
+        }
+    }
+    ExitCode::SUCCESS
+}
