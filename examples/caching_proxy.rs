@@ -20,8 +20,9 @@ use secondhand::http::{CacheBody, CacheLayer};
 use tokio::net::TcpListener;
 use tower::{Layer, ServiceExt};
 
-const USAGE: &str = "usage: caching_proxy LISTEN UPSTREAM
-  for example: caching_proxy 127.0.0.1:18402 http://127.0.0.1:18400";
+const USAGE: &str = "usage: caching_proxy [--rfc-9111-sharing] LISTEN UPSTREAM
+  for example: caching_proxy 127.0.0.1:18402 http://127.0.0.1:18400
+  --rfc-9111-sharing  share any response with a lifetime among requests with cookies";
 
 const CAPACITY: u64 = 256 << 20;
 const UPSTREAM_PATIENCE: Duration = Duration::from_secs(60);
@@ -37,12 +38,21 @@ async fn main() -> ExitCode {
             println!("{USAGE}");
             return ExitCode::SUCCESS;
         }
-        [listen, upstream] => serve(listen, upstream).await,
+        [flag, listen, upstream] if flag == "--rfc-9111-sharing" => {
+            serve(listen, upstream, cache().rfc_9111_sharing()).await
+        }
+        [listen, upstream] => serve(listen, upstream, cache()).await,
         _ => Err(USAGE.into()),
     };
     let Err(error) = outcome;
     eprintln!("{error}");
     ExitCode::FAILURE
+}
+
+fn cache() -> CacheLayer {
+    CacheLayer::new(CAPACITY, None)
+        .heuristic_freshness()
+        .stale_if_unreachable(Duration::from_secs(60))
 }
 
 fn authority_of(upstream: &str) -> Option<Authority> {
@@ -52,7 +62,7 @@ fn authority_of(upstream: &str) -> Option<Authority> {
     uri.authority().filter(|_| is_plain).cloned()
 }
 
-async fn serve(listen: &str, upstream: &str) -> Result<Infallible, BoxError> {
+async fn serve(listen: &str, upstream: &str, cache: CacheLayer) -> Result<Infallible, BoxError> {
     let authority = authority_of(upstream).ok_or_else(|| {
         format!("UPSTREAM must be http://HOST:PORT with no path, not {upstream:?}")
     })?;
@@ -77,10 +87,7 @@ async fn serve(listen: &str, upstream: &str) -> Result<Infallible, BoxError> {
             )
         }
     });
-    let cached = CacheLayer::new(CAPACITY, None)
-        .heuristic_freshness()
-        .stale_if_unreachable(Duration::from_secs(60))
-        .layer(forward);
+    let cached = cache.layer(forward);
 
     let proxy = hyper::service::service_fn(move |mut request: Request<Incoming>| {
         prepare(&mut request);

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderName;
 use http::request::Parts;
 
+use super::credentials::SharingRule;
 use crate::Builder;
 use crate::expiry::TimeSource;
 
@@ -17,6 +19,9 @@ pub(super) struct Config {
     pub(super) max_wait: Duration,
     pub(super) default_ttl: Duration,
     pub(super) key: Option<KeyFunction>,
+    /// The fields that the user has named as credentials, beyond the usual ones.
+    pub(super) credential_fields: Vec<HeaderName>,
+    pub(super) sharing_rule: SharingRule,
     pub(super) stores_set_cookie: bool,
     pub(super) uses_heuristics: bool,
     pub(super) stale_if_unreachable: Duration,

@@ -177,8 +177,13 @@ impl Exchange {
         counters.count(Event::Revalidated);
         let head = Arc::new(stale.head.freshened(&self.request, news, timing, config));
         let fresh = Stored { head, body: stale.body.clone() };
-        if fresh.head.is_storable {
-            storage.store(flight, &self.request.parts, fresh.clone(), Some(stale));
+        let shared_head = match fresh.head.shareable_part_of(news, &self.request) {
+            Some(part) => Arc::new(stale.head.freshened(&self.request, &part, timing, config)),
+            None => Arc::clone(&fresh.head),
+        };
+        if fresh.head.is_storable && shared_head.is_storable {
+            let shared = Stored { head: shared_head, body: stale.body.clone() };
+            storage.store(flight, &self.request.parts, shared, Some(stale));
         } else if !self.request.directives.no_store {
             storage.responses.discard(&self.key, stale);
             flight.end_unshared();

@@ -28,6 +28,18 @@ const OF_THE_BODY: [&str; 6] = [
     "etag",
 ];
 
+/// Fields that say how to cache a response, and nothing about a user.
+const ABOUT_CACHING: [&str; 8] = [
+    "age",
+    "cache-control",
+    "cache-groups",
+    "cdn-cache-control",
+    "date",
+    "expires",
+    "last-modified",
+    "vary",
+];
+
 pub(super) struct Head {
     pub(super) status: StatusCode,
     pub(super) headers: HeaderMap,
@@ -155,10 +167,28 @@ impl Head {
         head
     }
 
-    /// Whether this may go to, or come from, a request with such cookies and credentials.
+    /// Whether this may go to, or come from, a request with such credentials.
     fn is_open_to(&self, request: &CacheRequest) -> bool {
-        (self.is_explicit || !request.is_personal)
-            && (!request.has_authorization || self.directives.allow_authorization())
+        !request.is_personal()
+            || (self.is_explicit
+                && request
+                    .credentials
+                    .allow_sharing(&self.directives, |name| self.selector.varies_by(name)))
+    }
+
+    /// The fields of a `304` that may be stored with this response, if that is not all of them. A `304` to a request
+    /// with credentials may have that user's own fields, unless it says itself that it may be shared.
+    pub(super) fn shareable_part_of(
+        &self,
+        news: &HeaderMap,
+        request: &CacheRequest,
+    ) -> Option<HeaderMap> {
+        let directives = Directives::targeted(news).unwrap_or_else(|| Directives::of(news));
+        if request.credentials.allow_sharing(&directives, |name| self.selector.varies_by(name)) {
+            return None;
+        }
+        let shareable = news.iter().filter(|(name, _)| ABOUT_CACHING.contains(&name.as_str()));
+        Some(shareable.map(|(name, value)| (name.clone(), value.clone())).collect())
     }
 
     pub(super) fn is_for(&self, request: &CacheRequest) -> bool {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{Request, Uri};
+use http::{HeaderName, Request, Uri};
 
 use super::config::Config;
+use super::credentials::SharingRule;
 use super::key::{self, Resource};
 use super::service::CacheService;
 use super::state::State;
@@ -29,7 +30,7 @@ impl CacheLayer {
     /// bodies take at most twice that. Beyond it, responses pass through and are not stored.
     ///
     /// A `200` that says nothing about its freshness lives for `default_ttl`, unless its request had
-    /// cookies or credentials. **Pass `None` unless every such page is the same for all visitors.** The layer then
+    /// credentials. **Pass `None` unless every such page is the same for all visitors.** The layer then
     /// keeps only what the service says may be kept.
     #[must_use]
     pub fn new(max_bytes: u64, default_ttl: impl Into<Option<Duration>>) -> Self {
@@ -39,6 +40,8 @@ impl CacheLayer {
             max_wait: USUAL_MAX_WAIT,
             default_ttl: default_ttl.into().unwrap_or_default(),
             key: None,
+            credential_fields: Vec::new(),
+            sharing_rule: SharingRule::default(),
             stores_set_cookie: false,
             uses_heuristics: false,
             stale_if_unreachable: Duration::ZERO,
@@ -86,6 +89,31 @@ impl CacheLayer {
     #[must_use]
     pub fn key<K: Into<Vec<u8>>>(self, key: impl Fn(&Parts) -> K + Send + Sync + 'static) -> Self {
         self.configure(|config| config.key = Some(Arc::new(move |request| key(request).into())))
+    }
+
+    /// Treats the request field `name` as a credential. A request that has it then stores or reuses a response only if
+    /// that says `public` or `s-maxage`, or names the field in its `Vary`.
+    ///
+    /// The layer already knows `Cookie`, `Authorization`, values that are
+    /// [marked as sensitive](http::HeaderValue::set_sensitive), and names with a word such as `key`, `token`, `session`
+    /// or `user`.
+    ///
+    /// ```
+    /// use http::HeaderName;
+    ///
+    /// let cache = secondhand::http::CacheLayer::new(1 << 20, None).credential_field(HeaderName::from_static("x-badge"));
+    /// ```
+    #[must_use]
+    pub fn credential_field(self, name: HeaderName) -> Self {
+        self.configure(|config| config.credential_fields.push(name))
+    }
+
+    /// Shares responses by RFC 9111's looser rule for credentials. Any response that states a lifetime is then shared
+    /// among requests with cookies, keys or tokens. With `Authorization`, it must also say `public`, `s-maxage` or
+    /// `must-revalidate`. **Every page for one user must then say `Cache-Control: private`.**
+    #[must_use]
+    pub fn rfc_9111_sharing(self) -> Self {
+        self.configure(|config| config.sharing_rule = SharingRule::Rfc9111)
     }
 
     /// Stores responses that have `Set-Cookie` too. **The cookie is then sent to every client** that

@@ -15,9 +15,10 @@
 //! **One client's response is given to others,** and the layer can judge only by what passes through it:
 //!
 //! - **Check access outside the layer,** or hits will skip the check.
-//! - **A page for one user must say `Cache-Control: private`.** The layer knows `Cookie` and `Authorization`, but
-//!   not an `X-Api-Key`, a client's address or certificate, or a session that an outer layer starts. With a default
-//!   lifetime, a page that says nothing is shared among such users.
+//! - **A request with credentials shares a response only if that says so,** with `public`, `s-maxage` or `Vary`. The
+//!   layer knows cookies and the usual fields for keys, tokens and sessions, and you can
+//!   [add others](CacheLayer::credential_field). If your service knows a user by something that is not in the request's
+//!   fields, such as an address or a certificate, that user's pages must say `Cache-Control: private`.
 //! - **It must know each request's full path.** It recovers the prefix that axum 0.8 strips in `nest` and
 //!   `nest_service`. If anything else strips one, put the layer outside that, or give it a [`key`](CacheLayer::key)
 //!   function.
@@ -28,6 +29,7 @@
 mod body;
 mod bypass;
 mod config;
+mod credentials;
 mod exchange;
 mod fields;
 #[cfg(feature = "bus")]

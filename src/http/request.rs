@@ -6,6 +6,7 @@ use http::request::Parts;
 use http_body::Body;
 
 use super::config::Config;
+use super::credentials::Credentials;
 use super::fields::{self, ByteRange, Directives};
 use super::request_body;
 
@@ -13,15 +14,17 @@ use super::request_body;
 const NARROWING: [HeaderName; 4] =
     [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::RANGE, header::IF_RANGE];
 
+/// The fields that only the service can act on.
+const FOR_THE_SERVICE: [HeaderName; 3] =
+    [header::UPGRADE, header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+
 /// A `GET` or `HEAD` that the cache may answer.
 pub(super) struct CacheRequest {
     pub(super) parts: Parts,
     pub(super) directives: Directives,
     /// Whether it refuses even a response that has only just arrived.
     pub(super) insists_on_the_service: bool,
-    pub(super) has_authorization: bool,
-    /// Whether it has cookies or credentials of any kind.
-    pub(super) is_personal: bool,
+    pub(super) credentials: Credentials,
 }
 
 impl CacheRequest {
@@ -33,13 +36,21 @@ impl CacheRequest {
         config: &Config,
     ) -> Result<Self, Parts> {
         let headers = &parts.headers;
-        let has = |name: HeaderName| headers.contains_key(name);
-        let is_for_the_service =
-            has(header::UPGRADE) || has(header::IF_MATCH) || has(header::IF_UNMODIFIED_SINCE);
-        let has_two_hosts = headers.get_all(header::HOST).iter().nth(1).is_some();
+        let mut credentials = Credentials::new(&parts.uri, config);
+        let mut is_for_the_service = false;
+        let mut hosts = 0;
+        // Credentials take a pass over the fields anyway, and looking each of these up would cost a hit more.
+        for (name, value) in headers {
+            credentials.note(name, value, config);
+            if name == header::HOST {
+                hosts += 1;
+            } else if FOR_THE_SERVICE.contains(name) {
+                is_for_the_service = true;
+            }
+        }
         if !matches!(parts.method, Method::GET | Method::HEAD)
             || is_for_the_service
-            || has_two_hosts
+            || hosts > 1
             || !request_body::is_absent(parts.version, headers, body)
         {
             return Err(parts);
@@ -53,16 +64,16 @@ impl CacheRequest {
         let is_reload = directives.no_cache
             || directives.no_store
             || directives.max_age.is_some_and(|age| age.is_zero())
-            || (!has(header::CACHE_CONTROL) && is_pragma());
+            || (!headers.contains_key(header::CACHE_CONTROL) && is_pragma());
         if config.ignores_reloads {
             (directives.max_age, directives.min_fresh) = (None, None);
         }
-        let has_authorization = has(header::AUTHORIZATION)
-            || parts.uri.authority().is_some_and(|authority| authority.as_str().contains('@'));
-        let is_personal =
-            has_authorization || has(header::COOKIE) || has(header::PROXY_AUTHORIZATION);
         let insists_on_the_service = is_reload && !config.ignores_reloads;
-        Ok(Self { parts, directives, insists_on_the_service, has_authorization, is_personal })
+        Ok(Self { parts, directives, insists_on_the_service, credentials })
+    }
+
+    pub(super) fn is_personal(&self) -> bool {
+        !self.credentials.is_empty()
     }
 
     pub(super) fn is_head(&self) -> bool {

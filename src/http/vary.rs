@@ -75,6 +75,10 @@ impl Selector {
             && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
     }
 
+    pub(super) fn varies_by(&self, name: &HeaderName) -> bool {
+        self.varied.iter().any(|(varied, _)| varied == name)
+    }
+
     pub(super) fn names(&self) -> Vec<HeaderName> {
         self.varied.iter().map(|(name, _)| name.clone()).collect()
     }

@@ -1,6 +1,7 @@
 //! The HTTP layer, in hyper and in axum, over loopback sockets.
 
 mod collapsing;
+mod credentials;
 #[cfg(feature = "redis")]
 mod fleet;
 mod freshness;

@@ -8,6 +8,10 @@ async fn users_who_ask_in_turn_or_at_once_each_get_their_own() {
         ("cookie", &[][..]),
         ("authorization", &[]),
         ("authorization", &[FRESH]),
+        ("authorization", &[("cache-control", "max-age=9, must-revalidate")]),
+        ("cookie", &[FRESH]),
+        ("x-api-key", &[]),
+        ("x-api-key", &[FRESH]),
         ("cookie", &[("cache-control", "private, max-age=9")]),
     ] {
         let mut site = Site::new().await;
@@ -86,8 +90,8 @@ async fn a_response_that_sets_a_cookie_is_kept_only_on_request() {
 async fn a_validator_alone_is_no_leave_to_store() {
     for validator in [("last-modified", "Sun, 06 Nov 1994 08:49:37 GMT"), ("etag", "\"1\"")] {
         let mut site = Site::with(|_| secondhand::http::CacheLayer::new(1 << 20, None)).await;
-        site.miss("GET /file", &[("x-api-key", "ann")], 200, &[validator], "ann's").await;
-        let sent = site.send("GET /file", &[("x-api-key", "bob")]).await;
+        site.miss("GET /file", &[("x-badge", "ann")], 200, &[validator], "ann's").await;
+        let sent = site.send("GET /file", &[("x-badge", "bob")]).await;
         let call = site.call().await;
         assert!(!call.request.headers.keys().any(|name| name.as_str().starts_with("if-")));
         call.answer(200, &[validator], "bob's");

@@ -120,11 +120,6 @@ impl Directives {
     pub(in crate::http) fn allow_stale(&self) -> bool {
         !(self.no_cache || self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some())
     }
-
-    /// Whether a response with these may be shared although a request has `Authorization` (3.5).
-    pub(in crate::http) fn allow_authorization(&self) -> bool {
-        self.public || self.must_revalidate || self.s_maxage.is_some()
-    }
 }
 
 #[cfg(test)]

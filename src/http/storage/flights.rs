@@ -55,7 +55,7 @@ impl Update {
 pub(in crate::http) struct InFlight {
     calls: Map<Key, Calls>,
     purges: PurgeLog,
-    /// Hashes of the keys whose last response could not be shared, with and without cookies or credentials.
+    /// Hashes of the keys whose last response could not be shared, with and without credentials.
     unshared: Cache<u64, ()>,
     hasher: RandomState,
     max_wait: Duration,
@@ -121,7 +121,7 @@ impl InFlight {
 
     /// Whether the last response for this key could be shared, as far as is known.
     pub(in crate::http) fn is_worth_sharing(&self, key: &[u8], request: &CacheRequest) -> bool {
-        self.unshared.get(&self.hasher.hash_one((key, request.is_personal))).is_none()
+        self.unshared.get(&self.hasher.hash_one((key, request.is_personal()))).is_none()
     }
 
     /// Finds a call to wait for, or else begins one.
@@ -147,7 +147,7 @@ impl InFlight {
             });
         }
         let has_room = suitable.is_none() && calls.leaders.len() < MAX_VARIANTS;
-        let (is_personal, log_position) = (request.is_personal, self.purges.read().position());
+        let (is_personal, log_position) = (request.is_personal(), self.purges.read().position());
         let updates = intent.leads_for.filter(|_| has_room).map(|selector| {
             let (updates, began) = (watch::Sender::new(Update::Pending), Instant::now());
             calls.leaders.push(Leader {
@@ -175,7 +175,7 @@ impl InFlight {
             }
             None => {
                 matches!(update, Update::Pending)
-                    && leader.is_personal == request.is_personal
+                    && leader.is_personal == request.is_personal()
                     && leader.selector.matches(&request.parts)
             }
         }
