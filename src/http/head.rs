@@ -81,6 +81,7 @@ impl Head {
             && (config.stores_set_cookie || !headers.contains_key(header::SET_COOKIE))
             && varied.is_some()
             && groups.is_some()
+            && !is_about_the_client(status)
             && is_whole(status, &headers);
         fields::remove_hop_by_hop(&mut headers);
         // A validation reads these from the stored fields.
@@ -273,6 +274,11 @@ impl Head {
         let fresh = self.lifetime.saturating_sub(self.initial_age);
         fresh.saturating_add(stale).saturating_sub(self.age(now) - self.initial_age)
     }
+}
+
+/// The statuses that tell one client about its own conduct or connection, and must not be stored (RFC 6585).
+fn is_about_the_client(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 428 | 429 | 431 | 511)
 }
 
 /// Whether a response is complete in itself, and will end.

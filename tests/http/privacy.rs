@@ -98,3 +98,18 @@ async fn a_validator_alone_is_no_leave_to_store() {
         assert_eq!((&*sent.whole().await.body, site.layer.stats().entries), ("bob's", 0));
     }
 }
+
+#[tokio::test]
+async fn a_refusal_of_one_client_is_not_stored_or_given_to_a_waiter() {
+    let mut site = Site::new().await;
+    for status in [428, 429, 431, 511] {
+        let line = format!("GET /{status}");
+        let refused = site.send(&line, &[]).await;
+        let waiter = site.send(&line, &[]).await;
+        site.call().await.answer(status, &[("cache-control", "public, max-age=60")], "");
+        assert_eq!(refused.whole().await.status, status);
+        assert_eq!(site.layer.stats().entries, 0);
+        site.call().await.answer(404, &[], "");
+        assert_eq!(waiter.whole().await.status, 404);
+    }
+}
