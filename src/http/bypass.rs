@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LOCATION, LOCATION};
+use http::header::{CONTENT_LOCATION, HeaderMap, LOCATION};
 use http::request::Parts;
 use http::{Method, Response};
 
 use super::body::CacheBody;
 use super::inner::Inner;
+use super::resource::Site;
 use super::respond::CacheStatus;
+use super::spelling::Target;
 use super::state::State;
 use super::stats::Event;
-use super::storage::Purge;
-use super::{fields, key};
+use super::storage::{Purge, Sites};
+use super::{fields, location};
 
 pub(super) async fn bypass<E: 'static>(
     state: Arc<State>,
@@ -25,7 +27,8 @@ pub(super) async fn bypass<E: 'static>(
     let invalidation = (!request.method.is_safe()).then(|| {
         let mut target = request.clone();
         target.method = Method::GET;
-        Invalidation { state, target, is_needed: true }
+        let sites = Sites::changed_through(Site::of(&target));
+        Invalidation { state, sites, target, is_needed: true }
     });
     let mut response = inner.call(request).await?.map(CacheBody::passing);
     if let Some(invalidation) = invalidation {
@@ -38,6 +41,7 @@ pub(super) async fn bypass<E: 'static>(
 /// Invalidates a target when dropped, since a call that failed or was cancelled may have changed it.
 struct Invalidation {
     state: Arc<State>,
+    sites: Vec<Sites>,
     target: Parts,
     is_needed: bool,
 }
@@ -46,31 +50,40 @@ impl Invalidation {
     /// Invalidates the groups that the response names (RFC 9875, 3), and unless it is an error, the target and the
     /// locations too (RFC 9111, 4.4).
     fn finish(mut self, response: &Response<CacheBody>) {
-        // The user's keys may be shared between hosts.
-        let host = || self.state.config.key.is_none().then(|| key::host(&self.target));
-        match fields::invalidated_groups(response.headers()) {
-            Some(groups) => groups
-                .into_iter()
-                .for_each(|name| _ = self.state.purge(&Purge::Group(host(), name))),
-            None => _ = self.state.purge(&Purge::Prefix(host(), "".into())),
-        }
+        self.purge_groups(response.headers());
         self.is_needed = response.status().is_success() || response.status().is_redirection();
-        let locations =
-            [LOCATION, CONTENT_LOCATION].map(|name| fields::single(response.headers(), name));
-        for location in locations.into_iter().flatten().filter(|_| self.is_needed) {
-            key::resolve(&self.target, location).inspect(|other| self.purge(other));
+        if !self.is_needed {
+            return;
+        }
+        for name in [LOCATION, CONTENT_LOCATION] {
+            if let Some(reference) = fields::single(response.headers(), name)
+                && let Some(other) = location::resolve(&self.target, reference)
+            {
+                self.state.purge_target(&self.sites, &other);
+            }
         }
     }
 
-    fn purge(&self, request: &Parts) {
-        self.state.purge(&Purge::Key(key::of(request, &self.state.config)));
+    fn purge_groups(&self, response: &HeaderMap) {
+        // The user's keys may be shared between hosts.
+        let sites = if self.state.config.key.is_some() { &[Sites::All][..] } else { &self.sites };
+        let groups = fields::invalidated_groups(response);
+        for sites in sites {
+            if let Some(groups) = &groups {
+                for name in groups {
+                    self.state.purge(&Purge::Group(sites.clone(), name.clone()));
+                }
+            } else {
+                self.state.purge(&Purge::Prefix(sites.clone(), Target::new("")));
+            }
+        }
     }
 }
 
 impl Drop for Invalidation {
     fn drop(&mut self) {
         if self.is_needed {
-            self.purge(&self.target);
+            self.state.purge_target(&self.sites, &self.target);
         }
     }
 }

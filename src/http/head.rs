@@ -9,13 +9,11 @@ use http::header::{self, HeaderMap, HeaderValue};
 use super::config::Config;
 use super::fields::{self, Directives, GroupName};
 use super::freshness::{Freshness, Timing};
-use super::key::Resource;
 use super::request::CacheRequest;
+use super::resource::Resource;
 use super::vary::{self, Selector};
 use crate::expiry::Moment;
 
-/// What being listed in a group costs, beyond the copies of its name.
-const GROUP_OVERHEAD: usize = 192;
 /// How long a stale response stays, for `max-stale` if it has no validator and else to be validated.
 const KEPT_STALE: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(3_600)];
 /// Fields that describe the stored bytes, and so that a `304` does not change.
@@ -76,7 +74,9 @@ impl Head {
         let (targeted, varied, groups) =
             (Directives::targeted(&headers), vary::names(&headers), fields::groups(&headers));
         let directives = targeted.unwrap_or_else(|| Directives::of(&headers));
+        let resource = Resource::of(&request.parts);
         let is_allowed = directives.allow_storing(status)
+            && resource.site.is_complete
             && !request.directives.no_store
             && (config.stores_set_cookie || !headers.contains_key(header::SET_COOKIE))
             && varied.is_some()
@@ -99,8 +99,8 @@ impl Head {
         let mut head = Self {
             status,
             headers,
-            selector: Selector::new(&request.parts, varied.unwrap_or_default(), config),
-            resource: Resource::of(&request.parts),
+            selector: Selector::new(&request.parts, varied.unwrap_or_default()),
+            resource,
             groups: groups.unwrap_or_default(),
             timing,
             directives,
@@ -125,9 +125,12 @@ impl Head {
 
     /// Roughly the memory that it takes.
     pub(super) fn weight(&self) -> u64 {
-        let groups = self.groups.iter().map(|name| GROUP_OVERHEAD + 3 * name.len()).sum::<usize>();
-        let resource = self.resource.host.len() + self.resource.target.len();
-        fields::weight(&self.headers) + self.selector.weight() + (groups + resource) as u64
+        let groups =
+            self.groups.iter().map(|name| size_of::<GroupName>() + name.len()).sum::<usize>();
+        fields::weight(&self.headers)
+            + self.selector.weight()
+            + self.resource.weight()
+            + groups as u64
     }
 
     /// Whether a `304` with these fields is about this response (4.3.4).

@@ -4,16 +4,17 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header::{HOST, HeaderValue};
 use http::request::Parts;
 use http::{HeaderName, Request, Uri};
 
 use super::config::Config;
 use super::credentials::SharingRule;
-use super::key::{self, Resource};
 use super::service::CacheService;
+use super::spelling::{Host, Target};
 use super::state::State;
 use super::stats::Stats;
-use super::storage::Purge;
+use super::storage::{Purge, Sites};
 use crate::expiry::{Clock, TimeSource};
 
 const USUAL_MAX_BODY: u64 = 8 << 20;
@@ -73,16 +74,17 @@ impl CacheLayer {
         self.configure(|config| config.max_wait = wait)
     }
 
-    /// Takes each request's key from `key`, in place of its host, path and query. Requests with one
-    /// key share responses, as far as `Vary` and the other rules allow.
+    /// Takes each request's key from `key`, in place of its host, path and query. Requests with one key share
+    /// responses, as far as `Vary` and the other rules allow, so include the host if you serve more than one. Schemes,
+    /// and the sites that a proxy names in fields such as `X-Forwarded-Host`, are kept apart whatever the key.
     ///
     /// Inside a nested axum 0.8 router, the URI that `key` sees has the full path, prefix included.
     ///
     /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers
-    /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI.
+    /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI and its `Host`.
     ///
     /// ```
-    /// // Campaign parameters in the query change nothing on this site.
+    /// // Campaign parameters in the query change nothing on this server's only site.
     /// let cache = secondhand::http::CacheLayer::new(1 << 20, None).key(|request| request.uri.path().to_owned());
     /// assert!(!cache.purge_key("/index.html"));
     /// ```
@@ -173,31 +175,33 @@ impl CacheLayer {
         self.configure(|config| config.time = TimeSource::Custom(Arc::new(clock)))
     }
 
-    /// Removes every stored response for `uri`, which needs the host and the full path that clients
-    /// ask for, and returns whether there was one. Responses that are on their way are not stored.
+    /// Removes every stored response for `uri`, and returns whether there was one. Responses that are on their way are
+    /// not stored.
+    ///
+    /// It covers every scheme, port and spelling, such as `/~ann` and `/%7Eann`. The host may be the one in `Host`, or
+    /// one that a proxy forwards. If `uri` has no host, it is for every host.
     pub fn purge(&self, uri: &Uri) -> bool {
-        self.purge_key(key::of(&request_for(uri), &self.0.config))
+        self.0.purge_target(&[sites_of(uri)], &request_for(uri)) > 0
     }
 
-    /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`, byte for byte.
-    /// If `prefix` has no host, it is for every host. Returns how many keys had a response. This looks at every entry.
+    /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`. Returns how many
+    /// keys had a response. This looks at every entry.
     ///
     /// ```
     /// let cache = secondhand::http::CacheLayer::new(1 << 20, None);
     /// assert_eq!(cache.purge_prefix(&"/blog/".parse().unwrap()), 0);
     /// ```
     pub fn purge_prefix(&self, prefix: &Uri) -> usize {
-        let Resource { host, target } = Resource::of(&request_for(prefix));
-        self.0.purge(&Purge::Prefix(prefix.authority().map(|_| host), target))
+        self.0.purge(&Purge::Prefix(sites_of(prefix), Target::of(prefix)))
     }
 
     /// As [`purge`](Self::purge), for each response on any host that lists this group in its `Cache-Groups` field.
     /// Returns how many keys had one.
     pub fn purge_group(&self, group: &str) -> usize {
-        self.0.purge(&Purge::Group(None, group.into()))
+        self.0.purge(&Purge::Group(Sites::All, group.into()))
     }
 
-    /// As [`purge`](Self::purge), for a key that the function given to [`key`](Self::key) returns.
+    /// As [`purge`](Self::purge), on every site, for a key that the function given to [`key`](Self::key) returns.
     pub fn purge_key(&self, key: impl AsRef<[u8]>) -> bool {
         self.0.purge(&Purge::Key(key.as_ref().to_vec())) > 0
     }
@@ -214,9 +218,19 @@ impl CacheLayer {
     }
 }
 
+fn sites_of(uri: &Uri) -> Sites {
+    uri.authority()
+        .map_or(Sites::All, |authority| Sites::named(Host::new(authority.as_str().as_bytes())))
+}
+
 fn request_for(uri: &Uri) -> Parts {
     let (mut request, ()) = Request::new(()).into_parts();
     request.uri = uri.clone();
+    if let Some(authority) = uri.authority()
+        && let Ok(host) = HeaderValue::from_str(authority.as_str())
+    {
+        request.headers.insert(HOST, host);
+    }
     request
 }
 

@@ -86,8 +86,7 @@ impl Exchange {
     fn begin(&self, may_wait: bool, may_lead: bool, varied: &[HeaderName]) -> Role {
         let in_flight = &self.state.storage.in_flight;
         let is_worth_it = in_flight.is_worth_sharing(&self.key, &self.request);
-        let selector =
-            || Selector::new(&self.request.parts, varied.iter().cloned(), &self.state.config);
+        let selector = || Selector::new(&self.request.parts, varied.iter().cloned());
         let intent = Intent {
             may_wait: may_wait && is_worth_it,
             leads_for: (may_lead && is_worth_it).then(selector),
@@ -146,8 +145,7 @@ impl Exchange {
         inner: Inner<E>,
         runtime: &Handle,
     ) {
-        let selector =
-            Selector::new(&self.request.parts, stale.head.selector.names(), &self.state.config);
+        let selector = Selector::new(&self.request.parts, stale.head.selector.names());
         let intent = Intent { may_wait: true, leads_for: Some(selector) };
         let Role::Call(flight) =
             self.state.storage.in_flight.begin(&self.key, &self.request, intent, self.now())

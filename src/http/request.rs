@@ -8,6 +8,7 @@ use http_body::Body;
 use super::config::Config;
 use super::credentials::Credentials;
 use super::fields::{self, ByteRange, Directives};
+use super::forwarding::ForwardingFields;
 use super::request_body;
 
 /// The fields that ask for less than the whole response, if the cache can apply them.
@@ -25,6 +26,7 @@ pub(super) struct CacheRequest {
     /// Whether it refuses even a response that has only just arrived.
     pub(super) insists_on_the_service: bool,
     pub(super) credentials: Credentials,
+    pub(super) forwarding: ForwardingFields,
 }
 
 impl CacheRequest {
@@ -37,11 +39,13 @@ impl CacheRequest {
     ) -> Result<Self, Parts> {
         let headers = &parts.headers;
         let mut credentials = Credentials::new(&parts.uri, config);
+        let mut forwarding = ForwardingFields::default();
         let mut is_for_the_service = false;
         let mut hosts = 0;
         // Credentials take a pass over the fields anyway, and looking each of these up would cost a hit more.
         for (name, value) in headers {
             credentials.note(name, value, config);
+            forwarding.note(name);
             if name == header::HOST {
                 hosts += 1;
             } else if FOR_THE_SERVICE.contains(name) {
@@ -69,7 +73,7 @@ impl CacheRequest {
             (directives.max_age, directives.min_fresh) = (None, None);
         }
         let insists_on_the_service = is_reload && !config.ignores_reloads;
-        Ok(Self { parts, directives, insists_on_the_service, credentials })
+        Ok(Self { parts, directives, insists_on_the_service, credentials, forwarding })
     }
 
     pub(super) fn is_personal(&self) -> bool {

@@ -15,12 +15,13 @@ use super::bypass::bypass;
 use super::exchange::Exchange;
 use super::head::Reuse;
 use super::inner::{BoxFuture, Inner};
+use super::key::{self, MAX_KEY_BYTES};
+use super::nesting;
 use super::request::{self, CacheRequest};
 use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
-use super::storage::{Lookup, MAX_KEY_BYTES};
-use super::{key, nesting};
+use super::storage::Lookup;
 
 /// A service with a cache in front of it, from a [`CacheLayer`](super::CacheLayer).
 #[derive(Clone)]
@@ -89,7 +90,7 @@ where
             Ok(request) => request,
             Err(parts) => return CacheFuture::pending(bypass(Arc::clone(state), parts, inner())),
         };
-        let key = key::of(&request.parts, &state.config);
+        let key = key::of(&request, &state.config);
         if key.len() > MAX_KEY_BYTES {
             return CacheFuture::pending(bypass(Arc::clone(state), request.parts, inner()));
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::Response;
+use http::request::Parts;
 
 use super::body::{BodyBudget, CacheBody};
 use super::config::Config;
@@ -10,8 +11,9 @@ use super::config::Config;
 use super::fleet::Fleet;
 use super::request::CacheRequest;
 use super::respond::{self, CacheStatus};
+use super::spelling::Target;
 use super::stats::{Counters, Event};
-use super::storage::{Purge, Storage, Stored};
+use super::storage::{Purge, Sites, Storage, Stored};
 use crate::expiry::Moment;
 
 /// It is aligned so that cloning a service does not write a line that every request reads.
@@ -44,6 +46,18 @@ impl State {
         let count = self.storage.purge(purge);
         #[cfg(feature = "bus")]
         self.fleet.as_ref().inspect(|fleet| fleet.publish(purge));
+        count
+    }
+
+    /// Purges the target of `request` on these sites, and the key that the user's function gives it.
+    pub(super) fn purge_target(&self, sites: &[Sites], request: &Parts) -> usize {
+        let mut count = 0;
+        for sites in sites {
+            count += self.purge(&Purge::Uri(sites.clone(), Target::of(&request.uri)));
+        }
+        if let Some(key) = &self.config.key {
+            count += self.purge(&Purge::Key(key(request)));
+        }
         count
     }
 

@@ -4,27 +4,16 @@ use http::Method;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
-use super::config::Config;
 use super::{fields, nesting};
 
 /// The parts of a request that chose a response, beyond its key.
 #[derive(Clone)]
 pub(super) struct Selector {
-    /// The scheme, authority and `Host` as they were sent, unless the user chooses keys.
-    origin: Option<[Box<[u8]>; 3]>,
     /// See [`nesting::rewritten_from`].
     rewritten_from: Option<Box<str>>,
     varied: Vec<(HeaderName, Option<Vec<u8>>)>,
     /// Inside a router, a `HEAD` may have a handler of its own, whose response is not that of a `GET`.
     pub(super) is_head_only: bool,
-}
-
-fn origin(request: &Parts) -> [&[u8]; 3] {
-    [
-        request.uri.scheme_str().unwrap_or_default().as_bytes(),
-        request.uri.authority().map_or(&[], |authority| authority.as_str().as_bytes()),
-        request.headers.get(header::HOST).map_or(&[], |host| host.as_bytes()),
-    ]
 }
 
 /// A field's lines as one value. Case and spaces go only where they are known to mean nothing.
@@ -48,13 +37,8 @@ pub(super) fn names(response: &HeaderMap) -> Option<Vec<HeaderName>> {
 }
 
 impl Selector {
-    pub(super) fn new(
-        request: &Parts,
-        names: impl IntoIterator<Item = HeaderName>,
-        config: &Config,
-    ) -> Self {
+    pub(super) fn new(request: &Parts, names: impl IntoIterator<Item = HeaderName>) -> Self {
         Self {
-            origin: config.key.is_none().then(|| origin(request).map(Box::from)),
             rewritten_from: nesting::rewritten_from(request).map(Box::from),
             is_head_only: request.method == Method::HEAD && nesting::is_routed(request),
             varied: names
@@ -66,11 +50,7 @@ impl Selector {
     }
 
     pub(super) fn matches(&self, request: &Parts) -> bool {
-        let is_same = |(ours, theirs): (&[u8], &[u8])| ours.eq_ignore_ascii_case(theirs);
-        self.origin
-            .as_ref()
-            .is_none_or(|ours| ours.iter().map(|part| &part[..]).zip(origin(request)).all(is_same))
-            && (!self.is_head_only || request.method == Method::HEAD)
+        (!self.is_head_only || request.method == Method::HEAD)
             && self.rewritten_from.as_deref() == nesting::rewritten_from(request)
             && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
     }
@@ -88,8 +68,6 @@ impl Selector {
             .varied
             .iter()
             .map(|(name, value)| 64 + name.as_str().len() + value.as_ref().map_or(0, Vec::len));
-        let origin = self.origin.iter().flatten().map(|part| part.len());
-        origin.chain(self.rewritten_from.as_deref().map(str::len)).chain(varied).sum::<usize>()
-            as u64
+        (self.rewritten_from.as_deref().map_or(0, str::len) + varied.sum::<usize>()) as u64
     }
 }

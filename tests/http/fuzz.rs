@@ -50,6 +50,8 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ("connection", &["etag, date"]),
     ("content-length", &["10"]),
     ("host", &["host:80"]),
+    ("forwarded", &["for=\"[::1]:80\";host=\"a:81\", by=_b;proto=https"]),
+    ("x-forwarded-host", &["a.:443, b@c"]),
     ("location", PLACES),
     ("content-location", PLACES),
 ];

@@ -11,11 +11,14 @@ mod metrics;
 mod middleware;
 mod nesting;
 mod privacy;
+mod proxies;
 mod purging;
 #[cfg(feature = "redis")]
 #[allow(dead_code, reason = "each program uses only some of this")]
 #[path = "../support/redis.rs"]
 mod redis_server;
+#[cfg(feature = "bus")]
+mod rolling_deploy;
 mod shield;
 mod site;
 mod standards;

@@ -78,7 +78,7 @@ async fn every_kind_of_nesting_is_keyed_on_the_full_path() {
     let targets = [
         "/tenants/a/page",
         "/tenants/b/page",
-        "/tenants/%61/page",
+        "/tenants/%7A/page",
         "/tenants/a/page/",
         "/tenants/a/page?q",
         "/tenants/b/page?q",

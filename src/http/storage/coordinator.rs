@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::request::Parts;
 
 use super::flights::{Flight, InFlight, Update};
+use super::index::PurgeIndex;
 use super::purge::Purge;
 use super::responses::{ResponseStore, Stored};
 use crate::http::config::Config;
@@ -13,12 +14,17 @@ use crate::http::stats::Counters;
 pub(in crate::http) struct Storage {
     pub(in crate::http) responses: ResponseStore,
     pub(in crate::http) in_flight: Arc<InFlight>,
+    index: Arc<PurgeIndex>,
 }
 
 impl Storage {
     pub(in crate::http) fn new(config: &Config, counters: &Arc<Counters>) -> Self {
-        let in_flight = Arc::new(InFlight::new(config));
-        Self { responses: ResponseStore::new(config, Arc::clone(counters)), in_flight }
+        let index = Arc::new(PurgeIndex::new(config));
+        Self {
+            responses: ResponseStore::new(config, Arc::clone(counters), Arc::clone(&index)),
+            in_flight: Arc::new(InFlight::new(config, Arc::clone(&index))),
+            index,
+        }
     }
 
     /// Stores the whole response to a flight's request, unless it has been purged, and shares it with the waiters.
@@ -38,7 +44,27 @@ impl Storage {
 
     /// Removes responses, and keeps out those that are on their way. Returns how many keys had any.
     pub(in crate::http) fn purge(&self, purge: &Purge) -> usize {
-        self.in_flight.supersede(purge);
-        self.responses.purge(purge)
+        match purge {
+            Purge::Uri(..) | Purge::Key(_) => {
+                // A call lists its response before it ends its own listing, so its key cannot be missed here.
+                let keys = self.index.keys_for(purge);
+                for key in &keys {
+                    self.in_flight.supersede(key);
+                }
+                self.responses.purge_among(&keys, purge)
+            }
+            Purge::Group(..) => {
+                self.in_flight.log(purge);
+                self.responses.purge_among(&self.index.keys_for(purge), purge)
+            }
+            Purge::Prefix(..) => {
+                self.in_flight.log(purge);
+                self.responses.purge_by_scan(purge)
+            }
+            Purge::All => {
+                self.in_flight.supersede_all();
+                self.responses.purge_by_scan(purge)
+            }
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! The calls to the service that are under way: who may wait for which, and which may still store.
 //!
-//! A key's calls share one entry here. Purging the key removes that, and a call stores its response only under the
-//! lock of the entry that it joined. Other purges go in the [`PurgeLog`]. So nothing that was asked for before a purge
-//! is stored after it, or given to a later request.
+//! A key's calls share one entry here. Purging a URI or a key removes that, and a call stores its response only under
+//! the lock of the entry that it joined. Other purges go in the [`PurgeLog`]. So nothing that was asked for before a
+//! purge is stored after it, or given to a later request.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Weak};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use http::StatusCode;
 use tokio::sync::watch;
 
+use super::index::{Listing, PurgeIndex};
 use super::purge::Purge;
 use super::purge_log::{LogPosition, PurgeLog};
 use super::responses::{MAX_VARIANTS, Stored};
@@ -21,6 +22,7 @@ use crate::http::config::Config;
 use crate::http::head::Head;
 use crate::http::key::Key;
 use crate::http::request::CacheRequest;
+use crate::http::resource::Resource;
 use crate::http::vary::Selector;
 use crate::map::Map;
 
@@ -54,6 +56,7 @@ impl Update {
 
 pub(in crate::http) struct InFlight {
     calls: Map<Key, Calls>,
+    index: Arc<PurgeIndex>,
     purges: PurgeLog,
     /// Hashes of the keys whose last response could not be shared, with and without credentials.
     unshared: Cache<u64, ()>,
@@ -94,6 +97,7 @@ pub(in crate::http) enum Role {
 pub(in crate::http) struct Flight {
     in_flight: Arc<InFlight>,
     key: Key,
+    _listing: Listing,
     token: Arc<()>,
     is_personal: bool,
     log_position: LogPosition,
@@ -107,11 +111,12 @@ pub(in crate::http) struct Waiter {
 }
 
 impl InFlight {
-    pub(super) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: &Config, index: Arc<PurgeIndex>) -> Self {
         let unshared = Cache::builder().max_capacity(UNSHARED_KEYS).time_to_live(UNSHARED_FOR);
         let (unshared, max_wait) = (config.with_clock(unshared).build(), config.max_wait);
         Self {
             calls: Map::new(),
+            index,
             purges: PurgeLog::default(),
             unshared,
             hasher: RandomState::new(),
@@ -160,8 +165,17 @@ impl InFlight {
             updates
         });
         calls.count += 1;
-        let (in_flight, key, token) = (Arc::clone(self), key.clone(), Arc::clone(&calls.token));
-        Role::Call(Flight { in_flight, key, token, is_personal, log_position, updates })
+        let token = Arc::clone(&calls.token);
+        drop(calls);
+        Role::Call(Flight {
+            in_flight: Arc::clone(self),
+            key: key.clone(),
+            _listing: self.index.list(key, &Resource::of(&request.parts), &[]),
+            token,
+            is_personal,
+            log_position,
+            updates,
+        })
     }
 
     /// What users are sent is often private, so strangers do not wait for it, nor they for strangers.
@@ -189,12 +203,18 @@ impl InFlight {
         if update.head().is_some_and(is_purged) { Update::Abandoned } else { update }
     }
 
-    pub(super) fn supersede(&self, purge: &Purge) {
-        match purge {
-            Purge::Key(key) => drop(self.calls.remove(key)),
-            Purge::All => self.calls.clear(),
-            Purge::Prefix(..) | Purge::Group(..) => self.purges.add(purge.clone()),
-        }
+    /// Keeps out the responses of a key's calls, and lets no later request wait for them.
+    pub(super) fn supersede(&self, key: &[u8]) {
+        self.calls.remove(key);
+    }
+
+    pub(super) fn supersede_all(&self) {
+        self.calls.clear();
+    }
+
+    /// Keeps out whichever responses on their way `purge` turns out to cover.
+    pub(super) fn log(&self, purge: &Purge) {
+        self.purges.add(purge.clone());
     }
 }
 

@@ -2,12 +2,12 @@
 
 mod coordinator;
 mod flights;
-mod groups;
+mod index;
 mod purge;
 mod purge_log;
 mod responses;
 
 pub(super) use coordinator::Storage;
 pub(super) use flights::{Flight, Intent, Role, Update};
-pub(super) use purge::{MAX_KEY_BYTES, Purge};
+pub(super) use purge::{Purge, Sites};
 pub(super) use responses::{Lookup, Stored};

@@ -1,5 +1,6 @@
 //! Storing responses and looking them up.
 
+use std::collections::HashSet;
 use std::hash::RandomState;
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use http::HeaderName;
 use http::request::Parts;
 
-use super::groups::{GroupIndex, Membership};
+use super::index::{Listing, PurgeIndex, SharedKey};
 use super::purge::Purge;
 use crate::http::config::Config;
 use crate::http::head::Head;
@@ -30,13 +31,12 @@ pub(in crate::http) struct Stored {
 #[derive(Clone)]
 struct Variant {
     response: Stored,
-    _membership: Option<Arc<Membership>>,
+    listing: Arc<Listing>,
 }
 
 fn weight(key: &[u8], variants: &[Variant]) -> u64 {
-    let weigh = |Variant { response, .. }: &Variant| {
-        let indexed_key = if response.head.groups.is_empty() { 0 } else { key.len() };
-        OVERHEAD + response.head.weight() + (response.body.len() + indexed_key) as u64
+    let weigh = |Variant { response, listing }: &Variant| {
+        OVERHEAD + response.head.weight() + response.body.len() as u64 + listing.weight()
     };
     key.len() as u64 + variants.iter().map(weigh).sum::<u64>()
 }
@@ -52,13 +52,13 @@ pub(in crate::http) enum Lookup {
 pub(in crate::http) struct ResponseStore {
     /// Newest first. Strangers choose the keys, so they are hashed with SipHash.
     cache: Cache<Key, Vec<Variant>, RandomState>,
-    groups: Arc<GroupIndex>,
+    index: Arc<PurgeIndex>,
     counters: Arc<Counters>,
     max_bytes: u64,
 }
 
 impl ResponseStore {
-    pub(super) fn new(config: &Config, counters: Arc<Counters>) -> Self {
+    pub(super) fn new(config: &Config, counters: Arc<Counters>, index: Arc<PurgeIndex>) -> Self {
         let (time, stale_if_unreachable) = (config.time.clone(), config.stale_if_unreachable);
         let keep_for = move |_: &Key, variants: &Vec<Variant>| {
             let (now, heads) = (time.now(), variants.iter().map(|variant| &variant.response.head));
@@ -74,7 +74,7 @@ impl ResponseStore {
             })
             .hasher(RandomState::new());
         let cache = config.with_clock(builder).build();
-        Self { cache, groups: Arc::default(), counters, max_bytes: config.max_bytes }
+        Self { cache, index, counters, max_bytes: config.max_bytes }
     }
 
     /// How many keys have responses, and what those weigh.
@@ -120,9 +120,8 @@ impl ResponseStore {
         new: &Stored,
         validated: Option<&Stored>,
     ) {
-        let groups = Some(&new.head.groups).filter(|groups| !groups.is_empty());
-        let membership = groups.map(|groups| Arc::new(self.groups.join(key, groups)));
-        let variant = Variant { response: new.clone(), _membership: membership };
+        let listing = self.index.list(key, &new.head.resource, &new.head.groups);
+        let variant = Variant { response: new.clone(), listing: Arc::new(listing) };
         self.update(key, |old| {
             let is_replaced = |Variant { response, .. }: &&Variant| {
                 response.head.selector.matches(request)
@@ -159,26 +158,24 @@ impl ResponseStore {
         self.remove_where(key, |head| Arc::ptr_eq(head, &outdated.head));
     }
 
-    /// Returns how many keys lost a response.
-    pub(super) fn purge(&self, purge: &Purge) -> usize {
-        match purge {
-            Purge::Key(key) => self.cache.invalidate(key).into(),
-            Purge::Group(_, name) => {
-                let remove =
-                    |key: &&Arc<[u8]>| self.remove_where(key, |head| purge.covers(key, head));
-                self.groups.keys_of(name).iter().filter(remove).count()
-            }
-            Purge::Prefix(..) | Purge::All => {
-                let mut count = 0;
-                self.cache.retain(|key, variants| {
-                    let goes =
-                        variants.iter().any(|variant| purge.covers(key, &variant.response.head));
-                    count += usize::from(goes);
-                    !goes
-                });
-                count
-            }
+    /// Removes what `purge` covers under these keys, and returns how many of them lost a response.
+    pub(super) fn purge_among(&self, keys: &HashSet<SharedKey>, purge: &Purge) -> usize {
+        let mut count = 0;
+        for key in keys {
+            count += usize::from(self.remove_where(key, |head| purge.covers(key, head)));
         }
+        count
+    }
+
+    /// Removes each key that has a response which `purge` covers, and returns how many there were.
+    pub(super) fn purge_by_scan(&self, purge: &Purge) -> usize {
+        let mut count = 0;
+        self.cache.retain(|key, variants| {
+            let goes = variants.iter().any(|variant| purge.covers(key, &variant.response.head));
+            count += usize::from(goes);
+            !goes
+        });
+        count
     }
 }
 
