@@ -59,22 +59,23 @@ impl Invalidation {
             if let Some(reference) = fields::single(response.headers(), name)
                 && let Some(other) = location::resolve(&self.target, reference)
             {
-                self.state.purge_target(&self.sites, &other);
+                self.state.family.purge_target(&self.sites, &other);
             }
         }
     }
 
     fn purge_groups(&self, response: &HeaderMap) {
         // The user's keys may be shared between hosts.
-        let sites = if self.state.config.key.is_some() { &[Sites::All][..] } else { &self.sites };
+        let sites =
+            if self.state.family.has_key_function() { &[Sites::All][..] } else { &self.sites };
         let groups = fields::invalidated_groups(response);
         for sites in sites {
             if let Some(groups) = &groups {
                 for name in groups {
-                    self.state.purge(&Purge::Group(sites.clone(), name.clone()));
+                    self.state.family.purge(&Purge::Group(sites.clone(), name.clone()));
                 }
             } else {
-                self.state.purge(&Purge::Prefix(sites.clone(), Target::new("")));
+                self.state.family.purge(&Purge::Prefix(sites.clone(), Target::new("")));
             }
         }
     }
@@ -83,7 +84,7 @@ impl Invalidation {
 impl Drop for Invalidation {
     fn drop(&mut self) {
         if self.is_needed {
-            self.state.purge_target(&self.sites, &self.target);
+            self.state.family.purge_target(&self.sites, &self.target);
         }
     }
 }

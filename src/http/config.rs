@@ -27,9 +27,12 @@ pub(super) struct Config {
     pub(super) stale_if_unreachable: Duration,
     pub(super) ignores_reloads: bool,
     pub(super) time: TimeSource,
-    pub(super) name: String,
+    pub(super) name: Option<String>,
     #[cfg(feature = "bus")]
     pub(super) bus: Option<crate::bus::Bus>,
+    /// The layer's place on that bus, once it has a name too.
+    #[cfg(feature = "bus")]
+    pub(super) fleet: Option<Arc<super::fleet::Fleet>>,
 }
 
 impl Config {

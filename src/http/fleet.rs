@@ -13,10 +13,11 @@ use percent_encoding::{
     AsciiSet, CONTROLS, percent_decode_str, percent_encode, percent_encode_byte,
 };
 
+use super::family::Family;
 use super::fields::MAX_GROUP_BYTES;
 use super::key::MAX_KEY_BYTES;
 use super::spelling::{Host, Target};
-use super::storage::{Purge, Sites, Storage};
+use super::storage::{Purge, Sites};
 use crate::bus::{Bus, Link, Participant};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'*');
@@ -41,12 +42,11 @@ impl Message {
 }
 
 impl Fleet {
-    pub(super) fn join(bus: &Bus, name: &str, storage: &Arc<Storage>) -> Self {
-        let storage = Arc::downgrade(storage);
+    pub(super) fn join(bus: &Bus, name: &str, family: &Arc<Family>) -> Self {
+        let family = Arc::clone(family);
         let apply = move |message: Option<Message>| {
-            let Some(storage) = storage.upgrade() else { return };
             for purge in message.map_or_else(|| vec![Purge::All], Message::into_purges) {
-                storage.purge(&purge);
+                family.purge_locally(&purge);
             }
         };
         Self(Participant::join(bus, name, Link::with_codec(encode, decode), apply))

@@ -10,6 +10,9 @@ use http::{HeaderName, Request, Uri};
 
 use super::config::Config;
 use super::credentials::SharingRule;
+use super::family::Family;
+#[cfg(feature = "bus")]
+use super::fleet::Fleet;
 use super::service::CacheService;
 use super::spelling::{Host, Target};
 use super::state::State;
@@ -22,7 +25,8 @@ const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);
 
 /// Caches a service's responses to `GET`. Its clones, and the services that it makes, share one cache.
 ///
-/// Each setting starts a new, empty cache, so make them all before the layer is cloned or used.
+/// A clone that is given a further setting keeps its responses apart, in `max_bytes` of its own, so that its rules
+/// never decide what another clone serves. Purges and [`stats`](Self::stats) through any clone still cover them all.
 #[derive(Clone)]
 pub struct CacheLayer(Arc<State>);
 
@@ -35,7 +39,7 @@ impl CacheLayer {
     /// keeps only what the service says may be kept.
     #[must_use]
     pub fn new(max_bytes: u64, default_ttl: impl Into<Option<Duration>>) -> Self {
-        Self(State::new(Config {
+        let config = Config {
             max_bytes,
             max_body_bytes: USUAL_MAX_BODY,
             max_wait: USUAL_MAX_WAIT,
@@ -48,16 +52,47 @@ impl CacheLayer {
             stale_if_unreachable: Duration::ZERO,
             ignores_reloads: false,
             time: TimeSource::default(),
-            name: "http".to_owned(),
+            name: None,
             #[cfg(feature = "bus")]
             bus: None,
-        }))
+            #[cfg(feature = "bus")]
+            fleet: None,
+        };
+        Self(State::new(config, Arc::default()))
     }
 
     fn configure(self, change: impl FnOnce(&mut Config)) -> Self {
         let mut config = self.0.config.clone();
         change(&mut config);
-        Self(State::new(config))
+        Self(State::new(config, Arc::clone(&self.0.family)))
+    }
+
+    /// Changes the name or the bus, and joins the bus once there are both.
+    fn configure_fleet(self, change: impl FnOnce(&mut Config)) -> Self {
+        #[cfg(feature = "bus")]
+        let family = Arc::clone(&self.0.family);
+        self.configure(|config| {
+            change(config);
+            #[cfg(feature = "bus")]
+            if let (Some(bus), Some(name)) = (&config.bus, &config.name) {
+                config.fleet = Some(Arc::new(Fleet::join(bus, name, &family)));
+            }
+        })
+    }
+
+    /// The name may be set after the bus, so its absence is known only when the layer is used.
+    #[track_caller]
+    fn assert_named_if_on_a_bus(&self) {
+        #[cfg(feature = "bus")]
+        assert!(
+            self.0.config.bus.is_none() || self.0.config.name.is_some(),
+            "a `CacheLayer` on a bus needs a name: call `.name(..)` with the one that its peers use"
+        );
+    }
+
+    fn family(&self) -> &Family {
+        self.assert_named_if_on_a_bus();
+        &self.0.family
     }
 
     /// Sets the largest body that is stored. A larger one passes through. The default is 8 MiB.
@@ -146,10 +181,10 @@ impl CacheLayer {
         self.configure(|config| config.ignores_reloads = true)
     }
 
-    /// Names the cache, in the labels of its metrics and on a bus. The default is `http`.
+    /// Names the cache, in the labels of its metrics and on a bus. A layer with no name has the label `http`.
     #[must_use]
     pub fn name(self, name: impl Into<String>) -> Self {
-        self.configure(|config| config.name = name.into())
+        self.configure_fleet(|config| config.name = Some(name.into()))
     }
 
     /// Sends every purge, and every invalidation by an unsafe method, to the other layers on `bus` that have the same
@@ -163,10 +198,14 @@ impl CacheLayer {
     /// let cache = secondhand::http::CacheLayer::new(64 << 20, None).name("shop").bus(&bus);
     /// cache.purge_group("prices");
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// A layer on a bus panics when it is used, unless it has been given a name, before or after this call.
     #[cfg(feature = "bus")]
     #[must_use]
     pub fn bus(self, bus: &crate::bus::Bus) -> Self {
-        self.configure(|config| config.bus = Some(bus.clone()))
+        self.configure_fleet(|config| config.bus = Some(bus.clone()))
     }
 
     /// Reads the time from `clock`, in place of the system's.
@@ -181,7 +220,7 @@ impl CacheLayer {
     /// It covers every scheme, port and spelling, such as `/~ann` and `/%7Eann`. The host may be the one in `Host`, or
     /// one that a proxy forwards. If `uri` has no host, it is for every host.
     pub fn purge(&self, uri: &Uri) -> bool {
-        self.0.purge_target(&[sites_of(uri)], &request_for(uri)) > 0
+        self.family().purge_target(&[sites_of(uri)], &request_for(uri)) > 0
     }
 
     /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`. Returns how many
@@ -192,29 +231,29 @@ impl CacheLayer {
     /// assert_eq!(cache.purge_prefix(&"/blog/".parse().unwrap()), 0);
     /// ```
     pub fn purge_prefix(&self, prefix: &Uri) -> usize {
-        self.0.purge(&Purge::Prefix(sites_of(prefix), Target::of(prefix)))
+        self.family().purge(&Purge::Prefix(sites_of(prefix), Target::of(prefix)))
     }
 
     /// As [`purge`](Self::purge), for each response on any host that lists this group in its `Cache-Groups` field.
     /// Returns how many keys had one.
     pub fn purge_group(&self, group: &str) -> usize {
-        self.0.purge(&Purge::Group(Sites::All, group.into()))
+        self.family().purge(&Purge::Group(Sites::All, group.into()))
     }
 
     /// As [`purge`](Self::purge), on every site, for a key that the function given to [`key`](Self::key) returns.
     pub fn purge_key(&self, key: impl AsRef<[u8]>) -> bool {
-        self.0.purge(&Purge::Key(key.as_ref().to_vec())) > 0
+        self.family().purge(&Purge::Key(key.as_ref().to_vec())) > 0
     }
 
     /// Removes every stored response. Responses that are on their way are not stored.
     pub fn purge_all(&self) {
-        self.0.purge(&Purge::All);
+        self.family().purge(&Purge::All);
     }
 
     /// What the cache has done, and what it holds.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.0.counters.sum(self.0.storage.responses.size())
+        self.family().stats()
     }
 }
 
@@ -238,8 +277,9 @@ impl<S> tower_layer::Layer<S> for CacheLayer {
     type Service = CacheService<S>;
 
     fn layer(&self, inner: S) -> CacheService<S> {
+        self.assert_named_if_on_a_bus();
         #[cfg(feature = "metrics")]
-        self.0.counters.register(&self.0.config.name);
+        self.0.counters.register(self.0.config.name.as_deref().unwrap_or("http"));
         CacheService { state: Arc::clone(&self.0), inner }
     }
 }

@@ -31,6 +31,7 @@ mod bypass;
 mod config;
 mod credentials;
 mod exchange;
+mod family;
 mod fields;
 #[cfg(feature = "bus")]
 mod fleet;

@@ -84,19 +84,15 @@ impl Counters {
         self.metrics.get().inspect(|(_, bytes)| bytes.increment(change));
     }
 
-    pub(super) fn sum(&self, (entries, bytes): (usize, u64)) -> Stats {
-        let sum = |event: Event| {
+    pub(super) fn add_to(&self, stats: &mut Stats) {
+        let sum = |event: Event| -> u64 {
             self.counts.iter().map(|counts| counts[event as usize].load(Relaxed)).sum()
         };
-        Stats {
-            hits: sum(Event::Hit),
-            collapsed: sum(Event::Collapsed),
-            misses: sum(Event::Miss),
-            revalidated: sum(Event::Revalidated),
-            stale: sum(Event::Stale),
-            bypassed: sum(Event::Bypassed),
-            entries,
-            bytes,
-        }
+        stats.hits += sum(Event::Hit);
+        stats.collapsed += sum(Event::Collapsed);
+        stats.misses += sum(Event::Miss);
+        stats.revalidated += sum(Event::Revalidated);
+        stats.stale += sum(Event::Stale);
+        stats.bypassed += sum(Event::Bypassed);
     }
 }

@@ -1,5 +1,8 @@
 //! The HTTP layer, in hyper and in axum, over loopback sockets.
 
+#[cfg(feature = "bus")]
+mod bus;
+mod clones;
 mod collapsing;
 mod credentials;
 #[cfg(feature = "redis")]
@@ -17,8 +20,6 @@ mod purging;
 #[allow(dead_code, reason = "each program uses only some of this")]
 #[path = "../support/redis.rs"]
 mod redis_server;
-#[cfg(feature = "bus")]
-mod rolling_deploy;
 mod shield;
 mod site;
 mod standards;

@@ -1,4 +1,4 @@
-//! The wire form of purges, which layers of the previous release must still read and write.
+//! Layers on a bus in memory, and the wire form of their purges, which layers of the previous release must still read and write.
 
 use std::sync::mpsc;
 use std::time::Duration;
@@ -139,4 +139,35 @@ async fn a_write_to_one_site_leaves_a_peers_pages_for_another() {
     there.receive(&broker, &[]).await;
     assert_eq!(there.site.layer.stats().entries, 2);
     assert!(there.site.is_hit("GET /page", B).await && there.site.is_hit("GET /member", B).await);
+}
+
+#[tokio::test]
+async fn clones_with_other_settings_share_the_bus_and_send_each_purge_once() {
+    let broker = MemoryBroker::new();
+    let (keys, sent) = mpsc::channel();
+    let bus = Bus::new(Tap { broker: broker.clone(), keys });
+    assert!(bus.wait_until_connected(PATIENCE));
+    let site = Site::new().await;
+    let on_the_bus = site.layer.clone().bus(&bus).name("shop");
+    let _another = on_the_bus.clone().ignore_reloads();
+    let mut node = Node { site, bus, sent };
+
+    node.site.miss("PUT /page", &[], 204, &[], "").await;
+    assert_eq!(node.sent(), ["key example.com%20/page"]);
+    node.site.miss("GET /page", &[], 200, &[], "").await;
+    node.receive(&broker, &["key example.com%20/page"]).await;
+    assert_eq!(node.site.layer.stats().entries, 0);
+}
+
+#[test]
+#[should_panic(expected = "on a bus needs a name")]
+fn a_layer_with_no_name_cannot_serve_on_a_bus() {
+    let layer = CacheLayer::new(1 << 20, None).bus(&Bus::new(MemoryBroker::new()));
+    tower::Layer::layer(&layer, ());
+}
+
+#[test]
+#[should_panic(expected = "on a bus needs a name")]
+fn a_layer_with_no_name_cannot_purge_on_a_bus() {
+    CacheLayer::new(1 << 20, None).bus(&Bus::new(MemoryBroker::new())).purge_all();
 }
