@@ -135,11 +135,22 @@ impl Head {
 
     /// Whether a `304` with these fields is about this response (4.3.4).
     pub(super) fn is_confirmed_by(&self, news: &HeaderMap) -> bool {
-        let tag = |headers| fields::single(headers, header::ETAG).map(fields::opaque_tag);
-        let modified = |headers| fields::date(headers, header::LAST_MODIFIED);
-        match tag(&self.headers) {
-            Some(ours) => tag(news).is_none_or(|theirs| theirs == ours),
-            None => modified(news).is_none_or(|theirs| Some(theirs) == modified(&self.headers)),
+        let our_tag = fields::single(&self.headers, header::ETAG);
+        match fields::single(news, header::ETAG) {
+            Some(weak) if weak.starts_with(b"W/") => {
+                our_tag.map(fields::opaque_tag) == Some(fields::opaque_tag(weak))
+            }
+            Some(strong) => our_tag == Some(strong),
+            None if news.contains_key(header::ETAG) => false,
+            None => match (
+                fields::date(news, header::LAST_MODIFIED),
+                fields::date(&self.headers, header::LAST_MODIFIED),
+            ) {
+                (Some(theirs), Some(ours)) => theirs == ours,
+                // It then answers the only condition that was sent.
+                (Some(_), None) => our_tag.is_some(),
+                (None, _) => true,
+            },
         }
     }
 

@@ -191,13 +191,9 @@ fn is_unchanged(request: &HeaderMap, stored: &HeaderMap) -> bool {
         return fields::entity_tags(request, header::IF_NONE_MATCH)
             .any(|tag| tag == b"*" || Some(fields::opaque_tag(tag)) == ours);
     }
+    // `Date` cannot stand in for `Last-Modified`: a page may change many times within its second.
     fields::date(request, header::IF_MODIFIED_SINCE).is_some_and(|since| {
-        let name = if stored.contains_key(header::LAST_MODIFIED) {
-            header::LAST_MODIFIED
-        } else {
-            header::DATE
-        };
-        fields::date(stored, name).is_some_and(|modified| modified <= since)
+        fields::date(stored, header::LAST_MODIFIED).is_some_and(|modified| modified <= since)
     })
 }
 

@@ -1,6 +1,6 @@
 //! Conditions, `HEAD`, ranges and stale responses.
 
-use crate::site::{FRESH, Site};
+use crate::site::{FRESH, Fields, Site};
 
 const DATE: &str = "Sun, 06 Nov 1994 08:49:37 GMT";
 const TAG: (&str, &str) = ("etag", "\"1\"");
@@ -121,4 +121,46 @@ async fn a_request_with_no_store_leaves_what_is_stored() {
     site.miss("GET /", &[], 200, &[FRESH, TAG], "body").await;
     site.miss("GET /", &[("cache-control", "no-store")], 304, &[], "").await;
     assert!(site.is_hit("GET /", &[]).await);
+}
+
+#[tokio::test]
+async fn a_page_with_no_validator_is_never_said_to_be_unchanged() {
+    let since = [("if-modified-since", "Fri, 01 Jan 2500 00:00:00 GMT")];
+    let mut site = Site::new().await;
+    for (number, control) in ["no-store", "private", "max-age=100"].into_iter().enumerate() {
+        let fields = [("cache-control", control), ("date", "Fri, 01 Jan 2400 00:00:00 GMT")];
+        let got = site.miss(&format!("GET /{number}"), &since, 200, &fields, "new").await;
+        assert_eq!((got.status, &*got.body), (200, "new"), "{control}");
+    }
+    assert_eq!(site.hit("GET /2", &since).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_304_freshens_only_a_response_with_its_validator() {
+    let weak = ("etag", "W/\"1\"");
+    let modified = ("last-modified", DATE);
+    let earlier = ("last-modified", "Sat, 05 Nov 1994 08:49:37 GMT");
+    let cases: &[(Fields, Fields, bool)] = &[
+        (&[modified], &[TAG], false),
+        (&[modified], &[TAG, modified], false),
+        (&[modified], &[weak], false),
+        (&[weak], &[TAG], false),
+        (&[TAG], &[TAG, ("etag", "\"2\"")], false),
+        (&[TAG, modified], &[earlier], false),
+        (&[TAG], &[TAG], true),
+        (&[TAG], &[weak], true),
+        (&[weak], &[weak], true),
+        (&[TAG], &[modified], true),
+        (&[modified], &[modified], true),
+        (&[modified], &[], true),
+    ];
+    let mut site = Site::new().await;
+    for (number, (stored, news, is_freshened)) in cases.iter().enumerate() {
+        let line = format!("GET /{number}");
+        site.miss(&line, &[], 200, &[&[FRESH], *stored].concat(), "old").await;
+        site.advance(100);
+        let got = site.miss(&line, &[], 304, news, "").await;
+        assert_eq!(got.body == "old", *is_freshened, "{stored:?} {news:?}");
+        assert_eq!(site.is_hit(&line, &[]).await, *is_freshened, "{stored:?} {news:?}");
+    }
 }
