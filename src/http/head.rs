@@ -92,6 +92,12 @@ impl Head {
         }
         let Freshness { initial_age, explicit, implied } =
             Freshness::of(status, &headers, &directives, targeted.is_some(), timing, config);
+        // Only a lifetime in `CDN-Cache-Control` outranks a ban in `Cache-Control`. One that we made up does not.
+        let is_banned = || {
+            let general = Directives::of(&headers);
+            general.no_cache || !general.allow_storing(status)
+        };
+        let implied = implied.filter(|_| targeted.is_none() || !is_banned());
         let lifetime = explicit.or(implied);
         let is_explicit = explicit.is_some_and(|lifetime| {
             directives.public || !(lifetime.is_zero() || directives.no_cache)
