@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use secondhand::Cache;
-use secondhand::bus::{Bus, LinkedCache, RedisBroker};
+use secondhand::bus::{Bus, RedisBroker};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -27,7 +27,7 @@ fn main() -> ExitCode {
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-fn connect(url: &str) -> Outcome<(Bus, LinkedCache<String, String>)> {
+fn connect(url: &str) -> Outcome<(Bus, Cache<String, String>)> {
     let bus = Bus::new(RedisBroker::open(url)?.channel("secondhand-example"));
     if !bus.wait_until_connected(PATIENCE) {
         return Err(bus.last_problem().map_or_else(|| "Redis does not answer".into(), Into::into));

@@ -198,6 +198,10 @@ impl Budget {
         }
     }
 
+    pub(crate) fn max_entry_weight(&self) -> u64 {
+        self.max_entry_weight
+    }
+
     pub(crate) fn capacity(&self) -> Option<u64> {
         self.bounded.load(SeqCst).then(|| self.limit())
     }

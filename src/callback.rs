@@ -23,6 +23,8 @@ use crate::sync::{Relaxed, advisory, per_thread};
 pub(crate) struct Incidents {
     pub(crate) panics: advisory::AtomicU64,
     pub(crate) dropped_notices: advisory::AtomicU64,
+    /// The notices that wait for an async listener.
+    pub(crate) queued_notices: advisory::AtomicU64,
 }
 
 impl Incidents {
@@ -230,4 +232,27 @@ pub(crate) fn enter_background() {
 /// may be that very work, or be holding it up.
 pub(crate) fn may_wait() -> bool {
     !is_running() && !IS_BACKGROUND.try_with(Cell::get).unwrap_or(false)
+}
+
+per_thread! {
+    static IS_HANDLING_REMOTE: Cell<bool> = Cell::new(false);
+}
+
+/// Notes that this thread is acting on what came over a bus, until the result is dropped. Nothing that it does meanwhile
+/// is published, or two nodes could answer each other for ever.
+#[cfg(any(feature = "bus", feature = "tokio"))]
+pub(crate) fn enter_remote() -> impl Drop {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_HANDLING_REMOTE.with(|is_handling| is_handling.set(self.0));
+        }
+    }
+
+    Restore(IS_HANDLING_REMOTE.with(|is_handling| is_handling.replace(true)))
+}
+
+pub(crate) fn is_handling_remote() -> bool {
+    IS_HANDLING_REMOTE.with(Cell::get)
 }

@@ -43,6 +43,26 @@ impl fmt::Debug for DefaultHasher {
     }
 }
 
+/// How many bytes a key writes to a hasher. For strings, lists and what is made of them, that is about how much memory
+/// the key owns.
+pub(crate) fn hashed_bytes<Q: Hash + ?Sized>(key: &Q) -> u64 {
+    struct ByteCount(u64);
+
+    impl Hasher for ByteCount {
+        fn write(&mut self, bytes: &[u8]) {
+            self.0 += bytes.len() as u64;
+        }
+
+        fn finish(&self) -> u64 {
+            self.0
+        }
+    }
+
+    let mut count = ByteCount(0);
+    key.hash(&mut count);
+    count.finish()
+}
+
 macro_rules! forward_writes {
     ($($method:ident($type:ty)),*) => {$(
         #[inline]

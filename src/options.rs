@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-/// Settings for one value, which override the cache's. A later write to the key does not keep them.
+/// Settings for one value, which override the cache's.
+///
+/// [`compute`](crate::Cache::compute) and [`update`](crate::Cache::update) change a value, and keep the deadline, weight
+/// and pin that it was given. A later [`insert`](crate::Cache::insert) starts afresh.
 ///
 /// ```
 /// use std::time::Duration;
@@ -19,13 +22,23 @@ pub struct Options {
     pub(crate) ttl: Option<Duration>,
     pub(crate) weight: Option<u64>,
     pub(crate) pinned: bool,
-    pub(crate) keeps_ttl: bool,
+    /// `None` leaves the choice to the kind of write.
+    pub(crate) keeps_deadline: Option<KeepDeadline>,
+}
+
+/// Whether a new value takes over the deadline of the live entry that it replaces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum KeepDeadline {
+    Never,
+    /// If that entry was given the deadline for itself, and not by the cache's rules.
+    IfOwn,
+    Always,
 }
 
 impl Options {
     /// Overrides nothing.
     pub const fn new() -> Self {
-        Self { ttl: None, weight: None, pinned: false, keeps_ttl: false }
+        Self { ttl: None, weight: None, pinned: false, keeps_deadline: None }
     }
 
     /// Sets the time to live. `Duration::MAX` gives the value none, whatever the default is.
@@ -49,7 +62,15 @@ impl Options {
     /// assert_eq!(cache.get_with_ttl("requests"), Some((2, Some(15 * second))));
     /// ```
     pub const fn keep_ttl(mut self) -> Self {
-        self.keeps_ttl = true;
+        self.keeps_deadline = Some(KeepDeadline::Always);
+        self
+    }
+
+    /// Has [`compute`](crate::Cache::compute) or [`update`](crate::Cache::update) ask the cache's rules for a new time
+    /// to live, as `insert` does, even if the entry has a deadline of its own. It is the opposite of
+    /// [`keep_ttl`](Self::keep_ttl).
+    pub const fn renew_ttl(mut self) -> Self {
+        self.keeps_deadline = Some(KeepDeadline::Never);
         self
     }
 
@@ -99,10 +120,16 @@ pub enum Op<V> {
 #[non_exhaustive]
 pub enum Refreshed<V> {
     /// Store this value in place of the old one, with a fresh life.
+    ///
+    /// The cache's rules give it its time to live and weight. Where the cache has no such rule, it gets those of the
+    /// old value.
     Value(V),
-    /// Keep the old value, with a fresh life: the source says that it still holds.
+    /// As `Value`, with a time to live, a weight or a pin of its own.
+    ValueWith(V, Options),
+    /// Keep the old value, and start its time to live again: the source says that it still holds.
     Keep,
-    /// Remove the entry.
+    /// Remove the entry. If the key is being [updated](crate::Cache::update), the update wins, and the refresh is tried
+    /// again later.
     Remove,
     /// The source did not answer. The entry keeps its deadline, and is tried again after a
     /// [pause](crate::Builder::retry_backoff) for as long as it lives.

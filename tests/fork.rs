@@ -202,7 +202,7 @@ fn the_child_has_refresh_workers_of_its_own() {
         (0..2).for_each(|_| _ = theirs.wait());
         Refreshed::Remove
     });
-    let cache = Cache::builder().refresh(refresh.workers(1)).build();
+    let cache = Cache::builder().refresh(refresh.workers(1).min_hits(0)).build();
     cache.insert(0, 0);
     // From here the parent's only worker is inside the refresh function.
     gate.wait();

@@ -1,10 +1,13 @@
 //! What a bus needs of whatever carries its messages.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Inbox;
 
-/// Why a broker failed. Its text is shown to users, so it must hold no password.
+pub(super) const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Why a broker failed. Its text is shown to users, so it must hold no password and no part of a message.
 pub type BrokerError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Carries each message to every subscriber, the sender's own bus included.
@@ -24,8 +27,15 @@ pub trait Broker: Send + Sync + 'static {
     ///
     /// # Errors
     ///
-    /// As soon as a message may have been lost. A connection that is silent must be probed.
+    /// As soon as a message may have been lost. A connection that is silent must be probed, and
+    /// counts as lost after the [`stall_timeout`](Self::stall_timeout).
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError>;
+
+    /// How long a value that may have missed a message stays fresh, such as one that was loaded while the bus had no
+    /// subscription. The default is 30 s.
+    fn stall_timeout(&self) -> Duration {
+        DEFAULT_STALL_TIMEOUT
+    }
 }
 
 impl<B: Broker + ?Sized> Broker for Arc<B> {
@@ -35,5 +45,9 @@ impl<B: Broker + ?Sized> Broker for Arc<B> {
 
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
         B::listen(self, inbox)
+    }
+
+    fn stall_timeout(&self) -> Duration {
+        B::stall_timeout(self)
     }
 }

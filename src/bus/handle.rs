@@ -2,32 +2,41 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use super::broker::Broker;
+use super::codec::Codec;
 use super::hub::Hub;
 use super::monitor::{Monitor, Reporter, Stats};
-use super::problem::Problem;
+use super::outlet::Outlet;
+use super::problem::{Problem, ProblemKind};
 use super::queue::{Queue, Sender};
 use super::registry::Registry;
 use super::threads;
-use crate::memory::ForkGeneration;
+use crate::expiry::Span;
 use crate::runtime::RuntimeContext;
+use crate::store::Subscription;
 
 const USUAL_QUEUE_BYTES: usize = 16 << 20;
+/// How long the last drop waits for the broker to take what is queued.
+const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// One process's connection to a broker, for any number of caches. Clones share it.
 ///
 /// It has two threads, one that sends and one that receives. They end once the bus and its caches
-/// have been dropped.
+/// have been dropped. The last of those drops waits up to 3 s for the broker to take what is queued.
 ///
 /// The threads do not survive a `fork`. In the child, an inherited bus is never connected and its
 /// caches neither send nor receive, so build a new bus and new caches there.
 #[derive(Clone)]
 pub struct Bus(Arc<Running>);
 
-/// Dropping this stops the threads.
-struct Running(Arc<Hub>);
+/// Dropping this sends what is queued, and stops the threads.
+struct Running {
+    hub: Arc<Hub>,
+    sending_thread: ThreadId,
+}
 
 impl Bus {
     /// Starts a bus with the usual settings. It connects in the background.
@@ -45,7 +54,7 @@ impl Bus {
         BusBuilder::default()
     }
 
-    /// Waits until the bus is subscribed and has cleared its caches. Returns false if `timeout`
+    /// Waits until the bus is subscribed. Returns false if `timeout`
     /// passes first, and then [`last_problem`](Self::last_problem) may say why.
     pub fn wait_until_connected(&self, timeout: Duration) -> bool {
         !self.is_inherited() && self.hub().monitor.wait_until_connected(timeout)
@@ -63,7 +72,8 @@ impl Bus {
     }
 
     /// Waits until the broker has taken all that was queued before the call. Returns false if
-    /// `timeout` passes first. Call it before the process exits.
+    /// `timeout` passes first. Dropping the bus and its caches does this too, so it is needed only before an exit that
+    /// drops neither, as when they are in a `static`.
     pub fn flush(&self, timeout: Duration) -> bool {
         !self.is_inherited() && self.hub().queue.flush(timeout)
     }
@@ -92,11 +102,20 @@ impl Bus {
     }
 
     pub(super) fn is_inherited(&self) -> bool {
-        self.hub().generation.is_inherited()
+        self.hub().is_inherited()
     }
 
     pub(super) fn hub(&self) -> &Hub {
-        &self.0.0
+        &self.0.hub
+    }
+
+    /// A new sender of keys under this name.
+    pub(super) fn outlet<K>(&self, name: &str, codec: Arc<Codec<K>>) -> Outlet<K> {
+        Outlet {
+            hub: Arc::clone(&self.0.hub),
+            sender: Arc::new(Sender::new(name.to_owned())),
+            codec,
+        }
     }
 
     pub(super) fn leave(&self, sender: &Sender) {
@@ -108,10 +127,20 @@ impl Bus {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        if !self.0.generation.is_inherited() {
-            self.0.monitor.close();
-            self.0.queue.close();
+        let Hub { queue, monitor, .. } = &*self.hub;
+        if self.hub.is_inherited() {
+            return;
         }
+        // The function that is told of problems may drop the bus on the very thread that would send.
+        if thread::current().id() != self.sending_thread && !queue.flush(LAST_FLUSH_TIMEOUT) {
+            let unsent = queue.load().queued;
+            let description = format!(
+                "the bus was dropped with {unsent} invalidations that the broker had not taken"
+            );
+            monitor.report(Problem::new(ProblemKind::Publication, &description));
+        }
+        monitor.close();
+        queue.close();
     }
 }
 
@@ -171,11 +200,10 @@ impl BusBuilder {
             registry: Registry::default(),
             queue: Queue::new(self.queue_bytes),
             monitor: Monitor::new(self.reporter),
-            generation: ForkGeneration::track(),
+            subscription: Arc::new(Subscription::new(Span::new(Some(broker.stall_timeout())))),
         });
-        let bus = Bus(Arc::new(Running(Arc::clone(&hub))));
-        threads::start(&hub, Arc::new(broker));
-        bus
+        let sending_thread = threads::start(&hub, Arc::new(broker));
+        Bus(Arc::new(Running { hub, sending_thread }))
     }
 }
 

@@ -1,15 +1,23 @@
 //! The state that a bus's handles and threads share.
 
+use std::sync::Arc;
+
 use super::monitor::Monitor;
 use super::queue::Queue;
 use super::registry::Registry;
-use crate::memory::ForkGeneration;
+use crate::store::Subscription;
 
 /// What the handles and the threads of one bus share.
 pub(super) struct Hub {
     pub(super) registry: Registry,
     pub(super) queue: Queue,
     pub(super) monitor: Monitor,
-    /// The process that has the threads. In a forked child they may hold any lock here for ever.
-    pub(super) generation: ForkGeneration,
+    pub(super) subscription: Arc<Subscription>,
+}
+
+impl Hub {
+    /// Whether this is a forked child, which has none of the bus's threads. They may hold any lock here for ever.
+    pub(super) fn is_inherited(&self) -> bool {
+        self.subscription.generation.is_inherited()
+    }
 }

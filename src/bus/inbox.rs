@@ -26,13 +26,20 @@ impl Inbox {
         }
     }
 
-    /// Says that every message from now on will be delivered. The bus clears its caches, since they
-    /// may have missed earlier ones.
+    /// Says that every message from now on will be delivered.
+    ///
+    /// If the bus has been subscribed before, this ends a gap in messages, so what the caches stored during that gap
+    /// expires. What they stored before the first subscription stays fresh for the broker's
+    /// [`stall_timeout`](super::Broker::stall_timeout) at most.
     pub fn subscribed(&mut self) {
+        let Hub { registry, monitor, subscription, .. } = &*self.hub;
         self.is_subscribed = true;
-        self.hub.registry.clear_all();
-        self.hub.monitor.count(|stats| stats.connections += 1);
-        self.hub.monitor.set_connected(true);
+        subscription.set_live(true);
+        if monitor.stats().connections > 0 {
+            registry.handle_gap();
+        }
+        monitor.count(|stats| stats.connections += 1);
+        monitor.set_connected(true);
     }
 
     /// Says that the broker is silent. Nothing has been lost, but the caches may be behind.
@@ -66,7 +73,7 @@ impl Inbox {
             }
             Err(refusal) => {
                 if refusal.may_be_real {
-                    registry.clear_all();
+                    registry.handle_gap();
                 }
                 monitor.report(refusal.problem);
             }
@@ -81,11 +88,19 @@ impl Inbox {
 
     fn apply(&self, message: &Message<'_>, member: &Member) {
         let give_up = |kind, why: String| {
-            member.target.clear();
+            member.target.handle_gap();
             self.hub
                 .monitor
                 .report(Problem::new(kind, &format!("the cache {:?} {why}", message.cache)));
         };
+        let mut unreadable = 0;
+        if message.clear {
+            member.target.clear();
+        } else {
+            for key in message.keys() {
+                unreadable += usize::from(!member.target.invalidate(key));
+            }
+        }
         if let Some((sender, seq)) = message.sender.as_deref().zip(message.seq)
             && member.is_after_gap(sender, seq)
         {
@@ -93,10 +108,10 @@ impl Inbox {
                 ProblemKind::Gap,
                 format!("may have missed a message before number {seq} of {sender:?}"),
             );
-        } else if message.clear {
-            member.target.clear();
-        } else if let Err(why) = member.target.invalidate(message.keys()) {
-            return give_up(ProblemKind::UnreadableKey, format!("cannot read a key: {why}"));
+        } else if unreadable > 0 {
+            let why =
+                format!("cannot read {unreadable} of a message's keys as its own type of key");
+            return give_up(ProblemKind::UnreadableKey, why);
         }
         self.hub.monitor.count(|stats| {
             stats.received += message.keys().len() as u64 + u64::from(message.clear)
@@ -106,8 +121,9 @@ impl Inbox {
     /// Ends the subscription. If there was one, messages are being missed from now on.
     pub(super) fn end(self) {
         if self.is_subscribed {
+            self.hub.subscription.set_live(false);
             self.hub.monitor.set_connected(false);
-            self.hub.registry.clear_all();
+            self.hub.registry.handle_gap();
         }
     }
 }

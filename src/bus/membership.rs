@@ -1,8 +1,6 @@
 //! Putting a cache on a bus.
 
-use std::cell::Cell;
-use std::hash::{BuildHasher, Hash};
-use std::panic::Location;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -10,14 +8,13 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
 use super::Bus;
-use super::codec::Codec;
+use super::codec::{Codec, Unsendable};
 use super::link::Link;
-use super::linked::LinkedCache;
 use super::outlet::Outlet;
-use super::queue::Sender;
+use super::rebuild::HashInput;
 use super::registry::{Member, Target};
-use crate::cache::{Builder, WeakCache};
-use crate::callback::catch_panic;
+use crate::cache::{Builder, Cache, Publication, Publisher, WeakCache};
+use crate::callback::{self, catch_panic};
 use crate::outcome::RemovalCause;
 
 impl<K, V, S> Builder<K, V, S>
@@ -26,17 +23,22 @@ where
     V: Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    /// Builds a cache whose explicit removals reach every cache with its [`name`](Self::name) on the
-    /// bus's broker. Needs the feature `bus`.
+    /// Builds a cache that keeps in step with every cache of its [`name`](Self::name) on the bus's broker. Needs the
+    /// feature `bus`.
     ///
-    /// A cache with no name is named after the file, line and column of this call. **That shifts
-    /// between builds**, so name any cache that must stay in step through a deployment.
+    /// A write, a removal or a `clear` through any handle makes those peers drop their copies. Loads and refreshes do
+    /// not, and neither does anything that is done through [`Cache::local`].
     ///
-    /// The bus clears its caches when it first subscribes. Fill this one, or restore a snapshot, after
-    /// [`Bus::wait_until_connected`].
+    /// A removal sends exactly its key if it is given the key's own type. A borrowed form, such as `str`, is sent
+    /// exactly if the cache holds the key or it hashes as its text or fields do. Otherwise the peers clear, and
+    /// [`UnsendableKey`](super::ProblemKind::UnsendableKey) is reported.
+    ///
+    /// # Panics
+    ///
+    /// If the cache has no name, or as [`build`](Self::build) does.
     #[must_use]
     #[track_caller]
-    pub fn build_on(self, bus: &Bus) -> LinkedCache<K, V, S>
+    pub fn build_on(self, bus: &Bus) -> Cache<K, V, S>
     where
         K: Serialize + DeserializeOwned,
     {
@@ -46,61 +48,79 @@ where
     /// As [`build_on`](Self::build_on), with a codec of the user's or more that is published.
     #[must_use]
     #[track_caller]
-    pub fn build_on_with(self, bus: &Bus, link: Link<K>) -> LinkedCache<K, V, S> {
-        let site = Location::caller();
-        let name = self.given_name().map_or_else(|| site.to_string(), str::to_owned);
-        let (codec, Link { evictions, expiries, .. }) = (Arc::clone(&link.codec), &link);
-        let (evictions, expiries) = (*evictions, *expiries);
-        let sender = Arc::new(Sender::new(name.clone()));
-        let outlet = Arc::new(Outlet { bus: bus.clone(), sender: Arc::clone(&sender), link });
+    pub fn build_on_with(self, bus: &Bus, link: Link<K>) -> Cache<K, V, S> {
+        let name = self.given_name().expect(
+            "a cache on a bus needs a name, by which its peers know it: call `name` before `build_on`",
+        );
+        let Link { codec, evictions, expiries } = link;
+        let outlet = bus.outlet(name, Arc::clone(&codec));
 
-        let mut builder = self.name(name);
+        let mut builder = self.subscribed_to(Arc::clone(&bus.hub().subscription));
         if evictions || expiries {
-            let outlet = Arc::clone(&outlet);
-            builder = builder.also_on_removal(move |key, _, cause| match cause {
-                RemovalCause::Evicted if evictions => outlet.publish(key),
-                RemovalCause::Expired if expiries && !IS_APPLYING.get() => outlet.publish(key),
-                _ => {}
+            let outlet = outlet.clone();
+            builder = builder.also_on_removal(move |key, _, cause| {
+                let is_wanted = (evictions && cause == RemovalCause::Evicted)
+                    || (expiries && cause == RemovalCause::Expired);
+                if is_wanted && !callback::is_handling_remote() {
+                    outlet.publish(key);
+                }
             });
         }
-        let membership = Membership { bus: bus.clone(), sender: Arc::clone(&sender) };
-        let publisher = outlet.link.from_any_handle.then(|| Arc::clone(&outlet) as _);
-        let cache = builder.build_linked(Some(Box::new(membership)), publisher);
-        bus.hub()
-            .registry
-            .join(Member::new(sender, Box::new(Inlet { cache: cache.downgrade(), codec })));
-        LinkedCache { cache, outlet }
+        let cache = builder.build();
+        let inlet = Inlet { cache: cache.downgrade(), codec };
+        bus.hub().registry.join(Member::new(Arc::clone(&outlet.sender), Box::new(inlet)));
+        cache.with_membership(Arc::new(Membership { bus: bus.clone(), outlet }))
     }
 }
 
-/// The cache holds this, and so stays on the bus until its last handle of any kind is dropped.
-struct Membership {
+/// The user's handles share this. It keeps the bus running, and the cache on it.
+struct Membership<K> {
     bus: Bus,
-    sender: Arc<Sender>,
+    outlet: Outlet<K>,
 }
 
-impl Drop for Membership {
+impl<K> Drop for Membership<K> {
     fn drop(&mut self) {
-        self.bus.leave(&self.sender);
+        self.bus.leave(&self.outlet.sender);
     }
 }
 
-thread_local! {
-    /// Whether this thread is applying a peer's invalidation. An entry that it finds past its
-    /// deadline leaves as expired, and must not be published for that.
-    static IS_APPLYING: Cell<bool> = const { Cell::new(false) };
+impl<K: PartialEq> Publisher<K> for Membership<K> {
+    fn publish(&self, key: &K) {
+        self.outlet.publish(key);
+    }
+
+    fn publish_clear(&self) {
+        self.outlet.publish_clear();
+    }
+
+    fn prepare(&self, key: &K) -> Publication<'_> {
+        let encoded = self.outlet.codec.encode(key);
+        Box::new(|| self.outlet.send(encoded))
+    }
+
+    fn publish_by_hash(&self, hash: &dyn Fn(&mut dyn Hasher), is_key: &dyn Fn(&K) -> bool) {
+        let mut input = HashInput::default();
+        hash(&mut input);
+        match self.outlet.codec.rebuild(&input, is_key) {
+            Some(key) => self.publish(&key),
+            None => self.outlet.send(Err(Unsendable::NotRebuilt)),
+        }
+    }
 }
 
+/// One cache's way in from the bus.
 struct Inlet<K, V, S> {
     cache: WeakCache<K, V, S>,
     codec: Arc<Codec<K>>,
 }
 
-fn applying<T>(work: impl FnOnce() -> T) -> Option<T> {
-    IS_APPLYING.set(true);
-    let outcome = catch_panic(work);
-    IS_APPLYING.set(false);
-    outcome
+impl<K, V, S> Inlet<K, V, S> {
+    /// Runs `work` on the cache, unless that has been dropped. Returns false if `work` does, or panics.
+    fn apply(&self, work: impl FnOnce(&Cache<K, V, S>) -> bool) -> bool {
+        let _remote = callback::enter_remote();
+        catch_panic(|| self.cache.upgrade().is_none_or(|cache| work(&cache))).unwrap_or(false)
+    }
 }
 
 impl<K, V, S> Target for Inlet<K, V, S>
@@ -109,16 +129,25 @@ where
     V: Send + Sync,
     S: BuildHasher + Send + Sync,
 {
-    fn invalidate(&self, keys: &[&RawValue]) -> Result<(), String> {
-        let Some(cache) = self.cache.upgrade() else { return Ok(()) };
-        let invalidate = |key: &&RawValue| {
-            self.codec.decode(key).map(|key| _ = cache.invalidate_for(&key, RemovalCause::Remote))
-        };
-        applying(|| keys.iter().try_for_each(invalidate))
-            .unwrap_or_else(|| Err("its `Hash` or `Eq` panicked".to_owned()))
+    fn invalidate(&self, key: &RawValue) -> bool {
+        self.apply(|cache| {
+            let Some(key) = self.codec.decode(key) else { return false };
+            cache.remove_here(&key, RemovalCause::Remote, |_, _| Some(()));
+            true
+        })
     }
 
     fn clear(&self) {
-        applying(|| self.cache.upgrade().map(|cache| cache.store.clear(RemovalCause::Remote)));
+        self.apply(|cache| {
+            cache.store.clear(RemovalCause::Remote);
+            true
+        });
+    }
+
+    fn handle_gap(&self) {
+        self.apply(|cache| {
+            cache.store.handle_gap();
+            true
+        });
     }
 }

@@ -14,7 +14,7 @@ type Subscriber = SyncSender<Arc<[String]>>;
 
 /// A broker for the buses of one process, as in tests. Give each bus a clone.
 ///
-/// A subscriber that falls 4,096 publications behind is cut off, and so clears its caches.
+/// A subscriber that falls 4,096 publications behind is cut off, which its caches take as a gap in messages.
 #[derive(Clone, Debug, Default)]
 pub struct MemoryBroker(Arc<Mutex<Vec<Subscriber>>>);
 

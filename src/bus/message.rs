@@ -89,7 +89,14 @@ impl<'a> Message<'a> {
                 let why = format!("a message has version {version}, and only {VERSION} is known");
                 refuse(ProblemKind::UnknownVersion, version > VERSION, &why)
             }
-            (_, Err(error)) => malformed(&error.to_string()),
+            // The error's own text may quote a key.
+            (_, Err(error)) if error.is_data() => malformed(&format!(
+                "a field is missing, repeated or of the wrong type, at column {}",
+                error.column()
+            )),
+            (_, Err(error)) => {
+                malformed(&format!("it is not valid JSON, at column {}", error.column()))
+            }
             (_, Ok(Self { keys: None, clear: false, .. })) => {
                 malformed("it has neither `keys` nor `clear`")
             }

@@ -1,4 +1,4 @@
-//! Invalidation across processes: a key removed from one cache goes from every cache of that name.
+//! Invalidation across processes: a key that is written or removed in one cache goes from every other of that name.
 //!
 //! ```
 //! use std::time::Duration;
@@ -7,11 +7,12 @@
 //!
 //! // Between processes: `RedisBroker::open("redis://127.0.0.1:6379")?`.
 //! let bus = Bus::new(MemoryBroker::new());
-//! assert!(bus.wait_until_connected(Duration::from_secs(60)));
-//!
 //! let users = Cache::<String, u32>::builder().name("users").build_on(&bus);
-//! users.insert("ann".to_owned(), 1);
-//! users.invalidate("ann");
+//!
+//! // A load tells nobody. A write or a removal tells the peers to drop their copies.
+//! users.get_or_insert_with("ann", || 1);
+//! users.insert("ann".to_owned(), 2);
+//! users.invalidate("bob");
 //! assert!(bus.flush(Duration::from_secs(60)));
 //! ```
 //!
@@ -23,7 +24,6 @@ mod handle;
 mod hub;
 mod inbox;
 mod link;
-mod linked;
 mod membership;
 mod memory;
 mod message;
@@ -44,7 +44,6 @@ pub use broker::{Broker, BrokerError};
 pub use handle::{Bus, BusBuilder};
 pub use inbox::Inbox;
 pub use link::Link;
-pub use linked::LinkedCache;
 pub use memory::MemoryBroker;
 pub use monitor::Stats;
 #[cfg(feature = "http")]

@@ -1,80 +1,57 @@
 //! One cache's way onto the bus.
 
-use std::hash::Hasher;
 use std::sync::Arc;
 
-use super::codec::WireKey;
-use super::handle::Bus;
-use super::link::Link;
+use super::codec::{Codec, Unsendable, WireKey};
+use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
 use super::queue::Sender;
-use super::rebuild::HashInput;
-use crate::cache::{Publication, Publisher};
 
+/// It does not keep the bus running, so a cache's listener can hold one.
 pub(super) struct Outlet<K> {
-    pub(super) bus: Bus,
+    pub(super) hub: Arc<Hub>,
     pub(super) sender: Arc<Sender>,
-    pub(super) link: Link<K>,
+    pub(super) codec: Arc<Codec<K>>,
 }
 
-impl<K> Outlet<K> {
+impl<K> Clone for Outlet<K> {
+    fn clone(&self) -> Self {
+        Self {
+            hub: Arc::clone(&self.hub),
+            sender: Arc::clone(&self.sender),
+            codec: Arc::clone(&self.codec),
+        }
+    }
+}
+
+impl<K: PartialEq> Outlet<K> {
     pub(super) fn publish(&self, key: &K) {
-        self.send(self.link.codec.encode(key));
+        self.send(self.codec.encode(key));
     }
 
-    fn send(&self, key: Result<WireKey, String>) {
-        if self.bus.is_inherited() {
+    /// Queues a key. If that cannot be done, the peers are told to clear, and the problem is reported.
+    pub(super) fn send(&self, key: Result<WireKey, Unsendable>) {
+        if self.hub.is_inherited() {
             return;
         }
-        let (hub, name) = (self.bus.hub(), &self.sender.cache);
-        let (kind, why) = match key.map(|key| hub.queue.push(&self.sender, Some(key))) {
+        let (kind, why) = match key.map(|key| self.hub.queue.push(&self.sender, Some(key))) {
             Ok(true) => return,
             Ok(false) => (ProblemKind::Overflow, "the queue is full".to_owned()),
             Err(why) => {
                 self.publish_clear();
-                (ProblemKind::UnsendableKey, why)
+                (ProblemKind::UnsendableKey, why.to_string())
             }
         };
-        hub.monitor
-            .report(Problem::new(kind, &format!("the cache {name:?} cannot publish a key: {why}")));
+        let name = &self.sender.cache;
+        let description = format!(
+            "the cache {name:?} cannot publish a key, and has told its peers to clear: {why}"
+        );
+        self.hub.monitor.report(Problem::new(kind, &description));
     }
 
     pub(super) fn publish_clear(&self) {
-        if !self.bus.is_inherited() {
-            self.bus.hub().queue.push(&self.sender, None);
+        if !self.hub.is_inherited() {
+            self.hub.queue.push(&self.sender, None);
         }
-    }
-}
-
-impl<K> Publisher<K> for Outlet<K> {
-    fn prepare(&self, key: &K) -> Publication<'_> {
-        let encoded = self.link.codec.encode(key);
-        Box::new(|| self.send(encoded))
-    }
-
-    fn prepare_borrowed(
-        &self,
-        hash: &dyn Fn(&mut dyn Hasher),
-        is_key: &dyn Fn(&K) -> bool,
-    ) -> Publication<'_> {
-        let mut input = HashInput::default();
-        hash(&mut input);
-        match self.link.codec.rebuild(&input, is_key) {
-            Some(key) => self.prepare(&key),
-            None => Box::new(|| {
-                let why = "it is not held here, and its `Hash` does not show it, so remove it through the `LinkedCache`";
-                self.send(Err(why.to_owned()));
-            }),
-        }
-    }
-
-    fn note_clear(&self) {
-        if self.link.clears {
-            self.publish_clear();
-        }
-    }
-
-    fn publishes_writes(&self) -> bool {
-        self.link.writes
     }
 }

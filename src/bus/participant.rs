@@ -8,11 +8,14 @@ use super::Bus;
 use super::codec::Codec;
 use super::link::Link;
 use super::outlet::Outlet;
-use super::queue::Sender;
 use super::registry::{Member, Target};
+use crate::expiry::Span;
 
 /// It sends and receives keys under a name, as a cache does, until it is dropped.
-pub(crate) struct Participant<K>(Outlet<K>);
+pub(crate) struct Participant<K> {
+    bus: Bus,
+    outlet: Outlet<K>,
+}
 
 struct Receiver<K, F> {
     codec: Arc<Codec<K>>,
@@ -20,16 +23,22 @@ struct Receiver<K, F> {
 }
 
 impl<K, F: Fn(Option<K>) + Send + Sync> Target for Receiver<K, F> {
-    fn invalidate(&self, keys: &[&RawValue]) -> Result<(), String> {
-        keys.iter().try_for_each(|key| self.codec.decode(key).map(Some).map(&self.apply))
+    fn invalidate(&self, key: &RawValue) -> bool {
+        let Some(key) = self.codec.decode(key) else { return false };
+        (self.apply)(Some(key));
+        true
     }
 
     fn clear(&self) {
         (self.apply)(None);
     }
+
+    fn handle_gap(&self) {
+        self.clear();
+    }
 }
 
-impl<K: 'static> Participant<K> {
+impl<K: PartialEq + 'static> Participant<K> {
     /// `apply` is given each key from a peer, or `None` when everything must go.
     pub(crate) fn join(
         bus: &Bus,
@@ -37,23 +46,29 @@ impl<K: 'static> Participant<K> {
         link: Link<K>,
         apply: impl Fn(Option<K>) + Send + Sync + 'static,
     ) -> Self {
-        let sender = Arc::new(Sender::new(name.to_owned()));
-        let receiver = Receiver { codec: Arc::clone(&link.codec), apply };
-        bus.hub().registry.join(Member::new(Arc::clone(&sender), Box::new(receiver)));
-        Self(Outlet { bus: bus.clone(), sender, link })
+        let outlet = bus.outlet(name, Arc::clone(&link.codec));
+        let receiver = Receiver { codec: link.codec, apply };
+        bus.hub().registry.join(Member::new(Arc::clone(&outlet.sender), Box::new(receiver)));
+        Self { bus: bus.clone(), outlet }
+    }
+
+    /// The stall time-out, if the bus has no subscription now.
+    pub(crate) fn doubt(&self) -> Option<Span> {
+        let subscription = &self.bus.hub().subscription;
+        (!subscription.is_live()).then_some(subscription.stall_timeout)
     }
 
     pub(crate) fn publish(&self, key: &K) {
-        self.0.publish(key);
+        self.outlet.publish(key);
     }
 
     pub(crate) fn publish_clear(&self) {
-        self.0.publish_clear();
+        self.outlet.publish_clear();
     }
 }
 
 impl<K> Drop for Participant<K> {
     fn drop(&mut self) {
-        self.0.bus.leave(&self.0.sender);
+        self.bus.leave(&self.outlet.sender);
     }
 }

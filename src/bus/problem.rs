@@ -5,7 +5,7 @@ use std::fmt;
 /// The longest description, in characters. It may quote what a stranger sent.
 const MAX_CHARS: usize = 400;
 
-/// Something that a bus met and has dealt with. `Display` gives the cause, on one line.
+/// Something that a bus met and has dealt with. `Display` gives the cause, on one line, and quotes no key.
 #[derive(Clone, Debug)]
 pub struct Problem {
     kind: ProblemKind,
@@ -13,28 +13,31 @@ pub struct Problem {
 }
 
 /// The kinds of [`Problem`], and what the bus does about each.
+///
+/// When a cache *expires its values*, they become stale if it has
+/// [`stale_on_error`](crate::Builder::stale_on_error), and otherwise go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ProblemKind {
-    /// The subscription failed, or could not be made. If there was one, every cache is cleared.
+    /// The subscription failed, or could not be made. If there was one, every cache expires its values.
     Subscription,
     /// Messages could not be sent. They are kept, and sent again.
     Publication,
     /// The queue was full. That cache's peers are told to clear.
     Overflow,
-    /// A key could not be encoded, or is too long. That cache's peers are told to clear.
+    /// A key could not be encoded so that it reads back, or is too long. That cache's peers are told to clear.
     UnsendableKey,
-    /// A sender's sequence skipped a number. That cache is cleared.
+    /// A sender's sequence skipped a number. That cache expires its values.
     Gap,
-    /// A message had a key that its cache could not decode. That cache is cleared.
+    /// A message had a key that its cache could not decode. That cache expires its values.
     UnreadableKey,
     /// What arrived is not a message. It is ignored.
     Malformed,
-    /// What arrived is over 1 MiB. If it starts like a message, every cache is cleared.
+    /// What arrived is over 1 MiB. If it starts like a message, every cache expires its values.
     Oversized,
-    /// A message has another version. If that is a later one, every cache is cleared.
+    /// A message has another version. If that is a later one, every cache expires its values.
     UnknownVersion,
-    /// The broker has gone silent. The bus counts as disconnected until it answers, and clears nothing for that.
+    /// The broker has gone silent. The bus counts as disconnected until it answers, and expires nothing for that.
     Stall,
 }
 

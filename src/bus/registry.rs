@@ -10,15 +10,18 @@ use crate::dashmap::Entry;
 use crate::map::Map;
 use crate::sync::lock;
 
-/// How many senders' sequences a cache follows. One more makes it clear, and start afresh.
+/// How many senders' sequences a cache follows. One more counts as a gap, and it starts afresh.
 const MAX_SENDERS: usize = 1 << 16;
 
 /// A cache of any type, which may have been dropped.
 pub(super) trait Target: Send + Sync {
-    /// Stops at the first key that cannot be decoded, and says why.
-    fn invalidate(&self, keys: &[&RawValue]) -> Result<(), String>;
+    /// Returns false if the key cannot be decoded.
+    fn invalidate(&self, key: &RawValue) -> bool;
 
     fn clear(&self);
+
+    /// Acts on a known loss of messages: nothing that it holds may be served as fresh.
+    fn handle_gap(&self);
 }
 
 pub(super) struct Member {
@@ -76,11 +79,11 @@ impl Registry {
         self.0.iter().map(|members| members.len()).sum()
     }
 
-    /// Clears every cache, and forgets the sequences that it followed.
-    pub(super) fn clear_all(&self) {
+    /// Tells every cache of a gap, and forgets the sequences that it followed.
+    pub(super) fn handle_gap(&self) {
         for member in Vec::from_iter(self.0.iter().flat_map(|members| members.clone())) {
             *lock(&member.heard) = HashMap::new();
-            member.target.clear();
+            member.target.handle_gap();
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::thread;
+use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use super::hub::Hub;
@@ -17,15 +17,21 @@ const STEADY: Duration = Duration::from_secs(10);
 /// The most messages in one call, so that a slow link still makes progress within its time-out.
 const MESSAGES_AT_ONCE: usize = 16;
 
-pub(super) fn start(hub: &Arc<Hub>, broker: Arc<dyn Broker>) {
+/// Starts both threads, and returns the one that sends.
+pub(super) fn start(hub: &Arc<Hub>, broker: Arc<dyn Broker>) -> ThreadId {
     let start = |name: &str, work: fn(&Arc<Hub>, &dyn Broker)| {
-        let (hub, broker) = (Arc::clone(hub), Arc::clone(&broker));
+        let (theirs, broker) = (Arc::clone(hub), Arc::clone(&broker));
         let started =
-            thread::Builder::new().name(name.to_owned()).spawn(move || work(&hub, &*broker));
-        started.expect("the system cannot start a thread for the bus");
+            thread::Builder::new().name(name.to_owned()).spawn(move || work(&theirs, &*broker));
+        let stop_the_other = |_: &_| {
+            hub.monitor.close();
+            hub.queue.close();
+        };
+        started.inspect_err(stop_the_other).expect("the system cannot start a thread for the bus")
     };
-    start("secondhand-send", send);
+    let sending = start("secondhand-send", send);
     start("secondhand-recv", receive);
+    sending.thread().id()
 }
 
 struct Backoff(Duration);

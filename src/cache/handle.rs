@@ -5,11 +5,10 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use super::publisher::Publisher;
+use super::publishing::Publisher;
+use crate::callback;
 use crate::hash::{KeyHash, RandomState};
 use crate::loading::refresh::RefreshGuard;
-use crate::loading::update::Turns;
-use crate::memory::OnceBox;
 use crate::store::{Store, SweeperHandle};
 
 /// A concurrent cache on which no read or write waits for another thread.
@@ -49,6 +48,10 @@ pub struct Cache<K, V, S = RandomState> {
     /// reference.
     pub(super) handle: Arc<Handle<K, V, S>>,
     pub(crate) store: Arc<Store<K, V>>,
+    /// Present if the cache is on a bus, which it leaves when the last of these is dropped.
+    membership: Option<Arc<dyn Publisher<K>>>,
+    /// Whether this handle came from [`Cache::local`].
+    is_local: bool,
 }
 
 /// What the handles of one cache share, and its background threads do not. It is aligned so that
@@ -60,24 +63,53 @@ pub(super) struct Handle<K, V, S> {
     pub(super) hasher: S,
     #[cfg(feature = "serde")]
     pub(super) schema_version: u64,
-    /// Made at the first update.
-    pub(super) turns: OnceBox<Turns>,
-    pub(super) _attachment: Option<Attachment>,
-    /// Present if what is done through any handle is published on a bus.
-    pub(super) publisher: Option<Arc<dyn Publisher<K>>>,
 }
 
-/// Something of a front end's that must live exactly as long as the cache.
-pub(super) type Attachment = Box<dyn Send + Sync>;
+impl<K, V, S> Cache<K, V, S> {
+    /// Makes a handle that is on no bus.
+    pub(super) fn from_parts(handle: Arc<Handle<K, V, S>>, store: Arc<Store<K, V>>) -> Self {
+        Self { handle, store, membership: None, is_local: false }
+    }
+
+    #[cfg(feature = "bus")]
+    pub(crate) fn with_membership(self, membership: Arc<dyn Publisher<K>>) -> Self {
+        Self { membership: Some(membership), ..self }
+    }
+
+    /// Returns a handle to the same cache whose changes stay in this process, as do those of its clones.
+    ///
+    /// In a cache on a bus, every other handle tells the peers to drop their copy of each key that it writes or removes.
+    /// Use this one to store what you have only read from the source, or to tidy up. For any other cache it is the same
+    /// as `clone`.
+    ///
+    /// ```
+    /// # fn query_name(_: u64) -> String { "Ada".to_owned() }
+    /// fn name(users: &secondhand::Cache<u64, String>, id: u64) -> String {
+    ///     users.get(&id).unwrap_or_else(|| {
+    ///         let name = query_name(id);
+    ///         users.local().insert(id, name.clone());
+    ///         name
+    ///     })
+    /// }
+    /// assert_eq!(name(&secondhand::Cache::new(100), 7), "Ada");
+    /// ```
+    #[must_use]
+    pub fn local(&self) -> Self {
+        Self { is_local: true, ..self.clone() }
+    }
+
+    /// Whom to tell of a change that is made through this handle, on this thread.
+    #[inline]
+    pub(crate) fn publisher(&self) -> Option<&dyn Publisher<K>> {
+        let publisher = self.membership.as_deref().filter(|_| cfg!(feature = "bus"))?;
+        (!self.is_local && !callback::is_handling_remote()).then_some(publisher)
+    }
+}
 
 impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(key, &self.handle.hasher)
-    }
-
-    pub(crate) fn turns(&self) -> &Turns {
-        self.handle.turns.get_or_init(Turns::default)
     }
 }
 
@@ -90,7 +122,12 @@ impl<K, V, S> Cache<K, V, S> {
 
 impl<K, V, S> Clone for Cache<K, V, S> {
     fn clone(&self) -> Self {
-        Self { handle: Arc::clone(&self.handle), store: Arc::clone(&self.store) }
+        Self {
+            handle: Arc::clone(&self.handle),
+            store: Arc::clone(&self.store),
+            membership: self.membership.clone(),
+            is_local: self.is_local,
+        }
     }
 }
 
@@ -105,8 +142,8 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Sync for Cache<K, V,
 fn _fields_are_send_and_sync<K: Send + Sync, V: Send + Sync, S: Send + Sync>(
     cache: Cache<K, V, S>,
 ) -> impl Send + Sync {
-    let Cache { handle, store } = cache;
-    (handle, store)
+    let Cache { handle, store, membership, is_local } = cache;
+    (handle, store, membership, is_local)
 }
 
 /// A panic in the user's code leaves the cache whole and usable.

@@ -8,7 +8,6 @@ mod guard;
 mod handle;
 mod inspect;
 mod iter;
-mod publisher;
 mod publishing;
 mod read;
 mod remove;
@@ -21,8 +20,7 @@ pub use guard::{Pinned, Ref};
 pub use handle::Cache;
 
 pub use iter::{Iter, Keys, Values};
-pub(crate) use publisher::Publisher;
+#[cfg(feature = "bus")]
+pub(crate) use publishing::{Publication, Publisher};
 #[cfg(feature = "bus")]
 pub(crate) use weak::WeakCache;
-#[cfg(feature = "bus")]
-pub(crate) use {publisher::Publication, publishing::Publishing};

@@ -33,20 +33,50 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(Arc::strong_count(&connection), 1);
     /// ```
     pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        match self.publishing() {
-            Some(publishing) => publishing.remove(key, None, |_, _| Some(())).is_some(),
-            None => self.invalidate_for(key, RemovalCause::Explicit),
-        }
+        self.remove_with(key, |_, _| Some(())).is_some()
     }
 
-    pub(crate) fn invalidate_for<Q: Hash + Equivalent<K> + ?Sized>(
+    /// Removes the key's value if `take` makes something of it, and publishes the key unless `take` kept it.
+    #[inline]
+    fn remove_with<Q: Hash + Equivalent<K> + ?Sized, R>(
+        &self,
+        key: &Q,
+        mut take: impl FnMut(&K, &V) -> Option<R>,
+    ) -> Option<R> {
+        let Some(publisher) = self.publisher() else {
+            return self.remove_here(key, RemovalCause::Explicit, take);
+        };
+        // A key that is held here is published as it is held, which needs no borrowed form to be rebuilt.
+        let mut of_held_key = None;
+        let mut is_kept = false;
+        let taken = self.remove_here(key, RemovalCause::Explicit, |held, value| {
+            let taken = take(held, value);
+            is_kept = taken.is_none();
+            of_held_key = (!is_kept).then(|| publisher.prepare(held));
+            taken
+        });
+        match of_held_key {
+            Some(publish) => publish(),
+            None if is_kept => {}
+            None => publisher.publish_borrowed(key),
+        }
+        taken
+    }
+
+    pub(crate) fn remove_here<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
         key: &Q,
         cause: RemovalCause,
-    ) -> bool {
-        self.store
-            .remove(self.hash(key), cause, |stored| key.equivalent(stored), |_| Some(()))
-            .is_some()
+        mut take: impl FnMut(&K, &V) -> Option<R>,
+    ) -> Option<R> {
+        let is_key = |stored: &K| key.equivalent(stored);
+        self.store.remove(self.hash(key), cause, is_key, |entry| take(entry.key(), entry.value()))
+    }
+
+    fn publish_clear(&self) {
+        if let Some(publisher) = self.publisher() {
+            publisher.publish_clear();
+        }
     }
 
     /// As [`remove`](Self::remove), if `condition` holds for the very value that is removed. It
@@ -65,14 +95,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        let mut take = |key: &K, value: &V| condition(key, value).then(|| value.clone());
-        if let Some(publishing) = self.publishing() {
-            return publishing.remove(key, None, take);
-        }
-        let is_key = |stored: &K| key.equivalent(stored);
-        self.store.remove(self.hash(key), RemovalCause::Explicit, is_key, |entry| {
-            take(entry.key(), entry.value())
-        })
+        self.remove_with(key, |key, value| condition(key, value).then(|| value.clone()))
     }
 
     /// Removes each entry for which `keep` returns false, pinned or not.
@@ -83,22 +106,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// `keep` cannot be asked about a key with no live value, so every load in flight is superseded, and every stale
     /// value and cached absence goes. [`invalidate_keys`](Self::invalidate_keys) spares those of other keys.
     ///
+    /// On a bus the peers clear, since they may hold keys that this cache does not. To tidy only this cache, call it on
+    /// [`local`](Self::local).
+    ///
     /// ```
     /// let cache: secondhand::Cache<u32, u32> = (0..10).map(|key| (key, key)).collect();
     /// cache.retain(|key, _| key % 2 == 0);
     /// assert_eq!(cache.len(), 5);
     /// ```
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
-        match self.publishing() {
-            Some(publishing) => publishing.retain(keep),
-            None => self.store.retain(keep),
-        }
+        self.publish_clear();
+        self.store.retain(keep);
     }
 
     /// Invalidates each key that `matches`: its value, stale value or cached absence goes, and a load of it
     /// that is in flight is not stored. Other keys and their loads are left alone.
     ///
-    /// This looks at every entry. It is atomic for each key, but not across keys.
+    /// This looks at every entry. It is atomic for each key, but not across keys. On a bus the peers clear, as for
+    /// [`retain`](Self::retain).
     ///
     /// ```
     /// let cache: secondhand::Cache<&str, u32> = [("user/1", 1), ("order/1", 2)].into_iter().collect();
@@ -106,20 +131,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(Vec::from_iter(cache.keys()), ["order/1"]);
     /// ```
     pub fn invalidate_keys(&self, matches: impl FnMut(&K) -> bool) {
-        match self.publishing() {
-            Some(publishing) => publishing.invalidate_keys(matches),
-            None => self.store.remove_keys(matches),
-        }
+        self.publish_clear();
+        self.store.remove_keys(matches);
     }
 
     /// Removes every entry, pinned or not, and gives back the memory that they needed.
     ///
     /// This is atomic for each key, but not across keys: entries written meanwhile may stay.
     pub fn clear(&self) {
-        match self.publishing() {
-            Some(publishing) => publishing.clear(),
-            None => self.store.clear(RemovalCause::Explicit),
-        }
+        self.publish_clear();
+        self.store.clear(RemovalCause::Explicit);
     }
 
     /// Evicts up to `count` entries that are not pinned, [coldest](Self::coldest) first, and

@@ -17,8 +17,9 @@ impl<K, V, S> Cache<K, V, S> {
 }
 
 impl<K, V, S> WeakCache<K, V, S> {
+    /// The result publishes nothing, and does not keep the cache on its bus.
     pub(crate) fn upgrade(&self) -> Option<Cache<K, V, S>> {
         // The handle first: whoever holds that holds the store too.
-        Some(Cache { handle: self.handle.upgrade()?, store: self.store.upgrade()? })
+        Some(Cache::from_parts(self.handle.upgrade()?, self.store.upgrade()?))
     }
 }

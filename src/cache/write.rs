@@ -28,7 +28,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        if self.store.is_plain() && self.publishing().is_none() {
+        // A cache on a bus is never plain.
+        if self.store.is_plain() {
             // The same code as below, from which the compiler removes all that these constants make needless.
             return self.store.insert_with_meta(
                 self.hash(&key),
@@ -43,27 +44,33 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        match self.publishing() {
-            Some(publishing) => publishing.insert(key, value, options, true),
-            None => self.store.insert(self.hash(&key), Pair { key, value }, options, true),
+        if let Some(publisher) = self.publisher() {
+            publisher.publish(&key);
         }
+        self.store.insert(self.hash(&key), Pair { key, value }, options, true)
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        match self.publishing() {
-            Some(publishing) => publishing.insert(key, value, Options::new(), false),
-            None => self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false),
+        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let inserted =
+            self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false);
+        if let Some(publish) = publication.filter(|_| inserted != Inserted::Present) {
+            publish();
         }
+        inserted
     }
 
     /// Keeps, replaces or removes the key's value, as `decide` says on seeing it, in one atomic step.
     ///
     /// No lock is held, so `decide` runs again whenever the entry changes under it. It should have
     /// no side effects that cannot be repeated, and must not itself write this key each time it
-    /// runs. A new value gets its time to live and weight from the cache, whatever [`Options`] the old
-    /// one had, and stays pinned if that was. For a function that must run once, use [`update`](Self::update).
+    /// runs. For a function that must run once, use [`update`](Self::update).
+    ///
+    /// The call counts as a use, even if it keeps the value. A new value keeps the old one's pin. It also keeps a
+    /// deadline that the entry was given for itself, and its weight unless the cache has a weigher. A time to live that
+    /// came from the cache's rules starts again.
     ///
     /// ```
     /// use secondhand::{Cache, Op};
@@ -95,16 +102,26 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: K,
         options: Options,
-        decide: impl FnMut(Option<&V>) -> Op<V>,
+        mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        match self.publishing() {
-            Some(publishing) => publishing.compute(key, options, decide),
-            None => self.store.compute(self.hash(&key), key, options, decide),
+        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let mut is_change = false;
+        let computed = self.store.compute(self.hash(&key), key, options, |current| {
+            let op = decide(current);
+            is_change = !matches!(op, Op::Keep);
+            op
+        });
+        if let Some(publish) = publication.filter(|_| is_change) {
+            publish();
         }
+        computed
     }
 
     /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns
     /// false if it has no live value.
+    ///
+    /// On a bus this changes only how long this cache keeps its copy, unless the time is zero, which is a removal. It
+    /// cannot lengthen the life of a value that may have missed an invalidation.
     ///
     /// ```
     /// use std::time::Duration;
@@ -120,6 +137,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let (store, span) = (&*self.store, Span::new(ttl.into()));
+        if span == Span::ZERO {
+            store.supersede_restore(self.hash(key));
+            if let Some(publisher) = self.publisher() {
+                publisher.publish_borrowed(key);
+            }
+        }
         store.modify_live_entry(
             self.hash(key),
             |stored| key.equivalent(stored),

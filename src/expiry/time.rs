@@ -61,6 +61,7 @@ impl Deadline {
 pub(crate) struct Span(pub(crate) u64);
 
 impl Span {
+    pub(crate) const ZERO: Self = Self(0);
     pub(crate) const FOREVER: Self = Self(u64::MAX);
 
     #[inline]

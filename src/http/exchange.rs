@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 
 use super::body::{BodySink, CacheBody, NotStored, Tee, TeeLimits, Upstream};
 use super::fields;
-use super::freshness::Timing;
+use super::freshness::{Asked, Timing};
 use super::head::Head;
 use super::inner::Inner;
 use super::key::Key;
@@ -51,14 +51,14 @@ impl Exchange {
         let mut validated = stale
             .clone()
             .filter(|stale| stale.head.has_validator() && (is_widened || !self.request.is_head()));
+        let mut asked = Asked::now(&self.state.config);
         let mut call = inner.call(self.outgoing(validated.as_ref(), is_widened));
         let (response, timing) = loop {
-            let asked_at = self.now();
             let response = match call.await {
                 Ok(response) => response,
                 Err(error) => return self.on_failure(&flight, stale.as_ref(), None).ok_or(error),
             };
-            let timing = Timing::ending_now(asked_at, &self.state.config);
+            let timing = Timing::ending_now(asked, &self.state.config);
             let Some(old) =
                 validated.take().filter(|_| response.status() == StatusCode::NOT_MODIFIED)
             else {
@@ -70,6 +70,7 @@ impl Exchange {
             // The `304` is about another response than ours (RFC 9111, 4.3.4).
             self.state.storage.responses.discard(&self.key, &old);
             stale = None;
+            asked = Asked::now(&self.state.config);
             match inner.call_again(self.outgoing(None, is_widened)) {
                 Some(second) => call = second,
                 None => {

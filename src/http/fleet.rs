@@ -19,6 +19,7 @@ use super::key::MAX_KEY_BYTES;
 use super::spelling::{Host, Target};
 use super::storage::{Purge, Sites};
 use crate::bus::{Bus, Link, Participant};
+use crate::expiry::Span;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'*');
 
@@ -41,6 +42,15 @@ impl Message {
     }
 }
 
+/// The bus checks that a message reads back as itself. For that, two are the same if they have a purge in common.
+impl PartialEq for Message {
+    fn eq(&self, other: &Self) -> bool {
+        self.purge == other.purge
+            || self.as_uri.as_ref() == Some(&other.purge)
+            || other.as_uri.as_ref() == Some(&self.purge)
+    }
+}
+
 impl Fleet {
     pub(super) fn join(bus: &Bus, name: &str, family: &Arc<Family>) -> Self {
         let family = Arc::clone(family);
@@ -50,6 +60,11 @@ impl Fleet {
             }
         };
         Self(Participant::join(bus, name, Link::with_codec(encode, decode), apply))
+    }
+
+    /// How long a response stays fresh at most, if it is asked for now and may miss a purge.
+    pub(super) fn doubt(&self) -> Option<Span> {
+        self.0.doubt()
     }
 
     /// What is too long to match any response is not sent, since the bus would have every peer clear instead.

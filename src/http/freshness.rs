@@ -7,7 +7,7 @@ use http::header::{self, HeaderMap};
 
 use super::config::Config;
 use super::fields::{self, Directives};
-use crate::expiry::Moment;
+use crate::expiry::{Deadline, Moment};
 
 const LONGEST_HEURISTIC: Duration = Duration::from_secs(24 * 3_600);
 /// The last second that an HTTP date can name.
@@ -20,15 +20,45 @@ pub(super) struct Timing {
     pub(super) answered_at: Moment,
     /// The second of those on the wall, in whole seconds as dates are.
     pub(super) date: SystemTime,
+    /// When the response must be stale, if the layer's bus had no subscription and so may miss its purge.
+    doubted_at: Deadline,
+}
+
+/// A call to the service that has begun.
+#[derive(Clone, Copy)]
+pub(super) struct Asked {
+    at: Moment,
+    doubted_at: Deadline,
+}
+
+impl Asked {
+    pub(super) fn now(config: &Config) -> Self {
+        let at = config.time.now();
+        #[cfg(feature = "bus")]
+        if let Some(doubt) = config.fleet.as_ref().and_then(|fleet| fleet.doubt()) {
+            return Self { at, doubted_at: at.plus(doubt) };
+        }
+        Self { at, doubted_at: Deadline::NEVER }
+    }
 }
 
 impl Timing {
-    pub(super) fn ending_now(asked_at: Moment, config: &Config) -> Self {
+    /// The longest that the response may be fresh for after its arrival.
+    pub(super) fn longest_freshness(self) -> Duration {
+        self.doubted_at.left_at(self.answered_at).unwrap_or(Duration::MAX)
+    }
+
+    pub(super) fn ending_now(asked: Asked, config: &Config) -> Self {
         let since_epoch =
             config.time.wall_time().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let date =
             SystemTime::UNIX_EPOCH + Duration::from_secs(since_epoch.as_secs().min(LAST_DATE));
-        Self { asked_at, answered_at: config.time.now(), date }
+        Self {
+            asked_at: asked.at,
+            answered_at: config.time.now(),
+            date,
+            doubted_at: asked.doubted_at,
+        }
     }
 }
 

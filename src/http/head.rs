@@ -98,7 +98,8 @@ impl Head {
             general.no_cache || !general.allow_storing(status)
         };
         let implied = implied.filter(|_| targeted.is_none() || !is_banned());
-        let lifetime = explicit.or(implied);
+        let longest = initial_age.saturating_add(timing.longest_freshness());
+        let lifetime = explicit.or(implied).map(|lifetime| lifetime.min(longest));
         let is_explicit = explicit.is_some_and(|lifetime| {
             directives.public || !(lifetime.is_zero() || directives.no_cache)
         });

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use equivalent::Equivalent;
 
-use super::fetch::{fresh, lead};
+use super::fetch::{Runs, fresh, lead};
 use super::hit_or_load::hit_or_load;
 use super::leader::Leader;
 use super::permit::Owned;
@@ -77,7 +77,7 @@ where
         DetachedFetch(hit_or_load(
             #[inline(always)]
             || self.get_or_absence(key).map(|cached| Ok(fresh(cached))),
-            move || self.fetch_by(key, || Owned(self.clone()), start),
+            move || self.fetch_by(key, || Owned(self.clone()), Runs::Detached, start),
         ))
     }
 }

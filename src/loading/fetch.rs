@@ -15,7 +15,8 @@ use super::leader::{Leader, LoadRole};
 use super::reservation::IfAbsent;
 use crate::cache::Cache;
 use crate::expiry::{Deadline, Failures, Moment};
-use crate::node::RetryState;
+use crate::index::View;
+use crate::node::{EntryRef, RetryState, StaleState};
 use crate::options::WithOptions;
 use crate::outcome::Fetched;
 use crate::reclaim::Scope;
@@ -23,6 +24,14 @@ use crate::runtime::block_on;
 use crate::stats::Counter;
 use crate::store::Store;
 use crate::store::read::EntryState;
+use crate::sync::Relaxed;
+
+/// Where a loader runs, which decides whether it is cancelled when its caller leaves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Runs {
+    InCaller,
+    Detached,
+}
 
 impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Returns the key's value, or loads it from a source that may have none, or may be failing.
@@ -73,8 +82,8 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// If this caller runs `load` and is answered with a stale value because that is
     /// [slow](crate::Builder::stale_on_slow_load), the load is cancelled and counts as failed, as after any
-    /// time-out. So if the source is always that slow, the value stays stale until its window ends.
-    /// [`fetch_detached`](Self::fetch_detached) lets the load go on.
+    /// time-out. The caller that next tries the source then waits for it, however slow it is, while the others get
+    /// the stale value. With [`fetch_detached`](Self::fetch_detached) no caller has to wait.
     #[inline(always)]
     pub fn fetch_async<Q, T, E>(
         &self,
@@ -109,6 +118,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         self.fetch_by(
             key,
             || &*self.store,
+            Runs::InCaller,
             move |leader| lead(leader, move || key.to_owned().into(), load),
         )
     }
@@ -118,6 +128,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: &Q,
         store: impl Fn() -> R,
+        runs: Runs,
         start: impl FnOnce(Leader<R, K, V>) -> F,
     ) -> Result<Fetched<V>, Arc<E>>
     where
@@ -157,9 +168,23 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             leader.cancel_unstarted();
             return Ok(Fetched::Stale(value));
         }
-        match self.unless_slow(key, leader.started, start(leader)).await {
+        // If every slow load were cancelled, a source that is always slow would never replace the stale value.
+        let has_cancelled =
+            self.with_stale(key, |_, _, state| state.has_cancelled_slow_load.load(Relaxed));
+        let must_finish = runs == Runs::InCaller && has_cancelled == Some(true);
+        let timed_from = leader.started.filter(|_| !must_finish);
+        // The load is dropped only at the end, so the next leader sees what is noted here.
+        let load = pin!(start(leader));
+        match self.unless_slow(key, timed_from, load).await {
             Ok(answer) => self.or_stale(key, answer),
-            Err(value) => Ok(Fetched::Stale(value)),
+            Err(value) => {
+                if runs == Runs::InCaller {
+                    self.with_stale(key, |_, _, state| {
+                        state.has_cancelled_slow_load.store(true, Relaxed)
+                    });
+                }
+                Ok(Fetched::Stale(value))
+            }
         }
     }
 
@@ -199,6 +224,22 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: &Q,
         is_wanted: &dyn Fn(RetryState) -> bool,
     ) -> Option<V> {
+        self.with_stale(key, |view, entry, state| {
+            if !is_wanted(state.retry()) || !self.store.is_stale(*entry) {
+                return None;
+            }
+            entry.note_use();
+            self.store.count(view, Counter::StaleAnswers, 1);
+            Some(entry.value().clone())
+        })?
+    }
+
+    /// Runs `work` on the key's entry, if that has expired and may still be stale.
+    fn with_stale<Q: Hash + Equivalent<K> + ?Sized, R>(
+        &self,
+        key: &Q,
+        work: impl FnOnce(&View<'_>, EntryRef<'_, K, V>, &StaleState) -> R,
+    ) -> Option<R> {
         let store = Some(&*self.store).filter(|store| store.loads().has_stale_window())?;
         let hash = self.hash(key);
         let view = store.view(Scope::Key(hash));
@@ -206,12 +247,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         else {
             return None;
         };
-        let node = found.node();
-        (is_wanted(node.stale_state()?.retry()) && store.is_stale(node)).then(|| {
-            node.note_use();
-            store.count(&view, Counter::StaleAnswers, 1);
-            store.entry(&view, node).value().clone()
-        })
+        Some(work(&view, store.entry(&view, found.node()), found.node().stale_state()?))
     }
 }
 

@@ -12,8 +12,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use super::reentry::RunningOn;
 use crate::expiry::Moment;
+use crate::runtime::RunningOn;
 use crate::store::RawStore;
 use crate::sync::{Mutex, MutexGuard, lock};
 

@@ -8,21 +8,23 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::flight::{Answer, Flight, Joined, Outcome, Waiter};
-use super::reentry::RunningOn;
 use super::reservation::{
     Attempt, Request, Reservation, find_occupant, remove_placeholder, replace_placeholder,
     try_reserve,
 };
 use crate::callback;
-use crate::expiry::{Moment, Span};
+use crate::expiry::{Deadline, Moment, Span};
 use crate::index::{Found, View};
-use crate::node::{NodeRef, Pair};
+use crate::node::{EntryMeta, NodeRef, Pair};
 use crate::options::{Options, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
+use crate::runtime::RunningOn;
 use crate::stats::Counter;
 use crate::store::pending::PendingWork;
-use crate::store::{RawStore, Store};
+use crate::store::turns::Queue;
+use crate::store::{Absence, RawStore, Store};
+use crate::sync::fence_after_exchange;
 
 /// What a caller who has missed a key is to do.
 pub(super) enum LoadRole<R: Deref<Target = Store<K, V>>, K, V> {
@@ -40,6 +42,11 @@ pub(super) struct Leader<R: Deref<Target = Store<K, V>>, K, V> {
     reservation: Reservation<K, V>,
     /// When the load began, if it is timed.
     pub(super) started: Option<Moment>,
+    /// When the answer must expire, if it may miss an invalidation.
+    doubted_at: Deadline,
+    /// The updates of the key that were under way when the load began. It stores nothing until they have ended.
+    earlier_updates: Option<Arc<Queue<K>>>,
+    absence_weight: u64,
     has_ended: bool,
 }
 
@@ -74,11 +81,65 @@ impl<R: Deref<Target = Store<K, V>>, K, V: Clone> LoadRole<R, K, V> {
                 Attempt::Retry => {}
             }
         };
-        Self::Leader(Leader { store, reservation, started, has_ended: false })
+        let mut leader = Leader::new(store, reservation);
+        leader.started = started;
+        leader.absence_weight = request.absence_weight;
+        // These run user code, so the leader exists first, to end the flight after a panic.
+        leader.doubted_at = leader.store.doubt_deadline();
+        // Pairs with the fence of an update's guard: either that update finds our placeholder, or we find its turn.
+        fence_after_exchange();
+        if let Some(turns) = leader.store.turns_if_any() {
+            leader.earlier_updates = turns.find(request.hash, &request.is_key);
+        }
+        Self::Leader(leader)
+    }
+}
+
+#[cfg(any(feature = "serde", all(test, loom)))]
+impl<'s, K: Eq, V> Leader<&'s Store<K, V>, K, V> {
+    /// Becomes the leader of a key that has nothing at all in the index.
+    pub(super) fn of_vacancy(
+        store: &'s Store<K, V>,
+        hash: crate::hash::KeyHash,
+        key: K,
+    ) -> Option<Self> {
+        let (reservation, mut node) = Reservation::new(hash, key, Flight::loading(Moment::START));
+        loop {
+            let mut pending = PendingWork::new(store);
+            let view = store.view(Scope::Key(hash));
+            let state = store.locate(&view, hash, |stored| stored == reservation.key());
+            let crate::store::read::EntryState::Vacant(vacancy) = state else { return None };
+            match store.link_uncharged(&view, &mut pending, &vacancy, node) {
+                Ok(()) => return Some(Self::new(store, reservation)),
+                Err(handed_back) => node = handed_back,
+            }
+        }
+    }
+
+    /// Stores a value that cannot be cloned for the waiters, who look the key up again.
+    pub(super) fn store_unshared(mut self, pair: Pair<K, V>, meta: EntryMeta) -> Inserted {
+        self.store_value(pair, meta, || Outcome::Abandoned)
     }
 }
 
 impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
+    #[inline]
+    fn new(store: R, reservation: Reservation<K, V>) -> Self {
+        Self {
+            store,
+            reservation,
+            started: None,
+            doubted_at: Deadline::NEVER,
+            earlier_updates: None,
+            absence_weight: 1,
+            has_ended: false,
+        }
+    }
+
+    fn overlaps_update(&self) -> bool {
+        self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open())
+    }
+
     pub(super) fn key(&self) -> &K {
         self.reservation.key()
     }
@@ -115,19 +176,36 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         V: Clone,
     {
         let _awaited = callback::enter_awaited();
-        let (shared, meta) = (value.clone(), self.store.meta_for(&key, &value, options));
-        let (store, placeholder, flight) =
-            (&*self.store, self.reservation.node(), self.reservation.payload());
-        let outcome = || Outcome::Value(Arc::new(shared.clone()));
+        let shared = value.clone();
+        let mut meta = self.store.meta_for(&key, &value, options);
+        meta.doubt_at(self.doubted_at);
         // The clock has just been read for the value's deadlines, unless it has none.
         self.count(Counter::Loads, Some(meta.now).filter(|now| *now != Moment::START));
+        let outcome = || Outcome::Value(Arc::new(shared.clone()));
+        let inserted = self.store_value(Pair { key, value }, meta, outcome);
+        (shared, inserted)
+    }
+
+    #[inline]
+    fn store_value(
+        &mut self,
+        pair: Pair<K, V>,
+        meta: EntryMeta,
+        outcome: impl Fn() -> Outcome<V>,
+    ) -> Inserted {
+        let _awaited = callback::enter_awaited();
+        let (store, flight) = (&*self.store, self.reservation.payload());
         let mut inserted = Inserted::Superseded;
-        if flight.try_close(store, outcome) {
-            inserted = replace_placeholder(store, placeholder, Pair { key, value }, meta);
+        if flight.try_close(store, &outcome) {
+            if self.overlaps_update() {
+                remove_placeholder(store, self.reservation.node());
+            } else {
+                inserted = replace_placeholder(store, self.reservation.node(), pair, meta);
+            }
             flight.end(store, outcome);
         }
         self.has_ended = true;
-        (shared, inserted)
+        inserted
     }
 
     /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
@@ -135,7 +213,9 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         let _awaited = callback::enter_awaited();
         let (store, placeholder) = (&*self.store, self.reservation.node());
         let ttl = options.ttl.map_or(store.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
-        let key = (ttl != Span(0)).then(to_key);
+        let weight = options.weight.unwrap_or(self.absence_weight);
+        let absence = Absence { ttl, weight, doubted_at: self.doubted_at };
+        let key = (ttl != Span::ZERO && !self.overlaps_update()).then(to_key);
         with_stale_entry(store, placeholder, |view, pending, stale| {
             store.remove_found(view, pending, stale, RemovalCause::Expired);
         });
@@ -143,7 +223,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         let flight = self.reservation.payload();
         if flight.try_close(store, || Outcome::Absent) {
             if let Some(key) = key {
-                store.put_absence(placeholder.hash(), key, ttl, |view| {
+                store.put_absence(placeholder.hash(), key, absence, |view| {
                     find_occupant(view, placeholder)
                 });
             }

@@ -8,11 +8,12 @@ mod flight;
 mod hit_or_load;
 mod leader;
 mod permit;
-mod reentry;
 pub(crate) mod refresh;
 mod reservation;
+#[cfg(any(feature = "serde", all(test, loom)))]
+pub(crate) mod restore;
 mod single;
-pub(crate) mod update;
+mod update;
 
 pub use detached::DetachedFetch;
 pub use permit::{Lookup, Permit};

@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 use super::flight::Flight;
+use crate::expiry::Moment;
 use crate::hash::KeyHash;
 use crate::index::{Attachment, Found, View};
 use crate::node::{EntryMeta, EntryRef, NodeRef, OwnedNode, Pair, Placeholder};
@@ -16,6 +17,7 @@ use crate::reclaim::Scope;
 use crate::store::pending::PendingWork;
 use crate::store::read::EntryState;
 use crate::store::write::Target;
+use crate::store::writer::ShardWriter;
 use crate::store::{RawStore, Store};
 
 /// A reference to a placeholder. Every placeholder of a `Store<K, V>` is made as one of these.
@@ -68,6 +70,8 @@ pub(super) struct Request<IsKey, ToKey> {
     pub(super) is_key: IsKey,
     pub(super) to_key: ToKey,
     pub(super) if_absent: IfAbsent,
+    /// The weight of the key's absence, should that be cached.
+    pub(super) absence_weight: u64,
 }
 
 /// Tries once to give a key a placeholder with the flight that `flight` makes. One that could not be linked
@@ -148,11 +152,14 @@ pub(super) fn replace_placeholder<K, V>(
 /// Takes a placeholder out of the index, unless it has left. A stale entry that it is attached to stays.
 pub(super) fn remove_placeholder(store: &RawStore, placeholder: NodeRef<'_>) {
     let mut pending = PendingWork::new(store);
+    pending.drop_immediately();
     let view = store.view(Scope::Metadata);
     while let Some(found) = find_occupant(&view, placeholder) {
-        if !store.detach_placeholder(&view, &mut pending, found, placeholder) {
-            // If this is a stale entry, it is leaving anyway, and the placeholder takes its slot.
+        if found.node() == placeholder {
             store.remove_found(&view, &mut pending, found, RemovalCause::Expired);
+        } else {
+            ShardWriter::new(&view, &mut pending, Moment::START)
+                .cancel_attached_load(found, placeholder);
         }
     }
 }

@@ -14,6 +14,7 @@ use super::hit_or_load::hit_or_load;
 use super::leader::{Leader, LoadRole};
 use super::reservation::{IfAbsent, Request};
 use crate::cache::Cache;
+use crate::hash::hashed_bytes;
 use crate::options::Options;
 use crate::runtime::block_on_until;
 use crate::store::Store;
@@ -246,7 +247,12 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let is_key = move |stored: &K| key.equivalent(stored);
-        Request { hash: self.hash(key), is_key, to_key: move || key.to_owned().into(), if_absent }
+        let to_key = move || key.to_owned().into();
+        let absence_weight = match if_absent {
+            IfAbsent::Accept => self.store.absence_weight(|| hashed_bytes(key)),
+            IfAbsent::Displace => 1,
+        };
+        Request { hash: self.hash(key), is_key, to_key, if_absent, absence_weight }
     }
 
     /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.

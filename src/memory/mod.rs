@@ -73,3 +73,15 @@ pub(crate) fn prefetch_for_write<T>(address: *const T) {
 #[cold]
 #[inline(always)]
 pub(crate) fn rarely() {}
+
+/// The key itself, if its borrowed form `Q` is the key's own type.
+#[cfg(feature = "bus")]
+pub(crate) fn as_own_type<K: Eq, Q: equivalent::Equivalent<K> + ?Sized>(key: &Q) -> Option<&K> {
+    if typeid::of::<Q>() != typeid::of::<K>() {
+        return None;
+    }
+    // SAFETY: the two types are the same, unless they differ in a lifetime. They cannot. Coherence ignores lifetimes,
+    // so for a pair like this with `K: Eq`, the only impl of `Equivalent<K>` is the blanket one, which needs
+    // `K: Borrow<Q>`. For the same reason the only impl of that is `Borrow<T> for T`, which makes `Q` exactly `K`.
+    Some(unsafe { &*std::ptr::from_ref(key).cast::<K>() })
+}

@@ -12,13 +12,15 @@ use crate::sync::{AcqRel, AtomicU32, AtomicU64, Relaxed, advisory};
 
 const OWN_WEIGHT: u32 = MAX_SMALL_WEIGHT + 1;
 const OWN_TTL: u32 = OWN_WEIGHT << 1;
+/// The value may have missed an invalidation, so only a refresh may put off its deadline.
+const DOUBTED: u32 = OWN_TTL << 1;
 
 /// What every node but a plain one has.
 #[repr(C)]
 pub(super) struct Timing {
     /// The number of the one timer that counts. Any other for this node is stale.
     timer: AtomicU32,
-    /// The weight, unless there is an [`Extra`], below the entry's [`Overrides`]. Only `OWN_TTL` ever changes.
+    /// The weight, unless there is an [`Extra`], below the three flags above. The weight never changes.
     weight: advisory::AtomicU32,
     /// It comes last, so that it is beside the header, which a hit reads too.
     expires_at: AtomicDeadline,
@@ -27,12 +29,13 @@ pub(super) struct Timing {
 impl Timing {
     #[inline]
     pub(super) fn new(meta: &EntryMeta, timer: TimerId) -> Self {
-        let overrides = (u32::from(meta.overrides.weight) * OWN_WEIGHT)
-            | (u32::from(meta.overrides.ttl) * OWN_TTL);
+        let flags = (u32::from(meta.overrides.weight) * OWN_WEIGHT)
+            | (u32::from(meta.overrides.ttl) * OWN_TTL)
+            | (u32::from(meta.is_doubted()) * DOUBTED);
         Self {
             expires_at: AtomicDeadline::new(meta.expires_at),
             timer: AtomicU32::new(timer.0),
-            weight: (meta.weight as u32 & MAX_SMALL_WEIGHT | overrides).into(),
+            weight: (meta.weight as u32 & MAX_SMALL_WEIGHT | flags).into(),
         }
     }
 }
@@ -72,6 +75,12 @@ impl Deadlines<'_> {
     pub(crate) fn overrides(self) -> Overrides {
         let bits = self.timing.weight.load(Relaxed);
         Overrides { weight: bits & OWN_WEIGHT != 0, ttl: bits & OWN_TTL != 0 }
+    }
+
+    /// The time by which the entry must expire because it is doubted, or [`Deadline::NEVER`].
+    pub(crate) fn doubted_at(self) -> Deadline {
+        let is_doubted = self.timing.weight.load(Relaxed) & DOUBTED != 0;
+        if is_doubted { self.expires_at() } else { Deadline::NEVER }
     }
 
     /// When the entry expires, unless it is read or changed before then.
@@ -118,13 +127,26 @@ impl Deadlines<'_> {
         }
     }
 
-    /// Sets the time to live and names a new timer, which the caller must schedule for the
+    /// Gives the entry a deadline of its own and names a new timer, which the caller must schedule for the
     /// time that is returned. `None` says that the entry has been seen to expire.
     pub(crate) fn reset(self, expires_at: Deadline, timer: TimerId) -> Option<Deadline> {
-        if !self.timing.expires_at.change_if(expires_at, |_| true) {
+        if !self.timing.expires_at.change_if(expires_at.min(self.doubted_at()), |_| true) {
             return None;
         }
-        self.timing.weight.store(self.timing.weight.load(Relaxed) | OWN_TTL, Relaxed);
+        self.timing.weight.fetch_or(OWN_TTL, Relaxed);
+        Some(self.assign_timer(timer))
+    }
+
+    /// As [`Deadlines::reset`], for a value that the source has confirmed. Its life starts again as `meta` says.
+    pub(crate) fn renew(self, meta: &EntryMeta, timer: TimerId) -> Option<Deadline> {
+        if !self.timing.expires_at.change_if(meta.expires_at, |_| true) {
+            return None;
+        }
+        if meta.is_doubted() {
+            self.timing.weight.fetch_or(DOUBTED, Relaxed);
+        } else {
+            self.timing.weight.fetch_and(!DOUBTED, Relaxed);
+        }
         Some(self.assign_timer(timer))
     }
 

@@ -126,7 +126,7 @@ impl Block {
                     self.prefix(REFRESH).write(RefreshState::new(meta.refresh, init.timer));
                 }
                 if shape == Shape::Retained {
-                    self.prefix(STALE).write(StaleState::new(meta.expired_at()));
+                    self.prefix(STALE).write(StaleState::new(meta.expired_at(), meta.stale_window));
                 }
             }
         }

@@ -3,6 +3,7 @@
 use super::header::{Shape, Stamp};
 use crate::expiry::{Deadline, Moment, Span, TimerId};
 use crate::hash::KeyHash;
+use crate::options::KeepDeadline;
 
 /// A value's weight and deadlines, as worked out from the cache's settings and the caller's options.
 #[derive(Clone, Copy)]
@@ -12,10 +13,13 @@ pub(crate) struct EntryMeta {
     pub(crate) expires_at: Deadline,
     pub(crate) idle_at: Deadline,
     pub(crate) refresh: Option<RefreshMeta>,
-    /// Whether the value stays, as stale, after it has expired.
-    pub(crate) has_stale_window: bool,
-    /// Whether `expires_at` is to come from the live entry that the value replaces, if there is one.
-    pub(crate) keeps_deadline: bool,
+    /// How long the value stays, as stale, after it has expired. Zero is not at all.
+    pub(crate) stale_window: Span,
+    pub(crate) keeps_deadline: KeepDeadline,
+    /// The value may have missed an invalidation, and so must expire by this time. See `store::doubt`.
+    pub(crate) doubted_at: Deadline,
+    /// The cache's count of gaps in messages when the write began, if it is on a bus.
+    pub(crate) gaps_seen: Option<u32>,
     pub(crate) overrides: Overrides,
     pub(crate) pinning: Pinning,
     pub(crate) kind: WriteKind,
@@ -35,7 +39,7 @@ impl Overrides {
 }
 
 /// The heaviest that an entry can be with no more than the shape `Timed`.
-pub(super) const MAX_SMALL_WEIGHT: u32 = (1 << 30) - 1;
+pub(crate) const MAX_SMALL_WEIGHT: u32 = (1 << 29) - 1;
 
 #[derive(Clone, Copy)]
 pub(crate) struct RefreshMeta {
@@ -60,6 +64,8 @@ pub(crate) enum Pinning {
 pub(crate) enum WriteKind {
     /// An overwrite counts as a use.
     Write,
+    /// The value was worked out from the one that it replaces. That counts as a use too.
+    Update,
     Refresh,
     /// There is no value: a load found none.
     Absence,
@@ -76,8 +82,10 @@ impl EntryMeta {
         expires_at: Deadline::NEVER,
         idle_at: Deadline::NEVER,
         refresh: None,
-        has_stale_window: false,
-        keeps_deadline: false,
+        stale_window: Span::ZERO,
+        keeps_deadline: KeepDeadline::Never,
+        doubted_at: Deadline::NEVER,
+        gaps_seen: None,
         overrides: Overrides::NONE,
         pinning: Pinning::Unpinned,
         kind: WriteKind::Write,
@@ -91,6 +99,17 @@ impl EntryMeta {
         } else {
             Self { pinning: Pinning::Unchanged, ..self }
         }
+    }
+
+    /// Has the value expire by `deadline`, whatever happens to it later, unless that is [`Deadline::NEVER`].
+    #[inline]
+    pub(crate) fn doubt_at(&mut self, deadline: Deadline) {
+        self.doubted_at = self.doubted_at.min(deadline);
+        self.expires_at = self.expires_at.min(self.doubted_at);
+    }
+
+    pub(crate) fn is_doubted(&self) -> bool {
+        self.doubted_at != Deadline::NEVER
     }
 
     /// When the entry's timer must first fire.
@@ -109,7 +128,7 @@ impl EntryMeta {
     /// The smallest shape that holds all this.
     #[inline]
     pub(crate) fn shape(&self) -> Shape {
-        if self.has_stale_window {
+        if self.stale_window != Span::ZERO {
             Shape::Retained
         } else if self.refresh.is_some() {
             Shape::Refreshed

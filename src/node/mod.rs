@@ -44,7 +44,9 @@ pub(crate) use deadlines::Deadlines;
 pub(crate) use handle::{EntryHandle, SharedHandles};
 pub(crate) use header::{Shape, Stamp, Ticket};
 pub(crate) use layout::{NodeType, Pair};
-pub(crate) use meta::{EntryMeta, NodeInit, Overrides, Pinning, RefreshMeta, WriteKind};
+pub(crate) use meta::{
+    EntryMeta, MAX_SMALL_WEIGHT, NodeInit, Overrides, Pinning, RefreshMeta, WriteKind,
+};
 pub(crate) use owned::{EmptyNode, NodeMemory, OwnedNode, Unlinked};
 pub(crate) use placeholder::Placeholder;
 pub(crate) use refresh_state::{AttemptId, Priority, RefreshEvent, RefreshState};

@@ -3,7 +3,7 @@
 
 use std::ptr::{self, NonNull};
 
-use crate::expiry::{Backoff, Deadline, Failures, Moment};
+use crate::expiry::{Backoff, Deadline, Failures, Moment, Span};
 use crate::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, Relaxed, Release, advisory, fence};
 
 /// Nothing can be attached or detached any more.
@@ -25,6 +25,8 @@ pub(crate) struct RetryState {
 pub(crate) struct StaleState {
     /// The deadline that passed, or [`Deadline::NEVER`] until one has been seen to.
     expired_at: AtomicU64,
+    /// How long the entry stays after that.
+    window: Span,
     /// A [`RetryState`], with the failures in place of the deadline's low bits. Only the leader of the
     /// attached load writes it, so the attachment and the flight's mutex order the writes.
     retry: advisory::AtomicU64,
@@ -32,15 +34,19 @@ pub(crate) struct StaleState {
     attached: AtomicPtr<()>,
     /// Whether the entry expired while it was pinned and had no ticket. Its mark publishes this.
     pub(crate) needs_ticket: advisory::AtomicBool,
+    /// Whether a caller has cancelled its load for being slow. The attachment orders it, as it does `retry`.
+    pub(crate) has_cancelled_slow_load: advisory::AtomicBool,
 }
 
 impl StaleState {
-    pub(super) fn new(expired_at: Deadline) -> Self {
+    pub(super) fn new(expired_at: Deadline, window: Span) -> Self {
         Self {
             expired_at: AtomicU64::new(expired_at.0),
+            window,
             retry: 0.into(),
             attached: AtomicPtr::new(ptr::null_mut()),
             needs_ticket: false.into(),
+            has_cancelled_slow_load: false.into(),
         }
     }
 
@@ -52,11 +58,14 @@ impl StaleState {
         fence(Release);
     }
 
-    /// When the entry expired, for a caller that has seen that it did.
-    pub(crate) fn expired_at(&self) -> Option<Deadline> {
+    /// When the stale window ends, for a caller that has seen that the entry expired.
+    pub(crate) fn window_end(&self) -> Deadline {
         // Pairs with the fence in `record_expiry`.
         fence(Acquire);
-        Some(Deadline(self.expired_at.load(Relaxed))).filter(|at| *at != Deadline::NEVER)
+        match Deadline(self.expired_at.load(Relaxed)) {
+            Deadline::NEVER => Deadline::PASSED,
+            expired_at => expired_at.plus(self.window),
+        }
     }
 
     pub(crate) fn retry(&self) -> RetryState {

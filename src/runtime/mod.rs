@@ -5,6 +5,7 @@ mod context;
 mod detach;
 #[cfg(feature = "tokio")]
 mod listener;
+mod reentry;
 mod task;
 #[cfg(any(feature = "bus", feature = "http"))]
 mod timer;
@@ -14,6 +15,7 @@ pub(crate) use context::RuntimeContext;
 pub(crate) use detach::detach;
 #[cfg(feature = "tokio")]
 pub(crate) use listener::AsyncListener;
+pub(crate) use reentry::RunningOn;
 pub(crate) use task::catch_unwind;
 #[cfg(feature = "tokio")]
 pub use task::tokio_spawner;

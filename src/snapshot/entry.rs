@@ -108,8 +108,8 @@ fn restored_meta<K, V>(
     elapsed: Duration,
 ) -> EntryMeta {
     let saved_ttl = Span::new(saved.lives_for);
-    let keeps_ttl =
-        saved.ttl_source != Source::Cache || saved_ttl.0 <= store.ttl_for(&pair.key, &pair.value).0;
+    let keeps_ttl = saved.ttl_source != Source::Cache
+        || saved_ttl.0 <= store.ttl_by_rules(&pair.key, &pair.value).unwrap_or(Span::FOREVER).0;
     let options = Options {
         ttl: saved.lives_for.filter(|_| keeps_ttl),
         weight: (saved.weight_source != Source::Cache).then_some(saved.weight),

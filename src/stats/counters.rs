@@ -64,8 +64,7 @@ impl Stats {
             absences: sum(Counter::Absences),
             stale_answers: sum(Counter::StaleAnswers),
             panics: incidents.panics.load(Relaxed),
-            dropped_notices: incidents.dropped_notices.load(Relaxed),
-            awaiting_reclamation: 0,
+            ..Self::default()
         }
     }
 }

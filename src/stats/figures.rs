@@ -6,7 +6,7 @@ use crate::outcome::RemovalCause;
 
 /// What a cache has done since it was built.
 ///
-/// The counts stay at zero unless the cache was built with
+/// The last three figures are always reported. The others stay at zero unless the cache was built with
 /// [`record_stats`](crate::Builder::record_stats). Each is exact, but they are not read at one instant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -46,10 +46,12 @@ pub struct Stats {
     /// loads, spawners, wakers and the clock. One in a destructor that dropping a [`Ref`](crate::Ref) runs
     /// is caught too, but not counted.
     pub panics: u64,
-    /// Notices that an async listener never got, because its queue was full or its runtime had shut down.
+    /// Notices that an async listener never got, because its queue was bounded and full, or its runtime had shut down.
     pub dropped_notices: u64,
-    /// Values that have left, and reservations of finished loads, that are not dropped yet. This is
-    /// always reported. If it keeps growing, a [`Pinned`](crate::Pinned) is being held somewhere, or
+    /// Notices that are waiting for an async listener.
+    pub queued_notices: u64,
+    /// Values that have left, and reservations of finished loads, that are not dropped yet.
+    /// If this keeps growing, a [`Pinned`](crate::Pinned) is being held somewhere, or
     /// ever more [`Ref`](crate::Ref)s are.
     pub awaiting_reclamation: u64,
 }

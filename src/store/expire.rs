@@ -9,7 +9,8 @@ use crate::budget::Charge;
 use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
 use crate::hash::KeyHash;
 use crate::index::{Found, View};
-use crate::node::{Deadlines, EntryMeta, NodeRef};
+use crate::node::{Deadlines, EntryMeta, NodeRef, WriteKind};
+use crate::options::KeepDeadline;
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 use crate::shard::{IfBusy, Shard};
@@ -58,7 +59,7 @@ impl RawStore {
         found: Found<'_>,
         span: Span,
     ) -> bool {
-        if span == Span(0) && !self.loads.has_stale_window() {
+        if span == Span::ZERO && !self.loads.has_stale_window() {
             // Removal is a compare-and-swap on the slot, so it cannot succeed along with a concurrent removal or
             // overwrite.
             return self.remove_found(view, pending, found, RemovalCause::Expired);
@@ -74,20 +75,32 @@ impl RawStore {
         is_set && (!self.has_kept_deadlines.load(Relaxed) || is_current())
     }
 
-    /// Gives a new value the deadline of the live entry that it is to replace.
-    pub(super) fn inherit_deadline(&self, old: NodeRef<'_>, meta: &mut EntryMeta) {
-        if !self.has_kept_deadlines.load(Relaxed) {
+    /// Gives a new value what it keeps of the deadline of the live entry that it is to replace. Returns that deadline,
+    /// if it is kept.
+    pub(super) fn inherit_deadline(
+        &self,
+        old: NodeRef<'_>,
+        meta: &mut EntryMeta,
+    ) -> Option<Deadline> {
+        if meta.keeps_deadline != KeepDeadline::Never && !self.has_kept_deadlines.load(Relaxed) {
             self.has_kept_deadlines.store(true, Relaxed);
         }
-        meta.expires_at = old.deadlines().map_or(Deadline::NEVER, Deadlines::expires_at);
-        meta.overrides.ttl = old.overrides().ttl;
-        if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
-            refresh.own_ttl = state.own_ttl();
-            // A refresh that is still to come must stay ahead of that deadline.
-            if !state.next_start().has_passed(meta.now) {
-                refresh.due = refresh.due.min(state.next_start());
+        let kept = kept_deadline(old, meta.keeps_deadline);
+        if let Some(kept) = kept {
+            meta.expires_at = kept.min(meta.doubted_at);
+            meta.overrides.ttl = old.overrides().ttl;
+            if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
+                refresh.own_ttl = state.own_ttl();
+                // A refresh that is still to come must stay ahead of that deadline.
+                if !state.next_start().has_passed(meta.now) {
+                    refresh.due = refresh.due.min(state.next_start());
+                }
             }
         }
+        if let (WriteKind::Update, Some(deadlines)) = (meta.kind, old.deadlines()) {
+            meta.doubt_at(deadlines.doubted_at());
+        }
+        kept
     }
 
     pub(crate) fn remove_expired(&self) -> usize {
@@ -178,20 +191,25 @@ impl ShardWriter<'_, '_> {
         })
     }
 
-    /// If a concurrent `set_ttl` changed the deadline of `old` after `new_node` had inherited the deadline `kept`, this
+    /// If a concurrent `set_ttl` changed the deadline of `old` after `new_node` had inherited `kept` by `rule`, this
     /// applies that change to `new_node` too.
     pub(super) fn forward_deadline(
         &mut self,
         old: NodeRef<'_>,
         new_node: NonNull<()>,
-        kept: Deadline,
+        rule: KeepDeadline,
+        kept: Option<Deadline>,
     ) {
+        // `set_ttl` replaces a plain node in its slot, which a write cannot miss.
+        if rule == KeepDeadline::Never || old.deadlines().is_none() {
+            return;
+        }
         // Pairs with the fence in `try_set_ttl`.
         fence(SeqCst);
-        let last = old.deadlines().map_or(kept, Deadlines::expires_at);
-        if last != kept {
-            let found = self.view.find(old.hash(), |node| node.address() == new_node);
-            found.map(|found| self.set_deadline(found, last));
+        if let Some(last) = kept_deadline(old, rule).filter(|last| Some(*last) != kept)
+            && let Some(found) = self.view.find(old.hash(), |node| node.address() == new_node)
+        {
+            self.set_deadline(found, last);
         }
     }
 
@@ -290,6 +308,16 @@ impl ShardWriter<'_, '_> {
         }
         false
     }
+}
+
+/// The deadline of `old`, if `rule` says that the value which replaces it keeps that.
+fn kept_deadline(old: NodeRef<'_>, rule: KeepDeadline) -> Option<Deadline> {
+    let is_kept = match rule {
+        KeepDeadline::Never => false,
+        KeepDeadline::IfOwn => old.overrides().ttl,
+        KeepDeadline::Always => true,
+    };
+    is_kept.then(|| old.deadlines().map_or(Deadline::NEVER, Deadlines::expires_at))
 }
 
 /// The entry that `timer` is for, unless the timer is stale.

@@ -18,6 +18,7 @@
 #![allow(unsafe_code)]
 
 mod alarm;
+mod doubt;
 mod evict;
 mod expire;
 mod maintain;
@@ -25,10 +26,12 @@ pub(crate) mod pending;
 pub(crate) mod read;
 mod refresh;
 mod remove;
+pub(crate) mod restores;
 mod settings;
 mod stale;
 mod stats;
 mod sweep;
+pub(crate) mod turns;
 pub(crate) mod write;
 pub(crate) mod writer;
 
@@ -38,8 +41,14 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
+use self::doubt::Doubt;
+#[cfg(feature = "bus")]
+pub(crate) use self::doubt::Subscription;
+use self::restores::Restores;
 use self::settings::{Expiry, Weigher};
 pub(crate) use self::settings::{LoadSettings, RawSettings, RefreshHook, RemovalHooks, Settings};
+pub(crate) use self::stale::Absence;
+use self::turns::Turns;
 use crate::budget::Budget;
 use crate::callback::{Callbacks, Incidents};
 use crate::expiry::{Alarms, ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
@@ -60,6 +69,8 @@ pub(crate) struct Store<K, V> {
     raw: RawStore,
     weigher: Option<Weigher<K, V>>,
     expiry: Option<Expiry<K, V>>,
+    /// Made at the first update.
+    turns: OnceBox<Turns<K>>,
     /// Threads share the entries and drop each other's, as with an `Arc`. The closures above make the
     /// types invariant, which they must be since entries go in through a shared reference.
     owns: PhantomData<Arc<(K, V)>>,
@@ -116,11 +127,21 @@ impl<K, V> Store<K, V> {
         let Settings { mut raw, weigher, expiry, .. } = settings;
         raw.is_weighted |= weigher.is_some();
         let raw = RawStore::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
-        Self { raw, weigher, expiry, owns: PhantomData }
+        Self { raw, weigher, expiry, turns: OnceBox::default(), owns: PhantomData }
     }
 
     pub(crate) fn has_weigher(&self) -> bool {
         self.weigher.is_some()
+    }
+
+    pub(crate) fn turns(&self) -> &Turns<K> {
+        self.turns.get_or_init(Turns::default)
+    }
+
+    /// The queues of updates, unless there has never been an update.
+    #[inline]
+    pub(crate) fn turns_if_any(&self) -> Option<&Turns<K>> {
+        self.turns.get()
     }
 }
 
@@ -150,6 +171,9 @@ pub(crate) struct RawStore {
     /// Present if a load can be too slow.
     alarms: Option<Box<Alarms>>,
     removal_hooks: Option<Box<dyn RemovalHooks>>,
+    /// Present if the cache is on a bus.
+    doubt: Option<Doubt>,
+    restores: Restores,
     name: Option<String>,
     /// How many shards have a backlog: removed values that could not be dropped because a reader was using them. It
     /// stays zero if there is a sweeper thread, which drops those values itself.
@@ -199,7 +223,11 @@ impl RawStore {
             ttl_jitter: settings.ttl_jitter,
             has_kept_deadlines: AtomicBool::new(false),
             is_timed: AtomicBool::new(
-                has_default_deadline || has_expiry || refresh.is_some() || loads.has_stale_window(),
+                has_default_deadline
+                    || has_expiry
+                    || refresh.is_some()
+                    || loads.has_stale_window()
+                    || settings.subscription.is_some(),
             ),
             drops_values: ty.destructors() > 0,
             records_stats: settings.record_stats,
@@ -212,6 +240,8 @@ impl RawStore {
             loads,
             alarms: (loads.slow_after != Span::FOREVER).then(Box::default),
             removal_hooks: settings.removal_hooks,
+            doubt: settings.subscription.map(Doubt::new),
+            restores: Restores::default(),
             name,
             backlogged_shards: 0.into(),
             signal,

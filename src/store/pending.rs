@@ -57,7 +57,7 @@ impl<'s> PendingWork<'s> {
     }
 
     /// Makes this operation drop the values that it removes before it returns, unless a reader is using them.
-    pub(super) fn drop_immediately(&mut self) {
+    pub(crate) fn drop_immediately(&mut self) {
         self.urgency = Urgency::Immediate;
     }
 

@@ -212,21 +212,21 @@ impl RawStore {
                 Err(vacancy) => return EntryState::Vacant(vacancy),
                 Ok(found) if !self.has_expired(found.node()) => return EntryState::Live(found),
                 Ok(found) if found.mark() == Mark::Expired => return EntryState::Expired(found),
-                Ok(found) => self.mark_expired(view, found),
+                Ok(found) => _ = self.mark_expired(view, found),
             }
         }
     }
 
-    /// Marks an entry as expired, which also unpins it. This does nothing if the entry has changed since it was found.
+    /// Marks an entry as expired, which also unpins it. Returns false if the entry has changed since it was found.
     #[cold]
-    pub(super) fn mark_expired(&self, view: &View<'_>, found: Found<'_>) {
+    pub(super) fn mark_expired(&self, view: &View<'_>, found: Found<'_>) -> bool {
         let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
         if let Some(stale) =
             found.node().stale_state().filter(|_| found.mark() == Mark::PinnedUnqueued)
         {
             stale.needs_ticket.store(true, Relaxed);
         }
-        self.budget.repin(change, || view.set_mark(found, Mark::Expired));
+        self.budget.repin(change, || view.set_mark(found, Mark::Expired))
     }
 
     #[inline]
@@ -256,6 +256,12 @@ impl RawStore {
     #[inline(never)]
     fn note_miss(&self, hash: KeyHash) {
         self.adaptive.note_miss(hash, self.view(Scope::Metadata).guard());
+    }
+
+    /// Counts a use of a live entry by a call that is not a read. No shard may be claimed.
+    pub(crate) fn note_use(&self, node: NodeRef<'_>) {
+        node.note_use();
+        self.touch_if_alive(node, Access::Use, self.estimate_time());
     }
 
     /// Returns whether the entry is alive. If it is and the read is a use, this extends its idle deadline and counts

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::doubt::Subscription;
 use crate::callback::Incidents;
 use crate::expiry::{Backoff, Jitter, Moment, Span, TimeSource};
 use crate::node::NodeRef;
@@ -39,7 +40,7 @@ pub(crate) struct LoadSettings {
 
 impl Default for LoadSettings {
     fn default() -> Self {
-        let (none, backoff) = (Span(0), Backoff::default());
+        let (none, backoff) = (Span::ZERO, Backoff::default());
         Self { absence_ttl: none, stale_window: none, slow_after: Span::FOREVER, backoff }
     }
 }
@@ -47,7 +48,7 @@ impl Default for LoadSettings {
 impl LoadSettings {
     #[inline]
     pub(crate) fn has_stale_window(&self) -> bool {
-        self.stale_window != Span(0)
+        self.stale_window != Span::ZERO
     }
 }
 
@@ -75,6 +76,7 @@ impl<K, V> Clone for Settings<K, V> {
             incidents: Arc::default(),
             refresh: None,
             removal_hooks: None,
+            subscription: None,
             ..self.raw
         };
         let Self { weigher, expiry, listener, .. } = self;
@@ -121,6 +123,8 @@ pub(crate) struct RawSettings {
     #[cfg(feature = "serde")]
     pub(crate) schema_version: u64,
     pub(crate) removal_hooks: Option<Box<dyn RemovalHooks>>,
+    /// Present if the cache is on a bus.
+    pub(crate) subscription: Option<Arc<Subscription>>,
 }
 
 impl Default for RawSettings {
@@ -145,6 +149,7 @@ impl Default for RawSettings {
             #[cfg(feature = "serde")]
             schema_version: 0,
             removal_hooks: None,
+            subscription: None,
         }
     }
 }

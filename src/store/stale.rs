@@ -10,27 +10,41 @@ use super::writer::{NewNode, RetryReason, ShardWriter};
 use super::{RawStore, Store};
 use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
-use crate::index::{Found, Mark, View};
-use crate::node::{EntryMeta, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind};
+use crate::index::{Attachment, Found, Mark, View};
+use crate::node::{
+    EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind,
+};
+use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
 use crate::stats::Counter;
 use crate::sync::Relaxed;
 
-impl RawStore {
-    /// When the stale window of an entry that has expired ends.
-    fn stale_until(&self, node: NodeRef<'_>) -> Deadline {
-        let expired_at = node.stale_state().and_then(StaleState::expired_at);
-        expired_at.map_or(Deadline::PASSED, |at| at.plus(self.loads.stale_window))
-    }
+/// What the cache itself takes for a cached absence, in bytes: the node, its place in the index, its ticket and its timer.
+const ABSENCE_OVERHEAD: u64 = 128;
+/// An absence that the cache weighs for itself takes at most the capacity divided by this.
+const ABSENCE_SHARE_DIVISOR: u64 = 64;
 
+/// The terms on which an absence is cached.
+pub(crate) struct Absence {
+    pub(crate) ttl: Span,
+    pub(crate) weight: u64,
+    pub(crate) doubted_at: Deadline,
+}
+
+/// When the stale window of an entry that has expired ends.
+fn stale_until(node: NodeRef<'_>) -> Deadline {
+    node.stale_state().map_or(Deadline::PASSED, StaleState::window_end)
+}
+
+impl RawStore {
     /// Whether an entry has expired by `now`, and has no stale window left.
     pub(super) fn is_past_stale_window(&self, node: NodeRef<'_>, now: Moment) -> bool {
-        node.expires_by(now) && self.stale_until(node).has_passed(now)
+        node.expires_by(now) && stale_until(node).has_passed(now)
     }
 
     /// Whether an entry that has expired is within its stale window. If it may be, this reads the clock.
     pub(crate) fn is_stale(&self, node: NodeRef<'_>) -> bool {
-        node.shape() == Shape::Retained && !self.stale_until(node).has_passed(self.time.now())
+        node.shape() == Shape::Retained && !stale_until(node).has_passed(self.time.now())
     }
 
     /// Whether a node is a cached absence that has time left.
@@ -49,21 +63,6 @@ impl RawStore {
         view.attach(stale, placeholder)?;
         view.guard().count(Counter::Uncharged as usize, 1);
         Ok(())
-    }
-
-    /// Takes a placeholder from its stale entry. Returns false if it is not attached to it, or is to take its slot.
-    pub(crate) fn detach_placeholder<'s>(
-        &self,
-        view: &View<'s>,
-        pending: &mut PendingWork<'s>,
-        stale: Found<'_>,
-        placeholder: NodeRef<'_>,
-    ) -> bool {
-        let detached = view.detach(stale, placeholder);
-        pending.drop_immediately();
-        detached
-            .map(|node| ShardWriter::new(view, pending, Moment::START).retire_placeholder(node))
-            .is_some()
     }
 }
 
@@ -84,17 +83,36 @@ impl<K, V> Store<K, V> {
         true
     }
 
-    /// Caches the absence of `key` for `ttl`, in the place that `find` finds.
+    /// The weight of an absence that has none of its own. `key_bytes` says about how much memory its key owns.
+    ///
+    /// A weigher cannot be asked, since there is no value. Most weighers count bytes, so the absence weighs its bytes.
+    /// For those that count something else, it weighs no more than a small share of the capacity.
+    pub(crate) fn absence_weight(&self, key_bytes: impl FnOnce() -> u64) -> u64 {
+        if !self.has_weigher() {
+            return 1;
+        }
+        let bytes = ABSENCE_OVERHEAD + size_of::<K>() as u64 + key_bytes();
+        let share = self.budget.capacity().map_or(u64::MAX, |most| most / ABSENCE_SHARE_DIVISOR);
+        bytes.min(share).min(self.budget.max_entry_weight())
+    }
+
+    /// Caches the absence of `key`, in the place that `find` finds.
     pub(crate) fn put_absence(
         &self,
         hash: KeyHash,
         key: K,
-        ttl: Span,
+        absence: Absence,
         find: impl for<'p> Fn(&'p View<'_>) -> Option<Found<'p>>,
     ) {
         let now = self.now_for_deadline();
-        let expires_at = now.plus(self.ttl_jitter.draw()(ttl));
-        let meta = EntryMeta { expires_at, kind: WriteKind::Absence, now, ..EntryMeta::PLAIN };
+        let mut meta = EntryMeta {
+            weight: absence.weight.clamp(1, MAX_SMALL_WEIGHT.into()),
+            expires_at: now.plus(self.ttl_jitter.draw()(absence.ttl)),
+            kind: WriteKind::Absence,
+            now,
+            ..EntryMeta::PLAIN
+        };
+        meta.doubt_at(absence.doubted_at);
         let init = self.with_writer(|writer, _, _| writer.node_init(hash, None, &meta));
         // Declared out here, so that a key which is not stored is dropped with no guard held.
         let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
@@ -128,8 +146,28 @@ impl ShardWriter<'_, '_> {
         if node.stale_state().is_some_and(|state| state.needs_ticket.swap(false, Relaxed)) {
             self.requeue(node.ticket());
         }
-        self.schedule(Timer { due: self.store.stale_until(node), ..timer });
+        self.schedule(Timer { due: stale_until(node), ..timer });
         true
+    }
+
+    /// Takes a placeholder from the stale entry that it was attached to. Returns false if that did not work, and the
+    /// caller must look again.
+    pub(crate) fn cancel_attached_load(
+        &mut self,
+        stale: Found<'_>,
+        placeholder: NodeRef<'_>,
+    ) -> bool {
+        if let Some(detached) = self.view.detach(stale, placeholder) {
+            self.retire_placeholder(detached);
+            return true;
+        }
+        if let Some(Attachment::Placeholder(attached)) = self.view.attachment(stale)
+            && attached == placeholder
+        {
+            // The attachment is frozen, so the entry is being evicted. Finish that, and the placeholder takes its slot.
+            self.remove(stale, RemovalCause::Expired);
+        }
+        false
     }
 
     /// Retires a node that was marked as expired, unless it has a value to report, in which case it is

@@ -32,10 +32,15 @@ impl RawStore {
                 _ => 0,
             })
         };
-        if self.records_stats {
+        let counted = if self.records_stats {
             Stats::from_counters(sum, self.incidents())
         } else {
             Stats::default()
+        };
+        Stats {
+            dropped_notices: self.incidents().dropped_notices.load(Relaxed),
+            queued_notices: self.incidents().queued_notices.load(Relaxed),
+            ..counted
         }
     }
 

@@ -8,8 +8,10 @@ use crate::budget::{Charge, PinChange};
 use crate::expiry::{Jitter, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{FirstMatch, Found, Mark, View};
-use crate::node::{EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta};
-use crate::options::{Op, Options};
+use crate::node::{
+    EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, WriteKind,
+};
+use crate::options::{KeepDeadline, Op, Options};
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::sync::Relaxed;
@@ -29,11 +31,12 @@ impl<K, V> Store<K, V> {
         let pinning = if options.pinned { Pinning::Pinned } else { Pinning::Unpinned };
         let mut meta =
             EntryMeta { weight: weight.unwrap_or(1).max(1), pinning, ..EntryMeta::PLAIN };
-        meta.keeps_deadline = options.keeps_ttl;
+        meta.keeps_deadline = options.keeps_deadline.unwrap_or(KeepDeadline::Never);
         meta.overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
         if options.ttl.is_some() || self.is_timed.load(Relaxed) {
             let own_ttl = options.ttl.map(|ttl| Span::new(Some(ttl)));
-            let mut ttl = own_ttl.unwrap_or_else(|| self.ttl_for(key, value));
+            let mut ttl =
+                own_ttl.or_else(|| self.ttl_by_rules(key, value)).unwrap_or(Span::FOREVER);
             let mut refresh_after =
                 self.refresh.as_ref().map_or(Span::FOREVER, |refresh| refresh.after);
             if self.ttl_jitter != Jitter::NONE {
@@ -42,22 +45,41 @@ impl<K, V> Store<K, V> {
             meta.now = self.now_for_deadline();
             meta.expires_at = meta.now.plus(ttl);
             meta.idle_at = meta.now.plus(self.time_to_idle);
-            meta.has_stale_window = self.loads.has_stale_window();
+            meta.stale_window = self.loads.stale_window;
             meta.refresh = self.refresh.as_ref().map(|refresh| RefreshMeta {
                 due: meta.now.plus(refresh_after),
                 min_hits: refresh.min_hits,
                 own_ttl,
                 origin: None,
             });
+            self.apply_doubt(&mut meta);
         }
         meta
     }
 
-    /// The time to live of a value that has none of its own, before jitter. This runs user code.
+    /// As [`Store::meta_for`], for a value that was worked out from the one that it replaces. It keeps that one's pin,
+    /// and whatever deadline and weight that one had for itself.
+    pub(crate) fn meta_for_update(&self, key: &K, value: &V, options: Options) -> EntryMeta {
+        let has_rule = self.expiry.is_some() || self.time_to_live() != Span::FOREVER;
+        let by_default = match options.ttl {
+            Some(_) => KeepDeadline::Never,
+            None if has_rule => KeepDeadline::IfOwn,
+            None => KeepDeadline::Always,
+        };
+        EntryMeta {
+            keeps_deadline: options.keeps_deadline.unwrap_or(by_default),
+            kind: WriteKind::Update,
+            ..self.meta_for(key, value, options).keeping_pin()
+        }
+    }
+
+    /// The time to live that the cache's rules give a value, before jitter, unless none applies. This runs user code.
     #[inline(always)]
-    pub(crate) fn ttl_for(&self, key: &K, value: &V) -> Span {
-        let computed = self.expiry.as_ref().and_then(|expiry| expiry(key, value));
-        computed.map_or_else(|| self.time_to_live(), |ttl| Span::new(Some(ttl)))
+    pub(crate) fn ttl_by_rules(&self, key: &K, value: &V) -> Option<Span> {
+        match self.expiry.as_ref().and_then(|expiry| expiry(key, value)) {
+            Some(ttl) => Some(Span::new(Some(ttl))),
+            None => Some(self.time_to_live()).filter(|ttl| *ttl != Span::FOREVER),
+        }
     }
 
     /// Makes a node that takes over the place in the order of eviction of `replaced`, if there is one.
@@ -99,7 +121,7 @@ impl<K, V> Store<K, V> {
         is_target: impl FnOnce(&View<'_>, NodeRef<'_>, &K) -> bool,
     ) -> Result<Inserted, Pair<K, V>> {
         if meta.pinning == Pinning::Pinned
-            || meta.keeps_deadline
+            || meta.keeps_deadline != KeepDeadline::Never
             || !self.budget.admits_freely(meta.weight)
         {
             return Err(pair);
@@ -172,14 +194,31 @@ impl<K, V> Store<K, V> {
         mut meta: EntryMeta,
         has_swept: bool,
     ) -> Result<Inserted, (Pair<K, V>, RetryReason)> {
-        let kept = state.live().filter(|_| meta.keeps_deadline).map(Found::node);
-        kept.inspect(|old| self.inherit_deadline(*old, &mut meta));
+        let old = state.live().map(Found::node);
+        let mut kept = None;
+        if let Some(old) = old {
+            self.inherit_weight(old, &mut meta);
+            kept = self.inherit_deadline(old, &mut meta);
+        }
         let new = self.new_node(&mut writer, hash, state.live(), pair, &meta);
         let address = new.node.node().address();
         let put = writer.put(state, new, &meta, has_swept);
         let inserted = put.map_err(|(node, reason)| (self.take_pair(node), reason))?;
-        kept.inspect(|old| writer.forward_deadline(*old, address, meta.expires_at));
+        if let Some(old) = old {
+            writer.forward_deadline(old, address, meta.keeps_deadline, kept);
+        }
         Ok(inserted)
+    }
+
+    /// Gives an updated or refreshed value the weight of the one that it replaces, unless the call or a weigher has given another.
+    fn inherit_weight(&self, old: NodeRef<'_>, meta: &mut EntryMeta) {
+        if matches!(meta.kind, WriteKind::Update | WriteKind::Refresh)
+            && !meta.overrides.weight
+            && !self.has_weigher()
+        {
+            meta.weight = old.weight();
+            meta.overrides.weight = old.overrides().weight;
+        }
     }
 }
 
@@ -212,6 +251,7 @@ impl<K: Eq, V> Store<K, V> {
         meta: EntryMeta,
         overwrite: bool,
     ) -> Inserted {
+        self.supersede_restore(hash);
         let is_live_entry = move |view: &View<'_>, old: NodeRef<'_>, key: &K| {
             overwrite && self.entry(view, old).key() == key && !self.has_expired(old)
         };
@@ -235,6 +275,7 @@ impl<K: Eq, V> Store<K, V> {
         options: Options,
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
+        self.supersede_restore(hash);
         let mut has_swept = false;
         loop {
             // A value that is not stored leaves this block, to be dropped with no guard held.
@@ -246,7 +287,12 @@ impl<K: Eq, V> Store<K, V> {
                 let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
                 let value = match decide(live.map(|found| self.entry(&view, found.node()).value()))
                 {
-                    Op::Keep => return Computed::Unchanged,
+                    Op::Keep => {
+                        if let Some(found) = live {
+                            self.note_use(found.node());
+                        }
+                        return Computed::Unchanged;
+                    }
                     Op::Insert(value) => value,
                     // A placeholder goes too, since a load in flight must not bring the key back.
                     Op::Remove => {
@@ -262,7 +308,7 @@ impl<K: Eq, V> Store<K, V> {
                         };
                     }
                 };
-                let meta = self.meta_for(&key, &value, options).keeping_pin();
+                let meta = self.meta_for_update(&key, &value, options);
                 if has_expired() {
                     (value, RetryReason::Raced)
                 } else {

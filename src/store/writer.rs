@@ -78,7 +78,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     ) -> NodeInit {
         let (stamp, timer) = self.shard.next_serial();
         let (stamp, uses) = match (replaced.map(Found::node), meta.kind) {
-            (Some(old), WriteKind::Write) => (old.stamp(), old.uses() + 1),
+            (Some(old), WriteKind::Write | WriteKind::Update) => (old.stamp(), old.uses() + 1),
             (Some(old), _) => (old.stamp(), old.uses()),
             (None, WriteKind::Restore { uses }) => (stamp, uses),
             (None, _) => (stamp, 0),
@@ -174,6 +174,9 @@ impl<'w, 's> ShardWriter<'w, 's> {
             self.shard.rings.push_coldest(&self.store.adaptive, ticket);
         } else if needs_ticket || meta.weight > paid {
             self.charge_and_make_room(ticket, meta.weight, paid, needs_ticket);
+        }
+        if let Some(gaps_seen) = meta.gaps_seen {
+            self.catch_up_with_gap(init.hash, gaps_seen);
         }
         self.pending.note_write();
         let was_live = matches!(place, Place::Occupied(old) if old.mark() != Mark::Expired);

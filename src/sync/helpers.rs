@@ -25,6 +25,17 @@ pub(crate) fn exchange_then_fence(word: &AtomicU64, old: u64, new: u64) -> bool 
     }
 }
 
+/// A `SeqCst` fence, for a thread whose last write to shared memory was a read-modify-write.
+#[inline]
+pub(crate) fn fence_after_exchange() {
+    if cfg!(all(target_arch = "x86_64", not(loom), not(miri))) {
+        // That locked instruction was a full barrier.
+        std::sync::atomic::compiler_fence(SeqCst);
+    } else {
+        fence(SeqCst);
+    }
+}
+
 /// Locks a mutex whose contents stay valid when a holder panics.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

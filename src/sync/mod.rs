@@ -14,7 +14,9 @@ mod native;
 pub(crate) mod stepped;
 mod thread_number;
 
-pub(crate) use helpers::{IS_CHECKED, exchange_then_fence, lock, parallelism, sized, try_lock};
+pub(crate) use helpers::{
+    IS_CHECKED, exchange_then_fence, fence_after_exchange, lock, parallelism, sized, try_lock,
+};
 #[cfg(loom)]
 pub(crate) use modelled::*;
 #[cfg(loom)]

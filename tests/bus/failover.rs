@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 
 use secondhand::Cache;
-use secondhand::bus::{Bus, LinkedCache, RedisBroker};
+use secondhand::bus::{Bus, RedisBroker};
 
 use crate::server::Server;
 use crate::support::{eventually, ms};
@@ -38,7 +38,7 @@ fn primary_and_replica() -> (Server, Server) {
 }
 
 /// Three nodes that cache the same rows.
-struct Fleet(Vec<(Bus, LinkedCache<u32, bool>)>);
+struct Fleet(Vec<(Bus, Cache<u32, bool>)>);
 
 impl Fleet {
     const SIZE: usize = 3;
@@ -60,7 +60,7 @@ impl Fleet {
                 // The pause only keeps the load modest.
                 while stop.recv_timeout(ms(2)) == Err(RecvTimeoutError::Timeout) {
                     let row = next_row.fetch_add(1, SeqCst);
-                    self.0.iter().for_each(|(_, cache)| _ = cache.insert(row, false));
+                    self.0.iter().for_each(|(_, cache)| _ = cache.local().insert(row, false));
                     self.0[row as usize % Self::SIZE].1.invalidate(&row);
                 }
             });
@@ -72,7 +72,7 @@ impl Fleet {
             assert!(bus.flush(PATIENCE), "{:?}", bus.last_problem());
         }
         let is_right =
-            |(bus, cache): &(Bus, LinkedCache<u32, bool>)| bus.is_connected() && cache.is_empty();
+            |(bus, cache): &(Bus, Cache<u32, bool>)| bus.is_connected() && cache.is_empty();
         eventually("every node is connected, with no stale row", || self.0.iter().all(is_right));
         settle(&self.0[0].0, &self.0[1].0);
     }

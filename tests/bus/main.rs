@@ -1,8 +1,10 @@
 //! Invalidation over a bus: its rules on `MemoryBroker`, and its failures on a real Redis.
 
-mod any_handle;
+mod doubt;
 #[cfg(feature = "redis")]
 mod failover;
+mod gated;
+mod keys;
 mod messages;
 mod publishing;
 #[cfg(feature = "redis")]
@@ -17,7 +19,7 @@ mod support;
 use std::time::Duration;
 
 use secondhand::Cache;
-use secondhand::bus::{Broker, Bus, LinkedCache, MemoryBroker};
+use secondhand::bus::{Broker, Bus, MemoryBroker};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -33,14 +35,14 @@ fn two_buses() -> (Bus, Bus) {
 }
 
 /// A cache that holds the keys 0 to 9.
-fn numbers(bus: &Bus) -> LinkedCache<u32, u32> {
+fn numbers(bus: &Bus) -> Cache<u32, u32> {
     let cache = Cache::builder().name("numbers").build_on(bus);
     fill(&cache);
     cache
 }
 
 fn fill<S: std::hash::BuildHasher>(cache: &Cache<u32, u32, S>) {
-    (0..10).for_each(|key| _ = cache.insert(key, key));
+    cache.local().extend((0..10).map(|key| (key, key)));
 }
 
 fn missing(cache: &Cache<u32, u32>) -> Vec<u32> {
@@ -52,7 +54,7 @@ fn settle(from: &Bus, to: &Bus) {
     let [sender, receiver] =
         [from, to].map(|bus| Cache::<u8, ()>::builder().name("marker").build_on(bus));
     assert!(from.flush(PATIENCE));
-    receiver.insert(0, ());
+    receiver.local().insert(0, ());
     sender.invalidate(&0);
     support::eventually("the marker arrives", || receiver.is_empty());
 }

@@ -33,7 +33,7 @@ fn message_for<K: std::hash::Hash + Eq + Clone + Send + Sync + 'static>(
     let bus = connected(Arc::clone(&recorder));
     let [ours, theirs] =
         [(); 2].map(|()| Cache::builder().name("a \"name\"\n").build_on_with(&bus, link.clone()));
-    theirs.insert(key.clone(), ());
+    theirs.local().insert(key.clone(), ());
     ours.invalidate(&key);
     settle(&bus, &bus);
     assert!(theirs.is_empty());
@@ -75,7 +75,7 @@ fn many_keys_make_few_messages_and_no_gap() {
     let bus = connected(Arc::clone(&recorder));
     let [ours, theirs] = [(); 2].map(|()| Cache::builder().name("long").build_on(&bus));
     let keys = || (0..2_000).map(|number| format!("{number:01000}"));
-    keys().chain(["kept".to_owned()]).for_each(|key| _ = theirs.insert(key, ()));
+    keys().chain(["kept".to_owned()]).for_each(|key| _ = theirs.local().insert(key, ()));
     keys().for_each(|key| _ = ours.invalidate(&key));
     assert!(bus.flush(PATIENCE));
     assert_eq!(bus.stats().published, 2_000);
@@ -99,7 +99,7 @@ fn outcome(messages: &[&str]) -> (Vec<u32>, Vec<ProblemKind>) {
         &r#"{"v":1,"cache":"last","keys":[42]}"#,
         &r#"{"v":1,"cache":"nobody","clear":true}"#,
     ]);
-    last.insert("42".to_owned(), ());
+    last.local().insert("42".to_owned(), ());
     broker.publish(&Vec::from_iter(messages.map(|message| message.to_string()))).unwrap();
     crate::support::eventually("all have arrived", || bus.stats().unclaimed == 1);
     let (stats, kinds) = (bus.stats(), kinds.lock().unwrap().clone());
@@ -150,4 +150,35 @@ fn a_bad_message_is_reported_and_clears_only_if_it_may_be_real() {
     ] {
         assert_eq!(outcome(&[message]), (Vec::from_iter(0..lost), vec![kind]), "{message:.60}");
     }
+}
+
+#[test]
+fn no_problem_quotes_a_key() {
+    #[derive(PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+    enum Role {
+        Admin,
+    }
+
+    let broker = MemoryBroker::new();
+    let problems = Arc::new(Mutex::new(Vec::new()));
+    let reported = Arc::clone(&problems);
+    let bus = Bus::builder()
+        .on_problem(move |problem| reported.lock().unwrap().push(format!("{problem} {problem:?}")))
+        .build(broker.clone());
+    assert!(bus.wait_until_connected(PATIENCE));
+    let _by_serde = (numbers(&bus), Cache::<Role, ()>::builder().name("numbers").build_on(&bus));
+    let quoting =
+        Link::with_codec(String::clone, |text| Err::<String, _>(format!("bad key {text}")));
+    let by_codec = Cache::<String, ()>::builder().name("numbers").build_on_with(&bus, quoting);
+    by_codec.invalidate("session-7f3a9c");
+    let messages = [
+        r#"{"v":1,"cache":"numbers","keys":["session-7f3a9c"]}"#,
+        r#"{"v":1,"cache":"numbers","keys":"session-7f3a9c"}"#,
+        r#"{"v":"session-7f3a9c"}"#,
+    ];
+    broker.publish(&messages.map(str::to_owned)).unwrap();
+    settle(&bus, &bus);
+    let problems = problems.lock().unwrap();
+    assert_eq!(problems.len(), 6, "{problems:?}");
+    assert!(problems.iter().all(|problem| !problem.contains("7f3a9c")), "{problems:?}");
 }

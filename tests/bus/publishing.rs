@@ -1,50 +1,203 @@
 //! What is published, and what a cache does on receiving it.
 
-use std::sync::mpsc::{self, Receiver};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
-use secondhand::bus::{
-    Broker, BrokerError, Bus, Inbox, Link, LinkedCache, MemoryBroker, ProblemKind,
+use secondhand::bus::{Broker, BrokerError, Bus, Inbox, Link, MemoryBroker, ProblemKind};
+use secondhand::{
+    Cache, Fetched, Inserted, Lookup, ManualClock, Op, Options, Refresh, Refreshed, RemovalCause,
 };
-use secondhand::{Cache, Fetched, Inserted, Lookup, ManualClock, Op, RemovalCause};
 
+use crate::gated::{Gate, Gated};
 use crate::support::{Log, eventually, manual, ms};
 use crate::{PATIENCE, connected, fill, missing, numbers, settle, two_buses};
 
-#[test]
-fn each_explicit_removal_is_published_held_or_not() {
+type Numbers = Cache<u32, u32>;
+type Change = fn(&Numbers);
+
+fn update(cache: &Numbers, key: u32, op: Op<u32>) {
+    cache.update(&key, |_| Ok::<_, ()>(op)).unwrap();
+}
+
+/// The keys that a peer loses by `change`, which is made where the odd keys are held.
+fn lost_by_peer(change: impl Fn(&Numbers)) -> Vec<u32> {
     let (here, there) = two_buses();
     let (ours, theirs) = (numbers(&here), numbers(&there));
-    (2..5).for_each(|key| _ = Cache::invalidate(&ours, &key));
-    assert!(ours.invalidate(&0) && !ours.invalidate(&2));
-    assert_eq!(
-        (ours.remove(&1), ours.remove_if(&3, |_, _| false), ours.remove_if(&9, |_, _| false)),
-        (Some(1), None, None)
-    );
-    ours.compute(4, |_| Op::Remove);
-    ours.compute(9, |_| Op::Keep);
-    ours.retain(|key, _| *key != 5);
-    ours.invalidate_keys(|key| *key == 6);
-    for (key, op) in [(7, Op::Remove), (8, Op::Keep), (9, Op::Insert(1))] {
-        ours.update(&key, |_| Ok::<_, ()>(op)).unwrap();
-    }
+    ours.local().retain(|key, _| key % 2 == 1);
+    change(&ours);
     settle(&here, &there);
-    assert_eq!(missing(&theirs), [0, 1, 2, 3, 4, 5, 6, 7]);
+    assert!(here.last_problem().is_none());
+    missing(&theirs)
+}
+
+#[test]
+fn each_change_of_a_key_is_published_held_or_not_unless_it_is_local() {
+    let changes: [fn(&Numbers, u32); 12] = [
+        |cache, key| _ = cache.invalidate(&key),
+        |cache, key| _ = cache.remove(&key),
+        |cache, key| _ = cache.remove_if(&key, |_, _| true),
+        |cache, key| _ = cache.set_ttl(&key, Duration::ZERO),
+        |cache, key| _ = cache.insert(key, 0),
+        |cache, key| _ = cache.insert_with(key, 0, Options::new().pinned()),
+        |mut cache, key| cache.extend([(key, 0)]),
+        |cache, key| _ = cache.compute(key, |_| Op::Insert(0)),
+        |cache, key| _ = cache.compute(key, |_| Op::Remove),
+        |cache, key| update(cache, key, Op::Insert(0)),
+        |cache, key| update(cache, key, Op::Remove),
+        |cache, key| {
+            _ = cache.local().clone().invalidate(&key)
+                | cache.clone().insert_if_absent(key, 0).is_stored()
+        },
+    ];
+    for change in changes {
+        assert_eq!(lost_by_peer(|cache| (2..4).for_each(|key| change(cache, key))), [2, 3]);
+        assert_eq!(
+            lost_by_peer(|cache| (2..4).for_each(|key| change(&cache.local(), key))),
+            [0; 0]
+        );
+    }
+}
+
+#[test]
+fn a_change_of_many_keys_makes_peers_clear_unless_it_is_local() {
+    let changes: [Change; 3] = [
+        Numbers::clear,
+        |cache| cache.retain(|key, _| *key != 2),
+        |cache| cache.invalidate_keys(|key| *key == 2),
+    ];
+    for change in changes {
+        assert_eq!(lost_by_peer(change), Vec::from_iter(0..10));
+        assert_eq!(lost_by_peer(|cache| change(&cache.local())), [0; 0]);
+    }
+}
+
+#[test]
+fn what_changes_no_value_is_not_published() {
+    let lost = lost_by_peer(|cache| {
+        cache.get_or_insert_with(&0, || 0);
+        cache.fetch(&2, || Ok::<_, ()>(Some(0))).unwrap();
+        cache.get_all_or_load([&4], |_| Ok::<_, ()>([(4, 0)])).unwrap();
+        let Lookup::Miss(permit) = cache.get_or_reserve(&6) else { panic!("it is absent") };
+        permit.insert(0);
+        cache.insert_if_absent(1, 0);
+        cache.remove_if(&1, |_, _| false);
+        cache.compute(1, |_| Op::Keep);
+        update(cache, 1, Op::Keep);
+        cache.update(&1, |_| Err::<Op<u32>, _>(())).unwrap_err();
+        cache.set_ttl(&1, ms(1));
+        cache.set_pinned(&3, true);
+        cache.evict(1);
+        cache.set_capacity(1);
+    });
+    assert_eq!(lost, [0; 0]);
+}
+
+#[test]
+fn a_refresh_is_not_published() {
+    let ((here, there), clock) = (two_buses(), ManualClock::new());
+    let answer =
+        |key: &u32, _: &u32| if *key == 0 { Refreshed::Remove } else { Refreshed::Value(99) };
+    let refresh = Refresh::after(ms(1), answer).min_hits(0);
+    let ours =
+        Cache::builder().clock(clock.clone()).refresh(refresh).name("numbers").build_on(&here);
+    let theirs = numbers(&there);
+    fill(&ours);
+    clock.advance(ms(1));
+    eventually("all are refreshed", || ours.len() == 9 && ours.values().all(|value| value == 99));
+    settle(&here, &there);
+    assert_eq!(theirs.len(), 10);
+}
+
+#[test]
+fn what_a_listener_does_about_a_peers_change_is_not_published() {
+    let (here, there) = two_buses();
+    let handle = Arc::new(OnceLock::<Numbers>::new());
+    let weak = Arc::downgrade(&handle);
+    let remove_next = move |key: &u32, _: &u32, _| {
+        if key % 2 == 0 {
+            weak.upgrade().unwrap().get().unwrap().invalidate(&(key + 1));
+        }
+    };
+    let theirs = handle
+        .get_or_init(|| Cache::builder().name("numbers").on_removal(remove_next).build_on(&there));
+    let ours = numbers(&here);
+    fill(theirs);
+    ours.invalidate(&0);
+    settle(&here, &there);
+    theirs.invalidate(&2);
+    settle(&there, &here);
+    assert_eq!((missing(&ours), missing(theirs)), (vec![0, 2, 3], vec![0, 1, 2, 3]));
+}
+
+#[cfg(feature = "tokio")]
+#[tokio::test]
+async fn nor_is_what_an_async_listener_does_about_it() {
+    let (here, there) = two_buses();
+    let (ours, target) = (numbers(&here), numbers(&there));
+    let (done, mut handled) = tokio::sync::mpsc::unbounded_channel();
+    let listener = move |key: u32, _: u32, _| {
+        let (target, done) = (target.clone(), done.clone());
+        async move {
+            tokio::task::yield_now().await;
+            done.send(target.invalidate(&key)).unwrap();
+        }
+    };
+    let theirs = Cache::builder().name("heard").on_removal_async(listener).build_on(&there);
+    fill(&theirs);
+    Numbers::builder().name("heard").build_on(&here).invalidate(&0);
+    theirs.invalidate(&1);
+    assert_eq!([handled.recv().await, handled.recv().await], [Some(true); 2]);
+    settle(&there, &here);
+    assert_eq!(missing(&ours), [1]);
+}
+
+#[test]
+fn the_last_drop_sends_what_is_queued() {
+    let broker = MemoryBroker::new();
+    let there = connected(broker.clone());
+    for drops_bus_first in [false, true] {
+        let theirs = numbers(&there);
+        let (gated, release) = Gated::new(&broker, Gate::Publishing);
+        let here = Bus::new(gated);
+        let ours = Numbers::builder().name("numbers").build_on(&here);
+        ours.invalidate(&3);
+        let (first, last): (Box<dyn Send>, Box<dyn Send>) = match drops_bus_first {
+            true => (Box::new(here), Box::new(ours)),
+            false => (Box::new(ours), Box::new(here)),
+        };
+        drop(first);
+        std::thread::scope(|scope| {
+            scope.spawn(|| drop(release));
+            drop(last);
+            // The marker is behind the key only if the drop has waited for the broker.
+            settle(&there, &there);
+            assert_eq!(missing(&theirs), [3]);
+        });
+    }
+}
+
+#[test]
+fn the_last_drop_gives_up_on_a_broker_that_hangs_and_says_so() {
+    let (gated, _release) = Gated::new(&MemoryBroker::new(), Gate::Publishing);
+    let (report, problems) = std::sync::mpsc::channel();
+    let bus =
+        Bus::builder().on_problem(move |problem| _ = report.send(problem.to_string())).build(gated);
+    numbers(&bus).invalidate(&3);
+    drop(bus);
+    assert!(problems.try_recv().unwrap().contains("dropped with 1 invalidations"));
 }
 
 #[test]
 fn a_peers_removal_or_clear_ends_a_stale_window_and_a_cached_absence() {
-    let changes: [fn(&LinkedCache<u32, u32>); 2] =
-        [|cache| _ = [0, 1].map(|key| cache.invalidate(&key)), LinkedCache::clear];
+    let changes: [Change; 2] = [|cache| _ = [0, 1].map(|key| cache.invalidate(&key)), Cache::clear];
     let (here, there) = two_buses();
     for change in changes {
         let (clock, log) = (ManualClock::new(), Log::new());
-        let ours =
-            Cache::builder().name("numbers").build_on_with(&here, Link::new().publish_clears());
+        let ours = Cache::builder().name("numbers").build_on(&here);
         let builder = manual(&clock).time_to_live(ms(1)).stale_on_error(ms(99)).absence_ttl(ms(99));
         let theirs = builder.on_removal(log.listener()).name("numbers").build_on(&there);
         let answers = || [0u32, 1].map(|key| theirs.fetch(&key, || Err::<Option<u32>, _>(())).ok());
-        theirs.insert(0, 5);
+        theirs.local().insert(0, 5);
         theirs.fetch(&1, || Ok::<_, ()>(None)).unwrap();
         clock.advance(ms(1));
         assert_eq!(answers(), [Some(Fetched::Stale(5)), Some(Fetched::Absent)]);
@@ -64,33 +217,26 @@ async fn a_listener_can_spawn_when_a_peer_removes_its_key() {
         tokio::spawn(async move { heard.send(cause) });
     };
     let theirs = Cache::builder().name("numbers").on_removal(listener).build_on(&there);
-    theirs.insert(0, 0);
+    theirs.local().insert(0, 0);
     let ours = numbers(&here);
     ours.invalidate(&0);
     assert_eq!(causes.recv().await, Some(RemovalCause::Remote));
 }
 
 #[test]
-fn other_changes_are_published_only_on_request() {
-    type Change = fn(&LinkedCache<u32, u32>, &ManualClock);
+fn evictions_and_expiries_are_published_only_on_request() {
+    type Change = fn(&Cache<u32, u32>, &ManualClock);
     let evict: Change = |cache, _| _ = cache.evict(1);
     let expire: Change = |cache, clock| {
         cache.set_ttl(&0, ms(1));
         clock.advance(ms(1));
         cache.run_pending_tasks();
     };
-    let write: Change = |cache, _| {
-        cache.insert(0, 1);
-        cache.insert_if_absent(1, 1);
-        cache.compute(2, |_| Op::Insert(1));
-    };
-    let cases: [(Change, Link<u32>, usize); 6] = [
+    let cases: [(Change, Link<u32>, usize); 4] = [
         (evict, Link::new().publish_evictions(), 1),
         (evict, Link::new().publish_all_removals(), 1),
         (expire, Link::new().publish_expiries(), 1),
         (expire, Link::new().publish_all_removals(), 1),
-        (write, Link::new().publish_writes(), 2),
-        (|cache, _| cache.clear(), Link::new().publish_clears(), 10),
     ];
     let (here, there) = two_buses();
     for (change, link, lost) in cases {
@@ -113,20 +259,20 @@ fn other_changes_are_published_only_on_request() {
 #[test]
 fn a_received_invalidation_is_remote_and_goes_no_further() {
     let ((here, there), clock, log) = (two_buses(), ManualClock::new(), Log::new());
-    let link = Link::new().publish_all_removals().publish_clears();
+    let link = Link::new().publish_all_removals();
     let ours = Cache::<u32, u32>::builder().name("numbers").build_on_with(&here, link.clone());
     let theirs = manual(&clock)
         .name("numbers")
         .record_stats()
         .on_removal(log.listener())
         .build_on_with(&there, link);
-    (0..3).for_each(|key| _ = theirs.insert(key, key));
+    (0..3).for_each(|key| _ = theirs.local().insert(key, key));
     theirs.set_ttl(&1, ms(1));
     clock.advance(ms(1));
     for change in [
-        |cache: &LinkedCache<_, _>| _ = cache.invalidate(&0),
-        |cache: &LinkedCache<_, _>| _ = cache.invalidate(&1),
-        LinkedCache::clear,
+        |cache: &Cache<_, _>| _ = cache.invalidate(&0),
+        |cache: &Cache<_, _>| _ = cache.invalidate(&1),
+        Cache::clear,
     ] {
         change(&ours);
         settle(&here, &there);
@@ -140,7 +286,7 @@ fn a_received_invalidation_is_remote_and_goes_no_further() {
 
 #[test]
 fn a_cache_ignores_its_own_but_not_a_namesake_on_its_bus() {
-    let (broker, release) = Gated::new();
+    let (broker, release) = Gated::new(&MemoryBroker::new(), Gate::Publishing);
     let bus = connected(broker);
     let (ours, namesake) = (numbers(&bus), numbers(&bus));
     ours.invalidate(&0);
@@ -161,35 +307,30 @@ fn a_load_in_flight_is_superseded() {
 }
 
 #[test]
-fn an_unnamed_cache_is_named_after_its_call_site() {
-    let (here, there) = two_buses();
-    let [ours, theirs] = [&here, &there].map(|bus| Cache::<u32, u32>::builder().build_on(bus));
-    let other = Cache::builder().build_on(&there);
-    [&theirs, &other].into_iter().for_each(|cache| fill(cache));
-    ours.invalidate(&0);
-    settle(&here, &there);
-    assert_eq!((missing(&theirs), missing(&other)), (vec![0], vec![]));
-    assert!(ours.name().unwrap().starts_with(file!()));
+#[should_panic = "a cache on a bus needs a name"]
+fn a_cache_on_a_bus_needs_a_name() {
+    let _ = Numbers::builder().build_on(&Bus::new(MemoryBroker::new()));
 }
 
 #[test]
 fn a_cache_leaves_with_its_last_handle_and_the_threads_with_the_last_cache() {
     let broker = Arc::new(MemoryBroker::new());
     let (here, there) = (connected(MemoryBroker::clone(&broker)), connected(Arc::clone(&broker)));
-    let (ours, plain) = (numbers(&here), Cache::clone(&numbers(&there)));
+    let (ours, plain) = (numbers(&here), numbers(&there).local());
     drop(numbers(&here));
     assert_eq!(here.stats().caches, 1);
     drop(there);
     ours.invalidate(&0);
-    eventually("the plain handle hears of it", || missing(&plain) == [0]);
+    eventually("the local handle hears of it", || missing(&plain) == [0]);
     drop(plain);
     eventually("the threads let go of the broker", || Arc::strong_count(&broker) == 1);
 }
 
 #[test]
 fn a_full_queue_tells_peers_to_clear() {
-    let (broker, release) = Gated::new();
-    let there = connected(broker.inner.clone());
+    let inner = MemoryBroker::new();
+    let (broker, release) = Gated::new(&inner, Gate::Publishing);
+    let there = connected(inner);
     let here = Bus::builder().queue_bytes(1_000).build(broker);
     let (ours, theirs) =
         (Cache::<u32, u32>::builder().name("numbers").build_on(&here), numbers(&there));
@@ -229,78 +370,10 @@ fn a_broker_that_fails_or_panics_is_tried_again() {
     assert_eq!((missing(&theirs), here.stats().failures), (vec![0], 2));
 }
 
-#[test]
-fn a_lost_subscription_clears_and_so_does_the_next() {
-    let (broker, release) = Gated::new();
-    let (inner, bus) = (broker.inner.clone(), Bus::new(Gated { gates_listening: true, ..broker }));
-    let cache = numbers(&bus);
-    release.send(()).unwrap();
-    assert!(bus.wait_until_connected(PATIENCE) && cache.is_empty());
-
-    fill(&cache);
-    inner.disconnect_all();
-    eventually("the loss is reported", || bus.stats().failures == 1);
-    assert!(!bus.is_connected() && cache.is_empty());
-
-    fill(&cache);
-    let Lookup::Miss(permit) = cache.get_or_reserve(&42) else { panic!("it is absent") };
-    drop(release);
-    assert!(bus.wait_until_connected(PATIENCE) && cache.is_empty());
-    assert_eq!((permit.insert(1), bus.stats().connections), (Inserted::Superseded, 2));
-}
-
-/// Holds up each call of one of its methods until its channel has a message, or is closed.
-struct Gated {
-    inner: MemoryBroker,
-    gate: Mutex<Receiver<()>>,
-    gates_listening: bool,
-}
-
-impl Gated {
-    fn new() -> (Self, mpsc::Sender<()>) {
-        let (release, gate) = mpsc::channel();
-        (
-            Self { inner: MemoryBroker::new(), gate: Mutex::new(gate), gates_listening: false },
-            release,
-        )
-    }
-
-    fn pass(&self, is_listening: bool) {
-        if is_listening == self.gates_listening {
-            let _ = self.gate.lock().unwrap().recv();
-        }
-    }
-}
-
-impl Broker for Gated {
-    fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
-        self.pass(false);
-        self.inner.publish(messages)
-    }
-
-    fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
-        self.pass(true);
-        self.inner.listen(inbox)
-    }
-}
-
 #[tokio::test]
 async fn a_task_waits_for_the_broker_without_blocking_its_thread() {
-    struct Gated(MemoryBroker, Mutex<Receiver<()>>);
-
-    impl Broker for Gated {
-        fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
-            self.1.lock().unwrap().recv()?;
-            self.0.publish(messages)
-        }
-
-        fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
-            self.0.listen(inbox)
-        }
-    }
-
-    let (open, gate) = mpsc::channel();
-    let bus = Bus::new(Gated(MemoryBroker::new(), Mutex::new(gate)));
+    let (broker, open) = Gated::new(&MemoryBroker::new(), Gate::Publishing);
+    let bus = Bus::new(broker);
     assert!(bus.wait_until_connected_async(std::time::Duration::MAX).await);
     numbers(&bus).invalidate(&1);
     assert!(!bus.flush_async(ms(1)).await);

@@ -122,7 +122,7 @@ fn a_subscriber_that_is_cut_off_for_slowness_clears() {
     let slow = Cache::builder().name("slow").on_removal(stall).build_on(&there);
     let (ours, bystander) =
         (Cache::<String, ()>::builder().name("slow").build_on(&here), numbers(&there));
-    slow.insert("first".to_owned(), ());
+    slow.local().insert("first".to_owned(), ());
     ours.invalidate("first");
     eventually("the listener blocks", || slow.is_empty());
     let slow_client = || server.cli(&["CLIENT", "LIST", "TYPE", "pubsub"]).lines().count() == 2;

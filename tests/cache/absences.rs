@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::future::pending;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::Poll;
+use std::time::Duration;
 
 use secondhand::{Cache, Fetched, Inserted, ManualClock, Op, Options};
 
@@ -70,9 +71,9 @@ fn a_crowd_that_asks_for_an_absent_row_makes_one_load() {
 }
 
 #[test]
-fn an_absence_is_cached_for_its_own_time_with_weight_1_and_no_notice() {
+fn an_absence_is_cached_for_its_own_time_and_gets_no_notice() {
     let (clock, log) = (ManualClock::new(), Log::new());
-    let builder = manual(&clock).time_to_live(ms(1_000)).absence_ttl(ms(10)).weigher(|_, _| 50);
+    let builder = manual(&clock).time_to_live(ms(1_000)).absence_ttl(ms(10));
     let cache: Numbers = builder.record_stats().on_removal(log.listener()).build();
     assert_eq!(cache.fetch(&1, nothing), Ok(Fetched::Absent));
     assert_eq!(
@@ -83,7 +84,7 @@ fn an_absence_is_cached_for_its_own_time_with_weight_1_and_no_notice() {
         cache.fetch(&3, || Ok::<_, ()>((None, Options::new().ttl(ms(20)).weight(9)))),
         Ok(Fetched::Absent)
     );
-    assert_eq!((cache.weight(), cache.stats().hits), (3, 1));
+    assert_eq!((cache.weight(), cache.stats().hits), (11, 1));
     assert_eq!((cache.get(&1), cache.contains_key(&1), cache.iter().count()), (None, false, 0));
     assert!(
         cache.hottest(9).is_empty() && !cache.set_ttl(&1, ms(99)) && !cache.set_pinned(&1, true)
@@ -174,4 +175,32 @@ fn absences_are_evicted_like_entries_and_their_keys_are_dropped() {
     assert_eq!((cache.len(), tally.alive(), loads.load(SeqCst)), (100, 100, 5_001));
     drop(cache);
     assert_eq!(tally.alive(), 0);
+}
+
+#[test]
+fn absences_count_their_bytes_against_a_weighers_capacity() {
+    let builder = Cache::<String, Vec<u8>>::builder().absence_ttl(Duration::MAX);
+    let cache = builder.max_capacity(1 << 20).weigher(|_, body| body.len() as u64).build();
+    for key in (0..20_000).map(|number| format!("{number:0100}")) {
+        cache.fetch(&key, || Ok::<_, ()>(None)).unwrap();
+    }
+    assert!((2_000..5_000).contains(&cache.len()), "{} absences", cache.len());
+}
+
+#[test]
+fn an_absence_takes_a_small_share_of_a_capacity_that_is_not_in_bytes() {
+    let cache =
+        Numbers::builder().max_capacity(100).weigher(|_, _| 10).absence_ttl(Duration::MAX).build();
+    (0..9).for_each(|key| _ = cache.insert(key, 0));
+    cache.fetch(&99, nothing).unwrap();
+    assert!(is_cached_as_absent(&cache, 99) && cache.weight() == 91);
+}
+
+#[test]
+fn an_absence_has_the_weight_that_its_loader_gives_it() {
+    let cache = Numbers::builder().absence_ttl(Duration::MAX).build();
+    cache.fetch(&1, || Ok::<_, ()>((None, Options::new().weight(200)))).unwrap();
+    assert_eq!(cache.weight(), 200);
+    cache.insert(1, 0);
+    assert_eq!(cache.weight(), 1);
 }

@@ -110,6 +110,11 @@ impl Run {
         if old.is_some() { Inserted::Replaced } else { Inserted::New }
     }
 
+    fn touch(&mut self, key: u64) {
+        let idles_until = self.time_to_idle.map(|span| self.now + span);
+        self.live.entry(key).and_modify(|entry| entry.idles_until = idles_until);
+    }
+
     fn step(&mut self) {
         let (cache, key) = (self.cache.clone(), self.rng.random_range(0..self.keys));
         let (entry, ttl) = (
@@ -143,16 +148,19 @@ impl Run {
                     op
                 });
                 match op {
-                    Op::Keep => {}
+                    Op::Keep => self.touch(key),
                     Op::Insert(_) => {
-                        _ = self.write(key, 1, None, entry.is_some_and(|entry| entry.pinned))
+                        let (weight, pinned) =
+                            entry.map_or((1, false), |old| (old.weight, old.pinned));
+                        let left =
+                            entry.and_then(|old| old.lives_until).map(|until| until - self.now);
+                        self.write(key, weight, left, pinned);
                     }
                     Op::Remove => _ = self.depart(key, Explicit),
                 }
             }
             50..68 => {
-                let idles_until = self.time_to_idle.map(|span| self.now + span);
-                self.live.entry(key).and_modify(|entry| entry.idles_until = idles_until);
+                self.touch(key);
                 let left = |entry: &Entry| entry.deadline().map(|deadline| ms(deadline - self.now));
                 assert_eq!(
                     cache.get_with_ttl(&key),

@@ -61,7 +61,8 @@ async fn an_async_listener_hears_notices_in_order_up_to_its_queues_bound() {
             heard.send((key, value, cause)).unwrap();
         }
     };
-    let cache = Cache::builder().record_stats().on_removal_async(4, listener).build();
+    let cache =
+        Cache::builder().record_stats().on_removal_async(listener).max_queued_notices(4).build();
     (0..7).for_each(|value| _ = cache.insert(1, value));
     assert_eq!(cache.stats().dropped_notices, 2);
     for value in [0, 2, 3] {
@@ -76,11 +77,25 @@ async fn an_async_listener_hears_notices_in_order_up_to_its_queues_bound() {
     );
 }
 
+#[tokio::test]
+async fn an_async_listener_misses_nothing_by_default_however_far_behind_it_is() {
+    let (heard, mut keys) = unbounded_channel();
+    let listener = move |key: u64, _: u64, _| std::future::ready(heard.send(key).unwrap());
+    let mut cache = Cache::builder().on_removal_async(listener).build();
+    cache.extend((0..50_000).map(|key| (key, 0)));
+    cache.clear();
+    assert_eq!(cache.stats().queued_notices, 50_000);
+    for _ in 0..50_000 {
+        keys.recv().await.unwrap();
+    }
+    assert_eq!((cache.stats().queued_notices, cache.stats().dropped_notices), (0, 0));
+}
+
 #[test]
 fn notices_are_counted_as_dropped_once_the_runtime_is_gone() {
     let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-    let builder = Cache::builder().record_stats().runtime(runtime.handle().clone());
-    let cache = builder.on_removal_async(usize::MAX, async |_: u64, _: u64, _| ()).build();
+    let builder = Cache::builder().runtime(runtime.handle().clone());
+    let cache = builder.on_removal_async(async |_: u64, _: u64, _| ()).build();
     (0..3).for_each(|value| _ = cache.insert(1, value));
     drop(runtime);
     cache.clear();
@@ -90,7 +105,7 @@ fn notices_are_counted_as_dropped_once_the_runtime_is_gone() {
 #[test]
 #[should_panic = "must be built inside a tokio runtime"]
 fn an_async_listener_needs_a_runtime() {
-    let _ = Cache::builder().on_removal_async(1, async |_: u64, _: u64, _| ()).build();
+    let _ = Cache::builder().on_removal_async(async |_: u64, _: u64, _| ()).build();
 }
 
 #[tokio::test(flavor = "multi_thread")]

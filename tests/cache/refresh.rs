@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 
 use secondhand::{
-    Builder, Cache, ManualClock, Options, Refresh, RefreshTask, Refreshed, RemovalCause,
+    Builder, Cache, ManualClock, Op, Options, Refresh, RefreshTask, Refreshed, RemovalCause,
 };
 
 use crate::support::{Log, Modulo, eventually, manual, ms, poll_once};
@@ -119,7 +119,8 @@ fn gated(workers: usize) -> (Cache<u64, u64, Modulo>, ManualClock, Begun) {
         // Once the test has ended, nobody is listening.
         let _ = begin.send((*key, go)).map(|()| gone.recv());
         Refreshed::Value(old + 1)
-    });
+    })
+    .min_hits(0);
     let builder =
         Cache::builder().clock(clock.clone()).time_to_live(ms(100)).hasher(Modulo(u64::MAX));
     (builder.record_stats().refresh(refresh.workers(workers)).build(), clock, begun)
@@ -189,7 +190,7 @@ fn a_hung_async_refresh_is_cancelled_when_it_times_out_or_is_superseded() {
     let cache = Cache::builder()
         .clock(clock.clone())
         .record_stats()
-        .refresh(refresh.workers(1).timeout(ms(50)))
+        .refresh(refresh.workers(1).timeout(ms(50)).min_hits(0))
         .build();
     let are_running = |running, so_far| {
         eventually("the refreshes are as expected", || {
@@ -237,7 +238,8 @@ fn refresh_resumes_when_the_spawner_has_a_new_runtime() {
     let (current, count) = (Arc::clone(&handle), Arc::clone(&tries));
     let spawn = move |task| drop((current.lock().unwrap().spawn(task), count.fetch_add(1, SeqCst)));
     let refresh = Refresh::after_async(ms(10), spawn, async |key, old| add_one(key, old));
-    let cache = Cache::builder().clock(clock.clone()).refresh(refresh.workers(1)).build();
+    let cache =
+        Cache::builder().clock(clock.clone()).refresh(refresh.workers(1).min_hits(0)).build();
     cache.insert(1, 0);
     drop(old);
     clock.advance(ms(10));
@@ -305,7 +307,7 @@ fn a_panic_is_a_failure_and_others_are_refreshed() {
             .clock(clock.clone())
             .time_to_live(ms(25))
             .record_stats()
-            .refresh(refresh.workers(1))
+            .refresh(refresh.workers(1).min_hits(0))
             .build();
         (0..3).for_each(|key| _ = cache.insert(key, 0));
         for round in 1..=3 {
@@ -323,7 +325,11 @@ fn a_panic_is_a_failure_and_others_are_refreshed() {
 fn keys_that_share_a_hash_are_all_refreshed() {
     let clock = ManualClock::new();
     let refresh = Refresh::after(ms(10), |key: &u64, _: &u64| Refreshed::Value(*key));
-    let cache = Cache::builder().hasher(Modulo(1)).clock(clock.clone()).refresh(refresh).build();
+    let cache = Cache::builder()
+        .hasher(Modulo(1))
+        .clock(clock.clone())
+        .refresh(refresh.min_hits(0))
+        .build();
     (1..200).for_each(|key| _ = cache.insert(key, 0));
     clock.advance(ms(10));
     eventually("each has its own value", || cache.iter().all(|(key, value)| key == value));
@@ -337,7 +343,7 @@ fn dropping_the_cache_ends_its_refreshes_and_drops_their_values() {
         count.fetch_add(1, SeqCst);
         Refreshed::Value(Arc::clone(old))
     });
-    let cache = Cache::builder().refresh(refresh).build();
+    let cache = Cache::builder().refresh(refresh.min_hits(0)).build();
     (0..2_000).for_each(|key| _ = cache.insert(key, Arc::clone(&value)));
     eventually("refreshes are under way", || calls.load(SeqCst) > 100);
     drop(cache);
@@ -367,4 +373,55 @@ fn a_write_that_keeps_the_deadline_keeps_the_refresh_ahead_of_it() {
     rig.cache.insert_with(1, 50, Options::new().keep_ttl());
     rig.pass(5);
     assert_eq!(rig.cache.get_with_ttl(&1), Some((51, Some(ms(12)))));
+}
+
+#[test]
+fn by_default_entries_that_nobody_reads_expire() {
+    let clock = ManualClock::new();
+    let refresh = Refresh::after(ms(30), |_: &u64, old: &u64| Refreshed::Value(old + 1));
+    let mut cache = manual(&clock).time_to_live(ms(60)).record_stats().refresh(refresh).build();
+    cache.extend((0..100).map(|key| (key, 0)));
+    cache.get(&7);
+    clock.advance(ms(30));
+    cache.run_pending_tasks();
+    eventually("the one that was read is refreshed", || cache.stats().refreshes == 1);
+    clock.advance(ms(30));
+    cache.run_pending_tasks();
+    assert_eq!((Vec::from_iter(&cache), cache.stats().refreshes), (vec![(7, 1)], 1));
+}
+
+#[test]
+fn the_rules_are_asked_about_a_refreshed_value_unless_it_has_options() {
+    type Configure = fn(Builder<u64, u64>) -> Builder<u64, u64>;
+    type Answer = fn(u64, u64) -> Refreshed<u64>;
+    let by_value: Configure =
+        |builder| builder.expire_after(|_, value| Some(ms(*value))).weigher(|_, value| *value);
+    let value: Answer = |_, _| Refreshed::Value(50);
+    let cases: [(Configure, Answer, _); 5] = [
+        (by_value, value, (ms(50), 50)),
+        (|builder| builder.time_to_live(ms(70)), value, (ms(70), 9)),
+        (|builder| builder, value, (ms(300), 9)),
+        (by_value, |_, _| Refreshed::Keep, (ms(300), 9)),
+        (
+            by_value,
+            |_, _| Refreshed::ValueWith(50, Options::new().ttl(ms(20)).weight(3)),
+            (ms(20), 3),
+        ),
+    ];
+    for (configure, answer, (ttl, weight)) in cases {
+        let rig = Rig::new(0, configure, answer);
+        rig.cache.insert_with(1, 0, Options::new().ttl(ms(300)).weight(9));
+        rig.pass(10);
+        assert_eq!((rig.cache.get_ref(&1).unwrap().ttl(), rig.cache.weight()), (Some(ttl), weight));
+    }
+}
+
+#[test]
+fn a_life_that_a_refresh_has_renewed_is_still_the_caches() {
+    let rig = Rig::new(0, |builder| builder.time_to_live(ms(70)), |_, _| Refreshed::Keep);
+    rig.cache.insert(1, 0);
+    rig.pass(10);
+    rig.pass(5);
+    rig.cache.compute(1, |_| Op::Insert(1));
+    assert_eq!(rig.cache.get_with_ttl(&1), Some((1, Some(ms(70)))));
 }

@@ -175,6 +175,29 @@ fn an_async_leader_cancels_its_slow_load_unless_there_is_no_stale_value() {
 }
 
 #[test]
+fn a_source_that_is_always_slow_still_replaces_the_stale_value() {
+    let (cache, clock, _) = expired(|builder| builder.stale_on_slow_load(ms(20)));
+    // Starts a fetch whose loader needs three polls, and lets it become slow before the second.
+    let slow_fetch = || {
+        let mut polls = 0;
+        let load = std::future::poll_fn(move |_| {
+            polls += 1;
+            if polls < 3 { Poll::Pending } else { Poll::Ready(Loaded::Ok(Some(11))) }
+        });
+        let mut fetch = Box::pin(cache.fetch_async(&1, load));
+        assert!(poll_once(fetch.as_mut()).is_pending());
+        clock.advance(ms(20));
+        (poll_once(fetch.as_mut()), fetch)
+    };
+    assert_eq!(slow_fetch().0, Poll::Ready(Ok(Fetched::Stale(10))));
+    clock.advance(ms(100));
+    let (when_slow, mut retry) = slow_fetch();
+    assert!(when_slow.is_pending() && is_stale(&cache, 1));
+    assert_eq!(poll_once(retry.as_mut()), Poll::Ready(Ok(Fetched::Fresh(11))));
+    assert_eq!(cache.get(&1), Some(11));
+}
+
+#[test]
 fn the_system_clock_ends_the_wait_for_a_slow_load() {
     let cache = Numbers::builder().stale_on_error(Duration::MAX).stale_on_slow_load(ms(1)).build();
     cache.insert_with(1, 10, Options::new().ttl(ms(0)));

@@ -5,9 +5,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, Weak};
 use std::task::Poll;
+use std::time::Duration;
 
 use secondhand::{
-    Cache, Computed, Fetched, Inserted, ManualClock, Op, Options, Refresh, Refreshed, RemovalCause,
+    Builder, Cache, Computed, Fetched, Inserted, ManualClock, Op, Options, Refresh, Refreshed,
+    RemovalCause,
 };
 
 use crate::loading::permit;
@@ -46,7 +48,7 @@ fn an_update_says_what_it_did_and_gives_the_resulting_value() {
     cache.update(&1, |_| Ok::<_, ()>((Op::Insert(1), Options::new().weight(4).pinned()))).unwrap();
     assert_eq!(cache.weight(), 4);
     cache.update(&1, add_one).unwrap();
-    assert_eq!((cache.weight(), cache.evict(1)), (1, 0));
+    assert_eq!((cache.weight(), cache.evict(1)), (4, 0));
 }
 
 #[test]
@@ -300,5 +302,125 @@ fn the_destructor_of_a_value_that_an_update_saw_may_update_its_key() {
         cache.insert(1, Arc::new(Value(Arc::downgrade(&cache))));
         let updated = cache.update(&1, |_| (cache.invalidate(&1), result.map(|()| Op::Remove)).1);
         assert_eq!((updated.is_ok(), cache.len()), (result.is_ok(), 1));
+    }
+}
+
+/// Has `compute_with` or `update` apply an operation to key 1.
+const CHANGES: [fn(&Numbers, Op<u64>, Options); 2] = [
+    |cache, op, options| _ = cache.compute_with(1, options, |_| op),
+    |cache, op, options| _ = cache.update(&1, |_| Ok::<_, ()>((op, options))),
+];
+
+#[test]
+fn a_changed_value_keeps_the_deadline_and_weight_that_it_was_given() {
+    type Configure = fn(Builder<u64, u64>) -> Builder<u64, u64>;
+    let (own, none) = (Options::new().ttl(ms(50)).weight(7), Options::new());
+    let bare: Configure = |builder| builder;
+    let with_rules: Configure = |builder| builder.time_to_live(ms(90)).weigher(|_, value| *value);
+    let cases = [
+        (bare, own, none, (Some(ms(40)), 7)),
+        (bare, none, none, (None, 1)),
+        (bare, own, Options::new().ttl(ms(5)).weight(2), (Some(ms(5)), 2)),
+        (with_rules, own, none, (Some(ms(40)), 3)),
+        (with_rules, none, none, (Some(ms(90)), 3)),
+        (with_rules, own, Options::new().renew_ttl(), (Some(ms(90)), 3)),
+        (with_rules, Options::new().ttl(Duration::MAX), none, (None, 3)),
+        (|builder| builder.expire_after(|_, value| Some(ms(*value))), own, none, (Some(ms(40)), 7)),
+    ];
+    for change in CHANGES {
+        for (configure, first, then, expected) in cases {
+            let clock = ManualClock::new();
+            let cache = configure(manual(&clock)).build();
+            cache.insert_with(1, 1, first);
+            clock.advance(ms(10));
+            change(&cache, Op::Insert(2), none);
+            change(&cache, Op::Insert(3), then);
+            assert_eq!(
+                (cache.get_with_ttl(&1).unwrap().1, cache.weight()),
+                expected,
+                "{first:?} {then:?}"
+            );
+        }
+        let cache = manual(&ManualClock::new()).time_to_live(ms(90)).build();
+        cache.insert(1, 1);
+        cache.set_ttl(&1, ms(20));
+        change(&cache, Op::Insert(2), none);
+        assert_eq!(cache.get_with_ttl(&1), Some((2, Some(ms(20)))));
+        cache.insert(1, 3);
+        assert_eq!(cache.get_with_ttl(&1), Some((3, Some(ms(90)))));
+    }
+}
+
+#[test]
+fn keeping_a_value_is_a_use() {
+    for change in CHANGES {
+        let clock = ManualClock::new();
+        let cache = manual(&clock).max_capacity(100).time_to_idle(ms(1_000)).build();
+        cache.insert(1, 5);
+        for passer_by in 2..5_000 {
+            change(&cache, Op::Keep, Options::new());
+            cache.insert(passer_by, 0);
+            clock.advance(ms(1));
+        }
+        assert_eq!(cache.peek(&1), Some(5));
+    }
+}
+
+#[test]
+fn a_load_that_overlaps_a_superseded_update_is_not_stored() {
+    type Loss = fn(&Numbers, &ManualClock);
+    let losses: [Loss; 4] = [
+        |_, clock| clock.advance(ms(10)),
+        |cache, _| _ = cache.evict(1),
+        |cache, _| _ = cache.invalidate(&1),
+        |cache, _| cache.clear(),
+    ];
+    for loss in losses {
+        for stale_window in [ms(0), ms(99)] {
+            let clock = ManualClock::new();
+            let builder = manual(&clock).time_to_live(ms(10)).absence_ttl(ms(10));
+            let cache = builder.stale_on_error(stale_window).build();
+            cache.insert(1, 1);
+            let mut unfinished = None;
+            let outcome = outcome_after(&cache, Op::Insert(2), || {
+                loss(&cache, &clock);
+                assert_eq!(cache.get_or_insert_with(&1, || 1), 1);
+                assert_eq!(cache.fetch(&1, || Ok::<_, ()>(None)), Ok(Fetched::Absent));
+                unfinished = Some(permit(&cache, 1));
+            });
+            assert_eq!(outcome, Computed::Superseded);
+            assert_eq!(unfinished.unwrap().insert(1), Inserted::Superseded);
+            assert_eq!(cache.fetch(&1, || Err::<Option<u64>, _>(())).ok(), None);
+            assert_eq!((cache.get_or_insert_with(&1, || 2), cache.get(&1)), (2, Some(2)));
+        }
+    }
+}
+
+#[test]
+fn a_load_of_another_key_with_the_same_hash_is_stored_during_an_update() {
+    let cache = Cache::<u64, u64>::builder().hasher(Modulo(1)).build();
+    cache.update(&1, |_| Decision::Ok(Op::Insert(cache.get_or_insert_with(&2, || 7)))).unwrap();
+    assert_eq!([cache.get(&1), cache.get(&2)], [Some(7); 2]);
+}
+
+#[test]
+fn an_update_wins_over_a_refresh_that_would_remove_its_key() {
+    for op in [Op::Insert(9), Op::Keep] {
+        let clock = ManualClock::new();
+        let refresh = Refresh::after(ms(10), |_: &u64, _: &u64| Refreshed::Remove);
+        let cache = Cache::builder().clock(clock.clone()).record_stats().refresh(refresh).build();
+        cache.insert(1, 0);
+        let outcome = outcome_after(&cache, op, || {
+            clock.advance(ms(10));
+            eventually("the refresh has answered", || cache.stats().refreshes == 1);
+        });
+        assert_ne!(outcome, Computed::Superseded);
+        if op == Op::Keep {
+            eventually("the refresh is tried again", || {
+                (clock.advance(ms(10)), cache.get(&1)).1.is_none()
+            });
+        } else {
+            assert_eq!(cache.get(&1), Some(9));
+        }
     }
 }

@@ -6,7 +6,7 @@ use secondhand::bus::{Bus, RedisBroker};
 use secondhand::http::CacheLayer;
 
 use crate::redis_server::Server;
-use crate::site::{Site, in_time};
+use crate::site::{FRESH, Site, in_time};
 
 #[tokio::test]
 async fn purges_and_unsafe_methods_reach_the_other_server() {
@@ -60,4 +60,16 @@ async fn purges_and_unsafe_methods_reach_the_other_server() {
     }
     drop((here, there));
     assert_eq!(buses[1].stats().rejected, 0);
+}
+
+#[tokio::test]
+async fn a_page_that_may_miss_its_purge_is_fresh_only_for_the_stall_timeout() {
+    let redis = Server::start(&["--requirepass", "changed"]);
+    let broker = RedisBroker::open(&redis.url()).unwrap().stall_timeout(Duration::from_secs(7));
+    let mut site = Site::with(|layer| layer.name("shop").bus(&Bus::new(broker))).await;
+    site.miss("GET /page", &[], 200, &[FRESH], "").await;
+    site.advance(6);
+    assert!(site.is_hit("GET /page", &[]).await);
+    site.advance(1);
+    assert!(!site.is_hit("GET /page", &[]).await);
 }

@@ -17,28 +17,30 @@ fn eventually(what: &str, condition: impl Fn() -> bool) {
 
 /// Joins the bus through one version of the crate, with a cache that holds the keys 0 to 9.
 macro_rules! node {
-    ($version:ident, $server:expr) => {{
+    ($version:ident, $server:expr, $link:expr) => {{
         let bus =
             $version::bus::Bus::new($version::bus::RedisBroker::open(&$server.url()).unwrap());
         assert!(bus.wait_until_connected(PATIENCE));
-        let link = $version::bus::Link::new().publish_clears();
-        let cache = $version::Cache::<u32, ()>::builder().name("rows").build_on_with(&bus, link);
-        (0..10).for_each(|key| _ = cache.insert(key, ()));
+        let cache = $version::Cache::<u32, ()>::builder().name("rows").build_on_with(&bus, $link);
+        (0..10).for_each(|key| cache.get_or_insert_with(&key, || ()));
         (bus, cache)
     }};
 }
 
 fn main() {
     let server = server::Server::start(&[]);
-    let ((old_bus, old), (new_bus, new)) = (node!(old, server), node!(new, server));
+    let (old_bus, old) = node!(old, server, old::bus::Link::new().publish_clears());
+    let (new_bus, new) = node!(new, server, new::bus::Link::new());
     old.invalidate(&1);
     new.invalidate(&2);
     eventually("each has heard the other", || old.len() == 8 && new.len() == 8);
+    new.insert(3, ());
+    eventually("the new node's write arrives", || old.len() == 7);
     old.clear();
     eventually("the old node's clear arrives", || new.is_empty());
     old.insert(3, ());
-    new.clear();
-    eventually("the new node's clear arrives", || old.is_empty());
+    new.retain(|_, _| true);
+    eventually("the new node's order to clear arrives", || old.is_empty());
     let (old, new) = (old_bus.stats(), new_bus.stats());
     assert_eq!([old.rejected, old.gaps, new.rejected, new.gaps], [0; 4]);
 }

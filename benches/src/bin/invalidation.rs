@@ -61,7 +61,7 @@ fn burst(sender: &Bus, subscribers: &[Bus]) -> Result<Duration> {
     let build = |bus| Cache::<u64, u64>::builder().name("burst").build_on(bus);
     let (ours, theirs) = (build(sender), Vec::from_iter(subscribers.iter().map(build)));
     // The extra key would go if a subscriber cleared rather than heard each key.
-    theirs.iter().for_each(|cache| (0..=KEYS).for_each(|key| _ = cache.insert(key, key)));
+    theirs.iter().for_each(|cache| (0..=KEYS).for_each(|key| _ = cache.local().insert(key, key)));
     let start = Instant::now();
     (0..KEYS).for_each(|key| _ = ours.invalidate(&key));
     while theirs.iter().any(|cache| cache.len() > 1) {
@@ -111,7 +111,7 @@ fn delays(sender: &Bus, subscribers: &[Bus]) -> Result<Vec<u64>> {
     let (ours, theirs) = (build(sender), Vec::from_iter(subscribers.iter().map(build)));
     let mut delays = Vec::new();
     for key in 0..2_000 {
-        theirs.iter().for_each(|cache| _ = cache.insert(key, key));
+        theirs.iter().for_each(|cache| _ = cache.local().insert(key, key));
         let start = Instant::now();
         ours.invalidate(&key);
         (0..SUBSCRIBERS).try_for_each(|_| told.recv_timeout(PATIENCE))?;
@@ -130,7 +130,7 @@ fn read_ratio(bus: &Bus) -> f64 {
     };
     median((0..20).flat_map(|_| {
         let (linked, plain) = (Cache::builder().name("reads").build_on(bus), Cache::unbounded());
-        (0..10_000).for_each(|key| _ = (linked.insert(key, key), plain.insert(key, key)));
+        (0..10_000).for_each(|key| _ = (linked.local().insert(key, key), plain.insert(key, key)));
         [(); 5].map(|()| {
             let [first, second, third, fourth] = [&plain, &*linked, &*linked, &plain].map(pass);
             (first + fourth) / (second + third)

@@ -115,7 +115,8 @@ fn refreshing_by(
     let spawned = Arc::clone(&tasks);
     let spawn = move |task| spawned.lock().unwrap().push(task);
     let refresh = Refresh::after_async(age, spawn, move |_, old| async move { answer(old) });
-    let cache = holding(builder(Spread).clock(clock.clone()).refresh(configure(refresh)), [1]);
+    let cache =
+        holding(builder(Spread).clock(clock.clone()).refresh(configure(refresh.min_hits(0))), [1]);
     clock.advance(age);
     (cache, clock, tasks)
 }

@@ -1,7 +1,11 @@
 //! Updates against each other, against loads and against writes; and writes that keep a deadline.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::task::{Context, Waker};
 use std::time::Duration;
+
+use loom::sync::atomic::AtomicU8;
 
 use crate::harness::Hashing::Spread;
 use crate::harness::*;
@@ -95,5 +99,35 @@ fn a_write_that_keeps_the_deadline_against_set_ttl() {
         let keep = |cache: &Small| cache.insert_with(1, 2, Options::new().keep_ttl());
         assert!(race(&cache, keep, |cache| cache.set_ttl(&1, 5 * SECOND)).1);
         assert_eq!(cache.get_with_ttl(&1), Some((2, Some(5 * SECOND))));
+    });
+}
+
+#[test]
+fn a_computed_value_keeps_a_deadline_that_is_set_meanwhile() {
+    const SECOND: Duration = Duration::from_secs(1);
+    model(|| {
+        let cache = holding(builder(Spread).clock(ManualClock::new()).time_to_live(SECOND), [1]);
+        let compute = |cache: &Small| cache.compute(1, |_| Op::Insert(2));
+        assert!(race(&cache, compute, |cache| cache.set_ttl(&1, 5 * SECOND)).1);
+        assert_eq!(cache.get_with_ttl(&1), Some((2, Some(5 * SECOND))));
+    });
+}
+
+#[test]
+fn a_load_of_the_old_row_does_not_outlast_an_update_whose_value_has_left() {
+    model_with(2, || {
+        let cache = updated([1]);
+        let row = Arc::new(AtomicU8::new(1));
+        let theirs = Arc::clone(&row);
+        let reload = move |cache: &Small| {
+            cache.invalidate(&1);
+            cache.get_or_insert_with(&1, || theirs.load(Acquire));
+        };
+        let change_row = |_| {
+            row.store(2, Release);
+            Ok::<_, ()>(Op::Insert(2))
+        };
+        race(&cache, reload, |cache| cache.update(&1, change_row));
+        assert_ne!(cache.get(&1), Some(1));
     });
 }

@@ -14,11 +14,11 @@ use super::publisher::{Publisher, Settings};
 use super::sentinel::SentinelLocator;
 use super::subscription;
 use super::url::{self, UrlError};
+use crate::bus::broker::DEFAULT_STALL_TIMEOUT;
 use crate::bus::{Broker, BrokerError, Inbox};
 
 const DEFAULT_CHANNEL: &str = "secondhand";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
-const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(30);
 const MIN_TIMEOUT: Duration = Duration::from_millis(1);
 
 /// A broker on one channel of Redis. It follows the primary through failovers, and needs no async runtime.
@@ -142,6 +142,10 @@ impl Broker for RedisBroker {
 
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
         subscription::listen(&self.publisher, &self.settings, inbox)
+    }
+
+    fn stall_timeout(&self) -> Duration {
+        self.settings.stall_timeout
     }
 }
 

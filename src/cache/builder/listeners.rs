@@ -43,11 +43,11 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Calls an async `listener` with a clone of each key and value that leaves. Needs the feature `tokio`.
     ///
-    /// Notices wait in a queue of up to `queue_len`, and one task on the cache's [runtime](Self::runtime) awaits
-    /// the listener for each in turn. They keep the order in which they were queued, so the removals that one thread
-    /// makes are heard in order. **A notice that finds the queue full is dropped,** because no write may wait, and
-    /// is counted in [`Stats::dropped_notices`](crate::Stats::dropped_notices). The queue takes memory only as it
-    /// fills, so `usize::MAX` is a way to lose none.
+    /// Notices wait in a queue, and one task on the cache's [runtime](Self::runtime) awaits the listener for each in
+    /// turn. They keep the order in which they were queued, so the removals that one thread makes are heard in order.
+    /// No write waits for the listener and no notice is lost, so the queue grows while the listener is behind.
+    /// [`Stats::queued_notices`](crate::Stats::queued_notices) is its length, and
+    /// [`max_queued_notices`](Self::max_queued_notices) bounds it.
     ///
     /// Notices that are queued when the cache is dropped are still delivered. A panic is caught and counted.
     /// A listener from [`on_removal`](Self::on_removal) runs as well.
@@ -56,7 +56,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// # #[tokio::main] async fn main() {
     /// let (closed, mut log) = tokio::sync::mpsc::channel(1);
     /// let sessions = secondhand::Cache::<u32, String>::builder()
-    ///     .on_removal_async(10_000, move |_id, user, _cause| {
+    ///     .on_removal_async(move |_id, user, _cause| {
     ///         let closed = closed.clone();
     ///         async move { closed.send(user).await.unwrap() }
     ///     })
@@ -69,7 +69,6 @@ impl<K, V, S> Builder<K, V, S> {
     #[cfg(feature = "tokio")]
     pub fn on_removal_async<F>(
         mut self,
-        queue_len: usize,
         listener: impl Fn(K, V, RemovalCause) -> F + Send + Sync + 'static,
     ) -> Self
     where
@@ -77,7 +76,17 @@ impl<K, V, S> Builder<K, V, S> {
         V: Clone + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
-        self.async_listener = Some(AsyncListener::new(queue_len, listener));
+        self.async_listener = Some(AsyncListener::new(listener));
+        self
+    }
+
+    /// Bounds the queue of an [async listener](Self::on_removal_async). Needs the feature `tokio`.
+    ///
+    /// A notice that finds the queue full is lost, and is counted in
+    /// [`Stats::dropped_notices`](crate::Stats::dropped_notices). By default there is no bound.
+    #[cfg(feature = "tokio")]
+    pub fn max_queued_notices(mut self, notices: usize) -> Self {
+        self.max_queued_notices = notices as u64;
         self
     }
 

@@ -11,8 +11,10 @@ impl<K, V, S> Builder<K, V, S> {
     /// [`get_all_or_load`](crate::Cache::get_all_or_load) finds that. By default only the callers who share a
     /// load are told.
     ///
-    /// A cached absence weighs 1, and is evicted like any entry. The listener never hears of it. To every other
-    /// method the key is simply missing, and any write or invalidation ends the absence.
+    /// A cached absence is evicted like any entry, and weighs 1 unless its loader gives it a weight. With a
+    /// [weigher](Self::weigher), it weighs about as many bytes as it takes, but at most a 64th of the capacity.
+    ///
+    /// The listener never hears of it. To every other method the key is simply missing, and any write or invalidation ends the absence.
     pub fn absence_ttl(mut self, ttl: Duration) -> Self {
         self.settings.raw.loads.absence_ttl = Span::new(Some(ttl));
         self
@@ -47,9 +49,9 @@ impl<K, V, S> Builder<K, V, S> {
     /// [`stale_on_error`](Self::stale_on_error), which sets the window. By default callers wait for the load.
     ///
     /// The time is on the cache's clock, and the sweeper ends the wait, within about 15 ms unless a slow listener
-    /// holds it up. A caller of
-    /// [`fetch`](crate::Cache::fetch) that is running the loader itself cannot leave it, but one of
-    /// [`fetch_async`](crate::Cache::fetch_async) or [`fetch_detached`](crate::Cache::fetch_detached) can.
+    /// holds it up. A caller of [`fetch`](crate::Cache::fetch) that is running the loader itself cannot leave it.
+    /// One of [`fetch_async`](crate::Cache::fetch_async) cancels it once, and one of
+    /// [`fetch_detached`](crate::Cache::fetch_detached) leaves it running.
     pub fn stale_on_slow_load(mut self, after: Duration) -> Self {
         self.settings.raw.loads.slow_after = Span::new(Some(after));
         self

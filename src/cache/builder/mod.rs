@@ -7,12 +7,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::handle::{Attachment, Cache, Handle};
-use super::publisher::Publisher;
+use super::handle::{Cache, Handle};
 use crate::expiry::{Clock, Jitter, Span, TimeSource};
 use crate::hash::RandomState;
 use crate::loading::refresh::{Refresh, RefreshPool};
-use crate::memory::OnceBox;
 #[cfg(feature = "bus")]
 use crate::outcome::RemovalCause;
 use crate::policy::Policy;
@@ -48,6 +46,8 @@ pub struct Builder<K, V, S = RandomState> {
     refresh: Option<Refresh<K, V>>,
     #[cfg(feature = "tokio")]
     async_listener: Option<AsyncListener<K, V>>,
+    #[cfg(feature = "tokio")]
+    max_queued_notices: u64,
     sweeper: Sweeper,
     hasher: S,
 }
@@ -88,6 +88,8 @@ impl<K, V> Default for Builder<K, V> {
             refresh: None,
             #[cfg(feature = "tokio")]
             async_listener: None,
+            #[cfg(feature = "tokio")]
+            max_queued_notices: u64::MAX,
             sweeper: Sweeper::default(),
             hasher: RandomState::new(),
         }
@@ -200,6 +202,8 @@ impl<K, V, S> Builder<K, V, S> {
             refresh: self.refresh,
             #[cfg(feature = "tokio")]
             async_listener: self.async_listener,
+            #[cfg(feature = "tokio")]
+            max_queued_notices: self.max_queued_notices,
             sweeper: self.sweeper,
             hasher,
         }
@@ -265,15 +269,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     ///
     /// If it has an async listener and no tokio runtime.
     #[must_use]
-    pub fn build(self) -> Cache<K, V, S> {
-        self.build_linked(None, None)
-    }
-
-    pub(crate) fn build_linked(
-        mut self,
-        attachment: Option<Attachment>,
-        publisher: Option<Arc<dyn Publisher<K>>>,
-    ) -> Cache<K, V, S> {
+    pub fn build(mut self) -> Cache<K, V, S> {
         self.settings.raw.runtime.fall_back_on_current();
         let incidents = Arc::clone(&self.settings.raw.incidents);
         #[cfg(feature = "tokio")]
@@ -281,7 +277,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             let runtime = self.settings.raw.runtime.handle.as_ref().expect(
                 "a cache with an async listener must be built inside a tokio runtime, or be given one with `runtime`",
             );
-            let queue_notice = listener.start(runtime, Arc::clone(&incidents));
+            let queue_notice =
+                listener.start(runtime, self.max_queued_notices, Arc::clone(&incidents));
             self.settings.add_listener(queue_notice);
         }
 
@@ -297,11 +294,14 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             hasher: self.hasher,
             #[cfg(feature = "serde")]
             schema_version,
-            turns: OnceBox::default(),
-            _attachment: attachment,
-            publisher,
         };
-        Cache { handle: Arc::new(handle), store }
+        Cache::from_parts(Arc::new(handle), store)
+    }
+
+    #[cfg(feature = "bus")]
+    pub(crate) fn subscribed_to(mut self, subscription: Arc<crate::store::Subscription>) -> Self {
+        self.settings.raw.subscription = Some(subscription);
+        self
     }
 
     #[cfg(feature = "bus")]
@@ -328,6 +328,8 @@ impl<K, V, S: Clone> Clone for Builder<K, V, S> {
             refresh: self.refresh.clone(),
             #[cfg(feature = "tokio")]
             async_listener: self.async_listener.clone(),
+            #[cfg(feature = "tokio")]
+            max_queued_notices: self.max_queued_notices,
             sweeper: self.sweeper,
             hasher: self.hasher.clone(),
         }

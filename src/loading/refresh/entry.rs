@@ -7,9 +7,7 @@ use std::time::Duration;
 use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{Found, View};
-use crate::node::{
-    AttemptId, EntryMeta, EntryRef, NodeRef, Pair, Pinning, Priority, RefreshState, WriteKind,
-};
+use crate::node::{AttemptId, EntryMeta, NodeRef, Pair, Priority, RefreshState, WriteKind};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
@@ -24,6 +22,14 @@ use crate::store::{RawStore, Store};
 pub(super) struct Attempt {
     pub(super) id: AttemptId,
     pub(super) hash: KeyHash,
+}
+
+/// What an attempt begins with.
+pub(super) struct Started<K, V> {
+    pub(super) key: K,
+    pub(super) value: V,
+    /// When the result must expire, if it may miss an invalidation.
+    pub(super) doubted_at: Deadline,
 }
 
 fn find<'p>(
@@ -57,7 +63,7 @@ impl Attempt {
         self,
         store: &Store<K, V>,
         timeout: Span,
-    ) -> Option<(K, V)> {
+    ) -> Option<Started<K, V>> {
         let now = store.time().now();
         let mut pending = PendingWork::new(store);
         let view = store.view(Scope::Key(self.hash));
@@ -68,46 +74,102 @@ impl Attempt {
             ShardWriter::new(&view, &mut pending, now).queue_refresh(self.hash, Priority::Unread);
         }
         let entry = store.entry(&view, node);
-        (!store.has_expired(node)).then(|| (entry.key().clone(), entry.value().clone()))
+        if store.has_expired(node) {
+            return None;
+        }
+        let doubted_at = store.doubt_deadline();
+        Some(Started { key: entry.key().clone(), value: entry.value().clone(), doubted_at })
     }
 
-    /// Applies an answer other than [`Refreshed::Failed`].
-    pub(super) fn apply<K, V>(self, store: &Store<K, V>, key: K, refreshed: Refreshed<V>) {
-        store.count(&store.view(Scope::Metadata), Counter::Refreshes, 1);
-        if let Refreshed::Value(value) = refreshed {
-            return self.replace(store, Pair { key, value });
+    /// Applies the function's answer. `doubted_at` is from [`Started`].
+    pub(super) fn apply<K, V>(
+        self,
+        store: &Store<K, V>,
+        key: K,
+        refreshed: Refreshed<V>,
+        doubted_at: Deadline,
+    ) {
+        match refreshed {
+            Refreshed::Value(value) => {
+                self.replace(store, Pair { key, value }, Options::new(), doubted_at)
+            }
+            Refreshed::ValueWith(value, options) => {
+                self.replace(store, Pair { key, value }, options, doubted_at)
+            }
+            Refreshed::Keep => self.keep(store, doubted_at),
+            Refreshed::Remove => self.remove(store, key),
+            Refreshed::Failed => return self.fail(store),
         }
+        store.count(&store.view(Scope::Metadata), Counter::Refreshes, 1);
+    }
+
+    /// Stores a new value, about which the cache's rules are asked.
+    fn replace<K, V>(
+        self,
+        store: &Store<K, V>,
+        pair: Pair<K, V>,
+        options: Options,
+        doubted_at: Deadline,
+    ) {
+        let view = store.view(Scope::Metadata);
+        let Some(old) = self.find_entry(store, &view).map(Found::node) else { return };
+        let by_rules = || store.ttl_by_rules(&pair.key, &pair.value);
+        let life = match options.ttl {
+            Some(ttl) => Life::Own(Span::new(Some(ttl))),
+            None => by_rules()
+                .map(Life::ByRules)
+                .or_else(|| own_life(old))
+                .unwrap_or(Life::ByRules(Span::FOREVER)),
+        };
+        let meta = renewed(store, old, (&pair.key, &pair.value), life, options, doubted_at);
+        drop(view);
+        store.put_slow(self.hash, pair, meta, |view, _| {
+            self.find_entry(store, view).map(EntryState::Live).ok_or(Inserted::Superseded)
+        });
+    }
+
+    /// Starts the life of the old value again, on the terms that it was stored with.
+    fn keep<K, V>(self, store: &Store<K, V>, doubted_at: Deadline) {
         let mut pending = PendingWork::new(store);
         let view = store.view(Scope::Key(self.hash));
-        while let Some(found) = self.find_entry(store, &view) {
-            if matches!(refreshed, Refreshed::Keep) {
-                let entry = store.entry(&view, found.node());
-                let meta = renewed(store, entry, entry.value());
-                ShardWriter::new(&view, &mut pending, meta.now).replace_timer(self.hash, |id| {
-                    entry.refresh_state()?.restart(self.id, meta.refresh?).then_some(())?;
-                    entry.deadlines()?.reset(meta.expires_at, id)
-                });
-                return;
-            } else if store.remove_found(&view, &mut pending, found, RemovalCause::Explicit) {
-                return;
+        let Some(found) = self.find_entry(store, &view) else { return };
+        let entry = store.entry(&view, found.node());
+        let (key, value) = (entry.key(), entry.value());
+        let life = own_life(*entry).unwrap_or_else(|| {
+            Life::ByRules(store.ttl_by_rules(key, value).unwrap_or(Span::FOREVER))
+        });
+        let options = Options::new().weight(entry.weight());
+        let meta = renewed(store, *entry, (key, value), life, options, doubted_at);
+        ShardWriter::new(&view, &mut pending, meta.now).replace_timer(self.hash, |id| {
+            entry.refresh_state()?.restart(self.id, meta.refresh?).then_some(())?;
+            entry.deadlines()?.renew(&meta, id)
+        });
+    }
+
+    /// Removes the entry in the key's turn, so that it supersedes no update. If an update has the turn, the source is
+    /// asked again later.
+    fn remove<K, V>(self, store: &Store<K, V>, key: K) {
+        // A listener may update this key, so it must not run until the turn has been passed on.
+        store.with_callbacks_postponed(|_| {
+            let Some(_turn) = store.turns().try_take(self.hash, key) else {
+                return self.retry_later(store);
+            };
+            let mut pending = PendingWork::new(store);
+            let view = store.view(Scope::Metadata);
+            while let Some(found) = self.find_entry(store, &view) {
+                store.remove_found(&view, &mut pending, found, RemovalCause::Explicit);
             }
-        }
+        });
     }
 
-    fn replace<K, V>(self, store: &Store<K, V>, pair: Pair<K, V>) {
-        let view = store.view(Scope::Key(self.hash));
-        let old = self.find_entry(store, &view).map(|found| store.entry(&view, found.node()));
-        let meta = old.map(|old| renewed(store, old, &pair.value));
-        drop(view);
-        if let Some(meta) = meta {
-            store.put_slow(self.hash, pair, meta, |view, _| {
-                self.find_entry(store, view).map(EntryState::Live).ok_or(Inserted::Superseded)
-            });
-        }
-    }
-
-    /// Counts a failure, and has the entry tried again after a pause if the attempt is still current.
+    /// Counts a failure, and has the entry tried again.
     pub(super) fn fail(self, store: &RawStore) {
+        self.retry_later(store);
+        store.count(&store.view(Scope::Metadata), Counter::RefreshFailures, 1);
+    }
+
+    /// Has the entry come due again after a pause, if the attempt is still current.
+    fn retry_later(self, store: &RawStore) {
         let (now, backoff) = (store.time().now(), store.loads().backoff);
         let mut pending = PendingWork::new(store);
         let view = store.view(Scope::Metadata);
@@ -116,23 +178,39 @@ impl Attempt {
         {
             reschedule(&view, &mut pending, found.node(), now);
         }
-        store.count(&view, Counter::RefreshFailures, 1);
     }
 }
 
-/// A refreshed value gets a full time to live, and is otherwise stored as the old one was.
-fn renewed<K, V>(store: &Store<K, V>, old: EntryRef<'_, K, V>, value: &V) -> EntryMeta {
-    let own_ttl = old.refresh_state().and_then(RefreshState::own_ttl);
-    let options = Options {
-        ttl: own_ttl.map(|span| span.limit().unwrap_or(Duration::MAX)),
-        weight: (!store.has_weigher()).then(|| old.weight()),
-        ..Options::new()
-    };
-    let mut meta = store.meta_for(old.key(), value, options);
-    meta.overrides.weight &= old.overrides().weight;
+/// A refreshed value's time to live, and who chose it.
+#[derive(Clone, Copy)]
+enum Life {
+    Own(Span),
+    ByRules(Span),
+}
+
+fn own_life(entry: NodeRef<'_>) -> Option<Life> {
+    entry.refresh_state()?.own_ttl().map(Life::Own)
+}
+
+/// The terms of a refreshed value, which keeps the old one's pin and idle deadline.
+fn renewed<K, V>(
+    store: &Store<K, V>,
+    old: NodeRef<'_>,
+    (key, value): (&K, &V),
+    life: Life,
+    mut options: Options,
+    doubted_at: Deadline,
+) -> EntryMeta {
+    let (Life::Own(ttl) | Life::ByRules(ttl)) = life;
+    let is_own = matches!(life, Life::Own(_));
+    options.ttl = Some(ttl.limit().unwrap_or(Duration::MAX));
+    let mut meta = store.meta_for(key, value, options).keeping_pin();
+    meta.overrides.ttl = is_own;
+    meta.doubt_at(doubted_at);
     if let Some(refresh) = &mut meta.refresh {
+        refresh.own_ttl = is_own.then_some(ttl);
         refresh.origin = old.refresh_state().map(|state| state.origin);
     }
     let idle_at = old.deadlines().map_or(Deadline::NEVER, |deadlines| deadlines.idle_at());
-    EntryMeta { idle_at, pinning: Pinning::Unchanged, kind: WriteKind::Refresh, ..meta }
+    EntryMeta { idle_at, kind: WriteKind::Refresh, ..meta }
 }

@@ -22,6 +22,7 @@ pub type RefreshTask = Task;
 
 /// When and how entries are refreshed, for [`Builder::refresh`](crate::Builder::refresh).
 ///
+/// Only entries that are being read are refreshed, unless you set [`min_hits`](Self::min_hits) to 0.
 /// Readers get the old value meanwhile, but never past its time to live. When more entries are due than
 /// there are workers, those that are being read go first.
 ///
@@ -35,8 +36,7 @@ pub type RefreshTask = Task;
 /// called.
 ///
 /// A refresh does not count as a use. The entry keeps its pin, its place in the order of eviction
-/// and its time to idle. It gets its full time to live again, and is weighed again if there is a
-/// weigher.
+/// and its time to idle. [`Refreshed`] says what time to live and weight it gets.
 ///
 /// ```
 /// use std::time::Duration;
@@ -133,7 +133,7 @@ where
     fn with(after: Duration, workers: usize, start: Start<K, V>) -> Self {
         Self(PoolSettings {
             after,
-            min_hits: 0,
+            min_hits: 1,
             workers,
             timeout: after.max(LEAST_DEFAULT_TIMEOUT),
             start,
@@ -168,7 +168,10 @@ async fn yield_to_other_tasks() {
 
 impl<K, V> Refresh<K, V> {
     /// Refreshes only entries that have been read this often since they were written or last
-    /// refreshed. One that gets there after its time is refreshed then. The default is 0.
+    /// refreshed. One that gets there after its time is refreshed then.
+    ///
+    /// The default is 1, so entries that nobody reads are left to expire. With 0, every entry is refreshed for as long
+    /// as it is in the cache.
     pub fn min_hits(mut self, reads: u64) -> Self {
         self.0.min_hits = reads;
         self

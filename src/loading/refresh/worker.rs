@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 
 use super::entry::Attempt;
 use crate::callback::Incidents;
-use crate::expiry::Span;
+use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
 use crate::node::AttemptId;
 use crate::options::Refreshed;
@@ -73,11 +73,13 @@ pub(crate) struct Worker<K, V> {
     /// The shard that it looks at first. It moves on each time, so that none is starved.
     shard: usize,
     standing: Standing,
+    /// When the result of the current attempt must expire, if it may miss an invalidation.
+    doubted_at: Deadline,
 }
 
 impl<K, V> Worker<K, V> {
     pub(super) fn new(pool: Arc<PoolState<K, V>>, shard: usize) -> Self {
-        Self { pool, shard, standing: Standing::Idle }
+        Self { pool, shard, standing: Standing::Idle, doubted_at: Deadline::NEVER }
     }
 
     pub(super) fn incidents(&self) -> &Incidents {
@@ -113,10 +115,11 @@ impl<K, V> Worker<K, V> {
                 (!is_hung).then_some(entry)
             };
             match self.with_store(start) {
-                Some(Some(entry)) => {
+                Some(Some(started)) => {
                     lock(&self.pool.status).attempts.insert(attempt, None);
                     self.standing = Standing::Refreshing(attempt);
-                    return Some(entry);
+                    self.doubted_at = started.doubted_at;
+                    return Some((started.key, started.value));
                 }
                 Some(None) => {}
                 // A clone panicked.
@@ -162,7 +165,7 @@ impl<K, V> Worker<K, V> {
         self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned(attempt) };
         let answer = result.filter(|(_, refreshed)| !matches!(refreshed, Refreshed::Failed));
         let applied = answer.and_then(|(key, refreshed)| {
-            self.with_store(|store| attempt.apply(store, key, refreshed))
+            self.with_store(|store| attempt.apply(store, key, refreshed, self.doubted_at))
         });
         // An attempt that was abandoned has been counted as it timed out, or was superseded.
         if applied.is_none() && self.standing == Standing::Idle {

@@ -6,27 +6,26 @@ use std::pin::pin;
 use equivalent::Equivalent;
 
 use super::observation::Observation;
-use super::turns::Turn;
-use crate::cache::{Cache, Publisher};
-use crate::loading::reentry::RunningOn;
+use crate::cache::Cache;
 use crate::loading::reservation::IfAbsent;
 use crate::node::Pair;
 use crate::options::{Op, WithOptions};
-use crate::outcome::Updated;
-use crate::runtime::block_on;
+use crate::outcome::{Computed, Updated};
+use crate::runtime::{RunningOn, block_on};
+use crate::store::turns::Turn;
 
 impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Keeps, replaces or removes the key's value, as `decide` says on being given a clone of it.
     ///
     /// `decide` runs exactly once, may take its time and may fail. It returns an [`Op`], or a pair of that
-    /// and the [`Options`](crate::Options) for a new value. The entry stays pinned if it was.
+    /// and the [`Options`](crate::Options) for a new value. As with [`compute`](Self::compute), the call counts as a
+    /// use, and the entry keeps its pin and any deadline or weight of its own.
     ///
-    /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. A load of
-    /// the key that ends meanwhile is not stored, and the result of a refresh is overwritten.
+    /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. `decide` may
+    /// change the source, so a load of the key that overlaps it is not stored, and it wins over a refresh.
     ///
-    /// If the key is written or removed meanwhile, or its value expires or is evicted, nothing is changed and the
-    /// outcome is [`Superseded`](crate::Computed::Superseded). If `decide` has changed the source, invalidate the
-    /// key then.
+    /// If the key is written or removed meanwhile, or its value expires or is evicted, the result is not stored and
+    /// the outcome is [`Superseded`](crate::Computed::Superseded).
     ///
     /// For a function that is quick and can safely run again, [`compute`](Self::compute) is cheaper, and is never
     /// superseded.
@@ -96,25 +95,6 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<T, E>>,
         T: Into<WithOptions<Op<V>>>,
     {
-        self.update_and_publish(
-            key,
-            decide,
-            self.publishing().map(|publishing| publishing.publisher),
-        )
-        .await
-    }
-
-    pub(crate) async fn update_and_publish<Q, F, T, E>(
-        &self,
-        key: &Q,
-        decide: impl FnOnce(Option<V>) -> F,
-        publisher: Option<&dyn Publisher<K>>,
-    ) -> Result<Updated<V>, E>
-    where
-        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        F: Future<Output = Result<T, E>>,
-        T: Into<WithOptions<Op<V>>>,
-    {
         let observation = self.observe_in_turn(key).await;
         let without_turn = RunningOn::default();
         let running_on = observation.turn.as_ref().map_or(&without_turn, Turn::running_on);
@@ -123,9 +103,13 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
             decide(observation.value().cloned())
         });
         let WithOptions(op, options) = running_on.run(deciding).await?.into();
-        let publisher = publisher.filter(|publisher| publisher.publishes(&op));
+        let is_change = !matches!(op, Op::Keep);
+        // The source may have changed already, so peers are told whatever becomes of the result here.
+        if is_change && let Some(publisher) = self.publisher() {
+            publisher.publish(&key.to_owned().into());
+        }
         // A listener may update this key, so it must not run until the turn has been passed on.
-        let updated = self.store.with_callbacks_postponed(move |_| {
+        Ok(self.store.with_callbacks_postponed(move |_| {
             let (value, outcome) = match op {
                 Op::Keep => (observation.value().cloned(), observation.keep()),
                 Op::Remove => (None, observation.remove()),
@@ -134,10 +118,11 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
                     (Some(value), observation.insert(pair, options))
                 }
             };
+            if is_change && outcome == Computed::Superseded {
+                observation.discard_older_answers(|stored| key.equivalent(stored));
+            }
             Updated { value, outcome }
-        });
-        publisher.inspect(|publisher| publisher.prepare(&key.to_owned().into())());
-        Ok(updated)
+        }))
     }
 
     async fn observe_in_turn<Q>(&self, key: &Q) -> Observation<'_, K, V>
@@ -146,11 +131,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         let request = self.request(key, IfAbsent::Displace);
         loop {
-            let turn = self.turns().join(
-                request.hash,
-                &|other| other.downcast_ref().is_some_and(&request.is_key),
-                &|| Box::new((request.to_key)()),
-            );
+            let turn = self.store.turns().join(request.hash, &request.is_key, &request.to_key);
             if let Some(turn) = &turn {
                 turn.wait().await;
             }

@@ -1,6 +1,6 @@
 //! What an update saw of its key, and changing the key if it still holds that.
 
-use super::turns::Turn;
+use crate::expiry::Deadline;
 use crate::index::View;
 use crate::loading::flight::Flight;
 use crate::loading::reservation::{
@@ -13,12 +13,15 @@ use crate::reclaim::Scope;
 use crate::store::Store;
 use crate::store::pending::PendingWork;
 use crate::store::read::EntryState;
+use crate::store::turns::Turn;
 
 pub(super) struct Observation<'s, K, V> {
     store: &'s Store<K, V>,
     /// It is passed on before `seen` is dropped, which may run a destructor that updates this key.
-    pub(super) turn: Option<Turn<'s>>,
+    pub(super) turn: Option<Turn<'s, K>>,
     seen: Seen<'s, K, V>,
+    /// When a new value must expire, if it may miss an invalidation.
+    doubted_at: Deadline,
 }
 
 /// Either keeps its node's address from being reused, so the address tells whether the key has changed.
@@ -32,15 +35,19 @@ impl<'s, K, V> Observation<'s, K, V> {
     /// Looks at the key, and holds its placeholder if it has no live value.
     pub(super) fn new(
         store: &'s Store<K, V>,
-        turn: Option<Turn<'s>>,
+        turn: Option<Turn<'s, K>>,
         request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
     ) -> Self {
+        store.supersede_restore(request.hash);
         let mut spare = None;
         let seen = loop {
             let mut pending = PendingWork::new(store);
             let view = store.view(Scope::Key(request.hash));
             match try_reserve(store, (&view, &mut pending), request, &mut spare, Flight::held) {
-                Attempt::Live(entry) => break Seen::Value(store.handle(entry)),
+                Attempt::Live(entry) => {
+                    store.note_use(*entry);
+                    break Seen::Value(store.handle(entry));
+                }
                 Attempt::Reserved(reservation) => break Seen::Nothing(reservation),
                 Attempt::AlreadyReserved(existing) if existing.flight().try_hold() => {
                     break Seen::Nothing(existing.share());
@@ -49,7 +56,9 @@ impl<'s, K, V> Observation<'s, K, V> {
                 Attempt::Absent | Attempt::Retry => {}
             }
         };
-        Self { store, turn, seen }
+        let mut observation = Self { store, turn, seen, doubted_at: Deadline::NEVER };
+        observation.doubted_at = store.doubt_deadline();
+        observation
     }
 
     pub(super) fn value(&self) -> Option<&V> {
@@ -82,7 +91,8 @@ impl<'s, K, V> Observation<'s, K, V> {
     }
 
     pub(super) fn insert(&self, pair: Pair<K, V>, options: Options) -> Computed {
-        let meta = self.store.meta_for(&pair.key, &pair.value, options).keeping_pin();
+        let mut meta = self.store.meta_for_update(&pair.key, &pair.value, options);
+        meta.doubt_at(self.doubted_at);
         let hash = self.node().hash();
         match self
             .store
@@ -107,6 +117,12 @@ impl<'s, K, V> Observation<'s, K, V> {
             }
         }
         Computed::Superseded
+    }
+
+    /// For an update that meant to change its key, and was superseded. It may have changed the source all the same, so
+    /// a load in flight, a stale value or an absence could be older than that. A value that was written since stays.
+    pub(super) fn discard_older_answers(&self, is_key: impl Fn(&K) -> bool) {
+        self.store.remove(self.node().hash(), RemovalCause::Explicit, is_key, |_| None::<()>);
     }
 }
 

@@ -128,7 +128,7 @@ where
         } else {
             let replace =
                 |old: Option<&Stored<V>>| Op::Insert(self.stamp(&key, value.clone(), old));
-            self.cache.compute_with(key.clone(), options, replace);
+            self.cache.compute_with(key.clone(), options.renew_ttl(), replace);
         }
         self.report(too_heavy);
     }
@@ -187,10 +187,7 @@ where
         }
         notifier::deferring(|| {
             for key in self.cache.keys() {
-                self.cache.compute(key.clone(), |stored| match stored {
-                    Some(stored) if predicate(&key.0, &stored.value) => Op::Remove,
-                    _ => Op::Keep,
-                });
+                self.cache.remove_if(&key, |key, stored| predicate(&key.0, &stored.value));
             }
         });
         Ok(random_uuid())

@@ -1,30 +1,33 @@
 //! An async mutex for each key that is being updated, which is handed on in the order of arrival.
 //!
-//! A key's queue exists while someone is in it. No user code runs under a queue's mutex or the map's locks.
+//! A key's queue exists while someone is in it. No user code runs under any mutex here.
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
-use foldhash::fast::FixedState;
-
 use crate::callback::{self, catch_panic};
 use crate::hash::KeyHash;
-use crate::loading::reentry::RunningOn;
-use crate::map::Map;
-use crate::sync::{Mutex, lock};
+use crate::runtime::RunningOn;
+use crate::sync::{Mutex, lock, sized};
 
-/// The queues of one cache. Their keys' type is erased, so that this is compiled once. The hashes are
-/// seeded already.
-#[derive(Default)]
-pub(crate) struct Turns(Map<KeyHash, Vec<Arc<Queue>>, FixedState>);
+const STRIPES: usize = sized(32, 1);
 
-type AnyKey = dyn Any + Send + Sync;
+/// The queues of the keys that have one hash.
+type Queues<K> = Vec<Arc<Queue<K>>>;
 
-struct Queue {
-    key: Box<AnyKey>,
+/// The queues of one cache, spread by hash over several mutexes.
+pub(crate) struct Turns<K>([Mutex<BTreeMap<KeyHash, Queues<K>>>; STRIPES]);
+
+impl<K> Default for Turns<K> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Mutex::default()))
+    }
+}
+
+pub(crate) struct Queue<K> {
+    key: K,
     running_on: RunningOn,
     state: Mutex<QueueState>,
 }
@@ -36,36 +39,65 @@ struct QueueState {
 }
 
 /// A place in a key's queue. Dropping it passes the turn on, if it had that.
-pub(super) struct Turn<'t> {
-    turns: &'t Turns,
+pub(crate) struct Turn<'t, K> {
+    turns: &'t Turns<K>,
     hash: KeyHash,
-    queue: Arc<Queue>,
+    queue: Arc<Queue<K>>,
     number: u64,
 }
 
-impl Turns {
+impl<K> Turns<K> {
+    fn stripe(&self, hash: KeyHash) -> &Mutex<BTreeMap<KeyHash, Queues<K>>> {
+        &self.0[hash.0 as usize % STRIPES]
+    }
+
+    /// A copy of the list, so that keys can be compared with no lock held.
+    fn queues(&self, hash: KeyHash) -> Queues<K> {
+        lock(self.stripe(hash)).get(&hash).cloned().unwrap_or_default()
+    }
+
+    /// The key's queue, if it is being updated.
+    #[inline(never)]
+    pub(crate) fn find(&self, hash: KeyHash, is_key: &dyn Fn(&K) -> bool) -> Option<Arc<Queue<K>>> {
+        self.queues(hash).into_iter().find(|queue| is_key(&queue.key) && queue.is_open())
+    }
+
+    /// Opens a queue with the caller's turn in it, unless this hash has one that is not among those `seen`.
+    fn try_open(&self, hash: KeyHash, key: K, seen: &[Arc<Queue<K>>]) -> Option<Turn<'_, K>> {
+        let queue = Arc::new(Queue::with_one_member(key));
+        let mut stripe = lock(self.stripe(hash));
+        let queues = stripe.entry(hash).or_default();
+        if !queues.iter().all(|queue| seen.iter().any(|other| Arc::ptr_eq(queue, other))) {
+            return None;
+        }
+        queues.push(Arc::clone(&queue));
+        Some(Turn { turns: self, hash, queue, number: 0 })
+    }
+
+    /// Takes the key's turn, unless a key with its hash is being updated.
+    pub(crate) fn try_take(&self, hash: KeyHash, key: K) -> Option<Turn<'_, K>> {
+        self.try_open(hash, key, &[])
+    }
+
     /// Joins the key's queue. Returns `None` if there is one already, and this is a callback that has interrupted
     /// a load or an update, for which those in the queue may be waiting.
     ///
     /// # Panics
     ///
     /// If this thread is inside the function of an update of the key, and not in a callback.
-    pub(super) fn join(
+    pub(crate) fn join(
         &self,
         hash: KeyHash,
-        is_key: &dyn Fn(&AnyKey) -> bool,
-        to_key: &dyn Fn() -> Box<AnyKey>,
-    ) -> Option<Turn<'_>> {
+        is_key: &dyn Fn(&K) -> bool,
+        to_key: &dyn Fn() -> K,
+    ) -> Option<Turn<'_, K>> {
         loop {
-            let seen = self.0.get(&hash).map(|queues| queues.clone()).unwrap_or_default();
-            let Some(queue) = seen.iter().find(|queue| is_key(&*queue.key)) else {
-                let queue = Arc::new(Queue::with_one_member(to_key()));
-                let mut queues = self.0.entry(hash).or_default();
-                if queues.iter().all(|queue| seen.iter().any(|other| Arc::ptr_eq(queue, other))) {
-                    queues.push(Arc::clone(&queue));
-                    return Some(Turn { turns: self, hash, queue, number: 0 });
+            let seen = self.queues(hash);
+            let Some(queue) = seen.iter().find(|queue| is_key(&queue.key)) else {
+                match self.try_open(hash, to_key(), &seen) {
+                    Some(turn) => return Some(turn),
+                    None => continue,
                 }
-                continue;
             };
             if callback::interrupts_awaited_work() {
                 return None;
@@ -83,18 +115,25 @@ impl Turns {
         }
     }
 
-    fn remove(&self, hash: KeyHash, queue: &Arc<Queue>) {
-        self.0.remove_if_mut(&hash, |_, queues| {
-            queues.retain(|other| !Arc::ptr_eq(other, queue));
-            queues.is_empty()
-        });
+    fn remove(&self, hash: KeyHash, queue: &Arc<Queue<K>>) {
+        let mut stripe = lock(self.stripe(hash));
+        let Some(queues) = stripe.get_mut(&hash) else { return };
+        queues.retain(|other| !Arc::ptr_eq(other, queue));
+        if queues.is_empty() {
+            stripe.remove(&hash);
+        }
     }
 }
 
-impl Queue {
-    fn with_one_member(key: Box<AnyKey>) -> Self {
+impl<K> Queue<K> {
+    fn with_one_member(key: K) -> Self {
         let state = QueueState { members: BTreeMap::from([(0, None)]), last_number: 0 };
         Self { key, running_on: RunningOn::default(), state: Mutex::new(state) }
+    }
+
+    /// Whether an update is running or waiting. Once this is false, it stays so.
+    pub(crate) fn is_open(&self) -> bool {
+        !lock(&self.state).members.is_empty()
     }
 
     fn try_join(&self) -> Option<u64> {
@@ -107,9 +146,9 @@ impl Queue {
     }
 }
 
-impl Turn<'_> {
+impl<K> Turn<'_, K> {
     /// Waits until all who came earlier have left.
-    pub(super) fn wait(&self) -> impl Future<Output = ()> {
+    pub(crate) fn wait(&self) -> impl Future<Output = ()> {
         poll_fn(|context| {
             // Wakers are user code, so they are cloned before the lock and dropped after it.
             let (waker, _replaced);
@@ -123,12 +162,12 @@ impl Turn<'_> {
         })
     }
 
-    pub(super) fn running_on(&self) -> &RunningOn {
+    pub(crate) fn running_on(&self) -> &RunningOn {
         &self.queue.running_on
     }
 }
 
-impl Drop for Turn<'_> {
+impl<K> Drop for Turn<'_, K> {
     fn drop(&mut self) {
         let mut state = lock(&self.queue.state);
         let _own_waker = state.members.remove(&self.number);

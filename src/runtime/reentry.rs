@@ -8,12 +8,12 @@ use crate::sync::{Relaxed, advisory, thread_number};
 
 /// The thread that is running a key's function at this moment, or 0.
 #[derive(Default)]
-pub(super) struct RunningOn(advisory::AtomicUsize);
+pub(crate) struct RunningOn(advisory::AtomicUsize);
 
 impl RunningOn {
     /// Notes that this thread is running the function, until the result is dropped.
     #[inline]
-    pub(super) fn enter(&self) -> impl Sized + '_ {
+    pub(crate) fn enter(&self) -> impl Sized + '_ {
         struct Running<'f>(&'f RunningOn);
 
         impl Drop for Running<'_> {
@@ -28,7 +28,7 @@ impl RunningOn {
     }
 
     /// Runs an async function, and notes that during each poll.
-    pub(super) fn run<F: Future>(
+    pub(crate) fn run<F: Future>(
         &self,
         mut function: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> {
@@ -38,7 +38,7 @@ impl RunningOn {
         })
     }
 
-    pub(super) fn is_this_thread(&self) -> bool {
+    pub(crate) fn is_this_thread(&self) -> bool {
         self.0.load(Relaxed) == thread_number()
     }
 }
