@@ -1,5 +1,7 @@
 //! Invalidation over a bus: its rules on `MemoryBroker`, and its failures on a real Redis.
 
+#[cfg(feature = "redis")]
+mod addresses;
 mod doubt;
 #[cfg(feature = "redis")]
 mod failover;

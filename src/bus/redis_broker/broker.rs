@@ -21,9 +21,11 @@ const DEFAULT_CHANNEL: &str = "secondhand";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 const MIN_TIMEOUT: Duration = Duration::from_millis(1);
 
-/// A broker on one channel of Redis. It follows the primary through failovers, and needs no async runtime.
+/// A broker on one channel of Redis. It follows the primary through failovers and when an address starts to lead to
+/// another server, and needs no async runtime.
 ///
-/// It has two connections to the primary, and adds two threads to those of its bus.
+/// It keeps two connections to the primary, and opens a short one every 6 seconds to see where the address leads. It
+/// adds two threads to those of its bus.
 ///
 /// ```no_run
 /// use secondhand::bus::{Bus, RedisBroker};
@@ -128,6 +130,9 @@ impl RedisBroker {
     ///
     /// A shorter stall loses no message, and so clears nothing. But a connection that has died in silence looks the
     /// same, so this is also how long the caches may then serve values that peers have invalidated.
+    ///
+    /// A connection whose address has moved to another server is silent in the same way. So the broker dials its
+    /// addresses afresh five times in this period, but at most once in 2 seconds.
     #[must_use]
     pub fn stall_timeout(mut self, timeout: Duration) -> Self {
         self.settings.stall_timeout = timeout;
@@ -142,6 +147,7 @@ impl Broker for RedisBroker {
 
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
         subscription::listen(&self.publisher, &self.settings, inbox)
+            .map_err(|failure| failure.message.into())
     }
 
     fn stall_timeout(&self) -> Duration {

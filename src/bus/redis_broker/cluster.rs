@@ -9,7 +9,8 @@ use std::time::Duration;
 use redis::cluster::{ClusterClient, ClusterConnection};
 use redis::{ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, Value};
 
-use super::connection::{Failure, FailureKind, prepare_tls, server_at};
+use super::connection::{connect, prepare_tls, server_at};
+use super::failure::{Failure, FailureKind};
 use super::url::{self, UrlError};
 
 pub(super) struct ClusterLocator {
@@ -17,6 +18,8 @@ pub(super) struct ClusterLocator {
     seeds: Vec<ConnectionInfo>,
     /// The working primaries when they were last listed. The seeds may all have gone since.
     primaries: Vec<ConnectionInfo>,
+    /// The reply to `CLUSTER NODES` at that time, which has the id of every node.
+    nodes: String,
     /// The `redis` crate keeps this connected to the nodes as they come and go.
     connection: Option<ClusterConnection>,
 }
@@ -64,7 +67,23 @@ impl SlotRange {
 impl ClusterLocator {
     pub(super) fn new(seeds: Vec<ConnectionInfo>) -> Result<Self, UrlError> {
         ClusterClient::new(seeds.clone()).map_err(|error| url::summary(&error))?;
-        Ok(Self { seeds, primaries: Vec::new(), connection: None })
+        Ok(Self { seeds, primaries: Vec::new(), nodes: String::new(), connection: None })
+    }
+
+    /// Starts again from the first seed that answers, if its address now leads to another cluster.
+    pub(super) fn redial(&mut self, timeout: Duration) {
+        for seed in &self.seeds {
+            let Ok(ranges) = slots_known_to(seed, timeout) else { continue };
+            // A node that has left the cluster, or has yet to join it, knows no slots.
+            if ranges.is_empty() {
+                continue;
+            }
+            if !ranges.iter().any(|range| self.nodes.contains(&range.node_id)) {
+                self.primaries = vec![seed.clone()];
+                self.connection = None;
+            }
+            return;
+        }
     }
 
     pub(super) fn find_primary(
@@ -85,10 +104,10 @@ impl ClusterLocator {
         let mut connection = self.connection.take().map_or_else(|| self.connect(timeout), Ok)?;
         let slot: u16 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(channel).query(&mut connection)?;
         let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
-        let nodes: String = redis::cmd("CLUSTER").arg("NODES").query(&mut connection)?;
+        self.nodes = redis::cmd("CLUSTER").arg("NODES").query(&mut connection)?;
         self.connection = Some(connection);
         let mut ranges = Vec::from_iter(ranges.iter().filter_map(SlotRange::parse));
-        ranges.retain(|range| !range.has_failed(&nodes));
+        ranges.retain(|range| !range.has_failed(&self.nodes));
         ranges.sort_by_key(|range| range.last_slot.wrapping_sub(slot));
         let mut seen = HashSet::new();
         ranges.retain(|range| seen.insert(range.node_id.clone()));
@@ -104,4 +123,10 @@ impl ClusterLocator {
             .min_retry_wait(10);
         builder.connection_timeout(timeout).response_timeout(timeout).build()?.get_connection()
     }
+}
+
+fn slots_known_to(node: &ConnectionInfo, timeout: Duration) -> RedisResult<Vec<SlotRange>> {
+    let mut connection = connect(node, timeout)?;
+    let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
+    Ok(ranges.iter().filter_map(SlotRange::parse).collect())
 }

@@ -1,17 +1,16 @@
-//! Finding the primary, in each way that Redis is deployed.
-
-use std::time::Duration;
+//! Finding the primary's address, in each way that Redis is deployed.
 
 use redis::ConnectionInfo;
 
 #[cfg(feature = "redis-cluster")]
 use super::cluster::ClusterLocator;
-use super::connection::{Failure, PrimaryConnection};
+use super::failure::Failure;
+use super::publisher::Settings;
 #[cfg(feature = "redis-sentinel")]
 use super::sentinel::SentinelLocator;
 
 pub(super) enum Locator {
-    /// One URL, whose server may have become a replica.
+    /// One URL, which may lead to a replica.
     Standalone(ConnectionInfo),
     #[cfg(feature = "redis-sentinel")]
     Sentinel(SentinelLocator),
@@ -19,28 +18,26 @@ pub(super) enum Locator {
     Cluster(ClusterLocator),
 }
 
-/// What a locator is asked.
-pub(super) struct Query<'a> {
-    #[cfg_attr(not(feature = "redis-cluster"), expect(dead_code))]
-    pub(super) channel: &'a str,
-    pub(super) timeout: Duration,
-    pub(super) last_primary: Option<&'a ConnectionInfo>,
-}
-
+#[cfg_attr(not(feature = "redis-cluster"), expect(unused_variables))]
 impl Locator {
-    pub(super) fn find_primary(&mut self, query: &Query<'_>) -> Result<ConnectionInfo, Failure> {
+    pub(super) fn find_primary(&mut self, settings: &Settings) -> Result<ConnectionInfo, Failure> {
         match self {
-            // The publisher's own connection tells whether this one is a primary.
-            Self::Standalone(given)
-                if query.last_primary.is_none_or(|last| last.addr() == given.addr()) =>
-            {
-                Ok(given.clone())
-            }
-            Self::Standalone(given) => Ok(PrimaryConnection::open(given, query.timeout)?.server),
+            Self::Standalone(given) => Ok(given.clone()),
             #[cfg(feature = "redis-sentinel")]
             Self::Sentinel(sentinels) => sentinels.find_primary(),
             #[cfg(feature = "redis-cluster")]
-            Self::Cluster(cluster) => cluster.find_primary(query.channel, query.timeout),
+            Self::Cluster(cluster) => cluster.find_primary(&settings.channel, settings.timeout),
+        }
+    }
+
+    /// Makes the next answer come from where the given addresses lead now, and not from where they once led.
+    pub(super) fn redial(&mut self, settings: &Settings) {
+        match self {
+            Self::Standalone(_) => {}
+            #[cfg(feature = "redis-sentinel")]
+            Self::Sentinel(sentinels) => sentinels.redial(),
+            #[cfg(feature = "redis-cluster")]
+            Self::Cluster(cluster) => cluster.redial(settings.timeout),
         }
     }
 }

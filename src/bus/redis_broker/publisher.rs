@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use redis::ConnectionInfo;
 
-use super::connection::{Failure, FailureKind, PrimaryConnection};
+use super::connection::PrimaryConnection;
+use super::failure::{Failure, FailureKind};
 use super::history::History;
-use super::locator::{Locator, Query};
+use super::identity::{Identity, Likeness};
+use super::locator::Locator;
 use crate::sync::lock;
 
 /// How many messages are sent again in one request, so that a slow link makes progress within its time-out.
@@ -28,38 +30,52 @@ pub(super) struct Generation(u64);
 pub(super) struct Publisher {
     state: Mutex<State>,
     locator: Mutex<Locator>,
-    primary: Mutex<Primary>,
+    last_primary: Mutex<Option<Primary>>,
+    generation: Mutex<Generation>,
 }
 
 #[derive(Default)]
 struct State {
     connection: Option<PrimaryConnection>,
     history: History,
-    /// The generation in which the history was last sent.
-    history_sent_in: Generation,
-}
-
-/// The server that was last used.
-#[derive(Clone, Default)]
-struct Primary {
-    server: Option<ConnectionInfo>,
-    run_id: Option<String>,
+    /// The generation in which the connection was opened, and the history was last sent.
     generation: Generation,
 }
 
-impl Primary {
-    fn is_at(&self, server: &ConnectionInfo) -> bool {
-        self.server.as_ref().is_some_and(|ours| ours.addr() == server.addr())
-    }
+/// The server that the publisher has connected to.
+#[derive(Clone)]
+pub(super) struct Primary {
+    /// The locator's answer.
+    address: ConnectionInfo,
+    /// The same, unless that led to a replica.
+    pub(super) server: ConnectionInfo,
+    pub(super) identity: Identity,
+}
+
+/// What a check of the primary found.
+pub(super) struct Checked {
+    pub(super) primary: Primary,
+    pub(super) generation: Generation,
+    /// When the publisher's connection was opened.
+    pub(super) connected_at: Instant,
 }
 
 impl Publisher {
     pub(super) fn new(locator: Locator) -> Self {
-        Self { state: Mutex::default(), locator: Mutex::new(locator), primary: Mutex::default() }
+        Self {
+            state: Mutex::default(),
+            locator: Mutex::new(locator),
+            last_primary: Mutex::default(),
+            generation: Mutex::default(),
+        }
     }
 
     pub(super) fn generation(&self) -> Generation {
-        lock(&self.primary).generation
+        *lock(&self.generation)
+    }
+
+    pub(super) fn last_primary(&self) -> Option<Primary> {
+        lock(&self.last_primary).clone()
     }
 
     pub(super) fn publish(&self, settings: &Settings, messages: &[String]) -> Result<(), Failure> {
@@ -69,41 +85,77 @@ impl Publisher {
         Ok(())
     }
 
-    /// Asks where the primary is, moves there if need be, and returns it.
-    pub(super) fn check_primary(
-        &self,
-        settings: &Settings,
-    ) -> Result<(ConnectionInfo, Generation), Failure> {
-        let (began, known) = (Instant::now(), lock(&self.primary).clone());
-        let found = known.server.is_some().then(|| self.locate(settings).ok()).flatten();
-        let mut state = lock(&self.state);
-        if found.as_ref().is_some_and(|found| !known.is_at(found))
-            && self.generation() == known.generation
+    /// Asks where the primary is, and moves there if need be.
+    pub(super) fn check_primary(&self, settings: &Settings) -> Result<Checked, Failure> {
+        let began = Instant::now();
+        let generation = self.generation();
+        let mut is_confirmed = false;
+        if let Some(last) = self.last_primary()
+            && let Ok(address) = self.locate(settings)
         {
-            state.connection = None;
-            self.end_generation();
+            is_confirmed = address.addr() == last.address.addr();
+            if !is_confirmed {
+                self.leave(generation);
+            }
         }
-        let server = self.send(&mut state, settings, &[])?.server.clone();
-        if found.is_some() && self.generation() == known.generation {
+        let mut state = lock(&self.state);
+        let connected_at = self.send(&mut state, settings, &[])?.opened_at;
+        if is_confirmed && self.generation() == generation {
             state.history.forget_delivered(began);
         }
-        Ok((server, self.generation()))
+        let primary = self.last_primary().expect("`send` has connected");
+        Ok(Checked { primary, generation: state.generation, connected_at })
+    }
+
+    /// Ends `generation` because the primary has moved, unless it has ended already. It never waits for the network.
+    pub(super) fn leave(&self, generation: Generation) {
+        let mut current = lock(&self.generation);
+        if *current == generation {
+            current.0 += 1;
+        }
+    }
+
+    /// Sends the recent messages again, for when the server may have changed and nothing can tell.
+    pub(super) fn repeat_history(&self, settings: &Settings) -> Result<(), Failure> {
+        let mut state = lock(&self.state);
+        for messages in state.history.to_resend().chunks(RESENT_AT_ONCE) {
+            self.send(&mut state, settings, messages)?;
+        }
+        Ok(())
+    }
+
+    /// Lends out the connection, and drops it if `work` fails.
+    pub(super) fn with_connection<T>(
+        &self,
+        settings: &Settings,
+        work: impl FnOnce(&mut PrimaryConnection) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let mut state = lock(&self.state);
+        let outcome = work(self.send(&mut state, settings, &[])?);
+        if outcome.is_err() {
+            state.connection = None;
+        }
+        outcome
+    }
+
+    /// Opens another connection, to the server that a node would reach if it started now.
+    pub(super) fn redial(&self, settings: &Settings) -> Result<PrimaryConnection, Failure> {
+        lock(&self.locator).redial(settings);
+        PrimaryConnection::open(&self.address(settings)?, settings.timeout)
     }
 
     fn end_generation(&self) {
-        lock(&self.primary).generation.0 += 1;
+        lock(&self.generation).0 += 1;
     }
 
-    fn locate(
-        &self,
-        Settings { channel, timeout, .. }: &Settings,
-    ) -> Result<ConnectionInfo, Failure> {
-        let last = lock(&self.primary).server.clone();
-        lock(&self.locator).find_primary(&Query {
-            channel,
-            timeout: *timeout,
-            last_primary: last.as_ref(),
-        })
+    fn locate(&self, settings: &Settings) -> Result<ConnectionInfo, Failure> {
+        lock(&self.locator).find_primary(settings)
+    }
+
+    /// If nobody can say where the primary is, the last one is used for as long as it says that it is one.
+    fn address(&self, settings: &Settings) -> Result<ConnectionInfo, Failure> {
+        self.locate(settings)
+            .or_else(|failure| self.last_primary().map(|last| last.address).ok_or(failure))
     }
 
     /// A connection that was kept may have been closed as idle, or its server demoted. So if one fails, except by
@@ -113,12 +165,15 @@ impl Publisher {
         state: &'s mut State,
         settings: &Settings,
         messages: &[String],
-    ) -> Result<&'s PrimaryConnection, Failure> {
+    ) -> Result<&'s mut PrimaryConnection, Failure> {
         loop {
+            if state.generation != self.generation() {
+                state.connection = None;
+            }
             let is_new = state.connection.is_none();
-            let connection = state.connection.take().map_or_else(|| self.connect(settings), Ok);
+            let kept = state.connection.take();
+            let connection = kept.map_or_else(|| self.reconnect(state, settings), Ok);
             let sent = connection.and_then(|mut connection| {
-                self.resend_history(state, &mut connection, settings)?;
                 connection.publish(&settings.channel, messages).map(|()| connection)
             });
             let failure = match sent {
@@ -134,37 +189,49 @@ impl Publisher {
         }
     }
 
-    /// If nobody can say where the primary is, the last one is used for as long as it says that it is one.
     fn connect(&self, settings: &Settings) -> Result<PrimaryConnection, Failure> {
-        let last = |failure| lock(&self.primary).server.clone().ok_or(failure);
-        let connection =
-            PrimaryConnection::open(&self.locate(settings).or_else(last)?, settings.timeout)?;
-        let mut primary = lock(&self.primary);
-        // A busy server refuses to give its id, which does not make it another server.
-        let ids = primary.run_id.as_ref().zip(connection.run_id.as_ref());
-        if !primary.is_at(&connection.server) || ids.is_some_and(|(last, now)| last != now) {
-            (primary.server, primary.run_id) = (Some(connection.server.clone()), None);
-            primary.generation.0 += 1;
+        let address = self.address(settings)?;
+        let last = self.last_primary();
+        let mut opened = PrimaryConnection::open(&address, settings.timeout);
+        if let Some(last) = &last {
+            let is_same_address = last.address.addr() == address.addr();
+            // A primary outlives the replica that led to it.
+            if opened.is_err() && is_same_address && last.server.addr() != address.addr() {
+                opened = PrimaryConnection::open(&last.server, settings.timeout);
+            }
+            if let Ok(connection) = &opened
+                && (!is_same_address
+                    || last.identity.compare(&connection.identity) == Likeness::Different)
+            {
+                self.end_generation();
+            }
         }
-        primary.run_id = connection.run_id.clone().or(primary.run_id.take());
+        let connection = opened?;
+        *lock(&self.last_primary) = Some(Primary {
+            address,
+            server: connection.server.clone(),
+            identity: connection.identity.clone(),
+        });
         Ok(connection)
     }
 
-    fn resend_history(
+    /// Connects and, if the primary has moved, sends the history there.
+    fn reconnect(
         &self,
         state: &mut State,
-        connection: &mut PrimaryConnection,
         settings: &Settings,
-    ) -> Result<(), Failure> {
+    ) -> Result<PrimaryConnection, Failure> {
+        let mut connection = self.connect(settings)?;
         let generation = self.generation();
-        if state.history_sent_in != generation {
-            let messages = state.history.to_resend();
-            messages
-                .chunks(RESENT_AT_ONCE)
-                .try_for_each(|some| connection.publish(&settings.channel, some))?;
-            (state.history, state.history_sent_in) = (History::default(), generation);
-            state.history.record(&messages, Instant::now());
+        if state.generation != generation {
+            let mut messages = Vec::from_iter(state.history.notice(Instant::now()));
+            messages.extend(state.history.to_resend());
+            for some in messages.chunks(RESENT_AT_ONCE) {
+                connection.publish(&settings.channel, some)?;
+            }
+            state.history.mark_resent(Instant::now());
+            state.generation = generation;
         }
-        Ok(())
+        Ok(connection)
     }
 }

@@ -7,7 +7,8 @@ use redis::sentinel::{Sentinel, SentinelNodeConnectionInfo};
 use redis::{ConnectionAddr, ConnectionInfo, RedisResult, TlsMode};
 use tokio::runtime::{self, Runtime};
 
-use super::connection::{Failure, FailureKind, prepare_tls, without_password};
+use super::connection::prepare_tls;
+use super::failure::{Failure, FailureKind, without_password};
 use super::url::{self, UrlError};
 
 pub(super) struct SentinelLocator {
@@ -43,6 +44,11 @@ impl SentinelLocator {
         };
         let client = Sentinel::build(sentinels.clone()).map_err(|error| url::summary(&error))?;
         Ok(Self { client, sentinels, name, node, template, runtime: None })
+    }
+
+    /// Closes the connections to the sentinels, whose addresses may now lead to others.
+    pub(super) fn redial(&mut self) {
+        self.client = Sentinel::build(self.sentinels.clone()).expect("`new` accepted these URLs");
     }
 
     pub(super) fn find_primary(&mut self) -> Result<ConnectionInfo, Failure> {

@@ -1,163 +1,161 @@
 //! One subscription, from when it is made until a message may have been missed.
 //!
-//! The bus's receiving thread applies the messages, and never waits for the network. Two threads do that for it. The
-//! *reader* waits on the subscribed connection, where a read cannot be called off. The *watcher* keeps asking where the
-//! primary is, which a subscribed connection cannot do. Each ends by itself once the subscription has.
+//! The bus's receiving thread applies the messages. Once subscribed it does not wait for the network: the *reader* and
+//! the *watcher* do that for it. Each ends by itself once the subscription has.
 
-use std::error::Error;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
-use redis::{Msg, PubSub, RedisError, RedisResult};
+use redis::ConnectionInfo;
 
-use super::connection::{Failure, FailureKind, connect, request};
-use super::publisher::{Publisher, Settings};
-use crate::bus::{BrokerError, Inbox};
+use super::connection::PrimaryConnection;
+use super::failure::{Failure, FailureKind};
+use super::identity::Likeness;
+use super::probe::{Finding, Prober, is_probe};
+use super::publisher::{Checked, Generation, Publisher, Settings};
+use super::reader::{self, End, Heard};
+use super::watcher::{Watch, Watcher};
+use crate::bus::Inbox;
 
-/// The silence after which the reader pings, unless the time-out is shorter.
-const PING_AFTER: Duration = Duration::from_secs(1);
-const INSTANT: Duration = Duration::from_millis(1);
-const CHECK_PRIMARY_EVERY: Duration = Duration::from_secs(2);
-/// How many messages the reader may be ahead. Beyond that they wait in the server, which has its own limit.
-const READ_AHEAD: usize = 64;
-
-/// What the reader passes on.
-enum Heard {
-    Message(Msg),
-    /// A message that came while a ping was unanswered. A stall is not over until these have been applied.
-    Backlog(Msg),
-    Pong,
-    Failure(RedisError),
-}
+/// The longest wait between two looks at the generation, and at whether the bus is closed.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const MOVED: &str = "it is no longer the primary, or its address leads to another server";
 
 pub(super) fn listen(
     publisher: &Arc<Publisher>,
     settings: &Settings,
     inbox: &mut Inbox,
-) -> Result<(), BrokerError> {
-    let (server, generation) =
-        publisher.check_primary(settings).map_err(|failure| failure.message)?;
-    let explain = |error: RedisError| Failure::of(&error, &server).message;
-    let say = |why: &str| Failure::new(FailureKind::Other, &server, why).message;
-    let mut connection = connect(&server, settings.timeout).map_err(explain)?;
-    request(&mut connection, redis::pipe().cmd("SUBSCRIBE").arg(&settings.channel))
-        .map_err(explain)?;
-    let heard = start_reader(connection, settings.clone())?;
-    let _watching = start_watcher(Arc::clone(publisher), settings.clone())?;
-    inbox.subscribed();
+) -> Result<(), Failure> {
+    let Checked { primary, generation, connected_at } = publisher.check_primary(settings)?;
+    let fail = |why: &str| Failure::new(FailureKind::Other, &primary.server, why);
+    let no_thread = |error| fail(&format!("cannot start a thread for it: {error}"));
 
-    let longest_silence = settings.timeout.saturating_add(ping_after(settings));
-    let mut last_heard = Instant::now();
-    while !inbox.is_closed() {
-        if publisher.generation() != generation {
-            return Err(say("it is no longer the primary").into());
-        }
-        let until_stall = longest_silence.checked_sub(last_heard.elapsed());
-        match heard.recv_timeout(until_stall.unwrap_or(PING_AFTER).min(PING_AFTER)) {
-            Ok(heard) => {
-                match &heard {
-                    Heard::Message(message) | Heard::Backlog(message) => {
-                        inbox.deliver(message.get_payload_bytes())
-                    }
-                    Heard::Pong => {}
-                    Heard::Failure(error) => {
-                        return Err(Failure::of(error, &server).message.into());
-                    }
-                }
-                if !matches!(heard, Heard::Backlog(_)) {
-                    inbox.resumed();
-                }
-                last_heard = Instant::now();
-            }
-            Err(RecvTimeoutError::Timeout) if last_heard.elapsed() >= longest_silence => {
-                inbox.stalled(&say(&format!("no answer in {:?}", settings.timeout)));
-            }
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return Err(say("its reader panicked").into()),
-        }
+    let mut subscriber = PrimaryConnection::open(&primary.server, settings.timeout)?;
+    let likeness = subscriber.identity.compare(&primary.identity);
+    if likeness == Likeness::Different {
+        publisher.leave(generation);
+        return Err(fail(MOVED));
     }
-    Ok(())
+    let prober = Arc::new(Prober::new(&mut subscriber, &settings.channel)?);
+    let connection = subscriber.subscribe(&settings.channel)?;
+    let heard =
+        reader::start(connection, Arc::clone(&prober), settings.clone()).map_err(no_thread)?;
+    let subscription =
+        Subscription { publisher, settings, generation, heard, server: &primary.server };
+
+    if likeness == Likeness::Unknown {
+        subscription.confirm_by_probe(&prober, inbox)?;
+    }
+    if primary.identity.needs_probes() {
+        // The last subscription is gone, and only it could have told whether this is the same server.
+        publisher.repeat_history(settings)?;
+    }
+    let watcher = Watcher {
+        publisher: Arc::clone(publisher),
+        prober,
+        settings: settings.clone(),
+        generation,
+        examined_up_to: connected_at,
+    };
+    let watch = watcher.start().map_err(no_thread)?;
+    subscription.run(&watch, inbox)
 }
 
-fn ping_after(settings: &Settings) -> Duration {
-    PING_AFTER.min(settings.timeout)
+struct Subscription<'a> {
+    publisher: &'a Publisher,
+    settings: &'a Settings,
+    generation: Generation,
+    heard: Receiver<Heard>,
+    /// Where the publisher was when the subscription was made.
+    server: &'a ConnectionInfo,
 }
 
-/// The watcher ends when the result is dropped.
-fn start_watcher(publisher: Arc<Publisher>, settings: Settings) -> io::Result<mpsc::Sender<()>> {
-    let (watching, stopped) = mpsc::channel();
-    thread::Builder::new().name("secondhand-watch".to_owned()).spawn(move || {
-        while stopped.recv_timeout(CHECK_PRIMARY_EVERY) == Err(RecvTimeoutError::Timeout) {
-            // A move shows in the generation. No other failure here costs the subscription a message.
-            let _ = publisher.check_primary(&settings);
+impl Subscription<'_> {
+    /// Waits until the subscription has heard the publisher's connection.
+    fn confirm_by_probe(&self, prober: &Prober, inbox: &mut Inbox) -> Result<(), Failure> {
+        let finding = self
+            .publisher
+            .with_connection(self.settings, |connection| prober.examine(connection))?;
+        if finding == Finding::OtherServer {
+            return Err(self.leave());
         }
-    })?;
-    Ok(watching)
-}
-
-fn start_reader(
-    mut connection: redis::Connection,
-    settings: Settings,
-) -> io::Result<Receiver<Heard>> {
-    let (sender, receiver) = mpsc::sync_channel(READ_AHEAD);
-    thread::Builder::new().name("secondhand-read".to_owned()).spawn(move || {
-        let mut subscription = connection.as_pubsub();
-        if let Err(error) = read(&mut subscription, &settings, &sender) {
-            let _ = sender.send(Heard::Failure(error));
+        while prober.is_waiting() && !inbox.is_closed() {
+            self.apply_next(LOOK_EVERY, inbox)?;
         }
-        // Dropping the subscription waits for the server.
-        let _ = subscription.set_read_timeout(Some(INSTANT));
-    })?;
-    Ok(receiver)
-}
+        Ok(())
+    }
 
-fn read(
-    subscription: &mut PubSub<'_>,
-    settings: &Settings,
-    sender: &SyncSender<Heard>,
-) -> RedisResult<()> {
-    subscription.set_read_timeout(Some(ping_after(settings)))?;
-    // After a pong, the messages that are already here are read without waiting. A steady stream of them ends that too.
-    let mut backlog_since = None::<Instant>;
-    loop {
-        let heard = match (next_message(subscription)?, backlog_since) {
-            (Some(message), Some(since)) if since.elapsed() < PING_AFTER => Heard::Backlog(message),
-            (Some(message), _) => Heard::Message(message),
-            (None, Some(_)) => {
-                backlog_since = None;
-                subscription.set_read_timeout(Some(ping_after(settings)))?;
-                Heard::Pong
+    fn run(&self, watch: &Watch, inbox: &mut Inbox) -> Result<(), Failure> {
+        self.check_generation()?;
+        inbox.subscribed();
+        let timeout = self.settings.timeout;
+        let longest_silence = timeout.saturating_add(reader::ping_after(self.settings));
+        let mut last_heard = Instant::now();
+        while !inbox.is_closed() {
+            watch.check()?;
+            let until_stall = longest_silence.checked_sub(last_heard.elapsed());
+            match self.apply_next(until_stall.unwrap_or(LOOK_EVERY).min(LOOK_EVERY), inbox)? {
+                Activity::Current => {
+                    inbox.resumed();
+                    last_heard = Instant::now();
+                }
+                Activity::CatchingUp => last_heard = Instant::now(),
+                Activity::Silent if last_heard.elapsed() < longest_silence => {}
+                // A silent subscription gives no verdict on a probe, so the address has to decide.
+                Activity::Silent if self.is_publisher_elsewhere() => return Err(self.fail(MOVED)),
+                Activity::Silent => {
+                    inbox.stalled(&self.fail(&format!("no answer in {timeout:?}")).message);
+                }
             }
-            (None, None) => {
-                // After a ping has timed out, the crate skips the next thing that arrives, which may be a message.
-                // So one ping waits out the whole stall. A refusal shows as well as a pong that the server is there.
-                subscription
-                    .set_read_timeout(Some(settings.stall_timeout.max(settings.timeout)))?;
-                subscription.ping::<redis::Value>()?;
-                subscription.set_read_timeout(Some(INSTANT))?;
-                backlog_since = Some(Instant::now());
-                continue;
+        }
+        Ok(())
+    }
+
+    fn apply_next(&self, patience: Duration, inbox: &mut Inbox) -> Result<Activity, Failure> {
+        self.check_generation()?;
+        let (message, activity) = match self.heard.recv_timeout(patience) {
+            Ok(Heard::Message(message)) => (message, Activity::Current),
+            Ok(Heard::Backlog(message)) => (message, Activity::CatchingUp),
+            Ok(Heard::Pong) => return Ok(Activity::Current),
+            Ok(Heard::End(End::Failure(error))) => return Err(Failure::of(&error, self.server)),
+            Ok(Heard::End(End::MissedProbe)) => return Err(self.leave()),
+            Ok(Heard::End(End::MissedMessages)) => {
+                return Err(self.fail("a peer has been publishing on another server"));
+            }
+            Err(RecvTimeoutError::Timeout) => return Ok(Activity::Silent),
+            Ok(Heard::End(End::Abandoned)) | Err(RecvTimeoutError::Disconnected) => {
+                return Err(self.fail("its reader has stopped"));
             }
         };
-        if sender.send(heard).is_err() {
-            return Ok(());
+        if !is_probe(message.get_payload_bytes()) {
+            inbox.deliver(message.get_payload_bytes());
         }
+        Ok(activity)
+    }
+
+    fn check_generation(&self) -> Result<(), Failure> {
+        if self.publisher.generation() == self.generation { Ok(()) } else { Err(self.fail(MOVED)) }
+    }
+
+    fn is_publisher_elsewhere(&self) -> bool {
+        self.publisher.last_primary().is_some_and(|last| last.server.addr() != self.server.addr())
+    }
+
+    /// Makes the publisher move too.
+    fn leave(&self) -> Failure {
+        self.publisher.leave(self.generation);
+        self.fail(MOVED)
+    }
+
+    fn fail(&self, why: &str) -> Failure {
+        Failure::new(FailureKind::Other, self.server, why)
     }
 }
 
-/// Returns `None` if none comes in time. A signal also ends any read that has a time-out.
-fn next_message(subscription: &mut PubSub<'_>) -> RedisResult<Option<Msg>> {
-    match subscription.get_message() {
-        Err(error) if error.is_timeout() || is_interruption(&error) => Ok(None),
-        message => message.map(Some),
-    }
-}
-
-fn is_interruption(error: &RedisError) -> bool {
-    let source =
-        error.source().and_then(|source| source.downcast_ref::<Arc<dyn Error + Send + Sync>>());
-    let cause = source.and_then(|source| source.downcast_ref::<io::Error>());
-    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::Interrupted)
+/// What the subscription did during one wait.
+enum Activity {
+    Current,
+    CatchingUp,
+    Silent,
 }
