@@ -8,13 +8,16 @@ use crate::sync::{AcqRel, Acquire, AtomicU64, Mutex, lock};
 
 /// A source of time for expiry, in place of the system's monotonic clock.
 ///
+/// The system's clock ignores changes to the date. On Linux, Android, macOS and Windows it counts the time that the
+/// machine spends suspended.
+///
 /// A clock that steps back does no harm: what has been seen to expire stays expired.
 ///
 /// ```
 /// use std::time::{Duration, SystemTime};
 /// use secondhand::{Cache, Clock};
 ///
-/// /// Unlike the default on Linux, this counts the time that the machine spends suspended.
+/// /// Unlike the default, this follows changes to the date.
 /// struct WallClock;
 ///
 /// impl Clock for WallClock {

@@ -6,6 +6,8 @@ mod clock;
 mod jitter;
 mod source;
 mod system;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod tick;
 mod time;
 mod wheel;
 

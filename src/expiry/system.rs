@@ -1,8 +1,8 @@
-//! The system's monotonic clock, in a precise form and in a coarse form that is cheaper to read.
+//! The time since the machine started, in a precise form and in a coarse form that is cheaper to read.
 //!
-//! Both forms have the same time base. The coarse one is a copy of the time that the kernel updates
-//! periodically, so it can be behind the precise one, but by less than [`COARSE_LAG`]. Systems other
-//! than Linux, Android, macOS and Windows have only the precise form.
+//! Both forms have the same time base, count the time that the machine spends suspended, and ignore changes to the
+//! date. The coarse one is a copy that is updated periodically, so it can be behind the precise one, but by less than
+//! [`COARSE_LAG`]. Systems other than Linux, Android, macOS and Windows have only the precise form, which is `Instant`.
 
 use super::{Moment, Span};
 
@@ -10,9 +10,8 @@ use super::{Moment, Span};
 /// so this is several times the longest that each platform's module gives reason to expect.
 pub(super) const COARSE_LAG: Span = Span(250_000_000);
 
-/// The kernel updates the coarse clock at every timer tick, 10 ms apart at most, and another CPU
-/// takes over after five ticks are missed. It costs a fifth as much to read as the precise one.
-/// Neither clock counts the time that the machine spends suspended.
+/// `CLOCK_BOOTTIME` has no coarse form, so each thread reads it once in a tick of `CLOCK_MONOTONIC_COARSE`, which
+/// costs a fifth as much. Ticks are 10 ms apart at most, and another CPU takes over after five are missed.
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod platform {
     #![allow(unsafe_code)]
@@ -20,6 +19,7 @@ mod platform {
     use std::mem::MaybeUninit;
 
     use super::Moment;
+    use crate::expiry::tick::time_during;
 
     #[inline(always)]
     fn read(clock: libc::clockid_t) -> Option<Moment> {
@@ -33,22 +33,23 @@ mod platform {
 
     #[inline]
     pub(crate) fn precise() -> Moment {
-        read(libc::CLOCK_MONOTONIC).expect("Linux has a monotonic clock")
+        read(libc::CLOCK_BOOTTIME).expect("Linux has had this clock since 2.6.39")
     }
 
     #[inline(always)]
     pub(crate) fn coarse() -> Option<Moment> {
-        read(libc::CLOCK_MONOTONIC_COARSE)
+        let tick = read(libc::CLOCK_MONOTONIC_COARSE)?;
+        Some(time_during(tick, precise))
     }
 }
 
-/// `CLOCK_UPTIME_RAW` is the clock of `Instant`. According to clock_gettime(3), its `_APPROX` form is
+/// According to clock_gettime(3), `CLOCK_MONOTONIC_RAW` counts sleep, and its `_APPROX` form is
 /// a copy that the kernel takes at each context switch, and may be milliseconds old. The manual
 /// gives no limit, but the XNU scheduler also takes the copy whenever a thread's quantum ends, which
 /// is after 10 ms by default and 50 ms at most for a real-time thread. The copy can grow older on an
 /// idle machine, but a thread must be switched in before it can read it.
 ///
-/// Neither clock counts the time that the machine spends asleep, so waking adds no lag. Both are in
+/// The total time asleep is added to that copy as it is read, so waking adds no lag. Both clocks are in
 /// macOS 10.12, the oldest that Rust supports.
 #[cfg(target_os = "macos")]
 mod platform {
@@ -70,12 +71,12 @@ mod platform {
 
     #[inline]
     pub(crate) fn precise() -> Moment {
-        read(libc::CLOCK_UPTIME_RAW).expect("macOS has a monotonic clock")
+        read(libc::CLOCK_MONOTONIC_RAW).expect("macOS has a monotonic clock")
     }
 
     #[inline(always)]
     pub(crate) fn coarse() -> Option<Moment> {
-        read(libc::CLOCK_UPTIME_RAW_APPROX)
+        read(libc::CLOCK_MONOTONIC_RAW_APPROX)
     }
 }
 

@@ -4,19 +4,18 @@
 //! thread and those who drop a cache take the lock on the timers, and no user code runs under it.
 
 use std::sync::{Arc, PoisonError, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::task::{NextSweep, Sweep, Task, TaskId};
 use super::timers::Timers;
 use crate::callback::{self, catch_panic};
+use crate::expiry::{Deadline, Moment, Span, TimeSource};
 use crate::memory::{OnceBox, ProcessLocal, Stack, delay_forks};
 use crate::sync::{AtomicBool, Condvar, Mutex, Relaxed, SeqCst, fence, lock, sized, thread};
 
 /// How long the thread waits after a request, and between sweeps of a busy cache, so that each sweep
 /// has a batch to work on. Reports and drops are late by about this much.
 const PAUSE: Duration = Duration::from_millis(if cfg!(loom) { 0 } else { sized(15, 1) as u64 });
-/// The longest sleep. A longer one might not fit in an `Instant`.
-const LONGEST_SLEEP: Duration = Duration::from_secs(365 * 24 * 3_600);
 
 /// The system could not start a thread.
 #[derive(Debug)]
@@ -116,7 +115,7 @@ impl SweeperThread {
     }
 
     #[cfg(all(test, not(loom)))]
-    pub(super) fn earliest_timer(&self) -> Option<Instant> {
+    pub(super) fn earliest_timer(&self) -> Option<Deadline> {
         lock(&self.state().schedule).timers.earliest()
     }
 }
@@ -143,17 +142,22 @@ impl State {
             if schedule.is_stopped {
                 return;
             }
-            let now = Instant::now();
-            self.requests.take_all().for_each(|task| schedule.timers.set(task, now + PAUSE));
+            let now = TimeSource::System.now();
+            for task in self.requests.take_all() {
+                schedule.timers.set(task, after(now, PAUSE));
+            }
             if let Some((id, task)) = schedule.timers.pop_due(now) {
                 let cache = task.upgrade().and_then(|task| task.cache.upgrade());
                 schedule.sweeping = Some(id);
                 drop(schedule);
                 self.sweep(task, cache);
             } else {
-                let earliest = schedule.timers.earliest();
+                let sleep = schedule.timers.sleep_from(now);
                 drop((schedule, awake));
-                earliest.map_or_else(thread::park, |due| thread::park_timeout(due - now));
+                match sleep {
+                    Some(sleep) => thread::park_timeout(sleep),
+                    None => thread::park(),
+                }
             }
         }
     }
@@ -168,15 +172,20 @@ impl State {
         let wait = match next.unwrap_or(NextSweep::Soon) {
             NextSweep::Now => Some(Duration::ZERO),
             NextSweep::Soon => Some(PAUSE),
-            NextSweep::After(wait) => Some(wait.clamp(PAUSE, LONGEST_SLEEP)),
+            NextSweep::After(wait) => Some(wait.max(PAUSE)),
             NextSweep::WhenCalled => None,
         };
 
         let mut schedule = lock(&self.schedule);
         schedule.sweeping = None;
         if let Some(wait) = wait {
-            schedule.timers.set(task, Instant::now() + wait);
+            schedule.timers.set(task, after(TimeSource::System.now(), wait));
         }
         self.sweep_ended.notify_all();
     }
+}
+
+/// The time of a timer that is set at `now`. One with no wait still comes after the timers that were due earlier.
+fn after(now: Moment, wait: Duration) -> Deadline {
+    now.as_deadline().plus(Span::new(Some(wait)))
 }
