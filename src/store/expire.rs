@@ -4,6 +4,7 @@ use std::ptr::NonNull;
 
 use super::RawStore;
 use super::pending::PendingWork;
+use super::stale::stale_until;
 use super::writer::ShardWriter;
 use crate::budget::Charge;
 use crate::expiry::{Deadline, Moment, Span, Timer, TimerId};
@@ -293,7 +294,9 @@ impl ShardWriter<'_, '_> {
                 self.schedule(Timer { due: deadlines.next_event(), ..timer });
                 break;
             }
-            if !self.store.is_past_stale_window(node, now) {
+            // The deadline is not read again here. The holder of a map's entry may have given it a new value since,
+            // and that would then be taken for a stale one. `may_expire` checks again, under the entry's lock.
+            if !stale_until(node).has_passed(now) {
                 if self.keep_as_stale(found, timer) {
                     break;
                 }

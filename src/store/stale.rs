@@ -32,7 +32,7 @@ pub(crate) struct Absence {
 }
 
 /// When the stale window of an entry that has expired ends.
-fn stale_until(node: NodeRef<'_>) -> Deadline {
+pub(super) fn stale_until(node: NodeRef<'_>) -> Deadline {
     node.stale_state().map_or(Deadline::PASSED, StaleState::window_end)
 }
 

@@ -167,6 +167,30 @@ fn a_new_value_against_the_old_ones_timer() {
 }
 
 #[test]
+fn a_holder_that_stores_a_lasting_value_against_the_old_ones_timer() {
+    model_with(2, || {
+        let log = Log::default();
+        let clock = ManualClock::new();
+        let life = Duration::from_secs(1);
+        let only_the_first_expires = |builder: MapBuilder<u8, u8>| {
+            let builder = builder.max_capacity(1).clock(clock.clone());
+            builder.expire_after(move |_, value| (*value == 1).then_some(life))
+        };
+        let map = managed(only_the_first_expires, &log);
+        let store_as_it_expires = |map: &Shared| {
+            let entry = map.entry(1);
+            clock.advance(life);
+            drop(entry.insert(2));
+        };
+        race(&map, |map| map.run_pending_tasks(), store_as_it_expires);
+        assert_eq!(read(&map), Some(2));
+        // A value that the timer has wrongly marked would leave as expired.
+        map.insert(3, 3);
+        assert_eq!(log.sorted(), [(1, RemovalCause::Replaced), (2, RemovalCause::Evicted)]);
+    });
+}
+
+#[test]
 fn a_writer_against_eviction_leaves_the_weight_exact() {
     model_with(2, || {
         let weighed = |builder: MapBuilder<u8, u8>| {
