@@ -83,6 +83,7 @@ impl<K, V, S> MapBuilder<K, V, S> {
     }
 
     /// Works out a time to live from each value that is inserted. `None` leaves it the default.
+    /// If `expiry` panics, the value expires at once.
     pub fn expire_after(
         mut self,
         expiry: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,

@@ -126,6 +126,7 @@ impl<K, V, S> Map<K, V, S> {
     }
 
     /// The number of entries. It waits for no guard, and is exact while no thread is writing.
+    /// An entry that has expired is counted until it is swept.
     pub fn len(&self) -> usize {
         self.raw.len()
     }

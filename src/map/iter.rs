@@ -48,7 +48,7 @@ impl<K, V, S> Iterator for OwningIter<K, V, S> {
 
     #[inline]
     fn next(&mut self) -> Option<(K, V)> {
-        self.raw.take_next(&mut self.walk).map(|(_, key, value)| (key, value))
+        self.raw.take_next(&mut self.walk).map(|entry| (entry.key, entry.value))
     }
 }
 

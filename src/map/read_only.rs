@@ -8,8 +8,29 @@ use std::panic::UnwindSafe;
 use super::Map;
 use super::raw::{Frozen, Walk};
 use crate::hash::KeyHash;
+use crate::store::read::Access;
 
 /// A map that is read with no locks or guards, from [`Map::into_read_only`].
+///
+/// The entries of a map from [`Map::builder`] still expire here, and [`get`](Self::get) still puts off a time to idle.
+/// An expired entry is absent. Its value may be borrowed, so it is dropped only with the view, or is reported and
+/// dropped after [`into_inner`](Self::into_inner).
+///
+/// ```
+/// use std::time::Duration;
+/// use secondhand::{ManualClock, Map};
+///
+/// let clock = ManualClock::new();
+/// let minute = Duration::from_secs(60);
+/// let map = Map::builder().max_capacity(10).time_to_live(minute).clock(clock.clone()).build();
+/// map.insert("token", 1);
+///
+/// let view = map.into_read_only();
+/// assert_eq!(view.get("token"), Some(&1));
+/// clock.advance(minute);
+/// assert_eq!(view.get("token"), None);
+/// assert_eq!(view.into_inner().max_capacity(), Some(10));
+/// ```
 #[derive(Clone)]
 pub struct ReadOnlyView<K, V, S = RandomState> {
     pub(super) frozen: Frozen<K, V>,
@@ -18,8 +39,7 @@ pub struct ReadOnlyView<K, V, S = RandomState> {
 }
 
 impl<K, V, S> Map<K, V, S> {
-    /// Makes the map unchangeable, so that it can be read with no guards. A map from
-    /// [`Map::builder`] loses its limits and its listener.
+    /// Makes the map unchangeable, so that it can be read with no guards.
     pub fn into_read_only(self) -> ReadOnlyView<K, V, S> {
         ReadOnlyView::new(self)
     }
@@ -30,12 +50,12 @@ impl<K, V, S> ReadOnlyView<K, V, S> {
         Self { capacity: map.capacity(), frozen: Frozen::new(map.raw), hasher: map.hasher }
     }
 
-    /// Makes the map changeable again.
+    /// Makes the map changeable again, with the limits, deadlines and listener that it had.
     pub fn into_inner(self) -> Map<K, V, S> {
         Map::from_parts(self.frozen.thaw(), self.hasher, self.capacity)
     }
 
-    /// The number of entries.
+    /// The number of entries. If they can expire, this checks the deadline of each.
     pub fn len(&self) -> usize {
         self.frozen.len()
     }
@@ -74,7 +94,7 @@ impl<K, V, S: BuildHasher> ReadOnlyView<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.get(key).is_some()
+        self.find(key, Access::Peek).is_some()
     }
 
     /// The key's value.
@@ -92,7 +112,15 @@ impl<K, V, S: BuildHasher> ReadOnlyView<K, V, S> {
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized,
     {
-        self.frozen.get(KeyHash::of(key, &self.hasher), |stored| key == stored.borrow())
+        self.find(key, Access::Use)
+    }
+
+    fn find<Q>(&self, key: &Q, access: Access) -> Option<(&K, &V)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.frozen.get(KeyHash::of(key, &self.hasher), access, |stored| key == stored.borrow())
     }
 }
 

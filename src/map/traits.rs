@@ -10,8 +10,8 @@ use super::Map;
 use super::iter::{Iter, OwningIter};
 use super::refs::{Ref, RefMulti, RefMut};
 
-/// A copy of each entry. One from [`Map::builder`] has the same limits and listener, and its values
-/// start their lives afresh.
+/// A copy of each entry. One from [`Map::builder`] has the same limits, clock and listener, and each value
+/// keeps the deadlines that it has in the original.
 impl<K: Clone, V: Clone, S: Clone> Clone for Map<K, V, S> {
     fn clone(&self) -> Self {
         Self::from_parts(self.raw.clone(), self.hasher.clone(), self.capacity())

@@ -375,7 +375,7 @@ impl RawStore {
 
     /// The time from which a new deadline is counted. This also records that the cache now has deadlines.
     #[inline]
-    fn now_for_deadline(&self) -> Moment {
+    pub(crate) fn now_for_deadline(&self) -> Moment {
         if !self.is_timed.load(Relaxed) {
             self.is_timed.store(true, Relaxed);
         }

@@ -14,6 +14,7 @@ mod linearizability;
 mod loading;
 mod loading_async;
 mod map;
+mod map_conversions;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;

@@ -142,6 +142,22 @@ fn entries_expire_and_a_held_one_goes_when_it_is_let_go() {
 }
 
 #[test]
+fn a_value_whose_time_to_live_cannot_be_worked_out_expires_at_once() {
+    let log = Log::new();
+    let life = |_: &u8, life: &u64| match life {
+        0 => std::panic::resume_unwind(Box::new(())),
+        _ => Some(ms(*life)),
+    };
+    let builder = Map::builder().clock(ManualClock::new()).expire_after(life);
+    let map = builder.on_removal(log.listener()).build();
+    map.insert(1, 0);
+    map.insert(2, 5);
+    assert_eq!([1, 2].map(|key| map.contains_key(&key)), [false, true]);
+    map.run_pending_tasks();
+    assert_eq!(log.take(), [(1, 0, Expired)]);
+}
+
+#[test]
 fn many_threads_lose_no_update_and_no_value() {
     static LEFT: AtomicU64 = AtomicU64::new(0);
     let count = |_: &u64, value: &(u64, _), _| _ = LEFT.fetch_add(value.0, SeqCst);

@@ -7,12 +7,12 @@ use rayon::iter::{FromParallelIterator, IntoParallelIterator, ParallelExtend, Pa
 
 use super::in_parts;
 use crate::map::Map;
-use crate::map::iter::opaque_debug;
+use crate::map::iter::{self, opaque_debug};
 use crate::map::raw::{Frozen, RawMap};
 use crate::map::refs::{RefMulti, RefMutMulti};
 
 /// A map's entries by value, in parallel.
-pub struct OwningIter<K, V>(Vec<(K, V)>);
+pub struct OwningIter<K, V>(iter::OwningIter<K, V>);
 
 /// Read guards of a map's entries, in parallel.
 pub struct Iter<'a, K, V>(pub(super) Source<'a, K, V>);
@@ -31,7 +31,8 @@ impl<K: Send, V: Send> ParallelIterator for OwningIter<K, V> {
     type Item = (K, V);
 
     fn drive_unindexed<C: UnindexedConsumer<Self::Item>>(self, consumer: C) -> C::Result {
-        self.0.into_par_iter().drive_unindexed(consumer)
+        // The entries are taken only now, so that none is served which expired while the iterator was unused.
+        Vec::from_iter(self.0).into_par_iter().drive_unindexed(consumer)
     }
 }
 
@@ -60,7 +61,7 @@ impl<K: Send, V: Send, S> IntoParallelIterator for Map<K, V, S> {
     type Item = (K, V);
 
     fn into_par_iter(self) -> Self::Iter {
-        OwningIter(self.into_iter().collect())
+        OwningIter(iter::OwningIter::new(self.raw))
     }
 }
 

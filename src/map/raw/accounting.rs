@@ -12,7 +12,7 @@ use super::lock::{Lock, Mode};
 use super::node::NodePtr;
 use super::table::Table;
 use crate::budget::Charge;
-use crate::expiry::Moment;
+use crate::expiry::{Deadline, Moment};
 use crate::hash::KeyHash;
 use crate::node::{EntryMeta, NodeRef, Pair};
 use crate::outcome::RemovalCause;
@@ -94,14 +94,45 @@ pub(super) fn remove_expired(records: &Records, hash: KeyHash) {
     });
 }
 
-/// Takes from the store an entry of a map that is being consumed, and says whether it has expired. Returns `None`
-/// if the entry has no record, as when the store is already removing it.
-pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> Option<bool> {
+/// When an entry expires, in a form that can go with it to another map that has the same clock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct SavedDeadlines {
+    pub(super) expires_at: Deadline,
+    pub(super) idle_at: Deadline,
+}
+
+impl SavedDeadlines {
+    pub(super) const NEVER: Self = Self { expires_at: Deadline::NEVER, idle_at: Deadline::NEVER };
+    pub(super) const PASSED: Self =
+        Self { expires_at: Deadline::PASSED, idle_at: Deadline::PASSED };
+
+    fn of(record: NodeRef<'_>) -> Self {
+        let deadlines = record.deadlines().expect("a record has the full shape");
+        Self { expires_at: deadlines.expires_at(), idle_at: deadlines.idle_at() }
+    }
+
+    pub(super) fn earliest(self) -> Deadline {
+        self.expires_at.min(self.idle_at)
+    }
+
+    /// Puts these in place of the deadlines that `records` worked out for a value. This may read the clock.
+    pub(super) fn apply(self, records: &Records, meta: EntryMeta) -> EntryMeta {
+        // A store checks no deadline until it has been asked for the time to count one from.
+        let now = if self == Self::NEVER { meta.now } else { records.now_for_deadline() };
+        EntryMeta { expires_at: self.expires_at, idle_at: self.idle_at, now, ..meta }
+    }
+}
+
+/// Takes from the store an entry of a map that is being consumed, and returns its deadlines, which are
+/// [`SavedDeadlines::PASSED`] if it has expired. Returns `None` if the entry has no record, as when the store is
+/// already removing it.
+pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> Option<SavedDeadlines> {
     let view = records.view(Scope::Metadata);
     let record = view.find(hash, |record| EntryPointer::of(record).get() == Some(entry))?.node();
     // The clock is user code, so it runs while the store can still remove the entry.
     let has_expired = records.has_expired(record);
-    EntryPointer::of(record).take().map(|_| has_expired)
+    let deadlines = if has_expired { SavedDeadlines::PASSED } else { SavedDeadlines::of(record) };
+    EntryPointer::of(record).take().map(|_| deadlines)
 }
 
 /// The record of an entry whose lock is held.
@@ -188,6 +219,10 @@ impl<'r> Record<'r> {
         records.count(&view, Counter::Uncharged, u64::from(is_new).wrapping_neg());
         drop(writer);
         unlock();
+    }
+
+    pub(super) fn deadlines(self) -> SavedDeadlines {
+        SavedDeadlines::of(self.node)
     }
 
     /// Whether the entry is alive, and if so counts the access.

@@ -6,10 +6,10 @@
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 
-use super::accounting::{self, EntryPointer, Record, Records};
+use super::accounting::{self, EntryPointer, Record, Records, SavedDeadlines};
 use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
-use super::node::{Node, NodePtr};
+use super::node::{Node, NodeId, NodePtr};
 use super::table::LockedShard;
 use crate::callback::catch_panic;
 use crate::expiry::Deadline;
@@ -141,6 +141,16 @@ impl<'m, K, V> Shared<'m, K, V> {
         self.0.lock().hash()
     }
 
+    pub(super) fn node_id(&self) -> NodeId {
+        NodeId::of(self.0.node)
+    }
+
+    pub(super) fn deadlines(&self) -> SavedDeadlines {
+        let Some(records) = self.0.map.records() else { return SavedDeadlines::NEVER };
+        // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
+        unsafe { Record::of(records, self.0.node) }.deadlines()
+    }
+
     #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
         // SAFETY: we hold the lock, and no writer lets go of an entry that has no value.
@@ -216,6 +226,10 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         self.held.map
     }
 
+    pub(super) fn node_id(&self) -> NodeId {
+        NodeId::of(self.held.node)
+    }
+
     #[inline]
     pub(in crate::map) fn key(&self) -> &K {
         self.held.key()
@@ -280,7 +294,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         assert!(self.state.has_value());
         let held = self.held;
         let downgrade = || held.lock().downgrade();
-        match self.current_meta() {
+        match self.current_meta(None) {
             // One that is too heavy must stay for its reader, but goes straight after.
             Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
                 self.record(records).charge(&EXPIRED, true, downgrade);
@@ -331,33 +345,43 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         }
     }
 
-    /// A managed entry's weight and deadlines as they are now, unless they cannot have changed. A guard may be
-    /// dropped during a panic, so one in the user's functions goes no further: the defaults apply.
-    fn current_meta(&self) -> Option<(&'m Records, EntryMeta)> {
-        let (Managed { records, rules, .. }, (key, value)) =
-            (self.held.map.managed.as_deref()?, self.pair());
+    /// A managed entry's weight and deadlines as they are now, unless they cannot have changed. A value that has come
+    /// from another map has `kept` deadlines, and the rules are not asked for new ones.
+    ///
+    /// A guard may be dropped during a panic, so one in the user's functions goes no further. The value then weighs 1
+    /// if the weigher panicked, and has expired if its deadline could not be worked out.
+    fn current_meta(&self, kept: Option<SavedDeadlines>) -> Option<(&'m Records, EntryMeta)> {
+        let Managed { records, rules, .. } = self.held.map.managed.as_deref()?;
         if !self.state.has_new_value() && rules.weigher.is_none() {
             return None;
         }
-        let options = Options {
-            weight: rules.weigher.as_ref().and_then(|weigh| catch_panic(|| weigh(key, value))),
-            ttl: (rules.expiry.as_ref().filter(|_| self.state.has_new_value()))
-                .and_then(|ttl| catch_panic(|| ttl(key, value))?),
-            ..Options::new()
-        };
-        let meta = catch_panic(|| records.meta_for(&(), &EntryPointer::default(), options));
+        let (key, value) = self.pair();
+        let weight = rules.weigher.as_ref().and_then(|weigh| catch_panic(|| weigh(key, value)));
+        let expiry = rules.expiry.as_ref().filter(|_| self.state.has_new_value() && kept.is_none());
+        let meta = catch_panic(|| {
+            let ttl = expiry.and_then(|expiry| expiry(key, value));
+            let options = Options { weight, ttl, ..Options::new() };
+            let meta = records.meta_for(&(), &EntryPointer::default(), options);
+            kept.map_or(meta, |kept| kept.apply(records, meta))
+        });
         Some((records, meta.unwrap_or(EXPIRED)))
+    }
+
+    /// Lets go of an entry whose value has come from another map, where it had these deadlines.
+    pub(super) fn release_with_deadlines(self, deadlines: SavedDeadlines) {
+        let guard = ManuallyDrop::new(self);
+        Self::release_slowly(guard.held, guard.state, Some(&deadlines));
     }
 
     /// Ends the guard of a managed entry, or of one that has no value. It takes the guard's fields by value, so that
     /// they can stay in registers in the usual case.
     #[inline(never)]
-    fn release_slowly(held: Held<'m, K, V>, state: WriteState) {
+    fn release_slowly(held: Held<'m, K, V>, state: WriteState, kept: Option<&SavedDeadlines>) {
         let guard = ManuallyDrop::new(Self { held, state, exclusive: PhantomData });
         if !state.has_value() {
             return drop(ManuallyDrop::into_inner(guard).into_parts());
         }
-        match guard.current_meta() {
+        match guard.current_meta(kept.copied()) {
             Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
                 ManuallyDrop::into_inner(guard).remove(RemovalCause::Evicted);
             }
@@ -378,7 +402,7 @@ impl<K, V> Drop for Exclusive<'_, K, V> {
         if self.state.has_value() && self.held.map.managed.is_none() {
             self.held.unlock(Mode::Write);
         } else {
-            Self::release_slowly(self.held, self.state);
+            Self::release_slowly(self.held, self.state, None);
         }
     }
 }

@@ -230,9 +230,9 @@ impl<K, V> RawMap<K, V> {
         }
     }
 
-    /// Adds an entry whose key is known to be absent.
-    pub(super) fn add_distinct(&self, hash: KeyHash, key: K, value: V) {
-        self.add(self.table.lock(hash), hash, key, Some(value));
+    /// Adds a locked entry whose key is known to be absent.
+    pub(super) fn add_distinct(&self, hash: KeyHash, key: K, value: V) -> Exclusive<'_, K, V> {
+        self.add(self.table.lock(hash), hash, key, Some(value))
     }
 }
 

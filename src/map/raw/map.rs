@@ -25,7 +25,7 @@ pub(super) struct Managed<K, V> {
     pub(super) records: Arc<Records>,
     pub(super) rules: Rules<K, V>,
     /// [`RawMap::managed`], for callers that lack its bounds.
-    rebuild: fn(Rules<K, V>) -> RawMap<K, V>,
+    pub(super) rebuild: fn(Rules<K, V>) -> RawMap<K, V>,
 }
 
 // SAFETY: a plain map shares its keys and values with no other thread, and a managed one can be

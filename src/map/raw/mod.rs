@@ -9,6 +9,7 @@
 #![allow(unsafe_code)]
 
 mod accounting;
+mod dormant;
 mod frozen;
 mod guard;
 mod lock;

@@ -18,6 +18,17 @@ use crate::sync::UnsafeCell;
 /// A node without its types. It points to the whole node, whose first field is the lock.
 pub(super) type NodePtr = NonNull<Lock>;
 
+/// Tells a node from the others that are linked at the same time. It gives no access to the node.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct NodeId(usize);
+
+impl NodeId {
+    #[inline]
+    pub(super) fn of(node: NodePtr) -> Self {
+        Self(node.addr().get())
+    }
+}
+
 /// All that a table must know of its nodes' types.
 pub(super) struct NodeType {
     pub(super) layout: Layout,
