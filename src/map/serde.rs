@@ -5,27 +5,66 @@ use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
-use serde::ser::{Serialize, SerializeMap, SerializeSeq, Serializer};
+use serde::ser::{self, Serialize, SerializeMap, SerializeSeq, Serializer};
 
 use super::{Map, Set, refs, set};
 
-/// As with DashMap, the length is written first, so a format that relies on it needs a map that is
-/// not changing.
+/// The length is written first. If entries come, go or expire meanwhile, a binary format would be left with a wrong
+/// length, so it gets an error instead. Deadlines and limits are not written.
 impl<K: Serialize, V: Serialize, S> Serialize for Map<K, V, S> {
     fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
         // An expired entry is counted until it is swept, but is not written.
         self.raw.sweep_if_managed();
-        let mut map = serializer.serialize_map(Some(self.len()))?;
-        self.iter().try_for_each(|entry| map.serialize_entry(entry.key(), entry.value()))?;
+        let length = Length::new(self.len(), &serializer);
+        let mut map = serializer.serialize_map(Some(length.announced))?;
+        length.write_each(self.iter(), |entry| map.serialize_entry(entry.key(), entry.value()))?;
         map.end()
     }
 }
 
+/// As with [`Map`], a binary format gets an error if the number of keys changes while they are written.
 impl<K: Serialize, S> Serialize for Set<K, S> {
     fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
-        let mut sequence = serializer.serialize_seq(Some(self.len()))?;
-        self.iter().try_for_each(|key| sequence.serialize_element(&key))?;
+        let length = Length::new(self.len(), &serializer);
+        let mut sequence = serializer.serialize_seq(Some(length.announced))?;
+        length.write_each(self.iter(), |key| sequence.serialize_element(&key))?;
         sequence.end()
+    }
+}
+
+/// The number of items that a serializer was told to expect.
+struct Length {
+    announced: usize,
+    /// A text format marks where a collection ends, but a binary one may write only this number.
+    must_be_exact: bool,
+}
+
+impl Length {
+    fn new(announced: usize, serializer: &impl Serializer) -> Self {
+        Self { announced, must_be_exact: !serializer.is_human_readable() }
+    }
+
+    /// Writes the items, and fails if the output could not be read back because there are more or fewer of them.
+    fn write_each<T, E: ser::Error>(
+        self,
+        items: impl Iterator<Item = T>,
+        mut write: impl FnMut(T) -> Result<(), E>,
+    ) -> Result<(), E> {
+        // JSON closes an empty collection as soon as it is announced, so items that have come since are left out.
+        if self.announced == 0 {
+            return Ok(());
+        }
+        let mut written = 0;
+        for item in items {
+            write(item)?;
+            written += 1;
+        }
+        if self.must_be_exact && written != self.announced {
+            return Err(E::custom(
+                "the number of entries changed while they were being serialized",
+            ));
+        }
+        Ok(())
     }
 }
 
