@@ -1,6 +1,6 @@
 //! Which parts of a request say who sent it, and what a response must say to be shared in spite of them.
 
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, HeaderName};
 use http::uri::Uri;
 
 use super::config::Config;
@@ -28,7 +28,7 @@ pub(super) struct Credentials {
 }
 
 impl Credentials {
-    /// Starts with those in the URI. Each of the request's fields must then be [noted](Self::note).
+    /// Starts with those in the URI. Those in fields must then be [added](Self::add).
     pub(super) fn new(uri: &Uri, config: &Config) -> Self {
         Self {
             rule: config.sharing_rule,
@@ -38,15 +38,12 @@ impl Credentials {
     }
 
     #[inline]
-    pub(super) fn note(&mut self, name: &HeaderName, value: &HeaderValue, config: &Config) {
+    pub(super) fn add(&mut self, name: &HeaderName) {
         if name == header::COOKIE {
             self.has_cookie = true;
         } else if name == header::AUTHORIZATION {
             self.has_authorization = true;
-        } else if value.is_sensitive()
-            || config.credential_fields.contains(name)
-            || is_usual_credential(name.as_str())
-        {
+        } else {
             self.other_fields.push(name.clone());
         }
     }
@@ -82,42 +79,8 @@ impl Credentials {
 
 /// Whether a field's name has a word that suggests a secret or an identity. Every vendor has names of its own, so a
 /// list of whole names would miss most of them. A field that is wrongly taken for a credential only costs hits.
-#[inline]
-fn is_usual_credential(name: &str) -> bool {
-    !is_known_harmless(name) && has_credential_word(name)
-}
-
-/// The fields that most requests have, which a hit should not spend time on, and those whose names mislead.
-#[inline]
-fn is_known_harmless(name: &str) -> bool {
-    let is_listed = matches!(
-        name,
-        "accept"
-            | "accept-encoding"
-            | "accept-language"
-            | "cache-control"
-            | "connection"
-            | "host"
-            | "idempotency-key"
-            | "if-modified-since"
-            | "if-none-match"
-            | "origin"
-            | "priority"
-            | "referer"
-            | "upgrade-insecure-requests"
-            | "user-agent"
-            | "x-real-ip"
-            | "x-request-id"
-            | "x-user-agent"
-            | "x-forwarded-for"
-            | "x-forwarded-host"
-            | "x-forwarded-port"
-            | "x-forwarded-proto"
-    );
-    is_listed || name.starts_with("sec-fetch-") || name.starts_with("sec-ch-")
-}
-
-fn has_credential_word(name: &str) -> bool {
+pub(super) fn is_usual(name: &str) -> bool {
+    const MISLEADING: [&str; 2] = ["idempotency-key", "user-agent"];
     /// These also count at the end of a longer word, as in `apikey` and `jsessionid`.
     const ENDINGS: [&str; 13] = [
         "auth",
@@ -155,6 +118,9 @@ fn has_credential_word(name: &str) -> bool {
         "userinfo",
         "username",
     ];
+    if MISLEADING.iter().any(|ending| name.ends_with(ending)) {
+        return false;
+    }
     name.as_bytes().split(|byte| !byte.is_ascii_alphabetic()).any(|word| {
         WORDS.iter().any(|known| word == known.as_bytes())
             || ENDINGS.iter().any(|ending| word.ends_with(ending.as_bytes()))

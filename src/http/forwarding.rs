@@ -3,7 +3,7 @@
 //! The layer cannot know which of them the service believes, or whether a client forged one. So it believes none, and
 //! puts them all in the key. A forged field then reaches only the responses for requests that have the same forgery.
 
-use http::header::{FORWARDED, HeaderMap, HeaderName};
+use http::header::{FORWARDED, HeaderMap, HeaderName, HeaderValue};
 
 use super::fields;
 
@@ -47,53 +47,60 @@ const NAMES: [&str; 26] = [
     "x-envoy-original-path",
 ];
 
-/// Which of the fields a request has, as one bit for each of [`NAMES`].
-#[derive(Clone, Copy, Default)]
-pub(super) struct ForwardingFields(u32);
+/// The place of `Forwarded` in [`NAMES`].
+const FORWARDED_INDEX: u8 = 0;
 
-impl ForwardingFields {
-    #[inline]
-    pub(super) fn note(&mut self, name: &HeaderName) {
-        if let Some(index) = NAMES.iter().position(|known| *known == name.as_str()) {
-            self.0 |= 1 << index;
-        }
+/// The lines that a request has of these fields, each with the place of its name in [`NAMES`].
+#[derive(Default)]
+pub(super) struct ForwardingFields<'a>(Vec<(u8, &'a [u8])>);
+
+impl<'a> ForwardingFields<'a> {
+    /// Keeps a line if it is of one of these fields, and returns whether it is.
+    pub(super) fn take(&mut self, name: &str, value: &'a HeaderValue) -> bool {
+        let Some(index) = NAMES.iter().position(|known| *known == name) else { return false };
+        self.0.push((index as u8, value.as_bytes()));
+        true
     }
 
-    /// Writes each line of these fields as a letter for its name, its value and a line feed, which no value has.
+    /// Writes each line as a letter for its name, its value and a line feed, which no value has.
     #[inline]
-    pub(super) fn add_to_key(self, headers: &HeaderMap, key: &mut Vec<u8>) {
-        let mut left = self.0;
-        while left != 0 {
-            let index = left.trailing_zeros() as usize;
-            left &= left - 1;
-            let is_forwarded = NAMES[index] == FORWARDED.as_str();
-            if is_forwarded && forwarded_pairs(headers).all(is_about_a_hop) {
-                continue;
-            }
-            for line in headers.get_all(NAMES[index]) {
-                key.push(b'a' + index as u8);
-                if is_forwarded {
-                    add_without_hops(line.as_bytes(), key);
-                } else {
-                    key.extend_from_slice(line.as_bytes());
-                }
-                key.push(b'\n');
-            }
+    pub(super) fn into_key_part(self) -> Vec<u8> {
+        let mut lines = self.0;
+        if lines.is_empty() {
+            return Vec::new();
         }
+        lines.sort_by_key(|(index, _)| *index);
+        let is_only_hops = |(index, line): &(u8, &[u8])| {
+            *index != FORWARDED_INDEX || pairs(line).all(is_about_a_hop)
+        };
+        if lines.iter().all(is_only_hops) {
+            lines.retain(|(index, _)| *index != FORWARDED_INDEX);
+        }
+        let mut part = Vec::with_capacity(lines.iter().map(|(_, line)| line.len() + 2).sum());
+        for (index, line) in lines {
+            part.push(b'a' + index);
+            if index == FORWARDED_INDEX {
+                add_without_hops(line, &mut part);
+            } else {
+                part.extend_from_slice(line);
+            }
+            part.push(b'\n');
+        }
+        part
     }
 }
 
 /// The hosts that the request's proxies claim, with any repeats.
 pub(super) fn hosts(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let listed = HOST_FIELDS.iter().flat_map(|name| fields::list(headers, name));
-    let pairs = forwarded_pairs(headers).filter_map(name_and_value);
+    let lines = headers.get_all(FORWARDED).into_iter();
+    let pairs = lines.flat_map(|line| pairs(line.as_bytes())).filter_map(name_and_value);
     listed.chain(pairs.filter(|(name, _)| name.eq_ignore_ascii_case(b"host")).map(|(_, host)| host))
 }
 
-/// Splits `Forwarded` at every separator, even one in quotes, since some services read it that way.
-fn forwarded_pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let lines = headers.get_all(FORWARDED).into_iter();
-    lines.flat_map(|line| line.as_bytes().split(|byte| b",;".contains(byte)))
+/// Splits a line of `Forwarded` at every separator, even one in quotes, since some services read it that way.
+fn pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(|byte| b",;".contains(byte))
 }
 
 /// Writes a line of `Forwarded` without what differs from client to client. The commas stay, because a service may

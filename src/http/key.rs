@@ -33,7 +33,7 @@ pub(super) fn of(request: &CacheRequest, config: &Config) -> Key {
         key.push(b'\n');
     }
     key.make_ascii_lowercase();
-    request.forwarding.add_to_key(&parts.headers, &mut key);
+    key.extend_from_slice(&request.forwarding);
     key.push(0);
     key.extend_from_slice(name);
     key

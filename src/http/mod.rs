@@ -5,7 +5,7 @@
 //! use secondhand::http::CacheLayer;
 //!
 //! let cache = CacheLayer::new(64 << 20, None);
-//! let news = get(|| async { ([("cache-control", "max-age=10")], "slow") });
+//! let news = get(|| async { ([("cache-control", "public, max-age=10")], "slow") });
 //! let app: Router = Router::new().route("/", news).layer(cache.clone());
 //!
 //! cache.purge(&"http://example.com/".parse().unwrap());
@@ -54,6 +54,7 @@ mod state;
 mod stats;
 mod storage;
 mod striped;
+mod survey;
 mod vary;
 
 pub use body::CacheBody;

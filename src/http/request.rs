@@ -8,16 +8,12 @@ use http_body::Body;
 use super::config::Config;
 use super::credentials::Credentials;
 use super::fields::{self, ByteRange, Directives};
-use super::forwarding::ForwardingFields;
 use super::request_body;
+use super::survey::Survey;
 
 /// The fields that ask for less than the whole response, if the cache can apply them.
 const NARROWING: [HeaderName; 4] =
     [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::RANGE, header::IF_RANGE];
-
-/// The fields that only the service can act on.
-const FOR_THE_SERVICE: [HeaderName; 3] =
-    [header::UPGRADE, header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
 
 /// A `GET` or `HEAD` that the cache may answer.
 pub(super) struct CacheRequest {
@@ -26,7 +22,10 @@ pub(super) struct CacheRequest {
     /// Whether it refuses even a response that has only just arrived.
     pub(super) insists_on_the_service: bool,
     pub(super) credentials: Credentials,
-    pub(super) forwarding: ForwardingFields,
+    /// The part of its key that comes from a proxy's fields.
+    pub(super) forwarding: Vec<u8>,
+    /// Whether it has any of [`NARROWING`].
+    pub(super) has_condition_or_range: bool,
 }
 
 impl CacheRequest {
@@ -38,28 +37,16 @@ impl CacheRequest {
         config: &Config,
     ) -> Result<Self, Parts> {
         let headers = &parts.headers;
-        let mut credentials = Credentials::new(&parts.uri, config);
-        let mut forwarding = ForwardingFields::default();
-        let mut is_for_the_service = false;
-        let mut hosts = 0;
-        // Credentials take a pass over the fields anyway, and looking each of these up would cost a hit more.
-        for (name, value) in headers {
-            credentials.note(name, value, config);
-            forwarding.note(name);
-            if name == header::HOST {
-                hosts += 1;
-            } else if FOR_THE_SERVICE.contains(name) {
-                is_for_the_service = true;
-            }
-        }
+        let survey = Survey::of(&parts, config);
         if !matches!(parts.method, Method::GET | Method::HEAD)
-            || is_for_the_service
-            || hosts > 1
-            || !request_body::is_absent(parts.version, headers, body)
+            || survey.is_for_the_service
+            || survey.hosts > 1
+            || !request_body::is_absent(parts.version, survey.has_framing.then_some(headers), body)
         {
             return Err(parts);
         }
-        let mut directives = Directives::of(headers);
+        let mut directives =
+            if survey.has_cache_control { Directives::of(headers) } else { Directives::default() };
         directives.no_store |= directives.is_doubtful;
         let is_pragma = || {
             fields::list(headers, header::PRAGMA)
@@ -68,12 +55,19 @@ impl CacheRequest {
         let is_reload = directives.no_cache
             || directives.no_store
             || directives.max_age.is_some_and(|age| age.is_zero())
-            || (!headers.contains_key(header::CACHE_CONTROL) && is_pragma());
+            || (!survey.has_cache_control && survey.has_pragma && is_pragma());
         if config.ignores_reloads {
             (directives.max_age, directives.min_fresh) = (None, None);
         }
         let insists_on_the_service = is_reload && !config.ignores_reloads;
-        Ok(Self { parts, directives, insists_on_the_service, credentials, forwarding })
+        Ok(Self {
+            directives,
+            insists_on_the_service,
+            credentials: survey.credentials,
+            forwarding: survey.forwarding.into_key_part(),
+            has_condition_or_range: survey.has_condition_or_range,
+            parts,
+        })
     }
 
     pub(super) fn is_personal(&self) -> bool {
@@ -85,12 +79,20 @@ impl CacheRequest {
     }
 
     pub(super) fn range(&self) -> Option<&[u8]> {
-        fields::single(&self.parts.headers, header::RANGE).filter(|_| !self.is_head())
+        if !self.has_condition_or_range || self.is_head() {
+            return None;
+        }
+        fields::single(&self.parts.headers, header::RANGE)
     }
 
     /// Whether it asks for less than the whole response.
     pub(super) fn is_narrowed(&self) -> bool {
-        self.is_head() || NARROWING.iter().any(|name| self.parts.headers.contains_key(name))
+        self.is_head() || self.has_condition_or_range
+    }
+
+    pub(super) fn remove_narrowing(&mut self) {
+        remove_narrowing(&mut self.parts);
+        self.has_condition_or_range = false;
     }
 
     /// Whether its answer can be made from the whole response, however large that turns out to be. A range must start

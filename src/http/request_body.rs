@@ -15,16 +15,19 @@ use http_body_util::{Empty, Full};
 
 use super::fields;
 
-/// Whether a request has no body. One could choose the response, and is no part of the key.
+/// Whether a request has no body. One could choose the response, and is no part of the key. `framing` is the
+/// request's fields, unless none of them could announce a body.
 pub(super) fn is_absent(
     version: Version,
-    headers: &HeaderMap,
+    framing: Option<&HeaderMap>,
     body: &mut (impl Body + 'static),
 ) -> bool {
     let is_zero = |length: &http::HeaderValue| fields::number(length.as_bytes()) == Some(0);
-    let is_announced = body.size_hint().lower() > 0
-        || headers.contains_key(header::TRANSFER_ENCODING)
-        || !headers.get_all(header::CONTENT_LENGTH).iter().all(is_zero);
+    let announce_a_body = |headers: &HeaderMap| {
+        headers.contains_key(header::TRANSFER_ENCODING)
+            || !headers.get_all(header::CONTENT_LENGTH).iter().all(is_zero)
+    };
+    let is_announced = body.size_hint().lower() > 0 || framing.is_some_and(announce_a_body);
     // From HTTP/2 on a body need not be announced, and some middleware hides that there is none.
     !is_announced
         && (version < Version::HTTP_2

@@ -109,7 +109,10 @@ pub(super) fn narrow(
     max_skip: u64,
 ) -> Response<CacheBody> {
     let asked = &request.parts.headers;
-    if response.status().is_success() && is_unchanged(asked, response.headers()) {
+    if request.has_condition_or_range
+        && response.status().is_success()
+        && is_unchanged(asked, response.headers())
+    {
         return without_content(response, StatusCode::NOT_MODIFIED, &IN_A_304);
     } else if request.is_head() {
         *response.body_mut() = CacheBody::omitted();

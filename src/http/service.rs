@@ -17,7 +17,7 @@ use super::head::Reuse;
 use super::inner::{BoxFuture, Inner};
 use super::key::{self, MAX_KEY_BYTES};
 use super::nesting;
-use super::request::{self, CacheRequest};
+use super::request::CacheRequest;
 use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
@@ -107,7 +107,7 @@ where
                 state.counters.count(Event::Hit);
                 let response = state.serve(&request, stored, CacheStatus::default(), now);
                 if let Some((runtime, stale)) = validation {
-                    request::remove_narrowing(&mut request.parts);
+                    request.remove_narrowing();
                     Exchange::new(Arc::clone(state), key, request).validate_in_background(
                         &stale,
                         inner(),
