@@ -19,7 +19,7 @@ use secondhand::http::CacheLayer;
 
 async fn report(Path(number): Path<u32>) -> impl IntoResponse {
     tokio::time::sleep(Duration::from_secs(1)).await;
-    ([(CACHE_CONTROL, "max-age=10")], format!("report {number}\n"))
+    ([(CACHE_CONTROL, "public, max-age=10")], format!("report {number}\n"))
 }
 
 #[tokio::main]
