@@ -138,7 +138,8 @@ impl CacheLayer {
     /// ```
     /// use http::HeaderName;
     ///
-    /// let cache = secondhand::http::CacheLayer::new(1 << 20, None).credential_field(HeaderName::from_static("x-badge"));
+    /// let badge = HeaderName::from_static("x-badge");
+    /// let cache = secondhand::http::CacheLayer::new(1 << 20, None).credential_field(badge);
     /// ```
     #[must_use]
     pub fn credential_field(self, name: HeaderName) -> Self {

@@ -1,4 +1,4 @@
-//! Layers on a bus in memory, and the wire form of their purges, which layers of the previous release must still read and write.
+//! Layers on a bus in memory, and the wire form of purges, which the previous release must still read and write.
 
 use std::sync::mpsc;
 use std::time::Duration;
