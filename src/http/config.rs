@@ -27,10 +27,10 @@ pub(super) struct Config {
     pub(super) stale_if_unreachable: Duration,
     pub(super) ignores_reloads: bool,
     pub(super) time: TimeSource,
-    pub(super) name: Option<String>,
+    pub(super) name: String,
     #[cfg(feature = "bus")]
     pub(super) bus: Option<crate::bus::Bus>,
-    /// The layer's place on that bus, once it has a name too.
+    /// The layer's place on that bus.
     #[cfg(feature = "bus")]
     pub(super) fleet: Option<Arc<super::fleet::Fleet>>,
 }

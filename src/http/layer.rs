@@ -52,7 +52,7 @@ impl CacheLayer {
             stale_if_unreachable: Duration::ZERO,
             ignores_reloads: false,
             time: TimeSource::default(),
-            name: None,
+            name: "http".to_owned(),
             #[cfg(feature = "bus")]
             bus: None,
             #[cfg(feature = "bus")]
@@ -67,32 +67,17 @@ impl CacheLayer {
         Self(State::new(config, Arc::clone(&self.0.family)))
     }
 
-    /// Changes the name or the bus, and joins the bus once there are both.
+    /// Changes the name or the bus, and joins the bus under that name.
     fn configure_fleet(self, change: impl FnOnce(&mut Config)) -> Self {
         #[cfg(feature = "bus")]
         let family = Arc::clone(&self.0.family);
         self.configure(|config| {
             change(config);
             #[cfg(feature = "bus")]
-            if let (Some(bus), Some(name)) = (&config.bus, &config.name) {
-                config.fleet = Some(Arc::new(Fleet::join(bus, name, &family)));
+            if let Some(bus) = &config.bus {
+                config.fleet = Some(Arc::new(Fleet::join(bus, &config.name, &family)));
             }
         })
-    }
-
-    /// The name may be set after the bus, so its absence is known only when the layer is used.
-    #[track_caller]
-    fn assert_named_if_on_a_bus(&self) {
-        #[cfg(feature = "bus")]
-        assert!(
-            self.0.config.bus.is_none() || self.0.config.name.is_some(),
-            "a `CacheLayer` on a bus needs a name: call `.name(..)` with the one that its peers use"
-        );
-    }
-
-    fn family(&self) -> &Family {
-        self.assert_named_if_on_a_bus();
-        &self.0.family
     }
 
     /// Sets the largest body that is stored. A larger one passes through. The default is 8 MiB.
@@ -182,10 +167,10 @@ impl CacheLayer {
         self.configure(|config| config.ignores_reloads = true)
     }
 
-    /// Names the cache, in the labels of its metrics and on a bus. A layer with no name has the label `http`.
+    /// Names the cache, in the labels of its metrics and on a bus. The default is `http`.
     #[must_use]
     pub fn name(self, name: impl Into<String>) -> Self {
-        self.configure_fleet(|config| config.name = Some(name.into()))
+        self.configure_fleet(|config| config.name = name.into())
     }
 
     /// Sends every purge, and every invalidation by an unsafe method, to the other layers on `bus` that have the same
@@ -199,10 +184,6 @@ impl CacheLayer {
     /// let cache = secondhand::http::CacheLayer::new(64 << 20, None).name("shop").bus(&bus);
     /// cache.purge_group("prices");
     /// ```
-    ///
-    /// # Panics
-    ///
-    /// A layer on a bus panics when it is used, unless it has been given a name, before or after this call.
     #[cfg(feature = "bus")]
     #[must_use]
     pub fn bus(self, bus: &crate::bus::Bus) -> Self {
@@ -221,7 +202,7 @@ impl CacheLayer {
     /// It covers every scheme, port and spelling, such as `/~ann` and `/%7Eann`. The host may be the one in `Host`, or
     /// one that a proxy forwards. If `uri` has no host, it is for every host.
     pub fn purge(&self, uri: &Uri) -> bool {
-        self.family().purge_target(&[sites_of(uri)], &request_for(uri)) > 0
+        self.0.family.purge_target(&[sites_of(uri)], &request_for(uri)) > 0
     }
 
     /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`. Returns how many
@@ -232,29 +213,29 @@ impl CacheLayer {
     /// assert_eq!(cache.purge_prefix(&"/blog/".parse().unwrap()), 0);
     /// ```
     pub fn purge_prefix(&self, prefix: &Uri) -> usize {
-        self.family().purge(&Purge::Prefix(sites_of(prefix), Target::of(prefix)))
+        self.0.family.purge(&Purge::Prefix(sites_of(prefix), Target::of(prefix)))
     }
 
     /// As [`purge`](Self::purge), for each response on any host that lists this group in its `Cache-Groups` field.
     /// Returns how many keys had one.
     pub fn purge_group(&self, group: &str) -> usize {
-        self.family().purge(&Purge::Group(Sites::All, group.into()))
+        self.0.family.purge(&Purge::Group(Sites::All, group.into()))
     }
 
     /// As [`purge`](Self::purge), on every site, for a key that the function given to [`key`](Self::key) returns.
     pub fn purge_key(&self, key: impl AsRef<[u8]>) -> bool {
-        self.family().purge(&Purge::Key(key.as_ref().to_vec())) > 0
+        self.0.family.purge(&Purge::Key(key.as_ref().to_vec())) > 0
     }
 
     /// Removes every stored response. Responses that are on their way are not stored.
     pub fn purge_all(&self) {
-        self.family().purge(&Purge::All);
+        self.0.family.purge(&Purge::All);
     }
 
     /// What the cache has done, and what it holds.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.family().stats()
+        self.0.family.stats()
     }
 }
 
@@ -278,9 +259,8 @@ impl<S> tower_layer::Layer<S> for CacheLayer {
     type Service = CacheService<S>;
 
     fn layer(&self, inner: S) -> CacheService<S> {
-        self.assert_named_if_on_a_bus();
         #[cfg(feature = "metrics")]
-        self.0.counters.register(self.0.config.name.as_deref().unwrap_or("http"));
+        self.0.counters.register(&self.0.config.name);
         CacheService { state: Arc::clone(&self.0), inner }
     }
 }

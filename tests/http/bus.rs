@@ -158,16 +158,3 @@ async fn clones_with_other_settings_share_the_bus_and_send_each_purge_once() {
     node.receive(&broker, &["key example.com%20/page"]).await;
     assert_eq!(node.site.layer.stats().entries, 0);
 }
-
-#[test]
-#[should_panic(expected = "on a bus needs a name")]
-fn a_layer_with_no_name_cannot_serve_on_a_bus() {
-    let layer = CacheLayer::new(1 << 20, None).bus(&Bus::new(MemoryBroker::new()));
-    tower::Layer::layer(&layer, ());
-}
-
-#[test]
-#[should_panic(expected = "on a bus needs a name")]
-fn a_layer_with_no_name_cannot_purge_on_a_bus() {
-    CacheLayer::new(1 << 20, None).bus(&Bus::new(MemoryBroker::new())).purge_all();
-}
