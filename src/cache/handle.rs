@@ -62,7 +62,7 @@ pub(super) struct Handle<K, V, S> {
     pub(super) _refresh: Option<RefreshGuard<K, V>>,
     pub(super) hasher: S,
     #[cfg(feature = "serde")]
-    pub(super) schema_version: u64,
+    pub(super) snapshots: super::SnapshotSettings,
 }
 
 impl<K, V, S> Cache<K, V, S> {
@@ -110,13 +110,6 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::of(key, &self.handle.hasher)
-    }
-}
-
-#[cfg(feature = "serde")]
-impl<K, V, S> Cache<K, V, S> {
-    pub(crate) fn schema_version(&self) -> u64 {
-        self.handle.schema_version
     }
 }
 

@@ -16,6 +16,8 @@ mod weak;
 mod write;
 
 pub use builder::Builder;
+#[cfg(feature = "serde")]
+pub(crate) use builder::snapshots::SnapshotSettings;
 pub use guard::{Pinned, Ref};
 pub use handle::Cache;
 

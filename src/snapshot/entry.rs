@@ -25,6 +25,8 @@ pub(super) struct SavedEntry {
     pub(super) refreshes_in: Option<Duration>,
     /// The entry's own time to live in full, if its cache knew that in order to refresh it.
     pub(super) renewed_ttl: Option<Span>,
+    /// The span after which the entry is in doubt, because it may have missed an invalidation.
+    pub(super) doubted_in: Option<Duration>,
 }
 
 /// Who chose an entry's weight or time to live.
@@ -66,6 +68,7 @@ pub(super) fn read<K, V>(
                 refreshes_in: node
                     .refresh_state()
                     .and_then(|state| state.next_start().left_at(start)),
+                doubted_in: None,
             };
             save(store.entry(&view, node).key(), store.entry(&view, node).value(), saved);
         }

@@ -3,7 +3,8 @@
 use std::error::Error;
 use std::{fmt, io};
 
-/// Why a snapshot could not be saved or restored.
+/// Why a snapshot could not be saved or restored. Its text names types, fields and caches, and never quotes a key or a
+/// value.
 #[derive(Debug)]
 pub struct SnapshotError {
     kind: SnapshotErrorKind,
@@ -33,6 +34,8 @@ pub enum SnapshotErrorKind {
     Codec,
     /// It was saved with another [`schema_version`](crate::Builder::schema_version). Nothing was restored.
     SchemaMismatch,
+    /// It was saved by a cache with another [`name`](crate::Builder::name). Nothing was restored.
+    NameMismatch,
 }
 
 impl SnapshotError {
@@ -45,6 +48,10 @@ impl SnapshotError {
             SnapshotErrorKind::Codec,
             format!("a snapshot entry is not of this cache's key and value types: {why}"),
         )
+    }
+
+    pub(crate) fn unserializable(why: impl fmt::Display) -> Self {
+        Self::new(SnapshotErrorKind::Codec, format!("an entry cannot be serialized: {why}"))
     }
 
     /// For a file that could not be opened to restore from.

@@ -1,7 +1,8 @@
 //! The header, and the checksummed frames that follow it.
 //!
 //! Each checksum covers everything before it but the earlier checksums, so a frame that is lost,
-//! repeated or moved is caught as a changed byte is.
+//! repeated or moved is caught as a changed byte is. From version 3 on, a frame's length has a checksum
+//! of its own, so that a damaged length is never used to read ahead.
 
 use std::io::{BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
@@ -10,7 +11,7 @@ use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const MAX_FRAME_BYTES: usize = 256 << 20;
 
 fn oversized(bytes: usize) -> SnapshotError {
@@ -54,7 +55,8 @@ impl<W: Write> FrameWriter<W> {
         if frame.len() > MAX_FRAME_BYTES {
             return Err(oversized(frame.len()));
         }
-        self.write_with_checksum(&[&(frame.len() as u32).to_le_bytes(), frame])
+        self.write_with_checksum(&[&(frame.len() as u32).to_le_bytes()])?;
+        self.write_with_checksum(&[frame])
     }
 
     /// Writes the empty frame that ends a snapshot.
@@ -78,12 +80,18 @@ pub(crate) struct FrameReader<R> {
     /// How many bytes have been read.
     offset: u64,
     frame: Vec<u8>,
+    has_checked_lengths: bool,
 }
 
 impl<R: Read> FrameReader<R> {
     pub(crate) fn start(reader: R) -> Result<(Self, Header), SnapshotError> {
-        let mut frames =
-            Self { reader, checksum: crc32fast::Hasher::new(), offset: 0, frame: Vec::new() };
+        let mut frames = Self {
+            reader,
+            checksum: crc32fast::Hasher::new(),
+            offset: 0,
+            frame: Vec::new(),
+            has_checked_lengths: false,
+        };
         let magic = frames.read_field::<8>();
         if !MAGIC.starts_with(&frames.frame) {
             return Err(SnapshotError::new(NotASnapshot, "this is not a secondhand snapshot"));
@@ -96,6 +104,7 @@ impl<R: Read> FrameReader<R> {
             );
             return Err(SnapshotError::new(NewerVersion, message));
         }
+        frames.has_checked_lengths = version >= 3;
         let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
         let schema_version = if version > 1 { u64::from_le_bytes(frames.read_field()?) } else { 0 };
         frames.verify_checksum()?;
@@ -108,6 +117,9 @@ impl<R: Read> FrameReader<R> {
     /// The next frame, once its checksum has matched, or `None` at the end.
     pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, SnapshotError> {
         let len = u32::from_le_bytes(self.read_field()?) as usize;
+        if self.has_checked_lengths {
+            self.verify_checksum()?;
+        }
         if len > MAX_FRAME_BYTES {
             return Err(oversized(len));
         }

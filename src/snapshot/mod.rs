@@ -3,12 +3,16 @@
 mod cbor;
 mod entry;
 mod error;
+mod extensions;
 mod file;
 mod frames;
 mod order;
+mod origin;
 mod record;
 mod record_v1;
+mod record_v2;
 mod save;
+mod shape;
 
 pub use error::{SnapshotError, SnapshotErrorKind};
 pub use save::Restored;

@@ -5,15 +5,18 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::cbor::{self, Reader, UnknownFields, Writer};
+use super::cbor::{self, Reader, TypeNames, UnknownFields, Writer};
 use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
-use super::error::SnapshotErrorKind::Codec;
+use super::extensions;
+use super::shape::{Role, ShapeChecker};
 use crate::expiry::Span;
 
 type Nanos = Option<u64>;
+/// For a stale entry, how long it has been so, and for how much longer it may be served as stale.
+type Staleness = Option<(u64, Nanos)>;
 /// The fields in the order that docs/snapshots.md gives.
-type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos);
+type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos, Nanos, Staleness);
 
 /// Appends the record to `bytes`.
 pub(super) fn encode<K: Serialize, V: Serialize>(
@@ -21,9 +24,49 @@ pub(super) fn encode<K: Serialize, V: Serialize>(
     value: &V,
     saved: SavedEntry,
     bytes: &mut Vec<u8>,
+    type_names: &mut TypeNames,
 ) -> Result<(), SnapshotError> {
-    let nanos = |span: Option<Duration>| span.map(|span| span.as_nanos() as u64);
-    let metadata: Metadata = (
+    let mut writer = Writer::new(bytes, type_names);
+    let mut write = || {
+        writer.value(&to_metadata(saved))?;
+        extensions::write_none(&mut writer)?;
+        writer.value(key)?;
+        writer.value(value)
+    };
+    write().map_err(SnapshotError::unserializable)
+}
+
+/// Returns `None` for an entry that must be skipped, because it is stale or needs a later release.
+pub(super) fn decode<K, V>(
+    bytes: &[u8],
+    shapes: &mut ShapeChecker<'_>,
+) -> Result<Option<(K, V, SavedEntry)>, SnapshotError>
+where
+    K: Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    let mut read = || -> Result<_, cbor::Error> {
+        let mut reader = Reader::new(bytes);
+        let metadata: Metadata = reader.value(UnknownFields::Refuse)?;
+        let (.., staleness) = metadata;
+        if !extensions::are_optional(&mut reader)? || staleness.is_some() {
+            return Ok(None);
+        }
+        let key = shapes.read(&mut reader, Role::Key)?;
+        let value = shapes.read(&mut reader, Role::Value)?;
+        reader.end()?;
+        Ok(Some((key, value, from_metadata(metadata))))
+    };
+    read().map_err(SnapshotError::of_other_types)
+}
+
+fn to_metadata(saved: SavedEntry) -> Metadata {
+    let nanos = |span: Option<Duration>| {
+        span.map(|span| u64::try_from(span.as_nanos()).unwrap_or(u64::MAX))
+    };
+    // A save leaves out stale entries.
+    let staleness = None;
+    (
         saved.weight,
         saved.weight_source == Source::Entry,
         saved.pinned,
@@ -33,30 +76,15 @@ pub(super) fn encode<K: Serialize, V: Serialize>(
         nanos(saved.idles_for),
         nanos(saved.refreshes_in),
         saved.renewed_ttl.map(|span| span.0),
-    );
-    let mut writer = Writer::new(bytes);
-    let written =
-        writer.value(&metadata).and_then(|()| writer.value(key)).and_then(|()| writer.value(value));
-    written.map_err(|error| {
-        SnapshotError::new(Codec, format!("an entry cannot be serialized: {error}"))
-    })
+        nanos(saved.doubted_in),
+        staleness,
+    )
 }
 
-pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
-    bytes: &[u8],
-) -> Result<(K, V, SavedEntry), SnapshotError> {
-    let read = || -> Result<(Metadata, K, V), cbor::Error> {
-        let mut reader = Reader::new(bytes);
-        // Two keys that differed only in a field that is dropped would become one.
-        let (metadata, key) =
-            (reader.value(UnknownFields::Refuse)?, reader.value(UnknownFields::Refuse)?);
-        let value = reader.value(UnknownFields::AllowIfWriteOnly)?;
-        reader.end().map(|()| (metadata, key, value))
-    };
-    let (metadata, key, value) = read().map_err(SnapshotError::of_other_types)?;
-    let (weight, has_own_weight, pinned, uses, has_own_ttl, life, idle, refresh, renewed_ttl) =
+fn from_metadata(metadata: Metadata) -> SavedEntry {
+    let (weight, has_own_weight, pinned, uses, has_own_ttl, life, idle, refresh, renewal, doubt, _) =
         metadata;
-    let saved = SavedEntry {
+    SavedEntry {
         weight,
         weight_source: Source::new(has_own_weight),
         pinned,
@@ -65,7 +93,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
         lives_for: life.map(Duration::from_nanos),
         idles_for: idle.map(Duration::from_nanos),
         refreshes_in: refresh.map(Duration::from_nanos),
-        renewed_ttl: renewed_ttl.map(Span),
-    };
-    Ok((key, value, saved))
+        renewed_ttl: renewal.map(Span),
+        doubted_in: doubt.map(Duration::from_nanos),
+    }
 }

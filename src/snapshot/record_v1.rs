@@ -1,5 +1,6 @@
 //! Reading a record of format version 1, which is one CBOR array as the ciborium crate maps it.
 
+use std::any::type_name;
 use std::time::Duration;
 
 use serde::de::{DeserializeOwned, IgnoredAny};
@@ -21,16 +22,21 @@ fn check_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<(), SnapshotError> {
     }
 }
 
+/// ciborium's message may quote the entry, so it is left out.
+fn unreadable<K, V>(_: ciborium::de::Error<std::io::Error>) -> SnapshotError {
+    SnapshotError::of_other_types(format_args!("it cannot be read as `{}`", type_name::<(K, V)>()))
+}
+
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &[u8],
 ) -> Result<(K, V, SavedEntry), SnapshotError> {
     // This first walk shows that each length for which a collection would reserve room is backed by its bytes.
-    ciborium::from_reader::<IgnoredAny, _>(bytes).map_err(SnapshotError::of_other_types)?;
+    ciborium::from_reader::<IgnoredAny, _>(bytes).map_err(unreadable::<K, V>)?;
     check_key::<K>(bytes)?;
     let mut rest = bytes;
     let record: Record<K, V> =
         ciborium::de::from_reader_with_buffer(&mut rest, &mut vec![0; bytes.len()])
-            .map_err(SnapshotError::of_other_types)?;
+            .map_err(unreadable::<K, V>)?;
     // A tuple that is shorter than the saved one leaves items unread, and all that follow it are misplaced.
     if !rest.is_empty() {
         return Err(SnapshotError::of_other_types("it has more items than the types take"));
@@ -51,6 +57,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
         } else {
             life.map(Span)
         },
+        doubted_in: None,
     };
     Ok((key, value, saved))
 }

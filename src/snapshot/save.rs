@@ -8,9 +8,11 @@ use std::path::Path;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::error::{SnapshotError, SnapshotErrorKind};
+use super::cbor::TypeNames;
+use super::error::SnapshotError;
 use super::frames::{FrameReader, FrameWriter};
-use super::{entry, file, order, record, record_v1};
+use super::shape::ShapeChecker;
+use super::{entry, file, order, origin, record, record_v1, record_v2};
 use crate::cache::Cache;
 use crate::node::Pair;
 
@@ -20,7 +22,7 @@ use crate::node::Pair;
 pub struct Restored {
     /// Entries that went into the cache.
     pub stored: usize,
-    /// Entries that had expired, did not fit, or whose keys the cache already had.
+    /// Entries that had expired, did not fit, need a later release, or whose keys the cache already had.
     pub skipped: usize,
 }
 
@@ -50,15 +52,17 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// ```
     pub fn save(&self, writer: impl Write) -> Result<usize, SnapshotError> {
         let (start, saved_at) = (self.store.time().now(), self.store.time().wall_time());
-        let mut frames = FrameWriter::start(writer, saved_at, self.schema_version())?;
+        let mut frames =
+            FrameWriter::start(writer, saved_at, self.snapshot_settings().schema_version)?;
+        frames.write(&origin::encode(self.name())?)?;
+        let mut type_names = TypeNames::default();
         // Entries that share a ticket are encoded under one guard, and written once that has gone.
         let (mut bytes, mut ends, mut saved) = (Vec::new(), Vec::new(), 0);
         for ticket in order::hottest_first(&self.store) {
             bytes.clear();
             entry::read(&self.store, ticket, start, |key, value, saved_entry| {
-                ends.push(
-                    record::encode(key, value, saved_entry, &mut bytes).map(|()| bytes.len()),
-                );
+                let encoded = record::encode(key, value, saved_entry, &mut bytes, &mut type_names);
+                ends.push(encoded.map(|()| bytes.len()));
             });
             let mut written = 0;
             for end in ends.drain(..) {
@@ -85,11 +89,21 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     }
 }
 
-impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache<K, V, S> {
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq + Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+    S: BuildHasher,
+{
     /// Adds the entries of a snapshot, with the time since it was saved taken off each life.
     ///
     /// A weight or time to live that an entry was given for itself is kept. Otherwise this cache weighs it, and this
     /// cache's time to live applies if that is shorter.
+    ///
+    /// A snapshot of another cache or of other types is refused. To check the types, each key and value is serialized
+    /// again and compared with what was saved. [`former_name`](crate::Builder::former_name),
+    /// [`renamed_type`](crate::Builder::renamed_type) and [`allow_added_fields`](crate::Builder::allow_added_fields)
+    /// carry a snapshot over a change that is made on purpose.
     ///
     /// It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
     /// entry is checked before it is stored: after an error, those that came before it are in the
@@ -98,22 +112,27 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     ///
     /// # Errors
     ///
-    /// If the reader fails, or the input is not a whole snapshot of this cache's types. The error's
+    /// If the reader fails, or the input is not a whole snapshot of this cache and its types. The error's
     /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
         let (mut frames, header) = FrameReader::start(reader)?;
-        if header.schema_version != self.schema_version() {
-            let message = format!(
-                "the snapshot has schema version {}, and this cache has {}",
-                header.schema_version,
-                self.schema_version()
-            );
-            return Err(SnapshotError::new(SnapshotErrorKind::SchemaMismatch, message));
+        let settings = self.snapshot_settings();
+        if header.version >= 3 {
+            origin::check_name(frames.next()?.unwrap_or_default(), self.name(), settings)?;
         }
-        let decode = if header.version == 1 { record_v1::decode } else { record::decode };
+        origin::check_schema_version(header.schema_version, settings)?;
+        let mut shapes = ShapeChecker::new(settings);
         let mut restored = Restored::default();
         while let Some(frame) = frames.next()? {
-            let (key, value, saved_entry) = decode(frame)?;
+            let record = match header.version {
+                1 => Some(record_v1::decode(frame)?),
+                2 => Some(record_v2::decode(frame)?),
+                _ => record::decode(frame, &mut shapes)?,
+            };
+            let Some((key, value, saved_entry)) = record else {
+                restored.skipped += 1;
+                continue;
+            };
             let is_stored = entry::restore(
                 &self.store,
                 self.hash(&key),
@@ -130,7 +149,7 @@ impl<K: Hash + Eq + DeserializeOwned, V: DeserializeOwned, S: BuildHasher> Cache
     ///
     /// # Errors
     ///
-    /// As for `restore`, and [`NotFound`](SnapshotErrorKind::NotFound) if there is no file.
+    /// As for `restore`, and [`NotFound`](crate::SnapshotErrorKind::NotFound) if there is no file.
     pub fn restore_from_path(&self, path: impl AsRef<Path>) -> Result<Restored, SnapshotError> {
         let file = File::open(&path).map_err(SnapshotError::unopened);
         file.and_then(|file| self.restore(BufReader::new(file)))

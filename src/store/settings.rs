@@ -73,6 +73,8 @@ impl<K, V> Clone for Settings<K, V> {
             time: self.raw.time.clone(),
             runtime: self.raw.runtime.clone(),
             name: self.raw.name.clone(),
+            #[cfg(feature = "serde")]
+            snapshots: self.raw.snapshots.clone(),
             incidents: Arc::default(),
             refresh: None,
             removal_hooks: None,
@@ -121,7 +123,7 @@ pub(crate) struct RawSettings {
     pub(crate) name: Option<String>,
     pub(crate) record_stats: bool,
     #[cfg(feature = "serde")]
-    pub(crate) schema_version: u64,
+    pub(crate) snapshots: crate::cache::SnapshotSettings,
     pub(crate) removal_hooks: Option<Box<dyn RemovalHooks>>,
     /// Present if the cache is on a bus.
     pub(crate) subscription: Option<Arc<Subscription>>,
@@ -147,7 +149,7 @@ impl Default for RawSettings {
             name: None,
             record_stats: false,
             #[cfg(feature = "serde")]
-            schema_version: 0,
+            snapshots: Default::default(),
             removal_hooks: None,
             subscription: None,
         }

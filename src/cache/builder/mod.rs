@@ -2,6 +2,8 @@
 
 mod listeners;
 mod loading;
+#[cfg(feature = "serde")]
+pub(super) mod snapshots;
 
 use std::fmt;
 use std::sync::Arc;
@@ -225,30 +227,9 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// Names the cache, for [`Cache::name`], `Debug` and metrics.
+    /// Names the cache, for [`Cache::name`], `Debug`, metrics and snapshots.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.settings.raw.name = Some(name.into());
-        self
-    }
-
-    /// Sets a version for the meaning of the keys and values, which is 0 by default. Needs the feature `serde`.
-    ///
-    /// A snapshot records it, and a cache with another version refuses that snapshot whole. Raise it for a
-    /// change that serde cannot see, such as a price that goes from dollars to cents.
-    ///
-    /// ```
-    /// use secondhand::{Cache, SnapshotErrorKind};
-    ///
-    /// let mut snapshot = Vec::new();
-    /// Cache::<String, u32>::builder().schema_version(1).build().save(&mut snapshot)?;
-    ///
-    /// let in_cents = Cache::<String, u32>::builder().schema_version(2).build();
-    /// assert_eq!(in_cents.restore(&snapshot[..]).unwrap_err().kind(), SnapshotErrorKind::SchemaMismatch);
-    /// # Ok::<(), secondhand::SnapshotError>(())
-    /// ```
-    #[cfg(feature = "serde")]
-    pub fn schema_version(mut self, version: u64) -> Self {
-        self.settings.raw.schema_version = version;
         self
     }
 
@@ -285,7 +266,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         let pool = self.refresh.map(|refresh| RefreshPool::new(refresh.0, incidents));
         self.settings.raw.refresh = pool.as_ref().map(RefreshPool::hook);
         #[cfg(feature = "serde")]
-        let schema_version = self.settings.raw.schema_version;
+        let snapshots = std::mem::take(&mut self.settings.raw.snapshots);
         let (store, sweeper) = Store::launch(self.settings, self.sweeper);
         let refresh = pool.map(|pool| pool.attach(&store));
         let handle = Handle {
@@ -293,7 +274,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             _refresh: refresh,
             hasher: self.hasher,
             #[cfg(feature = "serde")]
-            schema_version,
+            snapshots,
         };
         Cache::from_parts(Arc::new(handle), store)
     }

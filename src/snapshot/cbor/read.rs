@@ -3,18 +3,23 @@
 use ciborium_ll::{Decoder, Header, simple, tag};
 use serde::de::value::SeqDeserializer;
 use serde::de::{
-    Deserialize, DeserializeSeed, Deserializer, EnumAccess, Error as _, IntoDeserializer,
-    MapAccess, SeqAccess, VariantAccess, Visitor,
+    Deserialize, DeserializeSeed, Deserializer, EnumAccess, IntoDeserializer, MapAccess, SeqAccess,
+    VariantAccess, Visitor,
 };
 
-use super::format::{Error, MAX_DEPTH, SOME, too_deep};
+use super::error::Error;
+use super::format::{MAX_DEPTH, SOME, after_notes, too_deep};
+use super::item::Item;
 
 /// What to do about a saved field that its struct does not take.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::snapshot) enum UnknownFields {
     Refuse,
-    /// Allow it if the struct seems to have it still, under `skip_deserializing`.
+    /// Allow it if the struct seems to have it still, under `skip_deserializing`. Only version 2 has the summaries
+    /// that this goes by.
     AllowIfWriteOnly,
+    /// Leave it to the caller to judge.
+    Allow,
 }
 
 pub(in crate::snapshot) struct Reader<'de> {
@@ -25,10 +30,6 @@ pub(in crate::snapshot) struct Reader<'de> {
     depth: usize,
     is_human_readable: bool,
     pub(in crate::snapshot) has_refused_field: bool,
-}
-
-fn malformed() -> Error {
-    Error::custom("its CBOR is malformed")
 }
 
 impl<'de> Reader<'de> {
@@ -56,12 +57,21 @@ impl<'de> Reader<'de> {
         self.seed(std::marker::PhantomData)
     }
 
+    /// The next value, and the item that it was read from. Unknown fields are left to the caller to judge.
+    pub(in crate::snapshot) fn value_and_item<T: Deserialize<'de>>(
+        &mut self,
+    ) -> Result<(T, Item<'de>), Error> {
+        let start = self.rest;
+        let value = self.value(UnknownFields::Allow)?;
+        Ok((value, Item(&start[..start.len() - self.rest.len()])))
+    }
+
     pub(in crate::snapshot) fn end(self) -> Result<(), Error> {
-        if self.rest.is_empty() { Ok(()) } else { Err(Error::custom("a part of it was not read")) }
+        if self.rest.is_empty() { Ok(()) } else { Err(Error::new("a part of it was not read")) }
     }
 
     fn seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        self.nested(|reader| seed.deserialize(reader))
+        self.nested(|reader| seed.deserialize(reader)).map_err(Error::within::<S::Value>)
     }
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
@@ -76,33 +86,34 @@ impl<'de> Reader<'de> {
     }
 
     fn peek(&self) -> Result<Header, Error> {
-        Decoder::from(self.rest).pull().map_err(|_| malformed())
+        Decoder::from(after_notes(self.rest)).pull().map_err(|_| Error::malformed())
     }
 
     /// A length that this returns is backed by as many bytes, so a collection may reserve room for it.
     fn header(&mut self) -> Result<Header, Error> {
-        match Decoder::from(&mut self.rest).pull().map_err(|_| malformed())? {
+        self.rest = after_notes(self.rest);
+        match Decoder::from(&mut self.rest).pull().map_err(|_| Error::malformed())? {
             Header::Array(Some(len)) | Header::Map(Some(len)) if len > self.rest.len() => {
-                Err(malformed())
+                Err(Error::malformed())
             }
             header => Ok(header),
         }
     }
 
     fn bytes(&mut self, len: usize) -> Result<&'de [u8], Error> {
-        self.rest.split_off(..len).ok_or_else(malformed)
+        self.rest.split_off(..len).ok_or_else(Error::malformed)
     }
 
     fn text(&mut self, len: usize) -> Result<&'de str, Error> {
-        str::from_utf8(self.bytes(len)?).map_err(|_| malformed())
+        str::from_utf8(self.bytes(len)?).map_err(|_| Error::malformed())
     }
 
     fn big_integer(&mut self) -> Result<u128, Error> {
-        let Header::Bytes(Some(len)) = self.header()? else { return Err(malformed()) };
-        self.bytes(len)?.try_into().map(u128::from_be_bytes).map_err(|_| malformed())
+        let Header::Bytes(Some(len)) = self.header()? else { return Err(Error::malformed()) };
+        self.bytes(len)?.try_into().map(u128::from_be_bytes).map_err(|_| Error::malformed())
     }
 
-    fn mismatch<V: Visitor<'de>>(&self, visitor: &V) -> Error {
+    fn mismatch(&self) -> Error {
         let found = match self.peek() {
             Ok(
                 Header::Positive(_) | Header::Negative(_) | Header::Tag(tag::BIGPOS | tag::BIGNEG),
@@ -114,12 +125,12 @@ impl<'de> Reader<'de> {
             Ok(Header::Map(_)) => "a map or a struct",
             _ => "a boolean, a unit or an option",
         };
-        Error::invalid_type(serde::de::Unexpected::Other(found), visitor)
+        Error::new(format_args!("it has {found} that the type does not take"))
     }
 }
 
 fn visit_negative<'de, V: Visitor<'de>>(complement: u128, visitor: V) -> Result<V::Value, Error> {
-    let number = !i128::try_from(complement).map_err(|_| malformed())?;
+    let number = !i128::try_from(complement).map_err(|_| Error::malformed())?;
     match i64::try_from(number) {
         Ok(number) => visitor.visit_i64(number),
         Err(_) => visitor.visit_i128(number),
@@ -131,7 +142,7 @@ macro_rules! read_if {
         fn $method<V: Visitor<'de>>(self, $(_: $ignored,)* visitor: V) -> Result<V::Value, Error> {
             match self.peek()? {
                 $header => self.deserialize_any(visitor),
-                _ => Err(self.mismatch(&visitor)),
+                _ => Err(self.mismatch()),
             }
         }
     )*)*};
@@ -155,7 +166,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
             Header::Text(Some(len)) => visitor.visit_borrowed_str(self.text(len)?),
             Header::Array(len) => read_array(self, len, visitor),
             Header::Map(len) => read_map(self, len, visitor),
-            _ => Err(malformed()),
+            _ => Err(Error::malformed()),
         }
     }
 
@@ -181,7 +192,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
     fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.peek()? {
             Header::Float(number) if !number.is_nan() && f64::from(number as f32) != number => {
-                Err(self.mismatch(&visitor))
+                Err(self.mismatch())
             }
             _ => self.deserialize_f64(visitor),
         }
@@ -218,7 +229,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
         fields: &[&str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let Header::Map(len) = self.peek()? else { return Err(self.mismatch(&visitor)) };
+        let Header::Map(len) = self.peek()? else { return Err(self.mismatch()) };
         self.header()?;
         read_struct(self, len, name, fields, visitor)
     }
@@ -232,7 +243,7 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
         match self.peek()? {
             Header::Text(_) => visitor.visit_enum(<&str>::deserialize(self)?.into_deserializer()),
             Header::Map(Some(1)) => self.header().and_then(|_| visitor.visit_enum(Variant(self))),
-            _ => Err(self.mismatch(&visitor)),
+            _ => Err(self.mismatch()),
         }
     }
 
@@ -247,7 +258,7 @@ struct Items<'r, 'de> {
     reader: &'r mut Reader<'de>,
     /// `None` until the end of a collection that did not declare its length.
     left: Option<usize>,
-    /// The size of a struct's written fields, and how many it skipped.
+    /// In version 2, the size of a struct's written fields, and how many it skipped.
     summary: Option<(usize, usize)>,
     /// Where the last key of a map starts.
     key: &'de [u8],
@@ -263,9 +274,13 @@ impl<'r, 'de> Items<'r, 'de> {
 
     /// Whether another item follows. If so, the caller must read it.
     fn advance(&mut self) -> Result<bool, Error> {
-        if self.left.is_none() && self.reader.peek()? == Header::Simple(simple::UNDEFINED) {
+        while self.left.is_none() && self.reader.peek()? == Header::Simple(simple::UNDEFINED) {
             self.reader.header()?;
-            self.summary = Some(self.reader.seed(std::marker::PhantomData)?);
+            if let Header::Text(_) = self.reader.peek()? {
+                let _skipped_field = <&str>::deserialize(&mut *self.reader)?;
+            } else {
+                self.summary = Some(self.reader.seed(std::marker::PhantomData)?);
+            }
         }
         if self.left.is_none() && self.reader.peek()? == Header::Break {
             self.reader.header()?;
@@ -278,7 +293,7 @@ impl<'r, 'de> Items<'r, 'de> {
 
     fn end(&mut self) -> Result<(), Error> {
         if self.advance()? {
-            Err(Error::custom("it has more items than the type takes"))
+            Err(Error::new("it has more items than the type takes"))
         } else {
             Ok(())
         }
@@ -305,8 +320,8 @@ fn read_map<'de, V: Visitor<'de>>(
     items.end().map(|()| value)
 }
 
-/// Serde ignores a field that a struct has lost in the same way as one under `skip_deserializing`. The second is
-/// assumed only if the struct has room for all that was written, and no field that it expects is missing.
+/// Serde ignores a field that a struct has lost in the same way as one under `skip_deserializing`. In version 2, the
+/// second is assumed only if the struct has room for all that was written, and no field that it expects is missing.
 fn read_struct<'de, V: Visitor<'de>>(
     reader: &mut Reader<'de>,
     len: Option<usize>,
@@ -320,20 +335,25 @@ fn read_struct<'de, V: Visitor<'de>>(
     let is_unchanged = |(size, skipped): (usize, usize)| {
         size <= size_of::<V::Value>() && items.taken.saturating_add(skipped) >= fields.len()
     };
-    if items.reader.unknown_fields == UnknownFields::AllowIfWriteOnly
-        && items.summary.is_some_and(is_unchanged)
-    {
+    let allows_unknown_fields = match items.reader.unknown_fields {
+        UnknownFields::Refuse => false,
+        UnknownFields::AllowIfWriteOnly => items.summary.is_some_and(is_unchanged),
+        UnknownFields::Allow => true,
+    };
+    if allows_unknown_fields {
         return Ok(value);
     }
     for entry in items.ignored {
         let mut entry = Reader::new(entry);
         let field = <&str>::deserialize(&mut entry)?;
         // `#[serde(tag)]` on a struct writes its name in a field that it never reads.
-        if name.is_empty() || <&str>::deserialize(&mut entry) != Ok(name) {
+        if name.is_empty() || <&str>::deserialize(&mut entry).ok() != Some(name) {
             items.reader.has_refused_field = true;
-            return Err(Error::custom(format_args!(
-                "it has a field {field:?} that the type does not take"
-            )));
+            // Without a summary this may have been a map, whose keys are data.
+            return Err(match items.summary {
+                Some(_) => Error::new(format_args!("the type has lost the field `{field}`")),
+                None => serde::de::Error::unknown_field(field, &[]),
+            });
         }
     }
     Ok(value)

@@ -1,40 +1,71 @@
 //! The serializer.
 
 use std::any::type_name;
+use std::rc::Rc;
 
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
-use serde::ser::{self, Error as _, Serialize, Serializer};
+use serde::ser::{self, Serialize, Serializer};
 
-use super::format::{Error, MAX_DEPTH, SOME, too_deep};
+use super::error::Error;
+use super::format::{MAX_DEPTH, NameSource, OPEN_MAP, SOME, after_notes, too_deep};
+use super::type_names::TypeNames;
 
 type Written = Result<(), Error>;
 
 pub(in crate::snapshot) struct Writer<'b> {
     bytes: &'b mut Vec<u8>,
+    type_names: &'b mut TypeNames,
     depth: usize,
-    /// The name and size of the type that is being written. It may be a pointer to the struct that comes next.
-    current_type: (&'static str, usize),
+    /// The type that is being written, in full and as its note names it.
+    current_type: &'static str,
+    current_name: Option<Rc<str>>,
 }
 
 impl<'b> Writer<'b> {
     /// Appends to `bytes`.
-    pub(in crate::snapshot) fn new(bytes: &'b mut Vec<u8>) -> Self {
-        Self { bytes, depth: 0, current_type: ("", 0) }
+    pub(in crate::snapshot) fn new(bytes: &'b mut Vec<u8>, type_names: &'b mut TypeNames) -> Self {
+        Self { bytes, type_names, depth: 0, current_type: "", current_name: None }
     }
 
     pub(in crate::snapshot) fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
         if self.depth == MAX_DEPTH {
             return Err(too_deep());
         }
+        self.enter_type(type_name::<T>())?;
         self.depth += 1;
-        self.current_type = (type_name::<T>(), size_of_val(value));
         let written = value.serialize(&mut *self);
         self.depth -= 1;
-        written
+        written.map_err(Error::within::<T>)
+    }
+
+    fn enter_type(&mut self, type_name: &'static str) -> Written {
+        let name = self.type_names.of(type_name);
+        if let Some(name) = &name {
+            self.note_name(NameSource::Rust, name)?;
+        }
+        self.current_type = type_name;
+        self.current_name = name;
+        Ok(())
+    }
+
+    /// Notes the name that serde gives the current type, if that says anything new.
+    fn serde_name(&mut self, name: &str) -> Result<&mut Self, Error> {
+        let rust_name = self.current_name.as_ref().and_then(|name| name.split('<').next());
+        // Under `tag` with `content`, serde gives a variant's name as a struct's, and a variant may have an alias.
+        if rust_name != Some(name) && !self.current_type.contains("__AdjacentlyTagged") {
+            self.note_name(NameSource::Serde, name)?;
+        }
+        Ok(self)
+    }
+
+    fn note_name(&mut self, source: NameSource, name: &str) -> Written {
+        self.header(Header::Tag(source as u64))?;
+        self.header(Header::Array(Some(2)))?;
+        self.serialize_str(name)
     }
 
     fn header(&mut self, header: Header) -> Written {
-        Encoder::from(&mut *self.bytes).push(header).map_err(Error::custom)
+        Encoder::from(&mut *self.bytes).push(header).map_err(Error::new)
     }
 
     /// A negative number `n` is given as `-1 - n`, as CBOR has it.
@@ -49,9 +80,9 @@ impl<'b> Writer<'b> {
         }
     }
 
-    fn variant(&mut self, name: &str) -> Result<&mut Self, Error> {
-        self.header(Header::Map(Some(1)))?;
-        self.serialize_str(name).map(|()| self)
+    fn variant(&mut self, enum_name: &str, variant: &str) -> Result<&mut Self, Error> {
+        self.serde_name(enum_name)?.header(Header::Map(Some(1)))?;
+        self.serialize_str(variant).map(|()| self)
     }
 }
 
@@ -71,8 +102,8 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
     type SerializeTupleStruct = Items<'w, 'b>;
     type SerializeTupleVariant = Items<'w, 'b>;
     type SerializeMap = Items<'w, 'b>;
-    type SerializeStruct = Fields<'w, 'b>;
-    type SerializeStructVariant = Fields<'w, 'b>;
+    type SerializeStruct = Self;
+    type SerializeStructVariant = Self;
 
     widen!(serialize_u128: serialize_u8 u8, serialize_u16 u16, serialize_u32 u32, serialize_u64 u64);
     widen!(serialize_i128: serialize_i8 i8, serialize_i16 i16, serialize_i32 i32, serialize_i64 i64);
@@ -115,7 +146,7 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
         let start = self.bytes.len();
         self.value(value)?;
         if let Ok(Header::Simple(simple::NULL) | Header::Tag(SOME)) =
-            Decoder::from(&self.bytes[start..]).pull()
+            Decoder::from(after_notes(&self.bytes[start..])).pull()
         {
             let content = self.bytes.split_off(start);
             self.header(Header::Tag(SOME))?;
@@ -128,71 +159,70 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
         self.header(Header::Simple(simple::NULL))
     }
 
-    fn serialize_unit_struct(self, _: &str) -> Written {
-        self.serialize_unit()
+    fn serialize_unit_struct(self, name: &str) -> Written {
+        self.serde_name(name)?.serialize_unit()
     }
 
-    fn serialize_unit_variant(self, _: &str, _: u32, variant: &str) -> Written {
-        self.serialize_str(variant)
+    fn serialize_unit_variant(self, name: &str, _: u32, variant: &str) -> Written {
+        self.serde_name(name)?.serialize_str(variant)
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Written {
-        self.value(value)
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Written {
+        self.serde_name(name)?.value(value)
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
         self,
-        _: &str,
+        name: &str,
         _: u32,
         variant: &str,
         value: &T,
     ) -> Written {
-        self.variant(variant)?.value(value)
+        self.variant(name, variant)?.value(value)
     }
 
     fn serialize_seq(self, len: Option<usize>) -> Result<Items<'w, 'b>, Error> {
         self.header(Header::Array(len)).map(|()| Items { writer: self, declared: len, count: 0 })
     }
 
-    fn serialize_tuple(self, len: usize) -> Result<Items<'w, 'b>, Error> {
-        self.serialize_seq(Some(len))
+    /// A tuple declares no length, which tells it from a collection, whose order may change.
+    fn serialize_tuple(self, _: usize) -> Result<Items<'w, 'b>, Error> {
+        self.serialize_seq(None)
     }
 
-    fn serialize_tuple_struct(self, _: &str, len: usize) -> Result<Items<'w, 'b>, Error> {
-        self.serialize_tuple(len)
+    fn serialize_tuple_struct(self, name: &str, len: usize) -> Result<Items<'w, 'b>, Error> {
+        self.serde_name(name)?.serialize_tuple(len)
     }
 
     fn serialize_tuple_variant(
         self,
-        _: &str,
+        name: &str,
         _: u32,
         variant: &str,
         len: usize,
     ) -> Result<Items<'w, 'b>, Error> {
-        self.variant(variant)?.serialize_tuple(len)
+        self.variant(name, variant)?.serialize_tuple(len)
     }
 
     fn serialize_map(self, len: Option<usize>) -> Result<Items<'w, 'b>, Error> {
+        if len.is_none() {
+            self.header(Header::Tag(OPEN_MAP))?;
+        }
         self.header(Header::Map(len)).map(|()| Items { writer: self, declared: len, count: 0 })
     }
 
-    fn serialize_struct(self, name: &str, _: usize) -> Result<Fields<'w, 'b>, Error> {
-        let (type_name, size) = self.current_type;
-        let path = type_name.split('<').next().filter(|path| !path.starts_with('&'));
-        let struct_size =
-            (path.and_then(|path| path.rsplit("::").next()) == Some(name)).then_some(size);
-        self.header(Header::Map(None))?;
-        Ok(Fields { writer: self, struct_size, fields_size: 0, skipped: 0 })
+    fn serialize_struct(self, name: &str, _: usize) -> Result<Self, Error> {
+        self.serde_name(name)?.header(Header::Map(None)).map(|()| self)
     }
 
     fn serialize_struct_variant(
         self,
-        name: &'static str,
+        name: &str,
         _: u32,
         variant: &str,
         _: usize,
-    ) -> Result<Fields<'w, 'b>, Error> {
-        self.variant(variant)?.serialize_struct(name, 0)
+    ) -> Result<Self, Error> {
+        self.variant(name, variant)?.header(Header::Map(None)).map(|()| self)
     }
 }
 
@@ -220,7 +250,7 @@ macro_rules! write_items {
                 match self.declared {
                     None => self.writer.header(Header::Break),
                     Some(len) if len == self.count => Ok(()),
-                    Some(len) => Err(Error::custom(format_args!("it declares {len} items and has {}", self.count))),
+                    Some(_) => Err(Error::new("it has another number of items than it declares")),
                 }
             }
         }
@@ -239,38 +269,24 @@ write_items! {
     }
 }
 
-/// The fields of a struct. They end with a summary, by which a reader judges a field that its type does not take.
-pub(in crate::snapshot) struct Fields<'w, 'b> {
-    writer: &'w mut Writer<'b>,
-    /// The bytes that the struct takes in memory, if that is known, and those that its written fields do.
-    struct_size: Option<usize>,
-    fields_size: usize,
-    skipped: usize,
-}
-
 macro_rules! write_fields {
     ($($trait:ident),*) => {$(
-        impl ser::$trait for Fields<'_, '_> {
+        impl ser::$trait for &mut Writer<'_> {
             type Ok = ();
             type Error = Error;
 
             fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Written {
-                // Serde passes a tag as a `str`, and a field that has `serialize_with` inside a wrapper of
-                // another size.
-if type_name::<T>() != "str" && !type_name::<T>().contains("__SerializeWith") { self.fields_size += size_of_val(value); }
-                self.writer.serialize_str(name)?;
-                self.writer.value(value)
+                self.serialize_str(name)?;
+                self.value(value)
             }
 
-            fn skip_field(&mut self, _: &str) -> Written {
-                self.skipped += 1;
-                Ok(())
+            fn skip_field(&mut self, name: &str) -> Written {
+                self.header(Header::Simple(simple::UNDEFINED))?;
+                self.serialize_str(name)
             }
 
             fn end(self) -> Written {
-                self.writer.header(Header::Simple(simple::UNDEFINED))?;
-                self.writer.value(&(self.struct_size.unwrap_or(self.fields_size), self.skipped))?;
-                self.writer.header(Header::Break)
+                self.header(Header::Break)
             }
         }
     )*};

@@ -31,7 +31,7 @@ fn a_file_is_replaced_whole_or_not_at_all() {
     sample().save_to_path(&path).unwrap();
 
     let broken: Cache<u8, Unwritable> = [(1, Unwritable)].into_iter().collect();
-    assert!(broken.save_to_path(&path).unwrap_err().to_string().contains("not today"));
+    assert!(broken.save_to_path(&path).unwrap_err().to_string().contains("Unwritable"));
     assert_eq!(empty_at(1_000).restore_from_path(&path).unwrap().stored, 4);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
     assert_eq!(sample().save(&mut [0; 40][..]).unwrap_err().kind(), Io);
@@ -83,7 +83,8 @@ fn a_save_leaves_alone_another_that_is_under_way() {
         STEP.wait();
         saved.unwrap();
     });
-    assert_eq!(Cache::<u8, ()>::new(9).restore_from_path(&path).unwrap().stored, 1);
+    let units = Cache::<u8, ()>::builder().renamed_type("During", "").build();
+    assert_eq!(units.restore_from_path(&path).unwrap().stored, 1);
 }
 
 #[cfg(unix)]

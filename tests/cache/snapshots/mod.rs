@@ -1,6 +1,10 @@
 //! Warm starts.
 
+mod changes;
 mod files;
+mod format;
+mod orders;
+mod privacy;
 mod settings;
 mod shapes;
 
@@ -22,6 +26,8 @@ const fn secs(seconds: u64) -> Duration {
 const VERSION_1: &[u8] = include_bytes!("../../fixtures/snapshot-v1.bin");
 /// The same, by format version 2.
 const VERSION_2: &[u8] = include_bytes!("../../fixtures/snapshot-v2.bin");
+/// The same, by format version 3.
+const VERSION_3: &[u8] = include_bytes!("../../fixtures/snapshot-v3.bin");
 
 /// A clock that stands still, at this many seconds past the epoch.
 struct At(u64);
@@ -68,7 +74,7 @@ fn refusal_of(snapshot: &[u8]) -> Option<SnapshotErrorKind> {
 
 #[test]
 fn each_version_opens_whole_with_its_time_on_disk_counted() {
-    for snapshot in [VERSION_1, VERSION_2] {
+    for snapshot in [VERSION_1, VERSION_2, VERSION_3] {
         let cache = empty_at(1_000);
         assert_eq!(cache.restore(snapshot).unwrap().stored, 4);
         assert_eq!(cache.hottest(4), sample().hottest(4));
@@ -83,7 +89,7 @@ fn each_version_opens_whole_with_its_time_on_disk_counted() {
         earlier.restore(snapshot).unwrap();
         assert_eq!(earlier.get_ref("brief").unwrap().ttl(), Some(secs(10)), "a life never grows");
     }
-    assert_eq!(saved(&sample()), VERSION_2);
+    assert_eq!(saved(&sample()), VERSION_3);
 }
 
 #[test]
@@ -140,7 +146,7 @@ fn values_that_need_a_self_describing_format_and_are_not_clone_survive() {
 #[test]
 fn each_kind_of_bad_snapshot_is_named() {
     assert_eq!(refusal_of(b"key,value\n1,2\n"), Some(NotASnapshot));
-    assert_eq!(refusal_of(&snapshot_of(3, &[])), Some(NewerVersion));
+    assert_eq!(refusal_of(&snapshot_of(4, &[])), Some(NewerVersion));
     assert_eq!(refusal_of(&[&VERSION_1[..24], &u32::MAX.to_le_bytes()].concat()), Some(Oversized));
     let first_frame = 8 + usize::from(VERSION_1[24]);
     assert_eq!(
@@ -150,7 +156,7 @@ fn each_kind_of_bad_snapshot_is_named() {
     assert_eq!(Cache::<String, String>::new(9).restore(VERSION_1).unwrap_err().kind(), Codec);
     assert_eq!(refusal_of(&snapshot_of(1, &[&[0x81; 100_000]])), Some(Codec));
     assert_eq!(refusal_of(&snapshot_of(2, &[&[0x81; 100_000]])), Some(Codec));
-    for snapshot in [VERSION_1, VERSION_2] {
+    for snapshot in [VERSION_1, VERSION_2, VERSION_3] {
         assert!((0..snapshot.len()).all(|len| refusal_of(&snapshot[..len]) == Some(Truncated)));
         for bit in 0..8 * snapshot.len() {
             let mut flipped = snapshot.to_vec();
@@ -162,29 +168,35 @@ fn each_kind_of_bad_snapshot_is_named() {
 
 #[test]
 fn the_reader_survives_fuzzed_files_and_fuzzed_records_with_sound_checksums() {
-    fuzz(1, VERSION_1, 24);
-    fuzz(2, VERSION_2, 32);
+    let first_record = |snapshot: &'static [u8], len_at: usize, start: usize| {
+        &snapshot[start..][..usize::from(snapshot[len_at])]
+    };
+    fuzz(VERSION_1, first_record(VERSION_1, 24, 28), |record| snapshot_of(1, &[record]));
+    fuzz(VERSION_2, first_record(VERSION_2, 32, 36), |record| snapshot_of(2, &[record]));
+    fuzz(VERSION_3, first_record(VERSION_3, 46, 54), |record| {
+        format::version_3(&[format::UNNAMED, record])
+    });
 }
 
-fn fuzz(version: u32, snapshot: &[u8], header_len: usize) {
-    let record = &snapshot[header_len + 4..][..usize::from(snapshot[header_len])];
+fn mutated(original: &[u8], rng: &mut StdRng) -> Vec<u8> {
+    let mut bytes = original.to_vec();
+    for _ in 0..rng.random_range(1..4) {
+        let at = rng.random_range(0..=bytes.len());
+        let end = bytes.len().min(at + rng.random_range(0..3));
+        let noise = Vec::from_iter((0..rng.random_range(0..4)).map(|_| rng.random::<u8>()));
+        bytes.splice(at..end, noise);
+    }
+    bytes
+}
+
+fn fuzz(snapshot: &[u8], record: &[u8], snapshot_with: fn(&[u8]) -> Vec<u8>) {
     let mut accepted = 0;
     for seed in seeds(5_000) {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut mutate = |original: &[u8]| {
-            let mut bytes = original.to_vec();
-            for _ in 0..rng.random_range(1..4) {
-                let at = rng.random_range(0..=bytes.len());
-                let end = bytes.len().min(at + rng.random_range(0..3));
-                let noise = Vec::from_iter((0..rng.random_range(0..4)).map(|_| rng.random::<u8>()));
-                bytes.splice(at..end, noise);
-            }
-            bytes
-        };
-        let file = mutate(snapshot);
+        let file = mutated(snapshot, &mut rng);
         assert_eq!(refusal_of(&file).is_none(), file.starts_with(snapshot), "seed {seed}");
         let cache = empty_at(0);
-        let restored = cache.restore(&snapshot_of(version, &[&mutate(record)])[..]);
+        let restored = cache.restore(&snapshot_with(&mutated(record, &mut rng))[..]);
         assert_eq!(restored.map_or(0, |restored| restored.stored), cache.len(), "seed {seed}");
         accepted += cache.len();
     }

@@ -1,6 +1,6 @@
 //! What is saved comes back as it was, and a type of another shape is refused.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Debug;
 use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
@@ -14,11 +14,14 @@ use serde::{Deserialize, Serialize};
 use super::saved;
 use crate::support::snapshot_of;
 
-trait Saved: Serialize + DeserializeOwned + Debug + PartialEq + Send + Sync + 'static {}
+pub(super) trait Saved:
+    Serialize + DeserializeOwned + Debug + PartialEq + Send + Sync + 'static
+{
+}
 impl<T: Serialize + DeserializeOwned + Debug + PartialEq + Send + Sync + 'static> Saved for T {}
 
 #[track_caller]
-fn survives<V: Saved>(values: impl IntoIterator<Item = V>) {
+pub(super) fn survives<V: Saved>(values: impl IntoIterator<Item = V>) {
     let (old, new): (Cache<usize, V>, Cache<usize, V>) =
         (values.into_iter().enumerate().collect(), Cache::new(99));
     new.restore(&saved(&old)[..]).unwrap();
@@ -47,6 +50,7 @@ macro_rules! types {
         $type
     )*};
 }
+pub(super) use types;
 
 types! {
     struct Host { address: IpAddr, port: Option<Option<u16>> }
@@ -66,8 +70,6 @@ types! {
     #[serde(tag = "type")] struct Converted { #[serde(serialize_with = "u8::serialize")] id: u8, #[serde(skip_deserializing)] total: u8 }
     struct Id { id: u32 }
     struct TenantAndId { tenant: u32, id: u32 }
-    struct Nickname { nickname: Option<String> }
-    struct Alias { alias: Option<String> }
 }
 
 #[derive(Debug, PartialEq, Deserialize)]
@@ -107,6 +109,7 @@ fn every_serde_representation_comes_back_as_it_was() {
     survives([Converted { id: 1, total: 0 }]);
     survives([vec![Converted { id: 1, total: 0 }]]);
     survives([Computed { side: 3 }]);
+    survives([vec![Box::new(Computed { side: 3 })]]);
     survives([None, Some(None), Some(Some(None)), Some(Some(Some(Unit)))]);
     survives([
         Some(serde_json::json!(null)),
@@ -128,6 +131,58 @@ fn every_serde_representation_comes_back_as_it_was() {
 }
 
 #[test]
+fn maps_and_sets_come_back_in_any_order() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    enum Event {
+        Seen {
+            by: HashMap<u8, Id>,
+        },
+        Tagged {
+            with: HashSet<Internal>,
+            #[serde(flatten)]
+            rest: HashMap<String, Id>,
+        },
+    }
+
+    let numbers = 0..3_u8;
+    let id = |number: u8| Id { id: number.into() };
+    let host = |port| Host { address: IpAddr::from([10, 0, 0, 1]), port: Some(Some(port)) };
+    let seen = || Event::Seen { by: numbers.clone().map(|number| (number, id(number))).collect() };
+    let tagged = || Event::Tagged {
+        with: [Internal::Unit, Internal::New(host(1)), Internal::New(host(2))].into(),
+        rest: numbers.clone().map(|number| (number.to_string(), id(number))).collect(),
+    };
+    survives((0..50).map(|_| vec![seen(), tagged(), seen(), tagged(), seen()]));
+    let pairs = |number| [(Some(id(number)), None), (None, Some(id(number)))];
+    survives((0..50).map(|number| HashSet::from(pairs(number))));
+}
+
+#[test]
+fn a_field_that_is_written_and_not_read_may_come_back_in_any_shape() {
+    types! {
+        struct Page { id: u8, #[serde(skip_deserializing)] host: Option<Host> }
+        #[serde(tag = "kind")] enum Part { Page(Page), Flat { #[serde(flatten)] page: Page }, Id(Id) }
+    }
+    let parts = |host: Option<Host>| {
+        let page = Page { id: 1, host };
+        let bare = Part::Page(Page { id: 1, host: None });
+        vec![Part::Page(page.clone()), Part::Flat { page }, Part::Id(Id { id: 1 }), bare]
+    };
+    let host = Host { address: IpAddr::from([10, 0, 0, 1]), port: None };
+    let new = Cache::<u8, Vec<Part>>::new(9);
+    new.restore(&saved(&Cache::<_, _>::from_iter([(0, parts(Some(host)))]))[..]).unwrap();
+    assert_eq!(new.get(&0), Some(parts(None)));
+}
+
+#[test]
+fn a_key_is_refused_only_if_a_field_that_is_not_read_comes_back_different() {
+    let keyed = |total| saved(&Cache::<_, _>::from_iter([(WriteOnly { total, note: None }, 1)]));
+    assert_eq!(Cache::<WriteOnly, u8>::new(9).restore(&keyed(0)[..]).unwrap().stored, 1);
+    assert_refused::<WriteOnly, u8>(&keyed(1));
+}
+
+#[test]
 fn what_is_nested_too_deeply_to_restore_does_not_save() {
     let list = |len| (0..len).fold(List(None), |rest, _| List(Some(Box::new(rest))));
     survives([list(255)]);
@@ -140,11 +195,7 @@ fn a_value_of_another_shape_is_refused() {
     refused_as::<(u8, u8)>((1, 2, 3));
     refused_as::<(u8, u8, u8)>((1, 2));
     refused_as::<Vec<[u8; 1]>>(vec![[1, 2]]);
-    refused_as::<Id>(TenantAndId { tenant: 1, id: 2 });
-    refused_as::<Vec<Id>>(vec![TenantAndId { tenant: 1, id: 2 }]);
-    refused_as::<TenantAndId>(Id { id: 2 });
     refused_as::<TenantAndId>((1, 2));
-    refused_as::<Alias>(Nickname { nickname: Some("Al".into()) });
     refused_as::<External>(BTreeMap::from([("Tuple".to_owned(), (1, 'a', 2))]));
     refused_as::<External>(BTreeMap::from([("Unit".to_owned(), 1)]));
     refused_as::<u8>(300);
@@ -175,6 +226,22 @@ fn a_key_of_another_shape_is_refused_in_each_version() {
         TenantAndId { tenant: 1, id: 2 },
         99,
     )])));
+}
+
+#[test]
+fn version_2_keeps_its_own_rules_for_fields_and_names() {
+    types! {
+        struct Gained { id: u32, note: Option<String> }
+        struct Skipping { id: u32, #[serde(skip_deserializing)] tenant: u32 }
+    }
+    let version_2 = |value: &[u8]| {
+        snapshot_of(2, &[&[b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6\x00", value].concat()])
+    };
+    let id = version_2(b"\xbf\x62id\x07\xf7\x82\x04\x00\xff");
+    let tenant_and_id = version_2(b"\xbf\x66tenant\x01\x62id\x07\xf7\x82\x08\x00\xff");
+    assert_eq!(Cache::<u8, Gained>::new(9).restore(&id[..]).unwrap().stored, 1);
+    assert_eq!(Cache::<u8, Skipping>::new(9).restore(&tenant_and_id[..]).unwrap().stored, 1);
+    assert_refused::<u8, Id>(&tenant_and_id);
 }
 
 #[test]
