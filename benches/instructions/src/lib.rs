@@ -1,23 +1,22 @@
-//! Runs one workload on one cache, for `scripts/instructions` to count under callgrind.
+//! What the programs of `scripts/instructions` share. Each runs one workload on one cache, to be counted by callgrind.
 //!
-//! `instructions CACHE WORKLOAD` prints how many calls it made inside [`counted_calls`]. With no arguments the program
-//! lists the workloads. Keys and hash seeds are fixed and no other thread runs, so each run does the same work.
+//! Keys and hash seeds are fixed and no other thread runs, so each run does the same work. Each cache has a program of
+//! its own, because in a shared one a change to ours alters how the peer is inlined, and so moves its counts.
 
-mod keys;
-mod ours;
-mod peer;
+pub mod keys;
 
 use std::hint::black_box;
 use std::process::ExitCode;
 
 /// How many entries each cache has room for.
-const CAPACITY: usize = 10_000;
+pub const CAPACITY: usize = 10_000;
 const WARM_UP_CALLS: usize = 100_000;
 const COUNTED_CALLS: usize = 50_000;
 const CALLS: usize = WARM_UP_CALLS + COUNTED_CALLS;
 
+/// What each call does.
 #[derive(Clone, Copy)]
-enum Workload {
+pub enum Workload {
     /// `get` of a key that is present.
     Read(Expiry),
     /// The same, while so many other calls are under way that this one has a guard slot beyond the 64th.
@@ -34,9 +33,12 @@ enum Workload {
 
 /// What secondhand is built with. quick_cache has no expiry.
 #[derive(Clone, Copy)]
-enum Expiry {
+pub enum Expiry {
+    /// No deadlines and no statistics.
     Never,
+    /// A time to live, and statistics.
     TimeToLive,
+    /// A time to idle, and statistics.
     TimeToIdle,
 }
 
@@ -54,7 +56,8 @@ const WORKLOADS: [(&str, Workload); 10] = [
 ];
 
 /// Warms a cache with the first calls, and then makes those that are counted. `call` is given each call's number.
-fn measure<R>(call: impl Fn(usize) -> R) {
+/// This prints how many calls were counted.
+pub fn measure<R>(call: impl Fn(usize) -> R) {
     let call = |number| drop(black_box(call(number)));
     for number in 0..WARM_UP_CALLS {
         call(number);
@@ -71,21 +74,18 @@ fn counted_calls(call: &dyn Fn(usize)) {
     }
 }
 
-fn main() -> ExitCode {
-    let arguments = Vec::from_iter(std::env::args().skip(1));
-    let Some((cache, wanted)) = arguments.split_first() else {
+/// Passes `run` the workload that the program's argument names. With no argument, it lists the workloads.
+pub fn run_named_workload(run: fn(Workload)) -> ExitCode {
+    let Some(wanted) = std::env::args().nth(1) else {
         for (name, _) in WORKLOADS {
             println!("{name}");
         }
         return ExitCode::SUCCESS;
     };
-    match (cache.as_str(), WORKLOADS.into_iter().find(|(name, _)| wanted == [*name])) {
-        ("secondhand", Some((_, workload))) => ours::run(workload),
-        ("quick_cache", Some((_, workload))) => peer::run(workload),
-        _ => {
-            eprintln!("usage: instructions [secondhand|quick_cache WORKLOAD]");
-            return ExitCode::FAILURE;
-        }
-    }
+    let Some((_, workload)) = WORKLOADS.into_iter().find(|(name, _)| *name == wanted) else {
+        eprintln!("there is no workload {wanted}");
+        return ExitCode::FAILURE;
+    };
+    run(workload);
     ExitCode::SUCCESS
 }

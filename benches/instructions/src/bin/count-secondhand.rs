@@ -1,13 +1,13 @@
 //! The workloads on secondhand.
 
 use std::hint::black_box;
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use secondhand::{Builder, Cache, Sweeper};
-
-use crate::keys::{self, Hasher, Texts};
-use crate::{CAPACITY, Expiry, Workload, measure};
+use secondhand_instructions::keys::{self, Hasher, Texts};
+use secondhand_instructions::{CAPACITY, Expiry, Workload, measure};
 
 /// Long enough that nothing expires during a run.
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -16,7 +16,11 @@ const CROWD: usize = 64;
 
 type Integers = Cache<u64, u64, Hasher>;
 
-pub(crate) fn run(workload: Workload) {
+fn main() -> ExitCode {
+    secondhand_instructions::run_named_workload(run)
+}
+
+fn run(workload: Workload) {
     match workload {
         Workload::Read(expiry) => read(&filled(expiry)),
         Workload::CrowdedRead => {
@@ -74,6 +78,6 @@ fn serve() {
         .on_removal(|_, value, _| _ = black_box(value.len()))
         .build();
     let stream = keys::text_stream();
-    let texts = Texts::new();
+    let texts = Texts::default();
     measure(|call| cache.get_or_insert_with(stream[call].as_str(), || texts.allocate(call)));
 }

@@ -1,17 +1,21 @@
 //! The workloads on a plain quick_cache, which has no expiry, listener or statistics.
 
 use std::convert::Infallible;
+use std::process::ExitCode;
 use std::sync::Arc;
 
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{UnitWeighter, Weighter};
-
-use crate::keys::{self, Hasher, Texts};
-use crate::{CAPACITY, Workload, measure};
+use secondhand_instructions::keys::{self, Hasher, Texts};
+use secondhand_instructions::{CAPACITY, Workload, measure};
 
 type Integers = Cache<u64, u64, UnitWeighter, Hasher>;
 
-pub(crate) fn run(workload: Workload) {
+fn main() -> ExitCode {
+    secondhand_instructions::run_named_workload(run)
+}
+
+fn run(workload: Workload) {
     match workload {
         Workload::Read(_) | Workload::CrowdedRead => {
             let cache = filled();
@@ -67,7 +71,7 @@ fn serve() {
     let cache =
         Cache::with(CAPACITY, keys::CAPACITY_IN_BYTES, ValueBytes, Hasher::fixed(), lifecycle);
     let stream = keys::text_stream();
-    let texts = Texts::new();
+    let texts = Texts::default();
     measure(|call| {
         cache.get_or_insert_with(stream[call].as_str(), || loaded(texts.allocate(call)))
     });
