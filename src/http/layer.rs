@@ -10,7 +10,6 @@ use http::{HeaderName, Request, Uri};
 
 use super::config::Config;
 use super::credentials::SharingRule;
-use super::family::Family;
 #[cfg(feature = "bus")]
 use super::fleet::Fleet;
 use super::service::CacheService;

@@ -3,13 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use crate::expiry::{Deadline, Moment, Span};
-use crate::hash::KeyHash;
 use crate::node::{EntryMeta, Overrides, Pair, RefreshState, Ticket, WriteKind};
 use crate::options::Options;
-use crate::outcome::Inserted;
 use crate::reclaim::Scope;
 use crate::store::Store;
-use crate::store::read::EntryState;
 
 /// All that a snapshot keeps of an entry besides its key and value. Spans count from the start of
 /// the save, and `None` is for ever.
@@ -68,7 +65,7 @@ pub(super) fn read<K, V>(
                 refreshes_in: node
                     .refresh_state()
                     .and_then(|state| state.next_start().left_at(start)),
-                doubted_in: None,
+                doubted_in: deadlines.and_then(|deadlines| deadlines.doubted_at().left_at(start)),
             };
             save(store.entry(&view, node).key(), store.entry(&view, node).value(), saved);
         }
@@ -76,32 +73,42 @@ pub(super) fn read<K, V>(
     });
 }
 
-/// Stores a saved entry as the coldest, unless it has expired, its key is taken, or it would
-/// evict another. `saved_at` is when its spans began.
-pub(super) fn restore<K: Eq, V>(
+/// What is to be done with a saved entry.
+pub(super) struct Terms {
+    /// `None` if the entry is to be skipped.
+    pub(super) meta: Option<EntryMeta>,
+    /// Whether it is alive by its own deadlines, but may have missed an invalidation.
+    pub(super) is_doubted: bool,
+}
+
+/// Works out how a saved entry is stored, unless it has expired or would evict another. `saved_at` is when its spans
+/// began, and `trusted_for` is how long after that the snapshot's entries may be fresh.
+pub(super) fn terms<K, V>(
     store: &Store<K, V>,
-    hash: KeyHash,
-    pair: Pair<K, V>,
+    pair: &Pair<K, V>,
     saved: SavedEntry,
     saved_at: SystemTime,
-) -> bool {
+    trusted_for: Option<Duration>,
+) -> Terms {
     let elapsed = store.time().wall_time().duration_since(saved_at).unwrap_or_default();
-    let meta = restored_meta(store, &pair, saved, elapsed);
+    let mut meta = restored_meta(store, pair, saved, elapsed);
     let room = store
         .budget()
         .capacity()
         .map_or(u64::MAX, |capacity| capacity.saturating_sub(store.budget().weight()));
     if meta.weight > room || meta.expires_at.min(meta.idle_at).has_passed(meta.now) {
-        return false;
+        return Terms { meta: None, is_doubted: false };
     }
-    let inserted = store.put_slow(hash, pair, meta, |view, key| {
-        match store.locate(view, hash, |stored| stored == key) {
-            vacant @ EntryState::Vacant(_) => Ok(vacant),
-            // Even an expired entry, or a load in flight, is newer than the snapshot.
-            _ => Err(Inserted::Present),
-        }
-    });
-    inserted.is_stored()
+    let Some(fresh_for) = saved.doubted_in.into_iter().chain(trusted_for).min() else {
+        return Terms { meta: Some(meta), is_doubted: false };
+    };
+    meta.doubt_at(meta.now.plus(Span::new(Some(fresh_for.saturating_sub(elapsed)))));
+    if let Some(stale_for) = elapsed.checked_sub(fresh_for) {
+        let window = meta.stale_window.limit();
+        meta.stale_window = Span::new(window.map(|window| window.saturating_sub(stale_for)));
+    }
+    let is_gone = meta.expires_at.has_passed(meta.now) && meta.stale_window == Span::ZERO;
+    Terms { meta: (!is_gone).then_some(meta), is_doubted: true }
 }
 
 fn restored_meta<K, V>(
@@ -119,7 +126,7 @@ fn restored_meta<K, V>(
         pinned: saved.pinned,
         ..Options::new()
     };
-    let mut meta = store.meta_for(&pair.key, &pair.value, options);
+    let mut meta = store.trusted_meta_for(&pair.key, &pair.value, options);
     meta.overrides = Overrides {
         weight: saved.weight_source == Source::Entry,
         ttl: saved.ttl_source == Source::Entry,

@@ -97,3 +97,14 @@ fn from_metadata(metadata: Metadata) -> SavedEntry {
         doubted_in: doubt.map(Duration::from_nanos),
     }
 }
+
+/// Reads only the key of a record that [`decode`] has accepted.
+pub(super) fn decode_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<K, SnapshotError> {
+    let read = || {
+        let mut reader = Reader::new(bytes);
+        reader.value::<Metadata>(UnknownFields::Refuse)?;
+        extensions::are_optional(&mut reader)?;
+        reader.value(UnknownFields::Allow)
+    };
+    read().map_err(SnapshotError::of_other_types)
+}

@@ -61,3 +61,8 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     };
     Ok((key, value, saved))
 }
+
+/// Reads only the key of a record that [`decode`] has accepted.
+pub(super) fn decode_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<K, SnapshotError> {
+    decode::<K, IgnoredAny>(bytes).map(|(key, ..)| key)
+}

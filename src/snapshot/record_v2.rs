@@ -41,3 +41,12 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     };
     Ok((key, value, saved))
 }
+
+/// Reads only the key of a record that [`decode`] has accepted.
+pub(super) fn decode_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<K, SnapshotError> {
+    let mut reader = Reader::new(bytes);
+    let metadata = reader.value::<Metadata>(UnknownFields::Refuse);
+    metadata
+        .and_then(|_| reader.value(UnknownFields::Refuse))
+        .map_err(SnapshotError::of_other_types)
+}

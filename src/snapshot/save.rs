@@ -14,6 +14,8 @@ use super::frames::{FrameReader, FrameWriter};
 use super::shape::ShapeChecker;
 use super::{entry, file, order, origin, record, record_v1, record_v2};
 use crate::cache::Cache;
+use crate::expiry::Span;
+use crate::loading::restore::store_restored;
 use crate::node::Pair;
 
 /// What a restore did.
@@ -22,8 +24,12 @@ use crate::node::Pair;
 pub struct Restored {
     /// Entries that went into the cache.
     pub stored: usize,
-    /// Entries that had expired, did not fit, need a later release, or whose keys the cache already had.
+    /// Entries that had expired, did not fit, need a later release, or whose keys the cache already had or has
+    /// written or removed since the restore began.
     pub skipped: usize,
+    /// Entries that may have missed an invalidation, because the cache is on a bus. They are also counted above: as
+    /// stored if they are still fresh or can be stale, and as skipped if they are gone for that reason.
+    pub doubted: usize,
 }
 
 impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
@@ -105,7 +111,11 @@ where
     /// [`renamed_type`](crate::Builder::renamed_type) and [`allow_added_fields`](crate::Builder::allow_added_fields)
     /// carry a snapshot over a change that is made on purpose.
     ///
-    /// It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
+    /// In a cache on a bus, the entries have missed the invalidations since the save. So they are fresh only until the
+    /// broker's stall time-out has passed since then, unless the cache was built with
+    /// [`trust_snapshots`](crate::Builder::trust_snapshots).
+    ///
+    /// A write or removal during the restore wins over it. It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
     /// entry is checked before it is stored: after an error, those that came before it are in the
     /// cache, and are right. It reads no further than the snapshot's end, in small pieces, so give
     /// it a buffered reader.
@@ -115,12 +125,15 @@ where
     /// If the reader fails, or the input is not a whole snapshot of this cache and its types. The error's
     /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
+        let restore = self.store.begin_restore();
         let (mut frames, header) = FrameReader::start(reader)?;
         let settings = self.snapshot_settings();
         if header.version >= 3 {
             origin::check_name(frames.next()?.unwrap_or_default(), self.name(), settings)?;
         }
         origin::check_schema_version(header.schema_version, settings)?;
+        let stall_timeout = self.store.stall_timeout().filter(|_| !settings.is_trusted);
+        let trusted_for = stall_timeout.and_then(Span::limit);
         let mut shapes = ShapeChecker::new(settings);
         let mut restored = Restored::default();
         while let Some(frame) = frames.next()? {
@@ -129,18 +142,29 @@ where
                 2 => Some(record_v2::decode(frame)?),
                 _ => record::decode(frame, &mut shapes)?,
             };
-            let Some((key, value, saved_entry)) = record else {
+            let Some((key, value, saved)) = record else {
                 restored.skipped += 1;
                 continue;
             };
-            let is_stored = entry::restore(
-                &self.store,
-                self.hash(&key),
-                Pair { key, value },
-                saved_entry,
-                header.saved_at,
-            );
-            *if is_stored { &mut restored.stored } else { &mut restored.skipped } += 1;
+            let pair = Pair { key, value };
+            let terms = entry::terms(&self.store, &pair, saved, header.saved_at, trusted_for);
+            let Some(meta) = terms.meta else {
+                restored.skipped += 1;
+                restored.doubted += usize::from(terms.is_doubted);
+                continue;
+            };
+            // Keys need not be `Clone`, so the copy for the placeholder is read from the frame too.
+            let same_key = match header.version {
+                1 => record_v1::decode_key(frame)?,
+                2 => record_v2::decode_key(frame)?,
+                _ => record::decode_key(frame)?,
+            };
+            if store_restored(&self.store, &restore, self.hash(&pair.key), same_key, pair, meta) {
+                restored.stored += 1;
+                restored.doubted += usize::from(terms.is_doubted);
+            } else {
+                restored.skipped += 1;
+            }
         }
         Ok(restored)
     }

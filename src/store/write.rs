@@ -27,6 +27,14 @@ impl<K, V> Store<K, V> {
     /// The weight and deadlines of a value that is stored now. This runs user code.
     #[inline(always)]
     pub(crate) fn meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
+        let mut meta = self.trusted_meta_for(key, value, options);
+        self.apply_doubt(&mut meta);
+        meta
+    }
+
+    /// As [`Store::meta_for`], whether or not the value may miss an invalidation.
+    #[inline(always)]
+    pub(crate) fn trusted_meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
         let weight = options.weight.or_else(|| Some(self.weigher.as_ref()?(key, value)));
         let pinning = if options.pinned { Pinning::Pinned } else { Pinning::Unpinned };
         let mut meta =
@@ -52,7 +60,6 @@ impl<K, V> Store<K, V> {
                 own_ttl,
                 origin: None,
             });
-            self.apply_doubt(&mut meta);
         }
         meta
     }

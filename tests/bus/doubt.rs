@@ -232,3 +232,82 @@ fn a_key_that_is_named_after_a_gap_loses_its_stale_value_too() {
         [None, Some(Fetched::Stale(2)), None]
     );
 }
+
+#[cfg(feature = "serde")]
+mod restores {
+    use std::time::SystemTime;
+
+    use secondhand::Clock;
+
+    use super::*;
+
+    /// A clock whose wall time moves only with it, so that spans since a save are exact.
+    struct Exact(ManualClock);
+
+    impl Clock for Exact {
+        fn now(&self) -> Duration {
+            self.0.now()
+        }
+
+        fn wall_time(&self) -> SystemTime {
+            SystemTime::UNIX_EPOCH + self.0.now()
+        }
+    }
+
+    /// Restores keys 0 to 9, which were saved `age` ago with an hour to live. Returns the counts of stored, skipped and
+    /// doubted entries.
+    fn restore(
+        node: &Node,
+        age: Duration,
+        configure: fn(Builder<u32, u32>) -> Builder<u32, u32>,
+    ) -> (Numbers, [usize; 3]) {
+        let exact = |builder: Builder<u32, u32>| builder.clock(Exact(node.clock.clone()));
+        let old = exact(manual(&node.clock)).name("numbers").time_to_live(HOUR).build();
+        fill(&old);
+        let mut snapshot = Vec::new();
+        old.save(&mut snapshot).unwrap();
+        node.clock.advance(age);
+        let cache = node.cache(|builder| configure(exact(builder)));
+        let restored = cache.restore(&snapshot[..]).unwrap();
+        (cache, [restored.stored, restored.skipped, restored.doubted])
+    }
+
+    #[test]
+    fn a_restored_entry_is_fresh_for_the_stall_timeout_from_the_save() {
+        for subscribes_first in [false, true] {
+            let node = if subscribes_first { Node::subscribed() } else { Node::unsubscribed() };
+            let (cache, counts) = restore(&node, SECOND, |builder| builder);
+            if !subscribes_first {
+                node.subscribe();
+            }
+            assert!(cache.set_ttl(&0, HOUR));
+            assert_eq!((counts, life(&cache, 0)), ([10, 0, 10], Some(STALL_TIMEOUT - SECOND)));
+            assert_eq!(node.bus.stats().queued + node.bus.stats().published, 0);
+        }
+    }
+
+    #[test]
+    fn an_older_snapshot_gives_stale_values_or_none() {
+        let node = Node::subscribed();
+        let age = STALL_TIMEOUT + SECOND;
+        assert_eq!(restore(&node, age, |builder| builder).1, [0, 10, 10]);
+        assert_eq!(restore(&node, age, |builder| builder.stale_on_error(SECOND)).1, [0, 10, 10]);
+
+        let (cache, counts) = restore(&node, age, |builder| builder.stale_on_error(3 * SECOND));
+        node.clock.advance(2 * SECOND - ms(1));
+        assert_eq!(
+            (counts, cache.get(&3), without_source(&cache, 3)),
+            ([10, 0, 10], None, Some(Fetched::Stale(3)))
+        );
+        node.clock.advance(ms(1));
+        assert_eq!(without_source(&cache, 3), None);
+    }
+
+    #[test]
+    fn a_trusted_snapshot_keeps_its_lives() {
+        let node = Node::unsubscribed();
+        let (cache, counts) = restore(&node, 60 * SECOND, Builder::trust_snapshots);
+        node.subscribe();
+        assert_eq!((counts, life(&cache, 0)), ([10, 0, 0], Some(HOUR - 60 * SECOND)));
+    }
+}

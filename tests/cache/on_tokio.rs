@@ -80,7 +80,10 @@ async fn an_async_listener_hears_notices_in_order_up_to_its_queues_bound() {
 #[tokio::test]
 async fn an_async_listener_misses_nothing_by_default_however_far_behind_it_is() {
     let (heard, mut keys) = unbounded_channel();
-    let listener = move |key: u64, _: u64, _| std::future::ready(heard.send(key).unwrap());
+    let listener = move |key: u64, _: u64, _| {
+        heard.send(key).unwrap();
+        std::future::ready(())
+    };
     let mut cache = Cache::builder().on_removal_async(listener).build();
     cache.extend((0..50_000).map(|key| (key, 0)));
     cache.clear();

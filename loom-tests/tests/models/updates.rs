@@ -127,7 +127,7 @@ fn a_load_of_the_old_row_does_not_outlast_an_update_whose_value_has_left() {
             row.store(2, Release);
             Ok::<_, ()>(Op::Insert(2))
         };
-        race(&cache, reload, |cache| cache.update(&1, change_row));
+        race(&cache, reload, |cache| cache.update(&1, change_row).unwrap());
         assert_ne!(cache.get(&1), Some(1));
     });
 }

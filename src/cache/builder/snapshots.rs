@@ -6,6 +6,7 @@ use super::{Builder, Cache};
 pub(crate) struct SnapshotSettings {
     pub(crate) schema_version: u64,
     pub(crate) allows_added_fields: bool,
+    pub(crate) is_trusted: bool,
     pub(crate) former_names: Vec<String>,
     /// Oldest first.
     pub(crate) renamed_types: Vec<RenamedType>,
@@ -51,6 +52,16 @@ impl<K, V, S> Builder<K, V, S> {
     /// was a field `banned_until` would be served as not banned.
     pub fn allow_added_fields(mut self) -> Self {
         self.settings.raw.snapshots.allows_added_fields = true;
+        self
+    }
+
+    /// Lets restored entries keep their whole lives in a cache on a bus, although they have missed every invalidation
+    /// since the save. Needs the feature `serde`.
+    ///
+    /// Use it if rows never change, or if their time to live is short enough. Without it, a restored entry is fresh
+    /// only until the broker's stall time-out has passed since the save.
+    pub fn trust_snapshots(mut self) -> Self {
+        self.settings.raw.snapshots.is_trusted = true;
         self
     }
 

@@ -5,6 +5,7 @@ mod files;
 mod format;
 mod orders;
 mod privacy;
+mod races;
 mod settings;
 mod shapes;
 
