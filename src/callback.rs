@@ -240,7 +240,6 @@ per_thread! {
 
 /// Notes that this thread is acting on what came over a bus, until the result is dropped. Nothing that it does meanwhile
 /// is published, or two nodes could answer each other for ever.
-#[cfg(any(feature = "bus", feature = "tokio"))]
 pub(crate) fn enter_remote() -> impl Drop {
     struct Restore(bool);
 

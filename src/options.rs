@@ -4,8 +4,8 @@ use std::time::Duration;
 
 /// Settings for one value, which override the cache's.
 ///
-/// [`compute`](crate::Cache::compute) and [`update`](crate::Cache::update) change a value, and keep the deadline, weight
-/// and pin that it was given. A later [`insert`](crate::Cache::insert) starts afresh.
+/// [`compute`](crate::Cache::compute) and [`update`](crate::Cache::update) change a value, and keep the deadline and
+/// pin that it was given, and its weight unless there is a weigher. A later [`insert`](crate::Cache::insert) starts afresh.
 ///
 /// ```
 /// use std::time::Duration;

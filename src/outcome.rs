@@ -97,7 +97,8 @@ pub enum RemovalCause {
     Expired,
     /// It made room for others, or [`evict`](crate::Cache::evict) chose it.
     Evicted,
-    /// Another cache on its bus invalidated it, or the bus may have missed such an invalidation.
+    /// Another cache on its bus invalidated it, or messages that might have done so were lost. A value that is
+    /// kept as stale after such a loss, or that is doubted until its time runs out, leaves as `Expired`.
     Remote,
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
+use super::publishing::Peers;
 use crate::expiry::Span;
 use crate::hash::{KeyHash, RandomState};
 use crate::index::LongLivedView;
@@ -62,6 +63,7 @@ use crate::store::Store;
 pub struct Ref<'c, K, V> {
     pub(super) handle: EntryHandle<'c, K, V>,
     pub(super) store: &'c Store<K, V>,
+    pub(super) peers: &'c Peers<K>,
 }
 
 impl<K, V> Ref<'_, K, V> {
@@ -107,7 +109,15 @@ impl<K, V> Ref<'_, K, V> {
     /// assert!(!Ref::set_ttl(&lease, *lease));
     /// ```
     pub fn set_ttl(this: &Self, ttl: impl Into<Option<Duration>>) -> bool {
-        this.store.set_ttl_of(*this.handle.entry(), Span::new(ttl.into()))
+        let span = Span::new(ttl.into());
+        let is_set = this.store.set_ttl_of(*this.handle.entry(), span);
+        if is_set
+            && span == Span::ZERO
+            && let Some(publisher) = this.peers.publisher()
+        {
+            publisher.publish(this.key());
+        }
+        is_set
     }
 }
 

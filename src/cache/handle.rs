@@ -5,8 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use super::publishing::Publisher;
-use crate::callback;
+use super::publishing::{Peers, Publisher};
 use crate::hash::{KeyHash, RandomState};
 use crate::loading::refresh::RefreshGuard;
 use crate::store::{Store, SweeperHandle};
@@ -48,10 +47,7 @@ pub struct Cache<K, V, S = RandomState> {
     /// reference.
     pub(super) handle: Arc<Handle<K, V, S>>,
     pub(crate) store: Arc<Store<K, V>>,
-    /// Present if the cache is on a bus, which it leaves when the last of these is dropped.
-    membership: Option<Arc<dyn Publisher<K>>>,
-    /// Whether this handle came from [`Cache::local`].
-    is_local: bool,
+    pub(super) peers: Peers<K>,
 }
 
 /// What the handles of one cache share, and its background threads do not. It is aligned so that
@@ -68,41 +64,37 @@ pub(super) struct Handle<K, V, S> {
 impl<K, V, S> Cache<K, V, S> {
     /// Makes a handle that is on no bus.
     pub(super) fn from_parts(handle: Arc<Handle<K, V, S>>, store: Arc<Store<K, V>>) -> Self {
-        Self { handle, store, membership: None, is_local: false }
+        Self { handle, store, peers: Peers::NONE }
     }
 
     #[cfg(feature = "bus")]
     pub(crate) fn with_membership(self, membership: Arc<dyn Publisher<K>>) -> Self {
-        Self { membership: Some(membership), ..self }
+        Self { peers: Peers { membership: Some(membership), is_local: false }, ..self }
     }
 
     /// Returns a handle to the same cache whose changes stay in this process, as do those of its clones.
     ///
     /// In a cache on a bus, every other handle tells the peers to drop their copy of each key that it writes or removes.
-    /// Use this one to store what you have only read from the source, or to tidy up. For any other cache it is the same
+    /// Use this one to tidy up, or to store what you have only read from the source. A loading method does the latter
+    /// better, since it also notices an invalidation that comes during the read. For a cache on no bus, this is the same
     /// as `clone`.
     ///
     /// ```
-    /// # fn query_name(_: u64) -> String { "Ada".to_owned() }
-    /// fn name(users: &secondhand::Cache<u64, String>, id: u64) -> String {
-    ///     users.get(&id).unwrap_or_else(|| {
-    ///         let name = query_name(id);
-    ///         users.local().insert(id, name.clone());
-    ///         name
-    ///     })
-    /// }
-    /// assert_eq!(name(&secondhand::Cache::new(100), 7), "Ada");
+    /// let sessions: secondhand::Cache<u32, bool> = [(1, true), (2, false)].into_iter().collect();
+    /// sessions.local().retain(|_, is_active| *is_active);
+    /// assert_eq!(sessions.len(), 1);
     /// ```
     #[must_use]
     pub fn local(&self) -> Self {
-        Self { is_local: true, ..self.clone() }
+        let mut local = self.clone();
+        local.peers.is_local = true;
+        local
     }
 
     /// Whom to tell of a change that is made through this handle, on this thread.
     #[inline]
     pub(crate) fn publisher(&self) -> Option<&dyn Publisher<K>> {
-        let publisher = self.membership.as_deref().filter(|_| cfg!(feature = "bus"))?;
-        (!self.is_local && !callback::is_handling_remote()).then_some(publisher)
+        self.peers.publisher()
     }
 }
 
@@ -118,8 +110,7 @@ impl<K, V, S> Clone for Cache<K, V, S> {
         Self {
             handle: Arc::clone(&self.handle),
             store: Arc::clone(&self.store),
-            membership: self.membership.clone(),
-            is_local: self.is_local,
+            peers: self.peers.clone(),
         }
     }
 }
@@ -135,8 +126,8 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Sync for Cache<K, V,
 fn _fields_are_send_and_sync<K: Send + Sync, V: Send + Sync, S: Send + Sync>(
     cache: Cache<K, V, S>,
 ) -> impl Send + Sync {
-    let Cache { handle, store, membership, is_local } = cache;
-    (handle, store, membership, is_local)
+    let Cache { handle, store, peers } = cache;
+    (handle, store, peers)
 }
 
 /// A panic in the user's code leaves the cache whole and usable.

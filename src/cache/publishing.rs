@@ -1,8 +1,36 @@
 //! What a cache needs of the bus that it is on. The methods that write and remove call this.
 
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use equivalent::Equivalent;
+
+use crate::callback;
+
+/// One handle's way to the cache's peers.
+pub(super) struct Peers<K> {
+    /// Present if the cache is on a bus, which it leaves when the last of these is dropped.
+    pub(super) membership: Option<Arc<dyn Publisher<K>>>,
+    /// Whether the handle came from `Cache::local`.
+    pub(super) is_local: bool,
+}
+
+impl<K> Peers<K> {
+    pub(super) const NONE: Self = Self { membership: None, is_local: false };
+
+    /// Whom to tell of a change that is made on this thread.
+    #[inline]
+    pub(super) fn publisher(&self) -> Option<&dyn Publisher<K>> {
+        let publisher = self.membership.as_deref().filter(|_| cfg!(feature = "bus"))?;
+        (!self.is_local && !callback::is_handling_remote()).then_some(publisher)
+    }
+}
+
+impl<K> Clone for Peers<K> {
+    fn clone(&self) -> Self {
+        Self { membership: self.membership.clone(), is_local: self.is_local }
+    }
+}
 
 /// A key that has been encoded. Calling this publishes it.
 pub(crate) type Publication<'p> = Box<dyn FnOnce() + 'p>;

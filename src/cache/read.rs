@@ -116,7 +116,11 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         V: 'static,
     {
         let store = &*self.store;
-        self.read(key, Access::Use, |entry, _| Ref { handle: store.handle(entry), store })
+        self.read(key, Access::Use, |entry, _| Ref {
+            handle: store.handle(entry),
+            store,
+            peers: &self.peers,
+        })
     }
 
     /// Returns a handle for a run of reads, which is cheaper than as many calls to `get`.

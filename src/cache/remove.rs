@@ -18,7 +18,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         self.remove_if(key, |_, _| true)
     }
 
-    /// Removes the key's value, and returns whether it had a live one.
+    /// Removes the key's value, and returns whether it had a live one. On a bus, the peers drop their copies too.
     ///
     /// The value is dropped before this returns, after the listener has been told, unless a reader of
     /// the key, a [`Ref`](crate::Ref), a [`Pinned`](crate::Pinned) or a scan holds it. So the caller
@@ -137,7 +137,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Removes every entry, pinned or not, and gives back the memory that they needed.
     ///
-    /// This is atomic for each key, but not across keys: entries written meanwhile may stay.
+    /// This is atomic for each key, but not across keys: entries written meanwhile may stay. On a bus, the peers
+    /// clear too.
     pub fn clear(&self) {
         self.publish_clear();
         self.store.clear(RemovalCause::Explicit);

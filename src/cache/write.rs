@@ -16,7 +16,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value, and evicts other entries until it fits.
     ///
     /// It takes the place of the key's entry altogether: it has a new time to live, and is not
-    /// pinned. Only the entry's place in the order of eviction is kept.
+    /// pinned. Only the entry's place in the order of eviction is kept. On a bus, the peers drop their copies.
     ///
     /// ```
     /// use secondhand::{Cache, Inserted};
@@ -44,10 +44,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
-        if let Some(publisher) = self.publisher() {
-            publisher.publish(&key);
+        // The key is published only after it is stored. Otherwise two nodes that write it at once could each receive
+        // the other's message too early, and keep different values.
+        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let inserted = self.store.insert(self.hash(&key), Pair { key, value }, options, true);
+        if let Some(publish) = publication {
+            publish();
         }
-        self.store.insert(self.hash(&key), Pair { key, value }, options, true)
+        inserted
     }
 
     /// Stores a value unless the key has a live one, in which case it returns
@@ -138,7 +142,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let (store, span) = (&*self.store, Span::new(ttl.into()));
         if span == Span::ZERO {
-            store.supersede_restore(self.hash(key));
+            store.restores.supersede(self.hash(key));
             if let Some(publisher) = self.publisher() {
                 publisher.publish_borrowed(key);
             }

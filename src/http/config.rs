@@ -6,7 +6,6 @@ use std::time::Duration;
 use http::HeaderName;
 use http::request::Parts;
 
-use super::credentials::SharingRule;
 use crate::Builder;
 use crate::expiry::TimeSource;
 
@@ -48,4 +47,14 @@ impl Config {
             _ => builder,
         }
     }
+}
+
+/// What lets a request with credentials store or reuse a response.
+#[derive(Clone, Copy, Default)]
+pub(super) enum SharingRule {
+    /// The response says `public` or `s-maxage`, or its `Vary` names every credential.
+    #[default]
+    Declared,
+    /// Only `Authorization` restricts sharing, and `must-revalidate` lifts that too (RFC 9111, 3.5).
+    Rfc9111,
 }

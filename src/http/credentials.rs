@@ -3,18 +3,8 @@
 use http::header::{self, HeaderName};
 use http::uri::Uri;
 
-use super::config::Config;
+use super::config::{Config, SharingRule};
 use super::fields::Directives;
-
-/// What lets a request with credentials store or reuse a response.
-#[derive(Clone, Copy, Default)]
-pub(super) enum SharingRule {
-    /// The response says `public` or `s-maxage`, or its `Vary` names every credential.
-    #[default]
-    Declared,
-    /// Only `Authorization` restricts sharing, and `must-revalidate` lifts that too (RFC 9111, 3.5).
-    Rfc9111,
-}
 
 /// The credentials of one request. The two usual fields are flags, so that a hit with them allocates nothing.
 #[derive(Default)]

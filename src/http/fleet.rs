@@ -7,13 +7,10 @@
 //! A host with every byte encoded stands for [`Sites::Direct`]. A peer of an earlier release, which does not tell
 //! apart the sites behind one host, reads that as the plain host. It would clear its cache for a new word.
 
-use std::sync::Arc;
-
 use percent_encoding::{
     AsciiSet, CONTROLS, percent_decode_str, percent_encode, percent_encode_byte,
 };
 
-use super::family::Family;
 use super::fields::MAX_GROUP_BYTES;
 use super::key::MAX_KEY_BYTES;
 use super::spelling::{Host, Target};
@@ -52,11 +49,14 @@ impl PartialEq for Message {
 }
 
 impl Fleet {
-    pub(super) fn join(bus: &Bus, name: &str, family: &Arc<Family>) -> Self {
-        let family = Arc::clone(family);
+    pub(super) fn join(
+        bus: &Bus,
+        name: &str,
+        purge_locally: impl Fn(&Purge) + Send + Sync + 'static,
+    ) -> Self {
         let apply = move |message: Option<Message>| {
             for purge in message.map_or_else(|| vec![Purge::All], Message::into_purges) {
-                family.purge_locally(&purge);
+                purge_locally(&purge);
             }
         };
         Self(Participant::join(bus, name, Link::with_codec(encode, decode), apply))

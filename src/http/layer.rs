@@ -8,8 +8,7 @@ use http::header::{HOST, HeaderValue};
 use http::request::Parts;
 use http::{HeaderName, Request, Uri};
 
-use super::config::Config;
-use super::credentials::SharingRule;
+use super::config::{Config, SharingRule};
 #[cfg(feature = "bus")]
 use super::fleet::Fleet;
 use super::service::CacheService;
@@ -74,7 +73,8 @@ impl CacheLayer {
             change(config);
             #[cfg(feature = "bus")]
             if let Some(bus) = &config.bus {
-                config.fleet = Some(Arc::new(Fleet::join(bus, &config.name, &family)));
+                let purge_locally = move |purge: &Purge| _ = family.purge_locally(purge);
+                config.fleet = Some(Arc::new(Fleet::join(bus, &config.name, purge_locally)));
             }
         })
     }

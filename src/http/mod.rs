@@ -31,7 +31,6 @@ mod bypass;
 mod config;
 mod credentials;
 mod exchange;
-mod family;
 mod fields;
 #[cfg(feature = "bus")]
 mod fleet;

@@ -13,17 +13,18 @@ use super::reservation::{
     try_reserve,
 };
 use crate::callback;
-use crate::expiry::{Deadline, Moment, Span};
+use crate::expiry::{Moment, Span};
 use crate::index::{Found, View};
-use crate::node::{EntryMeta, NodeRef, Pair};
+use crate::node::{EntryMeta, NodeRef, Pair, Trust};
 use crate::options::{Options, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
 use crate::runtime::RunningOn;
 use crate::stats::Counter;
 use crate::store::pending::PendingWork;
+use crate::store::stale::Absence;
 use crate::store::turns::Queue;
-use crate::store::{Absence, RawStore, Store};
+use crate::store::{RawStore, Store};
 use crate::sync::fence_after_exchange;
 
 /// What a caller who has missed a key is to do.
@@ -42,8 +43,7 @@ pub(super) struct Leader<R: Deref<Target = Store<K, V>>, K, V> {
     reservation: Reservation<K, V>,
     /// When the load began, if it is timed.
     pub(super) started: Option<Moment>,
-    /// When the answer must expire, if it may miss an invalidation.
-    doubted_at: Deadline,
+    trust: Trust,
     /// The updates of the key that were under way when the load began. It stores nothing until they have ended.
     earlier_updates: Option<Arc<Queue<K>>>,
     absence_weight: u64,
@@ -85,7 +85,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V: Clone> LoadRole<R, K, V> {
         leader.started = started;
         leader.absence_weight = request.absence_weight;
         // These run user code, so the leader exists first, to end the flight after a panic.
-        leader.doubted_at = leader.store.doubt_deadline();
+        leader.trust = leader.store.trust();
         // Pairs with the fence of an update's guard: either that update finds our placeholder, or we find its turn.
         fence_after_exchange();
         if let Some(turns) = leader.store.turns_if_any() {
@@ -129,7 +129,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
             store,
             reservation,
             started: None,
-            doubted_at: Deadline::NEVER,
+            trust: Trust::FULL,
             earlier_updates: None,
             absence_weight: 1,
             has_ended: false,
@@ -178,7 +178,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         let _awaited = callback::enter_awaited();
         let shared = value.clone();
         let mut meta = self.store.meta_for(&key, &value, options);
-        meta.doubt_at(self.doubted_at);
+        meta.begun_with(self.trust);
         // The clock has just been read for the value's deadlines, unless it has none.
         self.count(Counter::Loads, Some(meta.now).filter(|now| *now != Moment::START));
         let outcome = || Outcome::Value(Arc::new(shared.clone()));
@@ -214,7 +214,7 @@ impl<R: Deref<Target = Store<K, V>>, K, V> Leader<R, K, V> {
         let (store, placeholder) = (&*self.store, self.reservation.node());
         let ttl = options.ttl.map_or(store.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
         let weight = options.weight.unwrap_or(self.absence_weight);
-        let absence = Absence { ttl, weight, doubted_at: self.doubted_at };
+        let absence = Absence { ttl, weight, trust: self.trust };
         let key = (ttl != Span::ZERO && !self.overlaps_update()).then(to_key);
         with_stale_entry(store, placeholder, |view, pending, stale| {
             store.remove_found(view, pending, stale, RemovalCause::Expired);

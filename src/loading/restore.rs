@@ -39,7 +39,7 @@ mod models {
         const HASH: KeyHash = KeyHash(7);
         model(2, || {
             let store = Arc::new(Store::<u8, u8>::without_sweeper(RawSettings::default()));
-            let restore = store.begin_restore();
+            let restore = store.restores.begin();
             let theirs = Arc::clone(&store);
             let remover = spawn(move || {
                 theirs.remove(HASH, RemovalCause::Explicit, |_| true, |_| Some(()));

@@ -16,15 +16,26 @@ pub(crate) struct EntryMeta {
     /// How long the value stays, as stale, after it has expired. Zero is not at all.
     pub(crate) stale_window: Span,
     pub(crate) keeps_deadline: KeepDeadline,
-    /// The value may have missed an invalidation, and so must expire by this time. See `store::doubt`.
-    pub(crate) doubted_at: Deadline,
-    /// The cache's count of gaps in messages when the write began, if it is on a bus.
-    pub(crate) gaps_seen: Option<u32>,
+    pub(crate) trust: Trust,
     pub(crate) overrides: Overrides,
     pub(crate) pinning: Pinning,
     pub(crate) kind: WriteKind,
     /// When the deadlines were set. The clock is not read for a cache that has none.
     pub(crate) now: Moment,
+}
+
+/// What a cache on a bus knew when it began to read a value from the source. `doubt.rs` has the rule.
+#[derive(Clone, Copy)]
+pub(crate) struct Trust {
+    /// The value may have missed an invalidation, and so must expire by this time.
+    pub(crate) doubted_at: Deadline,
+    /// The cache's count of gaps in messages.
+    pub(crate) gaps_seen: Option<u32>,
+}
+
+impl Trust {
+    /// That of a cache which is on no bus.
+    pub(crate) const FULL: Self = Self { doubted_at: Deadline::NEVER, gaps_seen: None };
 }
 
 /// Which settings the entry was given for itself, rather than by the cache's rules. A snapshot keeps this.
@@ -84,8 +95,7 @@ impl EntryMeta {
         refresh: None,
         stale_window: Span::ZERO,
         keeps_deadline: KeepDeadline::Never,
-        doubted_at: Deadline::NEVER,
-        gaps_seen: None,
+        trust: Trust::FULL,
         overrides: Overrides::NONE,
         pinning: Pinning::Unpinned,
         kind: WriteKind::Write,
@@ -104,12 +114,19 @@ impl EntryMeta {
     /// Has the value expire by `deadline`, whatever happens to it later, unless that is [`Deadline::NEVER`].
     #[inline]
     pub(crate) fn doubt_at(&mut self, deadline: Deadline) {
-        self.doubted_at = self.doubted_at.min(deadline);
-        self.expires_at = self.expires_at.min(self.doubted_at);
+        self.trust.doubted_at = self.trust.doubted_at.min(deadline);
+        self.expires_at = self.expires_at.min(self.trust.doubted_at);
+    }
+
+    /// Applies the trust of the moment at which the work on this value began.
+    #[inline]
+    pub(crate) fn begun_with(&mut self, trust: Trust) {
+        self.trust.gaps_seen = trust.gaps_seen;
+        self.doubt_at(trust.doubted_at);
     }
 
     pub(crate) fn is_doubted(&self) -> bool {
-        self.doubted_at != Deadline::NEVER
+        self.trust.doubted_at != Deadline::NEVER
     }
 
     /// When the entry's timer must first fire.

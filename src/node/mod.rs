@@ -45,7 +45,7 @@ pub(crate) use handle::{EntryHandle, SharedHandles};
 pub(crate) use header::{Shape, Stamp, Ticket};
 pub(crate) use layout::{NodeType, Pair};
 pub(crate) use meta::{
-    EntryMeta, MAX_SMALL_WEIGHT, NodeInit, Overrides, Pinning, RefreshMeta, WriteKind,
+    EntryMeta, MAX_SMALL_WEIGHT, NodeInit, Overrides, Pinning, RefreshMeta, Trust, WriteKind,
 };
 pub(crate) use owned::{EmptyNode, NodeMemory, OwnedNode, Unlinked};
 pub(crate) use placeholder::Placeholder;

@@ -125,7 +125,7 @@ where
     /// If the reader fails, or the input is not a whole snapshot of this cache and its types. The error's
     /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
-        let restore = self.store.begin_restore();
+        let restore = self.store.restores.begin();
         let (mut frames, header) = FrameReader::start(reader)?;
         let settings = self.snapshot_settings();
         if header.version >= 3 {

@@ -5,13 +5,11 @@
 //! - A value is *doubted* if it was read from the source while the bus had no subscription. It expires within the
 //!   broker's stall time-out, counted from the start of that read.
 //!
-//! A gap scans the index, and could miss a write that was under way. So the gaps are counted. A write notes the count
-//! before it asks about the subscription, and looks again after it has linked its node. If a gap has overlapped it, the
+//! A gap scans the index, and could miss a write that was under way. So the gaps are counted. A write or load notes
+//! the count before it asks about the subscription, and looks again after it has linked its node. If a gap has overlapped it, the
 //! write does the gap's work for its own key.
 
 #![cfg_attr(not(feature = "bus"), allow(dead_code))]
-
-use std::sync::Arc;
 
 use super::RawStore;
 use super::pending::PendingWork;
@@ -19,60 +17,13 @@ use super::writer::ShardWriter;
 use crate::expiry::{Deadline, Span};
 use crate::hash::KeyHash;
 use crate::index::{Attachment, Cursor, Found, Mark};
-use crate::memory::ForkGeneration;
-use crate::node::{EntryMeta, Shape};
+use crate::node::{Shape, Trust};
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
-use crate::sync::{AtomicBool, AtomicU32, Relaxed, SeqCst, fence};
+use crate::sync::{Relaxed, SeqCst, fence};
 
 /// How many buckets a gap takes under one guard.
 const BUCKETS_PER_GUARD: usize = 32;
-
-/// Whether a bus hears its peers. All of its caches share one.
-pub(crate) struct Subscription {
-    is_live: AtomicBool,
-    /// How long a doubted value stays fresh.
-    pub(crate) stall_timeout: Span,
-    /// The process that has the bus's threads. A forked child hears nothing.
-    pub(crate) generation: ForkGeneration,
-}
-
-impl Subscription {
-    pub(crate) fn new(stall_timeout: Span) -> Self {
-        Self { is_live: AtomicBool::new(false), stall_timeout, generation: ForkGeneration::track() }
-    }
-
-    /// After this is set to false, each cache must be told of a [gap](RawStore::handle_gap).
-    pub(crate) fn set_live(&self, is_live: bool) {
-        self.is_live.store(is_live, Relaxed);
-    }
-
-    pub(crate) fn is_live(&self) -> bool {
-        // Pairs with the fences in `end_all_freshness`. If the caller has linked a placeholder, either the gap finds that, or
-        // the caller finds that the subscription has ended.
-        fence(SeqCst);
-        self.is_live.load(Relaxed) && !self.generation.is_inherited()
-    }
-}
-
-pub(super) struct Doubt {
-    subscription: Arc<Subscription>,
-    /// Rises when a gap begins its scan and when it ends it, so it is odd during a scan. Only the bus's receiving thread
-    /// writes it.
-    gaps: AtomicU32,
-}
-
-impl Doubt {
-    pub(super) fn new(subscription: Arc<Subscription>) -> Self {
-        Self { subscription, gaps: AtomicU32::new(0) }
-    }
-
-    fn count_gap(&self) {
-        // Pairs with the fence in `Subscription::is_live`: whoever sees the new count sees the subscription's end.
-        fence(SeqCst);
-        self.gaps.fetch_add(1, Relaxed);
-    }
-}
 
 impl RawStore {
     /// How long a doubted value stays fresh, if the cache is on a bus.
@@ -80,31 +31,21 @@ impl RawStore {
         self.doubt.as_ref().map(|doubt| doubt.subscription.stall_timeout)
     }
 
-    /// When a value must expire, if reading it from the source begins now. The caller has already left the mark in the
-    /// index by which a gap would supersede it. This may read the clock.
+    /// How far a value can be trusted, if reading it from the source begins now. The caller has already left the mark in
+    /// the index by which a gap would supersede it. This may read the clock.
     #[inline]
-    pub(crate) fn doubt_deadline(&self) -> Deadline {
-        match &self.doubt {
-            Some(doubt) if !doubt.subscription.is_live() => {
-                self.time.now().plus(doubt.subscription.stall_timeout)
-            }
-            _ => Deadline::NEVER,
+    pub(crate) fn trust(&self) -> Trust {
+        let Some(doubt) = &self.doubt else { return Trust::FULL };
+        let gaps_seen = Some(doubt.gaps.load(Relaxed));
+        if doubt.subscription.is_live() {
+            return Trust { gaps_seen, ..Trust::FULL };
         }
-    }
-
-    /// Notes the count of gaps in `meta`, and doubts its value if there is no subscription.
-    #[inline]
-    pub(super) fn apply_doubt(&self, meta: &mut EntryMeta) {
-        let Some(doubt) = &self.doubt else { return };
-        meta.gaps_seen = Some(doubt.gaps.load(Relaxed));
-        if !doubt.subscription.is_live() {
-            meta.doubt_at(meta.now.plus(doubt.subscription.stall_timeout));
-        }
+        Trust { gaps_seen, doubted_at: self.time.now().plus(doubt.subscription.stall_timeout) }
     }
 
     /// Acts on a known loss of messages. Values become stale if the cache keeps stale values, and otherwise go.
     pub(crate) fn handle_gap(&self) {
-        self.supersede_all_restores();
+        self.restores.supersede_all();
         self.end_all_freshness();
         self.release_memory();
     }
@@ -126,7 +67,6 @@ impl RawStore {
                 }
             }
         }
-        doubt.count_gap();
     }
 }
 
@@ -137,8 +77,7 @@ impl ShardWriter<'_, '_> {
         let Some(doubt) = &self.store.doubt else { return };
         // Pairs with the fence of the guard in `end_all_freshness`: either the scan finds the node, or we see the new count.
         fence(SeqCst);
-        let was_scanning = gaps_seen % 2 == 1;
-        if was_scanning || doubt.gaps.load(Relaxed) != gaps_seen {
+        if doubt.gaps.load(Relaxed) != gaps_seen {
             self.end_freshness(hash);
         }
     }
@@ -183,10 +122,13 @@ impl ShardWriter<'_, '_> {
 
 #[cfg(all(test, loom))]
 mod models {
+    use std::sync::Arc;
+
     use super::*;
     use crate::expiry::{ManualClock, TimeSource};
     use crate::node::Pair;
     use crate::options::Options;
+    use crate::store::subscription::Subscription;
     use crate::store::{RawSettings, Store};
     use crate::sync::{model, spawn};
 

@@ -38,6 +38,7 @@ pub(super) struct ExpiryPass {
 impl RawStore {
     /// Gives a new time to live to the entry that holds the value of `seen`, if there is one and it is alive.
     pub(crate) fn set_ttl_of(&self, seen: NodeRef<'_>, span: Span) -> bool {
+        self.restores.supersede(seen.hash());
         let mut pending = PendingWork::new(self);
         let view = self.view(Scope::Metadata);
         let find = || {
@@ -88,7 +89,7 @@ impl RawStore {
         }
         let kept = kept_deadline(old, meta.keeps_deadline);
         if let Some(kept) = kept {
-            meta.expires_at = kept.min(meta.doubted_at);
+            meta.expires_at = kept.min(meta.trust.doubted_at);
             meta.overrides.ttl = old.overrides().ttl;
             if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
                 refresh.own_ttl = state.own_ttl();

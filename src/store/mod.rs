@@ -28,8 +28,9 @@ mod refresh;
 mod remove;
 pub(crate) mod restores;
 mod settings;
-mod stale;
+pub(crate) mod stale;
 mod stats;
+mod subscription;
 mod sweep;
 pub(crate) mod turns;
 pub(crate) mod write;
@@ -41,13 +42,12 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
-use self::doubt::Doubt;
-#[cfg(feature = "bus")]
-pub(crate) use self::doubt::Subscription;
 use self::restores::Restores;
 use self::settings::{Expiry, Weigher};
 pub(crate) use self::settings::{LoadSettings, RawSettings, RefreshHook, RemovalHooks, Settings};
-pub(crate) use self::stale::Absence;
+use self::subscription::Doubt;
+#[cfg(feature = "bus")]
+pub(crate) use self::subscription::Subscription;
 use self::turns::Turns;
 use crate::budget::Budget;
 use crate::callback::{Callbacks, Incidents};
@@ -102,6 +102,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Store<K, V> {
             Box::new(move |node, cause| {
                 // SAFETY: the node is this store's, and its holder has not retired it yet.
                 let entry = unsafe { node.node().entry() };
+                let _remote = (cause == RemovalCause::Remote).then(crate::callback::enter_remote);
                 runtime.run(|| listener(entry.key(), entry.value(), cause));
             })
         });
@@ -173,7 +174,7 @@ pub(crate) struct RawStore {
     removal_hooks: Option<Box<dyn RemovalHooks>>,
     /// Present if the cache is on a bus.
     doubt: Option<Doubt>,
-    restores: Restores,
+    pub(crate) restores: Restores,
     name: Option<String>,
     /// How many shards have a backlog: removed values that could not be dropped because a reader was using them. It
     /// stays zero if there is a sweeper thread, which drops those values itself.

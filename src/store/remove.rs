@@ -23,7 +23,7 @@ impl<K, V> Store<K, V> {
         is_key: impl Fn(&K) -> bool,
         mut take: impl FnMut(EntryRef<'_, K, V>) -> Option<R>,
     ) -> Option<R> {
-        self.supersede_restore(hash);
+        self.restores.supersede(hash);
         loop {
             // Declared first, so that a clone which is not returned is dropped with no guard held.
             let mut taken = None;
@@ -72,7 +72,7 @@ impl<K: Eq, V> Store<K, V> {
     }
 
     fn remove_entries(&self, cause: RemovalCause, should_remove: &mut NodeFilter<'_>) -> usize {
-        self.supersede_all_restores();
+        self.restores.supersede_all();
         let have_same_key = |view: &View<'_>, a: NodeRef<'_>, b: NodeRef<'_>| {
             self.entry(view, a).key() == self.entry(view, b).key()
         };

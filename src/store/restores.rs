@@ -10,7 +10,6 @@
 
 use std::collections::HashSet;
 
-use super::RawStore;
 use crate::hash::KeyHash;
 use crate::memory::Stack;
 use crate::sync::{AtomicBool, Mutex, Relaxed, SeqCst, advisory, fence, lock};
@@ -19,7 +18,7 @@ use crate::sync::{AtomicBool, Mutex, Relaxed, SeqCst, advisory, fence, lock};
 const MAX_NOTES: i64 = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Restores {
+pub(crate) struct Restores {
     /// How many are running. It changes only under the mutex.
     running: advisory::AtomicUsize,
     unread_notes: Stack<KeyHash>,
@@ -33,40 +32,37 @@ pub(super) struct Restores {
 /// A restore that is running.
 pub(crate) struct Restore<'s>(&'s Restores);
 
-impl RawStore {
-    pub(crate) fn begin_restore(&self) -> Restore<'_> {
-        let restores = &self.restores;
-        let mut read_notes = lock(&restores.read_notes);
-        if restores.running.load(Relaxed) == 0 {
+impl Restores {
+    pub(crate) fn begin(&self) -> Restore<'_> {
+        let mut read_notes = lock(&self.read_notes);
+        if self.running.load(Relaxed) == 0 {
             // A write that overlapped the end of the last restore may have left a note.
-            restores.forget(&mut read_notes);
+            self.forget(&mut read_notes);
         }
-        restores.running.fetch_add(1, Relaxed);
-        Restore(restores)
+        self.running.fetch_add(1, Relaxed);
+        Restore(self)
     }
 
     #[inline(always)]
-    fn is_restoring(&self) -> bool {
-        cfg!(any(feature = "serde", loom)) && self.restores.running.load(Relaxed) > 0
+    fn are_running(&self) -> bool {
+        cfg!(any(feature = "serde", loom)) && self.running.load(Relaxed) > 0
     }
 
     /// Keeps the restores that are running from storing a key. The caller has not taken its guard yet.
     #[inline(always)]
-    pub(crate) fn supersede_restore(&self, hash: KeyHash) {
-        if self.is_restoring() {
-            self.restores.note(hash);
+    pub(crate) fn supersede(&self, hash: KeyHash) {
+        if self.are_running() {
+            self.note(hash);
         }
     }
 
-    /// As [`RawStore::supersede_restore`], for every key.
-    pub(super) fn supersede_all_restores(&self) {
-        if self.is_restoring() {
-            self.restores.is_all_superseded.store(true, Relaxed);
+    /// As [`Restores::supersede`], for every key.
+    pub(super) fn supersede_all(&self) {
+        if self.are_running() {
+            self.is_all_superseded.store(true, Relaxed);
         }
     }
-}
 
-impl Restores {
     #[cold]
     #[inline(never)]
     fn note(&self, hash: KeyHash) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::doubt::Subscription;
+use super::subscription::Subscription;
 use crate::callback::Incidents;
 use crate::expiry::{Backoff, Jitter, Moment, Span, TimeSource};
 use crate::node::NodeRef;

@@ -12,7 +12,7 @@ use crate::expiry::{Deadline, Moment, Span, Timer};
 use crate::hash::KeyHash;
 use crate::index::{Attachment, Found, Mark, View};
 use crate::node::{
-    EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Unlinked, WriteKind,
+    EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Trust, Unlinked, WriteKind,
 };
 use crate::outcome::RemovalCause;
 use crate::reclaim::Scope;
@@ -28,7 +28,7 @@ const ABSENCE_SHARE_DIVISOR: u64 = 64;
 pub(crate) struct Absence {
     pub(crate) ttl: Span,
     pub(crate) weight: u64,
-    pub(crate) doubted_at: Deadline,
+    pub(crate) trust: Trust,
 }
 
 /// When the stale window of an entry that has expired ends.
@@ -112,7 +112,7 @@ impl<K, V> Store<K, V> {
             now,
             ..EntryMeta::PLAIN
         };
-        meta.doubt_at(absence.doubted_at);
+        meta.begun_with(absence.trust);
         let init = self.with_writer(|writer, _, _| writer.node_init(hash, None, &meta));
         // Declared out here, so that a key which is not stored is dropped with no guard held.
         let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));

@@ -28,7 +28,7 @@ impl<K, V> Store<K, V> {
     #[inline(always)]
     pub(crate) fn meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
         let mut meta = self.trusted_meta_for(key, value, options);
-        self.apply_doubt(&mut meta);
+        meta.begun_with(self.trust());
         meta
     }
 
@@ -258,7 +258,7 @@ impl<K: Eq, V> Store<K, V> {
         meta: EntryMeta,
         overwrite: bool,
     ) -> Inserted {
-        self.supersede_restore(hash);
+        self.restores.supersede(hash);
         let is_live_entry = move |view: &View<'_>, old: NodeRef<'_>, key: &K| {
             overwrite && self.entry(view, old).key() == key && !self.has_expired(old)
         };
@@ -282,7 +282,7 @@ impl<K: Eq, V> Store<K, V> {
         options: Options,
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        self.supersede_restore(hash);
+        self.restores.supersede(hash);
         let mut has_swept = false;
         loop {
             // A value that is not stored leaves this block, to be dropped with no guard held.

@@ -175,7 +175,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         } else if needs_ticket || meta.weight > paid {
             self.charge_and_make_room(ticket, meta.weight, paid, needs_ticket);
         }
-        if let Some(gaps_seen) = meta.gaps_seen {
+        if let Some(gaps_seen) = meta.trust.gaps_seen {
             self.catch_up_with_gap(init.hash, gaps_seen);
         }
         self.pending.note_write();

@@ -311,3 +311,20 @@ mod restores {
         assert_eq!((counts, life(&cache, 0)), ([10, 0, 0], Some(HOUR - 60 * SECOND)));
     }
 }
+
+#[test]
+fn a_listener_may_store_again_what_a_gap_has_removed() {
+    let node = Node::subscribed();
+    let cache = std::sync::Arc::new_cyclic(|weak: &std::sync::Weak<Numbers>| {
+        let weak = weak.clone();
+        let refill =
+            move |key: &u32, _: &u32, _| _ = weak.upgrade().unwrap().get_or_insert_with(key, || 99);
+        node.cache(|builder| builder.on_removal(refill))
+    });
+    fill(&cache);
+    node.lose_subscription();
+    assert_eq!(
+        (Vec::from_iter(cache.values()), life(&cache, 3)),
+        (vec![99; 10], Some(STALL_TIMEOUT))
+    );
+}

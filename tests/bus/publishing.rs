@@ -59,6 +59,14 @@ fn each_change_of_a_key_is_published_held_or_not_unless_it_is_local() {
 }
 
 #[test]
+fn ending_the_life_of_a_borrowed_value_is_published() {
+    let end_life = |cache: &Numbers| {
+        assert!(secondhand::Ref::set_ttl(&cache.get_ref(&3).unwrap(), Duration::ZERO))
+    };
+    assert_eq!(lost_by_peer(end_life), [3]);
+}
+
+#[test]
 fn a_change_of_many_keys_makes_peers_clear_unless_it_is_local() {
     let changes: [Change; 3] = [
         Numbers::clear,

@@ -9,9 +9,10 @@ use redis::ConnectionInfo;
 #[cfg(feature = "redis-cluster")]
 use super::cluster::ClusterLocator;
 use super::locator::Locator;
-use super::publisher::{Publisher, Settings};
+use super::publisher::Publisher;
 #[cfg(feature = "redis-sentinel")]
 use super::sentinel::SentinelLocator;
+use super::settings::Settings;
 use super::subscription;
 use super::url::{self, UrlError};
 use crate::bus::broker::DEFAULT_STALL_TIMEOUT;

@@ -5,9 +5,9 @@ use redis::ConnectionInfo;
 #[cfg(feature = "redis-cluster")]
 use super::cluster::ClusterLocator;
 use super::failure::Failure;
-use super::publisher::Settings;
 #[cfg(feature = "redis-sentinel")]
 use super::sentinel::SentinelLocator;
+use super::settings::Settings;
 
 pub(super) enum Locator {
     /// One URL, which may lead to a replica.

@@ -32,6 +32,7 @@ mod reader;
 mod role;
 #[cfg(feature = "redis-sentinel")]
 mod sentinel;
+mod settings;
 mod subscription;
 mod url;
 mod watcher;

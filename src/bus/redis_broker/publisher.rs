@@ -1,7 +1,7 @@
 //! The connection on which messages are published, which follows the primary.
 
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use redis::ConnectionInfo;
 
@@ -10,17 +10,11 @@ use super::failure::{Failure, FailureKind};
 use super::history::History;
 use super::identity::{Identity, Likeness};
 use super::locator::Locator;
+use super::settings::Settings;
 use crate::sync::lock;
 
 /// How many messages are sent again in one request, so that a slow link makes progress within its time-out.
 const RESENT_AT_ONCE: usize = 64;
-
-#[derive(Clone)]
-pub(super) struct Settings {
-    pub(super) channel: String,
-    pub(super) timeout: Duration,
-    pub(super) stall_timeout: Duration,
-}
 
 /// Counts the times that the primary has moved. A subscription is good only within one generation.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

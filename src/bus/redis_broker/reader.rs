@@ -12,7 +12,7 @@ use redis::{Connection, Msg, RedisError};
 
 use super::history::read_notice;
 use super::probe::{Prober, is_probe};
-use super::publisher::Settings;
+use super::settings::Settings;
 
 /// The silence after which the reader pings, unless the time-out is shorter.
 const PING_AFTER: Duration = Duration::from_secs(1);

@@ -13,8 +13,9 @@ use super::connection::PrimaryConnection;
 use super::failure::{Failure, FailureKind};
 use super::identity::Likeness;
 use super::probe::{Finding, Prober, is_probe};
-use super::publisher::{Checked, Generation, Publisher, Settings};
+use super::publisher::{Checked, Generation, Publisher};
 use super::reader::{self, End, Heard};
+use super::settings::Settings;
 use super::watcher::{Watch, Watcher};
 use crate::bus::Inbox;
 

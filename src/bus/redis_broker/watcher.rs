@@ -7,7 +7,8 @@ use std::{io, thread};
 
 use super::failure::{Failure, FailureKind};
 use super::probe::{Finding, Prober};
-use super::publisher::{Generation, Publisher, Settings};
+use super::publisher::{Generation, Publisher};
+use super::settings::Settings;
 
 const CHECK_PRIMARY_EVERY: Duration = Duration::from_secs(2);
 /// A new connection is dearer than a command, above all with TLS, so not every check opens one.

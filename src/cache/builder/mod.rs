@@ -227,7 +227,7 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// Names the cache, for [`Cache::name`], `Debug`, metrics and snapshots.
+    /// Names the cache, for [`Cache::name`], `Debug` and metrics. Its peers on a bus and its snapshots know it by this.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.settings.raw.name = Some(name.into());
         self

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::expiry::{Deadline, Moment, Span};
 use crate::hash::KeyHash;
 use crate::index::{Found, View};
-use crate::node::{AttemptId, EntryMeta, NodeRef, Pair, Priority, RefreshState, WriteKind};
+use crate::node::{AttemptId, EntryMeta, NodeRef, Pair, Priority, RefreshState, Trust, WriteKind};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::reclaim::Scope;
@@ -28,8 +28,7 @@ pub(super) struct Attempt {
 pub(super) struct Started<K, V> {
     pub(super) key: K,
     pub(super) value: V,
-    /// When the result must expire, if it may miss an invalidation.
-    pub(super) doubted_at: Deadline,
+    pub(super) trust: Trust,
 }
 
 fn find<'p>(
@@ -77,26 +76,26 @@ impl Attempt {
         if store.has_expired(node) {
             return None;
         }
-        let doubted_at = store.doubt_deadline();
-        Some(Started { key: entry.key().clone(), value: entry.value().clone(), doubted_at })
+        let trust = store.trust();
+        Some(Started { key: entry.key().clone(), value: entry.value().clone(), trust })
     }
 
-    /// Applies the function's answer. `doubted_at` is from [`Started`].
+    /// Applies the function's answer. `trust` is from [`Started`].
     pub(super) fn apply<K, V>(
         self,
         store: &Store<K, V>,
         key: K,
         refreshed: Refreshed<V>,
-        doubted_at: Deadline,
+        trust: Trust,
     ) {
         match refreshed {
             Refreshed::Value(value) => {
-                self.replace(store, Pair { key, value }, Options::new(), doubted_at)
+                self.replace(store, Pair { key, value }, Options::new(), trust)
             }
             Refreshed::ValueWith(value, options) => {
-                self.replace(store, Pair { key, value }, options, doubted_at)
+                self.replace(store, Pair { key, value }, options, trust)
             }
-            Refreshed::Keep => self.keep(store, doubted_at),
+            Refreshed::Keep => self.keep(store, trust),
             Refreshed::Remove => self.remove(store, key),
             Refreshed::Failed => return self.fail(store),
         }
@@ -104,13 +103,7 @@ impl Attempt {
     }
 
     /// Stores a new value, about which the cache's rules are asked.
-    fn replace<K, V>(
-        self,
-        store: &Store<K, V>,
-        pair: Pair<K, V>,
-        options: Options,
-        doubted_at: Deadline,
-    ) {
+    fn replace<K, V>(self, store: &Store<K, V>, pair: Pair<K, V>, options: Options, trust: Trust) {
         let view = store.view(Scope::Metadata);
         let Some(old) = self.find_entry(store, &view).map(Found::node) else { return };
         let by_rules = || store.ttl_by_rules(&pair.key, &pair.value);
@@ -121,7 +114,7 @@ impl Attempt {
                 .or_else(|| own_life(old))
                 .unwrap_or(Life::ByRules(Span::FOREVER)),
         };
-        let meta = renewed(store, old, (&pair.key, &pair.value), life, options, doubted_at);
+        let meta = renewed(store, old, (&pair.key, &pair.value), life, options, trust);
         drop(view);
         store.put_slow(self.hash, pair, meta, |view, _| {
             self.find_entry(store, view).map(EntryState::Live).ok_or(Inserted::Superseded)
@@ -129,7 +122,7 @@ impl Attempt {
     }
 
     /// Starts the life of the old value again, on the terms that it was stored with.
-    fn keep<K, V>(self, store: &Store<K, V>, doubted_at: Deadline) {
+    fn keep<K, V>(self, store: &Store<K, V>, trust: Trust) {
         let mut pending = PendingWork::new(store);
         let view = store.view(Scope::Key(self.hash));
         let Some(found) = self.find_entry(store, &view) else { return };
@@ -139,7 +132,7 @@ impl Attempt {
             Life::ByRules(store.ttl_by_rules(key, value).unwrap_or(Span::FOREVER))
         });
         let options = Options::new().weight(entry.weight());
-        let meta = renewed(store, *entry, (key, value), life, options, doubted_at);
+        let meta = renewed(store, *entry, (key, value), life, options, trust);
         ShardWriter::new(&view, &mut pending, meta.now).replace_timer(self.hash, |id| {
             entry.refresh_state()?.restart(self.id, meta.refresh?).then_some(())?;
             entry.deadlines()?.renew(&meta, id)
@@ -199,14 +192,14 @@ fn renewed<K, V>(
     (key, value): (&K, &V),
     life: Life,
     mut options: Options,
-    doubted_at: Deadline,
+    trust: Trust,
 ) -> EntryMeta {
     let (Life::Own(ttl) | Life::ByRules(ttl)) = life;
     let is_own = matches!(life, Life::Own(_));
     options.ttl = Some(ttl.limit().unwrap_or(Duration::MAX));
     let mut meta = store.meta_for(key, value, options).keeping_pin();
     meta.overrides.ttl = is_own;
-    meta.doubt_at(doubted_at);
+    meta.begun_with(trust);
     if let Some(refresh) = &mut meta.refresh {
         refresh.own_ttl = is_own.then_some(ttl);
         refresh.origin = old.refresh_state().map(|state| state.origin);

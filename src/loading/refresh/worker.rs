@@ -7,9 +7,9 @@ use std::thread::JoinHandle;
 
 use super::entry::Attempt;
 use crate::callback::Incidents;
-use crate::expiry::{Deadline, Span};
+use crate::expiry::Span;
 use crate::hash::KeyHash;
-use crate::node::AttemptId;
+use crate::node::{AttemptId, Trust};
 use crate::options::Refreshed;
 use crate::store::Store;
 use crate::sync::{Condvar, Mutex, lock};
@@ -73,13 +73,12 @@ pub(crate) struct Worker<K, V> {
     /// The shard that it looks at first. It moves on each time, so that none is starved.
     shard: usize,
     standing: Standing,
-    /// When the result of the current attempt must expire, if it may miss an invalidation.
-    doubted_at: Deadline,
+    trust: Trust,
 }
 
 impl<K, V> Worker<K, V> {
     pub(super) fn new(pool: Arc<PoolState<K, V>>, shard: usize) -> Self {
-        Self { pool, shard, standing: Standing::Idle, doubted_at: Deadline::NEVER }
+        Self { pool, shard, standing: Standing::Idle, trust: Trust::FULL }
     }
 
     pub(super) fn incidents(&self) -> &Incidents {
@@ -118,7 +117,7 @@ impl<K, V> Worker<K, V> {
                 Some(Some(started)) => {
                     lock(&self.pool.status).attempts.insert(attempt, None);
                     self.standing = Standing::Refreshing(attempt);
-                    self.doubted_at = started.doubted_at;
+                    self.trust = started.trust;
                     return Some((started.key, started.value));
                 }
                 Some(None) => {}
@@ -165,7 +164,7 @@ impl<K, V> Worker<K, V> {
         self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned(attempt) };
         let answer = result.filter(|(_, refreshed)| !matches!(refreshed, Refreshed::Failed));
         let applied = answer.and_then(|(key, refreshed)| {
-            self.with_store(|store| attempt.apply(store, key, refreshed, self.doubted_at))
+            self.with_store(|store| attempt.apply(store, key, refreshed, self.trust))
         });
         // An attempt that was abandoned has been counted as it timed out, or was superseded.
         if applied.is_none() && self.standing == Standing::Idle {

@@ -19,13 +19,15 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// `decide` runs exactly once, may take its time and may fail. It returns an [`Op`], or a pair of that
     /// and the [`Options`](crate::Options) for a new value. As with [`compute`](Self::compute), the call counts as a
-    /// use, and the entry keeps its pin and any deadline or weight of its own.
+    /// use, and the entry keeps its pin, a deadline of its own, and its weight unless there is a weigher.
     ///
     /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. `decide` may
     /// change the source, so a load of the key that overlaps it is not stored, and it wins over a refresh.
     ///
     /// If the key is written or removed meanwhile, or its value expires or is evicted, the result is not stored and
     /// the outcome is [`Superseded`](crate::Computed::Superseded).
+    ///
+    /// On a bus, the peers drop the key unless `decide` keeps its value or fails.
     ///
     /// For a function that is quick and can safely run again, [`compute`](Self::compute) is cheaper, and is never
     /// superseded.
@@ -104,12 +106,8 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         });
         let WithOptions(op, options) = running_on.run(deciding).await?.into();
         let is_change = !matches!(op, Op::Keep);
-        // The source may have changed already, so peers are told whatever becomes of the result here.
-        if is_change && let Some(publisher) = self.publisher() {
-            publisher.publish(&key.to_owned().into());
-        }
         // A listener may update this key, so it must not run until the turn has been passed on.
-        Ok(self.store.with_callbacks_postponed(move |_| {
+        let updated = self.store.with_callbacks_postponed(move |_| {
             let (value, outcome) = match op {
                 Op::Keep => (observation.value().cloned(), observation.keep()),
                 Op::Remove => (None, observation.remove()),
@@ -122,7 +120,12 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 observation.discard_older_answers(|stored| key.equivalent(stored));
             }
             Updated { value, outcome }
-        }))
+        });
+        // The source may have changed, so peers are told whatever became of the result here.
+        if is_change && let Some(publisher) = self.publisher() {
+            publisher.publish(&key.to_owned().into());
+        }
+        Ok(updated)
     }
 
     async fn observe_in_turn<Q>(&self, key: &Q) -> Observation<'_, K, V>

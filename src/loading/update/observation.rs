@@ -1,12 +1,11 @@
 //! What an update saw of its key, and changing the key if it still holds that.
 
-use crate::expiry::Deadline;
 use crate::index::View;
 use crate::loading::flight::Flight;
 use crate::loading::reservation::{
     Attempt, Request, Reservation, find_occupant, remove_placeholder, try_reserve,
 };
-use crate::node::{EntryHandle, NodeRef, Pair};
+use crate::node::{EntryHandle, NodeRef, Pair, Trust};
 use crate::options::Options;
 use crate::outcome::{Computed, Inserted, RemovalCause};
 use crate::reclaim::Scope;
@@ -20,8 +19,7 @@ pub(super) struct Observation<'s, K, V> {
     /// It is passed on before `seen` is dropped, which may run a destructor that updates this key.
     pub(super) turn: Option<Turn<'s, K>>,
     seen: Seen<'s, K, V>,
-    /// When a new value must expire, if it may miss an invalidation.
-    doubted_at: Deadline,
+    trust: Trust,
 }
 
 /// Either keeps its node's address from being reused, so the address tells whether the key has changed.
@@ -38,7 +36,6 @@ impl<'s, K, V> Observation<'s, K, V> {
         turn: Option<Turn<'s, K>>,
         request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
     ) -> Self {
-        store.supersede_restore(request.hash);
         let mut spare = None;
         let seen = loop {
             let mut pending = PendingWork::new(store);
@@ -56,8 +53,8 @@ impl<'s, K, V> Observation<'s, K, V> {
                 Attempt::Absent | Attempt::Retry => {}
             }
         };
-        let mut observation = Self { store, turn, seen, doubted_at: Deadline::NEVER };
-        observation.doubted_at = store.doubt_deadline();
+        let mut observation = Self { store, turn, seen, trust: Trust::FULL };
+        observation.trust = store.trust();
         observation
     }
 
@@ -92,8 +89,9 @@ impl<'s, K, V> Observation<'s, K, V> {
 
     pub(super) fn insert(&self, pair: Pair<K, V>, options: Options) -> Computed {
         let mut meta = self.store.meta_for_update(&pair.key, &pair.value, options);
-        meta.doubt_at(self.doubted_at);
+        meta.begun_with(self.trust);
         let hash = self.node().hash();
+        self.store.restores.supersede(hash);
         match self
             .store
             .put_slow(hash, pair, meta, |view, _| self.find(view).ok_or(Inserted::Superseded))
@@ -105,6 +103,7 @@ impl<'s, K, V> Observation<'s, K, V> {
 
     /// If there was no value, this supersedes a load in flight and ends a stale window, as any removal does.
     pub(super) fn remove(&self) -> Computed {
+        self.store.restores.supersede(self.node().hash());
         let mut pending = PendingWork::new(self.store);
         let view = self.store.view(Scope::Metadata);
         while let Some(found) = self.find(&view).and_then(|state| state.occupant()) {

@@ -97,8 +97,8 @@ impl<'b> Iterator for Items<'b> {
         if self.0.is_empty() || starts_with(self.0, Header::Break) {
             return None;
         }
-        let (IgnoredAny, item) = Reader::new(self.0).value_and_item().ok()?;
-        self.0 = &self.0[item.0.len()..];
-        Some(item)
+        let (IgnoredAny, item) = Reader::new(self.0).value_and_bytes().ok()?;
+        self.0 = &self.0[item.len()..];
+        Some(Item(item))
     }
 }

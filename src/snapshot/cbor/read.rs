@@ -9,7 +9,6 @@ use serde::de::{
 
 use super::error::Error;
 use super::format::{MAX_DEPTH, SOME, after_notes, too_deep};
-use super::item::Item;
 
 /// What to do about a saved field that its struct does not take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,13 +56,13 @@ impl<'de> Reader<'de> {
         self.seed(std::marker::PhantomData)
     }
 
-    /// The next value, and the item that it was read from. Unknown fields are left to the caller to judge.
-    pub(in crate::snapshot) fn value_and_item<T: Deserialize<'de>>(
+    /// The next value, and the bytes that it was read from. Unknown fields are left to the caller to judge.
+    pub(in crate::snapshot) fn value_and_bytes<T: Deserialize<'de>>(
         &mut self,
-    ) -> Result<(T, Item<'de>), Error> {
+    ) -> Result<(T, &'de [u8]), Error> {
         let start = self.rest;
         let value = self.value(UnknownFields::Allow)?;
-        Ok((value, Item(&start[..start.len() - self.rest.len()])))
+        Ok((value, &start[..start.len() - self.rest.len()]))
     }
 
     pub(in crate::snapshot) fn end(self) -> Result<(), Error> {

@@ -7,9 +7,10 @@ use std::hash::{BuildHasher, Hash};
 
 use foldhash::quality::FixedState;
 
+use super::names;
 use super::pairing::{Matched, alias_among, changed_elements};
+use super::probe::Role;
 use super::probe::{Answer, Prober, Question};
-use super::{Role, names};
 use crate::cache::SnapshotSettings;
 use crate::snapshot::cbor::{Error, Field, Fields, Item, Parts};
 

@@ -22,13 +22,8 @@ use serde::de::DeserializeOwned;
 use super::cbor::{Error, Item, Reader, TypeNames, UnknownFields, Writer};
 use crate::cache::SnapshotSettings;
 use compare::Comparison;
+pub(super) use probe::Role;
 use probe::{Answers, Prober};
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Role {
-    Key,
-    Value,
-}
 
 /// Reads the keys and values of one snapshot.
 pub(super) struct ShapeChecker<'s> {
@@ -53,7 +48,8 @@ impl<'s> ShapeChecker<'s> {
         reader: &mut Reader<'_>,
         role: Role,
     ) -> Result<T, Error> {
-        let (value, saved) = reader.value_and_item::<T>()?;
+        let (value, saved) = reader.value_and_bytes::<T>()?;
+        let saved = Item(saved);
         self.rewritten.clear();
         Writer::new(&mut self.rewritten, &mut self.type_names).value(&value)?;
         let rewritten = Item(&self.rewritten);

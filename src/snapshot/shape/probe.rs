@@ -5,7 +5,6 @@
 
 use foldhash::HashMap;
 
-use super::Role;
 use crate::snapshot::cbor::{Error, Fields, Item, TypeNames};
 
 /// The keys of a map can be data, so there may be any number of questions.
@@ -68,4 +67,11 @@ impl Prober<'_> {
             Err(error) => Answer::Read(error.duplicated_field()),
         }
     }
+}
+
+/// Which half of an entry is being read.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(in crate::snapshot) enum Role {
+    Key,
+    Value,
 }
