@@ -54,52 +54,39 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
-mod budget;
 #[cfg(feature = "bus")]
 pub mod bus;
 mod cache;
-mod callback;
 pub mod dashmap;
-mod expiry;
-mod hash;
+mod engine;
 #[cfg(feature = "http")]
 pub mod http;
-mod index;
-mod loading;
 mod map;
-mod memory;
-mod node;
 mod options;
 mod outcome;
-mod policy;
-mod reclaim;
-mod runtime;
-mod shard;
+mod refresh;
 #[cfg(feature = "serde")]
 mod snapshot;
 mod stats;
-mod store;
-mod sweeper;
-mod sync;
+mod sys;
 
-pub use cache::{Builder, Cache, Iter, Keys, Pinned, Ref, Values};
+pub use cache::{Builder, Cache, DetachedFetch, Iter, Keys, Lookup, Permit, Pinned, Ref, Values};
+pub use engine::{Policy, Sweeper};
 pub use equivalent::Equivalent;
-pub use expiry::{Clock, ClockWaker, ManualClock};
-pub use hash::{DefaultHasher, RandomState};
-pub use loading::{DetachedFetch, Lookup, Permit, Refresh, RefreshTask};
 pub use map::{Map, MapBuilder, Set};
 pub use options::{Op, Options, Refreshed, WithOptions};
 pub use outcome::{Computed, Fetched, Inserted, RemovalCause, Updated};
-pub use policy::Policy;
-#[cfg(feature = "tokio")]
-pub use runtime::tokio_spawner;
-pub use runtime::{Task, spawn_thread};
+pub use refresh::{Refresh, RefreshTask};
 #[cfg(feature = "serde")]
 pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};
-pub use sweeper::Sweeper;
+pub use sys::hash::{DefaultHasher, RandomState};
+#[cfg(feature = "tokio")]
+pub use sys::runtime::tokio_spawner;
+pub use sys::runtime::{Task, spawn_thread};
 #[cfg(secondhand_steps)]
-pub use sync::stepped::before_each_step;
+pub use sys::sync::stepped::before_each_step;
+pub use sys::time::{Clock, ClockWaker, ManualClock};
 
 // Some of its examples need these features.
 #[cfg(any(doc, doctest))]

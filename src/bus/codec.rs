@@ -10,7 +10,7 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::message::MAX_KEY_BYTES;
 use super::rebuild::HashInput;
-use crate::callback::catch_panic;
+use crate::sys::callback::catch_panic;
 
 pub(super) type WireKey = Box<RawValue>;
 

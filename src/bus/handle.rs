@@ -14,9 +14,9 @@ use super::problem::{Problem, ProblemKind};
 use super::queue::{Queue, Sender};
 use super::registry::Registry;
 use super::threads;
-use crate::expiry::Span;
-use crate::runtime::RuntimeContext;
-use crate::store::Subscription;
+use crate::engine::Subscription;
+use crate::sys::runtime::RuntimeContext;
+use crate::sys::time::Span;
 
 const USUAL_QUEUE_BYTES: usize = 16 << 20;
 /// How long the last drop waits for the broker to take what is queued.
@@ -86,7 +86,8 @@ impl Bus {
     /// What the bus has done.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        let (hub, load) = (self.hub(), self.hub().queue.load());
+        let hub = self.hub();
+        let load = self.hub().queue.load();
         Stats {
             caches: hub.registry.len(),
             queued: load.queued,

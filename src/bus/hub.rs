@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::monitor::Monitor;
 use super::queue::Queue;
 use super::registry::Registry;
-use crate::store::Subscription;
+use crate::engine::Subscription;
 
 /// What the handles and the threads of one bus share.
 pub(super) struct Hub {

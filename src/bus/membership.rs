@@ -14,8 +14,8 @@ use super::outlet::Outlet;
 use super::rebuild::HashInput;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, Cache, Publication, Publisher, WeakCache};
-use crate::callback::{self, catch_panic};
 use crate::outcome::RemovalCause;
+use crate::sys::callback::{self, catch_panic};
 
 impl<K, V, S> Builder<K, V, S>
 where
@@ -139,14 +139,14 @@ where
 
     fn clear(&self) {
         self.apply(|cache| {
-            cache.store.clear(RemovalCause::Remote);
+            cache.engine.clear(RemovalCause::Remote);
             true
         });
     }
 
     fn handle_gap(&self) {
         self.apply(|cache| {
-            cache.store.handle_gap();
+            cache.engine.handle_gap();
             true
         });
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::{Broker, BrokerError, Inbox};
-use crate::sync::lock;
+use crate::sys::sync::lock;
 
 const MAX_BACKLOG: usize = 4_096;
 const LOOK_AT_INBOX_EVERY: Duration = Duration::from_millis(200);

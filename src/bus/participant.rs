@@ -9,7 +9,7 @@ use super::codec::Codec;
 use super::link::Link;
 use super::outlet::Outlet;
 use super::registry::{Member, Target};
-use crate::expiry::Span;
+use crate::sys::time::Span;
 
 /// It sends and receives keys under a name, as a cache does, until it is dropped.
 pub(crate) struct Participant<K> {

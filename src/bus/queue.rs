@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use super::codec::WireKey;
 use super::message::{self, Message};
 use super::watched::Watched;
-use crate::sync::lock;
+use crate::sys::sync::lock;
 
 /// What a key is charged beyond its length.
 const OVERHEAD: usize = 32;
@@ -52,7 +52,8 @@ impl Backlog {
             messages.push(Message::write(cache, id_text, *seq, keys));
         };
         let Some(keys) = &self.keys else { return write(None) };
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         for (number, key) in (1..).zip(keys) {
             batch.push(&**key);
             bytes += key.get().len() + 1;

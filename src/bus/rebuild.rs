@@ -71,7 +71,8 @@ impl<'de> Reader<'de> {
 
     /// As `length`, where there need not be one.
     fn optional_length(&mut self, is_right: impl FnOnce(usize, usize) -> bool) -> Option<usize> {
-        let (rest, not_lengths) = (self.rest, self.not_lengths);
+        let rest = self.rest;
+        let not_lengths = self.not_lengths;
         let len = self.length(is_right)?;
         self.not_lengths >>= 1;
         if not_lengths & 1 == 1 {

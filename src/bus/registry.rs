@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::queue::Sender;
 use crate::dashmap::Entry;
 use crate::map::Map;
-use crate::sync::lock;
+use crate::sys::sync::lock;
 
 /// How many senders' sequences a cache follows. One more counts as a gap, and it starts afresh.
 const MAX_SENDERS: usize = 1 << 16;

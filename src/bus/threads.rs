@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
 use super::{Broker, BrokerError, Inbox};
-use crate::callback::catch_panic;
+use crate::sys::callback::catch_panic;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -20,7 +20,8 @@ const MESSAGES_AT_ONCE: usize = 16;
 /// Starts both threads, and returns the one that sends.
 pub(super) fn start(hub: &Arc<Hub>, broker: Arc<dyn Broker>) -> ThreadId {
     let start = |name: &str, work: fn(&Arc<Hub>, &dyn Broker)| {
-        let (theirs, broker) = (Arc::clone(hub), Arc::clone(&broker));
+        let theirs = Arc::clone(hub);
+        let broker = Arc::clone(&broker);
         let started =
             thread::Builder::new().name(name.to_owned()).spawn(move || work(&theirs, &*broker));
         let stop_the_other = |_: &_| {
@@ -75,7 +76,8 @@ fn send(hub: &Arc<Hub>, broker: &dyn Broker) {
 fn receive(hub: &Arc<Hub>, broker: &dyn Broker) {
     let mut backoff = Backoff::FIRST;
     while !hub.monitor.is_closed() {
-        let (mut inbox, began) = (Inbox::new(Arc::clone(hub)), Instant::now());
+        let mut inbox = Inbox::new(Arc::clone(hub));
+        let began = Instant::now();
         let outcome = attempt(|| broker.listen(&mut inbox));
         inbox.end();
         if hub.monitor.is_closed() {

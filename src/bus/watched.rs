@@ -7,8 +7,8 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use crate::runtime::{delay, until};
-use crate::sync::lock;
+use crate::sys::runtime::{delay, until};
+use crate::sys::sync::lock;
 
 #[derive(Default)]
 pub(super) struct Watched<T> {

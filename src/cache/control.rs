@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::handle::Cache;
-use crate::expiry::Span;
+use crate::sys::time::Span;
 
 impl<K, V, S> Cache<K, V, S> {
     /// Changes the capacity, and evicts the coldest entries until it holds. Pinned entries stay,
@@ -15,18 +15,18 @@ impl<K, V, S> Cache<K, V, S> {
     /// assert_eq!(cache.len(), 10);
     /// ```
     pub fn set_capacity(&self, max_capacity: u64) {
-        self.store.set_capacity(max_capacity);
+        self.engine.set_capacity(max_capacity);
     }
 
     /// The time to live of a value that is not given one of its own.
     #[must_use]
     pub fn default_ttl(&self) -> Option<Duration> {
-        self.store.time_to_live().limit()
+        self.engine.time_to_live().limit()
     }
 
     /// Changes the default time to live for later writes, or removes it for `None`.
     pub fn set_default_ttl(&self, ttl: impl Into<Option<Duration>>) {
-        self.store.set_time_to_live(Span::new(ttl.into()));
+        self.engine.set_time_to_live(Span::new(ttl.into()));
     }
 
     /// Does now all that is due: removes expired entries, evicts down to the capacity, drops the
@@ -36,6 +36,6 @@ impl<K, V, S> Cache<K, V, S> {
     /// wait for a [`Ref`](crate::Ref) or a [`Pinned`](crate::Pinned): what those hold up is dropped
     /// later.
     pub fn run_pending_tasks(&self) {
-        self.store.run_pending_tasks();
+        self.engine.run_pending_tasks();
     }
 }

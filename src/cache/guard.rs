@@ -8,11 +8,9 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::publishing::Peers;
-use crate::expiry::Span;
-use crate::hash::{KeyHash, RandomState};
-use crate::index::LongLivedView;
-use crate::node::EntryHandle;
-use crate::store::Store;
+use crate::engine::{EntryGuard, Reader};
+use crate::sys::hash::{KeyHash, RandomState};
+use crate::sys::time::Span;
 
 /// A value borrowed from a cache, by [`Cache::get_ref`](crate::Cache::get_ref).
 ///
@@ -61,8 +59,7 @@ use crate::store::Store;
 /// assert_eq!(*guard, "one");
 /// ```
 pub struct Ref<'c, K, V> {
-    pub(super) handle: EntryHandle<'c, K, V>,
-    pub(super) store: &'c Store<K, V>,
+    pub(super) entry: EntryGuard<'c, K, V>,
     pub(super) peers: &'c Peers<K>,
 }
 
@@ -70,25 +67,25 @@ impl<K, V> Ref<'_, K, V> {
     /// The key that was stored with the value.
     #[must_use]
     pub fn key(&self) -> &K {
-        self.handle.entry().key()
+        self.entry.key()
     }
 
     /// The value, which this guard also derefs to.
     #[must_use]
     pub fn value(&self) -> &V {
-        self.handle.entry().value()
+        self.entry.value()
     }
 
     /// The weight that the entry counts for.
     #[must_use]
     pub fn weight(&self) -> u64 {
-        self.handle.entry().weight()
+        self.entry.weight()
     }
 
     /// The time until the value expires, if it does: the nearer of its time to live and to idle.
     #[must_use]
     pub fn ttl(&self) -> Option<Duration> {
-        self.store.time_left(*self.handle.entry())
+        self.entry.time_left()
     }
 
     /// As [`Cache::set_ttl`](crate::Cache::set_ttl), but only for this very value. Returns false if it has expired
@@ -110,7 +107,7 @@ impl<K, V> Ref<'_, K, V> {
     /// ```
     pub fn set_ttl(this: &Self, ttl: impl Into<Option<Duration>>) -> bool {
         let span = Span::new(ttl.into());
-        let is_set = this.store.set_ttl_of(*this.handle.entry(), span);
+        let is_set = this.entry.set_ttl(span);
         if is_set
             && span == Span::ZERO
             && let Some(publisher) = this.peers.publisher()
@@ -167,16 +164,14 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 /// ```
 pub struct Pinned<'c, K, V, S = RandomState> {
     pub(super) hasher: &'c S,
-    pub(super) store: &'c Store<K, V>,
-    pub(super) view: LongLivedView<'c>,
+    pub(super) reader: Reader<'c, K, V>,
 }
 
 impl<K, V, S: BuildHasher> Pinned<'_, K, V, S> {
     /// Borrows the key's value, and counts that as a use.
     #[inline(always)]
     pub fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<&V> {
-        let hash = KeyHash::of(key, self.hasher);
-        self.store.read(&self.view, hash, |stored| key.equivalent(stored))
+        self.reader.get(KeyHash::of(key, self.hasher), key)
     }
 }
 

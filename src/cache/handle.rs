@@ -1,4 +1,4 @@
-//! The `Cache` type itself: a cheap handle to a store and a hasher.
+//! The `Cache` type itself: a cheap handle to an engine and a hasher.
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -6,9 +6,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::publishing::{Peers, Publisher};
-use crate::hash::{KeyHash, RandomState};
-use crate::loading::refresh::RefreshGuard;
-use crate::store::{Store, SweeperHandle};
+use crate::engine::{Engine, SweeperHandle};
+use crate::refresh::RefreshGuard;
+use crate::sys::hash::{KeyHash, RandomState};
 
 /// A concurrent cache on which no read or write waits for another thread.
 ///
@@ -43,10 +43,10 @@ use crate::store::{Store, SweeperHandle};
 /// secondhand::Cache::new(1).insert(1, std::cell::Cell::new(1));
 /// ```
 pub struct Cache<K, V, S = RandomState> {
-    /// Dropped first: the last handle makes the sweeper let go, and so holds the store's last
+    /// Dropped first: the last handle makes the sweeper let go, and so holds the engine's last
     /// reference.
     pub(super) handle: Arc<Handle<K, V, S>>,
-    pub(crate) store: Arc<Store<K, V>>,
+    pub(crate) engine: Arc<Engine<K, V>>,
     pub(super) peers: Peers<K>,
 }
 
@@ -63,8 +63,8 @@ pub(super) struct Handle<K, V, S> {
 
 impl<K, V, S> Cache<K, V, S> {
     /// Makes a handle that is on no bus.
-    pub(super) fn from_parts(handle: Arc<Handle<K, V, S>>, store: Arc<Store<K, V>>) -> Self {
-        Self { handle, store, peers: Peers::NONE }
+    pub(super) fn from_parts(handle: Arc<Handle<K, V, S>>, engine: Arc<Engine<K, V>>) -> Self {
+        Self { handle, engine, peers: Peers::NONE }
     }
 
     #[cfg(feature = "bus")]
@@ -109,7 +109,7 @@ impl<K, V, S> Clone for Cache<K, V, S> {
     fn clone(&self) -> Self {
         Self {
             handle: Arc::clone(&self.handle),
-            store: Arc::clone(&self.store),
+            engine: Arc::clone(&self.engine),
             peers: self.peers.clone(),
         }
     }
@@ -126,8 +126,8 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Sync for Cache<K, V,
 fn _fields_are_send_and_sync<K: Send + Sync, V: Send + Sync, S: Send + Sync>(
     cache: Cache<K, V, S>,
 ) -> impl Send + Sync {
-    let Cache { handle, store, peers } = cache;
-    (handle, store, peers)
+    let Cache { handle, engine, peers } = cache;
+    (handle, engine, peers)
 }
 
 /// A panic in the user's code leaves the cache whole and usable.

@@ -2,54 +2,15 @@
 
 use super::handle::Cache;
 use super::iter::{Iter, Keys, Values};
-use crate::index::{Cursor, View};
-use crate::node::NodeRef;
-use crate::policy::Rank;
-use crate::reclaim::Scope;
+use crate::engine::End;
 use crate::stats::{ShardStats, Stats};
-use crate::store::Store;
-
-/// Which end of the order of eviction to list from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum End {
-    Coldest,
-    Hottest,
-}
-
-/// Up to `wanted` live entries, from one end of the order of eviction. The view's scope is all keys.
-fn ranked<'p, K: Eq, V>(
-    store: &Store<K, V>,
-    view: &'p View<'_>,
-    end: End,
-    wanted: usize,
-) -> impl Iterator<Item = NodeRef<'p>> + use<'p, K, V> {
-    let (rank_of, mut cursor, mut ranked) =
-        (store.ranking(0..=u32::MAX), Cursor::default(), Vec::new());
-    while !cursor.is_done() {
-        let live = store.scan_live(view, &mut cursor).into_iter();
-        ranked.extend(live.map(|found| (rank_of(found), found.node())));
-    }
-    keep_end(&mut ranked, end, wanted);
-    ranked.into_iter().map(|(_, node)| node)
-}
-
-fn keep_end(ranked: &mut Vec<(Rank, NodeRef<'_>)>, end: End, wanted: usize) {
-    let order = |a: &(Rank, _), b: &(Rank, _)| {
-        if end == End::Coldest { a.0.cmp(&b.0) } else { b.0.cmp(&a.0) }
-    };
-    if wanted < ranked.len() {
-        ranked.select_nth_unstable_by(wanted, order);
-        ranked.truncate(wanted);
-    }
-    ranked.sort_unstable_by(order);
-}
 
 impl<K, V, S> Cache<K, V, S> {
     /// The number of entries, which may count expired ones until they are swept. Stale values and
     /// cached absences count too. It is exact while no thread is writing.
     #[must_use]
     pub fn len(&self) -> usize {
-        self.store.budget().len()
+        self.engine.len()
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -62,19 +23,19 @@ impl<K, V, S> Cache<K, V, S> {
     /// more than that.
     #[must_use]
     pub fn weight(&self) -> u64 {
-        self.store.budget().weight()
+        self.engine.weight()
     }
 
     /// The limit on [`weight`](Self::weight), if there is one.
     #[must_use]
     pub fn capacity(&self) -> Option<u64> {
-        self.store.budget().capacity()
+        self.engine.capacity()
     }
 
     /// The name that was given to [`Builder::name`](crate::Builder::name).
     #[must_use]
     pub fn name(&self) -> Option<&str> {
-        self.store.name()
+        self.engine.name()
     }
 
     /// Counts of hits, misses and removals.
@@ -88,19 +49,19 @@ impl<K, V, S> Cache<K, V, S> {
     /// ```
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.store.stats()
+        self.engine.stats()
     }
 
     /// The number of shards that writers spread over.
     #[must_use]
     pub fn shard_count(&self) -> usize {
-        self.store.shard_count()
+        self.engine.shard_count()
     }
 
     /// What each of the [`shard_count`](Self::shard_count) shards holds.
     #[must_use]
     pub fn shard_stats(&self) -> Vec<ShardStats> {
-        self.store.shard_stats()
+        self.engine.shard_stats()
     }
 }
 
@@ -114,7 +75,7 @@ impl<K: Eq, V, S> Cache<K, V, S> {
         K: Clone,
         V: Clone,
     {
-        Iter::new(&self.store)
+        Iter::new(&self.engine)
     }
 
     /// As [`iter`](Self::iter), for the keys alone.
@@ -122,7 +83,7 @@ impl<K: Eq, V, S> Cache<K, V, S> {
     where
         K: Clone,
     {
-        Keys::new(&self.store)
+        Keys::new(&self.engine)
     }
 
     /// As [`iter`](Self::iter), for the values alone.
@@ -130,7 +91,7 @@ impl<K: Eq, V, S> Cache<K, V, S> {
     where
         V: Clone,
     {
-        Values::new(&self.store)
+        Values::new(&self.engine)
     }
 }
 
@@ -140,7 +101,7 @@ impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
     /// This looks at every entry, and is not counted as a use.
     #[must_use]
     pub fn hottest(&self, count: usize) -> Vec<(K, V)> {
-        self.in_order(End::Hottest, count)
+        self.engine.ranked(End::Hottest, count)
     }
 
     /// Up to `count` live entries in the order that [`evict`](Self::evict) would take them, which
@@ -156,13 +117,7 @@ impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
     /// ```
     #[must_use]
     pub fn coldest(&self, count: usize) -> Vec<(K, V)> {
-        self.in_order(End::Coldest, count)
-    }
-
-    fn in_order(&self, end: End, count: usize) -> Vec<(K, V)> {
-        let (store, view) = (&*self.store, self.store.view(Scope::AllKeys));
-        let entries = ranked(store, &view, end, count).map(|node| store.entry(&view, node));
-        entries.map(|entry| (entry.key().clone(), entry.value().clone())).collect()
+        self.engine.ranked(End::Coldest, count)
     }
 }
 

@@ -3,55 +3,20 @@
 use std::fmt;
 use std::iter::FusedIterator;
 
-use crate::expiry::Deadline;
-use crate::index::Cursor;
-use crate::node::Deadlines;
-use crate::reclaim::Scope;
-use crate::store::Store;
-
-/// A position among the entries, in hash order. It holds no guard.
-struct Walk<T> {
-    cursor: Cursor,
-    /// Copies of the entries that share the last hash, since a cursor cannot stop between them.
-    ties: Vec<(T, Deadline)>,
-}
-
-impl<T> Walk<T> {
-    /// Copies out the next live entry.
-    fn next<K: Eq, V>(&mut self, store: &Store<K, V>, copy: impl Fn(&K, &V) -> T) -> Option<T> {
-        while let Some((item, deadline)) = self.ties.pop() {
-            if deadline == Deadline::NEVER || !deadline.has_passed(store.time().now()) {
-                return Some(item);
-            }
-        }
-        let view = store.view(Scope::AllKeys);
-        while !self.cursor.is_done() {
-            let live = store.scan_live(&view, &mut self.cursor).into_iter();
-            let mut entries = live.map(|found| store.entry(&view, found.node()));
-            let Some(first) = entries.next() else { continue };
-            for tie in entries.take_while(|entry| entry.hash() == first.hash()) {
-                let deadline = tie.deadlines().map_or(Deadline::NEVER, Deadlines::deadline);
-                self.ties.push((copy(tie.key(), tie.value()), deadline));
-            }
-            self.cursor = Cursor::after(first.hash());
-            return Some(copy(first.key(), first.value()));
-        }
-        None
-    }
-}
+use crate::engine::{Engine, Scan};
 
 macro_rules! iterator {
     ($(#[$doc:meta])* $name:ident -> $item:ty, cloning $($cloned:ident),+: $copy:expr) => {
         $(#[$doc])*
         #[must_use = "an iterator does nothing until it is consumed"]
         pub struct $name<'c, K, V> {
-            store: &'c Store<K, V>,
-            walk: Walk<$item>,
+            engine: &'c Engine<K, V>,
+            scan: Scan<$item>,
         }
 
         impl<'c, K, V> $name<'c, K, V> {
-            pub(super) fn new(store: &'c Store<K, V>) -> Self {
-                Self { store, walk: Walk { cursor: Cursor::default(), ties: Vec::new() } }
+            pub(super) fn new(engine: &'c Engine<K, V>) -> Self {
+                Self { engine, scan: Scan::default() }
             }
         }
 
@@ -59,7 +24,7 @@ macro_rules! iterator {
             type Item = $item;
 
             fn next(&mut self) -> Option<$item> {
-                self.walk.next(self.store, $copy)
+                self.scan.next(self.engine, $copy)
             }
         }
 

@@ -1,6 +1,6 @@
-//! The public cache: a thin, safe layer over the store, which hashes keys and applies settings.
+//! The public cache: a thin, safe layer over the engine, which hashes keys and applies settings.
 //!
-//! Its loading methods are in `loading`, and those for snapshots in `snapshot`.
+//! The methods for snapshots are in `snapshot`, and those that join a bus in `bus`.
 
 mod builder;
 mod control;
@@ -8,9 +8,11 @@ mod guard;
 mod handle;
 mod inspect;
 mod iter;
+mod load;
 mod publishing;
 mod read;
 mod remove;
+mod update;
 #[cfg(feature = "bus")]
 mod weak;
 mod write;
@@ -22,6 +24,7 @@ pub use guard::{Pinned, Ref};
 pub use handle::Cache;
 
 pub use iter::{Iter, Keys, Values};
+pub use load::{DetachedFetch, Lookup, Permit};
 #[cfg(feature = "bus")]
 pub(crate) use publishing::{Publication, Publisher};
 #[cfg(feature = "bus")]

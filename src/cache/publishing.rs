@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use crate::callback;
+use crate::sys::callback;
 
 /// One handle's way to the cache's peers.
 pub(super) struct Peers<K> {
@@ -53,7 +53,7 @@ impl<K: Eq> dyn Publisher<K> + '_ {
     /// As `publish`, for any borrowed form of a key.
     pub(super) fn publish_borrowed<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) {
         #[cfg(feature = "bus")]
-        if let Some(key) = crate::memory::as_own_type::<K, Q>(key) {
+        if let Some(key) = crate::sys::memory::as_own_type::<K, Q>(key) {
             return self.publish(key);
         }
         self.publish_by_hash(&|mut hasher| key.hash(&mut hasher), &|other| key.equivalent(other));

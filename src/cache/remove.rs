@@ -67,10 +67,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: &Q,
         cause: RemovalCause,
-        mut take: impl FnMut(&K, &V) -> Option<R>,
+        take: impl FnMut(&K, &V) -> Option<R>,
     ) -> Option<R> {
         let is_key = |stored: &K| key.equivalent(stored);
-        self.store.remove(self.hash(key), cause, is_key, |entry| take(entry.key(), entry.value()))
+        self.engine.remove(self.hash(key), cause, is_key, take)
     }
 
     fn publish_clear(&self) {
@@ -116,7 +116,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
         self.publish_clear();
-        self.store.retain(keep);
+        self.engine.retain(keep);
     }
 
     /// Invalidates each key that `matches`: its value, stale value or cached absence goes, and a load of it
@@ -132,7 +132,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn invalidate_keys(&self, matches: impl FnMut(&K) -> bool) {
         self.publish_clear();
-        self.store.remove_keys(matches);
+        self.engine.remove_keys(matches);
     }
 
     /// Removes every entry, pinned or not, and gives back the memory that they needed.
@@ -141,18 +141,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// clear too.
     pub fn clear(&self) {
         self.publish_clear();
-        self.store.clear(RemovalCause::Explicit);
+        self.engine.clear(RemovalCause::Explicit);
     }
 
     /// Evicts up to `count` entries that are not pinned, [coldest](Self::coldest) first, and
     /// returns how many went.
     pub fn evict(&self, count: usize) -> usize {
-        self.store.evict(count)
+        self.engine.evict(count)
     }
 
     /// Removes the entries that have expired, and returns how many. Those that the sweeper gets to
     /// first are not counted, and stale values stay until their window ends.
     pub fn remove_expired(&self) -> usize {
-        self.store.remove_expired()
+        self.engine.remove_expired()
     }
 }

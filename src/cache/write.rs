@@ -6,11 +6,10 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::handle::Cache;
-use crate::budget::Evictor;
-use crate::expiry::Span;
-use crate::node::{EntryMeta, Pair};
+use crate::engine::InsertMode;
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted};
+use crate::sys::time::Span;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value, and evicts other entries until it fits.
@@ -29,14 +28,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
         // A cache on a bus is never plain.
-        if self.store.is_plain() {
-            // The same code as below, from which the compiler removes all that these constants make needless.
-            return self.store.insert_with_meta(
-                self.hash(&key),
-                Pair { key, value },
-                EntryMeta::PLAIN,
-                true,
-            );
+        if self.engine.is_plain() {
+            return self.engine.insert_plain(self.hash(&key), key, value);
         }
         self.insert_with(key, value, Options::new())
     }
@@ -47,7 +40,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         // The key is published only after it is stored. Otherwise two nodes that write it at once could each receive
         // the other's message too early, and keep different values.
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
-        let inserted = self.store.insert(self.hash(&key), Pair { key, value }, options, true);
+        let inserted =
+            self.engine.insert(self.hash(&key), key, value, options, InsertMode::Overwrite);
         if let Some(publish) = publication {
             publish();
         }
@@ -59,7 +53,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
         let inserted =
-            self.store.insert(self.hash(&key), Pair { key, value }, Options::new(), false);
+            self.engine.insert(self.hash(&key), key, value, Options::new(), InsertMode::IfAbsent);
         if let Some(publish) = publication.filter(|_| inserted != Inserted::Present) {
             publish();
         }
@@ -110,7 +104,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ) -> Computed {
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
         let mut is_change = false;
-        let computed = self.store.compute(self.hash(&key), key, options, |current| {
+        let computed = self.engine.compute(self.hash(&key), key, options, |current| {
             let op = decide(current);
             is_change = !matches!(op, Op::Keep);
             op
@@ -140,32 +134,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let (store, span) = (&*self.store, Span::new(ttl.into()));
-        if span == Span::ZERO {
-            store.restores.supersede(self.hash(key));
-            if let Some(publisher) = self.publisher() {
-                publisher.publish_borrowed(key);
-            }
+        let span = Span::new(ttl.into());
+        let is_set = self.engine.set_ttl(self.hash(key), |stored| key.equivalent(stored), span);
+        if span == Span::ZERO
+            && let Some(publisher) = self.publisher()
+        {
+            publisher.publish_borrowed(key);
         }
-        store.modify_live_entry(
-            self.hash(key),
-            |stored| key.equivalent(stored),
-            |view, pending, found| store.try_set_ttl(view, pending, found, span).then_some(true),
-        )
+        is_set
     }
 
     /// Pins the key's entry, so that it is not evicted, or unpins it. Returns false if it has no
     /// live value, or if entries that are being pinned at the same time leave it no room.
     pub fn set_pinned<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q, pinned: bool) -> bool {
-        let store = &*self.store;
-        // After a lowered capacity, pinned entries may be holding the cache over its limit.
-        let _shrink = (!pinned).then(|| store.budget().start_shrink());
-        let is_set = store.modify_live_entry(
-            self.hash(key),
-            |stored| key.equivalent(stored),
-            |view, pending, found| store.try_set_pinned(view, pending, found, pinned),
-        );
-        store.evict_excess(Evictor::Caller);
-        is_set
+        self.engine.set_pinned(self.hash(key), |stored| key.equivalent(stored), pinned)
     }
 }

@@ -7,7 +7,7 @@ use http::HeaderName;
 use http::request::Parts;
 
 use crate::Builder;
-use crate::expiry::TimeSource;
+use crate::sys::time::TimeSource;
 
 type KeyFunction = Arc<dyn Fn(&Parts) -> Vec<u8> + Send + Sync>;
 

@@ -20,8 +20,8 @@ use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
 use super::storage::{Flight, Storage, Stored, Update};
-use crate::expiry::Moment;
-use crate::runtime::{delay, until};
+use crate::sys::runtime::{delay, until};
+use crate::sys::time::Moment;
 
 pub(super) struct Exchange {
     pub(super) state: Arc<State>,
@@ -107,8 +107,8 @@ impl Exchange {
         &self,
         response: Response<CacheBody>,
     ) -> Result<Response<CacheBody>, Response<CacheBody>> {
-        let (config, needs_cut) =
-            (&self.state.config, respond::needs_cut(&self.request, &response));
+        let config = &self.state.config;
+        let needs_cut = respond::needs_cut(&self.request, &response);
         let mut len = declared_len(response.headers()).or(response.body().size_hint().exact());
         if let (true, None, Some(tee)) = (needs_cut, len, response.body().tee()) {
             len = until(delay(config.max_wait), tee.fill()).await.flatten();
@@ -160,7 +160,8 @@ impl Exchange {
         stale: &Stored,
         status: CacheStatus,
     ) -> Option<Response<CacheBody>> {
-        let (now, leeway) = (self.now(), self.state.config.stale_if_unreachable);
+        let now = self.now();
+        let leeway = self.state.config.stale_if_unreachable;
         let leeway =
             Some(leeway).filter(|leeway| status.forwarded_status.is_none() && !leeway.is_zero());
         let is_allowed = stale.head.covers_error(&self.request, leeway, now);
@@ -216,9 +217,9 @@ impl Exchange {
             let is_outdated = |stale: &Stored| {
                 stale.head.is_stale(timing.answered_at) && !parts.status.is_server_error()
             };
-            stale
-                .filter(is_outdated)
-                .inspect(|outdated| self.state.storage.responses.discard(&self.key, outdated));
+            if let Some(outdated) = stale.filter(is_outdated) {
+                self.state.storage.responses.discard(&self.key, &outdated);
+            }
             let head = Head::new(
                 &self.request,
                 parts.status,
@@ -261,10 +262,8 @@ impl Exchange {
             storage.store(flight, &self.request.parts, Stored { head, body: Bytes::new() }, None);
             return Ok(CacheBody::passing(upstream));
         }
-        let (limits, mut flight) = (
-            TeeLimits { len, max_len: config.max_body(), max_wait: config.max_wait },
-            Some(flight),
-        );
+        let limits = TeeLimits { len, max_len: config.max_body(), max_wait: config.max_wait };
+        let mut flight = Some(flight);
         let started = Tee::start(upstream, limits, budget, |tee| {
             let flight = flight.take().expect("the sink is made once");
             flight.publish(Update::Streaming(Arc::clone(&head), Arc::downgrade(tee)));
@@ -275,7 +274,9 @@ impl Exchange {
                 head,
             })
         });
-        flight.inspect(|refused| refused.publish(Update::NotShared));
+        if let Some(refused) = flight {
+            refused.publish(Update::NotShared);
+        }
         let reader = started?;
         if let Ok(runtime) = Handle::try_current() {
             runtime.spawn(reader.tee().fill());

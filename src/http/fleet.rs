@@ -16,7 +16,7 @@ use super::key::MAX_KEY_BYTES;
 use super::spelling::{Host, Target};
 use super::storage::{Purge, Sites};
 use crate::bus::{Bus, Link, Participant};
-use crate::expiry::Span;
+use crate::sys::time::Span;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'*');
 

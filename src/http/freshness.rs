@@ -7,7 +7,7 @@ use http::header::{self, HeaderMap};
 
 use super::config::Config;
 use super::fields::{self, Directives};
-use crate::expiry::{Deadline, Moment};
+use crate::sys::time::{Deadline, Moment};
 
 const LONGEST_HEURISTIC: Duration = Duration::from_secs(24 * 3_600);
 /// The last second that an HTTP date can name.

@@ -12,7 +12,7 @@ use super::freshness::{Freshness, Timing};
 use super::request::CacheRequest;
 use super::resource::Resource;
 use super::vary::{self, Selector};
-use crate::expiry::Moment;
+use crate::sys::time::Moment;
 
 /// How long a stale response stays, for `max-stale` if it has no validator and else to be validated.
 const KEPT_STALE: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(3_600)];
@@ -71,8 +71,9 @@ impl Head {
         config: &Config,
     ) -> Self {
         // Read first, so that naming a field in `Connection` cannot hide what it forbids.
-        let (targeted, varied, groups) =
-            (Directives::targeted(&headers), vary::names(&headers), fields::groups(&headers));
+        let targeted = Directives::targeted(&headers);
+        let varied = vary::names(&headers);
+        let groups = fields::groups(&headers);
         let directives = targeted.unwrap_or_else(|| Directives::of(&headers));
         let resource = Resource::of(&request.parts);
         let is_allowed = directives.allow_storing(status)
@@ -247,7 +248,8 @@ impl Head {
     }
 
     pub(super) fn reuse(&self, request: &CacheRequest, now: Moment) -> Reuse {
-        let (age, wishes) = (self.age(now), &request.directives);
+        let age = self.age(now);
+        let wishes = &request.directives;
         if request.insists_on_the_service || wishes.max_age.is_some_and(|most| age > most) {
             Reuse::Validate
         } else if age + wishes.min_fresh.unwrap_or_default() < self.lifetime {

@@ -33,7 +33,8 @@ impl<E: 'static> Inner<E> {
     {
         let mut body = Some(body);
         let call = move |mut request: Parts| -> Option<Call<E>> {
-            let (body, mut service) = (body.take().or_else(request_body::empty)?, service.clone());
+            let body = body.take().or_else(request_body::empty)?;
+            let mut service = service.clone();
             request.uri = stripped_uri.clone().unwrap_or(request.uri);
             Some(Box::pin(async move {
                 std::future::poll_fn(|context| service.poll_ready(context)).await?;

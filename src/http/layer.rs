@@ -16,7 +16,7 @@ use super::spelling::{Host, Target};
 use super::state::State;
 use super::stats::Stats;
 use super::storage::{Purge, Sites};
-use crate::expiry::{Clock, TimeSource};
+use crate::sys::time::{Clock, TimeSource};
 
 const USUAL_MAX_BODY: u64 = 8 << 20;
 const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);

@@ -16,7 +16,7 @@ use super::respond::{self, CacheStatus};
 use super::stats::Event;
 use super::storage::{Intent, Lookup, Role, Stored, Update};
 use super::vary::Selector;
-use crate::runtime::{delay, until};
+use crate::sys::runtime::{delay, until};
 
 /// How many calls a request waits for before it makes its own. The first may show that it needs another variant.
 const MAX_WAITS: usize = 4;
@@ -28,13 +28,17 @@ impl Exchange {
         mut self,
         inner: Inner<E>,
     ) -> Result<Response<CacheBody>, E> {
-        let (mut varied, mut waits, mut failures, mut timer) = (Vec::new(), 0, 0, None);
+        let mut varied = Vec::new();
+        let mut waits = 0;
+        let mut failures = 0;
+        let mut timer = None;
         let mut may_wait = !self.request.insists_on_the_service;
         let (flight, stale) = loop {
             self.look_up(&mut varied);
             let role = self.begin(may_wait, self.may_lead(&inner), &varied);
             // After the call has begun: another may have just stored, or the key been invalidated.
-            let (stored, now) = (self.look_up(&mut varied), self.now());
+            let stored = self.look_up(&mut varied);
+            let now = self.now();
             let waiter = match (stored, role) {
                 (Some(stored), _) if stored.head.reuse(&self.request, now) == Reuse::Serve => {
                     self.state.counters.count(Event::Hit);
@@ -115,8 +119,8 @@ impl Exchange {
         update: &Update,
         varied: &mut Vec<HeaderName>,
     ) -> Option<Response<CacheBody>> {
-        let (now, status) =
-            (self.now(), CacheStatus { is_collapsed: true, ..CacheStatus::forwarded(self.reason) });
+        let now = self.now();
+        let status = CacheStatus { is_collapsed: true, ..CacheStatus::forwarded(self.reason) };
         if let Update::Failed(forwarded_status) = *update {
             let stale = self.look_up(varied)?;
             return self.serve_on_error(&stale, CacheStatus { forwarded_status, ..status });

@@ -43,7 +43,8 @@ fn has_ended(body: &mut axum::body::Body) -> bool {
     else {
         return false;
     };
-    let (has_ended, rest) = (first.is_none(), std::mem::take(body));
+    let has_ended = first.is_none();
+    let rest = std::mem::take(body);
     if !has_ended {
         *body = axum::body::Body::new(Peeked { first, rest });
     }

@@ -10,7 +10,7 @@ use super::fields::{self, ByteRange};
 use super::head::Head;
 use super::request::CacheRequest;
 use super::storage::Stored;
-use crate::expiry::Moment;
+use crate::sys::time::Moment;
 
 /// The fields that a `304` repeats (RFC 9110, 15.4.5), ours, and a cookie that its validation set.
 const IN_A_304: [HeaderName; 11] = [
@@ -147,7 +147,8 @@ pub(super) fn narrow(
 
 /// Whether the request asks for one range of this response, rather than for all or none of it.
 pub(super) fn needs_cut(request: &CacheRequest, response: &Response<CacheBody>) -> bool {
-    let (asked, fields) = (&request.parts.headers, response.headers());
+    let asked = &request.parts.headers;
+    let fields = response.headers();
     request.range().is_some_and(|range| !matches!(ByteRange::of(range, u64::MAX), ByteRange::Whole))
         && response.status() == StatusCode::OK
         && is_range_current(asked, fields)
@@ -172,7 +173,8 @@ fn without_content(
 
 /// Redirects a request to itself. The reference is relative, so it holds behind any prefix and names no other host.
 pub(super) fn ask_again(request: &CacheRequest, status: CacheStatus) -> Response<CacheBody> {
-    let (uri, mut response) = (&request.parts.uri, empty(StatusCode::TEMPORARY_REDIRECT));
+    let uri = &request.parts.uri;
+    let mut response = empty(StatusCode::TEMPORARY_REDIRECT);
     let segment = uri.path().rsplit('/').next().unwrap_or_default();
     let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
     set(&mut response, header::LOCATION, format!("./{segment}{query}"));

@@ -16,7 +16,7 @@ use super::respond::{self, CacheStatus};
 use super::spelling::Target;
 use super::stats::{Counters, Event, Stats};
 use super::storage::{Purge, Sites, Storage, Stored};
-use crate::expiry::Moment;
+use crate::sys::time::Moment;
 
 /// It is aligned so that cloning a service does not write a line that every request reads.
 #[repr(align(128))]

@@ -1,7 +1,7 @@
 //! Figures about an HTTP cache.
 
 use super::striped::Striped;
-use crate::sync::{Relaxed, advisory};
+use crate::sys::sync::{Relaxed, advisory};
 
 /// What a [`CacheLayer`](super::CacheLayer) has done. Each request counts as a hit, a miss, or
 /// bypassed.
@@ -74,14 +74,18 @@ impl Counters {
     pub(super) fn count(&self, event: Event) {
         self.counts.own()[event as usize].fetch_add(1, Relaxed);
         #[cfg(feature = "metrics")]
-        self.metrics.get().inspect(|(counters, _)| counters[event as usize].increment(1));
+        if let Some((counters, _)) = self.metrics.get() {
+            counters[event as usize].increment(1);
+        }
     }
 
     /// Notes a change in what the stored responses weigh.
     #[cfg_attr(not(feature = "metrics"), allow(unused_variables))]
     pub(super) fn add_bytes(&self, change: f64) {
         #[cfg(feature = "metrics")]
-        self.metrics.get().inspect(|(_, bytes)| bytes.increment(change));
+        if let Some((_, bytes)) = self.metrics.get() {
+            bytes.increment(change);
+        }
     }
 
     pub(super) fn add_to(&self, stats: &mut Stats) {

@@ -2,7 +2,7 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{parallelism, thread_number};
+use crate::sys::sync::{parallelism, thread_number};
 
 pub(super) struct Striped<T>(Box<[CachePadded<T>]>);
 

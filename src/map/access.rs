@@ -9,9 +9,9 @@ use super::iter::{Iter, IterMut};
 use super::raw::{Exclusive, OnContention, Shared, Walk};
 use super::refs::{Ref, RefMut};
 use super::try_result::TryResult;
-use crate::hash::KeyHash;
+use crate::engine::Access;
 use crate::outcome::RemovalCause;
-use crate::store::read::Access;
+use crate::sys::hash::KeyHash;
 
 impl<K: Eq + Hash, V, S: BuildHasher> Map<K, V, S> {
     /// Stores a value, and returns the one that the key had. A key that is there is not replaced.
@@ -192,7 +192,8 @@ impl<K, V, S> Map<K, V, S> {
 
     /// Removes each entry for which `keep` returns false.
     pub fn retain(&self, mut keep: impl FnMut(&K, &mut V) -> bool) {
-        let (mut walk, mut removed) = (Walk::default(), 0);
+        let mut walk = Walk::default();
+        let mut removed = 0;
         while let Some(mut guard) = self.raw.write_next(&mut walk) {
             let (key, value) = guard.pair_mut();
             if !keep(key, value) {

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use super::Map;
 use super::raw::{Limits, RawMap, Rules};
-use crate::expiry::{Clock, TimeSource};
+use crate::engine::Policy;
 use crate::outcome::RemovalCause;
-use crate::policy::Policy;
+use crate::sys::time::{Clock, TimeSource};
 
-use crate::sweeper::Sweeper;
+use crate::engine::Sweeper;
 
 /// Builds a [`Map`] that evicts, expires or reports its entries, as a [`Cache`](crate::Cache) does.
 ///

@@ -199,7 +199,9 @@ impl<'a, K, V> OccupiedEntry<'a, K, V> {
     /// Stores `value`, with the key that the entry was asked for by, and returns the old pair.
     pub fn replace_entry(self, value: V) -> (K, V) {
         let Self { mut guard, key } = self;
-        let (map, key, value) = (guard.map(), guard.replace_key(key), guard.replace(value));
+        let map = guard.map();
+        let key = guard.replace_key(key);
+        let value = guard.replace(value);
         drop(guard);
         map.notify(&key, &value, RemovalCause::Replaced);
         (key, value)

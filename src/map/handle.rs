@@ -4,7 +4,7 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash, RandomState};
 
 use super::raw::RawMap;
-use crate::sync::{Relaxed, advisory};
+use crate::sys::sync::{Relaxed, advisory};
 
 /// A concurrent map whose values are changed in place and taken back by value, with DashMap's
 /// interface.

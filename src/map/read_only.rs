@@ -7,8 +7,8 @@ use std::panic::UnwindSafe;
 
 use super::Map;
 use super::raw::{Frozen, Walk};
-use crate::hash::KeyHash;
-use crate::store::read::Access;
+use crate::engine::Access;
+use crate::sys::hash::KeyHash;
 
 /// A map that is read with no locks or guards, from [`Map::into_read_only`].
 ///
@@ -72,7 +72,8 @@ impl<K, V, S> ReadOnlyView<K, V, S> {
 
     /// The entries, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        let (frozen, mut walk) = (&self.frozen, Walk::default());
+        let frozen = &self.frozen;
+        let mut walk = Walk::default();
         std::iter::from_fn(move || frozen.next(&mut walk))
     }
 

@@ -1,12 +1,10 @@
 //! Saving a cache and restoring it. docs/snapshots.md specifies the format.
 
 mod cbor;
-mod entry;
 mod error;
 mod extensions;
 mod file;
 mod frames;
-mod order;
 mod origin;
 mod record;
 mod record_v1;

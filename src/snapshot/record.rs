@@ -6,11 +6,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::cbor::{self, Reader, TypeNames, UnknownFields, Writer};
-use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
 use super::extensions;
 use super::shape::{Role, ShapeChecker};
-use crate::expiry::Span;
+use crate::engine::{SavedEntry, Source};
+use crate::sys::time::Span;
 
 type Nanos = Option<u64>;
 /// For a stale entry, how long it has been so, and for how much longer it may be served as stale.

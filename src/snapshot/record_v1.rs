@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::cbor::{Reader, UnknownFields};
-use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
-use crate::expiry::Span;
+use crate::engine::{SavedEntry, Source};
+use crate::sys::time::Span;
 
 type Nanos = Option<u64>;
 type Record<K, V> = (u64, bool, u8, bool, Nanos, Nanos, Nanos, K, V);

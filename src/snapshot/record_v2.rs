@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use super::cbor::{self, Reader, UnknownFields};
-use super::entry::{SavedEntry, Source};
 use super::error::SnapshotError;
-use crate::expiry::Span;
+use crate::engine::{SavedEntry, Source};
+use crate::sys::time::Span;
 
 type Nanos = Option<u64>;
 /// The fields in the order that docs/snapshots.md gives.

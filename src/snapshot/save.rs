@@ -12,11 +12,9 @@ use super::cbor::TypeNames;
 use super::error::SnapshotError;
 use super::frames::{FrameReader, FrameWriter};
 use super::shape::ShapeChecker;
-use super::{entry, file, order, origin, record, record_v1, record_v2};
+use super::{file, origin, record, record_v1, record_v2};
 use crate::cache::Cache;
-use crate::expiry::Span;
-use crate::loading::restore::store_restored;
-use crate::node::Pair;
+use crate::sys::time::Span;
 
 /// What a restore did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,16 +55,19 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     /// # Ok::<(), secondhand::SnapshotError>(())
     /// ```
     pub fn save(&self, writer: impl Write) -> Result<usize, SnapshotError> {
-        let (start, saved_at) = (self.store.time().now(), self.store.time().wall_time());
+        let start = self.engine.time().now();
+        let saved_at = self.engine.time().wall_time();
         let mut frames =
             FrameWriter::start(writer, saved_at, self.snapshot_settings().schema_version)?;
         frames.write(&origin::encode(self.name())?)?;
         let mut type_names = TypeNames::default();
         // Entries that share a ticket are encoded under one guard, and written once that has gone.
-        let (mut bytes, mut ends, mut saved) = (Vec::new(), Vec::new(), 0);
-        for ticket in order::hottest_first(&self.store) {
+        let mut bytes = Vec::new();
+        let mut ends = Vec::new();
+        let mut saved = 0;
+        for listed in self.engine.hottest_first() {
             bytes.clear();
-            entry::read(&self.store, ticket, start, |key, value, saved_entry| {
+            self.engine.export(listed, start, |key, value, saved_entry| {
                 let encoded = record::encode(key, value, saved_entry, &mut bytes, &mut type_names);
                 ends.push(encoded.map(|()| bytes.len()));
             });
@@ -125,14 +126,14 @@ where
     /// If the reader fails, or the input is not a whole snapshot of this cache and its types. The error's
     /// [`kind`](SnapshotError::kind) says which.
     pub fn restore(&self, reader: impl Read) -> Result<Restored, SnapshotError> {
-        let restore = self.store.restores.begin();
+        let importer = self.engine.begin_restore();
         let (mut frames, header) = FrameReader::start(reader)?;
         let settings = self.snapshot_settings();
         if header.version >= 3 {
             origin::check_name(frames.next()?.unwrap_or_default(), self.name(), settings)?;
         }
         origin::check_schema_version(header.schema_version, settings)?;
-        let stall_timeout = self.store.stall_timeout().filter(|_| !settings.is_trusted);
+        let stall_timeout = self.engine.stall_timeout().filter(|_| !settings.is_trusted);
         let trusted_for = stall_timeout.and_then(Span::limit);
         let mut shapes = ShapeChecker::new(settings);
         let mut restored = Restored::default();
@@ -142,29 +143,23 @@ where
                 2 => Some(record_v2::decode(frame)?),
                 _ => record::decode(frame, &mut shapes)?,
             };
-            let Some((key, value, saved)) = record else {
+            let Some(record): Option<(K, V, _)> = record else {
                 restored.skipped += 1;
                 continue;
             };
-            let pair = Pair { key, value };
-            let terms = entry::terms(&self.store, &pair, saved, header.saved_at, trusted_for);
-            let Some(meta) = terms.meta else {
-                restored.skipped += 1;
-                restored.doubted += usize::from(terms.is_doubted);
-                continue;
+            // Keys need not be `Clone`, so a second copy is read from the frame too.
+            let same_key = || match header.version {
+                1 => record_v1::decode_key(frame),
+                2 => record_v2::decode_key(frame),
+                _ => record::decode_key(frame),
             };
-            // Keys need not be `Clone`, so the copy for the placeholder is read from the frame too.
-            let same_key = match header.version {
-                1 => record_v1::decode_key(frame)?,
-                2 => record_v2::decode_key(frame)?,
-                _ => record::decode_key(frame)?,
-            };
-            if store_restored(&self.store, &restore, self.hash(&pair.key), same_key, pair, meta) {
-                restored.stored += 1;
-                restored.doubted += usize::from(terms.is_doubted);
-            } else {
-                restored.skipped += 1;
-            }
+            let age =
+                self.engine.time().wall_time().duration_since(header.saved_at).unwrap_or_default();
+            let imported =
+                importer.import(self.hash(&record.0), record, age, trusted_for, same_key)?;
+            restored.stored += usize::from(imported.is_stored);
+            restored.skipped += usize::from(!imported.is_stored);
+            restored.doubted += usize::from(imported.is_doubted);
         }
         Ok(restored)
     }

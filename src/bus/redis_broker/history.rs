@@ -121,7 +121,8 @@ mod tests {
 
     #[test]
     fn what_does_not_fit_becomes_a_clear_until_the_primary_is_confirmed_later() {
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         history.record(&[message("first", MAX_BYTES / 2)], start);
         history.record(&[message("second", MAX_BYTES / 2)], start + KEPT_FOR);
         history.forget_delivered(start + KEPT_FOR);

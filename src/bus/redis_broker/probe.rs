@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use super::connection::PrimaryConnection;
 use super::failure::Failure;
 use super::identity::{Identity, Likeness};
-use crate::sync::lock;
+use crate::sys::sync::lock;
 
 /// How long a cluster may take to forward a probe.
 const GRACE: Duration = Duration::from_secs(1);

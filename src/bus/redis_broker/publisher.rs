@@ -11,7 +11,7 @@ use super::history::History;
 use super::identity::{Identity, Likeness};
 use super::locator::Locator;
 use super::settings::Settings;
-use crate::sync::lock;
+use crate::sys::sync::lock;
 
 /// How many messages are sent again in one request, so that a slow link makes progress within its time-out.
 const RESENT_AT_ONCE: usize = 64;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Builder;
 use crate::outcome::RemovalCause;
 #[cfg(feature = "tokio")]
-use crate::runtime::AsyncListener;
+use crate::sys::runtime::AsyncListener;
 
 impl<K, V, S> Builder<K, V, S> {
     /// Calls `listener` exactly once for each value that leaves, except when the cache is dropped.

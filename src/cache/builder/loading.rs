@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Builder;
-use crate::expiry::{Backoff, Span};
-use crate::loading::refresh::Refresh;
+use crate::refresh::Refresh;
+use crate::sys::time::{Backoff, Span};
 
 impl<K, V, S> Builder<K, V, S> {
     /// Remembers for this long that the source has no value for a key, when [`fetch`](crate::Cache::fetch) or

@@ -10,17 +10,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::{Cache, Handle};
-use crate::expiry::{Clock, Jitter, Span, TimeSource};
-use crate::hash::RandomState;
-use crate::loading::refresh::{Refresh, RefreshPool};
+use crate::engine::Policy;
 #[cfg(feature = "bus")]
 use crate::outcome::RemovalCause;
-use crate::policy::Policy;
+use crate::refresh::{Refresh, RefreshPool};
+use crate::sys::hash::RandomState;
 #[cfg(feature = "tokio")]
-use crate::runtime::AsyncListener;
+use crate::sys::runtime::AsyncListener;
+use crate::sys::time::{Clock, Jitter, Span, TimeSource};
 
-use crate::store::{RawSettings, Settings, Store};
-use crate::sweeper::Sweeper;
+use crate::engine::Sweeper;
+use crate::engine::{Engine, RawSettings, Settings};
 
 const MAX_SHARDS: usize = 1 << 16;
 
@@ -267,8 +267,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         self.settings.raw.refresh = pool.as_ref().map(RefreshPool::hook);
         #[cfg(feature = "serde")]
         let snapshots = std::mem::take(&mut self.settings.raw.snapshots);
-        let (store, sweeper) = Store::launch(self.settings, self.sweeper);
-        let refresh = pool.map(|pool| pool.attach(&store));
+        let (engine, sweeper) = Engine::launch(self.settings, self.sweeper);
+        let refresh = pool.map(|pool| pool.attach(&engine));
         let handle = Handle {
             _sweeper: sweeper,
             _refresh: refresh,
@@ -276,11 +276,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             #[cfg(feature = "serde")]
             snapshots,
         };
-        Cache::from_parts(Arc::new(handle), store)
+        Cache::from_parts(Arc::new(handle), engine)
     }
 
     #[cfg(feature = "bus")]
-    pub(crate) fn subscribed_to(mut self, subscription: Arc<crate::store::Subscription>) -> Self {
+    pub(crate) fn subscribed_to(mut self, subscription: Arc<crate::engine::Subscription>) -> Self {
         self.settings.raw.subscription = Some(subscription);
         self
     }

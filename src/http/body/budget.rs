@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::sync::{Relaxed, advisory};
+use crate::sys::sync::{Relaxed, advisory};
 
 /// The limit, as a multiple of the cache's capacity.
 const MULTIPLE: u64 = 2;

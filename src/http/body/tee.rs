@@ -19,8 +19,8 @@ use http_body::Frame;
 
 use super::budget::{BodyBudget, Buffer};
 use super::upstream::{BoxError, Polled, Upstream};
-use crate::runtime::{delay, until};
-use crate::sync::{Mutex, lock};
+use crate::sys::runtime::{delay, until};
+use crate::sys::sync::{Mutex, lock};
 
 /// The most that a reader which is catching up copies at once.
 const LARGEST_COPY: usize = 16 << 10;
@@ -123,7 +123,8 @@ impl State {
 
     /// The bytes from `position` on, or some of them. It is before `arrived`.
     fn read_at(&self, position: u64) -> Bytes {
-        let (unread, position) = ((self.arrived - position) as usize, position as usize);
+        let unread = (self.arrived - position) as usize;
+        let position = position as usize;
         match &self.start {
             BodyStart::Whole(body) => body.slice(position..),
             BodyStart::Partial(buffer) if unread > self.latest.len() => {
@@ -157,7 +158,8 @@ impl State {
         let Ok(mut upstream) = mem::replace(&mut self.upstream, after_panic) else {
             unreachable!("a body that has ended is not polled")
         };
-        let (polled, is_last) = (upstream.poll_frame(context), upstream.is_end_stream());
+        let polled = upstream.poll_frame(context);
+        let is_last = upstream.is_end_stream();
         self.upstream = Ok(upstream);
         match ready!(polled).map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(data))) if data.is_empty() => {}
@@ -271,7 +273,8 @@ impl Tee {
     /// Reads the body into the cache, whether or not a client is reading it. Returns its length if it became whole.
     /// It gives up if nothing arrives for the longest wait.
     pub(in crate::http) async fn fill(self: Arc<Self>) -> Option<u64> {
-        let (limits, poller) = (self.limits, Poller::new(self));
+        let limits = self.limits;
+        let poller = Poller::new(self);
         let poll_fill = |context: &mut Context<'_>| {
             let mut state = lock(&poller.tee.state);
             if state.sink.is_none() || state.upstream.is_err() {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use bytes::{Buf, Bytes};
 use http_body::{Body, Frame, SizeHint};
 
-use crate::sync::{Mutex, lock};
+use crate::sys::sync::{Mutex, lock};
 
 pub(in crate::http) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub(in crate::http) type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;

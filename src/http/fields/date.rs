@@ -52,8 +52,8 @@ fn parse(text: &[u8], this_year: impl FnOnce() -> u64) -> Option<SystemTime> {
         return Some(SystemTime::UNIX_EPOCH);
     }
     let before_leap = time.strip_suffix(":60").map(|minute| format!("{minute}:59"));
-    let (time, leap) =
-        (before_leap.as_deref().unwrap_or(time), Duration::from_secs(before_leap.is_some().into()));
+    let time = before_leap.as_deref().unwrap_or(time);
+    let leap = Duration::from_secs(before_leap.is_some().into());
     let with_weekday = |name: &str| format!("{}, {day:02} {month} {year} {time} GMT", &name[..3]);
     let moment = WEEKDAYS
         .into_iter()

@@ -16,7 +16,6 @@ use super::purge::Purge;
 use super::purge_log::{LogPosition, PurgeLog};
 use super::responses::{MAX_VARIANTS, Stored};
 use crate::Cache;
-use crate::expiry::Moment;
 use crate::http::body::Tee;
 use crate::http::config::Config;
 use crate::http::head::Head;
@@ -25,6 +24,7 @@ use crate::http::request::CacheRequest;
 use crate::http::resource::Resource;
 use crate::http::vary::Selector;
 use crate::map::Map;
+use crate::sys::time::Moment;
 
 /// How many keys are remembered as not worth waiting on, and for how long.
 const UNSHARED_KEYS: u64 = 16_384;
@@ -113,7 +113,8 @@ pub(in crate::http) struct Waiter {
 impl InFlight {
     pub(super) fn new(config: &Config, index: Arc<PurgeIndex>) -> Self {
         let unshared = Cache::builder().max_capacity(UNSHARED_KEYS).time_to_live(UNSHARED_FOR);
-        let (unshared, max_wait) = (config.with_clock(unshared).build(), config.max_wait);
+        let unshared = config.with_clock(unshared).build();
+        let max_wait = config.max_wait;
         Self {
             calls: Map::new(),
             index,
@@ -152,9 +153,11 @@ impl InFlight {
             });
         }
         let has_room = suitable.is_none() && calls.leaders.len() < MAX_VARIANTS;
-        let (is_personal, log_position) = (request.is_personal(), self.purges.read().position());
+        let is_personal = request.is_personal();
+        let log_position = self.purges.read().position();
         let updates = intent.leads_for.filter(|_| has_room).map(|selector| {
-            let (updates, began) = (watch::Sender::new(Update::Pending), Instant::now());
+            let updates = watch::Sender::new(Update::Pending);
+            let began = Instant::now();
             calls.leaders.push(Leader {
                 selector,
                 is_personal,

@@ -59,9 +59,11 @@ pub(in crate::http) struct ResponseStore {
 
 impl ResponseStore {
     pub(super) fn new(config: &Config, counters: Arc<Counters>, index: Arc<PurgeIndex>) -> Self {
-        let (time, stale_if_unreachable) = (config.time.clone(), config.stale_if_unreachable);
+        let time = config.time.clone();
+        let stale_if_unreachable = config.stale_if_unreachable;
         let keep_for = move |_: &Key, variants: &Vec<Variant>| {
-            let (now, heads) = (time.now(), variants.iter().map(|variant| &variant.response.head));
+            let now = time.now();
+            let heads = variants.iter().map(|variant| &variant.response.head);
             heads.map(|head| head.worth_keeping_for(now, stale_if_unreachable)).max()
         };
         let for_listener = Arc::clone(&counters);

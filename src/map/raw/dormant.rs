@@ -4,14 +4,14 @@
 
 use std::collections::HashMap;
 
-use super::accounting::SavedDeadlines;
 use super::map::{Managed, RawMap};
 use super::node::NodeId;
 use super::rules::Rules;
-use crate::expiry::{Deadline, Moment, Span};
-use crate::hash::RandomState;
-use crate::store::read::Access;
-use crate::sync::{AtomicU64, Relaxed};
+use crate::engine::Access;
+use crate::engine::SavedDeadlines;
+use crate::sys::hash::RandomState;
+use crate::sys::sync::{AtomicU64, Relaxed};
+use crate::sys::time::{Deadline, Moment, Span};
 
 pub(super) struct Dormant<K, V> {
     rules: Rules<K, V>,

@@ -5,8 +5,8 @@ use super::map::RawMap;
 use super::node::{Node, NodeId, NodePtr};
 use super::table::Walk;
 use super::transfer::DetachedEntry;
-use crate::hash::KeyHash;
-use crate::store::read::Access;
+use crate::engine::Access;
+use crate::sys::hash::KeyHash;
 
 pub(in crate::map) struct Frozen<K, V> {
     /// It is plain, so it has no sweeper, and gives out no write guards.
@@ -44,7 +44,8 @@ impl<K, V> Frozen<K, V> {
         let mut walk = Walk::default();
         while let Some(seen) = walk.next(&map.table) {
             if seen.lock().is_vacant() {
-                let (shard, node) = (map.table.lock(seen.hash), seen.node());
+                let shard = map.table.lock(seen.hash);
+                let node = seen.node();
                 // SAFETY: the node is linked, has these types, and has no guard that is still in use.
                 drop(unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(false)) });
             } else {

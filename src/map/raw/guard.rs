@@ -6,21 +6,16 @@
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 
-use super::accounting::{self, EntryPointer, Record, Records, SavedDeadlines};
+use super::accounting::{EntryPointer, Records, add_record, record_of};
 use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
 use super::node::{Node, NodeId, NodePtr};
 use super::table::LockedShard;
-use crate::callback::catch_panic;
-use crate::expiry::Deadline;
-use crate::hash::KeyHash;
-use crate::node::EntryMeta;
+use crate::engine::{Access, Record, RecordTerms, SavedDeadlines};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
-use crate::store::read::Access;
-
-/// For a value whose deadline could not be worked out.
-const EXPIRED: EntryMeta = EntryMeta { expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
+use crate::sys::callback::catch_panic;
+use crate::sys::hash::KeyHash;
 
 /// A node whose lock we hold, in either mode. It has no destructor.
 pub(super) struct Held<'m, K, V> {
@@ -88,7 +83,7 @@ impl<'m, K, V> Held<'m, K, V> {
     pub(super) fn keep_if_alive(self, mode: Mode, access: Access) -> bool {
         let Some(records) = self.map.records() else { return true };
         // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
-        let is_alive = |node, _: &K| unsafe { Record::of(records, node) }.access(access);
+        let is_alive = |node, _: &K| unsafe { record_of(records, node) }.access(access);
         if mode == Mode::Read {
             return self.keep_if(mode, is_alive);
         }
@@ -114,7 +109,7 @@ impl<'m, K, V> Held<'m, K, V> {
         if let UnlockOutcome::RemovalPending(hash) = outcome
             && let Some(records) = self.map.records()
         {
-            accounting::remove_expired(records, hash);
+            records.remove_expired_records(hash);
         }
     }
 }
@@ -148,7 +143,7 @@ impl<'m, K, V> Shared<'m, K, V> {
     pub(super) fn deadlines(&self) -> SavedDeadlines {
         let Some(records) = self.0.map.records() else { return SavedDeadlines::NEVER };
         // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
-        unsafe { Record::of(records, self.0.node) }.deadlines()
+        unsafe { record_of(records, self.0.node) }.deadlines()
     }
 
     #[inline]
@@ -294,13 +289,13 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         assert!(self.state.has_value());
         let held = self.held;
         let downgrade = || held.lock().downgrade();
-        match self.current_meta(None) {
+        match self.current_terms(None) {
             // One that is too heavy must stay for its reader, but goes straight after.
-            Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
-                self.record(records).charge(&EXPIRED, true, downgrade);
+            Some((records, terms)) if records.is_too_heavy(&terms) => {
+                self.record(records).charge(&RecordTerms::EXPIRED, true, downgrade);
             }
-            Some((records, meta)) => {
-                self.record(records).charge(&meta, self.state.has_new_value(), downgrade);
+            Some((records, terms)) => {
+                self.record(records).charge(&terms, self.state.has_new_value(), downgrade);
             }
             None => downgrade(),
         }
@@ -320,27 +315,32 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     /// Removes the entry with no notification.
     #[inline(always)]
     pub(in crate::map) fn into_parts(self) -> (K, Option<V>) {
-        let (held, state) = (self.held, self.state);
+        let held = self.held;
+        let state = self.state;
         mem::forget(self);
         // SAFETY: we are the writer, and this guard has been forgotten.
         let unlink = || unsafe {
             held.lock_shard().unlink(held.node, || held.node().take(state.has_value()))
         };
         match held.map.records().filter(|_| !state.is_added()) {
-            // SAFETY: we are the writer, and only an entry that we added lacks a record.
-            Some(records) => unsafe { Record::of(records, held.node) }.remove(unlink),
+            Some(records) => {
+                // SAFETY: we are the writer, and only an entry that we added lacks a record.
+                let record = unsafe { record_of(records, held.node) };
+                record.pointer().take();
+                record.remove(unlink)
+            }
             None => unlink(),
         }
     }
 
     /// The entry's record, which is added if there is none. It is asked for only as the guard ends.
-    fn record(&self, records: &'m Records) -> Record<'m> {
+    fn record(&self, records: &'m Records) -> Record<'m, EntryPointer> {
         // SAFETY: we are the writer, and only an entry that we added lacks a record.
         unsafe {
             if self.state.is_added() {
-                Record::add(records, self.held.node)
+                add_record(records, self.held.node)
             } else {
-                Record::of(records, self.held.node)
+                record_of(records, self.held.node)
             }
         }
     }
@@ -350,7 +350,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     ///
     /// A guard may be dropped during a panic, so one in the user's functions goes no further. The value then weighs 1
     /// if the weigher panicked, and has expired if its deadline could not be worked out.
-    fn current_meta(&self, kept: Option<SavedDeadlines>) -> Option<(&'m Records, EntryMeta)> {
+    fn current_terms(&self, kept: Option<SavedDeadlines>) -> Option<(&'m Records, RecordTerms)> {
         let Managed { records, rules, .. } = self.held.map.managed.as_deref()?;
         if !self.state.has_new_value() && rules.weigher.is_none() {
             return None;
@@ -358,13 +358,12 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         let (key, value) = self.pair();
         let weight = rules.weigher.as_ref().and_then(|weigh| catch_panic(|| weigh(key, value)));
         let expiry = rules.expiry.as_ref().filter(|_| self.state.has_new_value() && kept.is_none());
-        let meta = catch_panic(|| {
+        let terms = catch_panic(|| {
             let ttl = expiry.and_then(|expiry| expiry(key, value));
             let options = Options { weight, ttl, ..Options::new() };
-            let meta = records.meta_for(&(), &EntryPointer::default(), options);
-            kept.map_or(meta, |kept| kept.apply(records, meta))
+            records.record_terms(options, kept)
         });
-        Some((records, meta.unwrap_or(EXPIRED)))
+        Some((records, terms.unwrap_or(RecordTerms::EXPIRED)))
     }
 
     /// Lets go of an entry whose value has come from another map, where it had these deadlines.
@@ -381,14 +380,14 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         if !state.has_value() {
             return drop(ManuallyDrop::into_inner(guard).into_parts());
         }
-        match guard.current_meta(kept.copied()) {
-            Some((records, meta)) if records.budget().is_too_heavy(meta.weight) => {
+        match guard.current_terms(kept.copied()) {
+            Some((records, terms)) if records.is_too_heavy(&terms) => {
                 ManuallyDrop::into_inner(guard).remove(RemovalCause::Evicted);
             }
-            Some((records, meta)) => {
+            Some((records, terms)) => {
                 let mut outcome = UnlockOutcome::Done;
                 let unlock = || outcome = held.lock().unlock(Mode::Write);
-                guard.record(records).charge(&meta, state.has_new_value(), unlock);
+                guard.record(records).charge(&terms, state.has_new_value(), unlock);
                 held.finish_unlock(outcome);
             }
             None => held.unlock(Mode::Write),

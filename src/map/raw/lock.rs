@@ -15,8 +15,8 @@
 
 use std::sync::PoisonError;
 
-use crate::hash::KeyHash;
-use crate::sync::{
+use crate::sys::hash::KeyHash;
+use crate::sys::sync::{
     AcqRel, Acquire, AtomicU64, Canary, Condvar, Mutex, MutexGuard, Relaxed, Release, array_of,
     fence, lock, per_process, sized,
 };
@@ -254,7 +254,7 @@ impl PreparedWait {
             Some((guard, condvar)) => {
                 drop(condvar.wait(guard).unwrap_or_else(PoisonError::into_inner))
             }
-            None => crate::sync::spin_loop(),
+            None => crate::sys::sync::spin_loop(),
         }
     }
 }
@@ -264,8 +264,8 @@ mod models {
     use std::sync::Arc;
 
     use super::{Lock, Mode, UnlockOutcome};
-    use crate::hash::KeyHash;
-    use crate::sync::{AtomicBool, Relaxed, model};
+    use crate::sys::hash::KeyHash;
+    use crate::sys::sync::{AtomicBool, Relaxed, model};
 
     #[test]
     fn a_holder_that_is_told_a_removal_is_pending_sees_why() {

@@ -8,11 +8,11 @@ use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
 use super::table::{Attempt, LockedShard, Seen, Walk};
-use crate::hash::KeyHash;
+use crate::engine::Access;
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
-use crate::store::read::Access;
-use crate::sync::{sized, spin_loop};
+use crate::sys::hash::KeyHash;
+use crate::sys::sync::{sized, spin_loop};
 
 /// How often a lookup tries a locked entry again before it goes to sleep.
 const SPINS: usize = sized(32, 0);

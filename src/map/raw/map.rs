@@ -7,12 +7,12 @@ use super::accounting::{EntryPointer, LockToRemove, Records};
 use super::node::Node;
 use super::rules::Rules;
 use super::table::Table;
-use crate::callback::catch_panic;
+use crate::engine::{Engine, Settings, SweeperHandle};
 use crate::outcome::RemovalCause;
-use crate::store::{RawSettings, Settings, Store, SweeperHandle};
+use crate::sys::callback::catch_panic;
 
 pub(in crate::map) struct RawMap<K, V> {
-    /// Dropped first, so that the sweeper and the store let go of the table.
+    /// Dropped first, so that the sweeper and the engine let go of the table.
     pub(super) managed: Option<Box<Managed<K, V>>>,
     /// Its nodes hold a `K` and a `V`.
     pub(super) table: Arc<Table>,
@@ -49,10 +49,11 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
     pub(in crate::map) fn managed(rules: Rules<K, V>) -> Self {
         let limit = rules.limits.capacity.and_then(|most| most.try_into().ok());
         let mut map = Self::plain(rules.limits.initial_entries.min(limit.unwrap_or(usize::MAX)));
-        let (listener, table) = (rules.listener.clone(), Arc::clone(&map.table));
+        let listener = rules.listener.clone();
+        let table = Arc::clone(&map.table);
         let on_removal = move |(): &(), pointer: &EntryPointer, cause| {
             let Some(entry) = pointer.take() else { return };
-            // SAFETY: the store reports only the entries that its hooks have closed, which are ours to unlink.
+            // SAFETY: the engine reports only the entries that its hooks have closed, which are ours to unlink.
             let contents = unsafe {
                 table
                     .lock(entry.as_ref().hash())
@@ -62,10 +63,10 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
                 catch_panic(|| listener(&key, &value, cause));
             }
         };
-        let hooks = Box::new(LockToRemove(Arc::clone(&map.table)));
-        let raw = RawSettings { removal_hooks: Some(hooks), ..rules.settings() };
-        let settings = Settings { listener: Some(Arc::new(on_removal)), ..raw.into() };
-        let (records, sweeper) = Store::launch(settings, rules.sweeper);
+        let mut settings = Settings::from(rules.settings())
+            .with_removal_hooks(LockToRemove(Arc::clone(&map.table)));
+        settings.listener = Some(Arc::new(on_removal));
+        let (records, sweeper) = Engine::launch(settings, rules.sweeper);
         let managed = Managed { sweeper: Some(sweeper), records, rules, rebuild: Self::managed };
         map.managed = Some(Box::new(managed));
         map
@@ -105,32 +106,40 @@ impl<K, V> RawMap<K, V> {
 
     /// The weight that counts against a managed map's capacity, or a plain map's length.
     pub(in crate::map) fn weight(&self) -> u64 {
-        self.records().map_or_else(|| self.len() as u64, |records| records.budget().weight())
+        self.records().map_or_else(|| self.len() as u64, |records| records.weight())
     }
 
     pub(in crate::map) fn max_capacity(&self) -> Option<u64> {
-        self.records()?.budget().capacity()
+        self.records()?.capacity()
     }
 
     pub(in crate::map) fn reserve(&self, entries: usize) {
         self.table.reserve(entries);
-        self.records().inspect(|records| records.index().reserve(entries));
+        if let Some(records) = self.records() {
+            records.reserve(Some(entries));
+        }
     }
 
     pub(in crate::map) fn shrink_to_fit(&self) {
         self.table.shrink_to_fit();
-        self.records().inspect(|records| records.index().forget_reservation());
+        if let Some(records) = self.records() {
+            records.reserve(None);
+        }
         self.release_memory();
     }
 
     /// Gives back the memory that many removals have left unused.
     pub(in crate::map) fn release_memory(&self) {
         self.table.collect();
-        self.records().inspect(|records| records.release_memory());
+        if let Some(records) = self.records() {
+            records.release_memory();
+        }
     }
 
     pub(in crate::map) fn sweep_if_managed(&self) {
-        self.records().inspect(|records| records.run_pending_tasks());
+        if let Some(records) = self.records() {
+            records.run_pending_tasks();
+        }
     }
 
     pub(in crate::map) fn run_pending_tasks(&self) {

@@ -12,8 +12,8 @@ use std::mem::{self, MaybeUninit};
 use std::ptr::NonNull;
 
 use super::lock::Lock;
-use crate::callback::catch_panic;
-use crate::sync::UnsafeCell;
+use crate::sys::callback::catch_panic;
+use crate::sys::sync::UnsafeCell;
 
 /// A node without its types. It points to the whole node, whose first field is the lock.
 pub(super) type NodePtr = NonNull<Lock>;
@@ -52,8 +52,8 @@ impl<K, V> Node<K, V> {
     /// Allocates a node that is closed and empty.
     #[inline]
     pub(super) fn allocate() -> NodePtr {
-        let (key, value) =
-            (UnsafeCell::new(MaybeUninit::uninit()), UnsafeCell::new(MaybeUninit::uninit()));
+        let key = UnsafeCell::new(MaybeUninit::uninit());
+        let value = UnsafeCell::new(MaybeUninit::uninit());
         NonNull::from(Box::leak(Box::new(Self { lock: Lock::closed(), key, value }))).cast()
     }
 

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::expiry::{Span, TimeSource};
+use crate::engine::Policy;
+use crate::engine::RawSettings;
+use crate::engine::Sweeper;
 use crate::outcome::RemovalCause;
-use crate::policy::Policy;
-use crate::runtime::RuntimeContext;
-use crate::store::RawSettings;
-use crate::sweeper::Sweeper;
+use crate::sys::runtime::RuntimeContext;
+use crate::sys::time::{Span, TimeSource};
 
 type Rule<K, V, R> = Option<Arc<dyn Fn(&K, &V) -> R + Send + Sync>>;
 type Listener<K, V> = Option<Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>>;
@@ -58,7 +58,8 @@ impl<K, V> Rules<K, V> {
             policy,
             runtime,
         } = self.limits.clone();
-        let (time_to_live, time_to_idle) = (Span::new(time_to_live), Span::new(time_to_idle));
+        let time_to_live = Span::new(time_to_live);
+        let time_to_idle = Span::new(time_to_idle);
         RawSettings {
             capacity,
             max_entry_weight,

@@ -1,11 +1,12 @@
 //! Moving or copying the entries of one map to another, with their deadlines.
 
-use super::accounting::{self, SavedDeadlines};
+use super::accounting;
 use super::map::RawMap;
 use super::node::{Node, NodeId};
 use super::table::Walk;
-use crate::hash::KeyHash;
+use crate::engine::SavedDeadlines;
 use crate::outcome::RemovalCause;
+use crate::sys::hash::KeyHash;
 
 /// An entry that has been taken or copied out of a map.
 pub(in crate::map) struct DetachedEntry<K, V> {
@@ -32,7 +33,7 @@ impl<K, V> RawMap<K, V> {
             }
             let deadlines = disowned.unwrap_or(SavedDeadlines::NEVER);
             let has_value = !seen.lock().is_vacant();
-            // SAFETY: the node is linked, since it is open or we took it from the store. No guard of it is in use,
+            // SAFETY: the node is linked, since it is open or we took it from the engine. No guard of it is in use,
             // and no record points to it.
             match unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
                 (key, Some(value)) if deadlines == SavedDeadlines::PASSED => {

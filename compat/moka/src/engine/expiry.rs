@@ -70,7 +70,8 @@ impl<K, V> OwnExpiry<K, V> {
         let Some(old) = old else {
             return Times::new(now, self.0.as_ref().expire_after_create(key, value, now));
         };
-        let (age, old) = (now.saturating_duration_since(old.written_at), *old.lock());
+        let age = now.saturating_duration_since(old.written_at);
+        let old = *old.lock();
         let own_left = old.own_deadline.map(|deadline| deadline.saturating_sub(age));
         // The write has restarted the cache's own two times.
         let restarted = ChangingTimes { last_use: Duration::ZERO, own_deadline: own_left };

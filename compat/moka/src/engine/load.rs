@@ -61,7 +61,8 @@ where
         to_result: fn(F::Output) -> Result<V, E>,
         from_result: fn(Loaded<K, V, E>) -> R,
     ) -> R {
-        let (mut is_fresh, mut too_heavy) = (false, None);
+        let mut is_fresh = false;
+        let mut too_heavy = None;
         let load = async {
             let (value, options);
             value = to_result(init.await)?;
@@ -88,7 +89,8 @@ where
             self.note_read(kept);
             return Entry::existing(Arc::clone(&kept.key().0), kept.value.clone());
         }
-        let (key, mut is_fresh) = (Key(key.into_shared()), false);
+        let key = Key(key.into_shared());
+        let mut is_fresh = false;
         let replace = Box::pin(async {
             let Some(current) = self.cache.get_ref(&key) else {
                 let entry = self.load_once(key.clone(), init, Ok, never_fails).await;

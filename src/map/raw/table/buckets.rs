@@ -12,12 +12,12 @@ use std::marker::PhantomData;
 use std::ops::ControlFlow;
 use std::ptr::{self, NonNull};
 
-use crate::hash::KeyHash;
-use crate::index::tags::{self, LEAST_TAG, Slots};
 use crate::map::raw::lock::Lock;
 use crate::map::raw::node::NodePtr;
-use crate::memory;
-use crate::sync::{Acquire, AtomicPtr, AtomicU64, Canary, Relaxed, Release, sized};
+use crate::sys::hash::KeyHash;
+use crate::sys::memory;
+use crate::sys::sync::{Acquire, AtomicPtr, AtomicU64, Canary, Relaxed, Release, sized};
+use crate::sys::tags::{self, LEAST_TAG, Slots};
 
 /// The link takes the place of the last slot of an index's bucket, whose tag is always 0 here.
 const SLOTS: usize = tags::SLOTS - 1;
@@ -275,7 +275,8 @@ impl Buckets<'_> {
         hash: KeyHash,
         node: NodePtr,
     ) -> Option<Allocation> {
-        let (mut previous, mut bucket) = (None::<&Bucket>, self.home(position));
+        let mut previous = None::<&Bucket>;
+        let mut bucket = self.home(position);
         loop {
             if let Some((slot, _)) = bucket.matches(hash).find(|(_, other)| *other == node) {
                 let tags = bucket.tags.load(Relaxed) & !(0xFF << (8 * slot));

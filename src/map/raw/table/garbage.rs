@@ -10,8 +10,8 @@ use super::buckets::Allocation;
 use super::hazard::Searches;
 use super::pin::Pins;
 use crate::map::raw::node::NodePtr;
-use crate::memory;
-use crate::sync::sized;
+use crate::sys::memory;
+use crate::sys::sync::sized;
 
 /// A shard keeps this many spare nodes, and one more for every four that it has linked.
 const SPARE_NODES: usize = sized(16, 0);

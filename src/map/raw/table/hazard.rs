@@ -10,7 +10,7 @@ use std::cell::Cell;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{
+use crate::sys::sync::{
     Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, array_of, exchange_then_fence,
     fence, parallelism, per_process, per_thread, sized, spin_loop, thread, thread_number,
 };
@@ -121,8 +121,10 @@ mod tests {
 
     #[test]
     fn a_scan_waits_for_the_searches_that_it_saw_and_not_for_later_ones() {
-        let (shard, other_shard) = (Box::new(1), Box::new(2));
-        let (earlier, _elsewhere) = (Hazard::announce(&*shard), Hazard::announce(&*other_shard));
+        let shard = Box::new(1);
+        let other_shard = Box::new(2);
+        let earlier = Hazard::announce(&*shard);
+        let _elsewhere = Hazard::announce(&*other_shard);
         let mut searches = Searches::scan([&*shard, &*shard]);
         let _later = Hazard::announce(&*shard);
         assert!(!searches.have_ended());

@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use crate::memory::OnceBox;
-use crate::sync::{Acquire, AtomicUsize, Relaxed, Release};
+use crate::sys::memory::OnceBox;
+use crate::sys::sync::{Acquire, AtomicUsize, Relaxed, Release};
 
 #[derive(Default)]
 pub(super) struct Pins(OnceBox<AtomicUsize>);

@@ -7,10 +7,10 @@ use super::buckets::{Bucket, Buckets, MOVED, Position};
 use super::garbage::{Garbage, free_node};
 use super::hazard::Searches;
 use super::pin::Pins;
-use crate::hash::KeyHash;
 use crate::map::raw::node::{NodePtr, NodeType};
-use crate::memory;
-use crate::sync::{
+use crate::sys::hash::KeyHash;
+use crate::sys::memory;
+use crate::sys::sync::{
     Acquire, AtomicPtr, Mutex, MutexGuard, Relaxed, Release, advisory, lock, sized, try_lock,
 };
 
@@ -133,7 +133,9 @@ impl Shard {
         unsafe {
             if let Ok(Some(buckets)) = self.buckets() {
                 buckets.for_each(|node| {
-                    ty.drop_contents.inspect(|drop_contents| drop_contents(node));
+                    if let Some(drop_contents) = ty.drop_contents {
+                        drop_contents(node);
+                    }
                     free_node(node, ty.layout);
                 });
                 buckets.allocations(|allocation| allocation.free());
@@ -226,7 +228,8 @@ impl<'t> LockedShard<'t> {
     unsafe fn unlink_empty(&mut self, node: NodePtr) {
         // SAFETY: the node is linked.
         let lock = unsafe { node.as_ref() };
-        let (hash, buckets) = (lock.hash(), self.buckets().expect("the node is linked"));
+        let hash = lock.hash();
+        let buckets = self.buckets().expect("the node is linked");
         self.add_to_len(-isize::from(!lock.is_vacant()));
         lock.close();
         if let Some(overflow) = buckets.remove(self.shard.position(hash), hash, node) {

@@ -7,11 +7,11 @@ use crossbeam_utils::CachePadded;
 use super::hazard::Hazard;
 use super::pin::{Pin, Pins};
 use super::shard::{Common, LockedShard, MAX_UNSPLIT_NODES, Moved, Shard};
-use crate::hash::KeyHash;
 use crate::map::raw::lock::{Mode, Refusal};
 use crate::map::raw::node::{NodePtr, NodeType};
-use crate::memory::OnceBox;
-use crate::sync::{sized, thread};
+use crate::sys::hash::KeyHash;
+use crate::sys::memory::OnceBox;
+use crate::sys::sync::{sized, thread};
 
 const SHARD_BITS: u32 = sized(6, 1) as u32;
 const SHARD_COUNT: usize = 1 << SHARD_BITS;
@@ -181,7 +181,8 @@ impl Table {
         let shards: Shards = std::array::from_fn(|_| CachePadded::new(Shard::new(SHARD_BITS)));
         // SAFETY: the nodes are linked in the root, which gives them up below.
         root.for_each(|node| unsafe {
-            let (hash, is_vacant) = (node.as_ref().hash(), node.as_ref().is_vacant());
+            let hash = node.as_ref().hash();
+            let is_vacant = node.as_ref().is_vacant();
             shard_in(&shards, hash).lock(&self.common).link(hash, node, is_vacant);
         });
         // This comes first, so that a search which a new shard's scan misses cannot reach the old array.

@@ -4,10 +4,10 @@ use std::marker::PhantomData;
 
 use super::pin::Pin;
 use super::sharded::Table;
-use crate::hash::KeyHash;
 use crate::map::raw::lock::Lock;
 use crate::map::raw::node::NodePtr;
-use crate::memory;
+use crate::sys::hash::KeyHash;
+use crate::sys::memory;
 
 /// Room for nearly every batch, so that a walk allocates only as it begins.
 const BATCH_CAPACITY: usize = 64;

@@ -1,0 +1,337 @@
+//! Loading one key, once, however many callers miss it.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::ops::Deref;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Instant;
+
+use equivalent::Equivalent;
+
+use super::hit_or_load::hit_or_load;
+use crate::cache::Cache;
+use crate::engine::{Engine, IfAbsent, Leader, LoadRole, Outcome, Request};
+use crate::options::Options;
+use crate::sys::hash::hashed_bytes;
+use crate::sys::runtime::block_on_until;
+
+/// The result of joining a load: the answer from another caller, or the duty to run the loader.
+pub(super) enum JoinOutcome<R: Deref<Target = Engine<K, V>>, K, V, E> {
+    Finished(Result<V, Arc<E>>),
+    Leader(Leader<R, K, V>),
+}
+
+pub(super) fn never_fails<V>(result: Result<V, Arc<Infallible>>) -> V {
+    result.unwrap_or_else(|never| match *never {})
+}
+
+impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// Returns the key's value, or loads, stores and returns it.
+    ///
+    /// However many callers miss the key, one `load` runs and the others wait for its value. If it
+    /// panics, one of them takes over. No other key is held up. If the key is written or removed
+    /// meanwhile, the callers still get the loaded value, but it is not stored.
+    ///
+    /// `load` may use the cache, and load other keys. But two loaders that each ask for the other's
+    /// key on different threads wait for ever, as two locks taken in opposite orders do.
+    ///
+    /// # Panics
+    ///
+    /// If `load` asks the cache to load the key that it is loading. So does every other loading method.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let lengths = secondhand::Cache::<String, usize>::new(100);
+    /// assert_eq!(lengths.get_or_insert_with("word", || 4), 4);
+    /// assert_eq!(lengths.get_or_insert_with("word", || unreachable!()), 4);
+    /// ```
+    #[inline]
+    pub fn get_or_insert_with<Q>(&self, key: &Q, load: impl FnOnce() -> V) -> V
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        never_fails(self.get_or_load(key, || Ok((load(), Options::new()))))
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), for a loader that can fail.
+    ///
+    /// # Errors
+    ///
+    /// The loader's error is not stored. It goes to every waiter with the same error type, and any
+    /// other waiter loads for itself. To own the error, use [`get_or_reserve`](Self::get_or_reserve).
+    ///
+    /// If `E` implements [`Error`](std::error::Error), so does `Arc<E>`, and `?` converts it. `anyhow::Error` and
+    /// `Box<dyn Error>` do not implement it, so make a new error from the shared one's text:
+    ///
+    /// ```
+    /// use anyhow::{Context, anyhow};
+    ///
+    /// fn number(cache: &secondhand::Cache<String, u32>, text: &str) -> anyhow::Result<u32> {
+    ///     let loaded = cache.try_get_or_insert_with(text, || text.parse().context("not a number"));
+    ///     let number = loaded.map_err(|shared| anyhow!("{shared:#}"))?;
+    ///     Ok(number)
+    /// }
+    ///
+    /// let error = number(&secondhand::Cache::new(100), "x").unwrap_err();
+    /// assert_eq!(error.to_string(), "not a number: invalid digit found in string");
+    /// ```
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let numbers = secondhand::Cache::<String, u32>::new(100);
+    /// assert_eq!(numbers.try_get_or_insert_with("12", || "12".parse()), Ok(12));
+    /// assert!(numbers.try_get_or_insert_with("x", || "x".parse()).is_err());
+    /// assert_eq!(numbers.len(), 1);
+    /// ```
+    #[inline]
+    pub fn try_get_or_insert_with<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.get_or_load(key, || Ok((load()?, Options::new())))
+    }
+
+    /// As [`try_get_or_insert_with`](Self::try_get_or_insert_with), for a loader that also sets its
+    /// value's time to live, weight or pin.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use secondhand::{Cache, Options};
+    ///
+    /// # fn fetch_token() -> std::io::Result<(String, Duration)> { Ok(("t".into(), Duration::from_secs(60))) }
+    /// let tokens = Cache::<u32, String>::new(100);
+    /// let token = tokens.get_or_load(&7, || {
+    ///     let (token, valid_for) = fetch_token()?;
+    ///     Ok::<_, std::io::Error>((token, Options::new().ttl(valid_for)))
+    /// });
+    /// assert_eq!(token.unwrap(), "t");
+    /// ```
+    #[inline]
+    pub fn get_or_load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        self.get(key).map_or_else(|| self.load(key, load), Ok)
+    }
+
+    /// The miss path of the blocking methods. It waits for another caller's load, or else runs `load` as the leader.
+    #[inline(never)]
+    fn load<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        let leader =
+            match self.join_or_lead(|| &*self.engine, key, None).expect("there is no deadline") {
+                JoinOutcome::Finished(result) => return result,
+                JoinOutcome::Leader(leader) => leader,
+            };
+        // This lets a loader that asks for its own key panic instead of deadlocking.
+        let running = leader.running_on().enter();
+        let loaded = load();
+        drop(running);
+        finish_load(leader, key, loaded)
+    }
+
+    /// As [`get_or_insert_with`](Self::get_or_insert_with), without blocking the thread.
+    ///
+    /// It works on any runtime, and shares loads with blocking callers. `load` is not polled unless
+    /// this caller is the one to load. If this future is dropped, a waiter takes over.
+    ///
+    /// ```
+    /// # pollster::block_on(async {
+    /// let lengths = secondhand::Cache::<String, usize>::new(100);
+    /// assert_eq!(lengths.get_or_insert_with_async("word", async { 4 }).await, 4);
+    /// # });
+    /// ```
+    #[inline(always)]
+    pub fn get_or_insert_with_async<Q>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = V>,
+    ) -> impl Future<Output = V>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key),
+            move || async move {
+                never_fails(self.load_async(key, load, |value| Ok((value, Options::new()))).await)
+            },
+        )
+    }
+
+    /// The async twin of [`try_get_or_insert_with`](Self::try_get_or_insert_with).
+    #[inline(always)]
+    pub fn try_get_or_insert_with_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> impl Future<Output = Result<V, Arc<E>>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key).map(Ok),
+            move || self.load_async(key, load, |result| Ok((result?, Options::new()))),
+        )
+    }
+
+    /// The async twin of [`get_or_load`](Self::get_or_load).
+    #[inline(always)]
+    pub fn get_or_load_async<Q, E>(
+        &self,
+        key: &Q,
+        load: impl Future<Output = Result<(V, Options), E>>,
+    ) -> impl Future<Output = Result<V, Arc<E>>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        hit_or_load(
+            #[inline(always)]
+            || self.get(key).map(Ok),
+            move || self.load_async(key, load, |result| result),
+        )
+    }
+
+    async fn load_async<Q, E, F: Future>(
+        &self,
+        key: &Q,
+        load: F,
+        complete: impl FnOnce(F::Output) -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        let leader = match self.join_or_lead_async(|| &*self.engine, key).await {
+            JoinOutcome::Finished(result) => return result,
+            JoinOutcome::Leader(leader) => leader,
+        };
+        let loaded = complete(leader.running_on().run(pin!(load)).await);
+        finish_load(leader, key, loaded)
+    }
+
+    /// Wraps a borrowed key with the means to compare it and to make an owned copy.
+    #[inline]
+    pub(in crate::cache) fn request<'k, Q>(
+        &self,
+        key: &'k Q,
+        if_absent: IfAbsent,
+    ) -> Request<impl Fn(&K) -> bool + use<'k, K, V, S, Q>, impl Fn() -> K + use<'k, K, V, S, Q>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let is_key = move |stored: &K| key.equivalent(stored);
+        let to_key = move || key.to_owned().into();
+        let absence_weight = match if_absent {
+            IfAbsent::Accept => self.engine.absence_weight(|| hashed_bytes(key)),
+            IfAbsent::Displace => 1,
+        };
+        Request { hash: self.hash(key), is_key, to_key, if_absent, absence_weight }
+    }
+
+    /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.
+    #[inline]
+    pub(super) fn begin_load<R, Q>(
+        &self,
+        engine: R,
+        key: &Q,
+        if_absent: IfAbsent,
+    ) -> LoadRole<R, K, V>
+    where
+        R: Deref<Target = Engine<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        LoadRole::new(engine, &self.request(key, if_absent))
+    }
+
+    /// Waits on other callers' loads until one gives a value or an error, or this caller becomes
+    /// the leader. Returns `None` at the deadline.
+    #[inline]
+    pub(super) fn join_or_lead<R, Q, E>(
+        &self,
+        engine: impl Fn() -> R,
+        key: &Q,
+        deadline: Option<Instant>,
+    ) -> Option<JoinOutcome<R, K, V, E>>
+    where
+        R: Deref<Target = Engine<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        loop {
+            let answer = match self.begin_load(engine(), key, IfAbsent::Displace) {
+                LoadRole::Found(value) => Some(Ok(value)),
+                LoadRole::Leader(leader) => return Some(JoinOutcome::Leader(leader)),
+                LoadRole::Wait(waiter) => {
+                    block_on_until(waiter, deadline).map(Outcome::into_answer)?
+                }
+            };
+            if let Some(result) = answer.and_then(Result::transpose) {
+                return Some(JoinOutcome::Finished(result));
+            }
+        }
+    }
+
+    pub(super) async fn join_or_lead_async<R, Q, E>(
+        &self,
+        engine: impl Fn() -> R,
+        key: &Q,
+    ) -> JoinOutcome<R, K, V, E>
+    where
+        R: Deref<Target = Engine<K, V>>,
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        loop {
+            let waiter = match self.begin_load(engine(), key, IfAbsent::Displace) {
+                LoadRole::Found(Some(value)) => return JoinOutcome::Finished(Ok(value)),
+                LoadRole::Found(None) => continue,
+                LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
+                LoadRole::Wait(waiter) => waiter,
+            };
+            if let Some(result) = waiter.await.into_answer().and_then(Result::transpose) {
+                return JoinOutcome::Finished(result);
+            }
+        }
+    }
+}
+
+/// Ends a leader's load with what its loader returned.
+#[inline]
+fn finish_load<K, V: Clone, Q, E>(
+    leader: Leader<&Engine<K, V>, K, V>,
+    key: &Q,
+    loaded: Result<(V, Options), E>,
+) -> Result<V, Arc<E>>
+where
+    Q: ToOwned<Owned: Into<K>> + ?Sized,
+    E: Send + Sync + 'static,
+{
+    match loaded {
+        Ok((value, options)) => Ok(leader.succeed(key.to_owned().into(), value, options).0),
+        Err(error) => Err(leader.fail(Arc::new(error))),
+    }
+}

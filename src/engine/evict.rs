@@ -1,0 +1,467 @@
+//! Eviction: charging a new entry to the budget, and choosing victims until it fits.
+//!
+//! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). An insert enters at
+//! [`ShardWriter::charge_and_make_room`], and `evict_one` is the loop that finds one victim.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use super::RawEngine;
+use super::writer::ShardWriter;
+use crate::engine::budget::{Charge, Evictor};
+use crate::engine::index::{Cursor, FirstMatch, Found, Mark, View};
+use crate::engine::node::{NodeRef, Shape, Ticket};
+use crate::engine::policy::{Fullness, History, Position, Queue, Rank, SizeClass};
+use crate::engine::reclaim::Scope;
+use crate::engine::shard::{IfBusy, Shard, StealEffort};
+use crate::outcome::RemovalCause;
+use crate::sys::hash::{KeyHash, RandomState};
+use crate::sys::sync::Relaxed;
+use crate::sys::time::Deadline;
+
+/// How many entries `evict` and a shrink remove under one claim.
+const VICTIMS_PER_CLAIM: usize = 64;
+/// How many tickets before its turn a ticket's bucket is prefetched, and then its node.
+const BUCKET_LEAD: usize = 8;
+const NODE_LEAD: usize = 4;
+/// How many recently used entries `evict_from_index` spares before it ignores use counts.
+const INDEX_SECOND_CHANCES: usize = 32;
+
+/// Why an entry must go.
+#[derive(Clone, Copy)]
+enum EvictionReason<'p> {
+    /// The cache is full. `own` is the ticket of the entry that is being written, which must not be the victim.
+    Insert { own: Ticket, history: Option<&'p History> },
+    /// The cache is to hold less, so entries go strictly coldest first.
+    Drain,
+}
+
+impl RawEngine {
+    pub(crate) fn set_capacity(&self, capacity: u64) {
+        let before = self.budget.capacity();
+        let shrink = self.budget.start_shrink();
+        self.budget.set_capacity(capacity);
+        if before.is_none_or(|before| capacity < before) {
+            self.index.forget_reservation();
+        }
+        if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
+            self.adaptive.forget(self.view(Scope::Metadata).guard());
+        }
+        self.evict_excess(Evictor::Caller);
+        drop(shrink);
+        self.release_memory();
+    }
+
+    /// Evicts until the limit holds, or until only pinned entries are left.
+    pub(super) fn evict_excess(&self, evictor: Evictor) {
+        while self.budget.is_over()
+            && self.with_writer(|writer, _, _| {
+                writer.evict_excess(VICTIMS_PER_CLAIM, EvictionReason::Drain, evictor)
+            })
+        {}
+    }
+
+    pub(crate) fn evict(&self, wanted: usize) -> usize {
+        let mut evicted = 0;
+        while evicted < wanted {
+            let quota = (wanted - evicted).min(VICTIMS_PER_CLAIM);
+            let done = self.with_writer(|writer, _, _| writer.drain(quota));
+            evicted += done;
+            if done < quota {
+                break;
+            }
+        }
+        evicted
+    }
+
+    /// Returns a function that gives an entry's rank in the order of eviction. It works from a copy of the current
+    /// queue positions of the entries whose hashes are in `hashes`.
+    pub(super) fn ranking(
+        &self,
+        hashes: RangeInclusive<u32>,
+    ) -> impl Fn(Found<'_>) -> Rank + use<> {
+        let mut positions = HashMap::with_hasher(RandomState::new());
+        let policy = self.adaptive.policy;
+        for shard in self.shards.iter() {
+            let mut tickets = Vec::new();
+            Self::visit_tickets(shard, |ticket, position| {
+                if hashes.contains(&ticket.hash.0) {
+                    tickets.push((ticket, position));
+                }
+            });
+            positions.extend(tickets);
+        }
+        move |found| match found.mark().is_pinned() {
+            true => Rank::PINNED,
+            false => {
+                policy.rank(positions.get(&found.node().ticket()).copied(), found.node().uses())
+            }
+        }
+    }
+
+    #[cfg(feature = "serde")]
+    pub(super) fn newest_positions(&self) -> crate::engine::policy::NewestPositions {
+        let mut newest = crate::engine::policy::NewestPositions::default();
+        self.shards
+            .iter()
+            .for_each(|shard| Self::visit_tickets(shard, |_, position| newest.include(position)));
+        newest
+    }
+
+    /// Calls `visit` for each ticket in a shard, or for none if the shard is busy.
+    fn visit_tickets(shard: &Shard, mut visit: impl FnMut(Ticket, Position)) {
+        if let Some(mut shard) = IfBusy::Skip.claim(shard) {
+            shard.with_whole_rings(|rings| {
+                rings.positions().for_each(|(ticket, position)| visit(ticket, position))
+            });
+        }
+    }
+}
+
+impl ShardWriter<'_, '_> {
+    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own` if `needs_ticket`
+    /// is set. `paid` is the part of `weight` that the budget already counts for a replaced entry.
+    ///
+    /// When a full cache evicts one entry for another of equal weight, the charge and the credit cancel out, so the
+    /// shared budget is not written at all.
+    #[inline(never)]
+    pub(super) fn charge_and_make_room(
+        &mut self,
+        own: Ticket,
+        weight: u64,
+        paid: u64,
+        needs_ticket: bool,
+    ) {
+        let adaptive = &self.engine.adaptive;
+        let budget = &self.engine.budget;
+        let guard = self.view.guard();
+        let owed = || Charge::entry(weight) + -Charge::entry(paid);
+        let is_at_limit = paid == 0 && budget.is_too_full_for(weight);
+        let is_full = is_at_limit || !budget.try_charge(owed(), self.stripe());
+        let history = if is_full {
+            adaptive.history_for(budget.rough_len(), guard)
+        } else {
+            adaptive.history(guard)
+        };
+        let size = if weight > 1 && needs_ticket {
+            SizeClass::of(budget.in_mean_weights(weight))
+        } else {
+            SizeClass::USUAL
+        };
+        // The history is consulted before the eviction, which may overwrite what it remembers of this key.
+        let admission =
+            adaptive.admit(&mut self.shard.rings, history.filter(|_| needs_ticket), own.hash, size);
+        let reason = EvictionReason::Insert { own, history };
+        // Expired entries are removed first, since that may make room without evicting a live entry.
+        let must_evict =
+            is_full && !(self.may_have_expired_entries() && self.expire_until_charged(owed()));
+        let freed = if must_evict { self.evict_one(reason) } else { None };
+        if !is_at_limit || freed != Some(weight) {
+            self.evict_until_charged(must_evict.then(owed), freed, reason);
+        }
+        if needs_ticket {
+            let fullness = if must_evict {
+                Fullness::Full
+            } else {
+                Fullness::RoomFor(budget.entries_when_full())
+            };
+            let queue = adaptive.queue_for(&self.shard.rings, history, admission, fullness);
+            self.shard.rings.push_new(adaptive, queue, own, admission.size());
+        }
+        self.engine.note_change();
+        self.publish_if_due();
+    }
+
+    /// Evicts until `owed` can be charged. `freed` is the weight of the victim that the caller has already evicted,
+    /// which has not been credited yet. If no victim is left, the charge is forced.
+    #[inline(never)]
+    fn evict_until_charged(
+        &mut self,
+        mut owed: Option<Charge>,
+        mut freed: Option<u64>,
+        reason: EvictionReason<'_>,
+    ) {
+        let budget = &self.engine.budget;
+        while let Some(charge) = owed {
+            let Some(weight) = freed else {
+                self.force_charge(charge);
+                break;
+            };
+            let charge = charge + -Charge::entry(weight);
+            owed = (!budget.try_charge(charge, self.stripe())).then_some(charge);
+            freed = owed.and_then(|_| self.evict_one(reason));
+        }
+        // If the cache is over its capacity, each writer evicts a little extra, so the excess shrinks even when no
+        // sweeper runs.
+        if budget.is_over() {
+            self.evict_excess(2, reason, Evictor::Caller);
+            self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
+        }
+    }
+
+    /// Evicts up to `most` entries while the cache is over its capacity. Returns whether more may need evicting.
+    #[cold]
+    #[inline(never)]
+    fn evict_excess(&mut self, most: usize, reason: EvictionReason<'_>, evictor: Evictor) -> bool {
+        let budget = &self.engine.budget;
+        let more = (0..most).all(|_| {
+            if !budget.claim_excess_unit(evictor) {
+                return false;
+            }
+            let freed = self.evict_one(reason);
+            // This returns the unit that was claimed above, and credits the victim's real weight.
+            budget.force(Charge::UNIT + -freed.map_or(Charge::NONE, Charge::entry));
+            freed.is_some()
+        });
+        self.publish();
+        more
+    }
+
+    /// Evicts up to `most` entries, and returns how many.
+    fn drain(&mut self, most: usize) -> usize {
+        let budget = &self.engine.budget;
+        let stripe = self.stripe();
+        let victims = std::iter::from_fn(|| self.evict_one(EvictionReason::Drain)).take(most);
+        let evicted = victims.map(|freed| budget.credit(-Charge::entry(freed), stripe)).count();
+        self.publish();
+        evicted
+    }
+
+    /// Unlinks the next victim, and returns its weight for the caller to credit.
+    #[inline(always)]
+    fn evict_one(&mut self, reason: EvictionReason<'_>) -> Option<u64> {
+        let adaptive = &self.engine.adaptive;
+        let (own, history, effort, second_chances) = match reason {
+            // A quick steal may miss tickets for the preferred queue, but that only affects probation's length.
+            EvictionReason::Insert { own, history } => {
+                (Some(own), history, StealEffort::Quick, adaptive.policy.max_second_chances())
+            }
+            // This many second chances bring every use count to zero, unless readers keep raising them.
+            EvictionReason::Drain => {
+                (None, None, StealEffort::Thorough, self.engine.budget.len().saturating_mul(4))
+            }
+        };
+        // How many entries of each queue have had a second chance during this search.
+        let mut kept = [0; 2];
+
+        let freed = loop {
+            let preferred = match reason {
+                _ if kept[Queue::Probation as usize] >= second_chances => Queue::Main,
+                EvictionReason::Insert { .. } => {
+                    adaptive.queue_to_evict(&self.shard.rings, history)
+                }
+                EvictionReason::Drain => Queue::Probation,
+            };
+            let Some((queue, ticket)) = self.next_ticket(preferred, history, effort) else {
+                break self.evict_from_index(own);
+            };
+            if Some(ticket) == own {
+                self.shard.rings.set_aside(ticket);
+                continue;
+            }
+            let may_stay = kept[queue as usize] < second_chances;
+            match self.process_ticket(queue, ticket, may_stay) {
+                TicketOutcome::Skipped => {}
+                TicketOutcome::Locked => self.shard.rings.set_aside(ticket),
+                TicketOutcome::Kept => {
+                    kept[queue as usize] += 1;
+                    self.shard.rings.push(adaptive, ticket);
+                }
+                TicketOutcome::Evicted(freed) => {
+                    if let Some(history) = history {
+                        adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
+                    }
+                    break Some(freed);
+                }
+            }
+        };
+        self.shard.rings.put_back(adaptive);
+        freed
+    }
+
+    /// Evicts the entry of a ticket that was popped from `queue`, or gives it a second chance if `may_stay` allows.
+    #[inline(always)]
+    fn process_ticket(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> TicketOutcome {
+        // This is the fast path, for a live entry that is not pinned. The test of the shape excludes a map's entries,
+        // which may be locked.
+        if let FirstMatch::Found(found) = self.view.first_match(ticket.hash)
+            && found.mark() == Mark::Queued
+            && found.node().stamp() == ticket.stamp
+            && found.node().shape() <= Shape::Timed
+            && !found.node().expires_by(self.now)
+        {
+            let weight = found.node().weight();
+            if may_stay && self.give_second_chance(queue, found.node()) {
+                return TicketOutcome::Kept;
+            }
+            if let Some(node) = self.view.remove(found) {
+                self.retire(node, Mark::Queued, RemovalCause::Evicted);
+                return TicketOutcome::Evicted(weight);
+            }
+        }
+        self.process_ticket_slow(queue, ticket, may_stay)
+    }
+
+    /// Returns whether an entry has been used enough to stay, and lowers its use count if so.
+    #[inline(always)]
+    fn give_second_chance(&self, queue: Queue, node: NodeRef<'_>) -> bool {
+        let Some(uses) = self.engine.adaptive.policy.second_chance(queue, node.uses()) else {
+            return false;
+        };
+        node.set_uses(uses);
+        true
+    }
+
+    /// The general case of `process_ticket`, which also handles stale tickets and pinned, expired or locked entries.
+    #[inline(never)]
+    fn process_ticket_slow(
+        &mut self,
+        queue: Queue,
+        ticket: Ticket,
+        may_stay: bool,
+    ) -> TicketOutcome {
+        loop {
+            let Some(found) = entry_for_ticket(self.view, ticket) else {
+                return TicketOutcome::Skipped;
+            };
+            let node = found.node();
+            if !self.engine.is_past_stale_window(node, self.now) {
+                if found.mark() == Mark::Pinned {
+                    // The ticket is discarded so that eviction does not meet this entry again. Unpinning issues a new
+                    // one.
+                    if self.view.set_mark(found, Mark::PinnedUnqueued) {
+                        return TicketOutcome::Skipped;
+                    }
+                    continue;
+                }
+                if may_stay && self.give_second_chance(queue, node) {
+                    return TicketOutcome::Kept;
+                }
+            }
+            if !self.may_evict(node) {
+                return TicketOutcome::Locked;
+            }
+            if let Some(freed) = self.evict_found(found) {
+                return TicketOutcome::Evicted(freed);
+            }
+        }
+    }
+
+    /// Asks the removal hooks whether this entry may be evicted. A map refuses while the entry is locked.
+    fn may_evict(&self, node: NodeRef<'_>) -> bool {
+        self.engine.removal_hooks.as_ref().is_none_or(|hooks| (hooks.try_evict)(node))
+    }
+
+    /// Unlinks a victim and returns its weight, or returns `None` if the entry has changed since it was found.
+    fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {
+        let is_expired = found.node().expires_by(self.now);
+        let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
+        let weight = found.node().weight();
+        self.unlink(found, cause).then_some(weight)
+    }
+
+    /// Pops the oldest ticket of the `preferred` queue, or of the other queue if that is empty. It periodically steals
+    /// older tickets from other shards.
+    #[inline(always)]
+    fn next_ticket(
+        &mut self,
+        preferred: Queue,
+        history: Option<&History>,
+        effort: StealEffort,
+    ) -> Option<(Queue, Ticket)> {
+        let mut queue = preferred;
+        let ticket = loop {
+            if self.shard.rings.is_rebalance_due(queue) {
+                let effort = if queue == preferred { effort } else { StealEffort::Thorough };
+                self.engine.shards.rebalance(&mut self.shard, &self.engine.adaptive, queue, effort);
+            }
+            match self.shard.rings.pop(queue) {
+                Some(ticket) => break ticket,
+                None if queue == preferred => queue = preferred.other(),
+                None => return None,
+            }
+        };
+        if self.shard.prefetches_victims
+            && let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD])
+        {
+            self.view.prefetch_bucket_for_write(far);
+            if let Some(history) = history {
+                history.prefetch(far);
+            }
+            self.view.prefetch_node(near);
+        }
+        Some((queue, ticket))
+    }
+
+    /// Finds a victim by running CLOCK over the hash table itself. Eviction falls back on this when it can reach no
+    /// ticket, so that it never waits for a stalled thread that holds them.
+    #[cold]
+    #[inline(never)]
+    fn evict_from_index(&mut self, own: Option<Ticket>) -> Option<u64> {
+        let hand = &self.engine.maintenance.hand;
+        let start = Cursor::at(KeyHash(hand.load(Relaxed) as u32));
+        let mut second_chances = INDEX_SECOND_CHANCES;
+        // The first pass runs from the hand to the end of the table, and the second covers the whole table. If those
+        // spared any entry, a third pass gives no second chances.
+        for (lap, mut cursor) in
+            [start, Cursor::default(), Cursor::default()].into_iter().enumerate()
+        {
+            if lap == 2 && std::mem::take(&mut second_chances) == INDEX_SECOND_CHANCES {
+                break;
+            }
+            while !cursor.is_done() {
+                for first in self.view.scan(&mut cursor) {
+                    let mut current = Some(first);
+                    while let Some(found) = current {
+                        let node = found.node();
+                        let is_expired = node.expires_by(self.now);
+                        if Some(node.ticket()) == own
+                            || node.is_placeholder()
+                            || (found.mark().is_pinned() && !is_expired)
+                        {
+                            break;
+                        }
+                        if node.uses() > 0 && second_chances > 0 && !is_expired {
+                            second_chances -= 1;
+                            node.set_uses(node.uses().saturating_sub(1));
+                            break;
+                        }
+                        if !self.may_evict(node) {
+                            break;
+                        }
+                        if let Some(freed) = self.evict_found(found) {
+                            hand.store(u64::from(node.hash().0) + 1, Relaxed);
+                            return Some(freed);
+                        }
+                        current =
+                            self.view.find(node.hash(), |other| other.stamp() == node.stamp());
+                    }
+                }
+            }
+        }
+        None
+    }
+}
+
+/// What became of a ticket.
+enum TicketOutcome {
+    /// The ticket is discarded, because it was stale or its entry is pinned.
+    Skipped,
+    /// The entry had a second chance, and its ticket goes to the back of main.
+    Kept,
+    /// The entry belongs to a map and is locked, so it cannot be evicted now.
+    Locked,
+    /// The entry, which had this weight, was evicted.
+    Evicted(u64),
+}
+
+/// The entry that `ticket` queues, unless the ticket is stale.
+#[inline]
+pub(super) fn entry_for_ticket<'p>(view: &'p View<'_>, ticket: Ticket) -> Option<Found<'p>> {
+    view.search(ticket.hash, |found| {
+        // A placeholder has no ticket, but its stamp may equal that of an earlier entry for its key.
+        found.node().stamp() == ticket.stamp
+            && found.mark() != Mark::PinnedUnqueued
+            && !found.node().is_placeholder()
+    })
+}

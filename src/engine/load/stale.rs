@@ -1,0 +1,255 @@
+//! Entries that stay although they have no live value: stale values, and cached absences.
+//!
+//! A *stale value* has expired but may still be served during its stale window. A *cached absence* records that the
+//! source has no value for a key. Reads and writes treat both as expired, so only `loading` uses them. Timers and
+//! eviction treat both as ordinary entries until the window or the absence's time to live ends.
+
+use equivalent::Equivalent;
+
+use crate::engine::index::{Attachment, Found, Mark, View};
+use crate::engine::node::{
+    EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Trust, Unlinked, WriteKind,
+};
+use crate::engine::pending::PendingWork;
+use crate::engine::read::EntryState;
+use crate::engine::reclaim::Scope;
+use crate::engine::stats::Counter;
+use crate::engine::wheel::Timer;
+use crate::engine::writer::{NewNode, RetryReason, ShardWriter};
+use crate::engine::{Engine, RawEngine};
+use crate::outcome::RemovalCause;
+use crate::sys::hash::KeyHash;
+use crate::sys::sync::Relaxed;
+use crate::sys::time::{Deadline, Failures, Moment, Span};
+
+/// What the cache itself takes for a cached absence, in bytes: the node, its place in the index, its ticket and its timer.
+const ABSENCE_OVERHEAD: u64 = 128;
+/// An absence that the cache weighs for itself takes at most the capacity divided by this.
+const ABSENCE_SHARE_DIVISOR: u64 = 64;
+
+/// The terms on which an absence is cached.
+pub(in crate::engine) struct Absence {
+    pub(in crate::engine) ttl: Span,
+    pub(in crate::engine) weight: u64,
+    pub(in crate::engine) trust: Trust,
+}
+
+/// When the stale window of an entry that has expired ends.
+pub(in crate::engine) fn stale_until(node: NodeRef<'_>) -> Deadline {
+    node.stale_state().map_or(Deadline::PASSED, StaleState::window_end)
+}
+
+impl RawEngine {
+    /// Whether an entry has expired by `now`, and has no stale window left.
+    pub(in crate::engine) fn is_past_stale_window(&self, node: NodeRef<'_>, now: Moment) -> bool {
+        node.expires_by(now) && stale_until(node).has_passed(now)
+    }
+
+    /// Whether an entry that has expired is within its stale window. If it may be, this reads the clock.
+    pub(in crate::engine) fn is_stale(&self, node: NodeRef<'_>) -> bool {
+        node.shape() == Shape::Retained && !stale_until(node).has_passed(self.time.now())
+    }
+
+    /// Whether a node is a cached absence that has time left.
+    pub(in crate::engine) fn is_cached_absence(&self, node: NodeRef<'_>) -> bool {
+        node.shape() == Shape::Absence && !self.has_timed_out(node)
+    }
+
+    /// Attaches a placeholder to a stale entry that is marked as expired, or hands it back if the entry has
+    /// one already or is leaving.
+    pub(in crate::engine) fn attach_placeholder(
+        &self,
+        view: &View<'_>,
+        stale: Found<'_>,
+        placeholder: OwnedNode,
+    ) -> Result<(), OwnedNode> {
+        view.attach(stale, placeholder)?;
+        view.guard().count(Counter::Uncharged as usize, 1);
+        Ok(())
+    }
+}
+
+/// When a caller wants a key's stale value.
+#[derive(Clone, Copy)]
+pub(crate) enum StaleIf {
+    /// Whenever there is one.
+    Present,
+    /// If its last load failed.
+    Failing,
+    /// If that was so lately that the source is not to be asked yet.
+    BackingOff,
+}
+
+impl<K, V> Engine<K, V> {
+    /// A clone of the key's stale value. That counts as a use and as a stale answer.
+    pub(crate) fn stale_value<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        condition: StaleIf,
+    ) -> Option<V>
+    where
+        V: Clone,
+    {
+        self.with_stale_state(hash, key, |view, node, state| {
+            let is_wanted = match condition {
+                StaleIf::Present => true,
+                StaleIf::Failing => state.retry().failures != Failures::NONE,
+                StaleIf::BackingOff => !state.retry().retry_at.has_passed(self.time.now()),
+            };
+            if !is_wanted || !self.is_stale(node) {
+                return None;
+            }
+            node.note_use();
+            self.count(view, Counter::StaleAnswers, 1);
+            Some(self.entry(view, node).value().clone())
+        })?
+    }
+
+    /// Whether a caller has cancelled a load of this stale key for being slow.
+    pub(crate) fn has_cancelled_slow_load<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> bool {
+        self.with_stale_state(hash, key, |_, _, state| state.has_cancelled_slow_load.load(Relaxed))
+            == Some(true)
+    }
+
+    pub(crate) fn note_cancelled_slow_load<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+    ) {
+        self.with_stale_state(hash, key, |_, _, state| {
+            state.has_cancelled_slow_load.store(true, Relaxed)
+        });
+    }
+
+    /// Runs `work` on the key's entry, if that has expired and may still be stale.
+    fn with_stale_state<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        work: impl FnOnce(&View<'_>, NodeRef<'_>, &StaleState) -> R,
+    ) -> Option<R> {
+        if !self.loads.has_stale_window() {
+            return None;
+        }
+        let view = self.view(Scope::Key(hash));
+        let EntryState::Expired(found) = self.locate(&view, hash, |stored| key.equivalent(stored))
+        else {
+            return None;
+        };
+        Some(work(&view, found.node(), found.node().stale_state()?))
+    }
+
+    /// The weight of an absence that has none of its own. `key_bytes` says about how much memory its key owns.
+    ///
+    /// A weigher cannot be asked, since there is no value. Most weighers count bytes, so the absence weighs its bytes.
+    /// For those that count something else, it weighs no more than a small share of the capacity.
+    pub(crate) fn absence_weight(&self, key_bytes: impl FnOnce() -> u64) -> u64 {
+        if !self.has_weigher() {
+            return 1;
+        }
+        let bytes = ABSENCE_OVERHEAD + size_of::<K>() as u64 + key_bytes();
+        let share = self.budget.capacity().map_or(u64::MAX, |most| most / ABSENCE_SHARE_DIVISOR);
+        bytes.min(share).min(self.budget.max_entry_weight())
+    }
+
+    /// Caches the absence of `key`, in the place that `find` finds.
+    pub(in crate::engine) fn put_absence(
+        &self,
+        hash: KeyHash,
+        key: K,
+        absence: Absence,
+        find: impl for<'p> Fn(&'p View<'_>) -> Option<Found<'p>>,
+    ) {
+        let now = self.now_for_deadline();
+        let mut meta = EntryMeta {
+            weight: absence.weight.clamp(1, MAX_SMALL_WEIGHT.into()),
+            expires_at: now.plus(self.ttl_jitter.draw()(absence.ttl)),
+            kind: WriteKind::Absence,
+            now,
+            ..EntryMeta::PLAIN
+        };
+        meta.begun_with(absence.trust);
+        let init = self.with_writer(|writer, _, _| writer.node_init(hash, None, &meta));
+        // Declared out here, so that a key which is not stored is dropped with no guard held.
+        let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
+        loop {
+            let mut pending = PendingWork::new(self);
+            let view = self.view(Scope::Key(hash));
+            let Some(found) = find(&view) else { return };
+            let new = NewNode { node: unlinked.take().expect("it was handed back"), init };
+            let mut writer = ShardWriter::new(&view, &mut pending, now);
+            let Err((node, reason)) = writer.put(&EntryState::Expired(found), new, &meta, true)
+            else {
+                return;
+            };
+            unlinked = Some(node);
+            if !matches!(reason, RetryReason::Raced) {
+                return;
+            }
+        }
+    }
+}
+
+impl ShardWriter<'_, '_> {
+    /// Ends the pin of an entry that has just expired, and sets its timer for the end of its stale window. Returns
+    /// false if the entry is to be looked for again.
+    pub(in crate::engine) fn keep_as_stale(&mut self, found: Found<'_>, timer: Timer) -> bool {
+        let node = found.node();
+        if found.mark() != Mark::Expired {
+            self.engine.mark_expired(self.view, found);
+            return false;
+        }
+        if node.stale_state().is_some_and(|state| state.needs_ticket.swap(false, Relaxed)) {
+            self.requeue(node.ticket());
+        }
+        self.schedule(Timer { due: stale_until(node), ..timer });
+        true
+    }
+
+    /// Takes a placeholder from the stale entry that it was attached to. Returns false if that did not work, and the
+    /// caller must look again.
+    pub(in crate::engine) fn cancel_attached_load(
+        &mut self,
+        stale: Found<'_>,
+        placeholder: NodeRef<'_>,
+    ) -> bool {
+        if let Some(detached) = self.view.detach(stale, placeholder) {
+            self.retire_placeholder(detached);
+            return true;
+        }
+        if let Some(Attachment::Placeholder(attached)) = self.view.attachment(stale)
+            && attached == placeholder
+        {
+            // The attachment is frozen, so the entry is being evicted. Finish that, and the placeholder takes its slot.
+            self.remove(stale, RemovalCause::Expired);
+        }
+        false
+    }
+
+    /// Retires a node that was marked as expired, unless it has a value to report, in which case it is
+    /// handed back.
+    #[inline(never)]
+    pub(in crate::engine) fn retire_unless_value(&mut self, node: Unlinked) -> Option<Unlinked> {
+        match node.node().shape() {
+            Shape::Placeholder => self.retire_placeholder(node),
+            Shape::Absence => self.pending.retire(&mut self.shard, node),
+            _ => {
+                if let Some(placeholder) = self.view.take_attached(&node) {
+                    self.retire_placeholder(placeholder);
+                }
+                return Some(node);
+            }
+        }
+        None
+    }
+
+    fn retire_placeholder(&mut self, node: Unlinked) {
+        self.view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
+        self.pending.retire_placeholder(&mut self.shard, node);
+    }
+}

@@ -1,0 +1,158 @@
+//! What the adaptive policy remembers of keys that it has evicted.
+//!
+//! There are three direct-mapped tables of 16-bit words, interleaved so that all of one key's words
+//! are in one cache line. The ghost says how long ago a key left probation. The other two are
+//! small, and so hold only the very latest victims of each ring.
+
+use super::order::Queue;
+use super::ring::SizeClass;
+use crate::sys::hash::KeyHash;
+use crate::sys::memory::{self, LineOfWords, Zeroed};
+use crate::sys::sync::{Relaxed, advisory::AtomicU16};
+
+const ENTRIES_PER_LINE: usize = 8;
+const GHOSTS_PER_LINE: usize = 29;
+const TICK_BITS: u32 = 6;
+const TICK_MASK: u16 = (1 << TICK_BITS) - 1;
+/// Set in a ghost or a tag of main once a read has missed its key.
+const MISSED: u16 = 1 << TICK_BITS;
+const FINGERPRINT_SHIFT: u32 = TICK_BITS + 1;
+/// Main's hand goes round in this many ticks.
+const TICKS_PER_LAP: usize = 8;
+/// A key that returns within this many ticks is reused sooner than main's next victim would be.
+const YOUNG_TICKS: u16 = 5;
+
+/// One word for probation's latest victim, two for main's, and then the ghosts. A ghost is a
+/// fingerprint, the `MISSED` bit, and the tick at which its key left.
+type Line = LineOfWords;
+
+pub(crate) struct History {
+    lines: Zeroed<Line>,
+    /// How many entries the cache held when this was made.
+    pub(super) entries: usize,
+    /// Probation's least and greatest length, for that many entries.
+    pub(super) shares: [i64; 2],
+    /// How far a step of the hand moves a tick that is in the top bits of a word.
+    tick_per_step: u64,
+}
+
+/// The words in which one key is remembered.
+pub(super) struct Record<'h> {
+    left_probation: &'h AtomicU16,
+    left_main: &'h AtomicU16,
+    ghost: &'h AtomicU16,
+    tag: u16,
+    fingerprint: u16,
+}
+
+/// A position of main's hand, coarse enough to fit beside a fingerprint.
+#[derive(Clone, Copy)]
+pub(super) struct Tick(u16);
+
+impl History {
+    pub(super) fn new(entries: usize, shares: [i64; 2]) -> Self {
+        Self {
+            lines: Zeroed::new(entries.div_ceil(ENTRIES_PER_LINE).max(1)),
+            entries,
+            shares,
+            tick_per_step: (1u64 << (u64::BITS - TICK_BITS))
+                .div_ceil((entries / TICKS_PER_LAP).max(1) as u64),
+        }
+    }
+
+    #[inline]
+    pub(super) fn tick(&self, hand: i64) -> Tick {
+        Tick(((hand as u64).wrapping_mul(self.tick_per_step) >> (u64::BITS - TICK_BITS)) as u16)
+    }
+
+    /// The number of a key's line, and 32 evenly spread bits that are left over from choosing it.
+    #[inline]
+    fn place(&self, hash: KeyHash) -> (usize, u64) {
+        let scaled = u64::from(hash.0) * self.lines.len() as u64;
+        ((scaled >> 32) as usize, scaled & u64::from(u32::MAX))
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        memory::prefetch_for_write(self.lines.as_ptr().wrapping_add(self.place(hash).0));
+    }
+
+    #[inline(always)]
+    pub(super) fn record(&self, hash: KeyHash) -> Record<'_> {
+        let (number, rest) = self.place(hash);
+        let line = &self.lines[number];
+        Record {
+            left_probation: &line.0[0],
+            left_main: &line.0[1 + (rest >> 31) as usize],
+            ghost: &line.0[3 + ((rest * GHOSTS_PER_LINE as u64) >> 32) as usize],
+            tag: hash.0 as u16 & !MISSED | 1,
+            fingerprint: (hash.0 as u16) << FINGERPRINT_SHIFT,
+        }
+    }
+}
+
+impl Record<'_> {
+    #[inline]
+    pub(super) fn leave_probation(&self, now: Tick) {
+        self.ghost.store(self.fingerprint | now.0, Relaxed);
+        self.left_probation.store(self.tag, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn leave_main(&self) {
+        self.left_main.store(self.tag, Relaxed);
+    }
+
+    /// What is remembered of the key if it has only just left `queue`. It says so once.
+    #[inline]
+    pub(super) fn take_latest(&self, queue: Queue) -> Option<Match> {
+        let word = if queue == Queue::Main { self.left_main } else { self.left_probation };
+        let found = self.match_in(word)?;
+        word.store(0, Relaxed);
+        Some(found)
+    }
+
+    #[inline]
+    fn match_in(&self, word: &AtomicU16) -> Option<Match> {
+        let word = word.load(Relaxed);
+        (word & !MISSED == self.tag).then_some(Match(word))
+    }
+
+    #[inline]
+    pub(super) fn ghost(&self) -> Option<Match> {
+        let word = self.ghost.load(Relaxed);
+        (word & !(MISSED | TICK_MASK) == self.fingerprint).then_some(Match(word))
+    }
+
+    /// Notes that a read has missed the key. The first time, it returns the ring that evicted it, if that was
+    /// not long ago.
+    pub(super) fn mark_missed(&self, now: Tick) -> Option<Queue> {
+        let ghost = || self.ghost().filter(|ghost| ghost.is_young(now, SizeClass::USUAL));
+        let (queue, word, found) = match self.match_in(self.left_main) {
+            Some(found) => (Queue::Main, self.left_main, found),
+            None => (Queue::Probation, self.ghost, ghost()?),
+        };
+        (!found.was_missed()).then(|| word.store(found.0 | MISSED, Relaxed)).map(|()| queue)
+    }
+
+    pub(super) fn clear_missed(&self, ghost: Match) {
+        self.ghost.store(ghost.0 & !MISSED, Relaxed);
+    }
+}
+
+/// A word that was found to be the key's.
+#[derive(Clone, Copy)]
+pub(super) struct Match(u16);
+
+impl Match {
+    #[inline]
+    pub(super) fn was_missed(self) -> bool {
+        self.0 & MISSED != 0
+    }
+
+    /// Whether the key of a ghost is being reused soon enough to be worth its room in main.
+    #[inline]
+    pub(super) fn is_young(self, now: Tick, size: SizeClass) -> bool {
+        u32::from(now.0.wrapping_sub(self.0) & TICK_MASK) <= u32::from(YOUNG_TICKS - 1) >> size.0
+    }
+}

@@ -1,0 +1,26 @@
+//! The eviction policy. docs/policy.md gives the algorithm and what each part of it is worth.
+//!
+//! - A [`Ticket`](crate::engine::node::Ticket) stands for an entry in the order of eviction.
+//! - A *ring* is a FIFO queue of tickets. Its front, where eviction pops the next ticket, is the *hand*, as in CLOCK.
+//! - Each shard has two rings, as in S3-FIFO: *probation* for new keys, and *main* for keys that have been reused.
+//! - The *history* holds fingerprints of evicted keys (*ghosts*), so that a key that returns soon can skip probation.
+//! - [`AdaptiveState`] is shared by all shards. It holds the history and the *target* length of probation.
+//!
+//! All of this state is advisory: a race here can lower the hit ratio, but cannot affect correctness.
+
+mod adaptive;
+mod decisions;
+mod history;
+mod order;
+mod ring;
+mod rings;
+
+pub(crate) use adaptive::AdaptiveState;
+pub(crate) use decisions::Fullness;
+pub(crate) use history::History;
+#[cfg(feature = "serde")]
+pub(crate) use order::NewestPositions;
+pub use order::Policy;
+pub(crate) use order::{MAX_USES, Position, Queue, Rank};
+pub(crate) use ring::{Ring, SizeClass};
+pub(crate) use rings::{RingGauges, Rings};

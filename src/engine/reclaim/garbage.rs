@@ -1,0 +1,311 @@
+//! The nodes that one shard has retired, on their way to being dropped and then reused.
+//!
+//! ```text
+//! unscanned --scan--> droppable --the caller drops the value--> empty --scan, grace period--> reusable
+//!          \--> protected by a reader --/                  \--> referenced --/
+//! ```
+//!
+//! A reader can hold only the nodes that were retired after the last scan which did not see it.
+
+use std::mem;
+
+use super::domain::Domain;
+use super::slot::Announcement;
+use crate::engine::node::{EmptyNode, NodeMemory, NodeType, Shape, Unlinked};
+use crate::sys::sync::Relaxed;
+
+/// Nodes whose keys and values no guard can read.
+#[must_use]
+pub(crate) struct Droppable(Vec<Unlinked>, &'static NodeType);
+
+/// Nodes whose keys and values have been dropped, for [`Garbage::put_back`].
+#[must_use]
+pub(crate) struct Dropped(Vec<Unlinked>);
+
+impl Droppable {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Runs the user's destructors.
+    pub(crate) fn drop_contents(self) -> Dropped {
+        // SAFETY: a scan after each node's unlink found no reader of it, or those have ended.
+        self.0.iter().for_each(|node| unsafe { node.drop_contents(self.1) });
+        Dropped(self.0)
+    }
+}
+
+/// Whether values may wait for a later scan, while older ones are dropped in their place.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    #[default]
+    Batched,
+    Immediate,
+}
+
+/// A call that was running at the latest scan.
+struct Reader {
+    slot: usize,
+    call: Announcement,
+    /// The position in [`Garbage::empty`] of the first node whose memory it may read.
+    first_empty: usize,
+    /// The nodes whose values it may read. When it ends, they pass to older readers that may too.
+    protected: Vec<Unlinked>,
+}
+
+pub(crate) struct Garbage {
+    ty: &'static NodeType,
+    unscanned: Vec<Unlinked>,
+    droppable: Vec<Unlinked>,
+    /// The weight of those two. It passes the allowance only when readers let go of values.
+    weight: u128,
+    allowance: u64,
+    /// Whether values are protected, or were until lately and may not have been dropped yet.
+    has_backlog: bool,
+    /// Oldest first.
+    readers: Vec<Reader>,
+    /// What each slot held at the latest scan.
+    announcements: Vec<Announcement>,
+    referenced: Vec<EmptyNode>,
+    /// Oldest first. The first `scanned` were here at the latest scan.
+    empty: Vec<EmptyNode>,
+    scanned: usize,
+    reusable: Vec<EmptyNode>,
+}
+
+fn weigh(nodes: &[Unlinked]) -> u128 {
+    nodes.iter().map(|node| u128::from(node.node().weight())).sum()
+}
+
+/// Leaves a node with the newest of `readers` that may read its value, or else hands it back.
+#[inline]
+fn protect(readers: &mut [Reader], node: Unlinked) -> Option<Unlinked> {
+    match readers.iter_mut().rfind(|reader| reader.call.protects(node.node().hash())) {
+        Some(reader) => reader.protected.push(node),
+        None => return Some(node),
+    }
+    None
+}
+
+impl Garbage {
+    pub(crate) fn new(ty: &'static NodeType) -> Self {
+        Self {
+            ty,
+            unscanned: Vec::new(),
+            droppable: Vec::new(),
+            weight: 0,
+            allowance: 0,
+            has_backlog: false,
+            readers: Vec::new(),
+            announcements: Vec::new(),
+            referenced: Vec::new(),
+            empty: Vec::new(),
+            scanned: 0,
+            reusable: Vec::new(),
+        }
+    }
+
+    /// Keeps a value for later, unless that would pass the allowance or make more than `most` of them.
+    #[inline]
+    pub(crate) fn try_retire(&mut self, node: Unlinked, most: usize) -> Result<(), Unlinked> {
+        let weight = self.weight + u128::from(node.node().weight());
+        if weight > self.allowance.into() || self.unscanned.len() + self.droppable.len() >= most {
+            return Err(node);
+        }
+        self.weight = weight;
+        self.unscanned.push(node);
+        Ok(())
+    }
+
+    /// Takes a node that has nothing to drop. Its contents stay readable as long as its memory.
+    /// Returns whether it is the first since the latest scan.
+    #[inline]
+    pub(crate) fn retire_memory(&mut self, node: Unlinked) -> bool {
+        self.empty.push(node.into_empty());
+        self.empty.len() == self.scanned + 1
+    }
+
+    /// Adds the nodes that the caller has just retired, and returns nodes whose values are safe to drop now.
+    /// Those are either its `own` or older ones, and older ones are included only up to `limit` in all.
+    pub(crate) fn take_droppable(
+        &mut self,
+        domain: &Domain,
+        mut own: Vec<Unlinked>,
+        urgency: Urgency,
+        limit: usize,
+    ) -> Droppable {
+        let older = &self.droppable[self.droppable.len().saturating_sub(limit)..];
+        let weight = self.weight + weigh(&own);
+        if urgency == Urgency::Batched
+            && own.len() <= older.len()
+            && weight - weigh(older) <= self.allowance.into()
+        {
+            self.weight = weight;
+            self.unscanned.append(&mut own);
+        } else {
+            self.scan(domain);
+            if !self.readers.is_empty() {
+                own = own.into_iter().filter_map(|node| protect(&mut self.readers, node)).collect();
+            }
+        }
+        let kept = self.droppable.len().saturating_sub(limit.saturating_sub(own.len()));
+        self.weight -= weigh(&self.droppable[kept..]);
+        own.extend(self.droppable.drain(kept..));
+        self.has_backlog = self.protected() > 0 || (self.has_backlog && kept > 0);
+        Droppable(own, self.ty)
+    }
+
+    /// Takes back the nodes of a [`Droppable`], and returns its emptied vector.
+    pub(crate) fn put_back(&mut self, Dropped(mut nodes): Dropped) -> Vec<Unlinked> {
+        for node in nodes.drain(..).map(Unlinked::into_empty) {
+            if !node.is_referenced() {
+                self.empty.push(node);
+                continue;
+            }
+            // Looking only when the list is full keeps the cost for each node constant.
+            if self.referenced.len() == self.referenced.capacity() {
+                self.check_referenced();
+                self.referenced.reserve(self.referenced.len());
+            }
+            self.referenced.push(node);
+        }
+        nodes
+    }
+
+    /// Moves the nodes whose last `Ref` has been dropped to the `empty` list.
+    pub(crate) fn check_referenced(&mut self) {
+        self.empty.extend(self.referenced.extract_if(.., |node| !node.is_referenced()));
+    }
+
+    /// Finds out which values can be dropped, and which memory can be reused.
+    pub(crate) fn scan(&mut self, domain: &Domain) {
+        for (slot, call) in domain.slots.scan().enumerate() {
+            if slot == self.announcements.len() {
+                self.announcements.push(Announcement::default());
+            }
+            if mem::replace(&mut self.announcements[slot], call) != call && !call.is_idle() {
+                let first_empty = self.scanned;
+                self.readers.push(Reader { slot, call, first_empty, protected: Vec::new() });
+            }
+        }
+        let mut released = Vec::new();
+        for place in (0..self.readers.len()).rev() {
+            if self.announcements[self.readers[place].slot] != self.readers[place].call {
+                let nodes = self.readers.remove(place).protected;
+                let older = &mut self.readers;
+                released.extend(nodes.into_iter().filter_map(|n| protect(&mut older[..place], n)));
+            }
+        }
+        for node in self.unscanned.drain(..) {
+            let weight = node.node().weight();
+            match protect(&mut self.readers, node) {
+                Some(node) => self.droppable.push(node),
+                None => self.weight -= u128::from(weight),
+            }
+        }
+        self.has_backlog |= !released.is_empty() || self.protected() > 0;
+        self.weight += weigh(&released);
+        self.droppable.append(&mut released);
+        let unread = self.readers.first().map_or(self.empty.len(), |oldest| oldest.first_empty);
+        self.reusable.extend(self.empty.drain(..unread));
+        self.readers.iter_mut().for_each(|reader| reader.first_empty -= unread);
+        self.scanned = self.empty.len();
+    }
+
+    /// Moves the allowance towards `wanted`, as far as keeps the sum of all allowances within `total`.
+    pub(crate) fn set_allowance(&mut self, domain: &Domain, wanted: u64, total: u64) {
+        let old = self.allowance;
+        let in_use = self.weight.min(self.allowance.into()) as u64;
+        let _ = domain.allowances.fetch_update(Relaxed, Relaxed, |sum| {
+            self.allowance = wanted.min(total.saturating_sub(sum - old)).max(in_use);
+            (self.allowance != old).then(|| sum - old + self.allowance)
+        });
+    }
+
+    /// Memory for a node, which is reused if there is some of that shape.
+    #[inline(always)]
+    pub(crate) fn allocate(&mut self, shape: Shape) -> NodeMemory {
+        // SAFETY: a reusable node's grace period is over.
+        match self.reusable.pop().map(|node| unsafe { node.try_reuse(shape) }) {
+            Some(Ok(memory)) => {
+                self.reusable.last().map(EmptyNode::prefetch);
+                memory
+            }
+            other => self.allocate_slow(other.and_then(Result::err), shape),
+        }
+    }
+
+    /// Finds memory when there was no reusable node, or it was a `misfit` of another shape. Each load retires a
+    /// placeholder as well as a victim, so the next reusable node often has the right shape.
+    #[inline(never)]
+    fn allocate_slow(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
+        // SAFETY: both nodes are reusable, so their grace period is over.
+        unsafe {
+            if let Some(node) = misfit {
+                node.free(self.ty);
+            }
+            let memory = self.reusable.pop().map(|node| node.try_reuse(shape));
+            let memory = memory.and_then(|memory| memory.map_err(|node| node.free(self.ty)).ok());
+            memory.unwrap_or_else(|| NodeMemory::allocate(self.ty, shape))
+        }
+    }
+
+    /// Frees up to `most` reusable nodes, as long as `spares` are left. Returns how many.
+    pub(crate) fn free_reusable(&mut self, spares: usize, most: usize) -> usize {
+        let freed = self.reusable.len().saturating_sub(spares).min(most);
+        let surplus = self.reusable.drain(self.reusable.len() - freed..);
+        // SAFETY: a reusable node's grace period is over.
+        surplus.for_each(|node| unsafe { node.free(self.ty) });
+        freed
+    }
+
+    /// Drops and frees everything. Guards and handles borrow the domain's cache, so none is in use.
+    pub(crate) fn clear(&mut self, _: &mut Domain) {
+        let Self { ty, unscanned, droppable, readers, referenced, empty, reusable, .. } =
+            mem::replace(self, Self::new(self.ty));
+        let protected = readers.into_iter().flat_map(|reader| reader.protected);
+        // SAFETY: no guard or handle is read through again.
+        unsafe {
+            protected.chain(droppable).chain(unscanned).for_each(|node| node.destroy(ty));
+            referenced.into_iter().chain(empty).chain(reusable).for_each(|node| node.destroy(ty));
+        }
+    }
+
+    /// Gives back the room that a burst left unused.
+    pub(crate) fn shrink(&mut self) {
+        self.unscanned.shrink_to_fit();
+        self.droppable.shrink_to_fit();
+        self.referenced.shrink_to_fit();
+        self.empty.shrink_to(2 * self.empty.len());
+        self.reusable.shrink_to(2 * self.reusable.len());
+    }
+
+    pub(crate) fn has_backlog(&self) -> bool {
+        self.has_backlog
+    }
+
+    fn protected(&self) -> usize {
+        self.readers.iter().map(|reader| reader.protected.len()).sum()
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        Counts {
+            values: self.unscanned.len() + self.droppable.len() + self.protected(),
+            referenced: self.referenced.len(),
+            unscanned: self.empty.len() - self.scanned,
+            waiting: self.empty.len(),
+        }
+    }
+}
+
+/// How many nodes a [`Garbage`] has at each stage.
+pub(crate) struct Counts {
+    /// Those with values that the cache has yet to drop.
+    pub(crate) values: usize,
+    /// Those with values that a `Ref` has yet to drop.
+    pub(crate) referenced: usize,
+    /// The empty ones whose grace period has not begun.
+    pub(crate) unscanned: usize,
+    /// The empty ones whose grace period has not ended.
+    pub(crate) waiting: usize,
+}

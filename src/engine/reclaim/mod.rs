@@ -1,0 +1,33 @@
+//! Dropping values and freeing memory that have left the index, but that readers may still be using.
+//!
+//! Every call holds a [`Guard`], which occupies a slot of the cache's [`Domain`] and announces a
+//! [`Scope`] there, usually the hash of one key. A thread that has unlinked something *scans* the
+//! slots. A call that the scan does not see began too late to reach what was unlinked. The calls that
+//! it does see are waited for, as far as they concern the thing:
+//!
+//! | What was unlinked | Waits for |
+//! |---|---|
+//! | a key and its value | the calls that announced its hash, or all keys (as with hazard pointers) |
+//! | a node's memory, a table, the policy's history | all the calls (a grace period) |
+//! | a spill array | the calls that have pinned crossbeam-epoch |
+//!
+//! Spill arrays are replaced too often to have a scan each, by threads that hold no shard to collect
+//! them in, and few calls read one. A [`Ref`](crate::Ref) is not a guard: it is counted in its node.
+//!
+//! Nothing here checks that a guard, a node, a [`Garbage`] and a cell belong to one cache: no engine ever
+//! sees those of another.
+
+#![allow(unsafe_code)]
+
+mod cell;
+mod domain;
+mod garbage;
+mod slot;
+
+pub(crate) use cell::GuardedCell;
+pub(crate) use domain::{Domain, Guard};
+pub(crate) use garbage::{Garbage, Urgency};
+pub(crate) use slot::{COUNTERS, CallOutcome, OwnedSlot, Scope};
+
+#[cfg(all(test, loom))]
+mod models;

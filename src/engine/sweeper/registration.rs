@@ -1,0 +1,97 @@
+//! Choosing a cache's sweeper thread, and keeping that thread for as long as the cache needs it.
+
+use std::sync::{Arc, Weak};
+
+use super::signal::SweepSignal;
+use super::task::{Sweep, Task, TaskId};
+use super::thread::SweeperThread;
+use crate::sys::memory::ProcessLocal;
+use crate::sys::sync::{Mutex, lock, per_process};
+
+/// Who removes expired entries, and drops values that have left, while nobody calls the cache.
+///
+/// No choice here affects what reads return, or the capacity: writers make their own room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Sweeper {
+    /// One thread serves all such caches in the process. It starts when it is first needed, sleeps
+    /// while nothing is due, and ends when the last of them is dropped.
+    #[default]
+    Shared,
+    /// A thread for this cache alone. Choose it if the cache's listener or destructors are slow, or
+    /// if other caches' are.
+    Dedicated,
+    /// No thread. Writers do the work in batches, and
+    /// [`run_pending_tasks`](crate::Cache::run_pending_tasks) does what they have left.
+    Manual,
+}
+
+per_process! {
+    static SHARED: ProcessLocal<Mutex<Weak<ThreadOwner>>> = ProcessLocal::new();
+}
+
+impl Sweeper {
+    /// Builds a cache around a new signal, and registers it with this sweeper. `build` must not
+    /// request a sweep, since there is no cache to sweep yet.
+    pub(crate) fn register<S: Sweep + 'static>(
+        self,
+        build: impl FnOnce(Arc<SweepSignal>) -> S,
+    ) -> (Arc<S>, Registration) {
+        match self {
+            Self::Manual => (Arc::new(build(Arc::new(SweepSignal::manual()))), Registration(None)),
+            Self::Dedicated => ThreadOwner::new().register(build),
+            Self::Shared => ThreadOwner::shared().register(build),
+        }
+    }
+}
+
+/// Stops a thread when it is dropped. The registrations of the thread's caches share it.
+pub(super) struct ThreadOwner(pub(super) Arc<SweeperThread>);
+
+impl ThreadOwner {
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self(Arc::default()))
+    }
+
+    fn shared() -> Arc<Self> {
+        let mut shared = lock(SHARED.get_or_init(Mutex::default));
+        let owner = shared.upgrade().unwrap_or_else(Self::new);
+        *shared = Arc::downgrade(&owner);
+        owner
+    }
+
+    pub(super) fn register<S: Sweep + 'static>(
+        self: &Arc<Self>,
+        build: impl FnOnce(Arc<SweepSignal>) -> S,
+    ) -> (Arc<S>, Registration) {
+        let mut cache = None;
+        let task = Arc::new_cyclic(|task| {
+            let signal = Arc::new(SweepSignal::new(Arc::clone(&self.0), Weak::clone(task)));
+            let cache = cache.insert(Arc::new(build(Arc::clone(&signal))));
+            Task {
+                id: TaskId::unique(),
+                cache: Arc::<S>::downgrade(cache),
+                cancel_request: Box::new(move || signal.begin_sweep()),
+            }
+        });
+        (cache.expect("the closure has run"), Registration(Some((task, Arc::clone(self)))))
+    }
+}
+
+impl Drop for ThreadOwner {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+/// Keeps a cache swept. Dropping it waits for a sweep of that cache to end, and for the thread to
+/// end if it has no other cache. In a callback it waits for neither.
+pub(crate) struct Registration(Option<(Arc<Task>, Arc<ThreadOwner>)>);
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        if let Some((task, owner)) = self.0.take() {
+            owner.0.remove(task);
+        }
+    }
+}

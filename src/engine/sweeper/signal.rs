@@ -1,0 +1,87 @@
+//! How a writer requests a sweep, without waiting and nearly always without writing.
+//!
+//! A sweep clears the signal, visits every shard, and then records the next deadline that it found.
+//! A writer that leaves work in a shard reads the signal while it has that shard. Either the sweep's
+//! visit comes later and finds the work, or it came earlier and the writer sees the cleared signal.
+//! So no request is lost.
+
+use std::sync::{Arc, Weak};
+
+use super::task::Task;
+use super::thread::{NoThread, SweeperThread};
+use crate::sys::memory::ForkGeneration;
+use crate::sys::sync::{Acquire, AtomicU64, AtomicUsize, Relaxed, Release};
+use crate::sys::time::Deadline;
+
+/// The bit of the state which says that a sweep is to start shortly.
+const REQUESTED: usize = 1;
+/// The state of a signal with no thread. It reads as requested in every generation.
+const MANUAL: usize = usize::MAX;
+
+/// The state with no request in this process. An inherited state is always less.
+#[inline]
+fn idle() -> usize {
+    ForkGeneration::current().0 << 1
+}
+
+pub(crate) struct SweepSignal {
+    /// The fork generation that last wrote it, above the `REQUESTED` bit. Requests and timers of
+    /// another generation count for nothing, since the thread that had them is not in this process.
+    state: AtomicUsize,
+    /// A sweep is to start by this time.
+    scheduled: AtomicU64,
+    target: Option<(Arc<SweeperThread>, Weak<Task>)>,
+}
+
+impl SweepSignal {
+    pub(super) fn new(thread: Arc<SweeperThread>, task: Weak<Task>) -> Self {
+        Self { state: AtomicUsize::new(idle()), target: Some((thread, task)), ..Self::manual() }
+    }
+
+    /// Makes the signal of a cache that has no sweeper. It ignores requests.
+    pub(crate) fn manual() -> Self {
+        let scheduled = AtomicU64::new(Deadline::NEVER.0);
+        Self { state: AtomicUsize::new(MANUAL), scheduled, target: None }
+    }
+
+    /// Whether requests go to a thread, which may not have started yet.
+    #[inline]
+    pub(crate) fn has_thread(&self) -> bool {
+        self.target.is_some()
+    }
+
+    /// Whether a sweep will start by `due`, or shortly, without another request. After a fork it is
+    /// false even for [`Deadline::NEVER`], until the child has made a request.
+    #[inline]
+    pub(crate) fn is_scheduled_by(&self, due: Deadline) -> bool {
+        let state = self.state.load(Relaxed);
+        let idle = idle();
+        state > idle || (state == idle && self.scheduled.load(Relaxed) <= due.0)
+    }
+
+    /// Requests a sweep, which sees all that the caller has done. After an error the caller should
+    /// sweep instead.
+    pub(crate) fn request(&self) -> Result<(), NoThread> {
+        let Some((thread, task)) = &self.target else { return Ok(()) };
+        let requested = idle() | REQUESTED;
+        // Release: pairs with the Acquire in `begin_sweep`.
+        if self.state.swap(requested, Release) == requested {
+            return Ok(());
+        }
+        thread.submit(Weak::clone(task))
+    }
+
+    /// Clears the request and the deadline, so that a writer who leaves work asks again.
+    pub(crate) fn begin_sweep(&self) {
+        if self.target.is_some() {
+            self.schedule(Deadline::NEVER);
+            // Acquire: pairs with the Release in `request`.
+            self.state.swap(idle(), Acquire);
+        }
+    }
+
+    /// Ends a sweep that left nothing to do before `next_due`.
+    pub(crate) fn schedule(&self, next_due: Deadline) {
+        self.scheduled.store(next_due.0, Relaxed);
+    }
+}

@@ -1,0 +1,14 @@
+//! Updating one key with a function that runs exactly once.
+//!
+//! An update waits for its *turn* behind other updates of the key. It then notes what the key holds, runs the
+//! function, and makes the change only if the key still holds that.
+//!
+//! The function may change the source, so a load that overlaps an update may have read an old row, and stores nothing.
+//! A load that began first finds that the update *holds* its placeholder. One that begins later finds the update's turn.
+
+mod observation;
+mod turns;
+
+#[cfg(doc)]
+pub(super) use observation::Update;
+pub(super) use turns::{Queue, Turns};

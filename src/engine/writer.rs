@@ -1,0 +1,376 @@
+//! The second stage of a write: changing the index with a shard claimed, and updating the budget, the eviction queues
+//! and the timers to match.
+
+use super::RawEngine;
+use super::pending::PendingWork;
+use super::read::EntryState;
+use crate::engine::budget::{Charge, PinChange};
+use crate::engine::index::{Found, Linked, Mark, Vacancy, View};
+use crate::engine::node::{EntryMeta, NodeInit, OwnedNode, Pinning, Ticket, Unlinked, WriteKind};
+use crate::engine::policy::{AdaptiveState, MAX_USES};
+use crate::engine::reclaim::Scope;
+use crate::engine::shard::Claimed;
+use crate::engine::stats::Counter;
+use crate::engine::wheel::Timer;
+use crate::outcome::{Inserted, RemovalCause};
+use crate::sys::hash::KeyHash;
+use crate::sys::sync::sized;
+use crate::sys::time::{Deadline, Moment};
+
+/// How many buckets each insert of a new key moves while the table is resizing.
+const RESIZE_STEP: usize = sized(4, 1);
+/// How many steps of its shard's wheel a write takes when timers are due.
+const EXPIRY_STEPS: usize = 8;
+
+/// About this many entries stay in a single writer's CPU cache, so a smaller cache need not prefetch its victims.
+const ENTRIES_IN_CPU_CACHE: usize = 2_048;
+
+/// Why an attempt to write did not link its node.
+#[derive(Clone, Copy)]
+pub(super) enum RetryReason {
+    /// The key's entry has changed since the search.
+    Raced,
+    /// Pinned entries leave no room for the node, but some of them may have expired.
+    BlockedByPins,
+    /// The write is refused with this result, and must not be retried.
+    Refused(Inserted),
+}
+
+/// Where a node is to be linked.
+#[derive(Clone, Copy)]
+pub(super) enum Place<'a, 'p> {
+    Vacant(&'a Vacancy<'p>),
+    Occupied(Found<'p>),
+}
+
+/// A node that has not been linked yet, and what it was made with.
+pub(super) struct NewNode {
+    pub(super) node: OwnedNode,
+    pub(super) init: NodeInit,
+}
+
+/// All that a write needs to change the cache: a view of the index, a claimed shard, and the [`PendingWork`] that
+/// collects what must wait until both are released.
+pub(super) struct ShardWriter<'w, 's> {
+    pub(super) engine: &'s RawEngine,
+    pub(super) view: &'w View<'s>,
+    pub(super) shard: Claimed<'s>,
+    pub(super) pending: &'w mut PendingWork<'s>,
+    /// The time, which is read before the shard is claimed because a custom clock is user code.
+    pub(super) now: Moment,
+}
+
+impl<'w, 's> ShardWriter<'w, 's> {
+    /// Claims this thread's usual shard, or another if that is taken.
+    #[inline(always)]
+    pub(super) fn new(view: &'w View<'s>, pending: &'w mut PendingWork<'s>, now: Moment) -> Self {
+        let engine = pending.engine;
+        Self { engine, view, shard: engine.shards.claim(), pending, now }
+    }
+
+    /// Chooses a new node's stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
+    /// use count, so the old entry's ticket now refers to the new node.
+    #[inline]
+    pub(super) fn node_init(
+        &mut self,
+        hash: KeyHash,
+        replaced: Option<Found<'_>>,
+        meta: &EntryMeta,
+    ) -> NodeInit {
+        let (stamp, timer) = self.shard.next_serial();
+        let (stamp, uses) = match (replaced.map(Found::node), meta.kind) {
+            (Some(old), WriteKind::Write | WriteKind::Update) => (old.stamp(), old.uses() + 1),
+            (Some(old), _) => (old.stamp(), old.uses()),
+            (None, WriteKind::Restore { uses }) => (stamp, uses),
+            (None, _) => (stamp, 0),
+        };
+        NodeInit { hash, stamp, uses: uses.min(MAX_USES), timer }
+    }
+
+    /// Links a node in the place of what `state` found, if it fits beside pinned entries, and makes room
+    /// for it. `has_swept` says that expired entries have been removed since the write began.
+    pub(super) fn put(
+        &mut self,
+        state: &EntryState<'_>,
+        new: NewNode,
+        meta: &EntryMeta,
+        has_swept: bool,
+    ) -> Result<Inserted, (OwnedNode, RetryReason)> {
+        let budget = &self.engine.budget;
+        let old = state.occupant();
+        let charge = Charge::entry(meta.weight);
+        let old_pin = old.filter(|old| old.mark().is_pinned());
+        let is_pinned = meta.pinning == Pinning::Pinned
+            || (meta.pinning == Pinning::Unchanged && old_pin.is_some());
+        let from = old_pin.map_or(Charge::NONE, |old| Charge::entry(old.node().weight()));
+        let change = PinChange { from, to: if is_pinned { charge } else { Charge::NONE } };
+        let is_too_heavy = budget.is_too_heavy(meta.weight);
+        let fits = || {
+            if is_pinned {
+                budget.reserve(change)
+            } else {
+                budget.fits_beside_pinned(charge + -from)
+            }
+        };
+        if !is_too_heavy && fits() {
+            let place = match state {
+                EntryState::Vacant(vacancy) => Place::Vacant(vacancy),
+                EntryState::Live(old) | EntryState::Expired(old) => Place::Occupied(*old),
+            };
+            return self
+                .link_and_charge(place, new, meta, Some(change))
+                .map_err(|node| (node, RetryReason::Raced));
+        }
+        let reason = if !is_too_heavy && !has_swept {
+            RetryReason::BlockedByPins
+        } else if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
+            // The key's older value must not outlive a refused write.
+            RetryReason::Raced
+        } else {
+            self.engine.count(self.view, Counter::Refusals, 1);
+            RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+        };
+        Err((new.node, reason))
+    }
+
+    /// Links a node that is known to fit beside pinned entries, or hands it back if the key's entry has
+    /// changed since the search.
+    ///
+    /// The budget is credited before an entry is unlinked and charged after one is linked. It therefore never counts
+    /// more than the cache holds, and no entry is evicted needlessly.
+    #[inline(always)]
+    pub(super) fn link_and_charge(
+        &mut self,
+        place: Place<'_, '_>,
+        NewNode { node, init }: NewNode,
+        meta: &EntryMeta,
+        pin_change: Option<PinChange>,
+    ) -> Result<Inserted, OwnedNode> {
+        let budget = &self.engine.budget;
+        let ticket = Ticket { hash: init.hash, stamp: init.stamp };
+        let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
+        let mark_without_ticket = match meta.kind {
+            WriteKind::Absence => Mark::Expired,
+            _ if is_pinned => Mark::PinnedUnqueued,
+            _ => Mark::Queued,
+        };
+        budget.start_repin(pin_change);
+        let linked = match place {
+            Place::Vacant(vacancy) => {
+                self.link(vacancy, node, mark_without_ticket).map(|()| (0, false))
+            }
+            Place::Occupied(old) => {
+                let has_ticket = matches!(old.mark(), Mark::Queued | Mark::Pinned);
+                let mark = if is_pinned && has_ticket { Mark::Pinned } else { mark_without_ticket };
+                self.replace(old, node, mark, meta.weight).map(|paid| (paid, has_ticket))
+            }
+        };
+        budget.finish_repin(pin_change, linked.is_ok());
+        // `paid` is the part of the new weight that the budget already counts for the replaced entry.
+        let (paid, has_ticket) = linked?;
+
+        self.schedule(Timer { due: meta.first_event(), hash: init.hash, id: init.timer });
+        self.expire_some();
+        let needs_ticket = !is_pinned && !has_ticket;
+        if needs_ticket && matches!(meta.kind, WriteKind::Restore { .. }) {
+            self.charge_and_make_room(ticket, meta.weight, paid, false);
+            self.shard.rings.push_coldest(&self.engine.adaptive, ticket);
+        } else if needs_ticket || meta.weight > paid {
+            self.charge_and_make_room(ticket, meta.weight, paid, needs_ticket);
+        }
+        if let Some(gaps_seen) = meta.trust.gaps_seen {
+            self.catch_up_with_gap(init.hash, gaps_seen);
+        }
+        self.pending.note_write();
+        let was_live = matches!(place, Place::Occupied(old) if old.mark() != Mark::Expired);
+        Ok(if was_live { Inserted::Replaced } else { Inserted::New })
+    }
+
+    /// Replaces `old` with `node`. Returns how much of `weight` the budget already counts because of the old entry.
+    #[inline(always)]
+    fn replace(
+        &mut self,
+        old: Found<'_>,
+        node: OwnedNode,
+        mark: Mark,
+        weight: u64,
+    ) -> Result<u64, OwnedNode> {
+        let old_weight = old.node().weight();
+        let refund = || Charge::entry(weight) + -Charge::entry(old_weight);
+        if weight < old_weight {
+            self.engine.budget.credit(refund(), self.stripe());
+        }
+        match self.view.replace(old, node, mark) {
+            Ok(replaced) => self.retire(replaced, old.mark(), RemovalCause::Replaced),
+            Err(node) => {
+                if weight < old_weight {
+                    self.force_charge(-refund());
+                }
+                return Err(node);
+            }
+        }
+        Ok(old_weight.min(weight))
+    }
+
+    /// Links the node of a new key, and helps to grow the table if that is needed.
+    #[inline(always)]
+    fn link(
+        &mut self,
+        vacancy: &Vacancy<'_>,
+        node: OwnedNode,
+        mark: Mark,
+    ) -> Result<(), OwnedNode> {
+        let linked = self.view.insert(vacancy, node, mark)?;
+        if self.engine.grow_table(self.view, linked) {
+            self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
+        }
+        Ok(())
+    }
+
+    /// Expires a few entries if some of this shard's are due.
+    #[inline]
+    pub(super) fn expire_some(&mut self) {
+        if self.has_timers_due() {
+            self.expire_due(EXPIRY_STEPS);
+        }
+    }
+
+    /// The budget stripe that this writer uses.
+    #[inline]
+    pub(super) fn stripe(&self) -> usize {
+        self.shard.shard.number
+    }
+
+    /// Takes an entry out and credits its weight. Returns false if it has changed since it was found.
+    ///
+    /// A load that is attached to a stale entry is superseded, unless the cache is removing that entry of its
+    /// own accord.
+    pub(super) fn remove(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
+        let charge = Charge::entry(found.node().weight());
+        self.engine.budget.try_charge(-charge, self.stripe());
+        let removed = self.unlink(found, cause);
+        if !removed {
+            self.force_charge(charge);
+        }
+        removed
+    }
+
+    /// As [`ShardWriter::remove`], but the caller credits the entry's weight to the budget.
+    pub(super) fn unlink(&mut self, found: Found<'_>, cause: RemovalCause) -> bool {
+        let change = found.mark().is_pinned().then(|| PinChange::ending(found.node().weight()));
+        let spares_load = found.mark() == Mark::Expired && cause.was_evicted();
+        let mut unlinked = None;
+        self.engine.budget.repin(change, || {
+            unlinked = if spares_load {
+                self.view.replace_by_attached(found)
+            } else {
+                self.view.remove(found)
+            };
+            unlinked.is_some()
+        });
+        unlinked.map(|node| self.retire(node, found.mark(), cause)).is_some()
+    }
+
+    /// Counts the removal of a node that has just been unlinked. The node is queued for the listener if there is one,
+    /// and otherwise for reclamation.
+    #[inline(always)]
+    pub(super) fn retire(&mut self, mut node: Unlinked, mark: Mark, mut cause: RemovalCause) {
+        if mark == Mark::Expired {
+            let Some(entry) = self.retire_unless_value(node) else { return };
+            (node, cause) = (entry, RemovalCause::Expired);
+        }
+        self.engine.count(self.view, Counter::removals(cause), 1);
+        if self.engine.listener.is_some() {
+            self.pending.notify_later(&mut self.shard, node, cause);
+        } else {
+            self.pending.retire(&mut self.shard, node);
+        }
+    }
+
+    /// Charges weight that is already in the cache, even if that exceeds the capacity. The sweeper evicts any excess.
+    #[cold]
+    pub(super) fn force_charge(&mut self, charge: Charge) {
+        self.engine.budget.force(charge);
+        if self.engine.budget.is_over() {
+            self.pending.request_sweep();
+        }
+    }
+
+    /// Gives an entry that was pinned a ticket again.
+    pub(super) fn requeue(&mut self, ticket: Ticket) {
+        self.shard.rings.push(&self.engine.adaptive, ticket);
+        self.publish_if_due();
+    }
+
+    /// Counts a write, and publishes this shard's counts if it has made a batch of writes.
+    #[inline]
+    pub(super) fn publish_if_due(&mut self) {
+        if AdaptiveState::is_publish_due(&mut self.shard.rings) {
+            self.publish();
+        }
+    }
+
+    /// Adds this shard's local counts to the shared ones, and lets the policy adapt to the new totals.
+    #[inline(never)]
+    pub(super) fn publish(&mut self) {
+        self.shard.publish(&self.engine.adaptive);
+        let shards = self.engine.shards.opened();
+        let entries = self.engine.budget.rough_len();
+        self.engine.adaptive.adapt(self.view.guard());
+        self.engine.adaptive.set_batches(&mut self.shard.rings, shards, entries);
+        self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
+    }
+}
+
+impl RawEngine {
+    /// Runs `work` with a guard and a shard of its own, and then the callbacks that it causes.
+    pub(super) fn with_writer<R>(
+        &self,
+        work: impl FnOnce(&mut ShardWriter<'_, '_>, &View<'_>, Moment) -> R,
+    ) -> R {
+        let now = self.now_if_timed();
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Metadata);
+        work(&mut ShardWriter::new(&view, &mut pending, now), &view, now)
+    }
+
+    /// Links a node that has no ticket and no weight in the budget, or hands it back if its key may have
+    /// been inserted since the search.
+    pub(super) fn link_uncharged(
+        &self,
+        view: &View<'_>,
+        pending: &mut PendingWork<'_>,
+        vacancy: &Vacancy<'_>,
+        node: OwnedNode,
+    ) -> Result<(), OwnedNode> {
+        let mark = if node.node().is_placeholder() { Mark::Expired } else { Mark::Queued };
+        let linked = view.insert(vacancy, node, mark)?;
+        view.guard().count(Counter::Uncharged as usize, 1);
+        if self.grow_table(view, linked) {
+            pending.request_sweep();
+        }
+        Ok(())
+    }
+
+    /// After an insert, starts a resize if one is due, and moves a few buckets of a resize that is under way. Returns
+    /// true if the resize is unfinished, in which case the sweeper must finish it and free the old table should writes
+    /// stop.
+    #[inline(always)]
+    fn grow_table(&self, view: &View<'_>, linked: Linked) -> bool {
+        if linked != Linked::Slot && !view.is_resizing() {
+            self.consider_growth(view, linked);
+        }
+        view.is_resizing() && view.help_resize(RESIZE_STEP)
+    }
+
+    #[inline(never)]
+    fn consider_growth(&self, view: &View<'_>, linked: Linked) {
+        // A cache that only grows runs no maintenance, so this is its only chance to free the previous table.
+        self.index.domain().collect_tables();
+        // The exact count reads cache lines that other threads write. A short spill in a large cache does not justify
+        // that cost.
+        let rough = self.budget.rough_len();
+        let is_exact = rough < 4_096 || linked == Linked::LongSpill;
+        view.grow_for(1 + if is_exact { self.node_count() } else { rough });
+    }
+}

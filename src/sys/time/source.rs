@@ -1,0 +1,87 @@
+//! The choice between the system's clocks and a user's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::clock::Clock;
+use super::system;
+use super::units::{Deadline, Moment};
+
+/// A reading of the coarse clock, as an upper bound on the time.
+#[derive(Clone, Copy)]
+pub(crate) struct TimeEstimate {
+    at_most: u64,
+}
+
+impl TimeEstimate {
+    /// It is before no deadline but [`Deadline::NEVER`].
+    pub(crate) const UNKNOWN: Self = Self { at_most: u64::MAX - 1 };
+
+    /// Whether `deadline` had certainly not passed at the reading. If not, only the precise time can tell.
+    #[inline]
+    pub(crate) fn is_before(self, deadline: Deadline) -> bool {
+        self.at_most < deadline.0
+    }
+
+    /// The reading itself, if `deadline` had certainly not passed then and will pass some day.
+    #[inline]
+    pub(crate) fn before(self, deadline: Deadline) -> Option<Moment> {
+        (self.is_before(deadline) && deadline != Deadline::NEVER)
+            .then(|| Moment(self.at_most - system::COARSE_LAG.0))
+    }
+}
+
+/// Where a cache reads the time.
+#[derive(Clone, Default)]
+pub(crate) enum TimeSource {
+    #[default]
+    System,
+    /// User code: never read under a claim.
+    Custom(Arc<dyn Clock>),
+}
+
+impl TimeSource {
+    #[inline]
+    pub(crate) fn now(&self) -> Moment {
+        match self {
+            Self::System => system::precise(),
+            Self::Custom(clock) => Moment::new(clock.now()),
+        }
+    }
+
+    /// A cheap reading of the time, if this clock has one.
+    #[inline(always)]
+    pub(crate) fn estimate(&self) -> TimeEstimate {
+        let Self::System = self else { return TimeEstimate::UNKNOWN };
+        // The time since the machine started is far from overflowing.
+        system::coarse().map_or(TimeEstimate::UNKNOWN, |coarse| TimeEstimate {
+            at_most: coarse.0 + system::COARSE_LAG.0,
+        })
+    }
+
+    /// A time that may be a little behind, but is on the right side of `deadline`.
+    #[inline]
+    pub(crate) fn now_against(&self, deadline: Deadline, estimate: TimeEstimate) -> Moment {
+        estimate.before(deadline).unwrap_or_else(|| self.now())
+    }
+
+    #[cfg(any(feature = "http", feature = "serde"))]
+    pub(crate) fn wall_time(&self) -> std::time::SystemTime {
+        match self {
+            Self::System => std::time::SystemTime::now(),
+            Self::Custom(clock) => clock.wall_time(),
+        }
+    }
+
+    /// How long to sleep until `deadline`, or `None` if there is no need to wake for it.
+    pub(crate) fn sleep_until(&self, deadline: Deadline) -> Option<Duration> {
+        if deadline == Deadline::NEVER {
+            return None;
+        }
+        let left = deadline.left_at(self.now())?;
+        match self {
+            Self::Custom(clock) if !left.is_zero() => clock.real_time_for(left),
+            _ => Some(left),
+        }
+    }
+}
