@@ -94,7 +94,7 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<T, E>>,
         T: Into<WithOptions<Op<V>>>,
     {
-        let request = self.request(key, IfAbsent::Displace);
+        let request = self.request(self.hash(key), key, IfAbsent::Displace);
         let update = self.engine.begin_update(&request).await;
         let without_turn = RunningOn::default();
         let (op, options) = {

@@ -27,16 +27,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        // A cache on a bus is never plain.
-        if self.engine.is_plain() {
-            return self.engine.insert_plain(self.hash(&key), key, value);
-        }
-        self.insert_with(key, value, Options::new())
+        self.store(key, value, Options::new())
     }
 
     /// As [`insert`](Self::insert), with a time to live, a weight or a pin of its own.
     #[inline(never)]
     pub fn insert_with(&self, key: K, value: V, options: Options) -> Inserted {
+        self.store(key, value, options)
+    }
+
+    #[inline(always)]
+    fn store(&self, key: K, value: V, options: Options) -> Inserted {
         // The key is published only after it is stored. Otherwise two nodes that write it at once could each receive
         // the other's message too early, and keep different values.
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));

@@ -12,8 +12,8 @@
 #![cfg_attr(not(feature = "bus"), allow(dead_code))]
 
 use super::RawEngine;
+use super::commit::ShardWriter;
 use super::pending::PendingWork;
-use super::writer::ShardWriter;
 use crate::engine::index::{Attachment, Cursor, Found, Mark};
 use crate::engine::node::{Shape, Trust};
 use crate::engine::reclaim::Scope;

@@ -1,22 +1,22 @@
 //! Eviction: charging a new entry to the budget, and choosing victims until it fits.
 //!
-//! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). An insert enters at
-//! [`ShardWriter::charge_and_make_room`], and `evict_one` is the loop that finds one victim.
+//! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). A new entry
+//! enters at [`ShardWriter::admit`]. `try_evict_next` finds most victims, and `evict_one` is its general case.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use super::RawEngine;
-use super::writer::ShardWriter;
+use super::commit::ShardWriter;
 use crate::engine::budget::{Charge, Evictor};
 use crate::engine::index::{Cursor, FirstMatch, Found, Mark, View};
-use crate::engine::node::{NodeRef, Shape, Ticket};
-use crate::engine::policy::{Fullness, History, Position, Queue, Rank, SizeClass};
+use crate::engine::node::{NodeRef, Ticket};
+use crate::engine::policy::{Admission, History, Position, Queue, Rank, SizeClass};
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::{IfBusy, Shard, StealEffort};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::{KeyHash, RandomState};
-use crate::sys::sync::Relaxed;
+use crate::sys::sync::{Relaxed, sized};
 use crate::sys::time::Deadline;
 
 /// How many entries `evict` and a shrink remove under one claim.
@@ -24,6 +24,8 @@ const VICTIMS_PER_CLAIM: usize = 64;
 /// How many tickets before its turn a ticket's bucket is prefetched, and then its node.
 const BUCKET_LEAD: usize = 8;
 const NODE_LEAD: usize = 4;
+/// How many entries the fast path gives a second chance before it leaves the search to the general one.
+const QUICK_SECOND_CHANCES: usize = sized(16, 1);
 /// How many recently used entries `evict_from_index` spares before it ignores use counts.
 const INDEX_SECOND_CHANCES: usize = 32;
 
@@ -119,84 +121,153 @@ impl RawEngine {
 }
 
 impl ShardWriter<'_, '_> {
-    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own` if `needs_ticket`
-    /// is set. `paid` is the part of `weight` that the budget already counts for a replaced entry.
+    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own`.
     ///
     /// When a full cache evicts one entry for another of equal weight, the charge and the credit cancel out, so the
     /// shared budget is not written at all.
     #[inline(never)]
-    pub(super) fn charge_and_make_room(
-        &mut self,
-        own: Ticket,
-        weight: u64,
-        paid: u64,
-        needs_ticket: bool,
-    ) {
-        let adaptive = &self.engine.adaptive;
-        let budget = &self.engine.budget;
-        let guard = self.view.guard();
-        let owed = || Charge::entry(weight) + -Charge::entry(paid);
-        let is_at_limit = paid == 0 && budget.is_too_full_for(weight);
-        let is_full = is_at_limit || !budget.try_charge(owed(), self.stripe());
-        let history = if is_full {
-            adaptive.history_for(budget.rough_len(), guard)
-        } else {
-            adaptive.history(guard)
-        };
-        let size = if weight > 1 && needs_ticket {
-            SizeClass::of(budget.in_mean_weights(weight))
-        } else {
-            SizeClass::USUAL
-        };
-        // The history is consulted before the eviction, which may overwrite what it remembers of this key.
-        let admission =
-            adaptive.admit(&mut self.shard.rings, history.filter(|_| needs_ticket), own.hash, size);
-        let reason = EvictionReason::Insert { own, history };
-        // Expired entries are removed first, since that may make room without evicting a live entry.
-        let must_evict =
-            is_full && !(self.may_have_expired_entries() && self.expire_until_charged(owed()));
-        let freed = if must_evict { self.evict_one(reason) } else { None };
-        if !is_at_limit || freed != Some(weight) {
-            self.evict_until_charged(must_evict.then(owed), freed, reason);
+    pub(super) fn admit(&mut self, own: Ticket, weight: u64) {
+        let engine = self.engine;
+        if !engine.budget.is_too_full_for(weight) || self.may_have_expired_entries() {
+            return self.admit_in_place(own, weight, 0);
         }
-        if needs_ticket {
-            let fullness = if must_evict {
-                Fullness::Full
-            } else {
-                Fullness::RoomFor(budget.entries_when_full())
-            };
-            let queue = adaptive.queue_for(&self.shard.rings, history, admission, fullness);
-            self.shard.rings.push_new(adaptive, queue, own, admission.size());
+        let history = engine.adaptive.history_for(engine.budget.rough_len(), self.view.guard());
+        let admission = self.consult_history(own, weight, history);
+        let freed = self.try_evict_next(own, history);
+        if freed != Some(weight) {
+            let owed = Charge::entry(weight) + -Charge::entry(freed.unwrap_or(0));
+            self.evict_until_charged(owed, own, history);
+        }
+        self.enqueue(own, admission, admission.queue_when_full());
+    }
+
+    /// The general case of [`ShardWriter::admit`]. `paid` is the part of `weight` that the budget already counts for a
+    /// replaced entry.
+    #[inline(never)]
+    pub(super) fn admit_in_place(&mut self, own: Ticket, weight: u64, paid: u64) {
+        let RawEngine { adaptive, budget, .. } = self.engine;
+        let owed = Charge::entry(weight) + -Charge::entry(paid);
+        let is_full = !budget.try_charge(owed, self.stripe());
+        let history = match is_full {
+            true => adaptive.history_for(budget.rough_len(), self.view.guard()),
+            false => adaptive.history(self.view.guard()),
+        };
+        let admission = self.consult_history(own, weight, history);
+        let queue = if is_full && !self.expire_until_charged(owed) {
+            self.evict_until_charged(owed, own, history);
+            admission.queue_when_full()
+        } else {
+            self.evict_some_excess(own, history);
+            let room = budget.entries_when_full();
+            adaptive.queue_with_room(&self.shard.rings, history, admission, room)
+        };
+        self.enqueue(own, admission, queue);
+    }
+
+    /// As [`ShardWriter::admit_in_place`], for an entry that needs no new ticket.
+    #[inline(never)]
+    pub(super) fn charge(&mut self, own: Ticket, weight: u64, paid: u64) {
+        let RawEngine { adaptive, budget, .. } = self.engine;
+        let owed = Charge::entry(weight) + -Charge::entry(paid);
+        if budget.try_charge(owed, self.stripe()) || self.expire_until_charged(owed) {
+            self.evict_some_excess(own, adaptive.history(self.view.guard()));
+        } else {
+            let history = adaptive.history_for(budget.rough_len(), self.view.guard());
+            self.evict_until_charged(owed, own, history);
         }
         self.engine.note_change();
         self.publish_if_due();
     }
 
-    /// Evicts until `owed` can be charged. `freed` is the weight of the victim that the caller has already evicted,
-    /// which has not been credited yet. If no victim is left, the charge is forced.
-    #[inline(never)]
-    fn evict_until_charged(
+    /// This comes before any eviction, which may overwrite what the history remembers of the key.
+    #[inline(always)]
+    fn consult_history(
         &mut self,
-        mut owed: Option<Charge>,
-        mut freed: Option<u64>,
-        reason: EvictionReason<'_>,
-    ) {
-        let budget = &self.engine.budget;
-        while let Some(charge) = owed {
-            let Some(weight) = freed else {
-                self.force_charge(charge);
+        own: Ticket,
+        weight: u64,
+        history: Option<&History>,
+    ) -> Admission {
+        let size = match weight {
+            1 => SizeClass::USUAL,
+            _ => SizeClass::of(self.engine.budget.in_mean_weights(weight)),
+        };
+        self.engine.adaptive.admit(&mut self.shard.rings, history, own.hash, size)
+    }
+
+    #[inline(always)]
+    fn enqueue(&mut self, own: Ticket, admission: Admission, queue: Queue) {
+        self.shard.rings.push_new(&self.engine.adaptive, queue, own, admission.size());
+        self.engine.note_change();
+        self.publish_if_due();
+    }
+
+    /// Evicts until `owed` can be charged, less the weight of the victims. If no victim is left, the charge is forced.
+    #[inline(never)]
+    fn evict_until_charged(&mut self, mut owed: Charge, own: Ticket, history: Option<&History>) {
+        while !self.engine.budget.try_charge(owed, self.stripe()) {
+            let mut freed = self.try_evict_next(own, history);
+            if freed.is_none() {
+                freed = self.evict_one(EvictionReason::Insert { own, history });
+            }
+            let Some(freed) = freed else {
+                self.force_charge(owed);
                 break;
             };
-            let charge = charge + -Charge::entry(weight);
-            owed = (!budget.try_charge(charge, self.stripe())).then_some(charge);
-            freed = owed.and_then(|_| self.evict_one(reason));
+            owed = owed + -Charge::entry(freed);
         }
-        // If the cache is over its capacity, each writer evicts a little extra, so the excess shrinks even when no
-        // sweeper runs.
-        if budget.is_over() {
-            self.evict_excess(2, reason, Evictor::Caller);
+        self.evict_some_excess(own, history);
+    }
+
+    /// If the cache is over its capacity, each writer evicts a little extra, so the excess shrinks with no sweeper.
+    #[inline(always)]
+    fn evict_some_excess(&mut self, own: Ticket, history: Option<&History>) {
+        if self.engine.budget.is_over() {
+            self.evict_excess(2, EvictionReason::Insert { own, history }, Evictor::Caller);
             self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
         }
+    }
+
+    /// The fast path of [`ShardWriter::evict_one`], for as long as the hand meets live entries that are not pinned and
+    /// are their buckets' first tag matches. It leaves any other ticket in its ring, and returns `None`.
+    #[inline(always)]
+    fn try_evict_next(&mut self, own: Ticket, history: Option<&History>) -> Option<u64> {
+        let adaptive = &self.engine.adaptive;
+        // A map's entry may be locked.
+        if self.engine.removal_hooks.is_some() {
+            return None;
+        }
+        for _ in 0..QUICK_SECOND_CHANCES {
+            let queue = adaptive.queue_to_evict(&self.shard.rings, history);
+            if self.shard.rings.is_rebalance_due(queue) {
+                self.engine.shards.rebalance(&mut self.shard, adaptive, queue, StealEffort::Quick);
+            }
+            let next = self.shard.rings.peek(queue)?;
+            let ticket = next.ticket;
+            self.prefetch_victims(queue, history);
+            let FirstMatch::Found(found) = self.view.first_match(ticket.hash) else { return None };
+            let node = found.node();
+            if ticket.hash == own.hash
+                || found.mark() != Mark::Queued
+                || node.stamp() != ticket.stamp
+                || !node.outlasts(self.now)
+            {
+                return None;
+            }
+            if self.give_second_chance(queue, node) {
+                self.shard.rings.skip(queue, next);
+                self.shard.rings.push(adaptive, ticket);
+                continue;
+            }
+            let weight = node.weight();
+            let victim = self.view.remove(found)?;
+            self.shard.rings.skip(queue, next);
+            if let Some(history) = history {
+                adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
+            }
+            self.retire(victim, Mark::Queued, RemovalCause::Evicted);
+            return Some(weight);
+        }
+        None
     }
 
     /// Evicts up to `most` entries while the cache is over its capacity. Returns whether more may need evicting.
@@ -228,7 +299,7 @@ impl ShardWriter<'_, '_> {
     }
 
     /// Unlinks the next victim, and returns its weight for the caller to credit.
-    #[inline(always)]
+    #[inline(never)]
     fn evict_one(&mut self, reason: EvictionReason<'_>) -> Option<u64> {
         let adaptive = &self.engine.adaptive;
         let (own, history, effort, second_chances) = match reason {
@@ -279,29 +350,6 @@ impl ShardWriter<'_, '_> {
         freed
     }
 
-    /// Evicts the entry of a ticket that was popped from `queue`, or gives it a second chance if `may_stay` allows.
-    #[inline(always)]
-    fn process_ticket(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> TicketOutcome {
-        // This is the fast path, for a live entry that is not pinned. The test of the shape excludes a map's entries,
-        // which may be locked.
-        if let FirstMatch::Found(found) = self.view.first_match(ticket.hash)
-            && found.mark() == Mark::Queued
-            && found.node().stamp() == ticket.stamp
-            && found.node().shape() <= Shape::Timed
-            && !found.node().expires_by(self.now)
-        {
-            let weight = found.node().weight();
-            if may_stay && self.give_second_chance(queue, found.node()) {
-                return TicketOutcome::Kept;
-            }
-            if let Some(node) = self.view.remove(found) {
-                self.retire(node, Mark::Queued, RemovalCause::Evicted);
-                return TicketOutcome::Evicted(weight);
-            }
-        }
-        self.process_ticket_slow(queue, ticket, may_stay)
-    }
-
     /// Returns whether an entry has been used enough to stay, and lowers its use count if so.
     #[inline(always)]
     fn give_second_chance(&self, queue: Queue, node: NodeRef<'_>) -> bool {
@@ -312,14 +360,8 @@ impl ShardWriter<'_, '_> {
         true
     }
 
-    /// The general case of `process_ticket`, which also handles stale tickets and pinned, expired or locked entries.
-    #[inline(never)]
-    fn process_ticket_slow(
-        &mut self,
-        queue: Queue,
-        ticket: Ticket,
-        may_stay: bool,
-    ) -> TicketOutcome {
+    /// Evicts the entry of a ticket that was popped from `queue`, or gives it a second chance if `may_stay` allows.
+    fn process_ticket(&mut self, queue: Queue, ticket: Ticket, may_stay: bool) -> TicketOutcome {
         loop {
             let Some(found) = entry_for_ticket(self.view, ticket) else {
                 return TicketOutcome::Skipped;
@@ -354,6 +396,9 @@ impl ShardWriter<'_, '_> {
 
     /// Unlinks a victim and returns its weight, or returns `None` if the entry has changed since it was found.
     fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {
+        if !found.node().outlasts(self.now) {
+            self.now = self.engine.time.refine(self.now);
+        }
         let is_expired = found.node().expires_by(self.now);
         let cause = if is_expired { RemovalCause::Expired } else { RemovalCause::Evicted };
         let weight = found.node().weight();
@@ -371,7 +416,7 @@ impl ShardWriter<'_, '_> {
     ) -> Option<(Queue, Ticket)> {
         let mut queue = preferred;
         let ticket = loop {
-            if self.shard.rings.is_rebalance_due(queue) {
+            if self.shard.rings.is_rebalance_due(queue) || self.shard.rings.is_empty(queue) {
                 let effort = if queue == preferred { effort } else { StealEffort::Thorough };
                 self.engine.shards.rebalance(&mut self.shard, &self.engine.adaptive, queue, effort);
             }
@@ -381,16 +426,20 @@ impl ShardWriter<'_, '_> {
                 None => return None,
             }
         };
+        self.prefetch_victims(queue, history);
+        Some((queue, ticket))
+    }
+
+    #[inline(always)]
+    fn prefetch_victims(&self, queue: Queue, history: Option<&History>) {
         if self.shard.prefetches_victims
             && let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD])
         {
-            self.view.prefetch_bucket_for_write(far);
+            self.view.prefetch_for_removal(near, far);
             if let Some(history) = history {
                 history.prefetch(far);
             }
-            self.view.prefetch_node(near);
         }
-        Some((queue, ticket))
     }
 
     /// Finds a victim by running CLOCK over the hash table itself. Eviction falls back on this when it can reach no

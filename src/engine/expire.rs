@@ -3,9 +3,10 @@
 use std::ptr::NonNull;
 
 use super::RawEngine;
+use super::commit::ShardWriter;
+use super::horizon::WalkProgress;
 use super::load::stale_until;
 use super::pending::PendingWork;
-use super::writer::ShardWriter;
 use crate::engine::budget::Charge;
 use crate::engine::index::{Found, View};
 use crate::engine::node::{Deadlines, EntryMeta, NodeRef, WriteKind};
@@ -20,6 +21,8 @@ use crate::sys::time::{Deadline, Moment, Span};
 
 /// How many steps of a wheel are taken under one claim.
 const STEPS_PER_CLAIM: usize = 256;
+/// How many steps of its shard's wheel a write takes when timers are due, and how many buckets of a walk.
+const STEPS_PER_WRITE: usize = 8;
 /// After a writer finds no timer due in other shards, it does not read their gauges for this long.
 const EXPIRY_SEARCH_PAUSE: Span = Span(1_000_000);
 /// How many timers before its turn a timer's bucket is prefetched, and then its node.
@@ -73,7 +76,7 @@ impl RawEngine {
     pub(crate) fn remove_expired(&self) -> usize {
         let now = self.now_if_timed();
         let mut entries = 0;
-        let mut is_complete = true;
+        let mut is_complete = self.walk(now, IfBusy::Skip, usize::MAX) == WalkProgress::Idle;
         for shard in self.shards.iter().filter(|shard| shard.gauges.has_timers_due(now)) {
             let pass = self.expire_shard(shard, now, IfBusy::Skip, usize::MAX);
             entries += pass.entries;
@@ -123,7 +126,6 @@ impl RawEngine {
 }
 
 impl ShardWriter<'_, '_> {
-    #[inline(always)]
     pub(super) fn schedule(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);
@@ -181,8 +183,19 @@ impl ShardWriter<'_, '_> {
         }
     }
 
+    /// Takes a few steps of a walk and of this shard's wheel, if either is due.
+    #[inline(always)]
+    pub(super) fn expire_some(&mut self) {
+        if self.engine.horizon.next_due().has_passed(self.now) {
+            self.walk(STEPS_PER_WRITE);
+        }
+        if self.has_timers_due() {
+            self.expire_due(STEPS_PER_WRITE);
+        }
+    }
+
     #[inline]
-    pub(super) fn has_timers_due(&self) -> bool {
+    fn has_timers_due(&self) -> bool {
         self.shard.wheel.next_due().has_passed(self.now)
     }
 
@@ -205,8 +218,20 @@ impl ShardWriter<'_, '_> {
         if !self.shard.next_expiry_search.has_passed(now) {
             return false;
         }
+        for _ in 0..STEPS_PER_CLAIM {
+            if !engine.horizon.next_due().has_passed(now) {
+                break;
+            }
+            let progress = self.walk(STEPS_PER_WRITE);
+            if self.expire_own_until_charged(charge) {
+                return true;
+            }
+            if progress != WalkProgress::Overdue {
+                break;
+            }
+        }
         let due = engine.shards.iter_relaxed().filter(|shard| shard.gauges.has_timers_due(now));
-        let mut has_found_any = false;
+        let mut has_found_any = engine.horizon.next_due().has_passed(now);
         for shard in due.filter_map(Shard::claim_for_maintenance) {
             has_found_any = true;
             if (ShardWriter { engine, view, shard, pending: self.pending, now })
@@ -243,11 +268,8 @@ impl ShardWriter<'_, '_> {
             }
             let wheel = &mut self.shard.wheel;
             let view = self.view;
-            if let Some(hash) = wheel.upcoming(BUCKET_LEAD, self.now) {
-                view.prefetch_bucket_for_write(hash);
-            }
-            if let Some(hash) = wheel.upcoming(NODE_LEAD, self.now) {
-                view.prefetch_node(hash);
+            if let Some(far) = wheel.upcoming(BUCKET_LEAD, self.now) {
+                view.prefetch_for_removal(wheel.upcoming(NODE_LEAD, self.now).unwrap_or(far), far);
             }
             if let Some(timer) = wheel.step(self.now) {
                 expired += usize::from(self.fire(timer));

@@ -66,9 +66,11 @@
 //! view of one engine is ever given to another.
 
 mod budget;
+mod commit;
 mod doubt;
 mod evict;
 mod expire;
+mod horizon;
 mod index;
 mod load;
 mod maintain;
@@ -95,7 +97,6 @@ mod sweeper;
 mod update;
 mod wheel;
 mod write;
-mod writer;
 
 pub(crate) use load::{Answer, IfAbsent, Leader, LoadRole, Outcome, Request, StaleIf, Waiter};
 pub use policy::Policy;

@@ -1,11 +1,11 @@
 //! Changing an entry in the light of what it holds: its value, its time to live or its pin.
 
 use super::budget::{Charge, Evictor, PinChange};
+use super::commit::{RetryReason, ShardWriter};
 use super::index::{Found, Mark, View};
 use super::node::{NodeRef, Pair};
 use super::pending::PendingWork;
 use super::reclaim::Scope;
-use super::writer::{RetryReason, ShardWriter};
 use super::{Engine, RawEngine};
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, RemovalCause};

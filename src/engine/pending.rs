@@ -94,6 +94,7 @@ impl<'s> PendingWork<'s> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn retire_placeholder(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
         if self.engine.index.node_type().key_has_destructor() {
             self.retire_value(shard, node);

@@ -9,12 +9,12 @@
 use std::sync::Arc;
 
 use super::budget::Charge;
+use super::commit::ShardWriter;
 use super::node::{Deadlines, EntryMeta, NodeRef, Pair, Shape};
 use super::pending::PendingWork;
 use super::reclaim::Scope;
 use super::settings::ErasedHooks;
 use super::stats::Counter;
-use super::writer::ShardWriter;
 use super::{Access, Engine, Settings};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
@@ -47,14 +47,14 @@ impl<P: 'static> Settings<(), P> {
         let for_eviction = Arc::new(hooks);
         let for_expiry = Arc::clone(&for_eviction);
         let hooks = ErasedHooks {
-            // SAFETY: an engine calls its hooks with its own nodes.
             try_evict: Box::new(move |node| {
+                // SAFETY: an engine calls its hooks with its own nodes.
                 for_eviction.try_evict(node.hash(), unsafe { pointer_of(node) })
             }),
             try_expire: Box::new(move |node, now| {
                 // SAFETY: as above.
-                for_expiry
-                    .try_expire(node.hash(), unsafe { pointer_of(node) }, &|| node.expires_by(now))
+                let pointer = unsafe { pointer_of(node) };
+                for_expiry.try_expire(node.hash(), pointer, &|| node.expires_by(now))
             }),
         };
         Self { removal_hooks: Some(hooks), ..self }
@@ -202,8 +202,8 @@ impl<'r, P> Record<'r, P> {
             drop(writer);
             let address = record.node().address();
             match engine.link_uncharged(&view, &mut pending, &vacancy, record) {
-                // SAFETY: as in `find`.
                 Ok(()) => {
+                    // SAFETY: as in `find`.
                     return Self { engine, node: unsafe { NodeRef::at(address) }, is_new: true };
                 }
                 Err(record) => pair = engine.take_pair(record),
@@ -252,7 +252,11 @@ impl<'r, P> Record<'r, P> {
             });
             writer.expire_some();
         }
-        writer.charge_and_make_room(node.ticket(), meta.weight, paid, is_new);
+        if is_new {
+            writer.admit(node.ticket(), meta.weight);
+        } else {
+            writer.charge(node.ticket(), meta.weight, paid);
+        }
         engine.count(&view, Counter::Uncharged, u64::from(is_new).wrapping_neg());
         drop(writer);
         unlock();

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::engine::commit::ShardWriter;
 use crate::engine::index::{Found, View};
 use crate::engine::node::{
     AttemptId, EntryMeta, NodeRef, Pair, Priority, RefreshEvent, RefreshState, Trust, WriteKind,
@@ -14,7 +15,6 @@ use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::IfBusy;
 use crate::engine::stats::Counter;
-use crate::engine::writer::ShardWriter;
 use crate::engine::{Engine, RawEngine};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};

@@ -1,7 +1,7 @@
 //! Explicit removal: of one key, of the entries that match a predicate, or of everything.
 
+use super::commit::ShardWriter;
 use super::pending::PendingWork;
-use super::writer::ShardWriter;
 use super::{Engine, RawEngine};
 use crate::engine::index::{Cursor, Found, Mark, View};
 use crate::engine::node::NodeRef;

@@ -8,7 +8,8 @@ use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 
-use super::load::Alarms;
+use super::horizon::Horizon;
+use super::load::{Alarms, WaitLists};
 use super::restores::Restores;
 use super::settings::{
     ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Weigher,
@@ -37,6 +38,8 @@ pub(crate) struct Engine<K, V> {
     pub(super) expiry: Option<Expiry<K, V>>,
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns<K>>,
+    /// Made when a load first has a waiter.
+    pub(super) wait_lists: OnceBox<WaitLists<V>>,
     /// Threads share the entries and drop each other's, as with an `Arc`. The closures above make the
     /// types invariant, which they must be since entries go in through a shared reference.
     pub(super) owns: PhantomData<Arc<(K, V)>>,
@@ -97,7 +100,14 @@ impl<K, V> Engine<K, V> {
         let mut raw =
             RawEngine::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
         raw.removal_hooks = removal_hooks;
-        Self { raw, weigher, expiry, turns: OnceBox::default(), owns: PhantomData }
+        Self {
+            raw,
+            weigher,
+            expiry,
+            turns: OnceBox::default(),
+            wait_lists: OnceBox::default(),
+            owns: PhantomData,
+        }
     }
 
     pub(super) fn has_weigher(&self) -> bool {
@@ -106,6 +116,10 @@ impl<K, V> Engine<K, V> {
 
     pub(super) fn turns(&self) -> &Turns<K> {
         self.turns.get_or_init(Turns::default)
+    }
+
+    pub(super) fn wait_lists(&self) -> &WaitLists<V> {
+        self.wait_lists.get_or_init(WaitLists::default)
     }
 
     /// The queues of updates, unless there has never been an update.
@@ -129,6 +143,8 @@ pub(crate) struct RawEngine {
     pub(super) has_kept_deadlines: AtomicBool,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     pub(super) is_timed: AtomicBool,
+    /// Whether entries need more than [`Terms`](super::node::Terms), because of a refresh, a stale window or a bus.
+    pub(super) has_special_entries: bool,
     /// Whether retired nodes can have anything to drop.
     pub(super) drops_values: bool,
     pub(super) records_stats: bool,
@@ -151,6 +167,7 @@ pub(crate) struct RawEngine {
     pub(super) signal: Arc<SweepSignal>,
     /// A weak reference to this engine, with which deferred work can keep the engine alive.
     pub(super) this: OnceBox<WeakEngine>,
+    pub(super) horizon: Horizon,
     pub(super) budget: Budget,
     pub(super) adaptive: AdaptiveState,
     pub(super) shards: Shards,
@@ -185,6 +202,8 @@ impl RawEngine {
             TableSizes::fitted_to(most_entries)
         };
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
+        let has_special_entries =
+            refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some();
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
@@ -192,13 +211,8 @@ impl RawEngine {
             time_to_idle,
             ttl_jitter: settings.ttl_jitter,
             has_kept_deadlines: AtomicBool::new(false),
-            is_timed: AtomicBool::new(
-                has_default_deadline
-                    || has_expiry
-                    || refresh.is_some()
-                    || loads.has_stale_window()
-                    || settings.subscription.is_some(),
-            ),
+            is_timed: AtomicBool::new(has_default_deadline || has_expiry || has_special_entries),
+            has_special_entries,
             drops_values: ty.destructors() > 0,
             records_stats: settings.record_stats,
             #[cfg(feature = "metrics")]
@@ -217,6 +231,7 @@ impl RawEngine {
             backlogged_shards: 0.into(),
             signal,
             this: OnceBox::default(),
+            horizon: Horizon::default(),
             budget: Budget::new(
                 capacity,
                 settings.max_entry_weight.unwrap_or(u64::MAX),
@@ -348,12 +363,16 @@ impl RawEngine {
     }
 
     /// The time from which a new deadline is counted. This also records that the cache now has deadlines.
-    #[inline]
     pub(super) fn now_for_deadline(&self) -> Moment {
+        self.note_deadline();
+        self.time.now()
+    }
+
+    #[inline]
+    pub(super) fn note_deadline(&self) {
         if !self.is_timed.load(Relaxed) {
             self.is_timed.store(true, Relaxed);
         }
-        self.time.now()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::horizon::WalkProgress;
 use super::maintain::Stale;
 use super::pending::PendingWork;
 use super::{Engine, RawEngine};
@@ -72,7 +73,8 @@ impl RawEngine {
         let Some(next_due) = next_due.filter(|_| !can_shrink && !self.budget.is_over()) else {
             return NextSweep::Soon;
         };
-        let next_due = next_due.min(next_alarm);
+        // The horizon is read after the shards have been visited: see `SweepSignal`.
+        let next_due = next_due.min(next_alarm).min(self.horizon.next_due());
         self.signal.schedule(next_due);
         let sleep = self.time.sleep_until(next_due).into_iter().chain(retry_after).min();
         sleep.map_or(NextSweep::WhenCalled, NextSweep::After)
@@ -88,11 +90,15 @@ impl RawEngine {
         retry_after
     }
 
-    /// Claims each shard's wheel up to `claims` times. Returns whether one had more than that to do.
+    /// Spends up to `claims` claims on a walk that is due, and on each shard's wheel. Returns whether one needs more.
     fn expire_all(&self, if_busy: IfBusy, claims: usize) -> bool {
         let now = self.now_if_timed();
-        let passes = self.shards.iter().map(|shard| self.expire_shard(shard, now, if_busy, claims));
-        passes.filter(|pass| !pass.is_complete && pass.claims > 0).count() > 0
+        let mut is_behind = self.walk(now, if_busy, claims) == WalkProgress::UnderWay;
+        for shard in self.shards.iter() {
+            let pass = self.expire_shard(shard, now, if_busy, claims);
+            is_behind |= !pass.is_complete && pass.claims > 0;
+        }
+        is_behind
     }
 
     /// Fits the rings, wheels, table and history to the contents, in up to `slices` slices each.

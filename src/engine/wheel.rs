@@ -19,6 +19,11 @@ const SLOTS: usize = 1 << DIGIT_BITS;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct TimerId(pub(crate) u32);
 
+impl TimerId {
+    /// That of a node which has no timer.
+    pub(crate) const NONE: Self = Self(0);
+}
+
 /// A reminder to look at the node with this hash and timer number, if there still is one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Timer {

@@ -1,21 +1,23 @@
-//! Storing a value.
+//! The first stage of a write: working out a value's terms, finding its key's place, and making its node.
+//!
+//! A write that meets nothing unusual takes a fast path with no loop. Every other write goes to [`Engine::put_slow`].
 
 #![allow(unsafe_code)]
 
+use super::commit::{NewNode, RetryReason, ShardWriter};
+use super::index::{FirstMatch, Found, Mark, View};
+use super::node::{
+    EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, Terms, WriteKind,
+};
 use super::pending::PendingWork;
 use super::read::EntryState;
-use super::writer::{NewNode, Place, RetryReason, ShardWriter};
+use super::reclaim::Scope;
 use super::{Engine, RawEngine};
-use crate::engine::index::{FirstMatch, Found, Mark, View};
-use crate::engine::node::{
-    EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, WriteKind,
-};
-use crate::engine::reclaim::Scope;
 use crate::options::{KeepDeadline, Options};
 use crate::outcome::Inserted;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
-use crate::sys::time::{Jitter, Span};
+use crate::sys::time::{Cut, Deadline, Moment, Span};
 
 /// What an insert does about a live value of its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,52 +26,117 @@ pub(crate) enum InsertMode {
     IfAbsent,
 }
 
-/// What a new value may take the place of.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Target {
-    EntryOrVacancy,
-    Placeholder,
+impl<K: Eq, V> Engine<K, V> {
+    /// Stores a value, and evicts others until it fits.
+    #[inline(always)]
+    pub(crate) fn insert(
+        &self,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        options: Options,
+        mode: InsertMode,
+    ) -> Inserted {
+        let terms = self.terms_for(&key, &value, options, None);
+        let mut pair = Pair { key, value };
+        self.restores.supersede(hash);
+        if self.is_usual(terms, options) {
+            match self.try_insert(hash, pair, terms, mode) {
+                Ok(inserted) => return inserted,
+                Err(handed_back) => pair = handed_back,
+            }
+        }
+        crate::sys::memory::rarely();
+        self.put_slow(hash, pair, self.meta_from(terms, options), |view, key| {
+            match self.locate(view, hash, |stored| stored == key) {
+                EntryState::Live(_) if mode == InsertMode::IfAbsent => Err(Inserted::Present),
+                state => Ok(state),
+            }
+        })
+    }
+
+    /// The fast path, for when the key is plainly absent, or is live and is the bucket's first tag match. In any other
+    /// case it hands the pair back.
+    #[inline(always)]
+    fn try_insert(
+        &self,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        terms: Terms,
+        mode: InsertMode,
+    ) -> Result<Inserted, Pair<K, V>> {
+        let meta = &terms.to_meta();
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Key(hash));
+        self.prefetch_history(&view, hash);
+        let linked = match view.first_match_for_write(hash) {
+            FirstMatch::Absent(vacancy) => {
+                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
+                let new = self.new_node(&mut writer, hash, None, pair, meta);
+                writer.add(&vacancy, new).map(|()| Inserted::New)
+            }
+            FirstMatch::Found(old)
+                if mode == InsertMode::Overwrite
+                    && old.mark() == Mark::Queued
+                    && *self.entry(&view, old.node()).key() == pair.key
+                    && (old.node().outlasts(terms.now) || !self.has_timed_out(old.node())) =>
+            {
+                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
+                let new = self.new_node(&mut writer, hash, Some(old), pair, meta);
+                writer.overwrite(old, new).map(|()| Inserted::Replaced)
+            }
+            _ => return Err(pair),
+        };
+        linked.map_err(|node| self.take_pair(node))
+    }
 }
 
 impl<K, V> Engine<K, V> {
-    /// The weight and deadlines of a value that is stored now. This runs user code.
+    /// The weight and deadlines of a value that is stored now. `now` is the precise time, if the caller has just read
+    /// that. This runs user code.
     #[inline(always)]
-    pub(super) fn meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
-        let mut meta = self.trusted_meta_for(key, value, options);
-        meta.begun_with(self.trust());
-        meta
+    pub(super) fn terms_for(
+        &self,
+        key: &K,
+        value: &V,
+        options: Options,
+        now: Option<Moment>,
+    ) -> Terms {
+        let weight = match (options.weight, &self.weigher) {
+            (Some(weight), _) => weight.max(1),
+            (None, Some(weigher)) => weigher(key, value).max(1),
+            (None, None) => 1,
+        };
+        let mut terms = Terms {
+            weight,
+            expires_at: Deadline::NEVER,
+            idle_at: Deadline::NEVER,
+            overrides: Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() },
+            now: Moment::START,
+            cut: Cut::NONE,
+        };
+        let ttl = match options.ttl {
+            Some(ttl) => {
+                self.note_deadline();
+                Span::new(Some(ttl))
+            }
+            None if !self.is_timed.load(Relaxed) => return terms,
+            None => self.ttl_by_rules(key, value).unwrap_or(Span::FOREVER),
+        };
+        terms.cut = self.ttl_jitter.draw();
+        let ttl = terms.cut.shorten(ttl);
+        terms.now = match now {
+            Some(now) => now,
+            None => self.time.start_of(ttl.min(self.time_to_idle)),
+        };
+        terms.expires_at = terms.now.plus(ttl);
+        terms.idle_at = terms.now.plus(self.time_to_idle);
+        terms
     }
 
-    /// As [`Engine::meta_for`], whether or not the value may miss an invalidation.
-    #[inline(always)]
-    pub(super) fn trusted_meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
-        let weight = options.weight.or_else(|| Some(self.weigher.as_ref()?(key, value)));
-        let pinning = if options.pinned { Pinning::Pinned } else { Pinning::Unpinned };
-        let mut meta =
-            EntryMeta { weight: weight.unwrap_or(1).max(1), pinning, ..EntryMeta::PLAIN };
-        meta.keeps_deadline = options.keeps_deadline.unwrap_or(KeepDeadline::Never);
-        meta.overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
-        if options.ttl.is_some() || self.is_timed.load(Relaxed) {
-            let own_ttl = options.ttl.map(|ttl| Span::new(Some(ttl)));
-            let mut ttl =
-                own_ttl.or_else(|| self.ttl_by_rules(key, value)).unwrap_or(Span::FOREVER);
-            let mut refresh_after =
-                self.refresh.as_ref().map_or(Span::FOREVER, |refresh| refresh.after);
-            if self.ttl_jitter != Jitter::NONE {
-                (ttl, refresh_after) = self.jittered(ttl, refresh_after);
-            }
-            meta.now = self.now_for_deadline();
-            meta.expires_at = meta.now.plus(ttl);
-            meta.idle_at = meta.now.plus(self.time_to_idle);
-            meta.stale_window = self.loads.stale_window;
-            meta.refresh = self.refresh.as_ref().map(|refresh| RefreshMeta {
-                due: meta.now.plus(refresh_after),
-                min_hits: refresh.min_hits,
-                own_ttl,
-                origin: None,
-            });
-        }
-        meta
+    /// All that a value is stored with, if that happens now. This runs user code.
+    pub(super) fn meta_for(&self, key: &K, value: &V, options: Options) -> EntryMeta {
+        self.meta_from(self.terms_for(key, value, options, None), options)
     }
 
     /// As [`Engine::meta_for`], for a value that was worked out from the one that it replaces. It keeps that one's pin,
@@ -110,7 +177,7 @@ impl<K, V> Engine<K, V> {
         let init = writer.node_init(hash, replaced, meta);
         // SAFETY: the shard is this engine's, so its memory is of this type.
         let node = unsafe { writer.shard.garbage.allocate(meta.shape()).fill(init, meta, pair) };
-        NewNode { node, init }
+        NewNode::new(node, init, meta)
     }
 
     /// Takes apart a node from [`Engine::new_node`] that could not be linked.
@@ -118,54 +185,6 @@ impl<K, V> Engine<K, V> {
     pub(super) fn take_pair(&self, node: OwnedNode) -> Pair<K, V> {
         // SAFETY: `new_node` filled it with these types, and the index hands back only what it never shared.
         unsafe { node.into_pair() }
-    }
-
-    /// The fast path of a write, for when the bucket's first tag match is this key or the key is plainly absent,
-    /// nothing is pinned, and no deadline is inherited. In any other case it returns the pair, and the caller goes on
-    /// to [`Engine::put_slow`].
-    ///
-    /// It replaces a node only if that is of the `target` kind and `is_target` accepts it. The function has no loop and
-    /// passes the search's result to no call, so the compiler keeps that result in registers.
-    #[inline(always)]
-    pub(super) fn try_put(
-        &self,
-        hash: KeyHash,
-        pair: Pair<K, V>,
-        meta: &EntryMeta,
-        target: Target,
-        is_target: impl FnOnce(&View<'_>, NodeRef<'_>, &K) -> bool,
-    ) -> Result<Inserted, Pair<K, V>> {
-        if meta.pinning == Pinning::Pinned
-            || meta.keeps_deadline != KeepDeadline::Never
-            || !self.budget.admits_freely(meta.weight)
-        {
-            return Err(pair);
-        }
-        let mut pending = PendingWork::new(self);
-        let view = self.view(Scope::Key(hash));
-        // A new key is also looked up in the history of evicted keys. Prefetching that now overlaps its cache miss with
-        // the bucket's.
-        if let Some(history) = self.adaptive.history(view.guard()) {
-            history.prefetch(hash);
-        }
-        let mark = if target == Target::Placeholder { Mark::Expired } else { Mark::Queued };
-        let linked = match view.first_match_for_write(hash) {
-            FirstMatch::Found(old)
-                if old.mark() == mark && is_target(&view, old.node(), &pair.key) =>
-            {
-                let replaced = (target == Target::EntryOrVacancy).then_some(old);
-                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-                let node = self.new_node(&mut writer, hash, replaced, pair, meta);
-                writer.link_and_charge(Place::Occupied(old), node, meta, None)
-            }
-            FirstMatch::Absent(vacancy) if target == Target::EntryOrVacancy => {
-                let mut writer = ShardWriter::new(&view, &mut pending, meta.now);
-                let node = self.new_node(&mut writer, hash, None, pair, meta);
-                writer.link_and_charge(Place::Vacant(&vacancy), node, meta, None)
-            }
-            _ => return Err(pair),
-        };
-        linked.map_err(|node| self.take_pair(node))
     }
 
     /// The general case of a write, which retries until the pair is stored or refused. `find` returns the key's place,
@@ -239,65 +258,48 @@ impl<K, V> Engine<K, V> {
     }
 }
 
-impl<K: Eq, V> Engine<K, V> {
-    /// Stores a value, and evicts others until it fits.
-    #[inline(always)]
-    pub(crate) fn insert(
-        &self,
-        hash: KeyHash,
-        key: K,
-        value: V,
-        options: Options,
-        mode: InsertMode,
-    ) -> Inserted {
-        let meta = self.meta_for(&key, &value, options);
-        self.insert_with_meta(hash, Pair { key, value }, meta, mode == InsertMode::Overwrite)
-    }
-
-    /// As [`Engine::insert`], for a cache that [is plain](Engine::is_plain).
-    #[inline(always)]
-    pub(crate) fn insert_plain(&self, hash: KeyHash, key: K, value: V) -> Inserted {
-        self.insert_with_meta(hash, Pair { key, value }, EntryMeta::PLAIN, true)
-    }
-
-    /// Whether a value with no options has weight 1 and no deadline.
-    #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
-        self.weigher.is_none() && !self.is_timed.load(Relaxed)
-    }
-
-    /// As [`Engine::insert`], with the weight and deadlines worked out.
-    #[inline(always)]
-    pub(super) fn insert_with_meta(
-        &self,
-        hash: KeyHash,
-        pair: Pair<K, V>,
-        meta: EntryMeta,
-        overwrite: bool,
-    ) -> Inserted {
-        self.restores.supersede(hash);
-        let is_live_entry = move |view: &View<'_>, old: NodeRef<'_>, key: &K| {
-            overwrite && self.entry(view, old).key() == key && !self.has_expired(old)
-        };
-        self.try_put(hash, pair, &meta, Target::EntryOrVacancy, is_live_entry).unwrap_or_else(
-            |pair| {
-                self.put_slow(hash, pair, meta, |view, key| {
-                    match self.locate(view, hash, |stored| stored == key) {
-                        EntryState::Live(_) if !overwrite => Err(Inserted::Present),
-                        state => Ok(state),
-                    }
-                })
-            },
-        )
-    }
-}
-
 impl RawEngine {
-    /// Shortens both spans by the same random fraction, so that a refresh still comes before the expiry.
-    #[inline(never)]
-    fn jittered(&self, ttl: Span, refresh_after: Span) -> (Span, Span) {
-        let shorten = self.ttl_jitter.draw();
-        (shorten(ttl), shorten(refresh_after))
+    /// Whether a write may take a fast path: `terms` say all there is to say of it, and no pin can crowd it out.
+    #[inline(always)]
+    pub(super) fn is_usual(&self, terms: Terms, options: Options) -> bool {
+        !self.has_special_entries
+            && !options.pinned
+            && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
+            && self.budget.admits_freely(terms.weight)
+    }
+
+    /// A new key is looked up in the history of evicted keys. This overlaps that cache miss with the bucket's.
+    #[inline(always)]
+    pub(super) fn prefetch_history(&self, view: &View<'_>, hash: KeyHash) {
+        if let Some(history) = self.adaptive.history(view.guard()) {
+            history.prefetch(hash);
+        }
+    }
+
+    /// Adds to `terms` what only the general path of a write deals with. This may read the clock.
+    #[inline(always)]
+    pub(super) fn meta_from(&self, terms: Terms, options: Options) -> EntryMeta {
+        let mut meta = self.trusted_meta_from(terms, options);
+        meta.begun_with(self.trust());
+        meta
+    }
+
+    /// As [`RawEngine::meta_from`], whether or not the value may miss an invalidation.
+    #[inline(always)]
+    pub(super) fn trusted_meta_from(&self, terms: Terms, options: Options) -> EntryMeta {
+        EntryMeta {
+            pinning: if options.pinned { Pinning::Pinned } else { Pinning::Unpinned },
+            keeps_deadline: options.keeps_deadline.unwrap_or(KeepDeadline::Never),
+            stale_window: self.loads.stale_window,
+            // A refresh has the same jitter as the time to live, so that it still comes first.
+            refresh: self.refresh.as_ref().map(|refresh| RefreshMeta {
+                due: terms.now.plus(terms.cut.shorten(refresh.after)),
+                min_hits: refresh.min_hits,
+                own_ttl: options.ttl.map(|ttl| Span::new(Some(ttl))),
+                origin: None,
+            }),
+            ..terms.to_meta()
+        }
     }
 
     /// Handles a failed attempt to write. Returns the write's final result, or `None` if it should try again.

@@ -60,7 +60,7 @@ where
     fn start_round(&mut self) -> Option<Vec<K>> {
         let _awaited = callback::enter_awaited();
         for key in std::mem::take(&mut self.missing) {
-            match self.cache.begin_load(&*self.cache.engine, key, IfAbsent::Accept) {
+            match self.cache.begin_load(&*self.cache.engine, key, IfAbsent::Accept, None) {
                 LoadRole::Found(value) => self.keep(key, value),
                 LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
                 LoadRole::Leader(mut leader) => {

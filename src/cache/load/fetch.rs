@@ -130,14 +130,15 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         let hash = self.hash(key);
         let stale = |condition| self.engine.stale_value(hash, key, condition);
+        let mut last = None;
         let leader = loop {
             if let Some(value) = stale(StaleIf::BackingOff) {
                 return Ok(Fetched::Stale(value));
             }
-            let waiter = match self.begin_load(engine(), key, IfAbsent::Accept) {
+            let waiter = match self.begin_load(engine(), key, IfAbsent::Accept, last.take()) {
                 LoadRole::Found(cached) => return Ok(fresh(cached)),
                 LoadRole::Leader(leader) => break leader,
-                LoadRole::Wait(waiter) => waiter,
+                LoadRole::Wait(waiter) => last.insert(waiter),
             };
             // One caller is enough to find out whether a failing source has recovered.
             if let Some(value) = stale(StaleIf::Failing) {

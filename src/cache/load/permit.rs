@@ -14,6 +14,7 @@ use crate::engine::{Engine, Leader};
 use crate::options::Options;
 use crate::outcome::Inserted;
 use crate::sys::hash::RandomState;
+use crate::sys::runtime::block_on_until;
 
 /// What [`Cache::get_or_reserve`] found.
 #[derive(Debug)]
@@ -128,8 +129,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         if let Some(value) = self.get(key) {
             return Lookup::Hit(value);
         }
-        Box::pin(async { lookup(self.join_or_lead_async(|| Owned(self.clone()), key).await, key) })
-            .await
+        Box::pin(async { lookup(self.join_or_lead(|| Owned(self.clone()), key).await, key) }).await
     }
 
     #[inline(never)]
@@ -137,7 +137,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        Some(lookup(self.join_or_lead(|| Owned(self.clone()), key, deadline)?, key))
+        Some(lookup(block_on_until(self.join_or_lead(|| Owned(self.clone()), key), deadline)?, key))
     }
 }
 

@@ -5,16 +5,15 @@ use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Instant;
 
 use equivalent::Equivalent;
 
 use super::hit_or_load::hit_or_load;
 use crate::cache::Cache;
-use crate::engine::{Engine, IfAbsent, Leader, LoadRole, Outcome, Request};
+use crate::engine::{Access, Engine, IfAbsent, Leader, LoadRole, Request, Waiter};
 use crate::options::Options;
-use crate::sys::hash::hashed_bytes;
-use crate::sys::runtime::block_on_until;
+use crate::sys::hash::{KeyHash, hashed_bytes};
+use crate::sys::runtime::block_on;
 
 /// The result of joining a load: the answer from another caller, or the duty to run the loader.
 pub(super) enum JoinOutcome<R: Deref<Target = Engine<K, V>>, K, V, E> {
@@ -124,13 +123,18 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        self.get(key).map_or_else(|| self.load(key, load), Ok)
+        let hash = self.hash(key);
+        match self.engine.get(hash, key, Access::Use, V::clone) {
+            Some(value) => Ok(value),
+            None => self.load(hash, key, load),
+        }
     }
 
     /// The miss path of the blocking methods. It waits for another caller's load, or else runs `load` as the leader.
     #[inline(never)]
     fn load<Q, E>(
         &self,
+        hash: KeyHash,
         key: &Q,
         load: impl FnOnce() -> Result<(V, Options), E>,
     ) -> Result<V, Arc<E>>
@@ -138,11 +142,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let leader =
-            match self.join_or_lead(|| &*self.engine, key, None).expect("there is no deadline") {
+        let request = self.request(hash, key, IfAbsent::Displace);
+        let leader = match Leader::try_new(&*self.engine, &request) {
+            Some(leader) => leader,
+            None => match block_on(self.join_or_lead(|| &*self.engine, key)) {
                 JoinOutcome::Finished(result) => return result,
                 JoinOutcome::Leader(leader) => leader,
-            };
+            },
+        };
         // This lets a loader that asks for its own key panic instead of deadlocking.
         let running = leader.running_on().enter();
         let loaded = load();
@@ -225,7 +232,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let leader = match self.join_or_lead_async(|| &*self.engine, key).await {
+        let leader = match self.join_or_lead(|| &*self.engine, key).await {
             JoinOutcome::Finished(result) => return result,
             JoinOutcome::Leader(leader) => leader,
         };
@@ -237,6 +244,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(in crate::cache) fn request<'k, Q>(
         &self,
+        hash: KeyHash,
         key: &'k Q,
         if_absent: IfAbsent,
     ) -> Request<impl Fn(&K) -> bool + use<'k, K, V, S, Q>, impl Fn() -> K + use<'k, K, V, S, Q>>
@@ -249,7 +257,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             IfAbsent::Accept => self.engine.absence_weight(|| hashed_bytes(key)),
             IfAbsent::Displace => 1,
         };
-        Request { hash: self.hash(key), is_key, to_key, if_absent, absence_weight }
+        Request { hash, is_key, to_key, if_absent, absence_weight }
     }
 
     /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.
@@ -259,43 +267,17 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         engine: R,
         key: &Q,
         if_absent: IfAbsent,
+        last: Option<Waiter<V>>,
     ) -> LoadRole<R, K, V>
     where
         R: Deref<Target = Engine<K, V>>,
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        LoadRole::new(engine, &self.request(key, if_absent))
+        LoadRole::new(engine, &self.request(self.hash(key), key, if_absent), last)
     }
 
-    /// Waits on other callers' loads until one gives a value or an error, or this caller becomes
-    /// the leader. Returns `None` at the deadline.
-    #[inline]
-    pub(super) fn join_or_lead<R, Q, E>(
-        &self,
-        engine: impl Fn() -> R,
-        key: &Q,
-        deadline: Option<Instant>,
-    ) -> Option<JoinOutcome<R, K, V, E>>
-    where
-        R: Deref<Target = Engine<K, V>>,
-        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        E: Send + Sync + 'static,
-    {
-        loop {
-            let answer = match self.begin_load(engine(), key, IfAbsent::Displace) {
-                LoadRole::Found(value) => Some(Ok(value)),
-                LoadRole::Leader(leader) => return Some(JoinOutcome::Leader(leader)),
-                LoadRole::Wait(waiter) => {
-                    block_on_until(waiter, deadline).map(Outcome::into_answer)?
-                }
-            };
-            if let Some(result) = answer.and_then(Result::transpose) {
-                return Some(JoinOutcome::Finished(result));
-            }
-        }
-    }
-
-    pub(super) async fn join_or_lead_async<R, Q, E>(
+    /// Waits on other callers' loads until one gives a value or an error, or this caller becomes the leader.
+    pub(super) async fn join_or_lead<R, Q, E>(
         &self,
         engine: impl Fn() -> R,
         key: &Q,
@@ -305,12 +287,13 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
+        let mut last = None;
         loop {
-            let waiter = match self.begin_load(engine(), key, IfAbsent::Displace) {
+            let waiter = match self.begin_load(engine(), key, IfAbsent::Displace, last.take()) {
                 LoadRole::Found(Some(value)) => return JoinOutcome::Finished(Ok(value)),
                 LoadRole::Found(None) => continue,
                 LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
-                LoadRole::Wait(waiter) => waiter,
+                LoadRole::Wait(waiter) => last.insert(waiter),
             };
             if let Some(result) = waiter.await.into_answer().and_then(Result::transpose) {
                 return JoinOutcome::Finished(result);
@@ -320,7 +303,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 }
 
 /// Ends a leader's load with what its loader returned.
-#[inline]
+#[inline(always)]
 fn finish_load<K, V: Clone, Q, E>(
     leader: Leader<&Engine<K, V>, K, V>,
     key: &Q,

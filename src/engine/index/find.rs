@@ -172,22 +172,28 @@ impl View<'_> {
         }
     }
 
-    /// As [`View::prefetch_bucket`], but fetches the cache line as exclusive, for a caller that will write to it.
-    #[inline]
-    pub(crate) fn prefetch_bucket_for_write(&self, hash: KeyHash) {
-        if !crate::sys::sync::IS_CHECKED {
-            memory::prefetch_for_write(self.root().home(hash).bucket);
-        }
-    }
-
     /// Starts to load the node that most likely has `hash`. Its bucket should be loaded already.
     #[inline(always)]
     pub(crate) fn prefetch_node(&self, hash: KeyHash) {
         if !crate::sys::sync::IS_CHECKED {
-            let home = self.root().home(hash);
-            if let Some(slot) = home.control().candidates(hash).next() {
-                memory::prefetch(home.slot(slot).0);
-            }
+            Self::prefetch_node_in(self.root().home(hash), hash);
+        }
+    }
+
+    /// Starts to load the node of a `near` hash, and the bucket of a `far` one for writing.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_removal(&self, near: KeyHash, far: KeyHash) {
+        if !crate::sys::sync::IS_CHECKED {
+            let table = self.root();
+            memory::prefetch_for_write(table.home(far).bucket);
+            Self::prefetch_node_in(table.home(near), near);
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_node_in(home: BucketRef<'_>, hash: KeyHash) {
+        if let Some(slot) = home.control().candidates(hash).next() {
+            memory::prefetch(home.slot(slot).0);
         }
     }
 }

@@ -1,5 +1,5 @@
 //! Single-flight loading. The first caller to miss a key puts a *placeholder* node in the index and becomes the
-//! *leader*, which runs the loader. Later callers find the placeholder and wait on its [`Flight`].
+//! *leader*, which runs the loader. Later callers find the placeholder and wait on its flight.
 //!
 //! A flight ends only after its placeholder has been removed or given up, so a caller that finds an ended flight
 //! searches the index again.
@@ -7,14 +7,11 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::flight::{Answer, Flight, Joined, Outcome, Waiter};
-use super::reservation::{
-    Request, Reservation, ReserveOutcome, find_occupant, remove_placeholder, replace_placeholder,
-    try_reserve,
-};
+use super::reservation::{Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
+use super::stale::Absence;
+use super::waiters::{Answer, Outcome, Waiter};
 use crate::engine::index::{Found, View};
-use crate::engine::load::stale::Absence;
-use crate::engine::node::{EntryMeta, NodeRef, Pair, Trust};
+use crate::engine::node::{NodeRef, Pair, Placeholder, Reserver, Trust};
 use crate::engine::pending::PendingWork;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
@@ -40,7 +37,7 @@ pub(crate) enum LoadRole<R: Deref<Target = Engine<K, V>>, K, V> {
 /// The one caller that loads a key. If it is dropped first, a waiter becomes the leader.
 pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     engine: R,
-    reservation: Reservation<K, V>,
+    placeholder: Placeholder<K>,
     /// When the load began, if it is timed.
     pub(crate) started: Option<Moment>,
     trust: Trust,
@@ -51,46 +48,56 @@ pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
 }
 
 impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
-    /// Looks the key up again, and then reserves it or joins the load that is in flight.
-    pub(crate) fn new(engine: R, request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>) -> Self {
-        let is_timed = engine.records_stats() || engine.loads().slow_after != Span::FOREVER;
-        let started = is_timed.then(|| engine.time().now());
+    /// Looks the key up again, and then reserves it or joins the load that is in flight. `last` is the caller's waiter
+    /// from an earlier attempt.
+    pub(crate) fn new(
+        engine: R,
+        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
+        mut last: Option<Waiter<V>>,
+    ) -> Self {
+        let started = engine.start_of_load();
         let now = started.unwrap_or(Moment::START);
+        let reserver = Reserver::Load { started: now };
         let mut spare = None;
-        let reservation = loop {
+        let placeholder = loop {
             let mut pending = PendingWork::new(&engine);
             pending.drop_only_own_values();
             let view = engine.view(Scope::Key(request.hash));
-            match try_reserve(&engine, (&view, &mut pending), request, &mut spare, || {
-                Flight::loading(now)
-            }) {
-                ReserveOutcome::Live(entry) => return Self::Found(Some(entry.value().clone())),
-                ReserveOutcome::Absent => return Self::Found(None),
-                ReserveOutcome::Reserved(reservation) => break reservation,
+            let existing =
+                match try_reserve(&engine, (&view, &mut pending), request, &mut spare, reserver) {
+                    ReserveOutcome::Live(entry) => return Self::Found(Some(entry.value().clone())),
+                    ReserveOutcome::Absent => return Self::Found(None),
+                    ReserveOutcome::Reserved(placeholder) => break placeholder,
+                    ReserveOutcome::AlreadyReserved(existing) => existing,
+                    ReserveOutcome::Retry => continue,
+                };
+            if callback::interrupts_awaited_work() {
                 // This thread is in a callback that interrupted a load, so waiting could deadlock. It runs the loader
                 // itself, with a placeholder that is never linked, and so stores nothing.
-                ReserveOutcome::AlreadyReserved(_) if callback::interrupts_awaited_work() => {
-                    drop(view);
-                    break Reservation::new(request.hash, (request.to_key)(), Flight::loading(now))
-                        .0;
+                drop(view);
+                break engine.new_placeholder(request.hash, (request.to_key)(), reserver).0;
+            }
+            let flight = existing.flight();
+            assert!(
+                !flight.running_on.is_this_thread(),
+                "a loader asked the cache to load the key that it is itself loading, which would wait for ever"
+            );
+            if flight.try_lead(now) {
+                break existing.share();
+            }
+            if let Some(waiter) = engine.wait_lists().join(flight, engine.incidents()) {
+                if let Some(last) = &mut last {
+                    engine.wait_lists().move_others(last, flight);
                 }
-                ReserveOutcome::AlreadyReserved(existing) => match existing.flight().join(now) {
-                    Some(Joined::Waiter(waiter)) => return Self::Wait(waiter),
-                    Some(Joined::Leader) => break existing.share(),
-                    None => remove_placeholder(&engine, existing.node),
-                },
-                ReserveOutcome::Retry => {}
+                return Self::Wait(waiter);
+            }
+            if flight.has_ended() {
+                remove_placeholder(&engine, existing.node);
             }
         };
-        let mut leader = Leader::new(engine, reservation);
-        leader.started = started;
-        leader.absence_weight = request.absence_weight;
-        // These run user code, so the leader exists first, to end the flight after a panic.
-        leader.trust = leader.engine.trust();
-        // Pairs with the fence of an update's guard: either that update finds our placeholder, or we find its turn.
-        fence_after_exchange();
-        if let Some(turns) = leader.engine.turns_if_any() {
-            leader.earlier_updates = turns.find(request.hash, &request.is_key);
+        let leader = Leader::begin(engine, placeholder, started, request);
+        if let Some(last) = &mut last {
+            leader.engine.wait_lists().move_others(last, leader.placeholder.flight());
         }
         Self::Leader(leader)
     }
@@ -104,14 +111,15 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
         hash: crate::sys::hash::KeyHash,
         key: K,
     ) -> Option<Self> {
-        let (reservation, mut node) = Reservation::new(hash, key, Flight::loading(Moment::START));
+        let reserver = Reserver::Load { started: Moment::START };
+        let (placeholder, mut node) = engine.new_placeholder(hash, key, reserver);
         loop {
             let mut pending = PendingWork::new(engine);
             let view = engine.view(Scope::Key(hash));
-            let state = engine.locate(&view, hash, |stored| stored == reservation.key());
+            let state = engine.locate(&view, hash, |stored| stored == placeholder.key());
             let crate::engine::read::EntryState::Vacant(vacancy) = state else { return None };
             match engine.link_uncharged(&view, &mut pending, &vacancy, node) {
-                Ok(()) => return Some(Self::new(engine, reservation)),
+                Ok(()) => return Some(Self::new(engine, placeholder)),
                 Err(handed_back) => node = handed_back,
             }
         }
@@ -121,18 +129,55 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
     pub(in crate::engine) fn store_unshared(
         mut self,
         pair: Pair<K, V>,
-        meta: EntryMeta,
+        meta: crate::engine::node::EntryMeta,
     ) -> Inserted {
-        self.store_value(pair, meta, || Outcome::Abandoned)
+        let _awaited = callback::enter_awaited();
+        let store = |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
+            engine.fulfil(placeholder, pair, meta)
+        };
+        self.end(Some(store), &|| Outcome::Abandoned)
     }
 }
 
 impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
-    #[inline]
-    fn new(engine: R, reservation: Reservation<K, V>) -> Self {
+    /// The fast path of [`LoadRole::new`], for a key that is plainly absent.
+    #[inline(always)]
+    pub(crate) fn try_new(
+        engine: R,
+        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
+    ) -> Option<Self> {
+        let started = engine.start_of_load();
+        let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
+        let placeholder = engine.try_reserve_vacancy(request.hash, &request.to_key, reserver)?;
+        Some(Self::begin(engine, placeholder, started, request))
+    }
+
+    /// Starts a load whose placeholder has just been linked, or whose flight has just been taken over.
+    #[inline(always)]
+    fn begin(
+        engine: R,
+        placeholder: Placeholder<K>,
+        started: Option<Moment>,
+        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
+    ) -> Self {
+        let mut leader = Self::new(engine, placeholder);
+        leader.started = started;
+        leader.absence_weight = request.absence_weight;
+        // These run user code, so the leader exists first, to end the flight after a panic.
+        leader.trust = leader.engine.trust();
+        // Pairs with the fence of an update's guard: either that update finds our placeholder, or we find its turn.
+        fence_after_exchange();
+        if let Some(turns) = leader.engine.turns_if_any() {
+            leader.earlier_updates = turns.find(request.hash, &request.is_key);
+        }
+        leader
+    }
+
+    #[inline(always)]
+    fn new(engine: R, placeholder: Placeholder<K>) -> Self {
         Self {
             engine,
-            reservation,
+            placeholder,
             started: None,
             trust: Trust::FULL,
             earlier_updates: None,
@@ -141,16 +186,17 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         }
     }
 
+    #[inline]
     fn overlaps_update(&self) -> bool {
         self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open())
     }
 
     pub(crate) fn key(&self) -> &K {
-        self.reservation.key()
+        self.placeholder.key()
     }
 
     pub(crate) fn running_on(&self) -> &RunningOn {
-        &self.reservation.payload().running_on
+        &self.placeholder.flight().running_on
     }
 
     /// Stores what the loader answered, unless that has been superseded, and gives it to every waiter.
@@ -176,41 +222,63 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     /// Stores the loaded value, unless a write or removal has superseded the load, and gives it to every waiter.
+    #[inline(always)]
     pub(crate) fn succeed(mut self, key: K, value: V, options: Options) -> (V, Inserted)
     where
         V: Clone,
     {
-        let _awaited = callback::enter_awaited();
-        let shared = value.clone();
-        let mut meta = self.engine.meta_for(&key, &value, options);
-        meta.begun_with(self.trust);
-        // The clock has just been read for the value's deadlines, unless it has none.
-        self.count(Counter::Loads, Some(meta.now).filter(|now| *now != Moment::START));
-        let outcome = || Outcome::Value(Arc::new(shared.clone()));
-        let inserted = self.store_value(Pair { key, value }, meta, outcome);
-        (shared, inserted)
+        self.store(Pair { key, value }, options)
     }
 
     #[inline]
-    fn store_value(
-        &mut self,
-        pair: Pair<K, V>,
-        meta: EntryMeta,
-        outcome: impl Fn() -> Outcome<V>,
-    ) -> Inserted {
+    fn store(&mut self, mut pair: Pair<K, V>, options: Options) -> (V, Inserted)
+    where
+        V: Clone,
+    {
         let _awaited = callback::enter_awaited();
-        let engine = &*self.engine;
-        let flight = self.reservation.payload();
-        let mut inserted = Inserted::Superseded;
-        if flight.try_close(engine, &outcome) {
-            if self.overlaps_update() {
-                remove_placeholder(engine, self.reservation.node());
-            } else {
-                inserted = replace_placeholder(engine, self.reservation.node(), pair, meta);
+        let shared = pair.value.clone();
+        let now = self.started.map(|_| self.engine.time().now());
+        let terms = self.engine.terms_for(&pair.key, &pair.value, options, now);
+        self.count(Counter::Loads, now);
+        let trust = self.trust;
+        let store = |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
+            if engine.is_usual(terms, options) {
+                match engine.try_fulfil(placeholder, pair, terms) {
+                    Ok(()) => return Inserted::New,
+                    Err(handed_back) => pair = handed_back,
+                }
             }
-            flight.end(engine, outcome);
+            crate::sys::memory::rarely();
+            let mut meta = engine.meta_from(terms, options);
+            meta.begun_with(trust);
+            engine.fulfil(placeholder, pair, meta)
+        };
+        let inserted = self.end(Some(store), &|| Outcome::Value(Arc::new(shared.clone())));
+        (shared, inserted)
+    }
+
+    /// Ends the load, and gives `outcome` to its waiters. Unless an update has overlapped the load, `store` replaces the
+    /// placeholder first. Without that, the placeholder is removed.
+    #[inline(always)]
+    fn end(
+        &mut self,
+        mut store: Option<impl FnOnce(&Engine<K, V>, NodeRef<'_>) -> Inserted>,
+        outcome: &dyn Fn() -> Outcome<V>,
+    ) -> Inserted {
+        let engine = &*self.engine;
+        let node = self.placeholder.node();
+        let flight = self.placeholder.flight();
+        let mut inserted = Inserted::Superseded;
+        if flight.try_close() {
+            match store.take_if(|_| !self.overlaps_update()) {
+                Some(store) => inserted = store(engine, node),
+                None => remove_placeholder(engine, node),
+            }
         }
         self.has_ended = true;
+        if !flight.try_end_alone() && engine.wait_lists().end(flight, outcome) {
+            remove_placeholder(engine, node);
+        }
         inserted
     }
 
@@ -218,26 +286,23 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     pub(crate) fn finish_absent(mut self, to_key: impl FnOnce() -> K, options: Options) {
         let _awaited = callback::enter_awaited();
         let engine = &*self.engine;
-        let placeholder = self.reservation.node();
+        let placeholder = self.placeholder.node();
         let ttl = options.ttl.map_or(engine.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
         let weight = options.weight.unwrap_or(self.absence_weight);
         let absence = Absence { ttl, weight, trust: self.trust };
-        let key = (ttl != Span::ZERO && !self.overlaps_update()).then(to_key);
+        let key = (ttl != Span::ZERO).then(to_key);
         with_stale_entry(engine, placeholder, |view, pending, stale| {
             engine.remove_found(view, pending, stale, RemovalCause::Expired);
         });
         self.count(Counter::Absences, None);
-        let flight = self.reservation.payload();
-        if flight.try_close(engine, || Outcome::Absent) {
-            if let Some(key) = key {
-                engine.put_absence(placeholder.hash(), key, absence, |view| {
-                    find_occupant(view, placeholder)
-                });
+        let store = key.map(|key| {
+            move |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
+                engine.put_absence(placeholder, key, absence);
+                remove_placeholder(engine, placeholder);
+                Inserted::New
             }
-            remove_placeholder(engine, placeholder);
-            flight.end(engine, || Outcome::Absent);
-        }
-        self.has_ended = true;
+        });
+        self.end(store, &|| Outcome::Absent);
     }
 
     /// Ends the load with an error, which goes to the waiters and is not stored.
@@ -253,22 +318,17 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
 
     #[cold]
     fn end_in_failure(&mut self, outcome: Outcome<V>) {
-        note_failure(&self.engine, self.reservation.node());
+        note_failure(&self.engine, self.placeholder.node());
         self.count(Counter::LoadFailures, None);
         self.give_up(outcome);
     }
 
     fn give_up(&mut self, outcome: Outcome<V>) {
         let _awaited = callback::enter_awaited();
-        self.has_ended = true;
-        let engine = &*self.engine;
-        let flight = self.reservation.payload();
-        if flight.try_close(engine, || outcome.clone()) {
-            remove_placeholder(engine, self.reservation.node());
-            flight.end(engine, || outcome);
-        }
+        self.end(None::<fn(&Engine<K, V>, NodeRef<'_>) -> Inserted>, &|| outcome.clone());
     }
 
+    #[inline]
     fn count(&self, counter: Counter, now: Option<Moment>) {
         if self.engine.records_stats() {
             count_load(&self.engine, counter, self.started, now);
@@ -282,6 +342,15 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Drop for Leader<R, K, V> {
         if !self.has_ended {
             self.end_in_failure(Outcome::Abandoned);
         }
+    }
+}
+
+impl RawEngine {
+    /// The time, if this cache times its loads.
+    #[inline]
+    fn start_of_load(&self) -> Option<Moment> {
+        (self.records_stats() || self.loads().slow_after != Span::FOREVER)
+            .then(|| self.time().now())
     }
 }
 

@@ -2,18 +2,16 @@
 
 mod alarm;
 mod alarms;
-mod flight;
 mod leader;
 mod reservation;
 mod stale;
+mod waiters;
 
 pub(super) use alarms::Alarms;
-pub(super) use flight::Flight;
-pub(crate) use flight::{Answer, Outcome, Waiter};
 pub(crate) use leader::{Leader, LoadRole};
 pub(crate) use reservation::{IfAbsent, Request};
-pub(super) use reservation::{
-    Reservation, ReserveOutcome, find_occupant, remove_placeholder, try_reserve,
-};
+pub(super) use reservation::{ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 pub(crate) use stale::StaleIf;
 pub(super) use stale::stale_until;
+pub(super) use waiters::WaitLists;
+pub(crate) use waiters::{Answer, Outcome, Waiter};

@@ -7,24 +7,21 @@
 
 #![allow(unsafe_code)]
 
-use super::flight::Flight;
-use crate::engine::index::{Attachment, Found, View};
-use crate::engine::node::{EntryMeta, EntryRef, NodeRef, OwnedNode, Pair, Placeholder};
+use crate::engine::commit::ShardWriter;
+use crate::engine::index::{Attachment, FirstMatch, Found, View};
+use crate::engine::node::{
+    EntryMeta, EntryRef, Flight, NodeRef, OwnedNode, Pair, Placeholder, Reserver, Shape, Terms,
+};
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
-use crate::engine::write::Target;
-use crate::engine::writer::ShardWriter;
 use crate::engine::{Engine, RawEngine};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
 use crate::sys::time::Moment;
 
-/// A reference to a placeholder. Every placeholder of a `Engine<K, V>` is made as one of these.
-pub(crate) type Reservation<K, V> = Placeholder<K, Flight<V>>;
-
-/// A reservation that is not in the index. Its owner drops it with no guard held.
-pub(crate) type SpareReservation<K, V> = Option<(Reservation<K, V>, OwnedNode)>;
+/// A placeholder that is not in the index. Its owner drops it with no guard held.
+pub(crate) type SparePlaceholder<K> = Option<(Placeholder<K>, OwnedNode)>;
 
 /// What a load does about a *cached absence*, which is a record that the source has no value for the key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,7 +38,7 @@ pub(crate) enum ReserveOutcome<'p, K, V> {
     Absent,
     /// The key has a placeholder already.
     AlreadyReserved(Existing<'p, K, V>),
-    Reserved(Reservation<K, V>),
+    Reserved(Placeholder<K>),
     /// The key's slot has changed, perhaps because this attempt removed an expired entry. The caller tries again.
     Retry,
 }
@@ -53,14 +50,13 @@ pub(crate) struct Existing<'p, K, V> {
 }
 
 impl<'p, K, V> Existing<'p, K, V> {
-    pub(crate) fn flight(&self) -> &'p Flight<V> {
-        // SAFETY: the node is of a `Engine<K, V>`.
-        unsafe { Reservation::<K, V>::payload_of(self.node) }.expect("the node is a placeholder")
+    pub(crate) fn flight(&self) -> &'p Flight {
+        self.node.flight().expect("the node is a placeholder")
     }
 
-    pub(crate) fn share(&self) -> Reservation<K, V> {
-        // SAFETY: as above, and `try_reserve` has read its key, or that of its stale entry, under the guard.
-        unsafe { Reservation::share(self.node) }
+    pub(crate) fn share(&self) -> Placeholder<K> {
+        // SAFETY: the node is this engine's, and `try_reserve` has read its key, or that of its stale entry, under the guard.
+        unsafe { Placeholder::share::<V>(self.node) }
     }
 }
 
@@ -74,15 +70,83 @@ pub(crate) struct Request<IsKey, ToKey> {
     pub(crate) absence_weight: u64,
 }
 
-/// Tries once to give a key a placeholder with the flight that `flight` makes. One that could not be linked
-/// is left in `spare` for the next try.
-#[inline]
+impl<K, V> Engine<K, V> {
+    /// Makes a placeholder that is not in the index yet.
+    #[inline(always)]
+    pub(super) fn new_placeholder(
+        &self,
+        hash: KeyHash,
+        key: K,
+        reserver: Reserver,
+    ) -> (Placeholder<K>, OwnedNode) {
+        let memory = self.shards.claim().garbage.allocate(Shape::Placeholder);
+        // SAFETY: the shard is this engine's, so its memory is of this type.
+        unsafe { Placeholder::new::<V>(memory, hash, key, reserver) }
+    }
+
+    /// The fast path of [`try_reserve`], for a key that is plainly absent.
+    #[inline(always)]
+    pub(super) fn try_reserve_vacancy(
+        &self,
+        hash: KeyHash,
+        to_key: impl FnOnce() -> K,
+        reserver: Reserver,
+    ) -> Option<Placeholder<K>> {
+        let _unlinked;
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Key(hash));
+        self.prefetch_history(&view, hash);
+        let FirstMatch::Absent(vacancy) = view.first_match_for_write(hash) else { return None };
+        let (placeholder, node) = self.new_placeholder(hash, to_key(), reserver);
+        match self.link_uncharged(&view, &mut pending, &vacancy, node) {
+            Ok(()) => return Some(placeholder),
+            Err(node) => _unlinked = (placeholder, node),
+        }
+        None
+    }
+
+    /// The fast path of [`Engine::fulfil`], for a placeholder that is its bucket's first tag match. In any other case it
+    /// hands the pair back.
+    #[inline(always)]
+    pub(super) fn try_fulfil(
+        &self,
+        placeholder: NodeRef<'_>,
+        pair: Pair<K, V>,
+        terms: Terms,
+    ) -> Result<(), Pair<K, V>> {
+        let hash = placeholder.hash();
+        let mut pending = PendingWork::new(self);
+        let view = self.view(Scope::Key(hash));
+        match view.first_match(hash) {
+            FirstMatch::Found(old) if old.node() == placeholder => {
+                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
+                let new = self.new_node(&mut writer, hash, None, pair, &terms.to_meta());
+                writer.fulfil(old, new).map_err(|node| self.take_pair(node))
+            }
+            _ => Err(pair),
+        }
+    }
+
+    /// Stores a loaded value in the place of its placeholder, unless that has been superseded.
+    pub(super) fn fulfil(
+        &self,
+        placeholder: NodeRef<'_>,
+        pair: Pair<K, V>,
+        meta: EntryMeta,
+    ) -> Inserted {
+        self.put_slow(placeholder.hash(), pair, meta, |view, _| {
+            find_occupant(view, placeholder).map(EntryState::Expired).ok_or(Inserted::Superseded)
+        })
+    }
+}
+
+/// Tries once to give a key a placeholder. One that could not be linked is left in `spare` for the next try.
 pub(crate) fn try_reserve<'p, 's: 'p, K, V>(
     engine: &'s Engine<K, V>,
     (view, pending): (&'p View<'s>, &mut PendingWork<'s>),
     request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-    spare: &mut SpareReservation<K, V>,
-    flight: impl FnOnce() -> Flight<V>,
+    spare: &mut SparePlaceholder<K>,
+    reserver: Reserver,
 ) -> ReserveOutcome<'p, K, V> {
     let taken = |node| ReserveOutcome::AlreadyReserved(Existing { node, _engine: engine });
     let state = engine.locate(view, request.hash, &request.is_key);
@@ -104,8 +168,8 @@ pub(crate) fn try_reserve<'p, 's: 'p, K, V>(
         },
         EntryState::Vacant(_) => {}
     }
-    let new = || Placeholder::new(request.hash, (request.to_key)(), flight());
-    let (reservation, node) = spare.take().unwrap_or_else(new);
+    let new = || engine.new_placeholder(request.hash, (request.to_key)(), reserver);
+    let (placeholder, node) = spare.take().unwrap_or_else(new);
     let linked = match state {
         EntryState::Vacant(vacancy) => engine.link_uncharged(view, pending, &vacancy, node),
         EntryState::Live(stale) | EntryState::Expired(stale) => {
@@ -113,9 +177,9 @@ pub(crate) fn try_reserve<'p, 's: 'p, K, V>(
         }
     };
     match linked {
-        Ok(()) => ReserveOutcome::Reserved(reservation),
+        Ok(()) => ReserveOutcome::Reserved(placeholder),
         Err(node) => {
-            *spare = Some((reservation, node));
+            *spare = Some((placeholder, node));
             ReserveOutcome::Retry
         }
     }
@@ -127,26 +191,6 @@ pub(crate) fn find_occupant<'p>(view: &'p View<'_>, placeholder: NodeRef<'_>) ->
         Some(Attachment::Placeholder(attached)) => attached == placeholder,
         _ => found.node() == placeholder,
     })
-}
-
-/// Stores a loaded value in the place of its placeholder, unless that has been superseded.
-#[inline]
-pub(crate) fn replace_placeholder<K, V>(
-    engine: &Engine<K, V>,
-    placeholder: NodeRef<'_>,
-    pair: Pair<K, V>,
-    meta: EntryMeta,
-) -> Inserted {
-    let is_ours = |_: &View<'_>, old: NodeRef<'_>, _: &K| old == placeholder;
-    engine.try_put(placeholder.hash(), pair, &meta, Target::Placeholder, is_ours).unwrap_or_else(
-        |pair| {
-            engine.put_slow(placeholder.hash(), pair, meta, |view, _| {
-                find_occupant(view, placeholder)
-                    .map(EntryState::Expired)
-                    .ok_or(Inserted::Superseded)
-            })
-        },
-    )
 }
 
 /// Takes a placeholder out of the index, unless it has left. A stale entry that it is attached to stays.

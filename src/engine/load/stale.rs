@@ -6,6 +6,8 @@
 
 use equivalent::Equivalent;
 
+use super::reservation::find_occupant;
+use crate::engine::commit::{NewNode, RetryReason, ShardWriter};
 use crate::engine::index::{Attachment, Found, Mark, View};
 use crate::engine::node::{
     EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Trust, Unlinked, WriteKind,
@@ -15,7 +17,6 @@ use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::Timer;
-use crate::engine::writer::{NewNode, RetryReason, ShardWriter};
 use crate::engine::{Engine, RawEngine};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
@@ -157,18 +158,18 @@ impl<K, V> Engine<K, V> {
         bytes.min(share).min(self.budget.max_entry_weight())
     }
 
-    /// Caches the absence of `key`, in the place that `find` finds.
+    /// Caches the absence of `key`, in the place of its placeholder.
     pub(in crate::engine) fn put_absence(
         &self,
-        hash: KeyHash,
+        placeholder: NodeRef<'_>,
         key: K,
         absence: Absence,
-        find: impl for<'p> Fn(&'p View<'_>) -> Option<Found<'p>>,
     ) {
+        let hash = placeholder.hash();
         let now = self.now_for_deadline();
         let mut meta = EntryMeta {
             weight: absence.weight.clamp(1, MAX_SMALL_WEIGHT.into()),
-            expires_at: now.plus(self.ttl_jitter.draw()(absence.ttl)),
+            expires_at: now.plus(self.ttl_jitter.draw().shorten(absence.ttl)),
             kind: WriteKind::Absence,
             now,
             ..EntryMeta::PLAIN
@@ -180,8 +181,8 @@ impl<K, V> Engine<K, V> {
         loop {
             let mut pending = PendingWork::new(self);
             let view = self.view(Scope::Key(hash));
-            let Some(found) = find(&view) else { return };
-            let new = NewNode { node: unlinked.take().expect("it was handed back"), init };
+            let Some(found) = find_occupant(&view, placeholder) else { return };
+            let new = NewNode::new(unlinked.take().expect("it was handed back"), init, &meta);
             let mut writer = ShardWriter::new(&view, &mut pending, now);
             let Err((node, reason)) = writer.put(&EntryState::Expired(found), new, &meta, true)
             else {
@@ -248,7 +249,8 @@ impl ShardWriter<'_, '_> {
         None
     }
 
-    fn retire_placeholder(&mut self, node: Unlinked) {
+    #[inline(always)]
+    pub(in crate::engine) fn retire_placeholder(&mut self, node: Unlinked) {
         self.view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
         self.pending.retire_placeholder(&mut self.shard, node);
     }

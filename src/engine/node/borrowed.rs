@@ -5,6 +5,7 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use super::deadlines::Deadlines;
+use super::flight::Flight;
 use super::header::{Header, Shape, Stamp, Ticket};
 use super::layout::{Block, Pair};
 use super::meta::Overrides;
@@ -118,6 +119,13 @@ impl<'p> NodeRef<'p> {
         self.deadlines()?.stale
     }
 
+    /// The flight of a placeholder.
+    #[inline]
+    pub(crate) fn flight(self) -> Option<&'p Flight> {
+        // SAFETY: a placeholder has one, and is allocated for `'p`.
+        self.is_placeholder().then(|| unsafe { self.block.flight().as_ref() })
+    }
+
     /// Whether two nodes hold the very same value, which they do also if one is indirect and points to the other.
     pub(crate) fn has_value_of(self, other: NodeRef<'_>) -> bool {
         // SAFETY: both nodes are allocated.
@@ -136,6 +144,12 @@ impl<'p> NodeRef<'p> {
         let is_ahead = |deadlines: Deadlines<'_>| estimate.is_before(deadlines.expires_at());
         self.shape() == Shape::Plain
             || (self.shape() == Shape::Timed && self.deadlines().is_some_and(is_ahead))
+    }
+
+    /// Whether the node is certainly alive, even if `now` is from the coarse clock.
+    #[inline(always)]
+    pub(crate) fn outlasts(self, now: Moment) -> bool {
+        self.deadlines().is_none_or(|deadlines| deadlines.deadline().is_well_after(now))
     }
 
     /// Whether a deadline has passed by `now`. Once that is said, no deadline can be put off.

@@ -28,7 +28,7 @@ pub(super) struct Timing {
 }
 
 impl Timing {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(meta: &EntryMeta, timer: TimerId) -> Self {
         let flags = (u32::from(meta.overrides.weight) * OWN_WEIGHT)
             | (u32::from(meta.overrides.ttl) * OWN_TTL)
@@ -156,6 +156,11 @@ impl Deadlines<'_> {
         // AcqRel: pairs with itself, so the last to name a timer sees the last deadline.
         self.timing.timer.swap(timer.0, AcqRel);
         self.next_event()
+    }
+
+    /// Names the entry's first timer, which the caller must schedule. Returns false if it has been given one meanwhile.
+    pub(crate) fn try_assign_first_timer(self, timer: TimerId) -> bool {
+        self.timing.timer.compare_exchange(TimerId::NONE.0, timer.0, Relaxed, Relaxed).is_ok()
     }
 
     /// Changes the weight of a map entry whose lock the caller holds.

@@ -5,6 +5,7 @@ use std::mem::needs_drop;
 use std::ptr::NonNull;
 
 use super::deadlines::{Deadlines, Extra, Timing};
+use super::flight::Flight;
 use super::header::{Header, Shape};
 use super::meta::{EntryMeta, NodeInit};
 use super::refresh_state::RefreshState;
@@ -24,7 +25,7 @@ const TIMING: usize = size_of::<Timing>().next_multiple_of(align_of::<Header>())
 const EXTRA: usize = TIMING + size_of::<Extra>().next_multiple_of(align_of::<Header>());
 const REFRESH: usize = EXTRA + size_of::<RefreshState>().next_multiple_of(align_of::<Header>());
 const STALE: usize = REFRESH + size_of::<StaleState>().next_multiple_of(align_of::<Header>());
-const OWN_TYPE: usize = TIMING + align_of::<Header>();
+const FLIGHT: usize = TIMING + size_of::<Flight>().next_multiple_of(align_of::<Header>());
 
 type Destructor = Option<unsafe fn(NonNull<u8>)>;
 
@@ -81,7 +82,7 @@ impl NodeType {
             Shape::Retained => (STALE, self.pair),
             Shape::Absence => (TIMING, self.key),
             Shape::Indirect => (TIMING, Layout::new::<Block>()),
-            Shape::Placeholder => (OWN_TYPE, self.pair),
+            Shape::Placeholder => (FLIGHT, self.key),
         };
         let front = Layout::from_size_align(prefix + size_of::<Header>(), align_of::<Header>());
         let layout = front.and_then(|front| front.extend(body));
@@ -93,7 +94,7 @@ impl NodeType {
 /// The address of a node's header, from which its whole allocation may be reached.
 ///
 /// Unless a method says otherwise, it is sound to call on a block that has been filled and not freed, and
-/// `ty` must be the type that the block was allocated with, or for a placeholder that of its cache.
+/// `ty` must be the type that the block was allocated with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Block(pub(super) NonNull<Header>);
 
@@ -106,7 +107,7 @@ impl Block {
         Self(unsafe { memory::allocate(layout).add(header) }.cast())
     }
 
-    /// Writes everything but the body, and a placeholder's type.
+    /// Writes everything but the body, and a placeholder's flight.
     ///
     /// # Safety
     ///
@@ -141,15 +142,15 @@ impl Block {
         unsafe { self.0.byte_sub(bytes) }.cast()
     }
 
-    /// Where a placeholder keeps its own type.
+    /// Where a placeholder keeps its flight.
     ///
     /// # Safety
     ///
     /// The block must have been allocated as a placeholder.
     #[inline]
-    pub(super) unsafe fn own_type(self) -> NonNull<&'static NodeType> {
+    pub(super) unsafe fn flight(self) -> NonNull<Flight> {
         // SAFETY: the caller has a placeholder.
-        unsafe { self.prefix(OWN_TYPE) }
+        unsafe { self.prefix(FLIGHT) }
     }
 
     /// What follows the header.
@@ -283,17 +284,11 @@ impl Block {
     ///
     /// The block must be the caller's alone, and must not be used again.
     #[inline(never)]
-    pub(super) unsafe fn free(self, mut ty: &NodeType) {
-        // SAFETY: the caller's promise. An indirect node has the cache's share of its target, and a
-        // placeholder's payload lasts as long as its memory.
+    pub(super) unsafe fn free(self, ty: &NodeType) {
+        // SAFETY: the caller's promise. An indirect node has the cache's share of its target.
         unsafe {
             if let Some(target) = self.target() {
                 target.release_memory(ty);
-            } else if self.header().shape() == Shape::Placeholder {
-                ty = self.own_type().read();
-                if let Some(drop) = ty.drop_value {
-                    drop(self.body());
-                }
             }
             self.deallocate(ty);
         }

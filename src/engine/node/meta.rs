@@ -4,7 +4,27 @@ use super::header::{Shape, Stamp};
 use crate::engine::wheel::TimerId;
 use crate::options::KeepDeadline;
 use crate::sys::hash::KeyHash;
-use crate::sys::time::{Deadline, Moment, Span};
+use crate::sys::time::{Cut, Deadline, Moment, Span};
+
+/// All that most values are stored with. Unlike an [`EntryMeta`], it is small enough to stay in registers.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) weight: u64,
+    pub(crate) expires_at: Deadline,
+    pub(crate) idle_at: Deadline,
+    pub(crate) overrides: Overrides,
+    pub(crate) now: Moment,
+    /// The jitter that was taken off the time to live.
+    pub(crate) cut: Cut,
+}
+
+impl Terms {
+    #[inline(always)]
+    pub(crate) fn to_meta(self) -> EntryMeta {
+        let Self { weight, expires_at, idle_at, overrides, now, .. } = self;
+        EntryMeta { weight, expires_at, idle_at, overrides, now, ..EntryMeta::PLAIN }
+    }
+}
 
 /// A value's weight and deadlines, as worked out from the cache's settings and the caller's options.
 #[derive(Clone, Copy)]
@@ -23,7 +43,7 @@ pub(crate) struct EntryMeta {
     pub(crate) least_shape: Shape,
     pub(crate) pinning: Pinning,
     pub(crate) kind: WriteKind,
-    /// When the deadlines were set. The clock is not read for a cache that has none.
+    /// When the deadlines were set, perhaps by the coarse clock. The clock is not read for a cache that has none.
     pub(crate) now: Moment,
 }
 
@@ -134,7 +154,7 @@ impl EntryMeta {
     }
 
     /// When the entry's timer must first fire.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first_event(&self) -> Deadline {
         let refresh = self.refresh.map_or(Deadline::NEVER, |refresh| refresh.due);
         self.expires_at.min(self.idle_at).min(refresh)
@@ -147,7 +167,7 @@ impl EntryMeta {
     }
 
     /// The smallest shape that holds all this.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn shape(&self) -> Shape {
         if self.stale_window != Span::ZERO {
             Shape::Retained

@@ -10,7 +10,7 @@
 //! Refreshed       refresh extra timing header key value
 //! Retained  stale refresh extra timing header key value
 //! Indirect                      timing header pointer to a plain node
-//! Placeholder              type timing header key payload
+//! Placeholder            flight timing header key
 //! Absence                       timing header key
 //! ```
 //!
@@ -23,12 +23,13 @@
 //! The key and value, which are the node's *contents*, are dropped before its memory is freed. So a
 //! [`NodeRef`] gives only the metadata, and the contents need an [`EntryRef`]. Once a node is shared,
 //! only its use count, its reference count, its deadlines, its timer's number, its refresh and stale
-//! states and, in a map, its weight change.
+//! states, its flight and, in a map, its weight change.
 
 #![allow(unsafe_code)]
 
 mod borrowed;
 mod deadlines;
+mod flight;
 mod handle;
 mod header;
 mod layout;
@@ -41,11 +42,12 @@ mod stale_state;
 
 pub(crate) use borrowed::{EntryRef, NodeRef};
 pub(crate) use deadlines::Deadlines;
+pub(crate) use flight::{Flight, Reserver};
 pub(crate) use handle::{EntryHandle, SharedHandles};
 pub(crate) use header::{Shape, Stamp, Ticket};
 pub(crate) use layout::{NodeType, Pair};
 pub(crate) use meta::{
-    EntryMeta, MAX_SMALL_WEIGHT, NodeInit, Overrides, Pinning, RefreshMeta, Trust, WriteKind,
+    EntryMeta, MAX_SMALL_WEIGHT, NodeInit, Overrides, Pinning, RefreshMeta, Terms, Trust, WriteKind,
 };
 pub(crate) use owned::{EmptyNode, NodeMemory, OwnedNode, Unlinked};
 pub(crate) use placeholder::Placeholder;

@@ -20,7 +20,7 @@ use crate::sys::time::Deadline;
 
 /// Memory for a node of one shape, that nobody else is using.
 #[must_use]
-pub(crate) struct NodeMemory(Block, Shape);
+pub(crate) struct NodeMemory(pub(super) Block, pub(super) Shape);
 
 impl NodeMemory {
     #[inline]
@@ -194,6 +194,12 @@ impl EmptyNode {
     pub(crate) fn is_referenced(&self) -> bool {
         // SAFETY: we have a share of the memory.
         unsafe { self.0.is_handed_over() }
+    }
+
+    #[inline]
+    pub(crate) fn shape(&self) -> Shape {
+        // SAFETY: we have a share of the memory.
+        unsafe { self.0.header() }.shape()
     }
 
     #[inline]

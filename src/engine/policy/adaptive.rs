@@ -70,7 +70,7 @@ impl Count {
 #[derive(Default)]
 pub(super) struct Unpublished {
     pub(super) changes: [i64; Count::KINDS],
-    pub(super) writes_left: usize,
+    pub(super) writes_left: i64,
 }
 
 impl Unpublished {
@@ -84,7 +84,7 @@ impl Unpublished {
     pub(super) fn add_excess(&mut self, size: SizeClass, sign: i64) {
         if size != SizeClass::USUAL {
             self.add(Count::EXCESS, sign * size.excess());
-            self.writes_left = self.writes_left.saturating_sub(size.excess() as usize / 8);
+            self.writes_left -= size.excess() / 8;
         }
     }
 }

@@ -10,8 +10,8 @@ use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 
 /// How many writes a lone shard makes before it publishes its changes, and the most that one of several makes.
-const LONE_SHARD_WRITES: usize = 64;
-const MOST_UNPUBLISHED_WRITES: usize = 128;
+const LONE_SHARD_WRITES: i64 = 64;
+const MOST_UNPUBLISHED_WRITES: i64 = 128;
 /// The most tickets that a shard steals at a time.
 const LONGEST_BATCH: usize = 256;
 /// A batch is this small a part of all shards' tickets of its kind, so that a stalled shard hides few of them.
@@ -32,22 +32,20 @@ impl Admission {
     pub(crate) fn size(self) -> SizeClass {
         if let Self::Unproven(size) = self { size } else { SizeClass::USUAL }
     }
-}
 
-/// Whether an insert had to evict.
-#[derive(Clone, Copy)]
-pub(crate) enum Fullness {
-    Full,
-    /// About this many entries would fit.
-    RoomFor(f64),
+    /// The ring for its ticket, if room had to be made for it.
+    #[inline]
+    pub(crate) fn queue_when_full(self) -> Queue {
+        if self == Self::Proven { Queue::Main } else { Queue::Probation }
+    }
 }
 
 impl AdaptiveState {
     /// Counts a write, and returns whether the shard should now publish its local counts.
     #[inline]
     pub(crate) fn is_publish_due(rings: &mut Rings) -> bool {
-        rings.unpublished.writes_left = rings.unpublished.writes_left.saturating_sub(1);
-        rings.unpublished.writes_left == 0
+        rings.unpublished.writes_left -= 1;
+        rings.unpublished.writes_left <= 0
     }
 
     /// Sets how many writes a shard makes before it next publishes, and how many tickets it keeps out of reach of
@@ -57,7 +55,7 @@ impl AdaptiveState {
             rings.unpublished.writes_left = LONE_SHARD_WRITES;
             return;
         }
-        rings.unpublished.writes_left = (entries / 256).clamp(1, MOST_UNPUBLISHED_WRITES);
+        rings.unpublished.writes_left = (entries as i64 / 256).clamp(1, MOST_UNPUBLISHED_WRITES);
         rings.batch_lens = Some(Queue::BOTH.map(|queue| {
             let len = self.len(&rings.unpublished, queue).max(0) as usize;
             (len / BATCHES_PER_RING).clamp(LEAST_RING_BATCH, LONGEST_BATCH)
@@ -133,25 +131,23 @@ impl AdaptiveState {
         true
     }
 
-    /// The ring for a new key. While there is room, main fills first.
-    #[inline(always)]
-    pub(crate) fn queue_for(
+    /// The ring for a new key in a cache that has room for about `entries`. Main fills first.
+    #[inline]
+    pub(crate) fn queue_with_room(
         &self,
         rings: &Rings,
         history: Option<&History>,
         admission: Admission,
-        fullness: Fullness,
+        entries: f64,
     ) -> Queue {
         let own = &rings.unpublished;
-        let main_has_room = |entries: f64| {
-            let first_target = entries * (LEAST_SHARE as f64 / 100.0);
-            let target = history.map_or(first_target, |history| self.target(own, history) as f64);
-            (self.len(own, Queue::Main) + 1) as f64 + target <= entries
-        };
-        let to_main = admission == Admission::Proven
-            || (admission.size() == SizeClass::USUAL
-                && matches!(fullness, Fullness::RoomFor(entries) if main_has_room(entries)));
-        if to_main { Queue::Main } else { Queue::Probation }
+        let first_target = entries * (LEAST_SHARE as f64 / 100.0);
+        let target = history.map_or(first_target, |history| self.target(own, history) as f64);
+        let main_has_room = (self.len(own, Queue::Main) + 1) as f64 + target <= entries;
+        if main_has_room && admission.size() == SizeClass::USUAL {
+            return Queue::Main;
+        }
+        admission.queue_when_full()
     }
 
     /// The ring that the hand takes its next ticket from, to make room for an insert.

@@ -16,7 +16,7 @@ mod ring;
 mod rings;
 
 pub(crate) use adaptive::AdaptiveState;
-pub(crate) use decisions::Fullness;
+pub(crate) use decisions::Admission;
 pub(crate) use history::History;
 #[cfg(feature = "serde")]
 pub(crate) use order::NewestPositions;

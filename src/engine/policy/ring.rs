@@ -35,8 +35,8 @@ impl SizeClass {
 
 /// Only probation keeps sizes. In main every ticket has the usual one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct SizedTicket {
-    pub(super) ticket: Ticket,
+pub(crate) struct SizedTicket {
+    pub(crate) ticket: Ticket,
     pub(super) size: SizeClass,
 }
 
@@ -182,15 +182,27 @@ impl Ring {
         run.tickets().first().map(|entry| run.open(*entry))
     }
 
-    #[inline]
-    pub(super) fn pop(&mut self) -> Option<SizedTicket> {
+    fn pop(&mut self) -> Option<SizedTicket> {
+        let ticket = self.peek()?;
+        self.skip();
+        Some(ticket)
+    }
+
+    /// The first ticket, which is then in the head.
+    #[inline(always)]
+    pub(super) fn peek(&mut self) -> Option<SizedTicket> {
         if self.head.start >= self.head.packed.len() {
             self.start_head();
         }
-        let entry = *self.head.packed.get(self.head.start)?;
+        Some(self.head.open(*self.head.packed.get(self.head.start)?).0)
+    }
+
+    /// Drops the ticket that [`Ring::peek`] has returned.
+    #[inline(always)]
+    pub(super) fn skip(&mut self) {
+        debug_assert!(self.head.start < self.head.packed.len(), "the head has a ticket");
         self.head.start += 1;
         self.len -= 1;
-        Some(self.head.open(entry).0)
     }
 
     #[cold]

@@ -17,7 +17,7 @@ pub(crate) struct Rings {
     rings: [Ring; 2],
     pub(super) unpublished: Unpublished,
     /// For each ring, the pops that are left before it is compared with a neighbour's.
-    pops_until_rebalance: [usize; 2],
+    pops_until_rebalance: [i64; 2],
     /// For each ring, the shard that it is compared with next.
     neighbour: [usize; 2],
     /// Whether compaction has finished with probation, and is at work on main.
@@ -110,12 +110,24 @@ impl Rings {
         self.unpublished.add(Count::pushed(Queue::Main), 1);
     }
 
-    #[inline]
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
-        let SizedTicket { ticket, size } = self.rings[queue as usize].pop()?;
-        self.unpublished.add_excess(size, -1);
+        let next = self.peek(queue)?;
+        self.skip(queue, next);
+        Some(next.ticket)
+    }
+
+    /// The ticket at the hand of a ring.
+    #[inline(always)]
+    pub(crate) fn peek(&mut self, queue: Queue) -> Option<SizedTicket> {
+        self.rings[queue as usize].peek()
+    }
+
+    /// Moves the hand past the ticket that [`Rings::peek`] has returned.
+    #[inline(always)]
+    pub(crate) fn skip(&mut self, queue: Queue, peeked: SizedTicket) {
+        self.rings[queue as usize].skip();
+        self.unpublished.add_excess(peeked.size, -1);
         self.unpublished.add(Count::popped(queue), 1);
-        Some(ticket)
     }
 
     #[inline(always)]
@@ -132,8 +144,8 @@ impl Rings {
     #[inline]
     pub(crate) fn is_rebalance_due(&mut self, queue: Queue) -> bool {
         let pops = &mut self.pops_until_rebalance[queue as usize];
-        *pops = pops.saturating_sub(1);
-        *pops == 0 || self.is_empty(queue)
+        *pops -= 1;
+        *pops <= 0
     }
 
     pub(crate) fn neighbour(&self, queue: Queue) -> usize {
@@ -145,7 +157,7 @@ impl Rings {
         let next = self.neighbour(queue) + 1;
         self.neighbour[queue as usize] = if next < shards { next } else { 0 };
         self.pops_until_rebalance[queue as usize] =
-            self.batch_len(queue).unwrap_or(LONE_SHARD_POPS);
+            self.batch_len(queue).unwrap_or(LONE_SHARD_POPS) as i64;
     }
 
     fn batch_len(&self, queue: Queue) -> Option<usize> {
@@ -171,7 +183,7 @@ impl Rings {
     pub(crate) fn steal(&mut self, queue: Queue, theirs: &mut Ring) -> bool {
         let most = self.batch_len(queue).unwrap_or(LEAST_RING_BATCH);
         let stolen = self.rings[queue as usize].take_older(theirs, most);
-        self.pops_until_rebalance[queue as usize] = stolen;
+        self.pops_until_rebalance[queue as usize] = stolen as i64;
         stolen > 0
     }
 

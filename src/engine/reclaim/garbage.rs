@@ -70,7 +70,8 @@ pub(crate) struct Garbage {
     /// Oldest first. The first `scanned` were here at the latest scan.
     empty: Vec<EmptyNode>,
     scanned: usize,
-    reusable: Vec<EmptyNode>,
+    /// The nodes of entries, and apart from them the placeholders, which have another size.
+    reusable: [Vec<EmptyNode>; 2],
 }
 
 fn weigh(nodes: &[Unlinked]) -> u128 {
@@ -101,7 +102,7 @@ impl Garbage {
             referenced: Vec::new(),
             empty: Vec::new(),
             scanned: 0,
-            reusable: Vec::new(),
+            reusable: Default::default(),
         }
     }
 
@@ -207,7 +208,18 @@ impl Garbage {
         self.weight += weigh(&released);
         self.droppable.append(&mut released);
         let unread = self.readers.first().map_or(self.empty.len(), |oldest| oldest.first_empty);
-        self.reusable.extend(self.empty.drain(..unread));
+        let [entries, placeholders] = &mut self.reusable;
+        if placeholders.capacity() == 0 {
+            entries.extend(self.empty.drain(..unread));
+        } else {
+            for node in self.empty.drain(..unread) {
+                if node.shape() == Shape::Placeholder {
+                    placeholders.push(node);
+                } else {
+                    entries.push(node);
+                }
+            }
+        }
         self.readers.iter_mut().for_each(|reader| reader.first_empty -= unread);
         self.scanned = self.empty.len();
     }
@@ -225,37 +237,44 @@ impl Garbage {
     /// Memory for a node, which is reused if there is some of that shape.
     #[inline(always)]
     pub(crate) fn allocate(&mut self, shape: Shape) -> NodeMemory {
+        let reusable = &mut self.reusable[usize::from(shape == Shape::Placeholder)];
         // SAFETY: a reusable node's grace period is over.
-        match self.reusable.pop().map(|node| unsafe { node.try_reuse(shape) }) {
+        match reusable.pop().map(|node| unsafe { node.try_reuse(shape) }) {
             Some(Ok(memory)) => {
-                self.reusable.last().map(EmptyNode::prefetch);
+                if let Some(next) = reusable.last() {
+                    next.prefetch();
+                }
                 memory
             }
-            other => self.allocate_slow(other.and_then(Result::err), shape),
+            other => self.allocate_new(other.and_then(Result::err), shape),
         }
     }
 
-    /// Finds memory when there was no reusable node, or it was a `misfit` of another shape. Each load retires a
-    /// placeholder as well as a victim, so the next reusable node often has the right shape.
+    /// Allocates, when there was no reusable node or it was a `misfit` of another shape.
     #[inline(never)]
-    fn allocate_slow(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
-        // SAFETY: both nodes are reusable, so their grace period is over.
-        unsafe {
-            if let Some(node) = misfit {
-                node.free(self.ty);
-            }
-            let memory = self.reusable.pop().map(|node| node.try_reuse(shape));
-            let memory = memory.and_then(|memory| memory.map_err(|node| node.free(self.ty)).ok());
-            memory.unwrap_or_else(|| NodeMemory::allocate(self.ty, shape))
+    fn allocate_new(&mut self, misfit: Option<EmptyNode>, shape: Shape) -> NodeMemory {
+        if let Some(node) = misfit {
+            // SAFETY: a reusable node's grace period is over.
+            unsafe { node.free(self.ty) }
         }
+        if shape == Shape::Placeholder {
+            // This tells `scan` to sort them out, which a cache that makes no loads does not pay for.
+            self.reusable[1].reserve(1);
+        }
+        NodeMemory::allocate(self.ty, shape)
     }
 
-    /// Frees up to `most` reusable nodes, as long as `spares` are left. Returns how many.
+    /// Frees up to `most` reusable nodes, as long as `spares` of each kind are left. Returns how many.
     pub(crate) fn free_reusable(&mut self, spares: usize, most: usize) -> usize {
-        let freed = self.reusable.len().saturating_sub(spares).min(most);
-        let surplus = self.reusable.drain(self.reusable.len() - freed..);
-        // SAFETY: a reusable node's grace period is over.
-        surplus.for_each(|node| unsafe { node.free(self.ty) });
+        let mut freed = 0;
+        for reusable in &mut self.reusable {
+            let surplus = reusable.len().saturating_sub(spares).min(most - freed);
+            for node in reusable.drain(reusable.len() - surplus..) {
+                // SAFETY: a reusable node's grace period is over.
+                unsafe { node.free(self.ty) }
+            }
+            freed += surplus;
+        }
         freed
     }
 
@@ -267,7 +286,11 @@ impl Garbage {
         // SAFETY: no guard or handle is read through again.
         unsafe {
             protected.chain(droppable).chain(unscanned).for_each(|node| node.destroy(ty));
-            referenced.into_iter().chain(empty).chain(reusable).for_each(|node| node.destroy(ty));
+            [referenced, empty]
+                .into_iter()
+                .chain(reusable)
+                .flatten()
+                .for_each(|node| node.destroy(ty));
         }
     }
 
@@ -277,7 +300,9 @@ impl Garbage {
         self.droppable.shrink_to_fit();
         self.referenced.shrink_to_fit();
         self.empty.shrink_to(2 * self.empty.len());
-        self.reusable.shrink_to(2 * self.reusable.len());
+        for reusable in &mut self.reusable {
+            reusable.shrink_to(2 * reusable.len());
+        }
     }
 
     pub(crate) fn has_backlog(&self) -> bool {

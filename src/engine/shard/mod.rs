@@ -9,6 +9,7 @@ mod set;
 mod state;
 mod steal;
 
+pub(crate) use claim::{Claimable, Role};
 pub(crate) use set::Shards;
 pub(crate) use state::{Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, longest_batch};
 pub(crate) use steal::StealEffort;

@@ -93,7 +93,7 @@ impl State {
     #[inline]
     pub(crate) fn next_serial(&mut self) -> (Stamp, TimerId) {
         self.serial = self.serial.wrapping_add(1);
-        (Stamp::new(self.serial), TimerId(self.serial))
+        (Stamp::new(self.serial), TimerId(self.serial.max(1)))
     }
 }
 
@@ -155,11 +155,18 @@ impl IfBusy {
     pub(crate) fn claim(self, shard: &Shard) -> Option<Claimed<'_>> {
         loop {
             let claimed = shard.claim_with_retries();
-            if claimed.is_some() || self == Self::Skip {
+            if claimed.is_some() || !self.waits() {
                 return claimed;
             }
+        }
+    }
+
+    /// Returns whether to try again, and if so first lets other threads run.
+    pub(crate) fn waits(self) -> bool {
+        if self == Self::Wait {
             thread::yield_now();
         }
+        self == Self::Wait
     }
 }
 

@@ -137,7 +137,7 @@ mod tests {
         most: usize,
     ) -> Vec<u32> {
         let next = || {
-            if own.rings.is_rebalance_due(Queue::Main) {
+            if own.rings.is_rebalance_due(Queue::Main) || own.rings.is_empty(Queue::Main) {
                 shards.rebalance(own, adaptive, Queue::Main, StealEffort::Thorough);
             }
             own.rings.pop(Queue::Main).map(|ticket| ticket.hash.0)

@@ -98,7 +98,7 @@ impl<K: Eq, V> Importer<'_, K, V> {
         same_key: impl FnOnce() -> Result<K, E>,
     ) -> Result<Imported, E> {
         let pair = Pair { key, value };
-        let Terms { meta, is_doubted } = terms(self.engine, &pair, saved, age, trusted_for);
+        let Verdict { meta, is_doubted } = judge(self.engine, &pair, saved, age, trusted_for);
         let Some(meta) = meta else { return Ok(Imported { is_stored: false, is_doubted }) };
         let is_stored = store_restored(self.engine, &self.restore, hash, same_key()?, pair, meta);
         Ok(Imported { is_stored, is_doubted: is_doubted && is_stored })
@@ -137,29 +137,29 @@ fn read<K, V>(
 }
 
 /// What is to be done with a saved entry.
-struct Terms {
+struct Verdict {
     /// `None` if the entry is to be skipped.
     meta: Option<EntryMeta>,
     is_doubted: bool,
 }
 
-fn terms<K, V>(
+fn judge<K, V>(
     engine: &Engine<K, V>,
     pair: &Pair<K, V>,
     saved: SavedEntry,
     elapsed: Duration,
     trusted_for: Option<Duration>,
-) -> Terms {
+) -> Verdict {
     let mut meta = restored_meta(engine, pair, saved, elapsed);
     let room = engine
         .budget
         .capacity()
         .map_or(u64::MAX, |capacity| capacity.saturating_sub(engine.budget.weight()));
     if meta.weight > room || meta.expires_at.min(meta.idle_at).has_passed(meta.now) {
-        return Terms { meta: None, is_doubted: false };
+        return Verdict { meta: None, is_doubted: false };
     }
     let Some(fresh_for) = saved.doubted_in.into_iter().chain(trusted_for).min() else {
-        return Terms { meta: Some(meta), is_doubted: false };
+        return Verdict { meta: Some(meta), is_doubted: false };
     };
     meta.doubt_at(meta.now.plus(Span::new(Some(fresh_for.saturating_sub(elapsed)))));
     if let Some(stale_for) = elapsed.checked_sub(fresh_for) {
@@ -167,7 +167,7 @@ fn terms<K, V>(
         meta.stale_window = Span::new(window.map(|window| window.saturating_sub(stale_for)));
     }
     let is_gone = meta.expires_at.has_passed(meta.now) && meta.stale_window == Span::ZERO;
-    Terms { meta: (!is_gone).then_some(meta), is_doubted: true }
+    Verdict { meta: (!is_gone).then_some(meta), is_doubted: true }
 }
 
 fn restored_meta<K, V>(
@@ -185,7 +185,8 @@ fn restored_meta<K, V>(
         pinned: saved.pinned,
         ..Options::new()
     };
-    let mut meta = engine.trusted_meta_for(&pair.key, &pair.value, options);
+    let terms = engine.terms_for(&pair.key, &pair.value, options, None);
+    let mut meta = engine.trusted_meta_from(terms, options);
     meta.overrides = Overrides {
         weight: saved.weight_source == Source::Entry,
         ttl: saved.ttl_source == Source::Entry,

@@ -4,9 +4,9 @@ use super::turns::Turn;
 use crate::engine::Engine;
 use crate::engine::index::View;
 use crate::engine::load::{
-    Flight, Request, Reservation, ReserveOutcome, find_occupant, remove_placeholder, try_reserve,
+    Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve,
 };
-use crate::engine::node::{EntryHandle, NodeRef, Pair, Trust};
+use crate::engine::node::{EntryHandle, NodeRef, Pair, Placeholder, Reserver, Trust};
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
@@ -26,7 +26,7 @@ pub(crate) struct Update<'s, K, V> {
 enum Seen<'s, K, V> {
     Value(EntryHandle<'s, K, V>),
     /// The key had no live value, and the update holds its placeholder.
-    Nothing(Reservation<K, V>),
+    Nothing(Placeholder<K>),
 }
 
 impl<K, V> Engine<K, V> {
@@ -96,12 +96,13 @@ impl<'s, K, V> Update<'s, K, V> {
         let seen = loop {
             let mut pending = PendingWork::new(engine);
             let view = engine.view(Scope::Key(request.hash));
-            match try_reserve(engine, (&view, &mut pending), request, &mut spare, Flight::held) {
+            match try_reserve(engine, (&view, &mut pending), request, &mut spare, Reserver::Update)
+            {
                 ReserveOutcome::Live(entry) => {
                     engine.note_use(*entry);
                     break Seen::Value(engine.handle(entry));
                 }
-                ReserveOutcome::Reserved(reservation) => break Seen::Nothing(reservation),
+                ReserveOutcome::Reserved(placeholder) => break Seen::Nothing(placeholder),
                 ReserveOutcome::AlreadyReserved(existing) if existing.flight().try_hold() => {
                     break Seen::Nothing(existing.share());
                 }
@@ -123,7 +124,7 @@ impl<'s, K, V> Update<'s, K, V> {
     fn node(&self) -> NodeRef<'_> {
         match &self.seen {
             Seen::Value(handle) => *handle.entry(),
-            Seen::Nothing(reservation) => reservation.node(),
+            Seen::Nothing(placeholder) => placeholder.node(),
         }
     }
 
@@ -185,10 +186,10 @@ impl<'s, K, V> Update<'s, K, V> {
 
 impl<K, V> Drop for Update<'_, K, V> {
     fn drop(&mut self) {
-        if let Seen::Nothing(reservation) = &self.seen
-            && reservation.payload().release_hold()
+        if let Seen::Nothing(placeholder) = &self.seen
+            && placeholder.flight().release_hold()
         {
-            remove_placeholder(self.engine, reservation.node());
+            remove_placeholder(self.engine, placeholder.node());
         }
     }
 }

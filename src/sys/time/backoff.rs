@@ -20,7 +20,7 @@ impl Backoff {
     /// The pause after the latest of `failures`.
     pub(crate) fn pause_after(self, failures: Failures) -> Span {
         let doubled = self.first.0.saturating_mul(1 << failures.0.saturating_sub(1));
-        Jitter::HALF.draw()(Span(doubled.min(self.longest.0)))
+        Jitter::HALF.draw().shorten(Span(doubled.min(self.longest.0)))
     }
 }
 

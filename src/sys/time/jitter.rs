@@ -23,14 +23,30 @@ impl Jitter {
         Self((fraction * WHOLE as f64) as u32)
     }
 
-    /// Picks a fraction at random, and returns a function that takes it off any span. A span that is
-    /// not zero stays so, and one that is for ever too.
-    pub(crate) fn draw(self) -> impl Fn(Span) -> Span {
-        let cut = u128::from(self.0) * u128::from(random()) / WHOLE;
-        move |span| match span {
-            Span::FOREVER => span,
-            Span(nanos) => Span(nanos - (u128::from(nanos) * cut / WHOLE) as u64),
+    /// Picks a fraction at random.
+    #[inline]
+    pub(crate) fn draw(self) -> Cut {
+        if self == Self::NONE {
+            return Cut::NONE;
         }
+        Cut((u128::from(self.0) * u128::from(random()) / WHOLE) as u32)
+    }
+}
+
+/// The fraction to take off the spans of one entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Cut(u32);
+
+impl Cut {
+    pub(crate) const NONE: Self = Self(0);
+
+    /// Jitter never shortens a span to zero, and leaves an infinite span unchanged.
+    #[inline]
+    pub(crate) fn shorten(self, span: Span) -> Span {
+        if self.0 == 0 || span == Span::FOREVER {
+            return span;
+        }
+        Span(span.0 - (u128::from(span.0) * u128::from(self.0) / WHOLE) as u64)
     }
 }
 

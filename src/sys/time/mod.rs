@@ -11,6 +11,6 @@ mod units;
 
 pub(crate) use backoff::{Backoff, Failures};
 pub use clock::{Clock, ClockWaker, ManualClock};
-pub(crate) use jitter::Jitter;
+pub(crate) use jitter::{Cut, Jitter};
 pub(crate) use source::{TimeEstimate, TimeSource};
 pub(crate) use units::{Deadline, Moment, Span};

@@ -5,7 +5,18 @@ use std::time::Duration;
 
 use super::clock::Clock;
 use super::system;
-use super::units::{Deadline, Moment};
+use super::units::{Deadline, Moment, Span};
+
+/// A span this long is counted from the coarse clock. Its deadline is then early by a tick, and by a sixteenth at worst.
+const LEAST_COARSE_SPAN: u64 = 16 * system::COARSE_LAG.0;
+
+impl Deadline {
+    /// Whether this is still to come, even if `now` is from the coarse clock.
+    #[inline]
+    pub(crate) fn is_well_after(self, now: Moment) -> bool {
+        self.0.saturating_sub(system::COARSE_LAG.0) > now.0
+    }
+}
 
 /// A reading of the coarse clock, as an upper bound on the time.
 #[derive(Clone, Copy)]
@@ -47,6 +58,22 @@ impl TimeSource {
             Self::System => system::precise(),
             Self::Custom(clock) => Moment::new(clock.now()),
         }
+    }
+
+    /// The time from which to count `span`. It is from the coarse clock if the span is long.
+    #[inline(always)]
+    pub(crate) fn start_of(&self, span: Span) -> Moment {
+        if let (Self::System, LEAST_COARSE_SPAN..) = (self, span.0)
+            && let Some(coarse) = system::coarse()
+        {
+            return coarse;
+        }
+        self.now()
+    }
+
+    /// The precise time, in place of a reading that may be coarse. This runs no user code.
+    pub(crate) fn refine(&self, now: Moment) -> Moment {
+        if let Self::System = self { system::precise() } else { now }
     }
 
     /// A cheap reading of the time, if this clock has one.

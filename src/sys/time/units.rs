@@ -50,6 +50,12 @@ impl Deadline {
         Self(self.0.saturating_add(span.0))
     }
 
+    /// The time `span` earlier, unless this never comes.
+    #[inline]
+    pub(crate) fn minus(self, span: Span) -> Self {
+        if self == Self::NEVER { self } else { Self(self.0.saturating_sub(span.0)) }
+    }
+
     /// The time that is left, or `None` if it never comes.
     pub(crate) fn left_at(self, now: Moment) -> Option<Duration> {
         (self != Self::NEVER).then(|| Duration::from_nanos(self.0.saturating_sub(now.0)))
@@ -57,7 +63,7 @@ impl Deadline {
 }
 
 /// A time limit in nanoseconds. Any that is too long to count is no limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Span(pub(crate) u64);
 
 impl Span {

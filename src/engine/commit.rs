@@ -1,5 +1,8 @@
 //! The second stage of a write: changing the index with a shard claimed, and updating the budget, the eviction queues
 //! and the timers to match.
+//!
+//! The budget is credited before an entry is unlinked and charged after one is linked. It therefore never counts more
+//! than the cache holds, and no entry is evicted needlessly.
 
 use super::RawEngine;
 use super::pending::PendingWork;
@@ -11,7 +14,7 @@ use crate::engine::policy::{AdaptiveState, MAX_USES};
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::Claimed;
 use crate::engine::stats::Counter;
-use crate::engine::wheel::Timer;
+use crate::engine::wheel::{Timer, TimerId};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::sized;
@@ -19,8 +22,6 @@ use crate::sys::time::{Deadline, Moment};
 
 /// How many buckets each insert of a new key moves while the table is resizing.
 const RESIZE_STEP: usize = sized(4, 1);
-/// How many steps of its shard's wheel a write takes when timers are due.
-const EXPIRY_STEPS: usize = 8;
 
 /// About this many entries stay in a single writer's CPU cache, so a smaller cache need not prefetch its victims.
 const ENTRIES_IN_CPU_CACHE: usize = 2_048;
@@ -36,17 +37,24 @@ pub(super) enum RetryReason {
     Refused(Inserted),
 }
 
-/// Where a node is to be linked.
-#[derive(Clone, Copy)]
-pub(super) enum Place<'a, 'p> {
-    Vacant(&'a Vacancy<'p>),
-    Occupied(Found<'p>),
-}
-
-/// A node that has not been linked yet, and what it was made with.
+/// A node that has not been linked yet, and what the rest of its write needs to know of it.
 pub(super) struct NewNode {
     pub(super) node: OwnedNode,
-    pub(super) init: NodeInit,
+    ticket: Ticket,
+    timer: Timer,
+    weight: u64,
+}
+
+impl NewNode {
+    #[inline(always)]
+    pub(super) fn new(node: OwnedNode, init: NodeInit, meta: &EntryMeta) -> Self {
+        Self {
+            node,
+            ticket: Ticket { hash: init.hash, stamp: init.stamp },
+            timer: Timer { due: meta.first_event(), hash: init.hash, id: init.timer },
+            weight: meta.weight,
+        }
+    }
 }
 
 /// All that a write needs to change the cache: a view of the index, a claimed shard, and the [`PendingWork`] that
@@ -56,7 +64,7 @@ pub(super) struct ShardWriter<'w, 's> {
     pub(super) view: &'w View<'s>,
     pub(super) shard: Claimed<'s>,
     pub(super) pending: &'w mut PendingWork<'s>,
-    /// The time, which is read before the shard is claimed because a custom clock is user code.
+    /// The time, perhaps by the coarse clock. It is read before the shard is claimed, since a custom clock is user code.
     pub(super) now: Moment,
 }
 
@@ -70,7 +78,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Chooses a new node's stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
     /// use count, so the old entry's ticket now refers to the new node.
-    #[inline]
+    #[inline(always)]
     pub(super) fn node_init(
         &mut self,
         hash: KeyHash,
@@ -84,11 +92,46 @@ impl<'w, 's> ShardWriter<'w, 's> {
             (None, WriteKind::Restore { uses }) => (stamp, uses),
             (None, _) => (stamp, 0),
         };
+        // A refresh knows its entry by the number of its first timer.
+        let needs_timer =
+            meta.refresh.is_some() || self.engine.horizon.is_near(meta.first_event(), self.now);
+        let timer = if needs_timer { timer } else { TimerId::NONE };
         NodeInit { hash, stamp, uses: uses.min(MAX_USES), timer }
     }
 
-    /// Links a node in the place of what `state` found, if it fits beside pinned entries, and makes room
-    /// for it. `has_swept` says that expired entries have been removed since the write began.
+    /// Links the node of a new key, and makes room for it. Like the next two functions, this is for a cache with no
+    /// pinned entry, and hands the node back if the key's place has changed since the search.
+    #[inline(always)]
+    pub(super) fn add(&mut self, vacancy: &Vacancy<'_>, new: NewNode) -> Result<(), OwnedNode> {
+        self.link(vacancy, new.node, Mark::Queued)?;
+        self.after_link(new.timer);
+        self.admit(new.ticket, new.weight);
+        Ok(())
+    }
+
+    /// Replaces a live entry, whose ticket the new node has inherited.
+    #[inline(always)]
+    pub(super) fn overwrite(&mut self, old: Found<'_>, new: NewNode) -> Result<(), OwnedNode> {
+        let paid = self.replace(old, new.node, Mark::Queued, new.weight)?;
+        self.after_link(new.timer);
+        if new.weight > paid {
+            self.charge(new.ticket, new.weight, paid);
+        }
+        Ok(())
+    }
+
+    /// Replaces a placeholder with its loaded value, and makes room for that.
+    #[inline(always)]
+    pub(super) fn fulfil(&mut self, old: Found<'_>, new: NewNode) -> Result<(), OwnedNode> {
+        let placeholder = self.view.replace(old, new.node, Mark::Queued)?;
+        self.retire_placeholder(placeholder);
+        self.after_link(new.timer);
+        self.admit(new.ticket, new.weight);
+        Ok(())
+    }
+
+    /// The general case of the three functions above. It links a node in the place of what `state` found, if it fits
+    /// beside pinned entries. `has_swept` says that expired entries have been removed since the write began.
     pub(super) fn put(
         &mut self,
         state: &EntryState<'_>,
@@ -98,92 +141,88 @@ impl<'w, 's> ShardWriter<'w, 's> {
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
         let budget = &self.engine.budget;
         let old = state.occupant();
-        let charge = Charge::entry(meta.weight);
         let old_pin = old.filter(|old| old.mark().is_pinned());
         let is_pinned = meta.pinning == Pinning::Pinned
             || (meta.pinning == Pinning::Unchanged && old_pin.is_some());
-        let from = old_pin.map_or(Charge::NONE, |old| Charge::entry(old.node().weight()));
-        let change = PinChange { from, to: if is_pinned { charge } else { Charge::NONE } };
-        let is_too_heavy = budget.is_too_heavy(meta.weight);
-        let fits = || {
-            if is_pinned {
-                budget.reserve(change)
-            } else {
-                budget.fits_beside_pinned(charge + -from)
-            }
-        };
-        if !is_too_heavy && fits() {
-            let place = match state {
-                EntryState::Vacant(vacancy) => Place::Vacant(vacancy),
-                EntryState::Live(old) | EntryState::Expired(old) => Place::Occupied(*old),
+        let mut change = None;
+        if is_pinned || old_pin.is_some() || !budget.admits_freely(new.weight) {
+            let charge = Charge::entry(new.weight);
+            let from = old_pin.map_or(Charge::NONE, |old| Charge::entry(old.node().weight()));
+            let to = if is_pinned { charge } else { Charge::NONE };
+            let fits = match is_pinned {
+                _ if budget.is_too_heavy(new.weight) => false,
+                true => budget.reserve(PinChange { from, to }),
+                false => budget.fits_beside_pinned(charge + -from),
             };
-            return self
-                .link_and_charge(place, new, meta, Some(change))
-                .map_err(|node| (node, RetryReason::Raced));
+            if !fits {
+                return Err((new.node, self.refuse(old, new.weight, has_swept)));
+            }
+            change = Some(PinChange { from, to });
         }
-        let reason = if !is_too_heavy && !has_swept {
-            RetryReason::BlockedByPins
-        } else if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
-            // The key's older value must not outlive a refused write.
-            RetryReason::Raced
+
+        let has_ticket = old.is_some_and(|old| matches!(old.mark(), Mark::Queued | Mark::Pinned));
+        let mark = match (meta.kind, is_pinned, has_ticket) {
+            (_, true, true) => Mark::Pinned,
+            (WriteKind::Absence, ..) => Mark::Expired,
+            (_, true, false) => Mark::PinnedUnqueued,
+            (_, false, _) => Mark::Queued,
+        };
+        budget.start_repin(change);
+        let linked = match state {
+            EntryState::Vacant(vacancy) => self.link(vacancy, new.node, mark).map(|()| 0),
+            EntryState::Live(old) | EntryState::Expired(old) => {
+                self.replace(*old, new.node, mark, new.weight)
+            }
+        };
+        budget.finish_repin(change, linked.is_ok());
+        let paid = linked.map_err(|node| (node, RetryReason::Raced))?;
+
+        self.after_link(new.timer);
+        if is_pinned || has_ticket {
+            if new.weight > paid {
+                self.charge(new.ticket, new.weight, paid);
+            }
+        } else if let WriteKind::Restore { .. } = meta.kind {
+            self.charge(new.ticket, new.weight, paid);
+            self.shard.rings.push_coldest(&self.engine.adaptive, new.ticket);
+        } else if paid == 0 {
+            self.admit(new.ticket, new.weight);
         } else {
-            self.engine.count(self.view, Counter::Refusals, 1);
-            RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
-        };
-        Err((new.node, reason))
-    }
-
-    /// Links a node that is known to fit beside pinned entries, or hands it back if the key's entry has
-    /// changed since the search.
-    ///
-    /// The budget is credited before an entry is unlinked and charged after one is linked. It therefore never counts
-    /// more than the cache holds, and no entry is evicted needlessly.
-    #[inline(always)]
-    pub(super) fn link_and_charge(
-        &mut self,
-        place: Place<'_, '_>,
-        NewNode { node, init }: NewNode,
-        meta: &EntryMeta,
-        pin_change: Option<PinChange>,
-    ) -> Result<Inserted, OwnedNode> {
-        let budget = &self.engine.budget;
-        let ticket = Ticket { hash: init.hash, stamp: init.stamp };
-        let is_pinned = pin_change.is_some_and(|change| change.to != Charge::NONE);
-        let mark_without_ticket = match meta.kind {
-            WriteKind::Absence => Mark::Expired,
-            _ if is_pinned => Mark::PinnedUnqueued,
-            _ => Mark::Queued,
-        };
-        budget.start_repin(pin_change);
-        let linked = match place {
-            Place::Vacant(vacancy) => {
-                self.link(vacancy, node, mark_without_ticket).map(|()| (0, false))
-            }
-            Place::Occupied(old) => {
-                let has_ticket = matches!(old.mark(), Mark::Queued | Mark::Pinned);
-                let mark = if is_pinned && has_ticket { Mark::Pinned } else { mark_without_ticket };
-                self.replace(old, node, mark, meta.weight).map(|paid| (paid, has_ticket))
-            }
-        };
-        budget.finish_repin(pin_change, linked.is_ok());
-        // `paid` is the part of the new weight that the budget already counts for the replaced entry.
-        let (paid, has_ticket) = linked?;
-
-        self.schedule(Timer { due: meta.first_event(), hash: init.hash, id: init.timer });
-        self.expire_some();
-        let needs_ticket = !is_pinned && !has_ticket;
-        if needs_ticket && matches!(meta.kind, WriteKind::Restore { .. }) {
-            self.charge_and_make_room(ticket, meta.weight, paid, false);
-            self.shard.rings.push_coldest(&self.engine.adaptive, ticket);
-        } else if needs_ticket || meta.weight > paid {
-            self.charge_and_make_room(ticket, meta.weight, paid, needs_ticket);
+            self.admit_in_place(new.ticket, new.weight, paid);
         }
         if let Some(gaps_seen) = meta.trust.gaps_seen {
-            self.catch_up_with_gap(init.hash, gaps_seen);
+            self.catch_up_with_gap(new.ticket.hash, gaps_seen);
         }
-        self.pending.note_write();
-        let was_live = matches!(place, Place::Occupied(old) if old.mark() != Mark::Expired);
+        let was_live = old.is_some_and(|old| old.mark() != Mark::Expired);
         Ok(if was_live { Inserted::Replaced } else { Inserted::New })
+    }
+
+    /// Says why a node of this weight cannot be linked. The key's `old` value must not outlive a refused write.
+    #[cold]
+    fn refuse(&mut self, old: Option<Found<'_>>, weight: u64, has_swept: bool) -> RetryReason {
+        let is_too_heavy = self.engine.budget.is_too_heavy(weight);
+        if !is_too_heavy && !has_swept {
+            return RetryReason::BlockedByPins;
+        }
+        if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
+            return RetryReason::Raced;
+        }
+        self.engine.count(self.view, Counter::Refusals, 1);
+        RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+    }
+
+    /// Sees to the expiry of a node that has just been linked, and does a share of the work that is due.
+    #[inline(always)]
+    fn after_link(&mut self, timer: Timer) {
+        if timer.due != Deadline::NEVER {
+            if timer.id == TimerId::NONE {
+                self.leave_to_walk(timer.due);
+            } else {
+                self.schedule(timer);
+            }
+        }
+        self.expire_some();
+        self.pending.note_write();
     }
 
     /// Replaces `old` with `node`. Returns how much of `weight` the budget already counts because of the old entry.
@@ -227,14 +266,6 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Ok(())
     }
 
-    /// Expires a few entries if some of this shard's are due.
-    #[inline]
-    pub(super) fn expire_some(&mut self) {
-        if self.has_timers_due() {
-            self.expire_due(EXPIRY_STEPS);
-        }
-    }
-
     /// The budget stripe that this writer uses.
     #[inline]
     pub(super) fn stripe(&self) -> usize {
@@ -268,7 +299,9 @@ impl<'w, 's> ShardWriter<'w, 's> {
             };
             unlinked.is_some()
         });
-        unlinked.map(|node| self.retire(node, found.mark(), cause)).is_some()
+        let Some(node) = unlinked else { return false };
+        self.retire(node, found.mark(), cause);
+        true
     }
 
     /// Counts the removal of a node that has just been unlinked. The node is queued for the listener if there is one,
@@ -318,6 +351,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         let entries = self.engine.budget.rough_len();
         self.engine.adaptive.adapt(self.view.guard());
         self.engine.adaptive.set_batches(&mut self.shard.rings, shards, entries);
+        self.engine.horizon.fit_window_to(entries);
         self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }
 }
@@ -336,6 +370,7 @@ impl RawEngine {
 
     /// Links a node that has no ticket and no weight in the budget, or hands it back if its key may have
     /// been inserted since the search.
+    #[inline(always)]
     pub(super) fn link_uncharged(
         &self,
         view: &View<'_>,
