@@ -27,6 +27,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
+        // A cache on a bus is never simple.
+        if self.engine.is_simple() {
+            return self.engine.insert_simply(self.hash(&key), key, value);
+        }
+        self.insert_by_rules(key, value)
+    }
+
+    #[inline(never)]
+    fn insert_by_rules(&self, key: K, value: V) -> Inserted {
         self.store(key, value, Options::new())
     }
 

@@ -276,9 +276,9 @@ impl Budget {
     pub(crate) fn is_too_full_for(&self, weight: u64) -> bool {
         // The total is negative while stripes hold the charges of entries that have left.
         let Ok(held) = u64::try_from(self.held.low.load(SeqCst)) else { return false };
-        self.held.high.load(SeqCst) == 0
-            && self.limit().checked_sub(held).is_some_and(|room| room < weight)
-            && self.bounded.load(SeqCst)
+        // With no capacity, the room is more than any weight that is let through here.
+        let room = self.limit().wrapping_sub(held);
+        room < weight && self.held.high.load(SeqCst) as u64 | weight >> 32 == 0
     }
 
     /// Adds `charge` if it fits, and returns whether it did. A charge that adds no weight always fits.

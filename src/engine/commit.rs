@@ -9,7 +9,9 @@ use super::pending::PendingWork;
 use super::read::EntryState;
 use crate::engine::budget::{Charge, PinChange};
 use crate::engine::index::{Found, Linked, Mark, Vacancy, View};
-use crate::engine::node::{EntryMeta, NodeInit, OwnedNode, Pinning, Ticket, Unlinked, WriteKind};
+use crate::engine::node::{
+    EntryMeta, NodeInit, OwnedNode, Pinning, Shape, Terms, Ticket, Unlinked, WriteKind,
+};
 use crate::engine::policy::{AdaptiveState, MAX_USES};
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::Claimed;
@@ -22,6 +24,9 @@ use crate::sys::time::{Deadline, Moment};
 
 /// How many buckets each insert of a new key moves while the table is resizing.
 const RESIZE_STEP: usize = sized(4, 1);
+
+/// How many steps of its shard's wheel a write takes when timers are due, and how many buckets of a walk.
+pub(super) const STEPS_PER_WRITE: usize = 8;
 
 /// About this many entries stay in a single writer's CPU cache, so a smaller cache need not prefetch its victims.
 const ENTRIES_IN_CPU_CACHE: usize = 2_048;
@@ -47,12 +52,18 @@ pub(super) struct NewNode {
 
 impl NewNode {
     #[inline(always)]
-    pub(super) fn new(node: OwnedNode, init: NodeInit, meta: &EntryMeta) -> Self {
+    pub(super) fn new(
+        node: OwnedNode,
+        init: NodeInit,
+        terms: Terms,
+        meta: Option<&EntryMeta>,
+    ) -> Self {
+        let due = meta.map_or(terms.deadline(), EntryMeta::first_event);
         Self {
             node,
             ticket: Ticket { hash: init.hash, stamp: init.stamp },
-            timer: Timer { due: meta.first_event(), hash: init.hash, id: init.timer },
-            weight: meta.weight,
+            timer: Timer { due, hash: init.hash, id: init.timer },
+            weight: terms.weight,
         }
     }
 }
@@ -76,27 +87,32 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Self { engine, view, shard: engine.shards.claim(), pending, now }
     }
 
-    /// Chooses a new node's stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
+    /// Chooses a new node's shape, stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
     /// use count, so the old entry's ticket now refers to the new node.
     #[inline(always)]
     pub(super) fn node_init(
         &mut self,
         hash: KeyHash,
         replaced: Option<Found<'_>>,
-        meta: &EntryMeta,
+        terms: Terms,
+        meta: Option<&EntryMeta>,
     ) -> NodeInit {
-        let (stamp, timer) = self.shard.next_serial();
-        let (stamp, uses) = match (replaced.map(Found::node), meta.kind) {
-            (Some(old), WriteKind::Write | WriteKind::Update) => (old.stamp(), old.uses() + 1),
-            (Some(old), _) => (old.stamp(), old.uses()),
-            (None, WriteKind::Restore { uses }) => (stamp, uses),
-            (None, _) => (stamp, 0),
+        let shape = match meta {
+            Some(meta) => meta.shape(),
+            None => terms.shape(),
+        };
+        let kind = meta.map_or(WriteKind::Write, |meta| meta.kind);
+        let (stamp, uses) = match (replaced.map(|old| old.node().stamp_and_uses()), kind) {
+            (Some((stamp, uses)), WriteKind::Write | WriteKind::Update) => (stamp, uses + 1),
+            (Some(inherited), _) => inherited,
+            (None, WriteKind::Restore { uses }) => (self.shard.next_stamp(), uses),
+            (None, _) => (self.shard.next_stamp(), 0),
         };
         // A refresh knows its entry by the number of its first timer.
-        let needs_timer =
-            meta.refresh.is_some() || self.engine.horizon.is_near(meta.first_event(), self.now);
-        let timer = if needs_timer { timer } else { TimerId::NONE };
-        NodeInit { hash, stamp, uses: uses.min(MAX_USES), timer }
+        let needs_timer = meta.is_some_and(|meta| meta.refresh.is_some())
+            || (shape != Shape::Plain && self.engine.horizon.is_near(terms.deadline(), terms.now));
+        let timer = if needs_timer { self.shard.next_timer() } else { TimerId::NONE };
+        NodeInit { shape, hash, stamp, uses: uses.min(MAX_USES), timer }
     }
 
     /// Links the node of a new key, and makes room for it. Like the next two functions, this is for a cache with no
@@ -215,11 +231,10 @@ impl<'w, 's> ShardWriter<'w, 's> {
     #[inline(always)]
     fn after_link(&mut self, timer: Timer) {
         if timer.due != Deadline::NEVER {
-            if timer.id == TimerId::NONE {
-                self.leave_to_walk(timer.due);
-            } else {
+            if timer.id != TimerId::NONE {
                 self.schedule(timer);
             }
+            self.heed_horizon(timer);
         }
         self.expire_some();
         self.pending.note_write();
@@ -351,6 +366,9 @@ impl<'w, 's> ShardWriter<'w, 's> {
         let entries = self.engine.budget.rough_len();
         self.engine.adaptive.adapt(self.view.guard());
         self.engine.adaptive.set_batches(&mut self.shard.rings, shards, entries);
+        let history = self.engine.adaptive.history(self.view.guard());
+        let history = history.filter(|history| history.suits(entries));
+        self.engine.adaptive.read_surplus(&mut self.shard.rings, history);
         self.engine.horizon.fit_window_to(entries);
         self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }

@@ -1,7 +1,7 @@
 //! Eviction: charging a new entry to the budget, and choosing victims until it fits.
 //!
 //! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). A new entry
-//! enters at [`ShardWriter::admit`]. `try_evict_next` finds most victims, and `evict_one` is its general case.
+//! enters at [`ShardWriter::admit`]. `try_next_ticket` finds most victims, and `evict_one` is its general case.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use super::RawEngine;
 use super::commit::ShardWriter;
 use crate::engine::budget::{Charge, Evictor};
-use crate::engine::index::{Cursor, FirstMatch, Found, Mark, View};
+use crate::engine::index::{Cursor, Found, Mark, View};
 use crate::engine::node::{NodeRef, Ticket};
 use crate::engine::policy::{Admission, History, Position, Queue, Rank, SizeClass};
 use crate::engine::reclaim::Scope;
@@ -21,9 +21,6 @@ use crate::sys::time::Deadline;
 
 /// How many entries `evict` and a shrink remove under one claim.
 const VICTIMS_PER_CLAIM: usize = 64;
-/// How many tickets before its turn a ticket's bucket is prefetched, and then its node.
-const BUCKET_LEAD: usize = 8;
-const NODE_LEAD: usize = 4;
 /// How many entries the fast path gives a second chance before it leaves the search to the general one.
 const QUICK_SECOND_CHANCES: usize = sized(16, 1);
 /// How many recently used entries `evict_from_index` spares before it ignores use counts.
@@ -127,18 +124,25 @@ impl ShardWriter<'_, '_> {
     /// shared budget is not written at all.
     #[inline(never)]
     pub(super) fn admit(&mut self, own: Ticket, weight: u64) {
-        let engine = self.engine;
-        if !engine.budget.is_too_full_for(weight) || self.may_have_expired_entries() {
+        let RawEngine { adaptive, budget, .. } = self.engine;
+        // Most victims come from probation, and are its first entry.
+        let history = adaptive.history(self.view.guard());
+        if history.is_none()
+            || !self.shard.rings.is_probation_long()
+            || !budget.is_too_full_for(weight)
+            || self.may_have_expired_entries()
+        {
             return self.admit_in_place(own, weight, 0);
         }
-        let history = engine.adaptive.history_for(engine.budget.rough_len(), self.view.guard());
         let admission = self.consult_history(own, weight, history);
-        let freed = self.try_evict_next(own, history);
-        if freed != Some(weight) {
-            let owed = Charge::entry(weight) + -Charge::entry(freed.unwrap_or(0));
-            self.evict_until_charged(owed, own, history);
+        let freed = self.try_next_ticket(Queue::Probation, own, history).unwrap_or(0);
+        if freed != weight {
+            self.evict_until_charged(weight, freed, own, history);
         }
-        self.enqueue(own, admission, admission.queue_when_full());
+        match admission {
+            Admission::Proven => self.enqueue(own, admission, Queue::Main),
+            Admission::Unproven(_) => self.enqueue(own, admission, Queue::Probation),
+        }
     }
 
     /// The general case of [`ShardWriter::admit`]. `paid` is the part of `weight` that the budget already counts for a
@@ -154,7 +158,7 @@ impl ShardWriter<'_, '_> {
         };
         let admission = self.consult_history(own, weight, history);
         let queue = if is_full && !self.expire_until_charged(owed) {
-            self.evict_until_charged(owed, own, history);
+            self.evict_until_charged(weight, paid, own, history);
             admission.queue_when_full()
         } else {
             self.evict_some_excess(own, history);
@@ -173,7 +177,7 @@ impl ShardWriter<'_, '_> {
             self.evict_some_excess(own, adaptive.history(self.view.guard()));
         } else {
             let history = adaptive.history_for(budget.rough_len(), self.view.guard());
-            self.evict_until_charged(owed, own, history);
+            self.evict_until_charged(weight, paid, own, history);
         }
         self.engine.note_change();
         self.publish_if_due();
@@ -201,12 +205,28 @@ impl ShardWriter<'_, '_> {
         self.publish_if_due();
     }
 
-    /// Evicts until `owed` can be charged, less the weight of the victims. If no victim is left, the charge is forced.
+    /// Evicts until `weight` can be charged. The budget still counts an entry of weight `gone` that has left, unless
+    /// that is zero. If no victim is left, the charge is forced.
     #[inline(never)]
-    fn evict_until_charged(&mut self, mut owed: Charge, own: Ticket, history: Option<&History>) {
-        while !self.engine.budget.try_charge(owed, self.stripe()) {
-            let mut freed = self.try_evict_next(own, history);
-            if freed.is_none() {
+    fn evict_until_charged(
+        &mut self,
+        weight: u64,
+        gone: u64,
+        own: Ticket,
+        history: Option<&History>,
+    ) {
+        let RawEngine { adaptive, budget, .. } = self.engine;
+        let mut owed = Charge::entry(weight) + -Charge::entry(gone);
+        while !budget.try_charge(owed, self.stripe()) {
+            let mut freed = None;
+            for _ in 0..QUICK_SECOND_CHANCES {
+                let queue = adaptive.queue_to_evict(&self.shard.rings, history);
+                freed = self.try_next_ticket(queue, own, history);
+                if freed != Some(0) {
+                    break;
+                }
+            }
+            if let None | Some(0) = freed {
                 freed = self.evict_one(EvictionReason::Insert { own, history });
             }
             let Some(freed) = freed else {
@@ -227,47 +247,47 @@ impl ShardWriter<'_, '_> {
         }
     }
 
-    /// The fast path of [`ShardWriter::evict_one`], for as long as the hand meets live entries that are not pinned and
-    /// are their buckets' first tag matches. It leaves any other ticket in its ring, and returns `None`.
+    /// The fast path of a step of [`ShardWriter::evict_one`], for a live entry that is not pinned. It returns the weight
+    /// that it has freed, which is zero if the entry had a second chance. Any other ticket stays in its ring.
     #[inline(always)]
-    fn try_evict_next(&mut self, own: Ticket, history: Option<&History>) -> Option<u64> {
-        let adaptive = &self.engine.adaptive;
+    fn try_next_ticket(
+        &mut self,
+        queue: Queue,
+        own: Ticket,
+        history: Option<&History>,
+    ) -> Option<u64> {
+        let engine = self.engine;
+        let view = self.view;
+        if self.shard.rings.is_rebalance_due(queue) {
+            engine.shards.rebalance(&mut self.shard, &engine.adaptive, queue, StealEffort::Quick);
+        }
+        self.prefetch_victims(queue, history);
+        let next = self.shard.rings.peek(queue)?;
+        let ticket = next.ticket;
+        let found = view.find_first(ticket.hash)?;
+        let node = found.node();
+        let (stamp, uses) = node.stamp_and_uses();
         // A map's entry may be locked.
-        if self.engine.removal_hooks.is_some() {
+        if engine.removal_hooks.is_some()
+            || ticket.hash == own.hash
+            || found.mark() != Mark::Queued
+            || stamp != ticket.stamp
+        {
             return None;
         }
-        for _ in 0..QUICK_SECOND_CHANCES {
-            let queue = adaptive.queue_to_evict(&self.shard.rings, history);
-            if self.shard.rings.is_rebalance_due(queue) {
-                self.engine.shards.rebalance(&mut self.shard, adaptive, queue, StealEffort::Quick);
-            }
-            let next = self.shard.rings.peek(queue)?;
-            let ticket = next.ticket;
-            self.prefetch_victims(queue, history);
-            let FirstMatch::Found(found) = self.view.first_match(ticket.hash) else { return None };
-            let node = found.node();
-            if ticket.hash == own.hash
-                || found.mark() != Mark::Queued
-                || node.stamp() != ticket.stamp
-                || !node.outlasts(self.now)
-            {
-                return None;
-            }
-            if self.give_second_chance(queue, node) {
-                self.shard.rings.skip(queue, next);
-                self.shard.rings.push(adaptive, ticket);
-                continue;
-            }
-            let weight = node.weight();
-            let victim = self.view.remove(found)?;
+        let weight = node.outlasts(self.now).then(|| node.weight())?;
+        if uses > 0 && self.give_second_chance(queue, node) {
             self.shard.rings.skip(queue, next);
-            if let Some(history) = history {
-                adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
-            }
-            self.retire(victim, Mark::Queued, RemovalCause::Evicted);
-            return Some(weight);
+            self.shard.rings.push(&engine.adaptive, ticket);
+            return Some(0);
         }
-        None
+        let victim = view.remove(found)?;
+        self.shard.rings.skip(queue, next);
+        if let Some(history) = history {
+            engine.adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
+        }
+        self.retire(victim, Mark::Queued, RemovalCause::Evicted);
+        Some(weight)
     }
 
     /// Evicts up to `most` entries while the cache is over its capacity. Returns whether more may need evicting.
@@ -433,7 +453,7 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     fn prefetch_victims(&self, queue: Queue, history: Option<&History>) {
         if self.shard.prefetches_victims
-            && let Some([near, far]) = self.shard.rings.upcoming(queue, [NODE_LEAD, BUCKET_LEAD])
+            && let Some([near, far]) = self.shard.rings.upcoming(queue)
         {
             self.view.prefetch_for_removal(near, far);
             if let Some(history) = history {

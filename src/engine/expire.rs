@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 
 use super::RawEngine;
-use super::commit::ShardWriter;
+use super::commit::{STEPS_PER_WRITE, ShardWriter};
 use super::horizon::WalkProgress;
 use super::load::stale_until;
 use super::pending::PendingWork;
@@ -21,8 +21,6 @@ use crate::sys::time::{Deadline, Moment, Span};
 
 /// How many steps of a wheel are taken under one claim.
 const STEPS_PER_CLAIM: usize = 256;
-/// How many steps of its shard's wheel a write takes when timers are due, and how many buckets of a walk.
-const STEPS_PER_WRITE: usize = 8;
 /// After a writer finds no timer due in other shards, it does not read their gauges for this long.
 const EXPIRY_SEARCH_PAUSE: Span = Span(1_000_000);
 /// How many timers before its turn a timer's bucket is prefetched, and then its node.
@@ -126,11 +124,18 @@ impl RawEngine {
 }
 
 impl ShardWriter<'_, '_> {
+    #[inline(always)]
     pub(super) fn schedule(&mut self, timer: Timer) {
-        if timer.due != Deadline::NEVER {
-            self.shard.wheel.schedule(timer);
+        self.set_timer(timer.due, timer.hash, timer.id);
+    }
+
+    /// It takes a timer's parts, because those are passed in registers.
+    #[inline(never)]
+    fn set_timer(&mut self, due: Deadline, hash: KeyHash, id: TimerId) {
+        if due != Deadline::NEVER {
+            self.shard.wheel.schedule(Timer { due, hash, id });
             self.shard.publish_next_due();
-            self.pending.request_sweep_by(&self.shard, timer.due);
+            self.pending.request_sweep_by(&self.shard, due);
         }
     }
 
@@ -141,7 +146,7 @@ impl ShardWriter<'_, '_> {
         hash: KeyHash,
         assign_timer: impl FnOnce(TimerId) -> Option<Deadline>,
     ) -> bool {
-        let (_, id) = self.shard.next_serial();
+        let id = self.shard.next_timer();
         let Some(due) = assign_timer(id) else { return false };
         self.schedule(Timer { due, hash, id });
         self.pending.note_retired(&mut self.shard);
@@ -183,12 +188,9 @@ impl ShardWriter<'_, '_> {
         }
     }
 
-    /// Takes a few steps of a walk and of this shard's wheel, if either is due.
+    /// Expires a few entries if some of this shard's are due.
     #[inline(always)]
     pub(super) fn expire_some(&mut self) {
-        if self.engine.horizon.next_due().has_passed(self.now) {
-            self.walk(STEPS_PER_WRITE);
-        }
         if self.has_timers_due() {
             self.expire_due(STEPS_PER_WRITE);
         }

@@ -13,7 +13,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::RawEngine;
-use super::commit::ShardWriter;
+use super::commit::{STEPS_PER_WRITE, ShardWriter};
 use super::index::Cursor;
 use super::node::NodeRef;
 use super::pending::PendingWork;
@@ -85,7 +85,7 @@ impl Horizon {
     /// Whether an entry that is written at `now` needs a timer from the start.
     #[inline]
     pub(super) fn is_near(&self, due: Deadline, now: Moment) -> bool {
-        due < now.plus(Span(self.window.load(Relaxed)))
+        due.0 < now.0.saturating_add(self.window.load(Relaxed))
     }
 
     pub(super) fn fit_window_to(&self, entries: usize) {
@@ -116,17 +116,24 @@ impl Horizon {
 }
 
 impl ShardWriter<'_, '_> {
-    /// Makes sure that a walk gives a timer in time to the node that this writer has just linked.
+    /// Makes sure that a walk will come in time for the node that this writer has just linked, if that has no timer.
+    /// Then it takes a few steps of any walk that is due.
     #[inline(always)]
-    pub(super) fn leave_to_walk(&mut self, due: Deadline) {
+    pub(super) fn heed_horizon(&mut self, timer: Timer) {
         let horizon = &self.engine.horizon;
-        let start = due.minus(horizon.lead());
         // Pairs with the fence in `walk`.
         fence_after_exchange();
-        if start.0 < horizon.next_walk.load(Relaxed) {
-            horizon.bring_forward(start, 0);
+        let next_walk = horizon.next_walk.load(Relaxed);
+        if timer.id == TimerId::NONE {
+            let start = timer.due.minus(horizon.lead());
+            if start.0 < next_walk {
+                horizon.bring_forward(start, 0);
+            }
+            self.pending.request_sweep_by(&self.shard, start);
         }
-        self.pending.request_sweep_by(&self.shard, start);
+        if next_walk & IDLE == 0 || Deadline(next_walk).has_passed(self.now) {
+            self.walk(STEPS_PER_WRITE);
+        }
     }
 
     /// Takes a walk that is due `buckets` further. The timers go in this writer's shard.
@@ -142,7 +149,7 @@ impl ShardWriter<'_, '_> {
                 return WalkProgress::Idle;
             }
             let start = Deadline(horizon.next_walk.swap(!IDLE, Relaxed));
-            // Pairs with the fence in `leave_to_walk`.
+            // Pairs with the fence in `heed_horizon`.
             fence(SeqCst);
             // This is the geometric mean, which a few very distant deadlines do not sway.
             let typical_life = 1 << (walk.sum_of_logs / walk.passed.max(1));
@@ -185,7 +192,7 @@ impl ShardWriter<'_, '_> {
             walk.sum_of_logs += u64::from((due.0 - self.now.0).ilog2());
             return;
         }
-        let (_, id) = self.shard.next_serial();
+        let id = self.shard.next_timer();
         if deadlines.try_assign_first_timer(id) {
             self.schedule(Timer { due, hash: node.hash(), id });
         }

@@ -10,8 +10,8 @@ use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::RawEngine;
-use crate::engine::node::Unlinked;
-use crate::engine::reclaim::Urgency;
+use crate::engine::node::{Shape, Unlinked};
+use crate::engine::reclaim::{Retired, Urgency};
 use crate::engine::shard::{Claimed, RemovedNodes, Shard};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{Nesting, Postponed, catch_panic};
@@ -90,7 +90,7 @@ impl<'s> PendingWork<'s> {
         if self.engine.drops_values {
             self.retire_value(shard, node);
         } else {
-            self.retire_memory(shard, node);
+            self.retire_memory(shard, node, Shape::Plain);
         }
     }
 
@@ -99,23 +99,28 @@ impl<'s> PendingWork<'s> {
         if self.engine.index.node_type().key_has_destructor() {
             self.retire_value(shard, node);
         } else {
-            self.retire_memory(shard, node);
+            self.retire_memory(shard, node, Shape::Placeholder);
         }
     }
 
     #[inline(never)]
     fn retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
-        let most = if self.urgency == Urgency::Immediate { 0 } else { shard.batch_len };
-        if let Err(node) = shard.garbage.try_retire(node, most) {
+        if let Err(node) = self.try_retire_value(shard, node) {
             self.removed(shard).values.push(node);
         }
-        self.request_sweep_by(shard, Deadline::PASSED);
-        self.note_retired(shard);
     }
 
     #[inline(always)]
-    fn retire_memory(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
-        if shard.garbage.retire_memory(node) {
+    fn try_retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) -> Result<(), Retired> {
+        self.request_sweep_by(shard, Deadline::PASSED);
+        self.note_retired(shard);
+        let most = if self.urgency == Urgency::Immediate { 0 } else { shard.batch_len };
+        shard.garbage.try_retire(Retired::new(node), most)
+    }
+
+    #[inline(always)]
+    fn retire_memory(&mut self, shard: &mut Claimed<'s>, node: Unlinked, shape: Shape) {
+        if shard.garbage.retire_memory(node, shape) {
             self.request_sweep_by(shard, Deadline::PASSED);
         }
         self.note_retired(shard);
@@ -198,7 +203,9 @@ impl<'s> PendingWork<'s> {
                     if let Some(removed) = removed {
                         limit = limit.saturating_sub(self.notify_and_drop(removed, limit));
                     }
-                    limit -= self.drop_backlog(limit);
+                    if engine.backlogged_shards.load(Relaxed) > 0 {
+                        limit -= self.drop_backlog(limit);
+                    }
                     removed = postponed.borrow_mut().pop_front();
                     if removed.is_none() {
                         break;
@@ -211,15 +218,20 @@ impl<'s> PendingWork<'s> {
     /// Tells the listener, and retires the nodes. Returns how many values it dropped.
     fn notify_and_drop(&mut self, mut removed: Box<RemovedNodes>, limit: usize) -> usize {
         let engine = self.engine;
-        let mut notices = mem::take(&mut removed.notices);
         if let Some(listener) = &engine.listener {
-            notices.iter().for_each(|(node, cause)| _ = catch_panic(|| listener(node, *cause)));
+            for (node, cause) in &removed.notices {
+                catch_panic(|| listener(node, *cause));
+            }
         }
         let mut shard = engine.shards.claim();
-        (self.urgency, *self.removed) = (removed.urgency, Some(removed));
-        notices.drain(..).for_each(|(node, _)| self.retire(&mut shard, node));
-        let mut removed = self.removed.take().expect("it was put there above");
-        removed.notices = notices;
+        self.urgency = removed.urgency;
+        while let Some((node, _)) = removed.notices.pop() {
+            if !engine.drops_values {
+                self.retire_memory(&mut shard, node, Shape::Plain);
+            } else if let Err(node) = self.try_retire_value(&mut shard, node) {
+                removed.values.push(node);
+            }
+        }
         let mut dropped = 0;
         if !removed.values.is_empty() {
             (shard, dropped) = self.drop_values(shard, &mut removed.values, self.urgency, limit);
@@ -234,7 +246,7 @@ impl<'s> PendingWork<'s> {
     pub(super) fn drop_values(
         &mut self,
         mut shard: Claimed<'s>,
-        own: &mut Vec<Unlinked>,
+        own: &mut Vec<Retired>,
         urgency: Urgency,
         limit: usize,
     ) -> (Claimed<'s>, usize) {
@@ -267,14 +279,12 @@ impl<'s> PendingWork<'s> {
     fn drop_backlog(&mut self, limit: usize) -> usize {
         let engine = self.engine;
         let mut left = limit;
-        if engine.backlogged_shards.load(Relaxed) > 0 {
-            for shard in engine.shards.iter_relaxed() {
-                if left > 0
-                    && shard.gauges.has_backlog.load(Relaxed)
-                    && let Some(shard) = shard.claim_for_maintenance()
-                {
-                    left -= self.drop_values(shard, &mut Vec::new(), Urgency::Immediate, left).1;
-                }
+        for shard in engine.shards.iter_relaxed() {
+            if left > 0
+                && shard.gauges.has_backlog.load(Relaxed)
+                && let Some(shard) = shard.claim_for_maintenance()
+            {
+                left -= self.drop_values(shard, &mut Vec::new(), Urgency::Immediate, left).1;
             }
         }
         limit - left

@@ -198,7 +198,8 @@ impl<'r, P> Record<'r, P> {
         loop {
             let Err(vacancy) = view.seek(hash, |_| false) else { unreachable!("nothing matches") };
             let mut writer = ShardWriter::new(&view, &mut pending, Moment::START);
-            let record = engine.new_node(&mut writer, hash, None, pair, &meta).node;
+            let record =
+                engine.new_node(&mut writer, hash, None, pair, meta.terms(), Some(&meta)).node;
             drop(writer);
             let address = record.node().address();
             match engine.link_uncharged(&view, &mut pending, &vacancy, record) {

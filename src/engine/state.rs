@@ -143,8 +143,7 @@ pub(crate) struct RawEngine {
     pub(super) has_kept_deadlines: AtomicBool,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     pub(super) is_timed: AtomicBool,
-    /// Whether entries need more than [`Terms`](super::node::Terms), because of a refresh, a stale window or a bus.
-    pub(super) has_special_entries: bool,
+    pub(super) rules: Rules,
     /// Whether retired nodes can have anything to drop.
     pub(super) drops_values: bool,
     pub(super) records_stats: bool,
@@ -172,6 +171,17 @@ pub(crate) struct RawEngine {
     pub(super) adaptive: AdaptiveState,
     pub(super) shards: Shards,
     pub(super) maintenance: CachePadded<MaintenanceState>,
+}
+
+/// How much a write has to work out for a new entry. This is settled when the cache is built.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Rules {
+    /// It has weight 1 and the cache's time to live, if there is one.
+    Simple,
+    /// Its [`Terms`](super::node::Terms) depend on a weigher, an expiry function, jitter or a time to idle.
+    Varied,
+    /// It needs more than terms, because of a refresh, a stale window or a bus.
+    Special,
 }
 
 /// State that only rare paths write.
@@ -202,8 +212,18 @@ impl RawEngine {
             TableSizes::fitted_to(most_entries)
         };
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
-        let has_special_entries =
-            refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some();
+        let rules =
+            if refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some() {
+                Rules::Special
+            } else if settings.is_weighted
+                || has_expiry
+                || settings.ttl_jitter != Jitter::NONE
+                || time_to_idle != Span::FOREVER
+            {
+                Rules::Varied
+            } else {
+                Rules::Simple
+            };
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
@@ -211,8 +231,10 @@ impl RawEngine {
             time_to_idle,
             ttl_jitter: settings.ttl_jitter,
             has_kept_deadlines: AtomicBool::new(false),
-            is_timed: AtomicBool::new(has_default_deadline || has_expiry || has_special_entries),
-            has_special_entries,
+            is_timed: AtomicBool::new(
+                has_default_deadline || has_expiry || rules == Rules::Special,
+            ),
+            rules,
             drops_values: ty.destructors() > 0,
             records_stats: settings.record_stats,
             #[cfg(feature = "metrics")]

@@ -12,12 +12,13 @@ use super::node::{
 use super::pending::PendingWork;
 use super::read::EntryState;
 use super::reclaim::Scope;
+use super::state::Rules;
 use super::{Engine, RawEngine};
 use crate::options::{KeepDeadline, Options};
 use crate::outcome::Inserted;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
-use crate::sys::time::{Cut, Deadline, Moment, Span};
+use crate::sys::time::{Moment, Span};
 
 /// What an insert does about a live value of its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,7 +39,26 @@ impl<K: Eq, V> Engine<K, V> {
         mode: InsertMode,
     ) -> Inserted {
         let terms = self.terms_for(&key, &value, options, None);
-        let mut pair = Pair { key, value };
+        self.insert_on(terms, hash, Pair { key, value }, options, mode)
+    }
+
+    /// As [`Engine::insert`] with no options, for a cache that [is simple](RawEngine::is_simple). This compiles the same
+    /// code again, with most of the terms constant.
+    #[inline(always)]
+    pub(crate) fn insert_simply(&self, hash: KeyHash, key: K, value: V) -> Inserted {
+        let terms = self.simple_terms();
+        self.insert_on(terms, hash, Pair { key, value }, Options::new(), InsertMode::Overwrite)
+    }
+
+    #[inline(always)]
+    fn insert_on(
+        &self,
+        terms: Terms,
+        hash: KeyHash,
+        mut pair: Pair<K, V>,
+        options: Options,
+        mode: InsertMode,
+    ) -> Inserted {
         self.restores.supersede(hash);
         if self.is_usual(terms, options) {
             match self.try_insert(hash, pair, terms, mode) {
@@ -47,7 +67,18 @@ impl<K: Eq, V> Engine<K, V> {
             }
         }
         crate::sys::memory::rarely();
-        self.put_slow(hash, pair, self.meta_from(terms, options), |view, key| {
+        self.insert_slow(hash, pair, self.meta_from(terms, options), mode)
+    }
+
+    #[inline(never)]
+    fn insert_slow(
+        &self,
+        hash: KeyHash,
+        pair: Pair<K, V>,
+        meta: EntryMeta,
+        mode: InsertMode,
+    ) -> Inserted {
+        self.put_slow(hash, pair, meta, |view, key| {
             match self.locate(view, hash, |stored| stored == key) {
                 EntryState::Live(_) if mode == InsertMode::IfAbsent => Err(Inserted::Present),
                 state => Ok(state),
@@ -65,29 +96,33 @@ impl<K: Eq, V> Engine<K, V> {
         terms: Terms,
         mode: InsertMode,
     ) -> Result<Inserted, Pair<K, V>> {
-        let meta = &terms.to_meta();
         let mut pending = PendingWork::new(self);
         let view = self.view(Scope::Key(hash));
         self.prefetch_history(&view, hash);
-        let linked = match view.first_match_for_write(hash) {
+        let unlinked = match view.first_match_for_write(hash) {
             FirstMatch::Absent(vacancy) => {
                 let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, None, pair, meta);
-                writer.add(&vacancy, new).map(|()| Inserted::New)
+                let new = self.new_node(&mut writer, hash, None, pair, terms, None);
+                let Err(node) = writer.add(&vacancy, new) else { return Ok(Inserted::New) };
+                node
             }
             FirstMatch::Found(old)
                 if mode == InsertMode::Overwrite
                     && old.mark() == Mark::Queued
-                    && *self.entry(&view, old.node()).key() == pair.key
+                    && self
+                        .entry(&view, old.node())
+                        .inline_pair()
+                        .is_some_and(|old| old.key == pair.key)
                     && (old.node().outlasts(terms.now) || !self.has_timed_out(old.node())) =>
             {
                 let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, Some(old), pair, meta);
-                writer.overwrite(old, new).map(|()| Inserted::Replaced)
+                let new = self.new_node(&mut writer, hash, Some(old), pair, terms, None);
+                let Err(node) = writer.overwrite(old, new) else { return Ok(Inserted::Replaced) };
+                node
             }
             _ => return Err(pair),
         };
-        linked.map_err(|node| self.take_pair(node))
+        Err(self.take_pair(unlinked))
     }
 }
 
@@ -107,14 +142,8 @@ impl<K, V> Engine<K, V> {
             (None, Some(weigher)) => weigher(key, value).max(1),
             (None, None) => 1,
         };
-        let mut terms = Terms {
-            weight,
-            expires_at: Deadline::NEVER,
-            idle_at: Deadline::NEVER,
-            overrides: Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() },
-            now: Moment::START,
-            cut: Cut::NONE,
-        };
+        let overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
+        let mut terms = Terms { weight, overrides, ..Terms::PLAIN };
         let ttl = match options.ttl {
             Some(ttl) => {
                 self.note_deadline();
@@ -172,12 +201,14 @@ impl<K, V> Engine<K, V> {
         hash: KeyHash,
         replaced: Option<Found<'_>>,
         pair: Pair<K, V>,
-        meta: &EntryMeta,
+        terms: Terms,
+        meta: Option<&EntryMeta>,
     ) -> NewNode {
-        let init = writer.node_init(hash, replaced, meta);
+        let init = writer.node_init(hash, replaced, terms, meta);
         // SAFETY: the shard is this engine's, so its memory is of this type.
-        let node = unsafe { writer.shard.garbage.allocate(meta.shape()).fill(init, meta, pair) };
-        NewNode::new(node, init, meta)
+        let node =
+            unsafe { writer.shard.garbage.allocate(init.shape).fill(init, terms, meta, pair) };
+        NewNode::new(node, init, terms, meta)
     }
 
     /// Takes apart a node from [`Engine::new_node`] that could not be linked.
@@ -236,7 +267,7 @@ impl<K, V> Engine<K, V> {
             self.inherit_weight(old, &mut meta);
             kept = self.inherit_deadline(old, &mut meta);
         }
-        let new = self.new_node(&mut writer, hash, state.live(), pair, &meta);
+        let new = self.new_node(&mut writer, hash, state.live(), pair, meta.terms(), Some(&meta));
         let address = new.node.node().address();
         let put = writer.put(state, new, &meta, has_swept);
         let inserted = put.map_err(|(node, reason)| (self.take_pair(node), reason))?;
@@ -259,10 +290,27 @@ impl<K, V> Engine<K, V> {
 }
 
 impl RawEngine {
+    /// Whether the only rule for new entries is a time to live, if that.
+    #[inline]
+    pub(crate) fn is_simple(&self) -> bool {
+        self.rules == Rules::Simple
+    }
+
+    /// What [`Engine::terms_for`] would return in a simple cache, with no options.
+    #[inline(always)]
+    pub(super) fn simple_terms(&self) -> Terms {
+        if !self.is_timed.load(Relaxed) {
+            return Terms::PLAIN;
+        }
+        let ttl = self.time_to_live();
+        let now = self.time.start_of(ttl);
+        Terms { expires_at: now.plus(ttl), now, ..Terms::PLAIN }
+    }
+
     /// Whether a write may take a fast path: `terms` say all there is to say of it, and no pin can crowd it out.
     #[inline(always)]
     pub(super) fn is_usual(&self, terms: Terms, options: Options) -> bool {
-        !self.has_special_entries
+        self.rules != Rules::Special
             && !options.pinned
             && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
             && self.budget.admits_freely(terms.weight)
@@ -287,18 +335,24 @@ impl RawEngine {
     /// As [`RawEngine::meta_from`], whether or not the value may miss an invalidation.
     #[inline(always)]
     pub(super) fn trusted_meta_from(&self, terms: Terms, options: Options) -> EntryMeta {
+        let Terms { weight, expires_at, idle_at, overrides, now, cut } = terms;
         EntryMeta {
+            weight,
+            expires_at,
+            idle_at,
+            overrides,
+            now,
             pinning: if options.pinned { Pinning::Pinned } else { Pinning::Unpinned },
             keeps_deadline: options.keeps_deadline.unwrap_or(KeepDeadline::Never),
             stale_window: self.loads.stale_window,
             // A refresh has the same jitter as the time to live, so that it still comes first.
             refresh: self.refresh.as_ref().map(|refresh| RefreshMeta {
-                due: terms.now.plus(terms.cut.shorten(refresh.after)),
+                due: now.plus(cut.shorten(refresh.after)),
                 min_hits: refresh.min_hits,
                 own_ttl: options.ttl.map(|ttl| Span::new(Some(ttl))),
                 origin: None,
             }),
-            ..terms.to_meta()
+            ..EntryMeta::PLAIN
         }
     }
 

@@ -169,14 +169,16 @@ impl<W> Callbacks<W> {
 }
 
 per_thread! {
-    /// The innermost frame when this thread began to work for callers who wait for it.
-    static AWAITED_SINCE: Cell<Option<*const Frame>> = Cell::new(None);
+    /// The innermost frame when this thread began to work for callers who wait for it, or else `NOT_AWAITED`.
+    static AWAITED_SINCE: Cell<*const Frame> = Cell::new(NOT_AWAITED);
 }
+
+const NOT_AWAITED: *const Frame = ptr::dangling();
 
 /// Notes that other callers may be waiting for this thread, until the result is dropped.
 #[inline]
 pub(crate) fn enter_awaited() -> impl Drop {
-    struct Restore(Option<*const Frame>);
+    struct Restore(*const Frame);
 
     impl Drop for Restore {
         #[inline]
@@ -186,14 +188,16 @@ pub(crate) fn enter_awaited() -> impl Drop {
     }
 
     let outer = AWAITED_SINCE.with(Cell::get);
-    AWAITED_SINCE.with(|since| since.set(outer.or(Some(INNERMOST.with(Cell::get)))));
+    if outer == NOT_AWAITED {
+        AWAITED_SINCE.with(|since| since.set(INNERMOST.with(Cell::get)));
+    }
     Restore(outer)
 }
 
 /// Whether this thread is in a callback that has interrupted work which others may be waiting for. If that
 /// callback waited in turn, it could be waiting for itself.
 pub(crate) fn interrupts_awaited_work() -> bool {
-    AWAITED_SINCE.with(Cell::get).is_some_and(|frame| frame != INNERMOST.with(Cell::get))
+    ![NOT_AWAITED, INNERMOST.with(Cell::get)].contains(&AWAITED_SINCE.with(Cell::get))
 }
 
 per_thread! {

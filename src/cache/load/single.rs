@@ -142,13 +142,26 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let request = self.request(hash, key, IfAbsent::Displace);
-        let leader = match Leader::try_new(&*self.engine, &request) {
-            Some(leader) => leader,
-            None => match block_on(self.join_or_lead(|| &*self.engine, key)) {
-                JoinOutcome::Finished(result) => return result,
-                JoinOutcome::Leader(leader) => leader,
-            },
+        match self.engine.try_load(self.request(hash, key, IfAbsent::Displace), load) {
+            Ok(result) => result,
+            Err(load) => self.load_slow(key, load),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn load_slow<Q, E>(
+        &self,
+        key: &Q,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        let leader = match block_on(self.join_or_lead(|| &*self.engine, key)) {
+            JoinOutcome::Finished(result) => return result,
+            JoinOutcome::Leader(leader) => leader,
         };
         // This lets a loader that asks for its own key panic instead of deadlocking.
         let running = leader.running_on().enter();
@@ -303,7 +316,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
 }
 
 /// Ends a leader's load with what its loader returned.
-#[inline(always)]
+#[inline]
 fn finish_load<K, V: Clone, Q, E>(
     leader: Leader<&Engine<K, V>, K, V>,
     key: &Q,

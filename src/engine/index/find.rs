@@ -47,6 +47,7 @@ impl<'p> Found<'p> {
 
 /// Evidence that a key was absent, with which it can be inserted without comparing keys again.
 pub(crate) struct Vacancy<'p> {
+    pub(super) hash: KeyHash,
     pub(super) home: BucketRef<'p>,
     pub(super) control: Control,
     /// The nodes with the key's hash that hold other keys, sorted. Nearly always there are none.
@@ -88,7 +89,7 @@ impl View<'_> {
                 _ => FirstMatch::Unknown,
             },
             None if control.is_all_in_slots(hash) => {
-                FirstMatch::Absent(Vacancy { home, control, collisions: Vec::new() })
+                FirstMatch::Absent(Vacancy { hash, home, control, collisions: Vec::new() })
             }
             None => FirstMatch::Unknown,
         }
@@ -102,6 +103,21 @@ impl View<'_> {
         mut is_wanted: impl FnMut(NodeRef<'p>) -> bool,
     ) -> Option<Found<'p>> {
         self.search(hash, |found| is_wanted(found.node()))
+    }
+
+    /// Finds any node with this hash.
+    #[inline(always)]
+    pub(crate) fn find_first(&self, hash: KeyHash) -> Option<Found<'_>> {
+        match self.first_match(hash) {
+            FirstMatch::Found(found) => Some(found),
+            _ => self.find_first_slow(hash),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_first_slow(&self, hash: KeyHash) -> Option<Found<'_>> {
+        self.search(hash, |_| true)
     }
 
     /// As [`View::find`], for a caller that may go on to insert the key.
@@ -120,7 +136,7 @@ impl View<'_> {
             }
             has_key
         });
-        found.ok_or(Vacancy { home, control, collisions })
+        found.ok_or(Vacancy { hash, home, control, collisions })
     }
 
     /// As [`View::find`], for a caller that looks at marks too.

@@ -11,6 +11,7 @@
 //! An insert that is vetoed, or finds the spill open, goes by the spill. There all contend for one
 //! word, and one of them always wins: so two inserts cannot veto each other for ever.
 
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 use super::control::Control;
@@ -38,6 +39,8 @@ const LONG_SPILL: usize = 4;
 enum Conflict {
     /// A node with the same hash has arrived since the search, and may have the same key.
     SameHash,
+    /// The bucket's tags have changed since they were read.
+    NewTags,
     /// The bucket is being moved.
     Resize,
     /// The node must go in the spill.
@@ -62,16 +65,16 @@ impl View<'_> {
         node: OwnedNode,
         mark: Mark,
     ) -> Result<Linked, OwnedNode> {
-        let hash = node.node().hash();
+        debug_assert!(node.node().hash() == vacancy.hash, "the vacancy is for this node's hash");
+        let Vacancy { hash, home, control, .. } = *vacancy;
+        let node = ManuallyDrop::new(node);
         let word = Word::new(node.node().address(), mark);
-        let pending = PendingInsert { hash, word, collisions: &vacancy.collisions };
-        let linked = match self.insert_in_slot(vacancy.home, vacancy.control, pending) {
-            Ok(()) => Some(Linked::Slot),
-            Err(conflict) => self.resolve_conflict(conflict, vacancy.home, pending),
+        let collisions = vacancy.collisions.as_slice();
+        let Err(conflict) = self.insert_in_slot(home, control, hash, word, collisions) else {
+            return Ok(Linked::Slot);
         };
-        let Some(linked) = linked else { return Err(node) };
-        std::mem::forget(node);
-        Ok(linked)
+        self.resolve_conflict(conflict, home, PendingInsert { hash, word, collisions })
+            .ok_or_else(|| ManuallyDrop::into_inner(node))
     }
 
     /// Goes on with an insert until it is linked or meets a node with its hash.
@@ -87,11 +90,15 @@ impl View<'_> {
             let attempt = match conflict {
                 Conflict::SameHash => return None,
                 Conflict::NoSlot => self.insert_in_spill(home, pending),
-                Conflict::Resize => {
-                    self.move_bucket(home);
+                Conflict::NewTags | Conflict::Resize => {
+                    if let Conflict::Resize = conflict {
+                        self.move_bucket(home);
+                    }
+                    let PendingInsert { hash, word, collisions } = pending;
                     let control;
-                    (home, control) = self.home(pending.hash);
-                    self.insert_in_slot(home, control, pending).map(|()| Linked::Slot)
+                    (home, control) = self.home(hash);
+                    self.insert_in_slot(home, control, hash, word, collisions)
+                        .map(|()| Linked::Slot)
                 }
             };
             match attempt {
@@ -105,34 +112,29 @@ impl View<'_> {
     fn insert_in_slot(
         &self,
         home: BucketRef<'_>,
-        mut control: Control,
-        pending: PendingInsert<'_>,
+        control: Control,
+        hash: KeyHash,
+        word: Word,
+        collisions: &[NonNull<()>],
     ) -> Result<(), Conflict> {
-        let slot = loop {
-            let slot = control.free_slot().ok_or(Conflict::NoSlot)?;
-            match home.exchange_control(control, control.with_tag(slot, pending.hash)) {
-                Ok(()) => break slot,
-                Err(now) if now.is_moved() => return Err(Conflict::Resize),
-                Err(now) => control = now,
-            }
-        };
-        let is_alone =
-            control.candidates(pending.hash).next().is_none() && !control.may_spill(pending.hash);
-        let conflict =
-            match if is_alone { Ok(()) } else { self.exclude_duplicates(home, control, pending) } {
-                Err(conflict) => conflict,
-                Ok(()) => {
-                    let empty = home.slot(slot);
-                    if empty.is_fillable() && home.exchange_slot(slot, empty, pending.word).is_ok()
-                    {
-                        return Ok(());
-                    }
-                    // Vetoed or frozen. If frozen, the spill is too, or soon will be.
-                    Conflict::NoSlot
-                }
-            };
-        Self::release_slot(home, slot);
-        Err(conflict)
+        let slot = control.free_slot().ok_or(Conflict::NoSlot)?;
+        if home.exchange_control(control, control.with_tag(slot, hash)).is_err() {
+            return Err(Conflict::NewTags);
+        }
+        if (control.candidates(hash).next().is_some() || !control.is_all_in_slots(hash))
+            && let Err(conflict) =
+                self.exclude_duplicates(home, control, PendingInsert { hash, word, collisions })
+        {
+            Self::release_slot(home, slot);
+            return Err(conflict);
+        }
+        let empty = home.slot(slot);
+        if !empty.is_fillable() || home.exchange_slot(slot, empty, word).is_err() {
+            // The slot is vetoed or frozen. If it is frozen, the spill is too, or soon will be.
+            Self::release_slot(home, slot);
+            return Err(Conflict::NoSlot);
+        }
+        Ok(())
     }
 
     #[cold]

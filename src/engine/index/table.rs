@@ -49,7 +49,6 @@ pub(super) struct Progress {
 impl Table {
     /// Makes an empty table, which lives until [`Table::free`].
     pub(super) fn allocate(buckets: usize) -> NonNull<Self> {
-        assert!((1..1 << u32::BITS).contains(&(buckets as u64)));
         let table = memory::allocate(Layout::new::<Self>()).cast::<Self>();
         let empty = Self {
             buckets: Zeroed::new(buckets),
@@ -86,9 +85,7 @@ impl Table {
 
     #[inline]
     pub(super) fn home(&self, hash: KeyHash) -> BucketRef<'_> {
-        let number = ((u64::from(hash.0) * self.len() as u64) >> u32::BITS) as usize;
-        // SAFETY: the hash is below 2^32, so the number is below the length.
-        BucketRef { table: self, bucket: unsafe { self.buckets.get_unchecked(number) } }
+        BucketRef { table: self, bucket: self.buckets.scaled(hash.0).0 }
     }
 
     pub(super) fn home_at(&self, number: usize) -> BucketRef<'_> {

@@ -3,6 +3,8 @@
 //! Each is one exchange, which fails only if the node has left or its mark has changed since the
 //! search. A node that has merely moved, to a new spill array or a new table, is followed there.
 
+use std::mem::ManuallyDrop;
+
 use super::control::Control;
 use super::find::Found;
 use super::spill::Spill;
@@ -24,10 +26,11 @@ impl View<'_> {
         node: OwnedNode,
         mark: Mark,
     ) -> Result<Unlinked, OwnedNode> {
+        debug_assert!(node.node().hash() == old.hash(), "the two nodes have one key");
+        let node = ManuallyDrop::new(node);
         if !self.exchange(old, Word::new(node.node().address(), mark)) {
-            return Err(node);
+            return Err(ManuallyDrop::into_inner(node));
         }
-        std::mem::forget(node);
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
         Ok(unsafe { Unlinked::at(old.node().address()) })
     }

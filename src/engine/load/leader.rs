@@ -95,11 +95,38 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
                 remove_placeholder(&engine, existing.node);
             }
         };
-        let leader = Leader::begin(engine, placeholder, started, request);
+        let mut leader = Leader::new(engine, placeholder);
+        leader.absence_weight = request.absence_weight;
+        leader.begin(started, &request.is_key);
         if let Some(last) = &mut last {
             leader.engine.wait_lists().move_others(last, leader.placeholder.flight());
         }
         Self::Leader(leader)
+    }
+}
+
+impl<K, V: Clone> Engine<K, V> {
+    /// The fast path of a blocking load, for a key that is plainly absent. In any other case it hands `load` back, and the
+    /// caller goes on to [`LoadRole::new`].
+    #[inline(always)]
+    pub(crate) fn try_load<E, F>(
+        &self,
+        request: Request<impl Fn(&K) -> bool, impl Fn() -> K>,
+        load: F,
+    ) -> Result<Result<V, Arc<E>>, F>
+    where
+        E: Send + Sync + 'static,
+        F: FnOnce() -> Result<(V, Options), E>,
+    {
+        let started = self.start_of_load();
+        let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
+        let Some(placeholder) = self.try_reserve_vacancy(request.hash, &request.to_key, reserver)
+        else {
+            return Err(load);
+        };
+        let mut leader = Leader::new(self, placeholder);
+        leader.begin(started, request.is_key);
+        Ok(leader.run(request.to_key, load))
     }
 }
 
@@ -140,37 +167,42 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
 }
 
 impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
-    /// The fast path of [`LoadRole::new`], for a key that is plainly absent.
+    /// Starts a load whose placeholder has just been linked, or whose flight has just been taken over. This runs user
+    /// code, which is why the leader must exist first: it ends the flight after a panic.
     #[inline(always)]
-    pub(crate) fn try_new(
-        engine: R,
-        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-    ) -> Option<Self> {
-        let started = engine.start_of_load();
-        let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
-        let placeholder = engine.try_reserve_vacancy(request.hash, &request.to_key, reserver)?;
-        Some(Self::begin(engine, placeholder, started, request))
-    }
-
-    /// Starts a load whose placeholder has just been linked, or whose flight has just been taken over.
-    #[inline(always)]
-    fn begin(
-        engine: R,
-        placeholder: Placeholder<K>,
-        started: Option<Moment>,
-        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-    ) -> Self {
-        let mut leader = Self::new(engine, placeholder);
-        leader.started = started;
-        leader.absence_weight = request.absence_weight;
-        // These run user code, so the leader exists first, to end the flight after a panic.
-        leader.trust = leader.engine.trust();
+    fn begin(&mut self, started: Option<Moment>, is_key: impl Fn(&K) -> bool) {
+        self.started = started;
+        self.trust = self.engine.trust();
         // Pairs with the fence of an update's guard: either that update finds our placeholder, or we find its turn.
         fence_after_exchange();
-        if let Some(turns) = leader.engine.turns_if_any() {
-            leader.earlier_updates = turns.find(request.hash, &request.is_key);
+        if let Some(turns) = self.engine.turns_if_any() {
+            self.earlier_updates = turns.find(self.placeholder.node().hash(), &is_key);
         }
-        leader
+    }
+
+    /// Runs a blocking loader, and ends the load with its result.
+    #[inline(always)]
+    fn run<E: Send + Sync + 'static>(
+        &mut self,
+        to_key: impl FnOnce() -> K,
+        load: impl FnOnce() -> Result<(V, Options), E>,
+    ) -> Result<V, Arc<E>>
+    where
+        V: Clone,
+    {
+        // This lets a loader that asks for its own key panic instead of deadlocking.
+        let _awaited = callback::enter_awaited();
+        let running = self.running_on().mark();
+        let loaded = load();
+        drop(running);
+        match loaded {
+            Ok((value, options)) => Ok(self.store(Pair { key: to_key(), value }, options).0),
+            Err(error) => {
+                let error = Arc::new(error);
+                self.end_in_failure(Outcome::Failed(error.clone()));
+                Err(error)
+            }
+        }
     }
 
     #[inline(always)]
@@ -222,20 +254,19 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     /// Stores the loaded value, unless a write or removal has superseded the load, and gives it to every waiter.
-    #[inline(always)]
     pub(crate) fn succeed(mut self, key: K, value: V, options: Options) -> (V, Inserted)
     where
         V: Clone,
     {
+        let _awaited = callback::enter_awaited();
         self.store(Pair { key, value }, options)
     }
 
-    #[inline]
+    #[inline(always)]
     fn store(&mut self, mut pair: Pair<K, V>, options: Options) -> (V, Inserted)
     where
         V: Clone,
     {
-        let _awaited = callback::enter_awaited();
         let shared = pair.value.clone();
         let now = self.started.map(|_| self.engine.time().now());
         let terms = self.engine.terms_for(&pair.key, &pair.value, options, now);

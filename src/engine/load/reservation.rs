@@ -120,7 +120,7 @@ impl<K, V> Engine<K, V> {
         match view.first_match(hash) {
             FirstMatch::Found(old) if old.node() == placeholder => {
                 let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, None, pair, &terms.to_meta());
+                let new = self.new_node(&mut writer, hash, None, pair, terms, None);
                 writer.fulfil(old, new).map_err(|node| self.take_pair(node))
             }
             _ => Err(pair),

@@ -175,14 +175,20 @@ impl<K, V> Engine<K, V> {
             ..EntryMeta::PLAIN
         };
         meta.begun_with(absence.trust);
-        let init = self.with_writer(|writer, _, _| writer.node_init(hash, None, &meta));
+        let init = self
+            .with_writer(|writer, _, _| writer.node_init(hash, None, meta.terms(), Some(&meta)));
         // Declared out here, so that a key which is not stored is dropped with no guard held.
         let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
         loop {
             let mut pending = PendingWork::new(self);
             let view = self.view(Scope::Key(hash));
             let Some(found) = find_occupant(&view, placeholder) else { return };
-            let new = NewNode::new(unlinked.take().expect("it was handed back"), init, &meta);
+            let new = NewNode::new(
+                unlinked.take().expect("it was handed back"),
+                init,
+                meta.terms(),
+                Some(&meta),
+            );
             let mut writer = ShardWriter::new(&view, &mut pending, now);
             let Err((node, reason)) = writer.put(&EntryState::Expired(found), new, &meta, true)
             else {

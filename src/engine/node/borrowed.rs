@@ -78,7 +78,12 @@ impl<'p> NodeRef<'p> {
 
     #[inline]
     pub(crate) fn stamp(self) -> Stamp {
-        self.header().stamp()
+        self.stamp_and_uses().0
+    }
+
+    #[inline]
+    pub(crate) fn stamp_and_uses(self) -> (Stamp, u8) {
+        self.header().stamp_and_uses()
     }
 
     #[inline]
@@ -88,7 +93,7 @@ impl<'p> NodeRef<'p> {
 
     #[inline]
     pub(crate) fn uses(self) -> u8 {
-        self.header().uses()
+        self.stamp_and_uses().1
     }
 
     #[inline]

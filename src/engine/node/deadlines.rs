@@ -4,7 +4,7 @@
 //! changes a deadline that holds that. So a late touch or `set_ttl` cannot revive an entry. Only a
 //! new value in a map's entry starts its deadlines again.
 
-use super::meta::{EntryMeta, MAX_SMALL_WEIGHT, Overrides};
+use super::meta::{EntryMeta, MAX_SMALL_WEIGHT, Overrides, Terms};
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
 use crate::engine::wheel::TimerId;
@@ -29,14 +29,14 @@ pub(super) struct Timing {
 
 impl Timing {
     #[inline(always)]
-    pub(super) fn new(meta: &EntryMeta, timer: TimerId) -> Self {
-        let flags = (u32::from(meta.overrides.weight) * OWN_WEIGHT)
-            | (u32::from(meta.overrides.ttl) * OWN_TTL)
-            | (u32::from(meta.is_doubted()) * DOUBTED);
+    pub(super) fn new(terms: Terms, is_doubted: bool, timer: TimerId) -> Self {
+        let flags = (u32::from(terms.overrides.weight) * OWN_WEIGHT)
+            | (u32::from(terms.overrides.ttl) * OWN_TTL)
+            | (u32::from(is_doubted) * DOUBTED);
         Self {
-            expires_at: AtomicDeadline::new(meta.expires_at),
+            expires_at: AtomicDeadline::new(terms.expires_at),
             timer: AtomicU32::new(timer.0),
-            weight: (meta.weight as u32 & MAX_SMALL_WEIGHT | flags).into(),
+            weight: (terms.weight as u32 & MAX_SMALL_WEIGHT | flags).into(),
         }
     }
 }

@@ -11,17 +11,31 @@ use crate::sys::sync::{Canary, Relaxed, advisory};
 pub(crate) struct Stamp(u16);
 
 impl Stamp {
-    pub(crate) const BITS: u32 = 11;
+    #[cfg(feature = "serde")]
+    pub(crate) const BITS: u32 = Self::MASK.count_ones();
+    /// It is kept where a header has it, between the shape and the use count.
+    const MASK: u16 = ((1 << 11) - 1) << STAMP_SHIFT;
 
     /// Keeps the low bits of `serial`.
     #[inline]
     pub(crate) fn new(serial: u32) -> Self {
-        Self(serial as u16 % (1 << Self::BITS))
+        Self((serial << STAMP_SHIFT) as u16 & Self::MASK)
+    }
+
+    #[cfg(feature = "serde")]
+    pub(crate) fn bits(self) -> u16 {
+        self.0 >> STAMP_SHIFT
+    }
+
+    /// Puts a number below 32 in the five bits that a stamp leaves free.
+    #[inline]
+    pub(crate) fn pack_with(self, number: u8) -> u16 {
+        self.0 | u16::from(number).rotate_right(2)
     }
 
     #[inline]
-    pub(crate) fn bits(self) -> u16 {
-        self.0
+    pub(crate) fn unpack(packed: u16) -> (Self, u8) {
+        (Self(packed & Self::MASK), (packed & !Self::MASK).rotate_left(2) as u8)
     }
 }
 
@@ -71,7 +85,7 @@ pub(super) struct Header {
 impl Header {
     #[inline(always)]
     pub(super) fn new(shape: Shape, hash: KeyHash, stamp: Stamp, uses: u8) -> Self {
-        let [low, high] = (stamp.0 << STAMP_SHIFT).to_le_bytes();
+        let [low, high] = stamp.0.to_le_bytes();
         Self {
             hash,
             shape: low | shape as u8,
@@ -90,15 +104,9 @@ impl Header {
     }
 
     #[inline]
-    pub(super) fn stamp(&self) -> Stamp {
-        Stamp::new(
-            (u16::from_le_bytes([self.shape, self.uses.load(Relaxed)]) >> STAMP_SHIFT).into(),
-        )
-    }
-
-    #[inline]
-    pub(super) fn uses(&self) -> u8 {
-        self.uses.load(Relaxed) >> USES_SHIFT
+    pub(super) fn stamp_and_uses(&self) -> (Stamp, u8) {
+        let uses = self.uses.load(Relaxed);
+        (Stamp(u16::from_le_bytes([self.shape, uses]) & Stamp::MASK), uses >> USES_SHIFT)
     }
 
     /// Raises the use count. That of a hot node is at its greatest, and is not written.

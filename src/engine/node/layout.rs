@@ -7,7 +7,7 @@ use std::ptr::NonNull;
 use super::deadlines::{Deadlines, Extra, Timing};
 use super::flight::Flight;
 use super::header::{Header, Shape};
-use super::meta::{EntryMeta, NodeInit};
+use super::meta::{EntryMeta, NodeInit, Terms};
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
 use crate::sys::callback::catch_panic;
@@ -107,25 +107,28 @@ impl Block {
         Self(unsafe { memory::allocate(layout).add(header) }.cast())
     }
 
-    /// Writes everything but the body, and a placeholder's flight.
+    /// Writes everything but the body, and a placeholder's flight. `meta` has what `terms` cannot hold.
     ///
     /// # Safety
     ///
-    /// The block was allocated with `shape`, and nobody else is using it.
+    /// The block was allocated with the shape of `init`, and nobody else is using it.
     #[inline(always)]
-    pub(super) unsafe fn fill(self, shape: Shape, init: NodeInit, meta: &EntryMeta) {
+    pub(super) unsafe fn fill(self, init: NodeInit, terms: Terms, meta: Option<&EntryMeta>) {
+        let NodeInit { shape, hash, stamp, uses, timer } = init;
         // SAFETY: each part that is written is one that the shape has.
         unsafe {
-            self.0.write(Header::new(shape, init.hash, init.stamp, init.uses));
+            self.0.write(Header::new(shape, hash, stamp, uses));
             if shape == Shape::Plain {
                 return;
             }
-            self.prefix(TIMING).write(Timing::new(meta, init.timer));
+            let is_doubted = meta.is_some_and(EntryMeta::is_doubted);
+            self.prefix(TIMING).write(Timing::new(terms, is_doubted, timer));
             if matches!(shape, Shape::Full | Shape::Refreshed | Shape::Retained) {
-                self.prefix(EXTRA).write(Extra::new(meta.idle_at, meta.weight));
-                if shape != Shape::Full {
-                    self.prefix(REFRESH).write(RefreshState::new(meta.refresh, init.timer));
-                }
+                self.prefix(EXTRA).write(Extra::new(terms.idle_at, terms.weight));
+            }
+            if matches!(shape, Shape::Refreshed | Shape::Retained) {
+                let meta = meta.expect("terms alone do not call for this shape");
+                self.prefix(REFRESH).write(RefreshState::new(meta.refresh, timer));
                 if shape == Shape::Retained {
                     self.prefix(STALE).write(StaleState::new(meta.expired_at(), meta.stale_window));
                 }

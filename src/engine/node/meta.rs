@@ -19,10 +19,34 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    /// A weight of 1, and no deadline.
+    pub(crate) const PLAIN: Self = Self {
+        weight: 1,
+        expires_at: Deadline::NEVER,
+        idle_at: Deadline::NEVER,
+        overrides: Overrides::NONE,
+        now: Moment::START,
+        cut: Cut::NONE,
+    };
+
     #[inline(always)]
-    pub(crate) fn to_meta(self) -> EntryMeta {
-        let Self { weight, expires_at, idle_at, overrides, now, .. } = self;
-        EntryMeta { weight, expires_at, idle_at, overrides, now, ..EntryMeta::PLAIN }
+    pub(crate) fn deadline(self) -> Deadline {
+        self.expires_at.min(self.idle_at)
+    }
+
+    /// The smallest shape that holds all this.
+    #[inline(always)]
+    pub(crate) fn shape(self) -> Shape {
+        if self.idle_at != Deadline::NEVER || self.weight > MAX_SMALL_WEIGHT.into() {
+            Shape::Full
+        } else if self.expires_at != Deadline::NEVER
+            || self.weight != 1
+            || self.overrides != Overrides::NONE
+        {
+            Shape::Timed
+        } else {
+            Shape::Plain
+        }
     }
 }
 
@@ -149,46 +173,46 @@ impl EntryMeta {
         self.doubt_at(trust.doubted_at);
     }
 
+    #[inline]
     pub(crate) fn is_doubted(&self) -> bool {
         self.trust.doubted_at != Deadline::NEVER
     }
 
-    /// When the entry's timer must first fire.
     #[inline(always)]
+    pub(crate) fn terms(&self) -> Terms {
+        let Self { weight, expires_at, idle_at, overrides, now, .. } = *self;
+        Terms { weight, expires_at, idle_at, overrides, now, cut: Cut::NONE }
+    }
+
+    /// When the entry's timer must first fire.
+    #[inline]
     pub(crate) fn first_event(&self) -> Deadline {
-        let refresh = self.refresh.map_or(Deadline::NEVER, |refresh| refresh.due);
-        self.expires_at.min(self.idle_at).min(refresh)
+        self.refresh.map_or(Deadline::NEVER, |refresh| refresh.due).min(self.terms().deadline())
     }
 
     /// When the value expired, if it was given no life at all.
     pub(super) fn expired_at(&self) -> Deadline {
-        let has_no_life = self.expires_at.min(self.idle_at) == Deadline::PASSED;
+        let has_no_life = self.terms().deadline() == Deadline::PASSED;
         if has_no_life { self.now.as_deadline() } else { Deadline::NEVER }
     }
 
     /// The smallest shape that holds all this.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn shape(&self) -> Shape {
         if self.stale_window != Span::ZERO {
             Shape::Retained
         } else if self.refresh.is_some() {
             Shape::Refreshed
-        } else if self.idle_at != Deadline::NEVER || self.weight > MAX_SMALL_WEIGHT.into() {
-            Shape::Full
-        } else if self.expires_at != Deadline::NEVER
-            || self.weight != 1
-            || self.overrides != Overrides::NONE
-        {
-            Shape::Timed.max(self.least_shape)
         } else {
-            self.least_shape
+            self.terms().shape().max(self.least_shape)
         }
     }
 }
 
 /// What the engine gives a new node.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct NodeInit {
+    pub(crate) shape: Shape,
     pub(crate) hash: KeyHash,
     pub(crate) stamp: Stamp,
     pub(crate) uses: u8,

@@ -13,34 +13,35 @@ use std::ptr::NonNull;
 use super::borrowed::NodeRef;
 use super::header::Shape;
 use super::layout::{Block, NodeType, Pair};
-use super::meta::{EntryMeta, NodeInit, Overrides};
+use super::meta::{EntryMeta, NodeInit, Overrides, Terms};
 use crate::engine::wheel::TimerId;
 use crate::sys::memory;
 use crate::sys::time::Deadline;
 
 /// Memory for a node of one shape, that nobody else is using.
 #[must_use]
-pub(crate) struct NodeMemory(pub(super) Block, pub(super) Shape);
+pub(crate) struct NodeMemory(pub(super) Block);
 
 impl NodeMemory {
     #[inline]
     pub(crate) fn allocate(ty: &NodeType, shape: Shape) -> Self {
-        Self(Block::allocate(ty, shape), shape)
+        Self(Block::allocate(ty, shape))
     }
 
     /// # Safety
     ///
-    /// The memory is of the type of `K` and `V`, and has the shape of `meta`.
+    /// The memory is of the type of `K` and `V`, and has the shape of `init`.
     #[inline(always)]
     pub(crate) unsafe fn fill<K, V>(
         self,
         init: NodeInit,
-        meta: &EntryMeta,
+        terms: Terms,
+        meta: Option<&EntryMeta>,
         pair: Pair<K, V>,
     ) -> OwnedNode {
         // SAFETY: the caller's promise, and the block is ours alone.
         unsafe {
-            self.0.fill(self.1, init, meta);
+            self.0.fill(init, terms, meta);
             self.0.body().write(pair);
         }
         OwnedNode { block: self.0, ty: NodeType::of::<K, V>() }
@@ -60,7 +61,7 @@ impl OwnedNode {
         let block = Block::allocate(ty, Shape::Absence);
         // SAFETY: the block has this shape, whose body is a key, and is ours alone.
         unsafe {
-            block.fill(Shape::Absence, init, meta);
+            block.fill(NodeInit { shape: Shape::Absence, ..init }, meta.terms(), Some(meta));
             block.body().write(key);
         }
         Self { block, ty }
@@ -99,20 +100,18 @@ impl OwnedNode {
         link: impl FnOnce(NonNull<()>) -> bool,
     ) -> bool {
         assert!(target.shape() == Shape::Plain, "only a plain node needs an indirect one");
-        let init =
-            NodeInit { hash: target.hash(), stamp: target.stamp(), uses: target.uses(), timer };
+        let init = NodeInit {
+            shape: Shape::Indirect,
+            hash: target.hash(),
+            stamp: target.stamp(),
+            uses: target.uses(),
+            timer,
+        };
         let block = Block::allocate(ty, Shape::Indirect);
         // SAFETY: the block has this shape, and is ours alone unless it is linked.
         unsafe {
-            block.fill(
-                Shape::Indirect,
-                init,
-                &EntryMeta {
-                    expires_at,
-                    overrides: Overrides { weight: false, ttl: true },
-                    ..EntryMeta::PLAIN
-                },
-            );
+            let overrides = Overrides { weight: false, ttl: true };
+            block.fill(init, Terms { expires_at, overrides, ..Terms::PLAIN }, None);
             block.body().write(target.block);
             let is_linked = link(block.0.cast());
             if !is_linked {
@@ -220,7 +219,7 @@ impl EmptyNode {
             return Err(self);
         }
         header.memory_canary.kill();
-        Ok(NodeMemory(self.0, shape))
+        Ok(NodeMemory(self.0))
     }
 
     /// Frees the memory, or leaves that to its last reference.

@@ -9,11 +9,12 @@ use std::sync::Arc;
 use super::borrowed::NodeRef;
 use super::flight::{Flight, Reserver};
 use super::handle::Counted;
-use super::header::Shape;
+use super::header::{Shape, Stamp};
 use super::layout::NodeType;
-use super::meta::{EntryMeta, NodeInit};
+use super::meta::{NodeInit, Terms};
 use super::owned::{NodeMemory, OwnedNode};
 use super::ref_count;
+use crate::engine::wheel::TimerId;
 use crate::sys::hash::KeyHash;
 use crate::sys::time::Deadline;
 
@@ -26,16 +27,19 @@ impl<K> Placeholder<K> {
     /// The memory has the shape of a placeholder, and is of the type of `K` and `V`.
     #[inline(always)]
     pub(crate) unsafe fn new<V>(
-        NodeMemory(block, _): NodeMemory,
+        NodeMemory(block): NodeMemory,
         hash: KeyHash,
         key: K,
         reserver: Reserver,
     ) -> (Self, OwnedNode) {
         let ty = NodeType::of::<K, V>();
-        let meta = EntryMeta { weight: 0, expires_at: Deadline::PASSED, ..EntryMeta::PLAIN };
+        let stamp = Stamp::new(0);
+        let init =
+            NodeInit { shape: Shape::Placeholder, hash, stamp, uses: 0, timer: TimerId::NONE };
+        let terms = Terms { weight: 0, expires_at: Deadline::PASSED, ..Terms::PLAIN };
         // SAFETY: the caller's promise, and the block is ours alone.
         unsafe {
-            block.fill(Shape::Placeholder, NodeInit { hash, ..NodeInit::default() }, &meta);
+            block.fill(init, terms, None);
             block.flight().write(Flight::new(reserver));
             block.body().write(key);
         }

@@ -71,9 +71,23 @@ impl Count {
 pub(super) struct Unpublished {
     pub(super) changes: [i64; Count::KINDS],
     pub(super) writes_left: i64,
+    /// How much longer than its target probation was when `changes` were all zero. It serves the fast path of eviction,
+    /// and is [`NO_FAST_PATH`] if that is not to be taken.
+    pub(super) surplus: i64,
 }
 
+/// No change to probation's length makes up for this.
+pub(super) const NO_FAST_PATH: i64 = i64::MIN / 2;
+
 impl Unpublished {
+    /// How much this shard has lengthened probation, with a large entry counted as several.
+    #[inline]
+    pub(super) fn probation_growth(&self) -> i64 {
+        let change = |count: Count| self.changes[count.0];
+        change(Count::pushed(Queue::Probation)) - change(Count::popped(Queue::Probation))
+            + change(Count::EXCESS)
+    }
+
     #[inline]
     pub(super) fn add(&mut self, count: Count, change: i64) {
         self.changes[count.0] += change;
@@ -144,10 +158,8 @@ impl AdaptiveState {
         entries: usize,
         guard: &'p Guard,
     ) -> Option<&'p History> {
-        let fits =
-            |history: &History| (history.entries / 2..=history.entries * 2).contains(&entries);
         match self.history(guard) {
-            Some(history) if fits(history) => Some(history),
+            Some(history) if history.suits(entries) => Some(history),
             _ if self.policy == Policy::Clock => None,
             _ => self.replace_history(Some(History::new(entries, Self::shares_of(entries))), guard),
         }
@@ -188,7 +200,9 @@ impl AdaptiveState {
 
     pub(super) fn move_target(&self, own: &mut Unpublished, history: &History, by: i64) {
         let [least, greatest] = history.shares;
-        let wanted = (self.target(own, history) + by).clamp(least, greatest);
+        let target = self.target(own, history);
+        let wanted = (target + by).clamp(least, greatest);
+        own.surplus -= wanted - target;
         own.add(Count::SHIFT, wanted - least - self.count(own, Count::SHIFT));
     }
 

@@ -1,7 +1,7 @@
 //! What the adaptive state decides for one shard's rings: where a new key goes, which ring gives up
 //! the next victim, and when the shard publishes its counts.
 
-use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, Unpublished};
+use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, NO_FAST_PATH, Unpublished};
 use super::history::History;
 use super::order::{Policy, Queue};
 use super::ring::SizeClass;
@@ -63,10 +63,21 @@ impl AdaptiveState {
     }
 
     pub(crate) fn publish(&self, rings: &mut Rings) {
-        let Unpublished { changes, .. } = std::mem::take(&mut rings.unpublished);
+        let own = &mut rings.unpublished;
+        own.surplus += own.probation_growth();
+        own.writes_left = 0;
+        let changes = std::mem::take(&mut own.changes);
         for (count, change) in self.counts.iter().zip(changes).filter(|(_, change)| *change != 0) {
             count.fetch_add(change, Relaxed);
         }
+    }
+
+    /// Takes a new reading of the shared counts for [`Rings::is_probation_long`], which with no history is to be false.
+    pub(crate) fn read_surplus(&self, rings: &mut Rings, history: Option<&History>) {
+        let own = &mut rings.unpublished;
+        own.surplus = history.map_or(NO_FAST_PATH, |history| {
+            self.probation_size(own) - own.probation_growth() - self.target(own, history)
+        });
     }
 
     /// Decides about a key that is being inserted, and reserves its size if it is to go to probation.
@@ -86,7 +97,9 @@ impl AdaptiveState {
                 Admission::Unproven(SizeClass::USUAL)
             };
         };
-        if self.check_history(&mut rings.unpublished, history, hash, size) {
+        if history.record(hash).has_match()
+            && self.check_history(&mut rings.unpublished, history, hash, size)
+        {
             return Admission::Proven;
         }
         rings.reserve(size);
@@ -95,7 +108,7 @@ impl AdaptiveState {
 
     /// Looks a new key up in the history, and adjusts probation's target length if the key was only just evicted.
     /// Returns whether the key has come back sooner than main's next victim would have, and so belongs in main.
-    #[inline(always)]
+    #[inline(never)]
     fn check_history(
         &self,
         own: &mut Unpublished,

@@ -60,27 +60,26 @@ impl History {
         }
     }
 
+    /// Whether it was made for about this many entries.
+    #[inline]
+    pub(crate) fn suits(&self, entries: usize) -> bool {
+        entries <= self.entries * 2 && entries >= self.entries / 2
+    }
+
     #[inline]
     pub(super) fn tick(&self, hand: i64) -> Tick {
         Tick(((hand as u64).wrapping_mul(self.tick_per_step) >> (u64::BITS - TICK_BITS)) as u16)
     }
 
-    /// The number of a key's line, and 32 evenly spread bits that are left over from choosing it.
-    #[inline]
-    fn place(&self, hash: KeyHash) -> (usize, u64) {
-        let scaled = u64::from(hash.0) * self.lines.len() as u64;
-        ((scaled >> 32) as usize, scaled & u64::from(u32::MAX))
-    }
-
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
-        memory::prefetch_for_write(self.lines.as_ptr().wrapping_add(self.place(hash).0));
+        memory::prefetch_for_write(self.lines.scaled(hash.0).0);
     }
 
     #[inline(always)]
     pub(super) fn record(&self, hash: KeyHash) -> Record<'_> {
-        let (number, rest) = self.place(hash);
-        let line = &self.lines[number];
+        let (line, rest) = self.lines.scaled(hash.0);
+        let rest = u64::from(rest);
         Record {
             left_probation: &line.0[0],
             left_main: &line.0[1 + (rest >> 31) as usize],
@@ -101,6 +100,14 @@ impl Record<'_> {
     #[inline]
     pub(super) fn leave_main(&self) {
         self.left_main.store(self.tag, Relaxed);
+    }
+
+    /// Whether anything at all is remembered of the key.
+    #[inline(always)]
+    pub(super) fn has_match(&self) -> bool {
+        self.ghost().is_some()
+            || self.match_in(self.left_main).is_some()
+            || self.match_in(self.left_probation).is_some()
     }
 
     /// What is remembered of the key if it has only just left `queue`. It says so once.

@@ -11,6 +11,10 @@ const RUN: usize = sized(128, 2);
 /// How many runs the two ends of a split ring usually have, at most.
 const MOST_KEPT_RUNS: usize = 32;
 
+/// How many tickets before its turn a ticket's node is prefetched, and before that its bucket.
+const NEAR_LEAD: usize = 4;
+const FAR_LEAD: usize = 8;
+
 /// How many tickets all rings of one kind had taken in before a given one.
 pub(super) type Sequence = i64;
 
@@ -43,7 +47,6 @@ pub(crate) struct SizedTicket {
 #[derive(Clone, Copy)]
 struct PackedTicket {
     hash: KeyHash,
-    /// The size class, above the stamp.
     size_and_stamp: u16,
     /// The ticket's sequence, less that of its run.
     offset: i16,
@@ -52,11 +55,7 @@ struct PackedTicket {
 impl PackedTicket {
     #[inline]
     fn new(SizedTicket { ticket, size }: SizedTicket, offset: i16) -> Self {
-        Self {
-            hash: ticket.hash,
-            size_and_stamp: u16::from(size.0) << Stamp::BITS | ticket.stamp.bits(),
-            offset,
-        }
+        Self { hash: ticket.hash, size_and_stamp: ticket.stamp.pack_with(size.0), offset }
     }
 }
 
@@ -76,9 +75,10 @@ impl Run {
 
     #[inline]
     fn open(&self, entry: PackedTicket) -> (SizedTicket, Sequence) {
-        let ticket = Ticket { hash: entry.hash, stamp: Stamp::new(entry.size_and_stamp.into()) };
-        let size = SizeClass((entry.size_and_stamp >> Stamp::BITS) as u8);
-        (SizedTicket { ticket, size }, self.sequence + Sequence::from(entry.offset))
+        let (stamp, size) = Stamp::unpack(entry.size_and_stamp);
+        let ticket =
+            SizedTicket { ticket: Ticket { hash: entry.hash, stamp }, size: SizeClass(size) };
+        (ticket, self.sequence + Sequence::from(entry.offset))
     }
 
     fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
@@ -86,12 +86,12 @@ impl Run {
     }
 
     /// Adds a ticket, unless the run is full or its sequence is too far from the ticket's.
-    #[inline]
+    #[inline(always)]
     fn try_push(&mut self, ticket: SizedTicket, sequence: Sequence) -> bool {
-        let has_room = self.packed.len() < self.packed.capacity();
-        let Some(offset) = i16::try_from(sequence - self.sequence).ok().filter(|_| has_room) else {
+        if self.packed.len() == self.packed.capacity() {
             return false;
-        };
+        }
+        let Ok(offset) = i16::try_from(sequence - self.sequence) else { return false };
         self.packed.push(PackedTicket::new(ticket, offset));
         true
     }
@@ -125,20 +125,23 @@ impl Ring {
     #[inline(always)]
     pub(super) fn push(&mut self, ticket: SizedTicket, sequence: Sequence) {
         self.len += 1;
+        if self.tail.try_push(ticket, sequence) {
+            return;
+        }
         // A short ring stays in one run, which would otherwise be closed every few tickets.
         let is_one_run = self.tail.packed.is_empty() && self.middle.is_empty();
-        if !(if is_one_run { &mut self.head } else { &mut self.tail }).try_push(ticket, sequence) {
-            self.start_tail(ticket, sequence);
+        if !(is_one_run && self.head.try_push(ticket, sequence)) {
+            self.start_tail(ticket.ticket, ticket.size, sequence);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn start_tail(&mut self, ticket: SizedTicket, sequence: Sequence) {
+    fn start_tail(&mut self, ticket: Ticket, size: SizeClass, sequence: Sequence) {
         self.close_tail();
         let usual = || self.len.next_power_of_two().clamp(RUN.div_ceil(4).max(2), RUN);
         self.tail = self.new_run(sequence, self.run_len.unwrap_or_else(usual));
-        self.tail.try_push(ticket, sequence);
+        self.tail.try_push(SizedTicket { ticket, size }, sequence);
     }
 
     fn new_run(&mut self, sequence: Sequence, len: usize) -> Run {
@@ -215,19 +218,19 @@ impl Ring {
         self.runs_before_gap = self.runs_before_gap.saturating_sub(1);
     }
 
-    /// The hashes of the tickets that are a near and a far number of places behind the front, if they
-    /// are in the first two runs.
+    /// The hashes of the tickets that are [`NEAR_LEAD`] and [`FAR_LEAD`] places behind the front, if they are in
+    /// the first two runs.
     #[inline(always)]
-    pub(super) fn upcoming(&self, [near, far]: [usize; 2]) -> Option<[KeyHash; 2]> {
+    pub(super) fn upcoming(&self) -> Option<[KeyHash; 2]> {
         let start = self.head.start;
         let packed = &self.head.packed;
-        if let Some(ahead) = packed.get(start..start + far + 1) {
-            return Some([ahead[near].hash, ahead[far].hash]);
+        if let Some(ahead) = packed.get(start..).and_then(<[_]>::first_chunk::<{ FAR_LEAD + 1 }>) {
+            return Some([ahead[NEAR_LEAD].hash, ahead[FAR_LEAD].hash]);
         }
         crate::sys::memory::rarely();
         let hash =
             |at| packed.get(at).or_else(|| self.middle.front()?.packed.get(at - packed.len()));
-        Some([hash(start + near)?.hash, hash(start + far)?.hash])
+        Some([hash(start + NEAR_LEAD)?.hash, hash(start + FAR_LEAD)?.hash])
     }
 
     /// Moves up to `most` tickets that are older than any of ours from `other` to our front. Returns how many.

@@ -131,13 +131,19 @@ impl Rings {
     }
 
     #[inline(always)]
-    pub(crate) fn upcoming(&self, queue: Queue, ahead: [usize; 2]) -> Option<[KeyHash; 2]> {
-        self.rings[queue as usize].upcoming(ahead)
+    pub(crate) fn upcoming(&self, queue: Queue) -> Option<[KeyHash; 2]> {
+        self.rings[queue as usize].upcoming()
     }
 
     #[inline]
     pub(crate) fn is_empty(&self, queue: Queue) -> bool {
         self.rings[queue as usize].len() == 0
+    }
+
+    /// Whether probation is to give the next victim, as far as this shard has seen since it last published.
+    #[inline]
+    pub(crate) fn is_probation_long(&self) -> bool {
+        self.unpublished.surplus + self.unpublished.probation_growth() >= 0
     }
 
     /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.

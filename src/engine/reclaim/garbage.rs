@@ -16,11 +16,11 @@ use crate::sys::sync::Relaxed;
 
 /// Nodes whose keys and values no guard can read.
 #[must_use]
-pub(crate) struct Droppable(Vec<Unlinked>, &'static NodeType);
+pub(crate) struct Droppable(Vec<Retired>, &'static NodeType);
 
 /// Nodes whose keys and values have been dropped, for [`Garbage::put_back`].
 #[must_use]
-pub(crate) struct Dropped(Vec<Unlinked>);
+pub(crate) struct Dropped(Vec<Retired>);
 
 impl Droppable {
     pub(crate) fn len(&self) -> usize {
@@ -29,8 +29,10 @@ impl Droppable {
 
     /// Runs the user's destructors.
     pub(crate) fn drop_contents(self) -> Dropped {
-        // SAFETY: a scan after each node's unlink found no reader of it, or those have ended.
-        self.0.iter().for_each(|node| unsafe { node.drop_contents(self.1) });
+        for Retired(node, _) in &self.0 {
+            // SAFETY: a scan after each node's unlink found no reader of it, or those have ended.
+            unsafe { node.drop_contents(self.1) }
+        }
         Dropped(self.0)
     }
 }
@@ -47,16 +49,16 @@ pub(crate) enum Urgency {
 struct Reader {
     slot: usize,
     call: Announcement,
-    /// The position in [`Garbage::empty`] of the first node whose memory it may read.
-    first_empty: usize,
+    /// The position in each [`Pool::empty`] of the first node whose memory it may read.
+    first_empty: [usize; 2],
     /// The nodes whose values it may read. When it ends, they pass to older readers that may too.
-    protected: Vec<Unlinked>,
+    protected: Vec<Retired>,
 }
 
 pub(crate) struct Garbage {
     ty: &'static NodeType,
-    unscanned: Vec<Unlinked>,
-    droppable: Vec<Unlinked>,
+    unscanned: Vec<Retired>,
+    droppable: Vec<Retired>,
     /// The weight of those two. It passes the allowance only when readers let go of values.
     weight: u128,
     allowance: u64,
@@ -67,21 +69,43 @@ pub(crate) struct Garbage {
     /// What each slot held at the latest scan.
     announcements: Vec<Announcement>,
     referenced: Vec<EmptyNode>,
+    /// The memory of entries, and apart from that of placeholders, which have another size.
+    pools: [Pool; 2],
+}
+
+/// Nodes with nothing left to drop.
+#[derive(Default)]
+struct Pool {
     /// Oldest first. The first `scanned` were here at the latest scan.
     empty: Vec<EmptyNode>,
     scanned: usize,
-    /// The nodes of entries, and apart from them the placeholders, which have another size.
-    reusable: [Vec<EmptyNode>; 2],
+    reusable: Vec<EmptyNode>,
 }
 
-fn weigh(nodes: &[Unlinked]) -> u128 {
-    nodes.iter().map(|node| u128::from(node.node().weight())).sum()
+#[inline]
+fn pool_of(shape: Shape) -> usize {
+    (shape == Shape::Placeholder).into()
+}
+
+/// A node with a value to drop, and its weight.
+pub(crate) struct Retired(Unlinked, u64);
+
+impl Retired {
+    #[inline]
+    pub(crate) fn new(node: Unlinked) -> Self {
+        let weight = node.node().weight();
+        Self(node, weight)
+    }
+}
+
+fn weigh(nodes: &[Retired]) -> u128 {
+    nodes.iter().map(|node| u128::from(node.1)).sum()
 }
 
 /// Leaves a node with the newest of `readers` that may read its value, or else hands it back.
 #[inline]
-fn protect(readers: &mut [Reader], node: Unlinked) -> Option<Unlinked> {
-    match readers.iter_mut().rfind(|reader| reader.call.protects(node.node().hash())) {
+fn protect(readers: &mut [Reader], node: Retired) -> Option<Retired> {
+    match readers.iter_mut().rfind(|reader| reader.call.protects(node.0.node().hash())) {
         Some(reader) => reader.protected.push(node),
         None => return Some(node),
     }
@@ -100,16 +124,14 @@ impl Garbage {
             readers: Vec::new(),
             announcements: Vec::new(),
             referenced: Vec::new(),
-            empty: Vec::new(),
-            scanned: 0,
-            reusable: Default::default(),
+            pools: Default::default(),
         }
     }
 
     /// Keeps a value for later, unless that would pass the allowance or make more than `most` of them.
     #[inline]
-    pub(crate) fn try_retire(&mut self, node: Unlinked, most: usize) -> Result<(), Unlinked> {
-        let weight = self.weight + u128::from(node.node().weight());
+    pub(crate) fn try_retire(&mut self, node: Retired, most: usize) -> Result<(), Retired> {
+        let weight = self.weight + u128::from(node.1);
         if weight > self.allowance.into() || self.unscanned.len() + self.droppable.len() >= most {
             return Err(node);
         }
@@ -119,11 +141,13 @@ impl Garbage {
     }
 
     /// Takes a node that has nothing to drop. Its contents stay readable as long as its memory.
-    /// Returns whether it is the first since the latest scan.
-    #[inline]
-    pub(crate) fn retire_memory(&mut self, node: Unlinked) -> bool {
-        self.empty.push(node.into_empty());
-        self.empty.len() == self.scanned + 1
+    /// `shape` need only tell placeholders from the rest. Returns whether it is the first since the latest scan.
+    #[inline(always)]
+    pub(crate) fn retire_memory(&mut self, node: Unlinked, shape: Shape) -> bool {
+        debug_assert_eq!(pool_of(node.node().shape()), pool_of(shape));
+        let pool = &mut self.pools[pool_of(shape)];
+        pool.empty.push(node.into_empty());
+        pool.empty.len() == pool.scanned + 1
     }
 
     /// Adds the nodes that the caller has just retired, and returns nodes whose values are safe to drop now.
@@ -131,7 +155,7 @@ impl Garbage {
     pub(crate) fn take_droppable(
         &mut self,
         domain: &Domain,
-        mut own: Vec<Unlinked>,
+        mut own: Vec<Retired>,
         urgency: Urgency,
         limit: usize,
     ) -> Droppable {
@@ -157,10 +181,10 @@ impl Garbage {
     }
 
     /// Takes back the nodes of a [`Droppable`], and returns its emptied vector.
-    pub(crate) fn put_back(&mut self, Dropped(mut nodes): Dropped) -> Vec<Unlinked> {
-        for node in nodes.drain(..).map(Unlinked::into_empty) {
+    pub(crate) fn put_back(&mut self, Dropped(mut nodes): Dropped) -> Vec<Retired> {
+        for node in nodes.drain(..).map(|node| node.0.into_empty()) {
             if !node.is_referenced() {
-                self.empty.push(node);
+                self.pools[pool_of(node.shape())].empty.push(node);
                 continue;
             }
             // Looking only when the list is full keeps the cost for each node constant.
@@ -175,7 +199,9 @@ impl Garbage {
 
     /// Moves the nodes whose last `Ref` has been dropped to the `empty` list.
     pub(crate) fn check_referenced(&mut self) {
-        self.empty.extend(self.referenced.extract_if(.., |node| !node.is_referenced()));
+        for node in self.referenced.extract_if(.., |node| !node.is_referenced()) {
+            self.pools[pool_of(node.shape())].empty.push(node);
+        }
     }
 
     /// Finds out which values can be dropped, and which memory can be reused.
@@ -185,7 +211,7 @@ impl Garbage {
                 self.announcements.push(Announcement::default());
             }
             if mem::replace(&mut self.announcements[slot], call) != call && !call.is_idle() {
-                let first_empty = self.scanned;
+                let first_empty = self.pools.each_ref().map(|pool| pool.scanned);
                 self.readers.push(Reader { slot, call, first_empty, protected: Vec::new() });
             }
         }
@@ -197,8 +223,11 @@ impl Garbage {
                 released.extend(nodes.into_iter().filter_map(|n| protect(&mut older[..place], n)));
             }
         }
+        if self.readers.is_empty() {
+            self.droppable.append(&mut self.unscanned);
+        }
         for node in self.unscanned.drain(..) {
-            let weight = node.node().weight();
+            let weight = node.1;
             match protect(&mut self.readers, node) {
                 Some(node) => self.droppable.push(node),
                 None => self.weight -= u128::from(weight),
@@ -207,21 +236,15 @@ impl Garbage {
         self.has_backlog |= !released.is_empty() || self.protected() > 0;
         self.weight += weigh(&released);
         self.droppable.append(&mut released);
-        let unread = self.readers.first().map_or(self.empty.len(), |oldest| oldest.first_empty);
-        let [entries, placeholders] = &mut self.reusable;
-        if placeholders.capacity() == 0 {
-            entries.extend(self.empty.drain(..unread));
-        } else {
-            for node in self.empty.drain(..unread) {
-                if node.shape() == Shape::Placeholder {
-                    placeholders.push(node);
-                } else {
-                    entries.push(node);
-                }
+        for (number, pool) in self.pools.iter_mut().enumerate() {
+            let oldest = self.readers.first();
+            let unread = oldest.map_or(pool.empty.len(), |oldest| oldest.first_empty[number]);
+            pool.reusable.extend(pool.empty.drain(..unread));
+            for reader in &mut self.readers {
+                reader.first_empty[number] -= unread;
             }
+            pool.scanned = pool.empty.len();
         }
-        self.readers.iter_mut().for_each(|reader| reader.first_empty -= unread);
-        self.scanned = self.empty.len();
     }
 
     /// Moves the allowance towards `wanted`, as far as keeps the sum of all allowances within `total`.
@@ -237,7 +260,7 @@ impl Garbage {
     /// Memory for a node, which is reused if there is some of that shape.
     #[inline(always)]
     pub(crate) fn allocate(&mut self, shape: Shape) -> NodeMemory {
-        let reusable = &mut self.reusable[usize::from(shape == Shape::Placeholder)];
+        let reusable = &mut self.pools[pool_of(shape)].reusable;
         // SAFETY: a reusable node's grace period is over.
         match reusable.pop().map(|node| unsafe { node.try_reuse(shape) }) {
             Some(Ok(memory)) => {
@@ -257,17 +280,13 @@ impl Garbage {
             // SAFETY: a reusable node's grace period is over.
             unsafe { node.free(self.ty) }
         }
-        if shape == Shape::Placeholder {
-            // This tells `scan` to sort them out, which a cache that makes no loads does not pay for.
-            self.reusable[1].reserve(1);
-        }
         NodeMemory::allocate(self.ty, shape)
     }
 
     /// Frees up to `most` reusable nodes, as long as `spares` of each kind are left. Returns how many.
     pub(crate) fn free_reusable(&mut self, spares: usize, most: usize) -> usize {
         let mut freed = 0;
-        for reusable in &mut self.reusable {
+        for Pool { reusable, .. } in &mut self.pools {
             let surplus = reusable.len().saturating_sub(spares).min(most - freed);
             for node in reusable.drain(reusable.len() - surplus..) {
                 // SAFETY: a reusable node's grace period is over.
@@ -280,17 +299,14 @@ impl Garbage {
 
     /// Drops and frees everything. Guards and handles borrow the domain's cache, so none is in use.
     pub(crate) fn clear(&mut self, _: &mut Domain) {
-        let Self { ty, unscanned, droppable, readers, referenced, empty, reusable, .. } =
+        let Self { ty, unscanned, droppable, readers, referenced, pools, .. } =
             mem::replace(self, Self::new(self.ty));
         let protected = readers.into_iter().flat_map(|reader| reader.protected);
+        let pooled = pools.into_iter().flat_map(|pool| pool.empty.into_iter().chain(pool.reusable));
         // SAFETY: no guard or handle is read through again.
         unsafe {
-            protected.chain(droppable).chain(unscanned).for_each(|node| node.destroy(ty));
-            [referenced, empty]
-                .into_iter()
-                .chain(reusable)
-                .flatten()
-                .for_each(|node| node.destroy(ty));
+            protected.chain(droppable).chain(unscanned).for_each(|node| node.0.destroy(ty));
+            referenced.into_iter().chain(pooled).for_each(|node| node.destroy(ty));
         }
     }
 
@@ -299,8 +315,8 @@ impl Garbage {
         self.unscanned.shrink_to_fit();
         self.droppable.shrink_to_fit();
         self.referenced.shrink_to_fit();
-        self.empty.shrink_to(2 * self.empty.len());
-        for reusable in &mut self.reusable {
+        for Pool { empty, reusable, .. } in &mut self.pools {
+            empty.shrink_to(2 * empty.len());
             reusable.shrink_to(2 * reusable.len());
         }
     }
@@ -317,8 +333,8 @@ impl Garbage {
         Counts {
             values: self.unscanned.len() + self.droppable.len() + self.protected(),
             referenced: self.referenced.len(),
-            unscanned: self.empty.len() - self.scanned,
-            waiting: self.empty.len(),
+            unscanned: self.pools.iter().map(|pool| pool.empty.len() - pool.scanned).sum(),
+            waiting: self.pools.iter().map(|pool| pool.empty.len()).sum(),
         }
     }
 }

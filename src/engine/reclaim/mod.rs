@@ -26,7 +26,7 @@ mod slot;
 
 pub(crate) use cell::GuardedCell;
 pub(crate) use domain::{Domain, Guard};
-pub(crate) use garbage::{Garbage, Urgency};
+pub(crate) use garbage::{Garbage, Retired, Urgency};
 pub(crate) use slot::{COUNTERS, CallOutcome, OwnedSlot, Scope};
 
 #[cfg(all(test, loom))]

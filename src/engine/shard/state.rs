@@ -7,7 +7,7 @@ use super::claim::{Claim, Claimable, Role};
 
 use crate::engine::node::{NodeType, Priority, SharedHandles, Stamp, Unlinked};
 use crate::engine::policy::{AdaptiveState, Queue, Ring, RingGauges, Rings};
-use crate::engine::reclaim::{Garbage, Urgency};
+use crate::engine::reclaim::{Garbage, Retired, Urgency};
 use crate::engine::wheel::{TimerId, Wheel};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
@@ -65,7 +65,7 @@ impl Gauges {
 pub(crate) struct RemovedNodes {
     pub(crate) notices: Vec<(Unlinked, RemovalCause)>,
     /// Those that need no notice, and that are not left to wait in the garbage.
-    pub(crate) values: Vec<Unlinked>,
+    pub(crate) values: Vec<Retired>,
     pub(crate) urgency: Urgency,
 }
 
@@ -86,19 +86,29 @@ pub(crate) struct State {
     pub(crate) next_expiry_search: Deadline,
     pub(crate) prefetches_victims: bool,
     serial: u32,
+    last_timer: u32,
 }
 
 impl State {
-    /// A stamp and a timer number that this shard has not given out lately.
+    /// A stamp that this shard has not given out lately.
     #[inline]
-    pub(crate) fn next_serial(&mut self) -> (Stamp, TimerId) {
+    pub(crate) fn next_stamp(&mut self) -> Stamp {
         self.serial = self.serial.wrapping_add(1);
-        (Stamp::new(self.serial), TimerId(self.serial.max(1)))
+        Stamp::new(self.serial)
+    }
+
+    /// Likewise a timer number, which is never [`TimerId::NONE`].
+    #[inline]
+    pub(crate) fn next_timer(&mut self) -> TimerId {
+        self.last_timer = self.last_timer.wrapping_add(1).max(1);
+        TimerId(self.last_timer)
     }
 }
 
 impl Shard {
     pub(super) fn new(ty: &'static NodeType, number: usize) -> Self {
+        // Shards start far apart, so that they seldom give one key the same number.
+        let serial = (number as u32).wrapping_mul(0x9E37_79B9);
         let state = State {
             rings: Rings::default(),
             wheel: Wheel::default(),
@@ -110,8 +120,8 @@ impl Shard {
             batch_len: LEAST_BATCH.min(longest_batch(ty)),
             next_expiry_search: Deadline::PASSED,
             prefetches_victims: false,
-            // Shards start far apart, so that they seldom give one key the same number.
-            serial: (number as u32).wrapping_mul(0x9E37_79B9),
+            serial,
+            last_timer: serial,
         };
         let shared_tickets = Queue::BOTH.map(|_| Claimable::new(Ring::default()));
         Self { number, state: Claimable::new(state), gauges: Gauges::default(), shared_tickets }

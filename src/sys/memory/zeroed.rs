@@ -47,8 +47,20 @@ impl<T> Zeroed<T> {
     }
 }
 
+impl<T> Zeroed<T> {
+    /// The item that is `fraction` parts in 2^32 of the way along, and 32 evenly spread bits that are left over.
+    #[inline]
+    pub(crate) fn scaled(&self, fraction: u32) -> (&T, u32) {
+        let scaled = u64::from(fraction) * self.len as u64;
+        // SAFETY: the fraction is below 2^32, so the index is below the length, which is not zero.
+        (unsafe { self.get_unchecked((scaled >> u32::BITS) as usize) }, scaled as u32)
+    }
+}
+
 impl<T: Zeroable> Zeroed<T> {
+    /// `len` is at least 1, and below 2^32.
     pub(crate) fn new(len: usize) -> Self {
+        assert!((1..1 << u32::BITS).contains(&(len as u64)));
         let layout = Self::layout(len);
         // SAFETY: the size is at least the alignment of `T`, so it is not zero.
         let block = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })

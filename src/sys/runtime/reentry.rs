@@ -11,9 +11,15 @@ use crate::sys::sync::{Relaxed, advisory, thread_number};
 pub(crate) struct RunningOn(advisory::AtomicUsize);
 
 impl RunningOn {
-    /// Notes that this thread is running the function, until the result is dropped.
+    /// Notes that this thread is running the function, and that others may wait for it, until the result is dropped.
     #[inline]
     pub(crate) fn enter(&self) -> impl Sized + '_ {
+        (self.mark(), callback::enter_awaited())
+    }
+
+    /// The first half of [`RunningOn::enter`].
+    #[inline]
+    pub(crate) fn mark(&self) -> impl Sized + '_ {
         struct Running<'f>(&'f RunningOn);
 
         impl Drop for Running<'_> {
@@ -24,7 +30,7 @@ impl RunningOn {
         }
 
         self.0.store(thread_number(), Relaxed);
-        (Running(self), callback::enter_awaited())
+        Running(self)
     }
 
     /// Runs an async function, and notes that during each poll.
