@@ -22,6 +22,7 @@ fn the_process_holds_only_what_its_caches_need() {
     an_empty_cache_is_small_whatever_its_capacity();
     memory_comes_back_when_entries_go();
     memory_comes_back_after_a_guard_is_held();
+    memory_comes_back_when_the_last_refs_are_dropped();
     memory_does_not_follow_history();
     a_constant_hash_does_not_grow_the_table_without_end();
     a_small_map_is_small();
@@ -109,8 +110,30 @@ fn memory_comes_back_after_a_guard_is_held() {
     assert!(grown() < 32 * KIB, "{} bytes", grown());
 }
 
+fn memory_comes_back_when_the_last_refs_are_dropped() {
+    /// Its destructor makes a `Ref` keep it after it has left.
+    struct Page(#[expect(dead_code)] [u8; KIB], #[expect(dead_code)] Box<u8>);
+
+    let grown = heap_since_now();
+    let cache = Cache::builder().record_stats().build();
+    let refs = Vec::from_iter((0..10_000).map(|key| {
+        cache.insert(key, Page([0; KIB], Box::new(0)));
+        cache.get_ref(&key)
+    }));
+    cache.clear();
+    // The sweeper has come and gone once it has removed this entry.
+    cache.insert_with(0, Page([0; KIB], Box::new(0)), Options::new().ttl(support::ms(50)));
+    eventually("the sweeper is idle", || {
+        cache.is_empty() && cache.stats().awaiting_reclamation == 10_000
+    });
+    assert!(grown() > 10_000 * KIB);
+    drop(refs);
+    eventually("the heap has shrunk", || grown() < 200 * KIB);
+}
+
 fn memory_does_not_follow_history() {
-    let histories: [fn(&Numbers, u64); 4] = [
+    let histories: [fn(&Numbers, u64); 5] = [
+        |cache, step| _ = cache.insert_with(step % 10, 0, Options::new().ttl(support::ms(900))),
         |cache, step| _ = (cache.insert(step, 0), cache.invalidate(&step)),
         |cache, step| _ = cache.insert_with(step % 10, 0, Options::new().ttl(HOUR)),
         |cache, step| {

@@ -34,6 +34,7 @@ pub(super) enum Stale {
 impl RawEngine {
     /// Runs once a writer has retired a batch of nodes in `shard`.
     pub(super) fn maintain_shard(&self, shard: &Shard) {
+        self.index.domain().close_idle_slots();
         let entries = self.budget.rough_len();
         let batch = self.batch_for(entries);
         let Some(mut claimed) = shard.claim_for_maintenance() else { return };

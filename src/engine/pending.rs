@@ -215,6 +215,26 @@ impl<'s> PendingWork<'s> {
         });
     }
 
+    /// Runs `work`, and only then the callbacks that it causes. `work` is told how to ask whether any
+    /// notices are waiting for it to end.
+    pub(super) fn with_callbacks_postponed<R>(
+        mut self,
+        work: impl FnOnce(&dyn Fn() -> bool) -> R,
+    ) -> R {
+        let mut work = Some(work);
+        let mut result = None;
+        self.run_callbacks(|_, postponed| {
+            let has_notices =
+                || postponed.borrow().iter().any(|removed| !removed.notices.is_empty());
+            result = work.take().map(|work| catch_unwind(AssertUnwindSafe(|| work(&has_notices))));
+        });
+        match work {
+            // This call is in a callback, so the outermost one postpones everything already.
+            Some(work) => work(&|| false),
+            None => result.expect("the work has run").unwrap_or_else(|panic| resume_unwind(panic)),
+        }
+    }
+
     /// Tells the listener, and retires the nodes. Returns how many values it dropped.
     fn notify_and_drop(&mut self, mut removed: Box<RemovedNodes>, limit: usize) -> usize {
         let engine = self.engine;
@@ -301,26 +321,6 @@ impl Drop for PendingWork<'_> {
 }
 
 impl RawEngine {
-    /// Runs `work`, and only then the callbacks that it causes. `work` is told how to ask whether any
-    /// notices are waiting for it to end.
-    pub(super) fn with_callbacks_postponed<R>(
-        &self,
-        work: impl FnOnce(&dyn Fn() -> bool) -> R,
-    ) -> R {
-        let mut work = Some(work);
-        let mut result = None;
-        PendingWork::new(self).run_callbacks(|_, postponed| {
-            let has_notices =
-                || postponed.borrow().iter().any(|removed| !removed.notices.is_empty());
-            result = work.take().map(|work| catch_unwind(AssertUnwindSafe(|| work(&has_notices))));
-        });
-        match work {
-            // This call is in a callback, so the outermost one postpones everything already.
-            Some(work) => work(&|| false),
-            None => result.expect("the work has run").unwrap_or_else(|panic| resume_unwind(panic)),
-        }
-    }
-
     /// Notes whether readers have held up values in this shard that no sweeper will drop.
     pub(super) fn publish_backlog(&self, shard: &Claimed<'_>) {
         let has_backlog = shard.garbage.has_backlog() && !self.signal.has_thread();

@@ -285,7 +285,9 @@ impl<K, V> Engine<K, V> {
                 let can_skip_touch = entry.is_surely_alive(estimate);
                 let pair = entry.inline_pair()?;
                 let is_hit = is_key(&pair.key)
-                    && (can_skip_touch || self.touch_if_alive(*entry, access, estimate));
+                    && (can_skip_touch
+                        || self.try_touch(*entry, access, estimate)
+                        || self.touch_if_alive(*entry, access, estimate));
                 if !is_hit {
                     return None;
                 }
@@ -452,6 +454,21 @@ impl RawEngine {
     pub(super) fn note_use(&self, node: NodeRef<'_>) {
         node.note_use();
         self.touch_if_alive(node, Access::Use, self.estimate_time());
+    }
+
+    /// The fast path of [`RawEngine::touch_if_alive`], for an entry with a time to idle and nothing more. It returns false
+    /// if it cannot tell.
+    #[inline(always)]
+    fn try_touch(&self, node: NodeRef<'_>, access: Access, estimate: TimeEstimate) -> bool {
+        let Some(deadlines) = node.deadlines().filter(|_| node.shape() == Shape::Full) else {
+            return false;
+        };
+        let idle_at = deadlines.idle_at();
+        if !estimate.is_before(idle_at) || !estimate.is_before(deadlines.expires_at()) {
+            return false;
+        }
+        let later = estimate.plus(self.time_to_idle);
+        access == Access::Peek || later <= idle_at || deadlines.try_touch(idle_at, later)
     }
 
     /// Returns whether the entry is alive. If it is and the read is a use, this extends its idle deadline and counts

@@ -163,7 +163,7 @@ impl RefreshAttempt {
     /// asked again later.
     fn remove<K, V>(self, engine: &Engine<K, V>, key: K) {
         // A listener may update this key, so it must not run until the turn has been passed on.
-        engine.with_callbacks_postponed(|_| {
+        PendingWork::new(engine).with_callbacks_postponed(|_| {
             let Some(_turn) = engine.turns().try_take(self.hash, key) else {
                 return self.retry_later(engine);
             };

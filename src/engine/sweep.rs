@@ -73,6 +73,10 @@ impl RawEngine {
         let Some(next_due) = next_due.filter(|_| !can_shrink && !self.budget.is_over()) else {
             return NextSweep::Soon;
         };
+        let has_refs = self.shards.iter().any(|shard| shard.gauges.undropped.load(Relaxed) > 0);
+        if has_refs && !self.signal.await_refs() {
+            return NextSweep::Soon;
+        }
         // The horizon is read after the shards have been visited: see `SweepSignal`.
         let next_due = next_due.min(next_alarm).min(self.horizon.next_due());
         self.signal.schedule(next_due);
@@ -132,6 +136,7 @@ impl RawEngine {
     /// Drops every value that no reader can hold. If that leaves no garbage and no shard was busy,
     /// returns when the next timer is due.
     fn collect_garbage(&self, if_busy: IfBusy) -> Option<Deadline> {
+        self.index.domain().close_idle_slots();
         if self.drops_values {
             PendingWork::new(self).run_callbacks(|pending, _| {
                 self.shards.iter().for_each(|shard| drop_all_values(pending, shard, if_busy));

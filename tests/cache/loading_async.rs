@@ -1,7 +1,8 @@
 //! Single flight for futures: by hand, on a bare executor, and on tokio.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::future::{pending, poll_fn};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
@@ -34,17 +35,95 @@ fn a_survivor_takes_over_when_loaders_are_dropped_at_each_of_their_polls() {
     assert_eq!(cache.get(&1), Some(999));
 }
 
-#[test]
-fn a_waiter_that_moves_to_another_task_wakes_that_one() {
-    #[derive(Default)]
-    struct Wakes(AtomicU64);
+#[derive(Default)]
+struct Wakes(AtomicU64);
 
-    impl Wake for Wakes {
-        fn wake(self: Arc<Self>) {
-            self.0.fetch_add(1, SeqCst);
-        }
+impl Wake for Wakes {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+/// A future that is polled only when it has been woken, as on a runtime.
+struct Task<F>(Pin<Box<F>>, Arc<Wakes>);
+
+impl<F: Future> Task<F> {
+    fn new(future: F) -> Self {
+        Self(Box::pin(future), Arc::new(Wakes(1.into())))
     }
 
+    fn poll_if_woken(&mut self) -> Option<Poll<F::Output>> {
+        let waker = Waker::from(Arc::clone(&self.1));
+        let is_woken = self.1.0.swap(0, SeqCst) > 0;
+        is_woken.then(|| self.0.as_mut().poll(&mut Context::from_waker(&waker)))
+    }
+}
+
+#[test]
+fn each_cancelled_leader_wakes_one_waiter() {
+    type Caller<'c> = Pin<Box<dyn Future<Output = ()> + 'c>>;
+    let ways: [fn(&Cache<u64, u64>) -> Caller<'_>; 2] = [
+        |cache| Box::pin(async { _ = cache.get_or_insert_with_async(&1, pending()).await }),
+        |cache| {
+            Box::pin(async {
+                _ = cache.fetch_async(&1, pending::<Result<Option<u64>, ()>>()).await
+            })
+        },
+    ];
+    for way in ways {
+        let cache = Cache::new(10);
+        let mut tasks = VecDeque::from_iter((0..500).map(|_| Task::new(way(&cache))));
+        let mut polls = 0;
+        while !tasks.is_empty() {
+            polls += tasks.iter_mut().filter_map(Task::poll_if_woken).count();
+            tasks.pop_front();
+        }
+        assert_eq!(polls, 500 + 499);
+    }
+}
+
+#[test]
+fn waiters_get_the_answer_of_whoever_takes_over_from_a_cancelled_leader() {
+    for (newcomer_leads, answer) in
+        [false, true].into_iter().flat_map(|b| [(b, Ok(7)), (b, Err(7))])
+    {
+        let (cache, loads) = (Cache::<u64, u64>::new(10), AtomicU64::new(0));
+        let caller = || {
+            Task::new(cache.try_get_or_insert_with_async(&1, async {
+                loads.fetch_add(1, SeqCst);
+                // This gives the other waiters a turn, and asks for another poll.
+                let mut polls = 0..1;
+                poll_fn(|context| {
+                    context.waker().wake_by_ref();
+                    polls.next().map_or(Poll::Ready(answer), |_| Poll::Pending)
+                })
+                .await
+            }))
+        };
+        let leader = permit(&cache, 1);
+        let mut tasks = VecDeque::from_iter((0..10).map(|_| caller()));
+        assert!(tasks.iter_mut().all(|task| task.poll_if_woken() == Some(Poll::Pending)));
+        drop(leader);
+        // The waiter that has been woken to take over is cancelled too.
+        tasks.pop_front();
+        if newcomer_leads {
+            tasks.push_front(caller());
+        }
+        for _ in 0..3 {
+            tasks.retain_mut(|task| match task.poll_if_woken() {
+                Some(Poll::Ready(result)) => {
+                    assert_eq!(result, answer.map_err(Arc::new));
+                    false
+                }
+                _ => true,
+            });
+        }
+        assert_eq!((tasks.len(), loads.load(SeqCst)), (0, 1));
+    }
+}
+
+#[test]
+fn a_waiter_that_moves_to_another_task_wakes_that_one() {
     let (cache, tasks) = (Cache::new(10), [(); 2].map(|()| Arc::new(Wakes::default())));
     let permit = permit(&cache, 1);
     let mut waiter = Box::pin(cache.get_or_insert_with_async(&1, pending()));

@@ -340,6 +340,36 @@ fn with_no_sweeper_writes_drop_what_a_pin_held_sixteen_at_a_time() {
 }
 
 #[test]
+fn a_call_of_several_steps_drops_one_batch_of_what_a_pin_held() {
+    type Call = fn(&Cache<u64, Option<Arc<Counted>>>, u64);
+    let calls: [Call; 6] = [
+        |cache, key| _ = cache.update(&key, |_| Ok::<_, ()>(Op::Insert(None))),
+        |cache, key| _ = cache.update(&key, |_| Ok::<_, ()>(Op::Remove)),
+        |cache, key| _ = cache.get_or_insert_with(&key, || None),
+        |cache, key| _ = cache.fetch(&key, || Ok::<_, ()>(Some(None))),
+        |cache, key| _ = cache.fetch(&key, || Ok::<Option<_>, ()>(None)),
+        |cache, key| _ = cache.fetch(&key, || Err::<Option<_>, ()>(())),
+    ];
+    let (stale, past_its_window, live, vacant) = (1, 2, 3, 4);
+    for (number, call) in calls.into_iter().enumerate() {
+        for key in [stale, past_its_window, live, vacant] {
+            let (clock, tally) = (ManualClock::new(), Tally::default());
+            let builder = manual(&clock).stale_on_error(ms(100)).absence_ttl(ms(100));
+            let cache = builder.on_removal(|_, _, _| {}).build();
+            for (key, ttl) in [(stale, 150), (past_its_window, 50), (live, 500)] {
+                cache.insert_with(key, None, Options::new().ttl(ms(ttl)));
+            }
+            let pinned = cache.pin();
+            (0..=100).for_each(|_| _ = cache.insert(0, Some(Arc::new(tally.value()))));
+            drop(pinned);
+            clock.advance(ms(200));
+            call(&cache, key);
+            assert!(tally.dropped() <= 16, "{} by call {number} on key {key}", tally.dropped());
+        }
+    }
+}
+
+#[test]
 fn calls_nest_to_any_depth_and_each_protects_its_value() {
     fn descend(cache: &Cache<u64, Counted>, tally: &Tally, key: u64) {
         cache.compute(key, |value| {

@@ -17,9 +17,15 @@ use std::hash::Hash;
 #[cfg(feature = "all-peers")]
 pub use more_peers::{DashMap, Foyer, Moka, Papaya, Scc, TinyUfo};
 pub use ours::{
-    LockingMap, ManualSweeper, PlainClock, Secondhand, WithStats, WithTti, WithTtl, WithTtlAndStats,
+    LockingMap, ManualSweeper, PlainClock, Secondhand, WithShortTtl, WithStats, WithTti, WithTtl,
+    WithTtlAndStats,
 };
-pub use peers::{LockedLru, QuickCache};
+pub use peers::{LockedLru, QuickCache, QuickCacheWithDeadlines};
+
+/// A time to live that is longer than any run, so that reads pay for the deadline and never miss by it.
+pub const LONG_LIFE_MILLIS: u64 = 3_600_000;
+/// A time to live with which entries do expire.
+pub const SHORT_LIFE_MILLIS: u64 = 100;
 
 /// The hasher of every subject that takes one.
 pub type Hasher = foldhash::fast::RandomState;
@@ -99,6 +105,7 @@ mod tests {
         assert_stores_overwrites_and_removes::<ManualSweeper<_, _>>();
         assert_stores_overwrites_and_removes::<LockingMap<_, _>>();
         assert_stores_overwrites_and_removes::<QuickCache<_, _>>();
+        assert_stores_overwrites_and_removes::<QuickCacheWithDeadlines<_, _, LONG_LIFE_MILLIS>>();
         assert_stores_overwrites_and_removes::<LockedLru<_, _>>();
         #[cfg(feature = "all-peers")]
         {

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use secondhand::{Cache, Map, Policy, Sweeper};
 
-use super::{Counted, Data, Hasher, Subject};
+use super::{Counted, Data, Hasher, LONG_LIFE_MILLIS, SHORT_LIFE_MILLIS, Subject};
 
-/// Longer than any run, so that reads pay for the deadline and never miss by it.
-pub(super) const LIFETIME: Duration = Duration::from_secs(3_600);
+pub(super) const LIFETIME: Duration = Duration::from_millis(LONG_LIFE_MILLIS);
 
 /// Defines a subject whose builder is given a capacity, the hasher, and the listed settings.
 macro_rules! subject {
@@ -87,6 +86,11 @@ subject! {
 subject! {
     /// secondhand with a time to live and statistics.
     WithTtlAndStats, time_to_live(LIFETIME), record_stats()
+}
+
+subject! {
+    /// secondhand with a time to live that entries reach, and statistics.
+    WithShortTtl, time_to_live(Duration::from_millis(SHORT_LIFE_MILLIS)), record_stats()
 }
 
 /// secondhand's drop-in for DashMap.

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use quick_cache::UnitWeighter;
@@ -75,5 +76,30 @@ impl<K: Data, V: Data> Subject<K, V> for LockedLru<K, V> {
     #[inline]
     fn remove(&self, key: &K) -> Option<V> {
         self.0.lock().expect("not poisoned").pop(key)
+    }
+}
+
+/// quick_cache with expiry as its users add it: a deadline beside each value, which is checked after each `get`. An
+/// entry lives for `MILLIS` milliseconds.
+pub struct QuickCacheWithDeadlines<K, V, const MILLIS: u64>(QuickCache<K, (V, Instant)>);
+
+impl<K: Data, V: Data, const MILLIS: u64> Subject<K, V> for QuickCacheWithDeadlines<K, V, MILLIS> {
+    fn with_capacity(capacity: usize) -> Self {
+        Self(QuickCache::with_capacity(capacity))
+    }
+
+    #[inline(always)]
+    fn get(&self, key: &K) -> Option<V> {
+        self.0.get(key).filter(|(_, deadline)| Instant::now() < *deadline).map(|(value, _)| value)
+    }
+
+    #[inline(always)]
+    fn insert(&self, key: K, value: V) {
+        self.0.insert(key, (value, Instant::now() + Duration::from_millis(MILLIS)));
+    }
+
+    #[inline(always)]
+    fn remove(&self, key: &K) -> Option<V> {
+        self.0.remove(key).map(|(value, _)| value)
     }
 }

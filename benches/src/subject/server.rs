@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::hint::black_box;
 use std::sync::Arc;
+use std::time::Instant;
 
 use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{UnitWeighter, Weighter};
@@ -44,6 +45,8 @@ pub trait AsyncServer: Sync + 'static {
 
 type Secondhand = secondhand::Cache<String, Arc<str>, Hasher>;
 type QuickCache<W> = quick_cache::sync::Cache<String, Arc<str>, W, Hasher>;
+type Expiring = (Arc<str>, Instant);
+type WithDeadlines<W> = quick_cache::sync::Cache<String, Expiring, W, Hasher>;
 
 /// secondhand with a time to live and statistics.
 pub fn secondhand(entries: usize) -> impl Server + AsyncServer {
@@ -70,6 +73,18 @@ pub fn weighted_quick_cache(entries: usize) -> impl Server {
     QuickCache::with(entries, weight_of(entries), Bytes, Hasher::default(), lifecycle)
 }
 
+/// As [`quick_cache()`], with a deadline beside each value.
+pub fn quick_cache_with_deadlines(entries: usize) -> impl Server {
+    let lifecycle = DefaultLifecycle::default();
+    WithDeadlines::with(entries, entries as u64, UnitWeighter, Hasher::default(), lifecycle)
+}
+
+/// As [`weighted_quick_cache`], with a deadline beside each value.
+pub fn weighted_quick_cache_with_deadlines(entries: usize) -> impl Server {
+    let lifecycle = DefaultLifecycle::default();
+    WithDeadlines::with(entries, weight_of(entries), Bytes, Hasher::default(), lifecycle)
+}
+
 fn builder(capacity: u64) -> secondhand::Builder<String, Arc<str>, Hasher> {
     secondhand::Cache::builder()
         .max_capacity(capacity)
@@ -91,6 +106,13 @@ impl Weighter<String, Arc<str>> for Bytes {
     #[inline(always)]
     fn weight(&self, key: &String, value: &Arc<str>) -> u64 {
         (key.len() + value.len()) as u64
+    }
+}
+
+impl Weighter<String, Expiring> for Bytes {
+    #[inline(always)]
+    fn weight(&self, key: &String, (value, _): &Expiring) -> u64 {
+        self.weight(key, value)
     }
 }
 
@@ -153,6 +175,34 @@ impl<W: Weighter<String, Arc<str>> + Clone + Send + Sync + 'static> Server for Q
     }
 }
 
+impl<W: Weighter<String, Expiring> + Clone + Send + Sync + 'static> Server for WithDeadlines<W> {
+    #[inline(always)]
+    fn get(&self, key: &str) -> Option<Arc<str>> {
+        let (value, deadline) = WithDeadlines::get(self, key)?;
+        (Instant::now() < deadline).then_some(value)
+    }
+
+    #[inline(always)]
+    fn get_or_insert_with(&self, key: &str, load: impl FnOnce() -> Arc<str>) -> Arc<str> {
+        let mut load = Some(load);
+        loop {
+            let Ok((value, deadline)) = WithDeadlines::get_or_insert_with(self, key, || {
+                let load = load.take().expect("a value that was just loaded is returned");
+                Ok::<_, Infallible>((load(), Instant::now() + LIFETIME))
+            });
+            if load.is_none() || Instant::now() < deadline {
+                return value;
+            }
+            self.remove(key);
+        }
+    }
+
+    #[inline(always)]
+    fn insert(&self, key: String, value: Arc<str>) {
+        WithDeadlines::insert(self, key, (value, Instant::now() + LIFETIME));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -173,5 +223,6 @@ mod tests {
     fn weighted_caches_fill_to_the_same_weight() {
         assert_fills_by_weight(weighted_secondhand(2_000), weight_of(2_000));
         assert_fills_by_weight(weighted_quick_cache(2_000), weight_of(2_000));
+        assert_fills_by_weight(weighted_quick_cache_with_deadlines(2_000), weight_of(2_000));
     }
 }

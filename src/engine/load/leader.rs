@@ -393,6 +393,7 @@ fn with_stale_entry<'s>(
 ) {
     if engine.loads().has_stale_window() {
         let mut pending = PendingWork::new(engine);
+        pending.drop_only_own_values();
         let view = engine.view(Scope::Metadata);
         if let Some(stale) =
             find_occupant(&view, placeholder).filter(|found| found.node() != placeholder)

@@ -181,6 +181,7 @@ impl<K, V> Engine<K, V> {
         let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
         loop {
             let mut pending = PendingWork::new(self);
+            pending.drop_only_own_values();
             let view = self.view(Scope::Key(hash));
             let Some(found) = find_occupant(&view, placeholder) else { return };
             let new = NewNode::new(

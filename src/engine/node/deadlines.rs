@@ -101,6 +101,7 @@ impl Deadlines<'_> {
         self.timing.expires_at.get()
     }
 
+    #[inline]
     pub(crate) fn idle_at(self) -> Deadline {
         self.extra.map_or(Deadline::NEVER, |extra| extra.idle_at.get())
     }
@@ -126,6 +127,14 @@ impl Deadlines<'_> {
         if let Some(extra) = self.extra {
             extra.idle_at.change_if(idle_at, |old| old < idle_at);
         }
+    }
+
+    /// As [`Deadlines::touch`], if the idle deadline is still the one that was `seen`, which is yet to come.
+    #[inline]
+    pub(crate) fn try_touch(self, seen: Deadline, idle_at: Deadline) -> bool {
+        self.extra.is_some_and(|extra| {
+            extra.idle_at.0.compare_exchange(seen.0, idle_at.0, Relaxed, Relaxed).is_ok()
+        })
     }
 
     /// Gives the entry a deadline of its own and names a new timer, which the caller must schedule for the

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use super::borrowed::{EntryRef, NodeRef};
 use super::layout::{Block, NodeType};
 use super::ref_count;
+use crate::engine::sweeper::note_last_ref;
 use crate::sys::callback;
 
 /// Owns one of a node's counted references.
@@ -42,9 +43,16 @@ impl Counted {
 impl Drop for Counted {
     #[inline]
     fn drop(&mut self) {
-        if self.node().header().refs.release(|| self.drop_contents()) {
+        let mut was_last = false;
+        let drop_contents = || {
+            self.drop_contents();
+            was_last = true;
+        };
+        if self.node().header().refs.release(drop_contents) {
             // SAFETY: the count has said that the memory is ours alone.
             unsafe { self.block.free(self.ty) }
+        } else if was_last {
+            note_last_ref();
         }
     }
 }

@@ -66,6 +66,10 @@ impl Domain {
         self.slots.len()
     }
 
+    pub(crate) fn close_idle_slots(&self) {
+        self.slots.close_idle();
+    }
+
     /// The wrapping sum of all that has been [counted](Guard::count) under this number.
     pub(crate) fn sum(&self, counter: usize) -> u64 {
         self.slots
@@ -106,6 +110,8 @@ impl Domain {
             for slot in participants.filter_map(|slot| slot.try_occupy(Scope::Metadata)) {
                 Guard::new(self, slot, Scope::Metadata).pin_epoch().0.flush();
             }
+            // A slot that is closed has flushed what it deferred, and any other may collect that.
+            self.guard(Scope::Metadata).pin_epoch().0.flush();
             let left = deferred();
             (fewest, fruitless) = if left < fewest { (left, 0) } else { (fewest, fruitless + 1) };
         }

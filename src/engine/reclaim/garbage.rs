@@ -206,7 +206,9 @@ impl Garbage {
 
     /// Finds out which values can be dropped, and which memory can be reused.
     pub(crate) fn scan(&mut self, domain: &Domain) {
+        let mut scanned = 0;
         for (slot, call) in domain.slots.scan().enumerate() {
+            scanned += 1;
             if slot == self.announcements.len() {
                 self.announcements.push(Announcement::default());
             }
@@ -215,9 +217,10 @@ impl Garbage {
                 self.readers.push(Reader { slot, call, first_empty, protected: Vec::new() });
             }
         }
+        self.announcements.truncate(scanned);
         let mut released = Vec::new();
         for place in (0..self.readers.len()).rev() {
-            if self.announcements[self.readers[place].slot] != self.readers[place].call {
+            if self.announcements.get(self.readers[place].slot) != Some(&self.readers[place].call) {
                 let nodes = self.readers.remove(place).protected;
                 let older = &mut self.readers;
                 released.extend(nodes.into_iter().filter_map(|n| protect(&mut older[..place], n)));
@@ -312,6 +315,7 @@ impl Garbage {
 
     /// Gives back the room that a burst left unused.
     pub(crate) fn shrink(&mut self) {
+        self.announcements.shrink_to(2 * self.announcements.len());
         self.unscanned.shrink_to_fit();
         self.droppable.shrink_to_fit();
         self.referenced.shrink_to_fit();

@@ -7,10 +7,11 @@ use std::sync::atomic::AtomicUsize;
 
 use loom::thread::yield_now;
 
-use super::{Domain, Garbage, Scope, Urgency};
+use super::{Domain, Garbage, Retired, Scope, Urgency};
 use crate::engine::node::{
-    EntryMeta, NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Unlinked,
+    NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Stamp, Terms, Unlinked,
 };
+use crate::engine::wheel::TimerId;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Acquire, AtomicPtr, Canary, Relaxed, Release, model, spawn};
 
@@ -26,9 +27,15 @@ struct World {
 impl World {
     fn new() -> Arc<Self> {
         let memory = NodeMemory::allocate(NodeType::of::<u8, u8>(), Shape::Plain);
-        let init = NodeInit { hash: HASH, ..NodeInit::default() };
+        let init = NodeInit {
+            shape: Shape::Plain,
+            hash: HASH,
+            stamp: Stamp::new(0),
+            uses: 0,
+            timer: TimerId::NONE,
+        };
         // SAFETY: the memory has this type and shape.
-        let node = unsafe { memory.fill(init, &EntryMeta::PLAIN, Pair { key: 1u8, value: 2u8 }) };
+        let node = unsafe { memory.fill(init, Terms::PLAIN, None, Pair { key: 1u8, value: 2u8 }) };
         let node = AtomicPtr::new(ManuallyDrop::new(node).node().address().as_ptr());
         Arc::new(Self { domain: Domain::default(), node, table: Canary::new() })
     }
@@ -58,7 +65,7 @@ fn unlink(world: &World) -> Unlinked {
 /// Takes the node through every stage of the garbage, and returns whether it was freed.
 fn drop_and_free(world: &Arc<World>) -> bool {
     let mut garbage = Garbage::new(NodeType::of::<u8, u8>());
-    let mut own = vec![unlink(world)];
+    let mut own = vec![Retired::new(unlink(world))];
     for _ in 0..2 {
         let own = std::mem::take(&mut own);
         let emptied =
@@ -110,7 +117,7 @@ fn a_reader_of_another_key_against_a_free() {
     /// With no pause in which the reader would finish.
     fn free_at_once(world: &Arc<World>) -> bool {
         let mut garbage = Garbage::new(NodeType::of::<u8, u8>());
-        garbage.retire_memory(unlink(world));
+        garbage.retire_memory(unlink(world), Shape::Plain);
         garbage.scan(&world.domain);
         garbage.free_reusable(0, 1) == 1
     }
@@ -135,6 +142,20 @@ fn a_nested_call_that_opens_a_slot() {
         read(world, Scope::Key(HASH))
     }
     check(2, &[nested], drop_and_free);
+}
+
+#[test]
+fn a_call_in_a_slot_that_is_being_closed() {
+    fn twice_nested(world: &Arc<World>) -> bool {
+        let _outer = [(); 2].map(|()| world.domain.guard(Scope::Metadata));
+        read(world, Scope::Key(HASH)) | read(world, Scope::Key(HASH))
+    }
+    fn close_and_drop(world: &Arc<World>) -> bool {
+        world.domain.close_idle_slots();
+        yield_now();
+        drop_and_free(world)
+    }
+    check(3, &[twice_nested], close_and_drop);
 }
 
 #[test]

@@ -6,6 +6,10 @@
 //!
 //! No thread owns a slot. It only remembers which one it used last, so nested calls, thread-local
 //! destructors and forked processes need nothing special, and an idle thread costs nothing.
+//!
+//! A scan reads only the first `len` slots, so the idle ones at the end are *closed* after a burst of calls. Only the
+//! occupant of the last slot lowers `len`, and whoever occupies a closed slot raises it before reading anything. So `len`
+//! covers every call that may be reading.
 
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
@@ -40,7 +44,10 @@ impl Scope {
     }
 }
 
+/// What a slot holds when no call occupies it. No scope has these words.
 const IDLE: u64 = 0;
+const CLOSING: u64 = 4;
+const CLOSED: u64 = 8;
 
 /// What a slot held at one moment. Once it holds anything else, the call that was there has ended.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -87,7 +94,8 @@ pub(super) struct Slot {
 }
 
 // SAFETY: the word orders one occupant's accesses before the next one's. crossbeam-epoch's handle and
-// guard need only that: they have unsynchronised counters, and nothing that is tied to a thread.
+// guard need only that: they have unsynchronised counters, and nothing that is tied to a thread. That holds for the
+// versions which Cargo.toml allows.
 unsafe impl Send for Slot {}
 // SAFETY: as above.
 unsafe impl Sync for Slot {}
@@ -95,8 +103,13 @@ unsafe impl Sync for Slot {}
 impl Slot {
     #[inline]
     pub(super) fn try_occupy(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
+        self.try_occupy_from(IDLE, scope)
+    }
+
+    #[inline]
+    fn try_occupy_from(&self, vacant: u64, scope: Scope) -> Option<OccupiedSlot<'_>> {
         // The fence pairs with the one in `Slots::scan`.
-        exchange_then_fence(&self.word, IDLE, scope.word())
+        exchange_then_fence(&self.word, vacant, scope.word())
             .then(|| OccupiedSlot { slot: self, has_pinned_epoch: Cell::new(false) })
     }
 
@@ -128,8 +141,11 @@ impl Slot {
         // Acquire: pairs with the stores in `vacate`. The word comes first, so the count is never older
         // than its call. If it is newer, that call has ended, and at worst the next one is waited for.
         let word = self.word.load(Acquire);
-        let counts = self.ended_calls.iter().filter(|_| word != IDLE);
-        let earlier_calls = counts.map(|ended| ended.load(Acquire)).fold(0, u64::wrapping_add);
+        if matches!(word, IDLE | CLOSING | CLOSED) {
+            return Announcement::default();
+        }
+        let counts = self.ended_calls.iter().map(|ended| ended.load(Acquire));
+        let earlier_calls = counts.fold(0, u64::wrapping_add);
         Announcement { word, earlier_calls }
     }
 
@@ -204,14 +220,16 @@ per_process! {
 #[derive(Default)]
 pub(super) struct Slots {
     slots: LazyArray<Slot>,
-    /// Raised before a slot is made, so it covers every slot that a scan must see.
+    /// How many slots a scan reads.
     len: AtomicUsize,
+    /// The most that `len` has been. A closed slot keeps its counters.
+    made: advisory::AtomicUsize,
 }
 
 impl Slots {
     #[inline]
     pub(super) fn try_occupy_usual(&self, scope: Scope) -> Option<OccupiedSlot<'_>> {
-        self.slots.get_inline(USUAL.with(Cell::get))?.try_occupy(scope)
+        self.slots.get_quickly(USUAL.with(Cell::get))?.try_occupy(scope)
     }
 
     /// Occupies any idle slot, which becomes this thread's usual one.
@@ -219,7 +237,7 @@ impl Slots {
     #[inline(never)]
     pub(super) fn occupy_any(&self, scope: Scope) -> OccupiedSlot<'_> {
         // The range doubles when it is full, so a thread that holds many guards finds idle slots at once.
-        let first = (2 * parallelism()).min(LazyArray::<Slot>::INLINE);
+        let first = never_closed();
         let len = self.len().max(first).next_power_of_two();
         let usual = Some(USUAL.with(Cell::get)).filter(|usual| *usual < len);
         let usual = usual.unwrap_or_else(|| NEXT_NUMBER.fetch_add(1, Relaxed) % first);
@@ -227,7 +245,7 @@ impl Slots {
         let others = (usual + 1..len).chain(0..usual).chain(len..);
         let mut numbers = [usual].into_iter().chain(previous).chain(others);
         let occupied = numbers.find_map(|number| {
-            let occupied = self.get_or_make(number).try_occupy(scope)?;
+            let occupied = self.try_occupy_or_open(number, scope)?;
             USUAL.with(|cell| cell.set(number));
             if number != usual {
                 PREVIOUS.with(|cell| cell.set(usual));
@@ -237,17 +255,50 @@ impl Slots {
         occupied.expect("the numbers do not end")
     }
 
+    fn try_occupy_or_open(&self, number: usize, scope: Scope) -> Option<OccupiedSlot<'_>> {
+        let slot = self.get_or_make(number);
+        slot.try_occupy(scope).or_else(|| {
+            let opened = slot.try_occupy_from(CLOSED, scope)?;
+            let _ = self.len.fetch_update(Relaxed, Relaxed, |len| Some(len.max(number + 1)));
+            // Pairs with the fence in `scan`.
+            fence(SeqCst);
+            Some(opened)
+        })
+    }
+
     fn get_or_make(&self, number: usize) -> &Slot {
         self.slots.cell(number).get_or_init(|| {
-            let _ = self.len.fetch_update(Relaxed, Relaxed, |len| Some(len.max(number + 1)));
+            self.made.fetch_max(number + 1, Relaxed);
             Slot {
-                word: AtomicU64::new(IDLE),
+                word: AtomicU64::new(CLOSED),
                 ended_calls: Default::default(),
                 counters: Default::default(),
                 epoch_guard: UnsafeCell::new(None),
                 participant: OnceBox::default(),
             }
         })
+    }
+
+    /// Closes the idle slots at the end, so that a scan costs what the calls that are running make it cost.
+    pub(super) fn close_idle(&self) {
+        for len in (never_closed() + 1..=self.len()).rev() {
+            let slot = self.get_or_make(len - 1);
+            let take = |word| matches!(word, IDLE | CLOSED).then_some(CLOSING);
+            // Acquire: pairs with the Release in `vacate`.
+            if slot.word.fetch_update(Acquire, Relaxed, take).is_err() {
+                return;
+            }
+            if let Some((handle, _)) = slot.participant.get() {
+                handle.pin().flush();
+            }
+            // Release: pairs with the Acquire in `scan`, which so learns that the slot's last call has ended.
+            let is_last = self.len.compare_exchange(len, len - 1, Release, Relaxed).is_ok();
+            // Release: pairs with the fence of the call that opens the slot, which so raises `len` after this.
+            slot.word.store(CLOSED, Release);
+            if !is_last {
+                return;
+            }
+        }
     }
 
     /// Moves the duty to vacate the slot that this thread has just occupied to the result.
@@ -266,16 +317,20 @@ impl Slots {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Slot> {
-        self.slots.iter().take(self.len()).flatten()
+        self.slots.iter().take(self.made.load(Relaxed)).flatten()
     }
 
     /// Each slot's announcement, in order. Every call that can reach what has been unlinked is there.
     pub(super) fn scan(&self) -> impl Iterator<Item = Announcement> {
         // Pairs with the fence in `Slot::try_occupy`.
         fence(SeqCst);
-        self.slots
-            .iter()
-            .take(self.len())
-            .map(|slot| slot.map(Slot::announcement).unwrap_or_default())
+        // Acquire: pairs with the Release in `close_idle`.
+        let slots = self.slots.iter().take(self.len.load(Acquire));
+        slots.map(|slot| slot.map(Slot::announcement).unwrap_or_default())
     }
+}
+
+/// How many slots threads are first spread over.
+fn never_closed() -> usize {
+    (2 * parallelism()).next_power_of_two()
 }

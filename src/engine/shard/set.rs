@@ -63,7 +63,7 @@ impl Shards {
     #[inline(always)]
     pub(crate) fn claim(&self) -> Claimed<'_> {
         let usual = USUAL.try_with(Cell::get).unwrap_or(0);
-        let shard = self.shards.get_inline(usual).unwrap_or_else(|| self.nearest_to(usual));
+        let shard = self.shards.get_quickly(usual).unwrap_or_else(|| self.nearest_to(usual));
         shard
             .try_claim(Role::Writer)
             .unwrap_or_else(|holder| self.claim_other(shard.number, holder))

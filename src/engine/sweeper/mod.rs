@@ -13,7 +13,7 @@ mod timers;
 
 pub(crate) use registration::Registration;
 pub use registration::Sweeper;
-pub(crate) use signal::SweepSignal;
+pub(crate) use signal::{SweepSignal, note_last_ref};
 pub(crate) use task::{NextSweep, Sweep};
 
 #[cfg(all(test, loom))]

@@ -4,13 +4,18 @@
 //! A writer that leaves work in a shard reads the signal while it has that shard. Either the sweep's
 //! visit comes later and finds the work, or it came earlier and the writer sees the cleared signal.
 //! So no request is lost.
+//!
+//! A `Ref` cannot reach its cache when it is dropped. So a cache whose removed values are held by `Ref`s puts its signal
+//! on a list of the process, and whoever drops such a value requests a sweep of every cache on that list.
 
 use std::sync::{Arc, Weak};
 
 use super::task::Task;
 use super::thread::{NoThread, SweeperThread};
-use crate::sys::memory::ForkGeneration;
-use crate::sys::sync::{Acquire, AtomicU64, AtomicUsize, Relaxed, Release};
+use crate::sys::memory::{ForkGeneration, Stack};
+use crate::sys::sync::{
+    Acquire, AtomicBool, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, fence, per_process,
+};
 use crate::sys::time::Deadline;
 
 /// The bit of the state which says that a sweep is to start shortly.
@@ -24,12 +29,29 @@ fn idle() -> usize {
     ForkGeneration::current().0 << 1
 }
 
+per_process! {
+    static AWAITING_REFS: Stack<Weak<SweepSignal>> = Stack::new();
+}
+
+/// Requests the sweeps that can free the memory of a value which the caller has just dropped through its last `Ref`.
+#[cold]
+pub(crate) fn note_last_ref() {
+    // Pairs with the fence in `await_refs`: either we find the signal, or the sweep after that finds the value dropped.
+    fence(SeqCst);
+    for signal in AWAITING_REFS.take_all().filter_map(|signal| signal.upgrade()) {
+        signal.awaits_refs.store(false, Relaxed);
+        let _ = signal.request();
+    }
+}
+
 pub(crate) struct SweepSignal {
     /// The fork generation that last wrote it, above the `REQUESTED` bit. Requests and timers of
     /// another generation count for nothing, since the thread that had them is not in this process.
     state: AtomicUsize,
     /// A sweep is to start by this time.
     scheduled: AtomicU64,
+    /// Whether it is on the list of [`note_last_ref`].
+    awaits_refs: AtomicBool,
     target: Option<(Arc<SweeperThread>, Weak<Task>)>,
 }
 
@@ -41,7 +63,12 @@ impl SweepSignal {
     /// Makes the signal of a cache that has no sweeper. It ignores requests.
     pub(crate) fn manual() -> Self {
         let scheduled = AtomicU64::new(Deadline::NEVER.0);
-        Self { state: AtomicUsize::new(MANUAL), scheduled, target: None }
+        Self {
+            state: AtomicUsize::new(MANUAL),
+            scheduled,
+            awaits_refs: AtomicBool::new(false),
+            target: None,
+        }
     }
 
     /// Whether requests go to a thread, which may not have started yet.
@@ -78,6 +105,18 @@ impl SweepSignal {
             // Acquire: pairs with the Release in `request`.
             self.state.swap(idle(), Acquire);
         }
+    }
+
+    /// Makes sure that the drop of a last `Ref` requests a sweep. Returns false if that was not so yet, in which case the
+    /// caller must sweep once more.
+    pub(crate) fn await_refs(self: &Arc<Self>) -> bool {
+        if self.awaits_refs.swap(true, Relaxed) {
+            return true;
+        }
+        AWAITING_REFS.push(Arc::downgrade(self));
+        // Pairs with the fence in `note_last_ref`.
+        fence(SeqCst);
+        false
     }
 
     /// Ends a sweep that left nothing to do before `next_due`.

@@ -41,7 +41,9 @@ impl<K, V> Engine<K, V> {
                 turn.wait().await;
             }
             // If looking removes an expired value, the turn is given up while the listener hears of that.
-            let update = self.with_callbacks_postponed(|has_notices| {
+            let mut pending = PendingWork::new(self);
+            pending.drop_only_own_values();
+            let update = pending.with_callbacks_postponed(|has_notices| {
                 let update = Update::new(self, turn, request);
                 (!has_notices()).then_some(update)
             });
@@ -70,7 +72,7 @@ impl<'s, K, V> Update<'s, K, V> {
     {
         let is_change = !matches!(op, Op::Keep);
         // A listener may update this key, so it must not run until the turn has been passed on.
-        self.engine.with_callbacks_postponed(move |_| {
+        PendingWork::new(self.engine).with_callbacks_postponed(move |_| {
             let (value, outcome) = match op {
                 Op::Keep => (self.value().cloned(), self.keep()),
                 Op::Remove => (None, self.remove()),

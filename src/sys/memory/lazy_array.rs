@@ -3,40 +3,43 @@
 use super::OnceBox;
 use crate::sys::sync::sized;
 
-const CHUNK: usize = sized(64, 2);
+const FIRST_CHUNK: usize = sized(64, 2);
+const LATER_CHUNK: usize = sized(1_024, 2);
 
 /// Each item is made by whoever first needs it, and stays until the array is dropped.
-pub(crate) struct LazyArray<T> {
-    items: [OnceBox<T>; CHUNK],
-    next: OnceBox<Self>,
+pub(crate) struct LazyArray<T, const LEN: usize = FIRST_CHUNK> {
+    items: [OnceBox<T>; LEN],
+    next: OnceBox<LazyArray<T, LATER_CHUNK>>,
 }
 
-impl<T> Default for LazyArray<T> {
+impl<T, const LEN: usize> Default for LazyArray<T, LEN> {
     fn default() -> Self {
         Self { items: std::array::from_fn(|_| OnceBox::default()), next: OnceBox::default() }
     }
 }
 
-impl<T> LazyArray<T> {
-    /// How many items [`LazyArray::get_inline`] reaches.
-    pub(crate) const INLINE: usize = CHUNK;
-
-    /// An item that has been made, if it is among the first, which take one load to reach.
-    #[inline]
-    pub(crate) fn get_inline(&self, index: usize) -> Option<&T> {
-        self.items.get(index)?.get()
+impl<T, const LEN: usize> LazyArray<T, LEN> {
+    /// An item that has been made, if it is in the first two chunks, which need no loop to reach.
+    #[inline(always)]
+    pub(crate) fn get_quickly(&self, index: usize) -> Option<&T> {
+        if let Some(item) = self.items.get(index) {
+            return item.get();
+        }
+        super::rarely();
+        self.next.get()?.items.get(index - LEN)?.get()
     }
 
     /// Each place in order, with its item if that has been made. It ends after the last chunk.
     #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = Option<&T>> {
-        let chunks = std::iter::successors(Some(self), |chunk| chunk.next.get());
-        chunks.flat_map(|chunk| &chunk.items).map(OnceBox::get)
+        let later = std::iter::successors(self.next.get(), |chunk| chunk.next.get());
+        self.items.iter().chain(later.flat_map(|chunk| &chunk.items)).map(OnceBox::get)
     }
 
-    #[inline]
     pub(crate) fn cell(&self, index: usize) -> &OnceBox<T> {
-        let chunk = (0..index / CHUNK).fold(self, |chunk, _| chunk.next.get_or_init(Self::default));
-        &chunk.items[index % CHUNK]
+        match self.items.get(index) {
+            Some(cell) => cell,
+            None => self.next.get_or_init(LazyArray::default).cell(index - LEN),
+        }
     }
 }

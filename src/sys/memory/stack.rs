@@ -28,6 +28,16 @@ impl<T> Default for Stack<T> {
 }
 
 impl<T> Stack<T> {
+    #[cfg(not(loom))]
+    pub(crate) const fn new() -> Self {
+        Self { top: AtomicPtr::new(ptr::null_mut()), owns: PhantomData }
+    }
+
+    #[cfg(loom)]
+    pub(crate) fn new() -> Self {
+        Self::default()
+    }
+
     pub(crate) fn push(&self, value: T) {
         let node = Node { value, next: ptr::null_mut(), canary: Canary::new() };
         let node = Box::into_raw(Box::new(node));

@@ -34,6 +34,12 @@ impl TimeEstimate {
         self.at_most < deadline.0
     }
 
+    /// The deadline that is `span` after the reading, which must be before some deadline.
+    #[inline]
+    pub(crate) fn plus(self, span: Span) -> Deadline {
+        Deadline(self.at_most - system::COARSE_LAG.0).plus(span)
+    }
+
     /// The reading itself, if `deadline` had certainly not passed then and will pass some day.
     #[inline]
     pub(crate) fn before(self, deadline: Deadline) -> Option<Moment> {

@@ -46,6 +46,7 @@ impl Deadline {
         self.0 <= now.0
     }
 
+    #[inline]
     pub(crate) fn plus(self, span: Span) -> Self {
         Self(self.0.saturating_add(span.0))
     }

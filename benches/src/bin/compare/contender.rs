@@ -46,6 +46,9 @@ pub enum Contender {
     MokaAsync,
     #[value(name = "quick_cache", alias = "quick-cache")]
     QuickCache,
+    /// with an Instant beside each value, which is checked after each get; only where secondhand has a time to live
+    #[value(name = "quick_cache-ttl", alias = "quick-cache-ttl")]
+    QuickCacheTtl,
     #[cfg(feature = "all-peers")]
     Moka,
     /// HashCache, which rounds its capacity up to a power of two
@@ -96,6 +99,7 @@ impl Contender {
             Self::Dashmap if workload.is_for_maps() => return Ok(()),
             _ if workload.is_for_maps() => (false, "lacks DashMap's interface"),
             Self::Secondhand | Self::QuickCache => return Ok(()),
+            Self::QuickCacheTtl => (workload.has_ttl(), "is for workloads with a time to live"),
             #[cfg(feature = "all-peers")]
             Self::Moka => return Ok(()),
             #[cfg(feature = "all-peers")]
@@ -142,6 +146,7 @@ impl Contender {
             Self::SecondhandMany => job::read_many,
             Self::SecondhandPinned => job::read_pinned,
             Self::QuickCache => quick_cache,
+            Self::QuickCacheTtl => quick_cache_with_deadlines,
             #[cfg(feature = "all-peers")]
             Self::Moka if !inputs.workload.is_server() => shared!(Moka),
             #[cfg(feature = "all-peers")]
@@ -199,6 +204,7 @@ fn secondhand(inputs: &Inputs) -> Box<Job<'_>> {
         Workload::Idle => job::read::<s::WithTti<_, _>>(inputs),
         Workload::Stats => job::read::<s::WithStats<_, _>>(inputs),
         Workload::TtlAside => job::cache_aside::<s::WithTtlAndStats<_, _>>(inputs),
+        Workload::Expiring => job::cache_aside::<s::WithShortTtl<_, _>>(inputs),
         _ => shared!(Secondhand)(inputs),
     }
 }
@@ -210,5 +216,22 @@ fn quick_cache(inputs: &Inputs) -> Box<Job<'_>> {
         Workload::ServerRead => job::server_read(server::quick_cache(entries), inputs),
         Workload::ServerLoad => job::server_load(server::weighted_quick_cache(entries), inputs),
         _ => shared!(QuickCache)(inputs),
+    }
+}
+
+/// The job of quick_cache with the same time to live as secondhand has.
+fn quick_cache_with_deadlines(inputs: &Inputs) -> Box<Job<'_>> {
+    type Numbers<const MILLIS: u64> = s::QuickCacheWithDeadlines<u64, u64, MILLIS>;
+    let entries = inputs.capacity;
+    match inputs.workload {
+        Workload::ServerRead => {
+            job::server_read(server::quick_cache_with_deadlines(entries), inputs)
+        }
+        Workload::ServerLoad => {
+            job::server_load(server::weighted_quick_cache_with_deadlines(entries), inputs)
+        }
+        Workload::Ttl => job::read::<Numbers<{ s::LONG_LIFE_MILLIS }>>(inputs),
+        Workload::Expiring => job::cache_aside::<Numbers<{ s::SHORT_LIFE_MILLIS }>>(inputs),
+        _ => job::cache_aside::<Numbers<{ s::LONG_LIFE_MILLIS }>>(inputs),
     }
 }

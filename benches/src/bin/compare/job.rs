@@ -74,9 +74,11 @@ where
         Workload::HotRef => read_arc::<A>(inputs),
         Workload::Mixed => mixed::<N>(inputs),
         Workload::MixedArc => mixed_arc::<A>(inputs),
-        Workload::CacheAside | Workload::TtlAside | Workload::Small | Workload::Tiny => {
-            cache_aside::<N>(inputs)
-        }
+        Workload::CacheAside
+        | Workload::TtlAside
+        | Workload::Expiring
+        | Workload::Small
+        | Workload::Tiny => cache_aside::<N>(inputs),
         Workload::Load => load::<N>(inputs),
         Workload::Churn => churn::<N>(inputs),
         Workload::ChurnArc => churn_arc::<A>(inputs),

@@ -59,6 +59,8 @@ pub enum Workload {
     Stats,
     /// as cache-aside; secondhand has a time to live and statistics
     TtlAside,
+    /// as ttl-aside, with room for every key and a time to live of 100 ms, so that entries do expire
+    Expiring,
     /// as cache-aside; 20,000 keys, Zipf 1.1, capacity 1,000
     Small,
     /// as cache-aside; 2,000 keys, Zipf 1.1, capacity 100
@@ -79,6 +81,7 @@ impl Workload {
     fn capacity(self) -> usize {
         match self {
             Self::ReadLarge | Self::ReadMany => 1_200_000,
+            Self::Expiring => 1_000_000,
             Self::Small => 1_000,
             Self::Tiny => 100,
             _ => 100_000,
@@ -101,9 +104,12 @@ impl Workload {
             | Self::Stats => (50_000, 0.99),
             Self::HotRef => (1, 0.0),
             Self::ReadLarge | Self::ReadMany => (1_000_000, 0.6),
-            Self::CacheAside | Self::Load | Self::Strings | Self::ServerLoad | Self::TtlAside => {
-                (1_000_000, 0.99)
-            }
+            Self::CacheAside
+            | Self::Load
+            | Self::Strings
+            | Self::ServerLoad
+            | Self::TtlAside
+            | Self::Expiring => (1_000_000, 0.99),
             Self::Small => (20_000, 1.1),
             Self::Tiny => (2_000, 1.1),
             Self::Churn
@@ -131,7 +137,16 @@ impl Workload {
 
     /// Whether the workload gives secondhand settings other than its defaults.
     pub fn has_settings(self) -> bool {
-        self.is_server() || matches!(self, Self::Ttl | Self::Idle | Self::Stats | Self::TtlAside)
+        self.is_server()
+            || matches!(
+                self,
+                Self::Ttl | Self::Idle | Self::Stats | Self::TtlAside | Self::Expiring
+            )
+    }
+
+    /// Whether secondhand has a time to live.
+    pub fn has_ttl(self) -> bool {
+        self.is_server() || matches!(self, Self::Ttl | Self::TtlAside | Self::Expiring)
     }
 
     fn inserts_on_miss(self) -> bool {
@@ -142,6 +157,7 @@ impl Workload {
                 | Self::Strings
                 | Self::ServerLoad
                 | Self::TtlAside
+                | Self::Expiring
                 | Self::Small
                 | Self::Tiny
         )
@@ -198,6 +214,7 @@ impl Inputs {
     /// Untimed operations on each subject: a count, so that a slow cache is full and evicting too.
     pub fn warm_up(&self) -> usize {
         match self.workload {
+            Workload::Expiring => self.capacity,
             workload if workload.inserts_on_miss() => MIN_WARM_UP.max(10 * self.capacity),
             Workload::Churn | Workload::ChurnArc => 3 * self.capacity,
             Workload::Iterate | Workload::Create => MAX_BATCH,

@@ -38,6 +38,9 @@ struct Notice(Mutex<ListenerFuture>);
 
 type Notices = VecDeque<Notice>;
 
+/// A backlog with room for this many notices does not shrink.
+const KEPT_ROOM: usize = 64;
+
 thread_local! {
     /// The address of the listener whose cache this thread is writing to, or 0.
     static WRITING: Cell<usize> = const { Cell::new(0) };
@@ -149,11 +152,21 @@ impl Backlog {
         self.len.fetch_add(1, Relaxed);
     }
 
+    /// Takes the oldest notice, and gives back the room that a burst left unused. The caller lowers `len`.
+    fn pop(&self) -> Option<Notice> {
+        let mut notices = self.lock();
+        if notices.capacity() > KEPT_ROOM.max(4 * notices.len()) {
+            let room = 2 * notices.len();
+            notices.shrink_to(room);
+        }
+        notices.pop_front()
+    }
+
     /// Delivers up to `most` of the notices that are there. `current` is what `delivering` guards.
     async fn deliver(&self, current: &mut Notices, most: usize) {
         for _ in 0..most.min(self.len.load(Relaxed)) {
             if current.is_empty() {
-                let Some(notice) = self.lock().pop_front() else { break };
+                let Some(notice) = self.pop() else { break };
                 current.push_back(notice);
             }
             deliver_first(current).await;
@@ -191,10 +204,10 @@ impl OwnNotices<'_> {
 
     /// Takes over more notices from the backlog than one write adds to it, so that it cannot grow without end.
     fn relieve_backlog(&mut self) {
-        let mut notices = self.1.lock();
-        let count = notices.len().min(2);
-        notices.drain(..count).rev().for_each(|notice| self.0.push_front(notice));
-        self.1.len.fetch_sub(count, Relaxed);
+        for notice in [self.1.pop(), self.1.pop()].into_iter().rev().flatten() {
+            self.0.push_front(notice);
+            self.1.len.fetch_sub(1, Relaxed);
+        }
     }
 }
 
@@ -276,4 +289,19 @@ impl<K: Send + Sync + 'static, V: Clone + Send + 'static> Notifier<K, V> {
 /// Runs work whose notices are left for later calls.
 pub(super) fn deferring(work: impl FnOnce()) {
     with_local(&WRITING, 0, work);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backlog_gives_back_its_room_as_it_empties() {
+        let backlog = Backlog::default();
+        for _ in 0..100_000 {
+            backlog.push(Notice(Mutex::new(Box::pin(async {}))));
+        }
+        assert_eq!(std::iter::from_fn(|| backlog.pop()).count(), 100_000);
+        assert!(backlog.lock().capacity() <= KEPT_ROOM);
+    }
 }
