@@ -55,6 +55,10 @@ impl Charge {
 
     #[inline]
     pub(crate) fn weight(self) -> i128 {
+        if self.high == 0 {
+            return self.low.into();
+        }
+        crate::sys::memory::rarely();
         (i128::from(self.high) << 32) + i128::from(self.low)
     }
 
@@ -263,11 +267,16 @@ impl Budget {
         }
     }
 
-    /// How many entries of the present mean weight it would take to weigh this much, roughly.
+    /// How many entries of the present mean weight it would take to weigh this much, roughly, and at least 1.
     #[inline]
     pub(crate) fn in_mean_weights(&self, weight: u64) -> u64 {
-        let held = self.held.weight().clamp(1, i64::MAX.into()) as i64;
-        (weight as f64 * self.rough_len() as f64 / held as f64) as u64
+        let held = self.held.weight().clamp(1, i64::MAX.into()) as u64;
+        let scaled = weight.saturating_mul(self.rough_len() as u64);
+        if scaled < 2 * held {
+            1
+        } else {
+            (weight as f64 * self.rough_len() as f64 / held as f64) as u64
+        }
     }
 
     /// Whether the cache is within its limit now, but would not be with `weight` more. It may wrongly return false if
@@ -282,10 +291,12 @@ impl Budget {
     }
 
     /// Adds `charge` if it fits, and returns whether it did. A charge that adds no weight always fits.
+    #[inline]
     pub(crate) fn try_charge(&self, charge: Charge, stripe: usize) -> bool {
-        if charge == Charge::NONE {
-            return true;
-        }
+        charge == Charge::NONE || self.try_change(charge, stripe)
+    }
+
+    fn try_change(&self, charge: Charge, stripe: usize) -> bool {
         if charge.weight() <= 0 {
             self.credit(charge, stripe);
             return true;

@@ -12,13 +12,12 @@ use crate::engine::index::{Found, Linked, Mark, Vacancy, View};
 use crate::engine::node::{
     EntryMeta, NodeInit, OwnedNode, Pinning, Shape, Terms, Ticket, Unlinked, WriteKind,
 };
-use crate::engine::policy::{AdaptiveState, MAX_USES};
+use crate::engine::policy::AdaptiveState;
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::Claimed;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::{Timer, TimerId};
 use crate::outcome::{Inserted, RemovalCause};
-use crate::sys::hash::KeyHash;
 use crate::sys::sync::sized;
 use crate::sys::time::{Deadline, Moment};
 
@@ -42,28 +41,24 @@ pub(super) enum RetryReason {
     Refused(Inserted),
 }
 
-/// A node that has not been linked yet, and what the rest of its write needs to know of it.
-pub(super) struct NewNode {
-    pub(super) node: OwnedNode,
-    ticket: Ticket,
-    timer: Timer,
-    weight: u64,
+/// What the rest of a write needs to know of the node that it links.
+#[derive(Clone, Copy)]
+pub(super) struct NewEntry {
+    pub(super) ticket: Ticket,
+    pub(super) weight: u64,
+    /// When it first needs looking at, and the number of the timer for that, if it is to have one yet.
+    pub(super) due: Deadline,
+    pub(super) timer: TimerId,
 }
 
-impl NewNode {
+impl NewEntry {
     #[inline(always)]
-    pub(super) fn new(
-        node: OwnedNode,
-        init: NodeInit,
-        terms: Terms,
-        meta: Option<&EntryMeta>,
-    ) -> Self {
-        let due = meta.map_or(terms.deadline(), EntryMeta::first_event);
+    pub(super) fn new(init: NodeInit, terms: Terms, meta: Option<&EntryMeta>) -> Self {
         Self {
-            node,
             ticket: Ticket { hash: init.hash, stamp: init.stamp },
-            timer: Timer { due, hash: init.hash, id: init.timer },
             weight: terms.weight,
+            due: meta.map_or(terms.deadline(), EntryMeta::first_event),
+            timer: init.timer,
         }
     }
 }
@@ -87,71 +82,13 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Self { engine, view, shard: engine.shards.claim(), pending, now }
     }
 
-    /// Chooses a new node's shape, stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
-    /// use count, so the old entry's ticket now refers to the new node.
-    #[inline(always)]
-    pub(super) fn node_init(
-        &mut self,
-        hash: KeyHash,
-        replaced: Option<Found<'_>>,
-        terms: Terms,
-        meta: Option<&EntryMeta>,
-    ) -> NodeInit {
-        let shape = match meta {
-            Some(meta) => meta.shape(),
-            None => terms.shape(),
-        };
-        let kind = meta.map_or(WriteKind::Write, |meta| meta.kind);
-        let (stamp, uses) = match (replaced.map(|old| old.node().stamp_and_uses()), kind) {
-            (Some((stamp, uses)), WriteKind::Write | WriteKind::Update) => (stamp, uses + 1),
-            (Some(inherited), _) => inherited,
-            (None, WriteKind::Restore { uses }) => (self.shard.next_stamp(), uses),
-            (None, _) => (self.shard.next_stamp(), 0),
-        };
-        // A refresh knows its entry by the number of its first timer.
-        let needs_timer = meta.is_some_and(|meta| meta.refresh.is_some())
-            || (shape != Shape::Plain && self.engine.horizon.is_near(terms.deadline(), terms.now));
-        let timer = if needs_timer { self.shard.next_timer() } else { TimerId::NONE };
-        NodeInit { shape, hash, stamp, uses: uses.min(MAX_USES), timer }
-    }
-
-    /// Links the node of a new key, and makes room for it. Like the next two functions, this is for a cache with no
-    /// pinned entry, and hands the node back if the key's place has changed since the search.
-    #[inline(always)]
-    pub(super) fn add(&mut self, vacancy: &Vacancy<'_>, new: NewNode) -> Result<(), OwnedNode> {
-        self.link(vacancy, new.node, Mark::Queued)?;
-        self.after_link(new.timer);
-        self.admit(new.ticket, new.weight);
-        Ok(())
-    }
-
-    /// Replaces a live entry, whose ticket the new node has inherited.
-    #[inline(always)]
-    pub(super) fn overwrite(&mut self, old: Found<'_>, new: NewNode) -> Result<(), OwnedNode> {
-        let paid = self.replace(old, new.node, Mark::Queued, new.weight)?;
-        self.after_link(new.timer);
-        if new.weight > paid {
-            self.charge(new.ticket, new.weight, paid);
-        }
-        Ok(())
-    }
-
-    /// Replaces a placeholder with its loaded value, and makes room for that.
-    #[inline(always)]
-    pub(super) fn fulfil(&mut self, old: Found<'_>, new: NewNode) -> Result<(), OwnedNode> {
-        let placeholder = self.view.replace(old, new.node, Mark::Queued)?;
-        self.retire_placeholder(placeholder);
-        self.after_link(new.timer);
-        self.admit(new.ticket, new.weight);
-        Ok(())
-    }
-
-    /// The general case of the three functions above. It links a node in the place of what `state` found, if it fits
-    /// beside pinned entries. `has_swept` says that expired entries have been removed since the write began.
+    /// Links a node in the place of what `state` found, if it fits beside pinned entries, and makes room for it.
+    /// `has_swept` says that expired entries have been removed since the write began.
     pub(super) fn put(
         &mut self,
         state: &EntryState<'_>,
-        new: NewNode,
+        node: OwnedNode,
+        new: NewEntry,
         meta: &EntryMeta,
         has_swept: bool,
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
@@ -171,7 +108,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
                 false => budget.fits_beside_pinned(charge + -from),
             };
             if !fits {
-                return Err((new.node, self.refuse(old, new.weight, has_swept)));
+                return Err((node, self.refuse(old, new.weight, has_swept)));
             }
             change = Some(PinChange { from, to });
         }
@@ -185,15 +122,15 @@ impl<'w, 's> ShardWriter<'w, 's> {
         };
         budget.start_repin(change);
         let linked = match state {
-            EntryState::Vacant(vacancy) => self.link(vacancy, new.node, mark).map(|()| 0),
+            EntryState::Vacant(vacancy) => self.link(vacancy, node, mark).map(|()| 0),
             EntryState::Live(old) | EntryState::Expired(old) => {
-                self.replace(*old, new.node, mark, new.weight)
+                self.replace(*old, node, mark, new.weight)
             }
         };
         budget.finish_repin(change, linked.is_ok());
         let paid = linked.map_err(|node| (node, RetryReason::Raced))?;
 
-        self.after_link(new.timer);
+        self.after_link(new);
         if is_pinned || has_ticket {
             if new.weight > paid {
                 self.charge(new.ticket, new.weight, paid);
@@ -201,10 +138,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
         } else if let WriteKind::Restore { .. } = meta.kind {
             self.charge(new.ticket, new.weight, paid);
             self.shard.rings.push_coldest(&self.engine.adaptive, new.ticket);
-        } else if paid == 0 {
-            self.admit(new.ticket, new.weight);
         } else {
-            self.admit_in_place(new.ticket, new.weight, paid);
+            self.admit(new.ticket, new.weight, paid);
         }
         if let Some(gaps_seen) = meta.trust.gaps_seen {
             self.catch_up_with_gap(new.ticket.hash, gaps_seen);
@@ -229,12 +164,16 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Sees to the expiry of a node that has just been linked, and does a share of the work that is due.
     #[inline(always)]
-    fn after_link(&mut self, timer: Timer) {
-        if timer.due != Deadline::NEVER {
-            if timer.id != TimerId::NONE {
-                self.schedule(timer);
+    pub(super) fn after_link(&mut self, new: NewEntry) {
+        if new.due != Deadline::NEVER {
+            if new.timer == TimerId::NONE {
+                self.leave_to_walk(new.due);
+            } else {
+                self.schedule(Timer { due: new.due, hash: new.ticket.hash, id: new.timer });
             }
-            self.heed_horizon(timer);
+            if self.engine.horizon.next_due().has_passed(self.now) {
+                self.walk(STEPS_PER_WRITE);
+            }
         }
         self.expire_some();
         self.pending.note_write();
@@ -249,13 +188,14 @@ impl<'w, 's> ShardWriter<'w, 's> {
         mark: Mark,
         weight: u64,
     ) -> Result<u64, OwnedNode> {
+        let old_mark = old.mark();
         let old_weight = old.node().weight();
         let refund = || Charge::entry(weight) + -Charge::entry(old_weight);
         if weight < old_weight {
             self.engine.budget.credit(refund(), self.stripe());
         }
         match self.view.replace(old, node, mark) {
-            Ok(replaced) => self.retire(replaced, old.mark(), RemovalCause::Replaced),
+            Ok(replaced) => self.retire(replaced, old_mark, RemovalCause::Replaced),
             Err(node) => {
                 if weight < old_weight {
                     self.force_charge(-refund());
@@ -275,10 +215,15 @@ impl<'w, 's> ShardWriter<'w, 's> {
         mark: Mark,
     ) -> Result<(), OwnedNode> {
         let linked = self.view.insert(vacancy, node, mark)?;
+        self.help_growth(linked);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn help_growth(&mut self, linked: Linked) {
         if self.engine.grow_table(self.view, linked) {
             self.pending.request_sweep_by(&self.shard, Deadline::PASSED);
         }
-        Ok(())
     }
 
     /// The budget stripe that this writer uses.
@@ -331,7 +276,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         if self.engine.listener.is_some() {
             self.pending.notify_later(&mut self.shard, node, cause);
         } else {
-            self.pending.retire(&mut self.shard, node);
+            self.pending.retire(&mut self.shard, node, Shape::Plain);
         }
     }
 
@@ -351,7 +296,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     }
 
     /// Counts a write, and publishes this shard's counts if it has made a batch of writes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn publish_if_due(&mut self) {
         if AdaptiveState::is_publish_due(&mut self.shard.rings) {
             self.publish();
@@ -388,7 +333,6 @@ impl RawEngine {
 
     /// Links a node that has no ticket and no weight in the budget, or hands it back if its key may have
     /// been inserted since the search.
-    #[inline(always)]
     pub(super) fn link_uncharged(
         &self,
         view: &View<'_>,

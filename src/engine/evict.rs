@@ -1,7 +1,7 @@
 //! Eviction: charging a new entry to the budget, and choosing victims until it fits.
 //!
 //! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). A new entry
-//! enters at [`ShardWriter::admit`]. `try_next_ticket` finds most victims, and `evict_one` is its general case.
+//! enters at [`ShardWriter::admit`]. `try_evict_next` finds most victims, and `evict_one` is its general case.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -9,11 +9,11 @@ use std::ops::RangeInclusive;
 use super::RawEngine;
 use super::commit::ShardWriter;
 use crate::engine::budget::{Charge, Evictor};
-use crate::engine::index::{Cursor, Found, Mark, View};
+use crate::engine::index::{Cursor, FirstMatch, Found, Mark, View};
 use crate::engine::node::{NodeRef, Ticket};
-use crate::engine::policy::{Admission, History, Position, Queue, Rank, SizeClass};
+use crate::engine::policy::{History, Position, Queue, Rank, SizeClass};
 use crate::engine::reclaim::Scope;
-use crate::engine::shard::{IfBusy, Shard, StealEffort};
+use crate::engine::shard::{IfBusy, Shard, ShardState, StealEffort};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::{KeyHash, RandomState};
 use crate::sys::sync::{Relaxed, sized};
@@ -118,124 +118,72 @@ impl RawEngine {
 }
 
 impl ShardWriter<'_, '_> {
-    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own`.
-    ///
-    /// When a full cache evicts one entry for another of equal weight, the charge and the credit cancel out, so the
-    /// shared budget is not written at all.
+    /// Charges a newly linked entry to the budget, evicts until it fits, and queues its ticket `own`. `paid` is the part of
+    /// `weight` that the budget already counts for a replaced entry.
     #[inline(never)]
-    pub(super) fn admit(&mut self, own: Ticket, weight: u64) {
+    pub(super) fn admit(&mut self, own: Ticket, weight: u64, paid: u64) {
         let RawEngine { adaptive, budget, .. } = self.engine;
-        // Most victims come from probation, and are its first entry.
-        let history = adaptive.history(self.view.guard());
-        if history.is_none()
-            || !self.shard.rings.is_probation_long()
-            || !budget.is_too_full_for(weight)
-            || self.may_have_expired_entries()
-        {
-            return self.admit_in_place(own, weight, 0);
-        }
-        let admission = self.consult_history(own, weight, history);
-        let freed = self.try_next_ticket(Queue::Probation, own, history).unwrap_or(0);
-        if freed != weight {
-            self.evict_until_charged(weight, freed, own, history);
-        }
-        match admission {
-            Admission::Proven => self.enqueue(own, admission, Queue::Main),
-            Admission::Unproven(_) => self.enqueue(own, admission, Queue::Probation),
-        }
-    }
-
-    /// The general case of [`ShardWriter::admit`]. `paid` is the part of `weight` that the budget already counts for a
-    /// replaced entry.
-    #[inline(never)]
-    pub(super) fn admit_in_place(&mut self, own: Ticket, weight: u64, paid: u64) {
-        let RawEngine { adaptive, budget, .. } = self.engine;
-        let owed = Charge::entry(weight) + -Charge::entry(paid);
-        let is_full = !budget.try_charge(owed, self.stripe());
+        let owed = || Charge::entry(weight) + -Charge::entry(paid);
+        let is_full = budget.is_too_full_for(weight.saturating_sub(paid))
+            || !budget.try_charge(owed(), self.stripe());
         let history = match is_full {
             true => adaptive.history_for(budget.rough_len(), self.view.guard()),
             false => adaptive.history(self.view.guard()),
         };
-        let admission = self.consult_history(own, weight, history);
-        let queue = if is_full && !self.expire_until_charged(owed) {
-            self.evict_until_charged(weight, paid, own, history);
-            admission.queue_when_full()
-        } else {
-            self.evict_some_excess(own, history);
-            let room = budget.entries_when_full();
-            adaptive.queue_with_room(&self.shard.rings, history, admission, room)
+        let size = match weight {
+            1 => SizeClass::USUAL,
+            _ => SizeClass::of(budget.in_mean_weights(weight)),
         };
-        self.enqueue(own, admission, queue);
+        // The history is consulted before any eviction, which may overwrite what it remembers of this key.
+        let admission = adaptive.admit(&mut self.shard.rings, history, own.hash, size);
+        // Expired entries go first, since that may make room without evicting a live one.
+        let queue =
+            if is_full && !(self.may_have_expired_entries() && self.expire_until_charged(owed())) {
+                self.evict_until_charged(owed(), own, history);
+                admission.queue_when_full()
+            } else {
+                adaptive.queue_with_room(
+                    &self.shard.rings,
+                    history,
+                    admission,
+                    budget.entries_when_full(),
+                )
+            };
+        self.evict_some_excess(own, history);
+        self.shard.rings.push_new(adaptive, queue, own, admission.size());
+        self.engine.note_change();
+        self.publish_if_due();
     }
 
-    /// As [`ShardWriter::admit_in_place`], for an entry that needs no new ticket.
+    /// As [`ShardWriter::admit`], for an entry that needs no new ticket.
     #[inline(never)]
     pub(super) fn charge(&mut self, own: Ticket, weight: u64, paid: u64) {
         let RawEngine { adaptive, budget, .. } = self.engine;
         let owed = Charge::entry(weight) + -Charge::entry(paid);
-        if budget.try_charge(owed, self.stripe()) || self.expire_until_charged(owed) {
-            self.evict_some_excess(own, adaptive.history(self.view.guard()));
-        } else {
-            let history = adaptive.history_for(budget.rough_len(), self.view.guard());
-            self.evict_until_charged(weight, paid, own, history);
-        }
-        self.engine.note_change();
-        self.publish_if_due();
-    }
-
-    /// This comes before any eviction, which may overwrite what the history remembers of the key.
-    #[inline(always)]
-    fn consult_history(
-        &mut self,
-        own: Ticket,
-        weight: u64,
-        history: Option<&History>,
-    ) -> Admission {
-        let size = match weight {
-            1 => SizeClass::USUAL,
-            _ => SizeClass::of(self.engine.budget.in_mean_weights(weight)),
-        };
-        self.engine.adaptive.admit(&mut self.shard.rings, history, own.hash, size)
-    }
-
-    #[inline(always)]
-    fn enqueue(&mut self, own: Ticket, admission: Admission, queue: Queue) {
-        self.shard.rings.push_new(&self.engine.adaptive, queue, own, admission.size());
-        self.engine.note_change();
-        self.publish_if_due();
-    }
-
-    /// Evicts until `weight` can be charged. The budget still counts an entry of weight `gone` that has left, unless
-    /// that is zero. If no victim is left, the charge is forced.
-    #[inline(never)]
-    fn evict_until_charged(
-        &mut self,
-        weight: u64,
-        gone: u64,
-        own: Ticket,
-        history: Option<&History>,
-    ) {
-        let RawEngine { adaptive, budget, .. } = self.engine;
-        let mut owed = Charge::entry(weight) + -Charge::entry(gone);
-        while !budget.try_charge(owed, self.stripe()) {
-            let mut freed = None;
-            for _ in 0..QUICK_SECOND_CHANCES {
-                let queue = adaptive.queue_to_evict(&self.shard.rings, history);
-                freed = self.try_next_ticket(queue, own, history);
-                if freed != Some(0) {
-                    break;
-                }
-            }
-            if let None | Some(0) = freed {
-                freed = self.evict_one(EvictionReason::Insert { own, history });
-            }
-            let Some(freed) = freed else {
-                self.force_charge(owed);
-                break;
-            };
-            owed = owed + -Charge::entry(freed);
+        let mut history = adaptive.history(self.view.guard());
+        if !budget.try_charge(owed, self.stripe()) && !self.expire_until_charged(owed) {
+            history = adaptive.history_for(budget.rough_len(), self.view.guard());
+            self.evict_until_charged(owed, own, history);
         }
         self.evict_some_excess(own, history);
+        self.engine.note_change();
+        self.publish_if_due();
+    }
+
+    /// Evicts until `owed` can be charged, less the weight of the victims. If no victim is left, the charge is forced.
+    #[inline(always)]
+    fn evict_until_charged(&mut self, mut owed: Charge, own: Ticket, history: Option<&History>) {
+        loop {
+            let mut freed = self.try_evict_next(own, history);
+            if freed.is_none() {
+                freed = self.evict_one(EvictionReason::Insert { own, history });
+            }
+            let Some(freed) = freed else { return self.force_charge(owed) };
+            owed = owed + -Charge::entry(freed);
+            if self.engine.budget.try_charge(owed, self.stripe()) {
+                return;
+            }
+        }
     }
 
     /// If the cache is over its capacity, each writer evicts a little extra, so the excess shrinks with no sweeper.
@@ -247,47 +195,47 @@ impl ShardWriter<'_, '_> {
         }
     }
 
-    /// The fast path of a step of [`ShardWriter::evict_one`], for a live entry that is not pinned. It returns the weight
-    /// that it has freed, which is zero if the entry had a second chance. Any other ticket stays in its ring.
+    /// The fast path of [`ShardWriter::evict_one`], for as long as the hand meets live entries that are not pinned. It leaves any other
+    /// ticket in its ring, and returns `None`.
     #[inline(always)]
-    fn try_next_ticket(
-        &mut self,
-        queue: Queue,
-        own: Ticket,
-        history: Option<&History>,
-    ) -> Option<u64> {
-        let engine = self.engine;
+    fn try_evict_next(&mut self, own: Ticket, history: Option<&History>) -> Option<u64> {
+        let RawEngine { adaptive, shards, removal_hooks, .. } = self.engine;
         let view = self.view;
-        if self.shard.rings.is_rebalance_due(queue) {
-            engine.shards.rebalance(&mut self.shard, &engine.adaptive, queue, StealEffort::Quick);
+        for _ in 0..QUICK_SECOND_CHANCES {
+            let queue = adaptive.queue_to_evict(&self.shard.rings, history);
+            if self.shard.rings.is_rebalance_due(queue) {
+                shards.rebalance(&mut self.shard, adaptive, queue, StealEffort::Quick);
+            }
+            let next = self.shard.rings.peek(queue)?;
+            let ticket = next.ticket;
+            self.shard.prefetch_victims(self.view, queue, history);
+            let found = match view.first_match(ticket.hash) {
+                FirstMatch::Found(found) if found.node().stamp() == ticket.stamp => found,
+                _ => entry_for_ticket(view, ticket)?,
+            };
+            // A map's entry may be locked.
+            if ticket == own
+                || found.mark() != Mark::Queued
+                || removal_hooks.is_some()
+                || !found.node().outlasts(self.now)
+            {
+                return None;
+            }
+            if self.give_second_chance(queue, found.node()) {
+                self.shard.rings.skip(queue, next.size);
+                self.shard.rings.push(adaptive, ticket);
+                continue;
+            }
+            let weight = found.node().weight();
+            let victim = view.remove(found)?;
+            self.shard.rings.skip(queue, next.size);
+            if let Some(history) = history {
+                adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
+            }
+            self.retire(victim, Mark::Queued, RemovalCause::Evicted);
+            return Some(weight);
         }
-        self.prefetch_victims(queue, history);
-        let next = self.shard.rings.peek(queue)?;
-        let ticket = next.ticket;
-        let found = view.find_first(ticket.hash)?;
-        let node = found.node();
-        let (stamp, uses) = node.stamp_and_uses();
-        // A map's entry may be locked.
-        if engine.removal_hooks.is_some()
-            || ticket.hash == own.hash
-            || found.mark() != Mark::Queued
-            || stamp != ticket.stamp
-        {
-            return None;
-        }
-        let weight = node.outlasts(self.now).then(|| node.weight())?;
-        if uses > 0 && self.give_second_chance(queue, node) {
-            self.shard.rings.skip(queue, next);
-            self.shard.rings.push(&engine.adaptive, ticket);
-            return Some(0);
-        }
-        let victim = view.remove(found)?;
-        self.shard.rings.skip(queue, next);
-        if let Some(history) = history {
-            engine.adaptive.note_victim(&mut self.shard.rings, history, queue, ticket.hash);
-        }
-        self.retire(victim, Mark::Queued, RemovalCause::Evicted);
-        Some(weight)
+        None
     }
 
     /// Evicts up to `most` entries while the cache is over its capacity. Returns whether more may need evicting.
@@ -446,20 +394,8 @@ impl ShardWriter<'_, '_> {
                 None => return None,
             }
         };
-        self.prefetch_victims(queue, history);
+        self.shard.prefetch_victims(self.view, queue, history);
         Some((queue, ticket))
-    }
-
-    #[inline(always)]
-    fn prefetch_victims(&self, queue: Queue, history: Option<&History>) {
-        if self.shard.prefetches_victims
-            && let Some([near, far]) = self.shard.rings.upcoming(queue)
-        {
-            self.view.prefetch_for_removal(near, far);
-            if let Some(history) = history {
-                history.prefetch(far);
-            }
-        }
     }
 
     /// Finds a victim by running CLOCK over the hash table itself. Eviction falls back on this when it can reach no
@@ -509,6 +445,26 @@ impl ShardWriter<'_, '_> {
             }
         }
         None
+    }
+}
+
+impl ShardState {
+    /// Starts to load what the tickets a few places behind a ring's hand will need.
+    #[inline(always)]
+    pub(super) fn prefetch_victims(
+        &self,
+        view: &View<'_>,
+        queue: Queue,
+        history: Option<&History>,
+    ) {
+        if self.prefetches_victims
+            && let Some([near, far]) = self.rings.upcoming(queue)
+        {
+            view.prefetch_for_removal(near, far);
+            if let Some(history) = history {
+                history.prefetch(far);
+            }
+        }
     }
 }
 

@@ -124,18 +124,12 @@ impl RawEngine {
 }
 
 impl ShardWriter<'_, '_> {
-    #[inline(always)]
-    pub(super) fn schedule(&mut self, timer: Timer) {
-        self.set_timer(timer.due, timer.hash, timer.id);
-    }
-
-    /// It takes a timer's parts, because those are passed in registers.
     #[inline(never)]
-    fn set_timer(&mut self, due: Deadline, hash: KeyHash, id: TimerId) {
-        if due != Deadline::NEVER {
-            self.shard.wheel.schedule(Timer { due, hash, id });
+    pub(super) fn schedule(&mut self, timer: Timer) {
+        if timer.due != Deadline::NEVER {
+            self.shard.wheel.schedule(timer);
             self.shard.publish_next_due();
-            self.pending.request_sweep_by(&self.shard, due);
+            self.pending.request_sweep_by(&self.shard, timer.due);
         }
     }
 

@@ -13,7 +13,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::RawEngine;
-use super::commit::{STEPS_PER_WRITE, ShardWriter};
+use super::commit::ShardWriter;
 use super::index::Cursor;
 use super::node::NodeRef;
 use super::pending::PendingWork;
@@ -85,7 +85,7 @@ impl Horizon {
     /// Whether an entry that is written at `now` needs a timer from the start.
     #[inline]
     pub(super) fn is_near(&self, due: Deadline, now: Moment) -> bool {
-        due.0 < now.0.saturating_add(self.window.load(Relaxed))
+        due.0 < now.0 || due.0 - now.0 < self.window.load(Relaxed)
     }
 
     pub(super) fn fit_window_to(&self, entries: usize) {
@@ -102,6 +102,22 @@ impl Horizon {
         if word & IDLE == 0 { Deadline::PASSED } else { Deadline(word) }
     }
 
+    /// Whether a node that has just been linked with no timer needs nothing done, and no walk is due.
+    #[inline(always)]
+    pub(super) fn covers(&self, due: Deadline, now: Moment) -> bool {
+        let next_walk = self.next_walk_after_link();
+        next_walk & IDLE != 0
+            && now.0 < next_walk
+            && next_walk <= due.0.saturating_sub(self.lead().0)
+    }
+
+    #[inline(always)]
+    fn next_walk_after_link(&self) -> u64 {
+        // Pairs with the fence in `walk`.
+        fence_after_exchange();
+        self.next_walk.load(Relaxed)
+    }
+
     #[inline]
     fn lead(&self) -> Span {
         Span(self.window.load(Relaxed) / LEADS_PER_WINDOW)
@@ -116,24 +132,15 @@ impl Horizon {
 }
 
 impl ShardWriter<'_, '_> {
-    /// Makes sure that a walk will come in time for the node that this writer has just linked, if that has no timer.
-    /// Then it takes a few steps of any walk that is due.
+    /// Makes sure that a walk will come in time for the node that this writer has just linked with no timer.
     #[inline(always)]
-    pub(super) fn heed_horizon(&mut self, timer: Timer) {
+    pub(super) fn leave_to_walk(&mut self, due: Deadline) {
         let horizon = &self.engine.horizon;
-        // Pairs with the fence in `walk`.
-        fence_after_exchange();
-        let next_walk = horizon.next_walk.load(Relaxed);
-        if timer.id == TimerId::NONE {
-            let start = timer.due.minus(horizon.lead());
-            if start.0 < next_walk {
-                horizon.bring_forward(start, 0);
-            }
-            self.pending.request_sweep_by(&self.shard, start);
+        let start = due.minus(horizon.lead());
+        if start.0 < horizon.next_walk_after_link() & !IDLE {
+            horizon.bring_forward(start, 0);
         }
-        if next_walk & IDLE == 0 || Deadline(next_walk).has_passed(self.now) {
-            self.walk(STEPS_PER_WRITE);
-        }
+        self.pending.request_sweep_by(&self.shard, start);
     }
 
     /// Takes a walk that is due `buckets` further. The timers go in this writer's shard.
@@ -149,7 +156,7 @@ impl ShardWriter<'_, '_> {
                 return WalkProgress::Idle;
             }
             let start = Deadline(horizon.next_walk.swap(!IDLE, Relaxed));
-            // Pairs with the fence in `heed_horizon`.
+            // Pairs with the fence in `next_walk_after_link`.
             fence(SeqCst);
             // This is the geometric mean, which a few very distant deadlines do not sway.
             let typical_life = 1 << (walk.sum_of_logs / walk.passed.max(1));

@@ -70,6 +70,7 @@ mod commit;
 mod doubt;
 mod evict;
 mod expire;
+mod fast;
 mod horizon;
 mod index;
 mod load;

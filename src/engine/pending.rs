@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use super::RawEngine;
 use crate::engine::node::{Shape, Unlinked};
 use crate::engine::reclaim::{Retired, Urgency};
-use crate::engine::shard::{Claimed, RemovedNodes, Shard};
+use crate::engine::shard::{Claimed, RemovedNodes, Shard, ShardState};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{Nesting, Postponed, catch_panic};
 use crate::sys::sync::{Relaxed, sized};
@@ -67,7 +67,7 @@ impl<'s> PendingWork<'s> {
     }
 
     #[inline]
-    fn removed(&mut self, shard: &mut Claimed<'s>) -> &mut RemovedNodes {
+    fn removed(&mut self, shard: &mut ShardState) -> &mut RemovedNodes {
         self.has_work = true;
         self.removed.get_or_insert_with(|| shard.spare_removed.take().unwrap_or_default())
     }
@@ -76,7 +76,7 @@ impl<'s> PendingWork<'s> {
     #[inline(never)]
     pub(super) fn notify_later(
         &mut self,
-        shard: &mut Claimed<'s>,
+        shard: &mut ShardState,
         node: Unlinked,
         cause: RemovalCause,
     ) {
@@ -84,46 +84,34 @@ impl<'s> PendingWork<'s> {
     }
 
     /// Adds a node to the garbage of `shard`. If its value is urgent or exceeds the shard's allowance, this operation
-    /// keeps the node and drops the value when it ends.
+    /// keeps the node and drops the value when it ends. `shape` need only tell placeholders from the rest.
     #[inline(always)]
-    pub(super) fn retire(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
-        if self.engine.drops_values {
-            self.retire_value(shard, node);
-        } else {
-            self.retire_memory(shard, node, Shape::Plain);
+    pub(super) fn retire(&mut self, shard: &mut Claimed<'s>, node: Unlinked, shape: Shape) {
+        if let Err(node) = self.try_retire(shard, node, shape) {
+            self.drop_later(shard, node);
         }
     }
 
     #[inline(always)]
-    pub(super) fn retire_placeholder(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
-        if self.engine.index.node_type().key_has_destructor() {
-            self.retire_value(shard, node);
-        } else {
-            self.retire_memory(shard, node, Shape::Placeholder);
-        }
-    }
-
-    #[inline(never)]
-    fn retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) {
-        if let Err(node) = self.try_retire_value(shard, node) {
-            self.removed(shard).values.push(node);
-        }
-    }
-
-    #[inline(always)]
-    fn try_retire_value(&mut self, shard: &mut Claimed<'s>, node: Unlinked) -> Result<(), Retired> {
+    fn try_retire(
+        &mut self,
+        shard: &mut Claimed<'s>,
+        node: Unlinked,
+        shape: Shape,
+    ) -> Result<(), Retired> {
         self.request_sweep_by(shard, Deadline::PASSED);
         self.note_retired(shard);
+        if !self.engine.has_destructor(shape) {
+            shard.garbage.retire_memory(node, shape);
+            return Ok(());
+        }
         let most = if self.urgency == Urgency::Immediate { 0 } else { shard.batch_len };
         shard.garbage.try_retire(Retired::new(node), most)
     }
 
-    #[inline(always)]
-    fn retire_memory(&mut self, shard: &mut Claimed<'s>, node: Unlinked, shape: Shape) {
-        if shard.garbage.retire_memory(node, shape) {
-            self.request_sweep_by(shard, Deadline::PASSED);
-        }
-        self.note_retired(shard);
+    #[inline(never)]
+    fn drop_later(&mut self, shard: &mut ShardState, node: Retired) {
+        self.removed(shard).values.push(node);
     }
 
     /// Counts a node or timer that has gone stale in `shard`, towards its next round of maintenance.
@@ -246,9 +234,7 @@ impl<'s> PendingWork<'s> {
         let mut shard = engine.shards.claim();
         self.urgency = removed.urgency;
         while let Some((node, _)) = removed.notices.pop() {
-            if !engine.drops_values {
-                self.retire_memory(&mut shard, node, Shape::Plain);
-            } else if let Err(node) = self.try_retire_value(&mut shard, node) {
+            if let Err(node) = self.try_retire(&mut shard, node, Shape::Plain) {
                 removed.values.push(node);
             }
         }

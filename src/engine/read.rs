@@ -260,7 +260,23 @@ impl<K, V> Engine<K, V> {
     /// The key and value of a node that was found through `view`. Panics unless they are in its scope.
     #[inline]
     pub(super) fn entry<'p>(&self, view: &'p View<'_>, node: NodeRef<'p>) -> EntryRef<'p, K, V> {
-        assert!(view.guard().protects(node.hash()), "the node is outside the guard's scope");
+        // SAFETY: this is the node's hash.
+        unsafe { self.entry_with_hash(view, node, node.hash()) }
+    }
+
+    /// As [`Engine::entry`], for a caller with whose `hash` the compiler can see that the check passes.
+    ///
+    /// # Safety
+    ///
+    /// The node has that hash.
+    #[inline(always)]
+    pub(super) unsafe fn entry_with_hash<'p>(
+        &self,
+        view: &'p View<'_>,
+        node: NodeRef<'p>,
+        hash: KeyHash,
+    ) -> EntryRef<'p, K, V> {
+        assert!(view.guard().protects(hash), "the node is outside the guard's scope");
         // SAFETY: the node is this engine's, and the guard keeps its contents alive.
         unsafe { node.entry() }
     }
@@ -281,7 +297,8 @@ impl<K, V> Engine<K, V> {
     ) -> Option<Hit<'p, K, V>> {
         match view.first_match(hash) {
             FirstMatch::Found(found) => {
-                let entry = self.entry(view, found.node());
+                // SAFETY: a first match has the hash that was sought.
+                let entry = unsafe { self.entry_with_hash(view, found.node(), hash) };
                 let can_skip_touch = entry.is_surely_alive(estimate);
                 let pair = entry.inline_pair()?;
                 let is_hit = is_key(&pair.key)
@@ -460,9 +477,10 @@ impl RawEngine {
     /// if it cannot tell.
     #[inline(always)]
     fn try_touch(&self, node: NodeRef<'_>, access: Access, estimate: TimeEstimate) -> bool {
-        let Some(deadlines) = node.deadlines().filter(|_| node.shape() == Shape::Full) else {
+        if node.shape() != Shape::Full {
             return false;
-        };
+        }
+        let Some(deadlines) = node.deadlines() else { return false };
         let idle_at = deadlines.idle_at();
         if !estimate.is_before(idle_at) || !estimate.is_before(deadlines.expires_at()) {
             return false;

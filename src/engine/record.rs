@@ -20,7 +20,7 @@ use crate::options::Options;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::thread_number;
-use crate::sys::time::{Deadline, Moment};
+use crate::sys::time::Deadline;
 
 /// Lets a map keep an entry that is locked. Each function returns whether the record may be removed, which it then is.
 pub(crate) trait RemovalHooks<P>: Send + Sync {
@@ -197,17 +197,21 @@ impl<'r, P> Record<'r, P> {
         let view = engine.view(Scope::Metadata);
         loop {
             let Err(vacancy) = view.seek(hash, |_| false) else { unreachable!("nothing matches") };
-            let mut writer = ShardWriter::new(&view, &mut pending, Moment::START);
-            let record =
-                engine.new_node(&mut writer, hash, None, pair, meta.terms(), Some(&meta)).node;
-            drop(writer);
+            let (record, _) = engine.new_node(
+                &mut engine.shards.claim(),
+                hash,
+                None,
+                pair,
+                meta.terms(),
+                Some(&meta),
+            );
             let address = record.node().address();
             match engine.link_uncharged(&view, &mut pending, &vacancy, record) {
                 Ok(()) => {
                     // SAFETY: as in `find`.
                     return Self { engine, node: unsafe { NodeRef::at(address) }, is_new: true };
                 }
-                Err(record) => pair = engine.take_pair(record),
+                Err(record) => pair = Engine::take_pair(record),
             }
         }
     }
@@ -227,7 +231,7 @@ impl<'r, P> Record<'r, P> {
         drop(view);
         let contents = unlink_entry();
         let unlinked = unlinked.expect("only the entry's holder removes its record");
-        PendingWork::new(engine).retire(&mut engine.shards.claim(), unlinked);
+        PendingWork::new(engine).retire(&mut engine.shards.claim(), unlinked, Shape::Full);
         contents
     }
 
@@ -254,7 +258,7 @@ impl<'r, P> Record<'r, P> {
             writer.expire_some();
         }
         if is_new {
-            writer.admit(node.ticket(), meta.weight);
+            writer.admit(node.ticket(), meta.weight, 0);
         } else {
             writer.charge(node.ticket(), meta.weight, paid);
         }

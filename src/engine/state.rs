@@ -18,7 +18,7 @@ use super::subscription::Doubt;
 use super::update::Turns;
 use crate::engine::budget::Budget;
 use crate::engine::index::{Index, TableSizes, View};
-use crate::engine::node::{NodeType, Unlinked};
+use crate::engine::node::{NodeType, Shape, Unlinked};
 use crate::engine::policy::AdaptiveState;
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::{RemovedNodes, Shards};
@@ -146,6 +146,7 @@ pub(crate) struct RawEngine {
     pub(super) rules: Rules,
     /// Whether retired nodes can have anything to drop.
     pub(super) drops_values: bool,
+    drops_keys: bool,
     pub(super) records_stats: bool,
     #[cfg(feature = "metrics")]
     pub(super) reporter: Option<Box<crate::engine::stats::Reporter>>,
@@ -236,6 +237,7 @@ impl RawEngine {
             ),
             rules,
             drops_values: ty.destructors() > 0,
+            drops_keys: ty.key_has_destructor(),
             records_stats: settings.record_stats,
             #[cfg(feature = "metrics")]
             reporter: (name.as_deref().filter(|_| settings.record_stats)).map(|name| {
@@ -326,6 +328,12 @@ impl RawEngine {
     pub(super) fn node_count(&self) -> usize {
         let uncharged = self.index.domain().sum(Counter::Uncharged as usize) as i64;
         self.budget.len() + uncharged.max(0) as usize
+    }
+
+    /// Whether a placeholder, or for any other `shape` an entry, has anything to drop.
+    #[inline(always)]
+    pub(super) fn has_destructor(&self, shape: Shape) -> bool {
+        if shape == Shape::Placeholder { self.drops_keys } else { self.drops_values }
     }
 
     #[inline]

@@ -1,18 +1,22 @@
 //! The first stage of a write: working out a value's terms, finding its key's place, and making its node.
 //!
-//! A write that meets nothing unusual takes a fast path with no loop. Every other write goes to [`Engine::put_slow`].
+//! A write that meets nothing unusual takes a fast path in `fast.rs`. Every other write goes to [`Engine::put_slow`].
 
 #![allow(unsafe_code)]
 
-use super::commit::{NewNode, RetryReason, ShardWriter};
-use super::index::{FirstMatch, Found, Mark, View};
+use super::commit::{NewEntry, RetryReason, ShardWriter};
+use super::index::{Found, View};
 use super::node::{
-    EntryMeta, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, Terms, WriteKind,
+    EntryMeta, NodeInit, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, Shape, Terms,
+    WriteKind,
 };
 use super::pending::PendingWork;
+use super::policy::MAX_USES;
 use super::read::EntryState;
 use super::reclaim::Scope;
+use super::shard::ShardState;
 use super::state::Rules;
+use super::wheel::TimerId;
 use super::{Engine, RawEngine};
 use crate::options::{KeepDeadline, Options};
 use crate::outcome::Inserted;
@@ -39,7 +43,8 @@ impl<K: Eq, V> Engine<K, V> {
         mode: InsertMode,
     ) -> Inserted {
         let terms = self.terms_for(&key, &value, options, None);
-        self.insert_on(terms, hash, Pair { key, value }, options, mode)
+        let is_usual = self.is_usual(terms, options);
+        self.insert_on(terms, is_usual, hash, Pair { key, value }, options, mode)
     }
 
     /// As [`Engine::insert`] with no options, for a cache that [is simple](RawEngine::is_simple). This compiles the same
@@ -47,20 +52,29 @@ impl<K: Eq, V> Engine<K, V> {
     #[inline(always)]
     pub(crate) fn insert_simply(&self, hash: KeyHash, key: K, value: V) -> Inserted {
         let terms = self.simple_terms();
-        self.insert_on(terms, hash, Pair { key, value }, Options::new(), InsertMode::Overwrite)
+        let is_usual = self.budget.admits_freely(1);
+        self.insert_on(
+            terms,
+            is_usual,
+            hash,
+            Pair { key, value },
+            Options::new(),
+            InsertMode::Overwrite,
+        )
     }
 
     #[inline(always)]
     fn insert_on(
         &self,
         terms: Terms,
+        is_usual: bool,
         hash: KeyHash,
         mut pair: Pair<K, V>,
         options: Options,
         mode: InsertMode,
     ) -> Inserted {
         self.restores.supersede(hash);
-        if self.is_usual(terms, options) {
+        if is_usual {
             match self.try_insert(hash, pair, terms, mode) {
                 Ok(inserted) => return inserted,
                 Err(handed_back) => pair = handed_back,
@@ -84,45 +98,6 @@ impl<K: Eq, V> Engine<K, V> {
                 state => Ok(state),
             }
         })
-    }
-
-    /// The fast path, for when the key is plainly absent, or is live and is the bucket's first tag match. In any other
-    /// case it hands the pair back.
-    #[inline(always)]
-    fn try_insert(
-        &self,
-        hash: KeyHash,
-        pair: Pair<K, V>,
-        terms: Terms,
-        mode: InsertMode,
-    ) -> Result<Inserted, Pair<K, V>> {
-        let mut pending = PendingWork::new(self);
-        let view = self.view(Scope::Key(hash));
-        self.prefetch_history(&view, hash);
-        let unlinked = match view.first_match_for_write(hash) {
-            FirstMatch::Absent(vacancy) => {
-                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, None, pair, terms, None);
-                let Err(node) = writer.add(&vacancy, new) else { return Ok(Inserted::New) };
-                node
-            }
-            FirstMatch::Found(old)
-                if mode == InsertMode::Overwrite
-                    && old.mark() == Mark::Queued
-                    && self
-                        .entry(&view, old.node())
-                        .inline_pair()
-                        .is_some_and(|old| old.key == pair.key)
-                    && (old.node().outlasts(terms.now) || !self.has_timed_out(old.node())) =>
-            {
-                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, Some(old), pair, terms, None);
-                let Err(node) = writer.overwrite(old, new) else { return Ok(Inserted::Replaced) };
-                node
-            }
-            _ => return Err(pair),
-        };
-        Err(self.take_pair(unlinked))
     }
 }
 
@@ -197,23 +172,22 @@ impl<K, V> Engine<K, V> {
     #[inline(always)]
     pub(super) fn new_node(
         &self,
-        writer: &mut ShardWriter<'_, '_>,
+        shard: &mut ShardState,
         hash: KeyHash,
         replaced: Option<Found<'_>>,
         pair: Pair<K, V>,
         terms: Terms,
         meta: Option<&EntryMeta>,
-    ) -> NewNode {
-        let init = writer.node_init(hash, replaced, terms, meta);
+    ) -> (OwnedNode, NewEntry) {
+        let init = self.node_init(shard, hash, replaced, terms, meta);
         // SAFETY: the shard is this engine's, so its memory is of this type.
-        let node =
-            unsafe { writer.shard.garbage.allocate(init.shape).fill(init, terms, meta, pair) };
-        NewNode::new(node, init, terms, meta)
+        let node = unsafe { shard.garbage.allocate(init.shape).fill(init, terms, meta, pair) };
+        (node, NewEntry::new(init, terms, meta))
     }
 
     /// Takes apart a node from [`Engine::new_node`] that could not be linked.
     #[cold]
-    pub(super) fn take_pair(&self, node: OwnedNode) -> Pair<K, V> {
+    pub(super) fn take_pair(node: OwnedNode) -> Pair<K, V> {
         // SAFETY: `new_node` filled it with these types, and the index hands back only what it never shared.
         unsafe { node.into_pair() }
     }
@@ -267,10 +241,11 @@ impl<K, V> Engine<K, V> {
             self.inherit_weight(old, &mut meta);
             kept = self.inherit_deadline(old, &mut meta);
         }
-        let new = self.new_node(&mut writer, hash, state.live(), pair, meta.terms(), Some(&meta));
-        let address = new.node.node().address();
-        let put = writer.put(state, new, &meta, has_swept);
-        let inserted = put.map_err(|(node, reason)| (self.take_pair(node), reason))?;
+        let (node, entry) =
+            self.new_node(&mut writer.shard, hash, state.live(), pair, meta.terms(), Some(&meta));
+        let address = node.node().address();
+        let put = writer.put(state, node, entry, &meta, has_swept);
+        let inserted = put.map_err(|(node, reason)| (Self::take_pair(node), reason))?;
         if let Some(old) = old {
             writer.forward_deadline(old, address, meta.keeps_deadline, kept);
         }
@@ -316,12 +291,33 @@ impl RawEngine {
             && self.budget.admits_freely(terms.weight)
     }
 
-    /// A new key is looked up in the history of evicted keys. This overlaps that cache miss with the bucket's.
+    /// Chooses a new node's shape, stamp, use count and timer number. A node that replaces a live entry inherits its stamp and
+    /// use count, so the old entry's ticket now refers to the new node.
     #[inline(always)]
-    pub(super) fn prefetch_history(&self, view: &View<'_>, hash: KeyHash) {
-        if let Some(history) = self.adaptive.history(view.guard()) {
-            history.prefetch(hash);
-        }
+    pub(super) fn node_init(
+        &self,
+        shard: &mut ShardState,
+        hash: KeyHash,
+        replaced: Option<Found<'_>>,
+        terms: Terms,
+        meta: Option<&EntryMeta>,
+    ) -> NodeInit {
+        let shape = match meta {
+            Some(meta) => meta.shape(),
+            None => terms.shape(),
+        };
+        let kind = meta.map_or(WriteKind::Write, |meta| meta.kind);
+        let (stamp, uses) = match (replaced.map(|old| old.node().stamp_and_uses()), kind) {
+            (Some((stamp, uses)), WriteKind::Write | WriteKind::Update) => (stamp, uses + 1),
+            (Some(inherited), _) => inherited,
+            (None, WriteKind::Restore { uses }) => (shard.next_stamp(), uses),
+            (None, _) => (shard.next_stamp(), 0),
+        };
+        // A refresh knows its entry by the number of its first timer.
+        let needs_timer = meta.is_some_and(|meta| meta.refresh.is_some())
+            || (shape != Shape::Plain && self.horizon.is_near(terms.deadline(), terms.now));
+        let timer = if needs_timer { shard.next_timer() } else { TimerId::NONE };
+        NodeInit { shape, hash, stamp, uses: uses.min(MAX_USES), timer }
     }
 
     /// Adds to `terms` what only the general path of a write deals with. This may read the clock.

@@ -66,14 +66,14 @@ pub(crate) enum FirstMatch<'p> {
 
 impl View<'_> {
     /// The start of a search, with no loop and no call, which is all that most searches need.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first_match(&self, hash: KeyHash) -> FirstMatch<'_> {
         Self::first_match_in(self.root().home(hash), hash)
     }
 
     /// As [`View::first_match`], for a caller that will write to the bucket. It prefetches the bucket for writing,
     /// which saves fetching the cache line as shared and then again as exclusive.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn first_match_for_write(&self, hash: KeyHash) -> FirstMatch<'_> {
         let home = self.root().home(hash);
         memory::prefetch_for_write(home.bucket);
@@ -103,21 +103,6 @@ impl View<'_> {
         mut is_wanted: impl FnMut(NodeRef<'p>) -> bool,
     ) -> Option<Found<'p>> {
         self.search(hash, |found| is_wanted(found.node()))
-    }
-
-    /// Finds any node with this hash.
-    #[inline(always)]
-    pub(crate) fn find_first(&self, hash: KeyHash) -> Option<Found<'_>> {
-        match self.first_match(hash) {
-            FirstMatch::Found(found) => Some(found),
-            _ => self.find_first_slow(hash),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn find_first_slow(&self, hash: KeyHash) -> Option<Found<'_>> {
-        self.search(hash, |_| true)
     }
 
     /// As [`View::find`], for a caller that may go on to insert the key.

@@ -11,7 +11,7 @@
 //! An insert that is vetoed, or finds the spill open, goes by the spill. There all contend for one
 //! word, and one of them always wins: so two inserts cannot veto each other for ever.
 
-use std::mem::ManuallyDrop;
+use std::mem::{self, ManuallyDrop};
 use std::ptr::NonNull;
 
 use super::control::Control;
@@ -55,97 +55,107 @@ struct PendingInsert<'a> {
     collisions: &'a [NonNull<()>],
 }
 
+/// A free slot of a bucket in which no tag and no spill could belong to a key.
+pub(crate) struct FreeSlot<'p> {
+    home: BucketRef<'p>,
+    control: Control,
+    hash: KeyHash,
+    slot: usize,
+}
+
+impl<'p> Vacancy<'p> {
+    /// This is only for a vacancy from [`View::first_match`].
+    #[inline(always)]
+    pub(crate) fn free_slot(self) -> Option<FreeSlot<'p>> {
+        let Self { hash, home, control, .. } = self;
+        debug_assert!(control.candidates(hash).next().is_none() && control.is_all_in_slots(hash));
+        Some(FreeSlot { home, control, hash, slot: control.free_slot()? })
+    }
+}
+
+impl FreeSlot<'_> {
+    /// The fast path of [`View::insert`]. It hands the node back if the bucket has changed at all.
+    #[inline(always)]
+    pub(crate) fn try_insert(self, node: OwnedNode, mark: Mark) -> Result<(), OwnedNode> {
+        let Self { home, control, hash, slot } = self;
+        debug_assert!(node.node().hash() == hash, "the slot is for this node's hash");
+        let node = ManuallyDrop::new(node);
+        let is_linked = home.exchange_control(control, control.with_tag(slot, hash)).is_ok()
+            && fill_slot(home, slot, Word::new(node.node().address(), mark));
+        if is_linked { Ok(()) } else { Err(ManuallyDrop::into_inner(node)) }
+    }
+}
+
+/// Puts a word in a slot that the caller has reserved. If that is vetoed or frozen, it gives the slot up.
+#[inline(always)]
+fn fill_slot(home: BucketRef<'_>, slot: usize, word: Word) -> bool {
+    let empty = home.slot(slot);
+    let is_filled = empty.is_fillable() && home.exchange_slot(slot, empty, word).is_ok();
+    if !is_filled {
+        release_slot(home, slot);
+    }
+    is_filled
+}
+
+#[cold]
+fn release_slot(home: BucketRef<'_>, slot: usize) {
+    // Only we may lift a veto on our slot. Failure means that there is none, or it is frozen.
+    let _ = home.exchange_slot(slot, Word::VETOED, Word::EMPTY);
+    home.free_slot(slot);
+}
+
 impl View<'_> {
     /// Links `node`, whose key and hash `vacancy` was found for. Returns it if the key may have
     /// been inserted since: search again.
-    #[inline(always)]
     pub(crate) fn insert(
         &self,
         vacancy: &Vacancy<'_>,
         node: OwnedNode,
         mark: Mark,
     ) -> Result<Linked, OwnedNode> {
-        debug_assert!(node.node().hash() == vacancy.hash, "the vacancy is for this node's hash");
-        let Vacancy { hash, home, control, .. } = *vacancy;
-        let node = ManuallyDrop::new(node);
+        let Vacancy { hash, mut home, mut control, .. } = *vacancy;
+        debug_assert!(node.node().hash() == hash, "the vacancy is for this node's hash");
         let word = Word::new(node.node().address(), mark);
-        let collisions = vacancy.collisions.as_slice();
-        let Err(conflict) = self.insert_in_slot(home, control, hash, word, collisions) else {
-            return Ok(Linked::Slot);
-        };
-        self.resolve_conflict(conflict, home, PendingInsert { hash, word, collisions })
-            .ok_or_else(|| ManuallyDrop::into_inner(node))
-    }
-
-    /// Goes on with an insert until it is linked or meets a node with its hash.
-    #[cold]
-    #[inline(never)]
-    fn resolve_conflict<'p>(
-        &'p self,
-        mut conflict: Conflict,
-        mut home: BucketRef<'p>,
-        pending: PendingInsert<'_>,
-    ) -> Option<Linked> {
+        let pending = PendingInsert { hash, word, collisions: &vacancy.collisions };
         loop {
-            let attempt = match conflict {
-                Conflict::SameHash => return None,
-                Conflict::NoSlot => self.insert_in_spill(home, pending),
-                Conflict::NewTags | Conflict::Resize => {
-                    if let Conflict::Resize = conflict {
-                        self.move_bucket(home);
-                    }
-                    let PendingInsert { hash, word, collisions } = pending;
-                    let control;
-                    (home, control) = self.home(hash);
-                    self.insert_in_slot(home, control, hash, word, collisions)
-                        .map(|()| Linked::Slot)
-                }
+            let attempt = match self.insert_in_slot(home, control, pending) {
+                Err(Conflict::NoSlot) => self.insert_in_spill(home, pending),
+                other => other,
             };
             match attempt {
-                Ok(linked) => return Some(linked),
-                Err(next) => conflict = next,
+                Ok(linked) => {
+                    mem::forget(node);
+                    return Ok(linked);
+                }
+                Err(Conflict::SameHash) => return Err(node),
+                Err(Conflict::Resize) => self.move_bucket(home),
+                Err(Conflict::NewTags | Conflict::NoSlot) => {}
             }
+            (home, control) = self.home(hash);
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn insert_in_slot(
         &self,
         home: BucketRef<'_>,
         control: Control,
-        hash: KeyHash,
-        word: Word,
-        collisions: &[NonNull<()>],
-    ) -> Result<(), Conflict> {
+        pending: PendingInsert<'_>,
+    ) -> Result<Linked, Conflict> {
         let slot = control.free_slot().ok_or(Conflict::NoSlot)?;
-        if home.exchange_control(control, control.with_tag(slot, hash)).is_err() {
+        if home.exchange_control(control, control.with_tag(slot, pending.hash)).is_err() {
             return Err(Conflict::NewTags);
         }
-        if (control.candidates(hash).next().is_some() || !control.is_all_in_slots(hash))
-            && let Err(conflict) =
-                self.exclude_duplicates(home, control, PendingInsert { hash, word, collisions })
-        {
-            Self::release_slot(home, slot);
+        if let Err(conflict) = self.exclude_duplicates(home, control, pending) {
+            release_slot(home, slot);
             return Err(conflict);
         }
-        let empty = home.slot(slot);
-        if !empty.is_fillable() || home.exchange_slot(slot, empty, word).is_err() {
-            // The slot is vetoed or frozen. If it is frozen, the spill is too, or soon will be.
-            Self::release_slot(home, slot);
-            return Err(Conflict::NoSlot);
-        }
-        Ok(())
-    }
-
-    #[cold]
-    fn release_slot(home: BucketRef<'_>, slot: usize) {
-        // Only we may lift a veto on our slot. Failure means that there is none, or it is frozen.
-        let _ = home.exchange_slot(slot, Word::VETOED, Word::EMPTY);
-        home.free_slot(slot);
+        // If the slot is frozen, the spill is too, or soon will be.
+        if fill_slot(home, slot, pending.word) { Ok(Linked::Slot) } else { Err(Conflict::NoSlot) }
     }
 
     /// Makes sure that no insert that came before our reservation has added our key, or can.
-    #[inline(never)]
+    #[inline]
     fn exclude_duplicates(
         &self,
         home: BucketRef<'_>,

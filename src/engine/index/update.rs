@@ -17,6 +17,33 @@ use crate::sys::hash::KeyHash;
 use crate::sys::tags::SLOTS;
 use crate::sys::time::Deadline;
 
+/// The fast paths of [`View::replace`] and [`View::remove`], which also fail for a node that is in a spill or has moved.
+impl Found<'_> {
+    #[inline(always)]
+    pub(crate) fn try_replace(self, node: OwnedNode, mark: Mark) -> Result<Unlinked, OwnedNode> {
+        debug_assert!(node.node().hash() == self.hash(), "the two nodes have one key");
+        let node = ManuallyDrop::new(node);
+        self.try_unlink(Word::new(node.node().address(), mark))
+            .ok_or_else(|| ManuallyDrop::into_inner(node))
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_remove(self) -> Option<Unlinked> {
+        let node = self.try_unlink(Word::EMPTY)?;
+        self.bucket.free_slot(self.place);
+        Some(node)
+    }
+
+    #[inline(always)]
+    fn try_unlink(self, new: Word) -> Option<Unlinked> {
+        let Self { bucket, place, word, .. } = self;
+        let is_ours =
+            place < SLOTS && !word.is_frozen() && bucket.exchange_slot(place, word, new).is_ok();
+        // SAFETY: our exchange took the node out, so its ownership passes to us alone.
+        is_ours.then(|| unsafe { Unlinked::at(self.node().address()) })
+    }
+}
+
 impl View<'_> {
     /// Puts `node`, which has the same key and hash, in the place of `old`.
     #[inline(always)]

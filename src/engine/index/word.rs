@@ -41,8 +41,6 @@ impl Word {
 
     #[inline]
     pub(super) fn new(node: NonNull<()>, mark: Mark) -> Self {
-        // SAFETY: a node is aligned to 8 bytes. Knowing this, the compiler need not compare the word with `EMPTY`.
-        unsafe { std::hint::assert_unchecked(node.addr().get() > FLAGS) };
         Self(node.as_ptr().map_addr(|address| address | mark as usize))
     }
 

@@ -106,7 +106,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
 }
 
 impl<K, V: Clone> Engine<K, V> {
-    /// The fast path of a blocking load, for a key that is plainly absent. In any other case it hands `load` back, and the
+    /// The fast path of a blocking load, for a key that it can reserve at once. In any other case it hands `load` back, and the
     /// caller goes on to [`LoadRole::new`].
     #[inline(always)]
     pub(crate) fn try_load<E, F>(
@@ -120,10 +120,11 @@ impl<K, V: Clone> Engine<K, V> {
     {
         let started = self.start_of_load();
         let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
-        let Some(placeholder) = self.try_reserve_vacancy(request.hash, &request.to_key, reserver)
-        else {
-            return Err(load);
+        let reserved = match self.try_reserve_vacancy(request.hash, &request.to_key, reserver) {
+            None => self.try_reserve_once(&request, reserver),
+            reserved => reserved,
         };
+        let Some(placeholder) = reserved else { return Err(load) };
         let mut leader = Leader::new(self, placeholder);
         leader.begin(started, request.is_key);
         Ok(leader.run(request.to_key, load))
@@ -159,10 +160,12 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
         meta: crate::engine::node::EntryMeta,
     ) -> Inserted {
         let _awaited = callback::enter_awaited();
-        let store = |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
-            engine.fulfil(placeholder, pair, meta)
-        };
-        self.end(Some(store), &|| Outcome::Abandoned)
+        let mut inserted = Inserted::Superseded;
+        if self.close() {
+            inserted = self.engine.fulfil(self.placeholder.node(), pair, meta);
+        }
+        self.end(&|| Outcome::Abandoned);
+        inserted
     }
 }
 
@@ -218,11 +221,6 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         }
     }
 
-    #[inline]
-    fn overlaps_update(&self) -> bool {
-        self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open())
-    }
-
     pub(crate) fn key(&self) -> &K {
         self.placeholder.key()
     }
@@ -267,50 +265,57 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     where
         V: Clone,
     {
+        let engine = &*self.engine;
         let shared = pair.value.clone();
-        let now = self.started.map(|_| self.engine.time().now());
-        let terms = self.engine.terms_for(&pair.key, &pair.value, options, now);
-        self.count(Counter::Loads, now);
-        let trust = self.trust;
-        let store = |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
-            if engine.is_usual(terms, options) {
-                match engine.try_fulfil(placeholder, pair, terms) {
-                    Ok(()) => return Inserted::New,
-                    Err(handed_back) => pair = handed_back,
+        let now = self.started.map(|_| engine.time().now());
+        let terms = engine.terms_for(&pair.key, &pair.value, options, now);
+        let took = now.zip(self.started).map(|(now, started)| now.since(started));
+        let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
+        let outcome = || Outcome::Value(Arc::new(shared.clone()));
+        let may_store = self.close();
+        if may_store && engine.is_usual(terms, options) {
+            match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
+                Ok(()) => {
+                    self.end(&outcome);
+                    return (shared, Inserted::New);
                 }
+                Err(handed_back) => pair = handed_back,
             }
-            crate::sys::memory::rarely();
+        }
+        crate::sys::memory::rarely();
+        count(&engine.view(Scope::Metadata));
+        let mut inserted = Inserted::Superseded;
+        if may_store {
             let mut meta = engine.meta_from(terms, options);
-            meta.begun_with(trust);
-            engine.fulfil(placeholder, pair, meta)
-        };
-        let inserted = self.end(Some(store), &|| Outcome::Value(Arc::new(shared.clone())));
+            meta.begun_with(self.trust);
+            inserted = engine.fulfil(self.placeholder.node(), pair, meta);
+        }
+        self.end(&outcome);
         (shared, inserted)
     }
 
-    /// Ends the load, and gives `outcome` to its waiters. Unless an update has overlapped the load, `store` replaces the
-    /// placeholder first. Without that, the placeholder is removed.
+    /// Starts to end the load. If this returns true, the caller must replace or remove the placeholder. Otherwise an update
+    /// has overlapped the load, which so stores nothing.
     #[inline(always)]
-    fn end(
-        &mut self,
-        mut store: Option<impl FnOnce(&Engine<K, V>, NodeRef<'_>) -> Inserted>,
-        outcome: &dyn Fn() -> Outcome<V>,
-    ) -> Inserted {
-        let engine = &*self.engine;
-        let node = self.placeholder.node();
-        let flight = self.placeholder.flight();
-        let mut inserted = Inserted::Superseded;
-        if flight.try_close() {
-            match store.take_if(|_| !self.overlaps_update()) {
-                Some(store) => inserted = store(engine, node),
-                None => remove_placeholder(engine, node),
-            }
+    fn close(&self) -> bool {
+        if !self.placeholder.flight().try_close() {
+            return false;
         }
+        if self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open()) {
+            remove_placeholder(&self.engine, self.placeholder.node());
+            return false;
+        }
+        true
+    }
+
+    /// Ends the load after [`Leader::close`], and gives `outcome` to its waiters.
+    #[inline(always)]
+    fn end(&mut self, outcome: &dyn Fn() -> Outcome<V>) {
         self.has_ended = true;
-        if !flight.try_end_alone() && engine.wait_lists().end(flight, outcome) {
-            remove_placeholder(engine, node);
+        let flight = self.placeholder.flight();
+        if !flight.try_end_alone() && self.engine.wait_lists().end(flight, outcome) {
+            remove_placeholder(&self.engine, self.placeholder.node());
         }
-        inserted
     }
 
     /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
@@ -325,15 +330,14 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         with_stale_entry(engine, placeholder, |view, pending, stale| {
             engine.remove_found(view, pending, stale, RemovalCause::Expired);
         });
-        self.count(Counter::Absences, None);
-        let store = key.map(|key| {
-            move |engine: &Engine<K, V>, placeholder: NodeRef<'_>| {
+        self.count(Counter::Absences);
+        if self.close() {
+            if let Some(key) = key {
                 engine.put_absence(placeholder, key, absence);
-                remove_placeholder(engine, placeholder);
-                Inserted::New
             }
-        });
-        self.end(store, &|| Outcome::Absent);
+            remove_placeholder(engine, placeholder);
+        }
+        self.end(&|| Outcome::Absent);
     }
 
     /// Ends the load with an error, which goes to the waiters and is not stored.
@@ -350,20 +354,24 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     #[cold]
     fn end_in_failure(&mut self, outcome: Outcome<V>) {
         note_failure(&self.engine, self.placeholder.node());
-        self.count(Counter::LoadFailures, None);
+        self.count(Counter::LoadFailures);
         self.give_up(outcome);
     }
 
     fn give_up(&mut self, outcome: Outcome<V>) {
         let _awaited = callback::enter_awaited();
-        self.end(None::<fn(&Engine<K, V>, NodeRef<'_>) -> Inserted>, &|| outcome.clone());
+        if self.close() {
+            remove_placeholder(&self.engine, self.placeholder.node());
+        }
+        self.end(&|| outcome.clone());
     }
 
-    #[inline]
-    fn count(&self, counter: Counter, now: Option<Moment>) {
-        if self.engine.records_stats() {
-            count_load(&self.engine, counter, self.started, now);
-        }
+    /// Counts a load that has ended with no value.
+    fn count(&self, counter: Counter) {
+        let engine = &*self.engine;
+        let took = |started| Some(engine.catch_panic(|| engine.time().now())?.since(started));
+        let took = self.started.and_then(took);
+        engine.count_load(&engine.view(Scope::Metadata), counter, took);
     }
 }
 
@@ -377,6 +385,14 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Drop for Leader<R, K, V> {
 }
 
 impl RawEngine {
+    #[inline(always)]
+    fn count_load(&self, view: &View<'_>, counter: Counter, took: Option<Span>) {
+        self.count(view, counter, 1);
+        if let Some(took) = took {
+            self.count(view, Counter::LoadMicroseconds, took.0.div_ceil(1_000));
+        }
+    }
+
     /// The time, if this cache times its loads.
     #[inline]
     fn start_of_load(&self) -> Option<Moment> {
@@ -412,12 +428,4 @@ fn note_failure(engine: &RawEngine, placeholder: NodeRef<'_>) {
             state.note_failure(now, engine.loads().backoff);
         }
     });
-}
-
-fn count_load(engine: &RawEngine, counter: Counter, started: Option<Moment>, now: Option<Moment>) {
-    let now = || now.or_else(|| engine.catch_panic(|| engine.time().now()));
-    let took = started.and_then(|started| Some(now()?.since(started)));
-    let view = engine.view(Scope::Metadata);
-    engine.count(&view, counter, 1);
-    engine.count(&view, Counter::LoadMicroseconds, took.map_or(0, |took| took.0.div_ceil(1_000)));
 }

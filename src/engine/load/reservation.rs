@@ -8,9 +8,9 @@
 #![allow(unsafe_code)]
 
 use crate::engine::commit::ShardWriter;
-use crate::engine::index::{Attachment, FirstMatch, Found, View};
+use crate::engine::index::{Attachment, Found, View};
 use crate::engine::node::{
-    EntryMeta, EntryRef, Flight, NodeRef, OwnedNode, Pair, Placeholder, Reserver, Shape, Terms,
+    EntryMeta, EntryRef, Flight, NodeRef, OwnedNode, Pair, Placeholder, Reserver, Shape,
 };
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
@@ -73,7 +73,7 @@ pub(crate) struct Request<IsKey, ToKey> {
 impl<K, V> Engine<K, V> {
     /// Makes a placeholder that is not in the index yet.
     #[inline(always)]
-    pub(super) fn new_placeholder(
+    pub(in crate::engine) fn new_placeholder(
         &self,
         hash: KeyHash,
         key: K,
@@ -84,46 +84,21 @@ impl<K, V> Engine<K, V> {
         unsafe { Placeholder::new::<V>(memory, hash, key, reserver) }
     }
 
-    /// The fast path of [`try_reserve`], for a key that is plainly absent.
-    #[inline(always)]
-    pub(super) fn try_reserve_vacancy(
+    /// Gives a key a placeholder, if the first attempt can.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn try_reserve_once(
         &self,
-        hash: KeyHash,
-        to_key: impl FnOnce() -> K,
+        request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
         reserver: Reserver,
     ) -> Option<Placeholder<K>> {
-        let _unlinked;
+        let mut spare = None;
         let mut pending = PendingWork::new(self);
-        let view = self.view(Scope::Key(hash));
-        self.prefetch_history(&view, hash);
-        let FirstMatch::Absent(vacancy) = view.first_match_for_write(hash) else { return None };
-        let (placeholder, node) = self.new_placeholder(hash, to_key(), reserver);
-        match self.link_uncharged(&view, &mut pending, &vacancy, node) {
-            Ok(()) => return Some(placeholder),
-            Err(node) => _unlinked = (placeholder, node),
-        }
-        None
-    }
-
-    /// The fast path of [`Engine::fulfil`], for a placeholder that is its bucket's first tag match. In any other case it
-    /// hands the pair back.
-    #[inline(always)]
-    pub(super) fn try_fulfil(
-        &self,
-        placeholder: NodeRef<'_>,
-        pair: Pair<K, V>,
-        terms: Terms,
-    ) -> Result<(), Pair<K, V>> {
-        let hash = placeholder.hash();
-        let mut pending = PendingWork::new(self);
-        let view = self.view(Scope::Key(hash));
-        match view.first_match(hash) {
-            FirstMatch::Found(old) if old.node() == placeholder => {
-                let mut writer = ShardWriter::new(&view, &mut pending, terms.now);
-                let new = self.new_node(&mut writer, hash, None, pair, terms, None);
-                writer.fulfil(old, new).map_err(|node| self.take_pair(node))
-            }
-            _ => Err(pair),
+        pending.drop_only_own_values();
+        let view = self.view(Scope::Key(request.hash));
+        match try_reserve(self, (&view, &mut pending), request, &mut spare, reserver) {
+            ReserveOutcome::Reserved(placeholder) => Some(placeholder),
+            _ => None,
         }
     }
 

@@ -7,7 +7,7 @@
 use equivalent::Equivalent;
 
 use super::reservation::find_occupant;
-use crate::engine::commit::{NewNode, RetryReason, ShardWriter};
+use crate::engine::commit::{NewEntry, RetryReason, ShardWriter};
 use crate::engine::index::{Attachment, Found, Mark, View};
 use crate::engine::node::{
     EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Trust, Unlinked, WriteKind,
@@ -175,8 +175,8 @@ impl<K, V> Engine<K, V> {
             ..EntryMeta::PLAIN
         };
         meta.begun_with(absence.trust);
-        let init = self
-            .with_writer(|writer, _, _| writer.node_init(hash, None, meta.terms(), Some(&meta)));
+        let init = self.node_init(&mut self.shards.claim(), hash, None, meta.terms(), Some(&meta));
+        let entry = NewEntry::new(init, meta.terms(), Some(&meta));
         // Declared out here, so that a key which is not stored is dropped with no guard held.
         let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
         loop {
@@ -184,14 +184,10 @@ impl<K, V> Engine<K, V> {
             pending.drop_only_own_values();
             let view = self.view(Scope::Key(hash));
             let Some(found) = find_occupant(&view, placeholder) else { return };
-            let new = NewNode::new(
-                unlinked.take().expect("it was handed back"),
-                init,
-                meta.terms(),
-                Some(&meta),
-            );
+            let node = unlinked.take().expect("it was handed back");
             let mut writer = ShardWriter::new(&view, &mut pending, now);
-            let Err((node, reason)) = writer.put(&EntryState::Expired(found), new, &meta, true)
+            let Err((node, reason)) =
+                writer.put(&EntryState::Expired(found), node, entry, &meta, true)
             else {
                 return;
             };
@@ -245,7 +241,7 @@ impl ShardWriter<'_, '_> {
     pub(in crate::engine) fn retire_unless_value(&mut self, node: Unlinked) -> Option<Unlinked> {
         match node.node().shape() {
             Shape::Placeholder => self.retire_placeholder(node),
-            Shape::Absence => self.pending.retire(&mut self.shard, node),
+            Shape::Absence => self.pending.retire(&mut self.shard, node, Shape::Absence),
             _ => {
                 if let Some(placeholder) = self.view.take_attached(&node) {
                     self.retire_placeholder(placeholder);
@@ -256,9 +252,8 @@ impl ShardWriter<'_, '_> {
         None
     }
 
-    #[inline(always)]
-    pub(in crate::engine) fn retire_placeholder(&mut self, node: Unlinked) {
+    fn retire_placeholder(&mut self, node: Unlinked) {
         self.view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
-        self.pending.retire_placeholder(&mut self.shard, node);
+        self.pending.retire(&mut self.shard, node, Shape::Placeholder);
     }
 }

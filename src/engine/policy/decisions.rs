@@ -55,7 +55,10 @@ impl AdaptiveState {
             rings.unpublished.writes_left = LONE_SHARD_WRITES;
             return;
         }
-        rings.unpublished.writes_left = (entries as i64 / 256).clamp(1, MOST_UNPUBLISHED_WRITES);
+        // A small cache goes by a larger share of its entries, or it would publish on every write.
+        let least = (entries as i64 / 12).clamp(1, 16);
+        rings.unpublished.writes_left =
+            (entries as i64 / 256).clamp(least, MOST_UNPUBLISHED_WRITES);
         rings.batch_lens = Some(Queue::BOTH.map(|queue| {
             let len = self.len(&rings.unpublished, queue).max(0) as usize;
             (len / BATCHES_PER_RING).clamp(LEAST_RING_BATCH, LONGEST_BATCH)
@@ -72,7 +75,7 @@ impl AdaptiveState {
         }
     }
 
-    /// Takes a new reading of the shared counts for [`Rings::is_probation_long`], which with no history is to be false.
+    /// Takes a new reading of the shared counts for [`Rings::next_to_swap`], which with no history is to find nothing.
     pub(crate) fn read_surplus(&self, rings: &mut Rings, history: Option<&History>) {
         let own = &mut rings.unpublished;
         own.surplus = history.map_or(NO_FAST_PATH, |history| {
@@ -97,9 +100,7 @@ impl AdaptiveState {
                 Admission::Unproven(SizeClass::USUAL)
             };
         };
-        if history.record(hash).has_match()
-            && self.check_history(&mut rings.unpublished, history, hash, size)
-        {
+        if history.knows(hash) && self.check_history(&mut rings.unpublished, history, hash, size) {
             return Admission::Proven;
         }
         rings.reserve(size);

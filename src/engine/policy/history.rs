@@ -76,6 +76,15 @@ impl History {
         memory::prefetch_for_write(self.lines.scaled(hash.0).0);
     }
 
+    /// Whether anything at all is remembered of a key.
+    #[inline(always)]
+    pub(crate) fn knows(&self, hash: KeyHash) -> bool {
+        let record = self.record(hash);
+        record.ghost().is_some()
+            || record.match_in(record.left_main).is_some()
+            || record.match_in(record.left_probation).is_some()
+    }
+
     #[inline(always)]
     pub(super) fn record(&self, hash: KeyHash) -> Record<'_> {
         let (line, rest) = self.lines.scaled(hash.0);
@@ -100,14 +109,6 @@ impl Record<'_> {
     #[inline]
     pub(super) fn leave_main(&self) {
         self.left_main.store(self.tag, Relaxed);
-    }
-
-    /// Whether anything at all is remembered of the key.
-    #[inline(always)]
-    pub(super) fn has_match(&self) -> bool {
-        self.ghost().is_some()
-            || self.match_in(self.left_main).is_some()
-            || self.match_in(self.left_probation).is_some()
     }
 
     /// What is remembered of the key if it has only just left `queue`. It says so once.

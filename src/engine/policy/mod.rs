@@ -16,7 +16,6 @@ mod ring;
 mod rings;
 
 pub(crate) use adaptive::AdaptiveState;
-pub(crate) use decisions::Admission;
 pub(crate) use history::History;
 #[cfg(feature = "serde")]
 pub(crate) use order::NewestPositions;

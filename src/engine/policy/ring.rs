@@ -41,7 +41,7 @@ impl SizeClass {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SizedTicket {
     pub(crate) ticket: Ticket,
-    pub(super) size: SizeClass,
+    pub(crate) size: SizeClass,
 }
 
 #[derive(Clone, Copy)]
@@ -197,6 +197,11 @@ impl Ring {
         if self.head.start >= self.head.packed.len() {
             self.start_head();
         }
+        self.front_of_head()
+    }
+
+    #[inline(always)]
+    pub(super) fn front_of_head(&self) -> Option<SizedTicket> {
         Some(self.head.open(*self.head.packed.get(self.head.start)?).0)
     }
 

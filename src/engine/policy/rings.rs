@@ -8,7 +8,7 @@ use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, advisory, sized};
 
 /// How many tickets the only shard takes before it looks for a second one.
-const LONE_SHARD_POPS: usize = sized(32, 2);
+const LONE_SHARD_POPS: usize = sized(128, 2);
 /// The fewest tickets that are worth a steal.
 pub(super) const LEAST_RING_BATCH: usize = sized(8, 2);
 
@@ -112,7 +112,7 @@ impl Rings {
 
     pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
         let next = self.peek(queue)?;
-        self.skip(queue, next);
+        self.skip(queue, next.size);
         Some(next.ticket)
     }
 
@@ -122,11 +122,11 @@ impl Rings {
         self.rings[queue as usize].peek()
     }
 
-    /// Moves the hand past the ticket that [`Rings::peek`] has returned.
+    /// Moves the hand past the ticket of this size that [`Rings::peek`] has returned.
     #[inline(always)]
-    pub(crate) fn skip(&mut self, queue: Queue, peeked: SizedTicket) {
+    pub(crate) fn skip(&mut self, queue: Queue, size: SizeClass) {
         self.rings[queue as usize].skip();
-        self.unpublished.add_excess(peeked.size, -1);
+        self.unpublished.add_excess(size, -1);
         self.unpublished.add(Count::popped(queue), 1);
     }
 
@@ -140,10 +140,28 @@ impl Rings {
         self.rings[queue as usize].len() == 0
     }
 
-    /// Whether probation is to give the next victim, as far as this shard has seen since it last published.
-    #[inline]
-    pub(crate) fn is_probation_long(&self) -> bool {
-        self.unpublished.surplus + self.unpublished.probation_growth() >= 0
+    /// Probation's oldest ticket, if it has the usual size and is to be the next victim, as far as this shard has seen
+    /// since it last published. There is none if it is time to publish or to rebalance.
+    #[inline(always)]
+    pub(crate) fn next_to_swap(&self) -> Option<Ticket> {
+        let own = &self.unpublished;
+        if own.surplus + own.probation_growth() < 0
+            || own.writes_left <= 1
+            || self.pops_until_rebalance[Queue::Probation as usize] <= 1
+        {
+            return None;
+        }
+        let next = self.rings[Queue::Probation as usize].front_of_head()?;
+        (next.size == SizeClass::USUAL).then_some(next.ticket)
+    }
+
+    /// Drops the ticket that [`Rings::next_to_swap`] has returned, and pushes a new one of the usual size on probation.
+    #[inline(always)]
+    pub(crate) fn swap(&mut self, adaptive: &AdaptiveState, new: Ticket) {
+        self.unpublished.writes_left -= 1;
+        self.pops_until_rebalance[Queue::Probation as usize] -= 1;
+        self.skip(Queue::Probation, SizeClass::USUAL);
+        self.push_new(adaptive, Queue::Probation, new, SizeClass::USUAL);
     }
 
     /// Counts a pop, and says whether it is time to compare this ring with a neighbour's.

@@ -96,6 +96,10 @@ impl Retired {
         let weight = node.node().weight();
         Self(node, weight)
     }
+
+    pub(crate) fn into_node(self) -> Unlinked {
+        self.0
+    }
 }
 
 fn weigh(nodes: &[Retired]) -> u128 {
@@ -129,7 +133,7 @@ impl Garbage {
     }
 
     /// Keeps a value for later, unless that would pass the allowance or make more than `most` of them.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn try_retire(&mut self, node: Retired, most: usize) -> Result<(), Retired> {
         let weight = self.weight + u128::from(node.1);
         if weight > self.allowance.into() || self.unscanned.len() + self.droppable.len() >= most {
@@ -141,13 +145,11 @@ impl Garbage {
     }
 
     /// Takes a node that has nothing to drop. Its contents stay readable as long as its memory.
-    /// `shape` need only tell placeholders from the rest. Returns whether it is the first since the latest scan.
+    /// `shape` need only tell placeholders from the rest.
     #[inline(always)]
-    pub(crate) fn retire_memory(&mut self, node: Unlinked, shape: Shape) -> bool {
+    pub(crate) fn retire_memory(&mut self, node: Unlinked, shape: Shape) {
         debug_assert_eq!(pool_of(node.node().shape()), pool_of(shape));
-        let pool = &mut self.pools[pool_of(shape)];
-        pool.empty.push(node.into_empty());
-        pool.empty.len() == pool.scanned + 1
+        self.pools[pool_of(shape)].empty.push(node.into_empty());
     }
 
     /// Adds the nodes that the caller has just retired, and returns nodes whose values are safe to drop now.

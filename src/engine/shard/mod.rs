@@ -11,5 +11,7 @@ mod steal;
 
 pub(crate) use claim::{Claimable, Role};
 pub(crate) use set::Shards;
-pub(crate) use state::{Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, longest_batch};
+pub(crate) use state::{
+    Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, ShardState, longest_batch,
+};
 pub(crate) use steal::StealEffort;

@@ -27,7 +27,7 @@ const CLAIM_TRIES: usize = sized(16, 1);
 #[repr(align(128))]
 pub(crate) struct Shard {
     pub(crate) number: usize,
-    state: Claimable<State>,
+    state: Claimable<ShardState>,
     pub(crate) gauges: Gauges,
     /// All but the ends of each ring, where other shards can steal them while this one is claimed.
     shared_tickets: [Claimable<Ring>; 2],
@@ -69,7 +69,7 @@ pub(crate) struct RemovedNodes {
     pub(crate) urgency: Urgency,
 }
 
-pub(crate) struct State {
+pub(crate) struct ShardState {
     pub(crate) rings: Rings,
     pub(crate) wheel: Wheel,
     pub(crate) garbage: Garbage,
@@ -89,7 +89,7 @@ pub(crate) struct State {
     last_timer: u32,
 }
 
-impl State {
+impl ShardState {
     /// A stamp that this shard has not given out lately.
     #[inline]
     pub(crate) fn next_stamp(&mut self) -> Stamp {
@@ -109,7 +109,7 @@ impl Shard {
     pub(super) fn new(ty: &'static NodeType, number: usize) -> Self {
         // Shards start far apart, so that they seldom give one key the same number.
         let serial = (number as u32).wrapping_mul(0x9E37_79B9);
-        let state = State {
+        let state = ShardState {
             rings: Rings::default(),
             wheel: Wheel::default(),
             garbage: Garbage::new(ty),
@@ -183,21 +183,21 @@ impl IfBusy {
 /// A shard that this thread has to itself.
 pub(crate) struct Claimed<'s> {
     pub(crate) shard: &'s Shard,
-    state: Claim<'s, State>,
+    state: Claim<'s, ShardState>,
 }
 
 impl Deref for Claimed<'_> {
-    type Target = State;
+    type Target = ShardState;
 
     #[inline]
-    fn deref(&self) -> &State {
+    fn deref(&self) -> &ShardState {
         &self.state
     }
 }
 
 impl DerefMut for Claimed<'_> {
     #[inline]
-    fn deref_mut(&mut self) -> &mut State {
+    fn deref_mut(&mut self) -> &mut ShardState {
         &mut self.state
     }
 }

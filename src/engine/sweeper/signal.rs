@@ -86,6 +86,12 @@ impl SweepSignal {
         state > idle || (state == idle && self.scheduled.load(Relaxed) <= due.0)
     }
 
+    /// Whether a sweep will start shortly.
+    #[inline]
+    pub(crate) fn is_requested(&self) -> bool {
+        self.state.load(Relaxed) > idle()
+    }
+
     /// Requests a sweep, which sees all that the caller has done. After an error the caller should
     /// sweep instead.
     pub(crate) fn request(&self) -> Result<(), NoThread> {

@@ -7,14 +7,14 @@ use super::clock::Clock;
 use super::system;
 use super::units::{Deadline, Moment, Span};
 
-/// A span this long is counted from the coarse clock. Its deadline is then early by a tick, and by a sixteenth at worst.
-const LEAST_COARSE_SPAN: u64 = 16 * system::COARSE_LAG.0;
+/// A span of about four seconds or more is counted from the coarse clock. Its deadline is then up to a tick early.
+const LEAST_COARSE_SPAN: u64 = 1 << 32;
 
 impl Deadline {
     /// Whether this is still to come, even if `now` is from the coarse clock.
     #[inline]
     pub(crate) fn is_well_after(self, now: Moment) -> bool {
-        self.0.saturating_sub(system::COARSE_LAG.0) > now.0
+        self.0 > now.0 && self.0 - now.0 > system::COARSE_LAG.0
     }
 }
 
@@ -69,11 +69,16 @@ impl TimeSource {
     /// The time from which to count `span`. It is from the coarse clock if the span is long.
     #[inline(always)]
     pub(crate) fn start_of(&self, span: Span) -> Moment {
-        if let (Self::System, LEAST_COARSE_SPAN..) = (self, span.0)
-            && let Some(coarse) = system::coarse()
-        {
-            return coarse;
-        }
+        let coarse = match self {
+            Self::System if span.0 >= LEAST_COARSE_SPAN => system::coarse(),
+            _ => None,
+        };
+        coarse.unwrap_or_else(|| self.now_outlined())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn now_outlined(&self) -> Moment {
         self.now()
     }
 
