@@ -125,7 +125,6 @@ mod models {
     use std::sync::Arc;
 
     use super::*;
-    use crate::engine::node::Pair;
     use crate::engine::subscription::Subscription;
     use crate::engine::{Engine, RawSettings};
     use crate::options::Options;

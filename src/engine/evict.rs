@@ -490,3 +490,24 @@ pub(super) fn entry_for_ticket<'p>(view: &'p View<'_>, ticket: Ticket) -> Option
             && !found.node().is_placeholder()
     })
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::time::Duration;
+
+    use crate::{Cache, Options, Sweeper};
+
+    #[test]
+    fn a_victim_that_has_only_just_expired_counts_as_expired_although_the_writers_time_is_behind() {
+        let cache = Cache::builder().sweeper(Sweeper::Manual).record_stats().build();
+        let earlier = cache.engine.time.now();
+        cache.insert_with(1, (), Options::new().ttl(Duration::from_nanos(1)));
+        let written = cache.engine.time.now();
+        while cache.engine.time.now() == written {}
+        cache.engine.with_writer(|writer, _, _| {
+            writer.now = earlier;
+            writer.drain(1)
+        });
+        assert_eq!((cache.stats().expired, cache.stats().evicted), (1, 0));
+    }
+}

@@ -4,9 +4,9 @@ use std::ptr::NonNull;
 
 use super::RawEngine;
 use super::commit::{STEPS_PER_WRITE, ShardWriter};
-use super::horizon::WalkProgress;
 use super::load::stale_until;
 use super::pending::PendingWork;
+use super::walk::WalkProgress;
 use crate::engine::budget::Charge;
 use crate::engine::index::{Found, View};
 use crate::engine::node::{Deadlines, EntryMeta, NodeRef, WriteKind};
@@ -215,7 +215,7 @@ impl ShardWriter<'_, '_> {
             return false;
         }
         for _ in 0..STEPS_PER_CLAIM {
-            if !engine.horizon.next_due().has_passed(now) {
+            if !engine.horizon.next_walk().has_passed(now) {
                 break;
             }
             let progress = self.walk(STEPS_PER_WRITE);
@@ -227,7 +227,7 @@ impl ShardWriter<'_, '_> {
             }
         }
         let due = engine.shards.iter_relaxed().filter(|shard| shard.gauges.has_timers_due(now));
-        let mut has_found_any = engine.horizon.next_due().has_passed(now);
+        let mut has_found_any = engine.horizon.next_walk().has_passed(now);
         for shard in due.filter_map(Shard::claim_for_maintenance) {
             has_found_any = true;
             if (ShardWriter { engine, view, shard, pending: self.pending, now })

@@ -145,3 +145,24 @@ impl RawEngine {
         has_skipped
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use crate::{Cache, Sweeper};
+
+    #[test]
+    fn a_scan_costs_what_it_did_before_once_a_crowd_of_calls_has_ended() {
+        let cache = Cache::builder().sweeper(Sweeper::Manual).record_stats().build();
+        let slots = || cache.engine.index.domain().slot_count();
+        let crowd = Vec::from_iter((0..2_000).map(|_| cache.pin()));
+        assert!(crowd.iter().all(|pinned| pinned.get(&0).is_none()));
+        assert!(slots() >= 2_000);
+        drop(crowd);
+        for key in 0..100 {
+            cache.insert(key, Box::new(key));
+            cache.invalidate(&key);
+        }
+        assert!(slots() <= 4 * crate::sys::sync::parallelism(), "{} slots", slots());
+        assert_eq!(cache.stats().misses, 2_000);
+    }
+}

@@ -96,6 +96,7 @@ mod subscription;
 mod sweep;
 mod sweeper;
 mod update;
+mod walk;
 mod wheel;
 mod write;
 

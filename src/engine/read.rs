@@ -559,7 +559,6 @@ mod models {
     use std::sync::Arc;
 
     use super::Access;
-    use crate::engine::node::Pair;
     use crate::engine::reclaim::Scope;
     use crate::engine::{Engine, RawSettings};
     use crate::options::Options;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::horizon::WalkProgress;
 use super::maintain::Stale;
 use super::pending::PendingWork;
+use super::walk::WalkProgress;
 use super::{Engine, RawEngine};
 use crate::engine::budget::Evictor;
 use crate::engine::reclaim::{Scope, Urgency};
@@ -78,7 +78,7 @@ impl RawEngine {
             return NextSweep::Soon;
         }
         // The horizon is read after the shards have been visited: see `SweepSignal`.
-        let next_due = next_due.min(next_alarm).min(self.horizon.next_due());
+        let next_due = next_due.min(next_alarm).min(self.horizon.next_walk());
         self.signal.schedule(next_due);
         let sleep = self.time.sleep_until(next_due).into_iter().chain(retry_after).min();
         sleep.map_or(NextSweep::WhenCalled, NextSweep::After)

@@ -6,6 +6,7 @@ mod callbacks;
 mod capacity;
 mod concurrency;
 mod detached;
+mod distant_deadlines;
 mod dropping;
 mod expiry;
 #[path = "../support/history.rs"]

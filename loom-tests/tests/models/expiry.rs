@@ -77,3 +77,29 @@ fn an_old_timer_against_an_overwrite() {
         );
     });
 }
+
+#[test]
+fn a_distant_deadline_against_a_walk() {
+    model(|| {
+        let clock = ManualClock::new();
+        let cache = holding(builder(Spread).clock(clock.clone()).time_to_live(LIFE), [1]);
+        // A walk is due, which will find no other deadline and so plan no further walk.
+        clock.advance(LIFE - LIFE / 100);
+        race(&cache, |cache| cache.insert(2, 2), Small::remove_expired);
+        clock.advance(LIFE);
+        cache.remove_expired();
+        assert_eq!(cache.len(), 0);
+    });
+}
+
+#[test]
+fn a_first_timer_against_set_ttl() {
+    model(|| {
+        let clock = ManualClock::new();
+        let cache = holding(builder(Spread).clock(clock.clone()).time_to_live(LIFE), [1]);
+        clock.advance(LIFE - LIFE / 100);
+        race(&cache, |cache| cache.set_ttl(&1, LIFE / 1_000), Small::remove_expired);
+        clock.advance(LIFE / 1_000);
+        assert_eq!(cache.remove_expired(), 1);
+    });
+}

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Waker};
+use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
 use crate::harness::Hashing::Spread;
@@ -39,6 +39,31 @@ fn a_failure_is_shared_or_the_second_caller_loads_afresh() {
         }
     });
     SHARED.saw("was the error shared");
+}
+
+#[test]
+fn a_waiter_is_woken_although_the_leader_and_the_waiter_before_it_are_cancelled() {
+    #[derive(Default)]
+    struct Wakes(AtomicU8);
+
+    impl Wake for Wakes {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+
+    model(|| {
+        let cache = builder(Spread).build();
+        let permit = permit(&cache);
+        let wakes = [(); 2].map(|()| Arc::new(Wakes::default()));
+        let [first, _second] = wakes.clone().map(|wakes| {
+            let mut waiter = Box::pin(cache.get_or_insert_with_async(&1, async { 1 }));
+            assert!(waiter.as_mut().poll(&mut Context::from_waker(&wakes.into())).is_pending());
+            waiter
+        });
+        race(&cache, |_| drop(permit), |_| drop(first));
+        assert_eq!(wakes[1].0.load(Relaxed), 1);
+    });
 }
 
 #[test]

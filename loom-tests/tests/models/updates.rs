@@ -92,6 +92,22 @@ fn an_update_that_changes_nothing_does_not_supersede_a_load() {
 }
 
 #[test]
+fn a_load_against_an_update_that_changes_nothing_leaves_no_placeholder() {
+    model_with(2, || {
+        let cache = updated([]);
+        let permit = permit(&cache);
+        let keep = |cache: &Small| cache.update(&1, |_| Ok::<_, ()>(Op::Keep));
+        let loaded = race(&cache, |_| permit.insert(2), keep).0;
+        let mut keys = 0;
+        cache.invalidate_keys(|_| {
+            keys += 1;
+            false
+        });
+        assert_eq!(keys, usize::from(loaded.is_stored()));
+    });
+}
+
+#[test]
 fn a_write_that_keeps_the_deadline_against_set_ttl() {
     const SECOND: Duration = Duration::from_secs(1);
     model(|| {

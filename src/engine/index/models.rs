@@ -5,7 +5,7 @@ use std::sync::Arc;
 use loom::sync::mpsc;
 
 use super::{Index, Mark, TableSizes, View};
-use crate::engine::node::{EntryMeta, NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape};
+use crate::engine::node::{NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Terms};
 use crate::engine::reclaim::Scope;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{model, spawn};
@@ -17,10 +17,10 @@ fn new_index() -> Arc<Index> {
 }
 
 fn insert(view: &View<'_>, key: u8) -> bool {
-    let init = NodeInit { hash: HASH, ..NodeInit::default() };
+    let init = NodeInit::plain(HASH);
     let memory = || NodeMemory::allocate(NodeType::of::<u8, ()>(), Shape::Plain);
     // SAFETY: the memory has this type and shape.
-    let node = || unsafe { memory().fill(init, &EntryMeta::PLAIN, Pair { key, value: () }) };
+    let node = || unsafe { memory().fill(init, Terms::PLAIN, None, Pair { key, value: () }) };
     // SAFETY: every node has this type, and no model drops the key of one that was linked.
     let has_key = |node: NodeRef<'_>| *unsafe { node.entry::<u8, ()>() }.key() == key;
     let mut vacancies = std::iter::from_fn(|| view.seek(HASH, has_key).err());

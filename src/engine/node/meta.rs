@@ -218,3 +218,11 @@ pub(crate) struct NodeInit {
     pub(crate) uses: u8,
     pub(crate) timer: TimerId,
 }
+
+impl NodeInit {
+    /// That of a plain node that has no ticket.
+    #[inline]
+    pub(crate) fn plain(hash: KeyHash) -> Self {
+        Self { shape: Shape::Plain, hash, stamp: Stamp::new(0), uses: 0, timer: TimerId::NONE }
+    }
+}

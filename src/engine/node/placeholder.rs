@@ -9,12 +9,11 @@ use std::sync::Arc;
 use super::borrowed::NodeRef;
 use super::flight::{Flight, Reserver};
 use super::handle::Counted;
-use super::header::{Shape, Stamp};
+use super::header::Shape;
 use super::layout::NodeType;
 use super::meta::{NodeInit, Terms};
 use super::owned::{NodeMemory, OwnedNode};
 use super::ref_count;
-use crate::engine::wheel::TimerId;
 use crate::sys::hash::KeyHash;
 use crate::sys::time::Deadline;
 
@@ -33,9 +32,7 @@ impl<K> Placeholder<K> {
         reserver: Reserver,
     ) -> (Self, OwnedNode) {
         let ty = NodeType::of::<K, V>();
-        let stamp = Stamp::new(0);
-        let init =
-            NodeInit { shape: Shape::Placeholder, hash, stamp, uses: 0, timer: TimerId::NONE };
+        let init = NodeInit { shape: Shape::Placeholder, ..NodeInit::plain(hash) };
         let terms = Terms { weight: 0, expires_at: Deadline::PASSED, ..Terms::PLAIN };
         // SAFETY: the caller's promise, and the block is ours alone.
         unsafe {

@@ -8,10 +8,7 @@ use std::sync::atomic::AtomicUsize;
 use loom::thread::yield_now;
 
 use super::{Domain, Garbage, Retired, Scope, Urgency};
-use crate::engine::node::{
-    NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Stamp, Terms, Unlinked,
-};
-use crate::engine::wheel::TimerId;
+use crate::engine::node::{NodeInit, NodeMemory, NodeRef, NodeType, Pair, Shape, Terms, Unlinked};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Acquire, AtomicPtr, Canary, Relaxed, Release, model, spawn};
 
@@ -27,13 +24,7 @@ struct World {
 impl World {
     fn new() -> Arc<Self> {
         let memory = NodeMemory::allocate(NodeType::of::<u8, u8>(), Shape::Plain);
-        let init = NodeInit {
-            shape: Shape::Plain,
-            hash: HASH,
-            stamp: Stamp::new(0),
-            uses: 0,
-            timer: TimerId::NONE,
-        };
+        let init = NodeInit::plain(HASH);
         // SAFETY: the memory has this type and shape.
         let node = unsafe { memory.fill(init, Terms::PLAIN, None, Pair { key: 1u8, value: 2u8 }) };
         let node = AtomicPtr::new(ManuallyDrop::new(node).node().address().as_ptr());
@@ -156,6 +147,19 @@ fn a_call_in_a_slot_that_is_being_closed() {
         drop_and_free(world)
     }
     check(3, &[twice_nested], close_and_drop);
+}
+
+#[test]
+fn a_scan_against_a_slot_that_another_thread_closes() {
+    fn read_and_close(world: &Arc<World>) -> bool {
+        let outer = [(); 2].map(|()| world.domain.guard(Scope::Metadata));
+        let was_read = read(world, Scope::Key(HASH));
+        world.domain.close_idle_slots();
+        yield_now();
+        drop(outer);
+        was_read
+    }
+    check(2, &[read_and_close], drop_and_free);
 }
 
 #[test]

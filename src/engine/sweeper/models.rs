@@ -6,7 +6,7 @@ use std::sync::Arc;
 use loom::sync::mpsc;
 
 use super::registration::ThreadOwner;
-use super::{NextSweep, Registration, Sweep, SweepSignal};
+use super::{NextSweep, Registration, Sweep, SweepSignal, note_last_ref};
 use crate::sys::sync::{AtomicBool, Relaxed, model, spawn};
 use crate::sys::time::Deadline;
 
@@ -78,6 +78,25 @@ fn the_thread_lets_go_of_a_removed_cache_while_it_runs_on() {
             assert!(Arc::get_mut(&mut cache).is_some());
         });
     }
+}
+
+#[test]
+fn the_drop_of_a_last_ref_is_seen_by_a_second_sweep_or_takes_the_signal_off_the_list() {
+    model(3, || {
+        let signal = Arc::new(SweepSignal::manual());
+        let is_dropped = Arc::new(AtomicBool::new(false));
+        // Making the list orders the two threads, so that happens first.
+        note_last_ref();
+        let theirs = Arc::clone(&is_dropped);
+        let holder = spawn(move || {
+            theirs.store(true, Relaxed);
+            note_last_ref();
+        });
+        assert!(!signal.await_refs());
+        let is_seen = is_dropped.load(Relaxed);
+        holder.join().unwrap();
+        assert!(is_seen || !signal.await_refs());
+    });
 }
 
 #[test]
