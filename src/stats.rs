@@ -88,7 +88,7 @@ pub struct ShardStats {
     pub probation: usize,
     /// Places in the main ring.
     pub main: usize,
-    /// Timers in the wheel.
+    /// Timers in the wheel. An entry gets one only when its deadline is near.
     pub timers: usize,
     /// Values that have left but are not dropped yet.
     pub awaiting_reclamation: usize,

@@ -331,6 +331,7 @@ impl Budget {
     /// Counts a charge that adds no weight.
     #[inline(never)]
     pub(crate) fn credit(&self, charge: Charge, stripe: usize) {
+        debug_assert!(charge.weight() <= 0, "a credit adds no weight");
         if charge.low > 0 || !self.adjust_stripe(stripe, charge, u64::MAX) {
             self.held.add(charge);
         }

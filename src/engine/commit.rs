@@ -113,6 +113,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             change = Some(PinChange { from, to });
         }
 
+        debug_assert_eq!(node.node().weight(), new.weight);
         let has_ticket = old.is_some_and(|old| matches!(old.mark(), Mark::Queued | Mark::Pinned));
         let mark = match (meta.kind, is_pinned, has_ticket) {
             (_, true, true) => Mark::Pinned,
@@ -269,9 +270,14 @@ impl<'w, 's> ShardWriter<'w, 's> {
     /// and otherwise for reclamation.
     #[inline(always)]
     pub(super) fn retire(&mut self, mut node: Unlinked, mark: Mark, mut cause: RemovalCause) {
+        debug_assert!(
+            mark == Mark::Expired || node.node().has_value(),
+            "a node with no value is marked"
+        );
         if mark == Mark::Expired {
             let Some(entry) = self.retire_unless_value(node) else { return };
-            (node, cause) = (entry, RemovalCause::Expired);
+            node = entry;
+            cause = RemovalCause::Expired;
         }
         self.engine.count(self.view, Counter::removals(cause), 1);
         if self.engine.listener.is_some() {

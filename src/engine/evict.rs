@@ -123,9 +123,13 @@ impl ShardWriter<'_, '_> {
     #[inline(never)]
     pub(super) fn admit(&mut self, own: Ticket, weight: u64, paid: u64) {
         let RawEngine { adaptive, budget, .. } = self.engine;
+        debug_assert!(
+            weight > 0 && paid <= weight,
+            "an entry has a weight, of which part may be paid"
+        );
         let owed = || Charge::entry(weight) + -Charge::entry(paid);
-        let is_full = budget.is_too_full_for(weight.saturating_sub(paid))
-            || !budget.try_charge(owed(), self.stripe());
+        let is_full =
+            budget.is_too_full_for(weight - paid) || !budget.try_charge(owed(), self.stripe());
         let history = match is_full {
             true => adaptive.history_for(budget.rough_len(), self.view.guard()),
             false => adaptive.history(self.view.guard()),
@@ -243,17 +247,18 @@ impl ShardWriter<'_, '_> {
     #[inline(never)]
     fn evict_excess(&mut self, most: usize, reason: EvictionReason<'_>, evictor: Evictor) -> bool {
         let budget = &self.engine.budget;
-        let more = (0..most).all(|_| {
-            if !budget.claim_excess_unit(evictor) {
-                return false;
-            }
+        let mut evicted = 0;
+        while evicted < most && budget.claim_excess_unit(evictor) {
             let freed = self.evict_one(reason);
             // This returns the unit that was claimed above, and credits the victim's real weight.
             budget.force(Charge::UNIT + -freed.map_or(Charge::NONE, Charge::entry));
-            freed.is_some()
-        });
+            if freed.is_none() {
+                break;
+            }
+            evicted += 1;
+        }
         self.publish();
-        more
+        evicted == most
     }
 
     /// Evicts up to `most` entries, and returns how many.
@@ -364,6 +369,7 @@ impl ShardWriter<'_, '_> {
 
     /// Unlinks a victim and returns its weight, or returns `None` if the entry has changed since it was found.
     fn evict_found(&mut self, found: Found<'_>) -> Option<u64> {
+        debug_assert!(!found.node().is_placeholder(), "eviction never cancels a load");
         if !found.node().outlasts(self.now) {
             self.now = self.engine.time.refine(self.now);
         }

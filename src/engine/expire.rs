@@ -126,6 +126,7 @@ impl RawEngine {
 impl ShardWriter<'_, '_> {
     #[inline(never)]
     pub(super) fn schedule(&mut self, timer: Timer) {
+        debug_assert_ne!(timer.id, TimerId::NONE);
         if timer.due != Deadline::NEVER {
             self.shard.wheel.schedule(timer);
             self.shard.publish_next_due();

@@ -196,6 +196,7 @@ impl RawEngine {
         mut write: LinkedWrite<'s>,
         mut placeholder: Option<Unlinked>,
     ) {
+        debug_assert!(placeholder.as_ref().is_none_or(|node| node.node().is_placeholder()));
         let LinkedWrite { ref mut shard, ref view, entry, now } = write;
         if self.is_quiet(shard, entry, now) && !view.is_resizing() {
             placeholder =

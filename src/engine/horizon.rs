@@ -131,6 +131,7 @@ impl Horizon {
     /// Moves the horizon to `due` or just before it, unless it is earlier already, and sets the `idle` bit if one is given.
     #[cold]
     fn bring_forward(&self, due: Deadline, idle: u64) {
+        debug_assert_ne!(due, Deadline::PASSED, "an entry that is due has a timer");
         let earlier = |word: u64| Some((word.min(due.0 - 1) & !IDLE) | (word & IDLE) | idle);
         let _ = self.word.fetch_update(Relaxed, Relaxed, earlier);
     }

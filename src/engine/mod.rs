@@ -9,10 +9,10 @@
 //! |---|---|
 //! | `read.rs` | `get`, `get_or_absence`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
 //! | `scan.rs` | [`Scan`], `ranked` |
-//! | `write.rs` | `insert` |
+//! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |
-//! | `load/` | `begin_load` and then a [`Leader`] or a [`Waiter`]; `stale_value` |
+//! | `load/` | `try_load`; [`LoadRole::new`] and then a [`Leader`] or a [`Waiter`]; `stale_value` |
 //! | `update/` | `begin_update` and then an [`Update`] |
 //! | `refresh.rs` | `next_refresh` and then a [`RefreshAttempt`] |
 //! | `snapshot/` | `hottest_first`, `export`; `begin_restore`, `import` |
@@ -60,6 +60,9 @@
 //! 2. It claims a shard and changes the index, the budget, the rings and the timers. No user code runs, so this stage
 //!    cannot block, panic or call back in.
 //! 3. It releases both. Its `PendingWork` then tells the listener, and drops the values that no reader can hold.
+//!
+//! `write.rs`, `commit.rs` and `pending.rs` have one stage each. `fast.rs` takes a write that meets nothing unusual
+//! through all three at once, and hands any other to them.
 //!
 //! Only the first stage needs the types of the key and value. [`Engine`] has it, and derefs to a `RawEngine` for the
 //! rest, which is compiled once. Every node of an `Engine<K, V>` holds a `K`, and a `V` if it has a value. No node or

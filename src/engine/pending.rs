@@ -119,7 +119,8 @@ impl<'s> PendingWork<'s> {
     pub(super) fn note_retired(&mut self, shard: &mut Claimed<'s>) {
         shard.retired += 1;
         if shard.retired >= shard.batch_len {
-            (self.due_shard, self.has_work) = (Some(shard.shard), true);
+            self.due_shard = Some(shard.shard);
+            self.has_work = true;
         }
     }
 
@@ -127,7 +128,8 @@ impl<'s> PendingWork<'s> {
     #[inline]
     pub(super) fn note_write(&mut self) {
         if self.engine.backlogged_shards.load(Relaxed) > 0 {
-            (self.drops_backlog, self.has_work) = (true, true);
+            self.drops_backlog = true;
+            self.has_work = true;
         }
     }
 
@@ -142,7 +144,8 @@ impl<'s> PendingWork<'s> {
 
     #[inline]
     pub(super) fn request_sweep(&mut self) {
-        (self.needs_sweep, self.has_work) = (true, true);
+        self.needs_sweep = true;
+        self.has_work = true;
     }
 
     #[inline(never)]
@@ -169,7 +172,9 @@ impl<'s> PendingWork<'s> {
     ) {
         let engine = self.engine;
         let mut removed = self.removed.take();
-        removed.iter_mut().for_each(|removed| removed.urgency = self.urgency);
+        if let Some(removed) = &mut removed {
+            removed.urgency = self.urgency;
+        }
         engine.callbacks.enter(|nesting| match nesting {
             Nesting::Nested(postponed) => postponed.borrow_mut().extend(removed),
             Nesting::InRefDrop(postponed) => {
@@ -178,7 +183,8 @@ impl<'s> PendingWork<'s> {
                 let Some((this, removed)) = this.zip(removed) else { return };
                 postponed.borrow_mut().push_back(Box::new(move || {
                     let mut pending = PendingWork::new(&this);
-                    (pending.urgency, pending.has_work) = (removed.urgency, true);
+                    pending.urgency = removed.urgency;
+                    pending.has_work = true;
                     *pending.removed = Some(removed);
                 }));
             }

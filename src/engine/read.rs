@@ -398,7 +398,9 @@ impl RawEngine {
         if node.is_some_and(|node| !touch(node)) {
             node = self.locate_slow(view, hash, is_key).live().map(Found::node);
             // `locate` has shown that the entry is alive, so this call only records the use.
-            node.map(touch);
+            if let Some(node) = node {
+                touch(node);
+            }
         }
         if access == Access::Use {
             if let Some(node) = node {

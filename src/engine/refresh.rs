@@ -154,7 +154,9 @@ impl RefreshAttempt {
         let options = Options::new().weight(entry.weight());
         let meta = renewed(engine, *entry, (key, value), life, options, trust);
         ShardWriter::new(&view, &mut pending, meta.now).replace_timer(self.hash, |id| {
-            entry.refresh_state()?.restart(self.id, meta.refresh?).then_some(())?;
+            if !entry.refresh_state()?.restart(self.id, meta.refresh?) {
+                return None;
+            }
             entry.deadlines()?.renew(&meta, id)
         });
     }

@@ -132,7 +132,7 @@ impl<K, V> Engine<K, V> {
 /// An engine, with its types erased.
 type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
 
-/// The part of a [`Engine`] that does not depend on the types of the key and value.
+/// The part of an [`Engine`] that does not depend on the types of the key and value.
 pub(crate) struct RawEngine {
     pub(super) index: Index,
     pub(super) time: TimeSource,
@@ -411,7 +411,7 @@ impl Drop for RawEngine {
         #[cfg(feature = "metrics")]
         self.report_metrics(|| (self.counted_stats(), 0, 0));
         for shard in self.shards.iter() {
-            let mut shard = shard.claim_for_maintenance().expect("a claim borrows the store");
+            let mut shard = shard.claim_for_maintenance().expect("a claim borrows the engine");
             shard.garbage.clear(self.index.domain_mut());
         }
     }

@@ -170,7 +170,8 @@ impl Wheel {
                 // From the back, so that a removal moves only a timer that has been looked at, or is new.
                 left = left.min(timers.len());
                 while left > 0 && examined < effort {
-                    (left, examined) = (left - 1, examined + 1);
+                    left -= 1;
+                    examined += 1;
                     if !is_live(timers[left], &timers[..left]) {
                         timers.swap_remove(left);
                         self.len -= 1;
@@ -186,7 +187,8 @@ impl Wheel {
                 }
                 level.occupied &= !(u64::from(timers.is_empty()) << (number % SLOTS));
             }
-            (number, left) = (number + 1, usize::MAX);
+            number += 1;
+            left = usize::MAX;
         }
         let overdue = self.overdue.len();
         self.overdue.retain(|timer| is_live(timer.0, &[]));

@@ -14,7 +14,7 @@ use super::head::Reuse;
 use super::inner::{BoxFuture, Inner};
 use super::respond::{self, CacheStatus};
 use super::stats::Event;
-use super::storage::{Intent, Lookup, Role, Stored, Update};
+use super::storage::{Intent, Role, Selection, Stored, Update};
 use super::vary::Selector;
 use crate::sys::runtime::{delay, until};
 
@@ -101,13 +101,13 @@ impl Exchange {
     /// Finds this request's stored response, and notes what responses under its key vary by.
     fn look_up(&mut self, varied: &mut Vec<HeaderName>) -> Option<Stored> {
         match self.state.storage.responses.look_up(&self.key, &self.request) {
-            Lookup::Found(stored) => {
+            Selection::Found(stored) => {
                 self.reason = if stored.head.is_stale(self.now()) { "stale" } else { "request" };
                 *varied = stored.head.selector.names();
                 return Some(stored);
             }
-            Lookup::Others(names) => (self.reason, *varied) = ("vary-miss", names),
-            Lookup::Nothing => self.reason = "uri-miss",
+            Selection::Others(names) => (self.reason, *varied) = ("vary-miss", names),
+            Selection::Nothing => self.reason = "uri-miss",
         }
         None
     }

@@ -21,7 +21,7 @@ use super::request::CacheRequest;
 use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
-use super::storage::Lookup;
+use super::storage::Selection;
 
 /// A service with a cache in front of it, from a [`CacheLayer`](super::CacheLayer).
 #[derive(Clone)]
@@ -94,7 +94,7 @@ where
         if key.len() > MAX_KEY_BYTES {
             return CacheFuture::pending(bypass(Arc::clone(state), request.parts, inner()));
         }
-        if let Lookup::Found(stored) = state.storage.responses.look_up(&key, &request) {
+        if let Selection::Found(stored) = state.storage.responses.look_up(&key, &request) {
             let now = state.config.time.now();
             let reuse = stored.head.reuse(&request, now);
             // With no runtime to validate on in the background, the client waits for it.

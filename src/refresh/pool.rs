@@ -113,7 +113,9 @@ impl<K, V> RefreshPool<K, V> {
         let attempts = Vec::from_iter(lock(status).attempts.keys().copied());
         for attempt in attempts.into_iter().filter(|attempt| !attempt.is_current(&engine)) {
             let waker = lock(status).abandon(attempt);
-            waker.map(|waker| engine.catch_panic(|| waker.wake()));
+            if let Some(waker) = waker {
+                engine.catch_panic(|| waker.wake());
+            }
         }
     }
 

@@ -136,7 +136,8 @@ impl<K, V> Worker<K, V> {
         }
         // The sweeper may have counted on us for entries that came after we looked.
         if !std::mem::take(&mut status.has_new_work) {
-            (status.workers, self.standing) = (status.workers - 1, Standing::Finished);
+            status.workers -= 1;
+            self.standing = Standing::Finished;
             self.pool.changed.notify_all();
         }
         None

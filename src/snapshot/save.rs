@@ -75,7 +75,8 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
             for end in ends.drain(..) {
                 let end = end?;
                 frames.write(&bytes[written..end])?;
-                (written, saved) = (end, saved + 1);
+                written = end;
+                saved += 1;
             }
         }
         frames.finish().map(|()| saved)

@@ -54,7 +54,9 @@ pub(crate) fn catch_panic<R>(user_code: impl FnOnce() -> R) -> Option<R> {
 /// Counts a panic and drops its payload, whose destructor is user code too.
 #[cold]
 fn discard(payload: Box<dyn Any + Send>, incidents: Option<&Incidents>) {
-    incidents.map(Incidents::count_panic);
+    if let Some(incidents) = incidents {
+        incidents.count_panic();
+    }
     if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
         std::mem::forget(second);
     }

@@ -53,9 +53,9 @@ mod by_vector {
 }
 
 /// A set of slot numbers, each below [`SLOTS`].
-pub(crate) struct Slots(u64);
+pub(crate) struct SlotSet(u64);
 
-impl Slots {
+impl SlotSet {
     /// Those whose tag is the low byte of `bits`, or `least` if that is more. The lowest is exact, and one above a
     /// true match may be false.
     #[inline]
@@ -64,7 +64,7 @@ impl Slots {
     }
 }
 
-impl Iterator for Slots {
+impl Iterator for SlotSet {
     type Item = usize;
 
     #[inline]
@@ -101,7 +101,7 @@ mod tests {
                 let by_word =
                     (0..8).filter(|slot| (word >> (slot * by_word::BITS_PER_SLOT)) as u8 != 0);
                 let in_use =
-                    Slots::tagged(u64::from_le_bytes(tags), 0x300 | u32::from(byte), least);
+                    SlotSet::tagged(u64::from_le_bytes(tags), 0x300 | u32::from(byte), least);
                 for found in [Vec::from_iter(by_word), Vec::from_iter(in_use)] {
                     assert_eq!(found.first(), exact.first(), "{tags:?} {byte}");
                     assert!(exact.iter().all(|slot| found.contains(slot)), "{tags:?} {byte}");

@@ -62,7 +62,8 @@ impl<F: Future> Task<F> {
 #[test]
 fn each_cancelled_leader_wakes_one_waiter() {
     type Caller<'c> = Pin<Box<dyn Future<Output = ()> + 'c>>;
-    let ways: [fn(&Cache<u64, u64>) -> Caller<'_>; 2] = [
+    type Way = fn(&Cache<u64, u64>) -> Caller<'_>;
+    let ways: [Way; 2] = [
         |cache| Box::pin(async { _ = cache.get_or_insert_with_async(&1, pending()).await }),
         |cache| {
             Box::pin(async {

@@ -62,7 +62,7 @@ impl<V: Send + Sync + 'static> Subject for Small<V> {
 /// Runs two calls on one cache at once, and returns both results.
 ///
 /// The second thread starts and chooses its slot outside the race, since exploring that too makes
-/// each model far larger. The models in `src/reclaim` cover it.
+/// each model far larger. The models in `src/engine/reclaim` cover it.
 pub fn race<S: Subject, A: Send + 'static, B>(
     cache: &S,
     first: impl FnOnce(&S) -> A + Send + 'static,

@@ -134,7 +134,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Expires each value this long after it is written. Reads do not put that off.
     ///
     /// This is the default, which [`expire_after`](Self::expire_after) and
-    /// [`Options::ttl`](crate::Options::ttl) override.
+    /// [`Options::ttl`](crate::Options::ttl) override. With the system clock, a life of more than about four seconds
+    /// may end up to one timer tick (1 to 10 ms) early. None ends late.
     pub fn time_to_live(mut self, time_to_live: Duration) -> Self {
         self.settings.raw.time_to_live = Span::new(Some(time_to_live));
         self

@@ -42,7 +42,9 @@ impl View<'_> {
 
     /// Takes `placeholder` away if it is attached to `stale` and not frozen, and leaves room for another.
     pub(crate) fn detach(&self, stale: Found<'_>, placeholder: NodeRef<'_>) -> Option<Unlinked> {
-        stale.node().stale_state()?.try_detach(placeholder.address()).then_some(())?;
+        if !stale.node().stale_state()?.try_detach(placeholder.address()) {
+            return None;
+        }
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.
         Some(unsafe { Unlinked::at(placeholder.address()) })
     }
@@ -51,7 +53,9 @@ impl View<'_> {
     pub(crate) fn replace_by_attached(&self, old: Found<'_>) -> Option<Unlinked> {
         let state = old.node().stale_state();
         let Some(placeholder) = state.and_then(StaleState::freeze) else { return self.remove(old) };
-        self.exchange(old, Word::new(placeholder, Mark::Expired)).then_some(())?;
+        if !self.exchange(old, Word::new(placeholder, Mark::Expired)) {
+            return None;
+        }
         // The attachment was frozen, so the entry still owned that placeholder, which the slot owns from now on.
         state?.disown();
         // SAFETY: our exchange took the node out, so its ownership passes to us alone.

@@ -4,7 +4,7 @@
 //! the spill, so that most misses need not look there.
 
 use crate::sys::hash::KeyHash;
-use crate::sys::tags::{LEAST_TAG, Slots};
+use crate::sys::tags::{LEAST_TAG, SlotSet};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Control(pub(super) u64);
@@ -33,13 +33,13 @@ impl Control {
 
     /// Every slot that may hold `hash`.
     #[inline]
-    pub(super) fn candidates(self, hash: KeyHash) -> Slots {
-        Slots::tagged(self.0, hash.0, LEAST_TAG)
+    pub(super) fn candidates(self, hash: KeyHash) -> SlotSet {
+        SlotSet::tagged(self.0, hash.0, LEAST_TAG)
     }
 
     #[inline]
     pub(super) fn free_slot(self) -> Option<usize> {
-        Slots::tagged(self.0, 0, 0).next()
+        SlotSet::tagged(self.0, 0, 0).next()
     }
 
     #[inline]

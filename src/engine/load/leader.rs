@@ -15,7 +15,7 @@ use crate::engine::node::{NodeRef, Pair, Placeholder, Reserver, Trust};
 use crate::engine::pending::PendingWork;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
-use crate::engine::update::Queue;
+use crate::engine::update::TurnQueue;
 use crate::engine::{Engine, RawEngine};
 use crate::options::{Options, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
@@ -42,7 +42,7 @@ pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     pub(crate) started: Option<Moment>,
     trust: Trust,
     /// The updates of the key that were under way when the load began. It stores nothing until they have ended.
-    earlier_updates: Option<Arc<Queue<K>>>,
+    earlier_updates: Option<Arc<TurnQueue<K>>>,
     absence_weight: u64,
     has_ended: bool,
 }
@@ -311,6 +311,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     /// Ends the load after [`Leader::close`], and gives `outcome` to its waiters.
     #[inline(always)]
     fn end(&mut self, outcome: &dyn Fn() -> Outcome<V>) {
+        debug_assert!(!self.has_ended, "a load ends once");
         self.has_ended = true;
         let flight = self.placeholder.flight();
         if !flight.try_end_alone() && self.engine.wait_lists().end(flight, outcome) {

@@ -1,7 +1,7 @@
 //! Entries that stay although they have no live value: stale values, and cached absences.
 //!
 //! A *stale value* has expired but may still be served during its stale window. A *cached absence* records that the
-//! source has no value for a key. Reads and writes treat both as expired, so only `loading` uses them. Timers and
+//! source has no value for a key. Reads and writes treat both as expired, so only loads use them. Timers and
 //! eviction treat both as ordinary entries until the window or the absence's time to live ends.
 
 use equivalent::Equivalent;

@@ -85,7 +85,7 @@ struct ListState<V> {
 impl<V> WaitLists<V> {
     fn stripe(&self, flight: &Flight) -> (MutexGuard<'_, Stripe<V>>, usize) {
         let address = ptr::from_ref(flight).addr();
-        (lock(&self.0[address % STRIPES]), address)
+        (lock(&self.0[address % self.0.len()]), address)
     }
 
     /// Makes the caller a waiter, unless the flight has no leader.
@@ -147,6 +147,7 @@ impl<V> WaitList<V> {
 
     fn wake_all(&self, outcome: Outcome<V>) {
         let mut state = lock(&self.state);
+        debug_assert!(state.outcome.is_none(), "a list gets one outcome");
         state.outcome = Some(outcome);
         let wakers = mem::take(&mut state.wakers);
         drop(state);

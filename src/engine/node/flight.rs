@@ -113,6 +113,10 @@ impl Flight {
         let holds = |state| state & !(HAS_WAITERS | PHASE);
         let before =
             self.change(|state| Some(if holds(state) == 0 { ENDED } else { holds(state) + IDLE }));
+        debug_assert!(
+            before.is_ok_and(|state| matches!(state & PHASE, LOADING | CLOSING)),
+            "a load ends once"
+        );
         before.is_ok_and(|state| state & !HAS_WAITERS == LOADING)
     }
 }

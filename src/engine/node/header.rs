@@ -85,6 +85,7 @@ pub(super) struct Header {
 impl Header {
     #[inline(always)]
     pub(super) fn new(shape: Shape, hash: KeyHash, stamp: Stamp, uses: u8) -> Self {
+        debug_assert!(uses < 1 << (u8::BITS - USES_SHIFT), "the use count fits beside the stamp");
         let [low, high] = stamp.0.to_le_bytes();
         Self {
             hash,

@@ -233,9 +233,13 @@ impl Block {
             if let Some(target) = self.target() {
                 return target.release_contents(ty);
             }
-            ty.drop_key.map(|drop| catch_panic(|| drop(self.body())));
-            if self.header().shape() < Shape::Placeholder {
-                ty.drop_value.map(|drop| catch_panic(|| drop(self.body())));
+            if let Some(drop) = ty.drop_key {
+                catch_panic(|| drop(self.body()));
+            }
+            if let Some(drop) = ty.drop_value
+                && self.header().shape() < Shape::Placeholder
+            {
+                catch_panic(|| drop(self.body()));
             }
         }
     }

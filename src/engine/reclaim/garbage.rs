@@ -46,7 +46,7 @@ pub(crate) enum Urgency {
 }
 
 /// A call that was running at the latest scan.
-struct Reader {
+struct SeenCall {
     slot: usize,
     call: Announcement,
     /// The position in each [`Pool::empty`] of the first node whose memory it may read.
@@ -65,7 +65,7 @@ pub(crate) struct Garbage {
     /// Whether values are protected, or were until lately and may not have been dropped yet.
     has_backlog: bool,
     /// Oldest first.
-    readers: Vec<Reader>,
+    readers: Vec<SeenCall>,
     /// What each slot held at the latest scan.
     announcements: Vec<Announcement>,
     referenced: Vec<EmptyNode>,
@@ -108,7 +108,7 @@ fn weigh(nodes: &[Retired]) -> u128 {
 
 /// Leaves a node with the newest of `readers` that may read its value, or else hands it back.
 #[inline]
-fn protect(readers: &mut [Reader], node: Retired) -> Option<Retired> {
+fn protect(readers: &mut [SeenCall], node: Retired) -> Option<Retired> {
     match readers.iter_mut().rfind(|reader| reader.call.protects(node.0.node().hash())) {
         Some(reader) => reader.protected.push(node),
         None => return Some(node),
@@ -216,7 +216,7 @@ impl Garbage {
             }
             if mem::replace(&mut self.announcements[slot], call) != call && !call.is_idle() {
                 let first_empty = self.pools.each_ref().map(|pool| pool.scanned);
-                self.readers.push(Reader { slot, call, first_empty, protected: Vec::new() });
+                self.readers.push(SeenCall { slot, call, first_empty, protected: Vec::new() });
             }
         }
         self.announcements.truncate(scanned);
@@ -238,6 +238,11 @@ impl Garbage {
                 None => self.weight -= u128::from(weight),
             }
         }
+        debug_assert_eq!(
+            self.weight,
+            weigh(&self.droppable),
+            "the weight is that of the unprotected values"
+        );
         self.has_backlog |= !released.is_empty() || self.protected() > 0;
         self.weight += weigh(&released);
         self.droppable.append(&mut released);

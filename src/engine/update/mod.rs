@@ -11,4 +11,4 @@ mod turns;
 
 #[cfg(doc)]
 pub(super) use observation::Update;
-pub(super) use turns::{Queue, Turns};
+pub(super) use turns::{TurnQueue, Turns};

@@ -15,7 +15,7 @@ use crate::sys::sync::{Mutex, lock, sized};
 const STRIPES: usize = sized(32, 1);
 
 /// The queues of the keys that have one hash.
-type Queues<K> = Vec<Arc<Queue<K>>>;
+type Queues<K> = Vec<Arc<TurnQueue<K>>>;
 
 /// The queues of one cache, spread by hash over several mutexes.
 pub(crate) struct Turns<K>([Mutex<BTreeMap<KeyHash, Queues<K>>>; STRIPES]);
@@ -26,7 +26,7 @@ impl<K> Default for Turns<K> {
     }
 }
 
-pub(crate) struct Queue<K> {
+pub(crate) struct TurnQueue<K> {
     key: K,
     running_on: RunningOn,
     state: Mutex<QueueState>,
@@ -42,13 +42,13 @@ struct QueueState {
 pub(crate) struct Turn<'t, K> {
     turns: &'t Turns<K>,
     hash: KeyHash,
-    queue: Arc<Queue<K>>,
+    queue: Arc<TurnQueue<K>>,
     number: u64,
 }
 
 impl<K> Turns<K> {
     fn stripe(&self, hash: KeyHash) -> &Mutex<BTreeMap<KeyHash, Queues<K>>> {
-        &self.0[hash.0 as usize % STRIPES]
+        &self.0[hash.0 as usize % self.0.len()]
     }
 
     /// A copy of the list, so that keys can be compared with no lock held.
@@ -58,13 +58,17 @@ impl<K> Turns<K> {
 
     /// The key's queue, if it is being updated.
     #[inline(never)]
-    pub(crate) fn find(&self, hash: KeyHash, is_key: &dyn Fn(&K) -> bool) -> Option<Arc<Queue<K>>> {
+    pub(crate) fn find(
+        &self,
+        hash: KeyHash,
+        is_key: &dyn Fn(&K) -> bool,
+    ) -> Option<Arc<TurnQueue<K>>> {
         self.queues(hash).into_iter().find(|queue| is_key(&queue.key) && queue.is_open())
     }
 
     /// Opens a queue with the caller's turn in it, unless this hash has one that is not among those `seen`.
-    fn try_open(&self, hash: KeyHash, key: K, seen: &[Arc<Queue<K>>]) -> Option<Turn<'_, K>> {
-        let queue = Arc::new(Queue::with_one_member(key));
+    fn try_open(&self, hash: KeyHash, key: K, seen: &[Arc<TurnQueue<K>>]) -> Option<Turn<'_, K>> {
+        let queue = Arc::new(TurnQueue::with_one_member(key));
         let mut stripe = lock(self.stripe(hash));
         let queues = stripe.entry(hash).or_default();
         if !queues.iter().all(|queue| seen.iter().any(|other| Arc::ptr_eq(queue, other))) {
@@ -115,7 +119,7 @@ impl<K> Turns<K> {
         }
     }
 
-    fn remove(&self, hash: KeyHash, queue: &Arc<Queue<K>>) {
+    fn remove(&self, hash: KeyHash, queue: &Arc<TurnQueue<K>>) {
         let mut stripe = lock(self.stripe(hash));
         let Some(queues) = stripe.get_mut(&hash) else { return };
         queues.retain(|other| !Arc::ptr_eq(other, queue));
@@ -125,7 +129,7 @@ impl<K> Turns<K> {
     }
 }
 
-impl<K> Queue<K> {
+impl<K> TurnQueue<K> {
     fn with_one_member(key: K) -> Self {
         let state = QueueState { members: BTreeMap::from([(0, None)]), last_number: 0 };
         Self { key, running_on: RunningOn::default(), state: Mutex::new(state) }

@@ -10,4 +10,4 @@ mod responses;
 pub(super) use coordinator::Storage;
 pub(super) use flights::{Flight, Intent, Role, Update};
 pub(super) use purge::{Purge, Sites};
-pub(super) use responses::{Lookup, Stored};
+pub(super) use responses::{Selection, Stored};

@@ -42,7 +42,7 @@ fn weight(key: &[u8], variants: &[Variant]) -> u64 {
 }
 
 /// What there is for a request.
-pub(in crate::http) enum Lookup {
+pub(in crate::http) enum Selection {
     Found(Stored),
     /// Responses for other requests, which vary by these fields.
     Others(Vec<HeaderName>),
@@ -84,12 +84,12 @@ impl ResponseStore {
         (self.cache.len(), self.cache.weight())
     }
 
-    pub(in crate::http) fn look_up(&self, key: &[u8], request: &CacheRequest) -> Lookup {
-        let Some(variants) = self.cache.get_ref(key) else { return Lookup::Nothing };
+    pub(in crate::http) fn look_up(&self, key: &[u8], request: &CacheRequest) -> Selection {
+        let Some(variants) = self.cache.get_ref(key) else { return Selection::Nothing };
         let mut responses = variants.iter().map(|variant| &variant.response);
         match responses.clone().find(|stored| stored.head.is_for(request)) {
-            Some(stored) => Lookup::Found(stored.clone()),
-            None => Lookup::Others(
+            Some(stored) => Selection::Found(stored.clone()),
+            None => Selection::Others(
                 responses.next().map(|stored| stored.head.selector.names()).unwrap_or_default(),
             ),
         }

@@ -1,7 +1,7 @@
 //! Applying a managed map's capacity and expiry, through a *record* of each entry in an engine.
 //!
 //! Eviction and expiry try for an entry's lock through [`RemovalHooks`]. They never wait for it, though they do take the
-//! mutex of the table's shard.
+//! mutex of the table's segment.
 
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::sys::sync::{AtomicPtr, Relaxed};
 
 pub(super) type Records = Engine<(), EntryPointer>;
 
-/// The value of a record. It is cleared before the entry is unlinked, so under the mutex of the entry's shard,
+/// The value of a record. It is cleared before the entry is unlinked, so under the mutex of the entry's segment,
 /// it is either null or an entry that is linked.
 #[derive(Default)]
 pub(super) struct EntryPointer(AtomicPtr<Lock>);
@@ -41,7 +41,7 @@ impl LockToRemove {
         pointer: &EntryPointer,
         try_lock: impl FnOnce(&Lock) -> bool,
     ) -> bool {
-        let _shard = self.0.lock(hash);
+        let _segment = self.0.lock(hash);
         // SAFETY: we hold the mutex, so the entry is linked.
         let lock = pointer.get().map(|entry| unsafe { entry.as_ref() });
         lock.filter(|lock| try_lock(lock)).map(Lock::close).is_some()

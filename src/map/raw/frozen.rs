@@ -44,10 +44,10 @@ impl<K, V> Frozen<K, V> {
         let mut walk = Walk::default();
         while let Some(seen) = walk.next(&map.table) {
             if seen.lock().is_vacant() {
-                let shard = map.table.lock(seen.hash);
+                let segment = map.table.lock(seen.hash);
                 let node = seen.node();
                 // SAFETY: the node is linked, has these types, and has no guard that is still in use.
-                drop(unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(false)) });
+                drop(unsafe { segment.unlink(node, || Node::<K, V>::at(node).take(false)) });
             } else {
                 seen.lock().force_unlock();
             }

@@ -10,7 +10,7 @@ use super::accounting::{EntryPointer, Records, add_record, record_of};
 use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
 use super::node::{Node, NodeId, NodePtr};
-use super::table::LockedShard;
+use super::table::LockedSegment;
 use crate::engine::{Access, Record, RecordTerms, SavedDeadlines};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
@@ -58,7 +58,7 @@ impl<'m, K, V> Held<'m, K, V> {
     }
 
     #[inline]
-    fn lock_shard(self) -> LockedShard<'m> {
+    fn lock_segment(self) -> LockedSegment<'m> {
         self.map.table.lock(self.lock().hash())
     }
 
@@ -257,7 +257,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
     }
 
     pub(in crate::map) fn replace_key(&mut self, key: K) -> K {
-        let _shard = self.held.lock_shard();
+        let _segment = self.held.lock_segment();
         // SAFETY: we are the writer, we hold the mutex, and `&mut self` shows that the key has no borrow.
         unsafe { self.held.node().key_ptr().replace(key) }
     }
@@ -271,7 +271,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         unsafe {
             self.held.node().value_ptr().write(value);
             if self.held.lock().is_vacant() {
-                self.held.lock_shard().count_filled(self.held.node);
+                self.held.lock_segment().count_filled(self.held.node);
             }
         }
     }
@@ -320,7 +320,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         mem::forget(self);
         // SAFETY: we are the writer, and this guard has been forgotten.
         let unlink = || unsafe {
-            held.lock_shard().unlink(held.node, || held.node().take(state.has_value()))
+            held.lock_segment().unlink(held.node, || held.node().take(state.has_value()))
         };
         match held.map.records().filter(|_| !state.is_added()) {
             Some(records) => {

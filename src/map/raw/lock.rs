@@ -4,7 +4,7 @@
 //! that was wanted and locks it. A *closed* lock can never be taken: its node has left the map, or has yet
 //! to enter it.
 //!
-//! While a writer holds the lock, other threads change the word only under the mutex of its shard. So a
+//! While a writer holds the lock, other threads change the word only under the mutex of its segment. So a
 //! writer that has that mutex can use plain stores.
 //!
 //! A waiter sleeps in a process-wide table, by the lock's address, and searches again when it wakes. So the
@@ -100,7 +100,7 @@ impl Lock {
         self.word.load(Relaxed)
     }
 
-    /// The key's hash. It is steady for one who holds the lock or the shard's mutex.
+    /// The key's hash. It is steady for one who holds the lock or the segment's mutex.
     #[inline]
     pub(super) fn hash(&self) -> KeyHash {
         hash_in(self.peek())
@@ -168,7 +168,7 @@ impl Lock {
     }
 }
 
-/// The caller of each of these holds the mutex of the lock's shard.
+/// The caller of each of these holds the mutex of the lock's segment.
 impl Lock {
     /// Opens a closed lock, which the caller then holds for writing.
     #[inline]

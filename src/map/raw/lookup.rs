@@ -1,13 +1,13 @@
 //! Finding an entry and taking its lock, or adding one that is locked.
 //!
 //! A lookup locks the first entry with the key's hash, and then compares keys. If that entry is another key's or
-//! stays locked, it compares keys under the shard's mutex, and so waits only for its own key.
+//! stays locked, it compares keys under the segment's mutex, and so waits only for its own key.
 
 use super::guard::{Exclusive, Held, Shared};
 use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
-use super::table::{Attempt, LockedShard, Seen, Walk};
+use super::table::{Attempt, LockedSegment, Seen, Walk};
 use crate::engine::Access;
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
@@ -78,8 +78,10 @@ impl<K, V> RawMap<K, V> {
                     Attempt::Collision => break,
                 }
             }
-            let shard = self.table.lock(hash);
-            let Some(node) = Self::find(&shard, hash, &is_wanted) else { return TryResult::Absent };
+            let segment = self.table.lock(hash);
+            let Some(node) = Self::find(&segment, hash, &is_wanted) else {
+                return TryResult::Absent;
+            };
             // SAFETY: the node stays linked while we hold the mutex.
             let lock = unsafe { node.as_ref() };
             if lock.try_lock(hash, mode).is_ok() {
@@ -88,20 +90,20 @@ impl<K, V> RawMap<K, V> {
                 return TryResult::Locked;
             }
             let wait = lock.prepare_wait(mode);
-            drop(shard);
+            drop(segment);
             wait.wait();
         }
     }
 
-    /// Searches one of this map's shards.
+    /// Searches one of this map's segments.
     #[inline]
     fn find(
-        shard: &LockedShard<'_>,
+        segment: &LockedSegment<'_>,
         hash: KeyHash,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> Option<NodePtr> {
-        // SAFETY: the shard's mutex lets us read the key of any node in it.
-        shard.find(hash, |node| is_wanted(node, unsafe { Node::<K, V>::at(node).key() }))
+        // SAFETY: the segment's mutex lets us read the key of any node in it.
+        segment.find(hash, |node| is_wanted(node, unsafe { Node::<K, V>::at(node).key() }))
     }
 
     /// Takes the lock of a node that a walk of this map has seen, if it still has an entry with that hash.
@@ -207,16 +209,16 @@ impl<K, V> RawMap<K, V> {
         self.write(hash, OnContention::Wait, is_key).try_unwrap()
     }
 
-    /// Adds a locked entry to `shard`, which is this map's for `hash` and lacks the key.
+    /// Adds a locked entry to `segment`, which is this map's for `hash` and lacks the key.
     #[inline]
     fn add(
         &self,
-        mut shard: LockedShard<'_>,
+        mut segment: LockedSegment<'_>,
         hash: KeyHash,
         key: K,
         value: Option<V>,
     ) -> Exclusive<'_, K, V> {
-        let node = shard.take_spare_node().unwrap_or_else(Node::<K, V>::allocate);
+        let node = segment.take_spare_node().unwrap_or_else(Node::<K, V>::allocate);
         let is_vacant = value.is_none();
         // SAFETY: the node is closed and empty, so nobody else reads its key or value. It is linked with its
         // write lock held.
@@ -225,7 +227,7 @@ impl<K, V> RawMap<K, V> {
             if let Some(value) = value {
                 Node::<K, V>::at(node).value_ptr().write(value);
             }
-            self.table.link(shard, hash, node, is_vacant);
+            self.table.link(segment, hash, node, is_vacant);
             Exclusive::added(Held::new(self, node), is_vacant)
         }
     }
@@ -289,10 +291,10 @@ impl<K: Eq, V> RawMap<K, V> {
         value: Option<V>,
     ) -> Result<Exclusive<'_, K, V>, (K, Option<V>)> {
         self.table.prefetch_for_change(hash);
-        let shard = self.table.lock(hash);
-        match Self::find(&shard, hash, |_, stored| *stored == key) {
+        let segment = self.table.lock(hash);
+        match Self::find(&segment, hash, |_, stored| *stored == key) {
             Some(_) => Err((key, value)),
-            None => Ok(self.add(shard, hash, key, value)),
+            None => Ok(self.add(segment, hash, key, value)),
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! | Field | May be read by | May be changed by |
 //! |---|---|---|
-//! | key | a holder of the lock, or of the shard's mutex | the writer, under the shard's mutex |
+//! | key | a holder of the lock, or of the segment's mutex | the writer, under the segment's mutex |
 //! | value | a holder of the lock | the writer |
 //!
 //! The key is there for as long as the node is linked, and the value too unless the writer knows otherwise.

@@ -27,7 +27,7 @@ impl<K, V> RawMap<K, V> {
             let node = seen.node();
             let disowned =
                 self.records().and_then(|records| accounting::disown(records, hash, node));
-            let shard = self.table.lock(hash);
+            let segment = self.table.lock(hash);
             if disowned.is_none() && seen.lock().hash_if_open().is_none() {
                 continue;
             }
@@ -35,7 +35,7 @@ impl<K, V> RawMap<K, V> {
             let has_value = !seen.lock().is_vacant();
             // SAFETY: the node is linked, since it is open or we took it from the engine. No guard of it is in use,
             // and no record points to it.
-            match unsafe { shard.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
+            match unsafe { segment.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
                 (key, Some(value)) if deadlines == SavedDeadlines::PASSED => {
                     self.notify(&key, &value, RemovalCause::Expired)
                 }

@@ -81,7 +81,7 @@ stepped!(AtomicI64 holds i64, and has fetch_add);
 stepped!(AtomicPtr<T> holds *mut T);
 stepped!(AtomicU8 holds u8);
 stepped!(AtomicU16 holds u16, and has fetch_sub);
-stepped!(AtomicU32 holds u32);
+stepped!(AtomicU32 holds u32, and has fetch_add);
 stepped!(AtomicU64 holds u64, and has fetch_add, fetch_sub, fetch_and, fetch_or, fetch_xor);
 stepped!(AtomicUsize holds usize, and has fetch_add, fetch_sub);
 

@@ -17,7 +17,7 @@ use crate::map::raw::node::NodePtr;
 use crate::sys::hash::KeyHash;
 use crate::sys::memory;
 use crate::sys::sync::{Acquire, AtomicPtr, AtomicU64, Canary, Relaxed, Release, sized};
-use crate::sys::tags::{self, LEAST_TAG, Slots};
+use crate::sys::tags::{self, LEAST_TAG, SlotSet};
 
 /// The link takes the place of the last slot of an index's bucket, whose tag is always 0 here.
 const SLOTS: usize = tags::SLOTS - 1;
@@ -69,7 +69,8 @@ impl Bucket {
     #[inline(always)]
     fn matches(&self, hash: KeyHash) -> impl Iterator<Item = (usize, NodePtr)> {
         // SAFETY: a match is a tag, since even a false one is never on a free slot.
-        Slots::tagged(self.tags(), hash.0, LEAST_TAG).map(|slot| (slot, unsafe { self.node(slot) }))
+        SlotSet::tagged(self.tags(), hash.0, LEAST_TAG)
+            .map(|slot| (slot, unsafe { self.node(slot) }))
     }
 
     /// The bucket's nodes, at the front of an array, and their number. It has no branch to mispredict.
@@ -96,7 +97,7 @@ impl Bucket {
     #[inline]
     fn put(&self, hash: KeyHash, node: NodePtr) -> bool {
         let tags = self.tags.load(Relaxed);
-        let Some(slot) = Slots::tagged(tags, 0, 0).next().filter(|slot| *slot < SLOTS) else {
+        let Some(slot) = SlotSet::tagged(tags, 0, 0).next().filter(|slot| *slot < SLOTS) else {
             return false;
         };
         let tag = u64::from((hash.0 as u8).max(LEAST_TAG));
@@ -139,7 +140,7 @@ impl Allocation {
     }
 }
 
-/// Where a hash falls among the hashes of its shard, as a fraction of 2^32.
+/// Where a hash falls among the hashes of its segment, as a fraction of 2^32.
 #[derive(Clone, Copy)]
 pub(super) struct Position(pub(super) u32);
 
@@ -304,5 +305,5 @@ impl Buckets<'_> {
     }
 }
 
-/// What a shard holds in place of an array once its nodes have moved to other shards.
+/// What a segment holds in place of an array once its nodes have moved to other segments.
 pub(super) const MOVED: *mut Bucket = ptr::without_provenance_mut(1);

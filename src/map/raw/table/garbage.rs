@@ -1,4 +1,4 @@
-//! The nodes and buckets that a shard has unlinked, which searches may still be reading.
+//! The nodes and buckets that a segment has unlinked, which searches may still be reading.
 //!
 //! A search reads nothing of a node but its lock until it holds that. So an unlinked node can be used for a new
 //! entry of the same map at once, and only freeing it has to wait.
@@ -8,12 +8,12 @@ use std::mem;
 
 use super::buckets::Allocation;
 use super::hazard::Searches;
-use super::pin::Pins;
+use super::lease::Leases;
 use crate::map::raw::node::NodePtr;
 use crate::sys::memory;
 use crate::sys::sync::sized;
 
-/// A shard keeps this many spare nodes, and one more for every four that it has linked.
+/// A segment keeps this many spare nodes, and one more for every four that it has linked.
 const SPARE_NODES: usize = sized(16, 0);
 /// Fewer buckets than this are not worth a scan of the hazard pointers.
 const SPARE_BUCKETS: usize = sized(8, 0);
@@ -54,7 +54,7 @@ impl Garbage {
             || self.waiting.is_some()
     }
 
-    /// Counts a change to the shard, and says whether enough have gone by since the last attempt failed.
+    /// Counts a change to the segment, and says whether enough have gone by since the last attempt failed.
     pub(super) fn may_retry(&mut self) -> bool {
         self.delay = self.delay.saturating_sub(1);
         self.delay == 0
@@ -64,11 +64,11 @@ impl Garbage {
     ///
     /// # Safety
     ///
-    /// `scan` finds every search that can reach this garbage, `pins` are its table's, and its nodes have this layout.
+    /// `scan` finds every search that can reach this garbage, `leases` are its table's, and its nodes have this layout.
     pub(super) unsafe fn collect(
         &mut self,
         scan: impl FnOnce() -> Searches,
-        pins: &Pins,
+        leases: &Leases,
         layout: Layout,
     ) -> bool {
         self.delay = RETRY_DELAY;
@@ -80,7 +80,7 @@ impl Garbage {
         }
         let mut searches = scan();
         // A walk keeps pointers after its search, but only to nodes.
-        let nodes = if pins.is_pinned() { Vec::new() } else { mem::take(&mut self.spare_nodes) };
+        let nodes = if leases.is_leased() { Vec::new() } else { mem::take(&mut self.spare_nodes) };
         let buckets = mem::take(&mut self.buckets);
         self.bucket_count = 0;
         if !searches.have_ended() {

@@ -1,4 +1,4 @@
-//! Hazard pointers: a search announces the shard that it reads, so that nothing in there is freed under it.
+//! Hazard pointers: a search announces the segment that it reads, so that nothing in there is freed under it.
 //!
 //! A search announces and then reads. A writer unlinks and then scans the announcements. Each has a `SeqCst`
 //! fence in between, so either the scan sees the search, or the search sees the unlink.
@@ -121,12 +121,12 @@ mod tests {
 
     #[test]
     fn a_scan_waits_for_the_searches_that_it_saw_and_not_for_later_ones() {
-        let shard = Box::new(1);
-        let other_shard = Box::new(2);
-        let earlier = Hazard::announce(&*shard);
-        let _elsewhere = Hazard::announce(&*other_shard);
-        let mut searches = Searches::scan([&*shard, &*shard]);
-        let _later = Hazard::announce(&*shard);
+        let segment = Box::new(1);
+        let other_segment = Box::new(2);
+        let earlier = Hazard::announce(&*segment);
+        let _elsewhere = Hazard::announce(&*other_segment);
+        let mut searches = Searches::scan([&*segment, &*segment]);
+        let _later = Hazard::announce(&*segment);
         assert!(!searches.have_ended());
         drop(earlier);
         assert!(searches.have_ended());

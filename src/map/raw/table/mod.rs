@@ -1,20 +1,20 @@
 //! A map's hash table, which holds pointers to nodes and does not know their types.
 //!
 //! A search takes no lock but that of the first node with its hash. Adding or removing a node takes the mutex of
-//! its shard, and so does a search that must tell apart keys with the same hash, or wait for a node. No
+//! its segment, and so does a search that must tell apart keys with the same hash, or wait for a node. No
 //! thread holds that mutex while it waits for a node.
 //!
-//! A table begins as one shard with no buckets, its *root*. That is split once, when it is large or contended.
+//! A table begins as one segment with no buckets, its *root*. That is split once, when it is large or contended.
 
 mod buckets;
 mod garbage;
 mod hazard;
-mod pin;
-mod shard;
-mod sharded;
+mod lease;
+mod segment;
+mod segmented;
 mod walk;
 
-pub(super) use shard::LockedShard;
-pub(super) use sharded::{Attempt, Table};
+pub(super) use segment::LockedSegment;
+pub(super) use segmented::{Attempt, Table};
 pub(super) use walk::Seen;
 pub(in crate::map) use walk::Walk;

@@ -2,8 +2,8 @@
 
 use std::marker::PhantomData;
 
-use super::pin::Pin;
-use super::sharded::Table;
+use super::lease::Lease;
+use super::segmented::Table;
 use crate::map::raw::lock::Lock;
 use crate::map::raw::node::NodePtr;
 use crate::sys::hash::KeyHash;
@@ -29,7 +29,7 @@ impl<'w> Seen<'w> {
 
     #[inline]
     pub(in crate::map::raw) fn lock(self) -> &'w Lock {
-        // SAFETY: the table and the walk's pin of it both last for `'w`.
+        // SAFETY: the table and the walk's lease of it both last for `'w`.
         unsafe { self.node.as_ref() }
     }
 }
@@ -39,7 +39,7 @@ pub(in crate::map) struct Walk {
     /// The lowest hash that has yet to be scanned.
     cursor: u64,
     end: u64,
-    pin: Option<Pin>,
+    lease: Option<Lease>,
     /// The nodes from the last scan.
     nodes: Vec<NodePtr>,
     /// Those that have yet to be visited, last first. Each is a hash in the high half and an index in `nodes`.
@@ -68,8 +68,8 @@ impl Walk {
     #[inline]
     pub(in crate::map) fn part(part: u32, parts: u32) -> Self {
         let start_of = |part| (u64::from(part) << u32::BITS) / u64::from(parts);
-        let (pin, nodes, order) = Default::default();
-        Self { cursor: start_of(part), end: start_of(part + 1), pin, nodes, order }
+        let (lease, nodes, order) = Default::default();
+        Self { cursor: start_of(part), end: start_of(part + 1), lease, nodes, order }
     }
 
     /// The next node. Each call of one walk is given the same table.
@@ -79,14 +79,14 @@ impl Walk {
             self.scan(table);
         }
         let (hash, index) = split(self.order.pop()?);
-        assert!(self.pin.as_ref().is_some_and(|pin| table.is_pinned_by(pin)));
+        assert!(self.lease.as_ref().is_some_and(|lease| table.is_leased_by(lease)));
         Some(Seen { hash, node: self.nodes[index], borrows: PhantomData })
     }
 
     /// Takes the next batch, which is empty only at the end.
     fn scan(&mut self, table: &Table) {
         while self.order.is_empty() && self.cursor < self.end {
-            assert!(table.is_pinned_by(self.pin.get_or_insert_with(|| table.pin())));
+            assert!(table.is_leased_by(self.lease.get_or_insert_with(|| table.lease())));
             self.nodes.clear();
             self.nodes.reserve(BATCH_CAPACITY);
             self.order.reserve(BATCH_CAPACITY);
@@ -95,14 +95,14 @@ impl Walk {
             // The caller is about to lock them.
             self.nodes.iter().for_each(|node| memory::prefetch_for_write(node.as_ptr()));
             for (node, index) in self.nodes.iter().zip(0..) {
-                // SAFETY: it was pinned before the scan.
+                // SAFETY: it was leased before the scan.
                 let hash = unsafe { node.as_ref() }.hash_if_open().map(|hash| u64::from(hash.0));
                 let in_range = hash.filter(|hash| (start..self.cursor).contains(hash));
                 self.order.extend(in_range.map(|hash| hash << 32 | index));
             }
         }
         if self.order.is_empty() {
-            self.pin = None;
+            self.lease = None;
         }
         self.put_in_order();
     }

@@ -1,34 +1,34 @@
-//! The table as a whole: choosing a shard, and splitting the first one.
+//! The table as a whole: choosing a segment, and splitting the first one.
 
 use std::ops::ControlFlow::{Break, Continue};
 
 use crossbeam_utils::CachePadded;
 
 use super::hazard::Hazard;
-use super::pin::{Pin, Pins};
-use super::shard::{Common, LockedShard, MAX_UNSPLIT_NODES, Moved, Shard};
+use super::lease::{Lease, Leases};
+use super::segment::{Common, LockedSegment, MAX_UNSPLIT_NODES, Moved, Segment};
 use crate::map::raw::lock::{Mode, Refusal};
 use crate::map::raw::node::{NodePtr, NodeType};
 use crate::sys::hash::KeyHash;
 use crate::sys::memory::OnceBox;
 use crate::sys::sync::{sized, thread};
 
-const SHARD_BITS: u32 = sized(6, 1) as u32;
-const SHARD_COUNT: usize = 1 << SHARD_BITS;
+const SEGMENT_BITS: u32 = sized(6, 1) as u32;
+const SEGMENT_COUNT: usize = 1 << SEGMENT_BITS;
 /// The most nodes that room is made for ahead of time.
 const MAX_RESERVED: usize = 1 << 22;
 /// How often `shrink_to_fit` yields to searches that are in its way, before it leaves their memory to later writes.
 const SHRINK_ATTEMPTS: usize = sized(16, 1);
 const BUCKETS_PER_SCAN: usize = 8;
 
-type Shards = [CachePadded<Shard>; SHARD_COUNT];
+type Segments = [CachePadded<Segment>; SEGMENT_COUNT];
 
 pub(in crate::map::raw) struct Table {
-    shards: OnceBox<Shards>,
+    segments: OnceBox<Segments>,
     common: Common,
 }
 
-/// What a search without the shard's mutex came to.
+/// What a search without the segment's mutex came to.
 pub(in crate::map::raw) enum Attempt {
     Locked(NodePtr),
     /// The caller has compared the locked node's key, found it to be another, and unlocked it.
@@ -39,8 +39,8 @@ pub(in crate::map::raw) enum Attempt {
 }
 
 #[inline(always)]
-fn shard_in(shards: &Shards, hash: KeyHash) -> &Shard {
-    &shards[(hash.0 >> (u32::BITS - SHARD_BITS)) as usize]
+fn segment_in(segments: &Segments, hash: KeyHash) -> &Segment {
+    &segments[(hash.0 >> (u32::BITS - SEGMENT_BITS)) as usize]
 }
 
 impl Table {
@@ -48,26 +48,26 @@ impl Table {
     #[inline]
     pub(in crate::map::raw) fn new(ty: &'static NodeType) -> Self {
         Self {
-            shards: OnceBox::default(),
-            common: Common { root: Shard::new(0), ty, pins: Pins::default() },
+            segments: OnceBox::default(),
+            common: Common { root: Segment::new(0), ty, leases: Leases::default() },
         }
     }
 
     #[inline(always)]
-    fn shard(&self, hash: KeyHash) -> &Shard {
-        self.shards.get().map_or(&self.common.root, |shards| shard_in(shards, hash))
+    fn segment(&self, hash: KeyHash) -> &Segment {
+        self.segments.get().map_or(&self.common.root, |segments| segment_in(segments, hash))
     }
 
-    /// The root, and then any shards that it has been split into by the time that they are asked for.
-    fn all_shards(&self) -> impl Iterator<Item = &Shard> {
-        let split = std::iter::once_with(|| self.shards.get()).flatten().flatten();
-        std::iter::once(&self.common.root).chain(split.map(|shard| &**shard))
+    /// The root, and then any segments that it has been split into by the time that they are asked for.
+    fn all_segments(&self) -> impl Iterator<Item = &Segment> {
+        let split = std::iter::once_with(|| self.segments.get()).flatten().flatten();
+        std::iter::once(&self.common.root).chain(split.map(|segment| &**segment))
     }
 
     /// The number of nodes that are not vacant. It never leaves out one that stays.
     pub(in crate::map::raw) fn len(&self) -> usize {
-        match self.shards.get() {
-            Some(shards) => shards.iter().map(|shard| shard.len()).sum(),
+        match self.segments.get() {
+            Some(segments) => segments.iter().map(|segment| segment.len()).sum(),
             None => self.common.root.len(),
         }
     }
@@ -75,10 +75,10 @@ impl Table {
     /// Tries for the lock of the first open node with this hash, which may be another key's.
     #[inline(always)]
     pub(in crate::map::raw) fn try_lock_node(&self, hash: KeyHash, mode: Mode) -> Attempt {
-        let shard = self.shard(hash);
-        let _hazard = Hazard::announce(shard);
-        // SAFETY: we announce the shard.
-        let buckets = match unsafe { shard.buckets() } {
+        let segment = self.segment(hash);
+        let _hazard = Hazard::announce(segment);
+        // SAFETY: we announce the segment.
+        let buckets = match unsafe { segment.buckets() } {
             Ok(Some(buckets)) => buckets,
             Ok(None) => return Attempt::Absent,
             Err(Moved) => return Attempt::Busy,
@@ -89,7 +89,7 @@ impl Table {
             Err(Refusal::Busy) => Break(Attempt::Busy),
             Err(Refusal::NoMatch) => Continue(()),
         };
-        buckets.search(shard.position(hash), hash, try_lock).unwrap_or(Attempt::Absent)
+        buckets.search(segment.position(hash), hash, try_lock).unwrap_or(Attempt::Absent)
     }
 
     /// The first node with this hash that is wanted.
@@ -104,26 +104,26 @@ impl Table {
         is_wanted: impl Fn(NodePtr) -> bool,
     ) -> Option<NodePtr> {
         // SAFETY: the caller's promise.
-        unsafe { self.shard(hash).find(hash, is_wanted) }
+        unsafe { self.segment(hash).find(hash, is_wanted) }
     }
 
-    pub(super) fn pin(&self) -> Pin {
-        self.common.pins.pin()
+    pub(super) fn lease(&self) -> Lease {
+        self.common.leases.lease()
     }
 
     #[inline]
-    pub(super) fn is_pinned_by(&self, pin: &Pin) -> bool {
-        self.common.pins.includes(pin)
+    pub(super) fn is_leased_by(&self, lease: &Lease) -> bool {
+        self.common.leases.includes(lease)
     }
 
     /// Adds to `nodes` those of a few buckets, from the one that has `start`. Returns the hash that follows those
-    /// buckets. Only a pin keeps the nodes allocated.
+    /// buckets. Only a lease keeps the nodes allocated.
     pub(super) fn scan(&self, start: KeyHash, nodes: &mut Vec<NodePtr>) -> u64 {
-        let shard = self.shard(start);
-        let hazard = Hazard::announce(shard);
-        // SAFETY: we announce the shard.
-        let end = match unsafe { shard.buckets() } {
-            Ok(Some(buckets)) => buckets.scan(shard.position(start), BUCKETS_PER_SCAN, nodes),
+        let segment = self.segment(start);
+        let hazard = Hazard::announce(segment);
+        // SAFETY: we announce the segment.
+        let end = match unsafe { segment.buckets() } {
+            Ok(Some(buckets)) => buckets.scan(segment.position(start), BUCKETS_PER_SCAN, nodes),
             Ok(None) => 1 << u32::BITS,
             Err(Moved) => {
                 drop(hazard);
@@ -132,23 +132,23 @@ impl Table {
                 return start.0.into();
             }
         };
-        let position_bits = u32::BITS - shard.prefix_bits;
-        (u64::from(start.0) >> position_bits << position_bits) + (end >> shard.prefix_bits)
+        let position_bits = u32::BITS - segment.prefix_bits;
+        (u64::from(start.0) >> position_bits << position_bits) + (end >> segment.prefix_bits)
     }
 
     /// Starts to fetch the cache lines that adding or removing a node with this hash will write.
     #[inline]
     pub(in crate::map::raw) fn prefetch_for_change(&self, hash: KeyHash) {
-        self.shard(hash).prefetch_for_change(hash);
+        self.segment(hash).prefetch_for_change(hash);
     }
 
-    /// Takes the mutex of the shard that has this hash.
+    /// Takes the mutex of the segment that has this hash.
     #[inline]
-    pub(in crate::map::raw) fn lock(&self, hash: KeyHash) -> LockedShard<'_> {
+    pub(in crate::map::raw) fn lock(&self, hash: KeyHash) -> LockedSegment<'_> {
         loop {
-            let shard = self.shard(hash).lock(&self.common);
-            if !shard.has_moved() {
-                return shard;
+            let segment = self.segment(hash).lock(&self.common);
+            if !segment.has_moved() {
+                return segment;
             }
         }
     }
@@ -157,37 +157,38 @@ impl Table {
     ///
     /// # Safety
     ///
-    /// `shard` is this table's for `hash`. The node is of the table's type, is the caller's to give, and has a key
+    /// `segment` is this table's for `hash`. The node is of the table's type, is the caller's to give, and has a key
     /// with that hash, and a value unless `is_vacant`.
     pub(in crate::map::raw) unsafe fn link(
         &self,
-        mut shard: LockedShard<'_>,
+        mut segment: LockedSegment<'_>,
         hash: KeyHash,
         node: NodePtr,
         is_vacant: bool,
     ) {
         // SAFETY: the caller's promise.
         unsafe {
-            shard.link(hash, node, is_vacant);
+            segment.link(hash, node, is_vacant);
             node.as_ref().open(hash, is_vacant);
         }
-        if shard.should_split() {
-            self.split(shard);
+        if segment.should_split() {
+            self.split(segment);
         }
     }
 
     #[cold]
-    fn split(&self, mut root: LockedShard<'_>) {
-        let shards: Shards = std::array::from_fn(|_| CachePadded::new(Shard::new(SHARD_BITS)));
+    fn split(&self, mut root: LockedSegment<'_>) {
+        let segments: Segments =
+            std::array::from_fn(|_| CachePadded::new(Segment::new(SEGMENT_BITS)));
         // SAFETY: the nodes are linked in the root, which gives them up below.
         root.for_each(|node| unsafe {
             let hash = node.as_ref().hash();
             let is_vacant = node.as_ref().is_vacant();
-            shard_in(&shards, hash).lock(&self.common).link(hash, node, is_vacant);
+            segment_in(&segments, hash).lock(&self.common).link(hash, node, is_vacant);
         });
-        // This comes first, so that a search which a new shard's scan misses cannot reach the old array.
+        // This comes first, so that a search which a new segment's scan misses cannot reach the old array.
         root.mark_moved();
-        self.shards.get_or_init(|| shards);
+        self.segments.get_or_init(|| segments);
         root.collect();
     }
 
@@ -200,21 +201,23 @@ impl Table {
             }
             self.split(root);
         }
-        let share = nodes.min(MAX_RESERVED).div_ceil(SHARD_COUNT) as u32;
-        self.all_shards().skip(1).for_each(|shard| shard.lock(&self.common).reserve(share));
+        let share = nodes.min(MAX_RESERVED).div_ceil(SEGMENT_COUNT) as u32;
+        self.all_segments().skip(1).for_each(|segment| segment.lock(&self.common).reserve(share));
     }
 
-    /// Frees the nodes that removals have left spare, which a walk's pin may have kept until now.
+    /// Frees the nodes that removals have left spare, which a walk's lease may have kept until now.
     pub(in crate::map::raw) fn collect(&self) {
-        let shards = self.all_shards().map(|shard| shard.lock(&self.common));
-        shards.filter(LockedShard::has_much_garbage).for_each(|mut shard| _ = shard.collect());
+        let segments = self.all_segments().map(|segment| segment.lock(&self.common));
+        segments
+            .filter(LockedSegment::has_much_garbage)
+            .for_each(|mut segment| _ = segment.collect());
     }
 
     pub(in crate::map::raw) fn shrink_to_fit(&self) {
         let mut attempts = 1..SHRINK_ATTEMPTS;
-        for shard in self.all_shards() {
-            shard.lock(&self.common).shrink_to_fit();
-            while !shard.lock(&self.common).collect() && attempts.next().is_some() {
+        for segment in self.all_segments() {
+            segment.lock(&self.common).shrink_to_fit();
+            while !segment.lock(&self.common).collect() && attempts.next().is_some() {
                 thread::yield_now();
             }
         }
@@ -224,6 +227,6 @@ impl Table {
 impl Drop for Table {
     fn drop(&mut self) {
         // SAFETY: the nodes are of this type, and we have them to ourselves.
-        self.all_shards().for_each(|shard| unsafe { shard.destroy(self.common.ty) });
+        self.all_segments().for_each(|segment| unsafe { segment.destroy(self.common.ty) });
     }
 }

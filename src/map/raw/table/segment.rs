@@ -6,7 +6,7 @@ use std::{mem, ptr};
 use super::buckets::{Bucket, Buckets, MOVED, Position};
 use super::garbage::{Garbage, free_node};
 use super::hazard::Searches;
-use super::pin::Pins;
+use super::lease::Leases;
 use crate::map::raw::node::{NodePtr, NodeType};
 use crate::sys::hash::KeyHash;
 use crate::sys::memory;
@@ -14,28 +14,28 @@ use crate::sys::sync::{
     Acquire, AtomicPtr, Mutex, MutexGuard, Relaxed, Release, advisory, lock, sized, try_lock,
 };
 
-/// A table is split into shards when it has more nodes than this.
+/// A table is split into segments when it has more nodes than this.
 pub(super) const MAX_UNSPLIT_NODES: usize = sized(256, 4);
 /// It is also split when its writers have had to wait for each other more often than this.
 const MAX_UNSPLIT_WAITS: u32 = sized(8, 4) as u32;
 
-/// What all the shards of a table have in common.
+/// What all the segments of a table have in common.
 pub(super) struct Common {
-    /// The shard that the table began with.
-    pub(super) root: Shard,
+    /// The segment that the table began with.
+    pub(super) root: Segment,
     pub(super) ty: &'static NodeType,
-    pub(super) pins: Pins,
+    pub(super) leases: Leases,
 }
 
 /// The fields that each insert and removal writes come first, so that searches read another cache line.
 #[repr(C)]
-pub(super) struct Shard {
+pub(super) struct Segment {
     /// How many nodes are not vacant. It changes only under the mutex.
     len: advisory::AtomicUsize,
     state: Mutex<State>,
     /// A packed array, or null if there is no node, or [`MOVED`].
     buckets: AtomicPtr<Bucket>,
-    /// How many of the top bits of a hash choose the shard.
+    /// How many of the top bits of a hash choose the segment.
     pub(super) prefix_bits: u32,
 }
 
@@ -49,10 +49,10 @@ struct State {
     garbage: Garbage,
 }
 
-/// The shard's nodes have gone to the shards into which it was split.
+/// The segment's nodes have gone to the segments into which it was split.
 pub(super) struct Moved;
 
-impl Shard {
+impl Segment {
     pub(super) fn new(prefix_bits: u32) -> Self {
         let (buckets, len, state) = Default::default();
         Self { buckets, prefix_bits, len, state }
@@ -78,7 +78,7 @@ impl Shard {
 
     /// # Safety
     ///
-    /// While it uses the result, the caller holds the mutex, announces this shard, or knows that nothing changes it.
+    /// While it uses the result, the caller holds the mutex, announces this segment, or knows that nothing changes it.
     #[inline(always)]
     pub(super) unsafe fn buckets(&self) -> Result<Option<Buckets<'_>>, Moved> {
         // Acquire: pairs with the store in `replace_buckets`.
@@ -94,7 +94,7 @@ impl Shard {
     ///
     /// # Safety
     ///
-    /// The caller holds the mutex, or knows that nothing changes the shard.
+    /// The caller holds the mutex, or knows that nothing changes the segment.
     #[inline]
     pub(super) unsafe fn find(
         &self,
@@ -114,20 +114,20 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn lock<'t>(&'t self, common: &'t Common) -> LockedShard<'t> {
+    pub(super) fn lock<'t>(&'t self, common: &'t Common) -> LockedSegment<'t> {
         let state = try_lock(&self.state).unwrap_or_else(|| {
             let mut state = lock(&self.state);
             state.waits = state.waits.saturating_add(1);
             state
         });
-        LockedShard { shard: self, common, state }
+        LockedSegment { segment: self, common, state }
     }
 
-    /// Drops and frees all that the shard holds.
+    /// Drops and frees all that the segment holds.
     ///
     /// # Safety
     ///
-    /// The nodes are of this type, and the shard is never used again.
+    /// The nodes are of this type, and the segment is never used again.
     pub(super) unsafe fn destroy(&self, ty: &NodeType) {
         // SAFETY: the caller's promise.
         unsafe {
@@ -145,24 +145,24 @@ impl Shard {
     }
 }
 
-/// A shard whose mutex is held. Its nodes stay linked, and their keys stay as they are.
-pub(in crate::map::raw) struct LockedShard<'t> {
-    shard: &'t Shard,
+/// A segment whose mutex is held. Its nodes stay linked, and their keys stay as they are.
+pub(in crate::map::raw) struct LockedSegment<'t> {
+    segment: &'t Segment,
     common: &'t Common,
     state: MutexGuard<'t, State>,
 }
 
-impl<'t> LockedShard<'t> {
+impl<'t> LockedSegment<'t> {
     /// The array, which lasts until it is replaced.
     #[inline]
     fn buckets(&self) -> Option<Buckets<'t>> {
         // SAFETY: we hold the mutex.
-        unsafe { self.shard.buckets() }.ok().flatten()
+        unsafe { self.segment.buckets() }.ok().flatten()
     }
 
     #[inline]
     pub(super) fn has_moved(&self) -> bool {
-        self.shard.buckets.load(Relaxed) == MOVED
+        self.segment.buckets.load(Relaxed) == MOVED
     }
 
     /// The first open node with this hash that is wanted.
@@ -173,7 +173,7 @@ impl<'t> LockedShard<'t> {
         is_wanted: impl Fn(NodePtr) -> bool,
     ) -> Option<NodePtr> {
         // SAFETY: we hold the mutex.
-        unsafe { self.shard.find(hash, is_wanted) }
+        unsafe { self.segment.find(hash, is_wanted) }
     }
 
     pub(super) fn for_each(&self, visit: impl FnMut(NodePtr)) {
@@ -192,15 +192,15 @@ impl<'t> LockedShard<'t> {
     ///
     /// # Safety
     ///
-    /// The node is of the table's type, has a key with this hash, and is the shard's from now on.
+    /// The node is of the table's type, has a key with this hash, and is the segment's from now on.
     #[inline]
     pub(super) unsafe fn link(&mut self, hash: KeyHash, node: NodePtr, is_vacant: bool) {
         self.state.linked_nodes += 1;
         if self.buckets().is_none_or(|buckets| self.state.linked_nodes > buckets.capacity()) {
             self.resize(Buckets::len_for(self.state.linked_nodes));
         }
-        let buckets = self.buckets().expect("the shard has just been given an array");
-        buckets.insert(self.shard.position(hash), hash, node);
+        let buckets = self.buckets().expect("the segment has just been given an array");
+        buckets.insert(self.segment.position(hash), hash, node);
         self.add_to_len(isize::from(!is_vacant));
         self.collect_if_due();
     }
@@ -209,7 +209,7 @@ impl<'t> LockedShard<'t> {
     ///
     /// # Safety
     ///
-    /// The node is in this shard, and no guard of it is used again.
+    /// The node is in this segment, and no guard of it is used again.
     #[inline]
     pub(in crate::map::raw) unsafe fn unlink<R>(
         mut self,
@@ -224,7 +224,7 @@ impl<'t> LockedShard<'t> {
 
     /// # Safety
     ///
-    /// As for [`LockedShard::unlink`].
+    /// As for [`LockedSegment::unlink`].
     unsafe fn unlink_empty(&mut self, node: NodePtr) {
         // SAFETY: the node is linked.
         let lock = unsafe { node.as_ref() };
@@ -232,7 +232,7 @@ impl<'t> LockedShard<'t> {
         let buckets = self.buckets().expect("the node is linked");
         self.add_to_len(-isize::from(!lock.is_vacant()));
         lock.close();
-        if let Some(overflow) = buckets.remove(self.shard.position(hash), hash, node) {
+        if let Some(overflow) = buckets.remove(self.segment.position(hash), hash, node) {
             self.state.garbage.retire(overflow);
         }
         self.state.garbage.spare_nodes.push(node);
@@ -247,7 +247,7 @@ impl<'t> LockedShard<'t> {
     ///
     /// # Safety
     ///
-    /// The node is in this shard, and the caller holds its write lock.
+    /// The node is in this segment, and the caller holds its write lock.
     pub(in crate::map::raw) unsafe fn count_filled(&mut self, node: NodePtr) {
         // SAFETY: the caller's promise.
         unsafe { node.as_ref() }.clear_vacant();
@@ -256,7 +256,7 @@ impl<'t> LockedShard<'t> {
 
     #[inline]
     fn add_to_len(&mut self, change: isize) {
-        self.shard.len.store(self.shard.len().wrapping_add_signed(change), Relaxed);
+        self.segment.len.store(self.segment.len().wrapping_add_signed(change), Relaxed);
     }
 
     fn wanted_room(&self) -> usize {
@@ -291,28 +291,28 @@ impl<'t> LockedShard<'t> {
         self.for_each(|node| {
             // SAFETY: the node is linked.
             let hash = unsafe { node.as_ref() }.hash();
-            resized.insert(self.shard.position(hash), hash, node);
+            resized.insert(self.segment.position(hash), hash, node);
         });
         self.replace_buckets(resized.pack());
     }
 
     fn replace_buckets(&mut self, packed: *mut Bucket) {
         let old = self.buckets();
-        // Release: pairs with the load in `Shard::buckets`.
-        self.shard.buckets.store(packed, Release);
+        // Release: pairs with the load in `Segment::buckets`.
+        self.segment.buckets.store(packed, Release);
         if let Some(old) = old {
             old.allocations(|allocation| self.state.garbage.retire(allocation));
         }
     }
 
-    /// Whether this is the only shard of a table that should have more.
+    /// Whether this is the only segment of a table that should have more.
     #[inline]
     pub(super) fn should_split(&self) -> bool {
-        self.shard.prefix_bits == 0
+        self.segment.prefix_bits == 0
             && (self.state.linked_nodes > MAX_UNSPLIT_NODES || self.state.waits > MAX_UNSPLIT_WAITS)
     }
 
-    /// Gives up the nodes, which other shards have linked, and turns searches away.
+    /// Gives up the nodes, which other segments have linked, and turns searches away.
     pub(super) fn mark_moved(&mut self) {
         self.replace_buckets(MOVED);
     }
@@ -332,10 +332,10 @@ impl<'t> LockedShard<'t> {
     /// Frees the garbage that no search or walk can reach. Returns false if a search is in the way.
     #[inline(never)]
     pub(super) fn collect(&mut self) -> bool {
-        let Common { root, ty, pins } = self.common;
+        let Common { root, ty, leases } = self.common;
         // A search that began before the table was split reaches our nodes through the root.
-        let scan = || Searches::scan([self.shard, root]);
-        // SAFETY: every search of this shard announces one of those two.
-        unsafe { self.state.garbage.collect(scan, pins, ty.layout) }
+        let scan = || Searches::scan([self.segment, root]);
+        // SAFETY: every search of this segment announces one of those two.
+        unsafe { self.state.garbage.collect(scan, leases, ty.layout) }
     }
 }
