@@ -287,7 +287,7 @@ impl Budget {
         let Ok(held) = u64::try_from(self.held.low.load(SeqCst)) else { return false };
         // With no capacity, the room is more than any weight that is let through here.
         let room = self.limit().wrapping_sub(held);
-        room < weight && self.held.high.load(SeqCst) as u64 | weight >> 32 == 0
+        room < weight && (self.held.high.load(SeqCst) as u64 | (weight >> 32)) == 0
     }
 
     /// Adds `charge` if it fits, and returns whether it did. A charge that adds no weight always fits.

@@ -168,14 +168,14 @@ impl<'w, 's> ShardWriter<'w, 's> {
     pub(super) fn after_link(&mut self, new: NewEntry) {
         if new.due != Deadline::NEVER {
             if new.timer == TimerId::NONE {
-                let walk_by = self.engine.horizon.cover(new.due);
+                let walk_by = self.engine.horizon.include(new.due);
                 self.pending.request_sweep_by(&self.shard, walk_by);
             } else {
                 self.schedule(Timer { due: new.due, hash: new.ticket.hash, id: new.timer });
             }
-            if self.engine.horizon.next_walk().has_passed(self.now) {
-                self.walk(STEPS_PER_WRITE);
-            }
+        }
+        if self.engine.horizon.is_walk_due(self.now) {
+            self.walk(STEPS_PER_WRITE);
         }
         self.expire_some();
         self.pending.note_write();

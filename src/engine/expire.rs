@@ -21,6 +21,8 @@ use crate::sys::time::{Deadline, Moment, Span};
 
 /// How many steps of a wheel are taken under one claim.
 const STEPS_PER_CLAIM: usize = 256;
+/// How far a writer takes an overdue walk in search of an expired entry, before it evicts a live one.
+const OVERDUE_BUCKETS_PER_WRITE: usize = 2_048;
 /// After a writer finds no timer due in other shards, it does not read their gauges for this long.
 const EXPIRY_SEARCH_PAUSE: Span = Span(1_000_000);
 /// How many timers before its turn a timer's bucket is prefetched, and then its node.
@@ -215,8 +217,8 @@ impl ShardWriter<'_, '_> {
         if !self.shard.next_expiry_search.has_passed(now) {
             return false;
         }
-        for _ in 0..STEPS_PER_CLAIM {
-            if !engine.horizon.next_walk().has_passed(now) {
+        for _ in 0..OVERDUE_BUCKETS_PER_WRITE / STEPS_PER_WRITE {
+            if !engine.horizon.is_walk_due(now) {
                 break;
             }
             let progress = self.walk(STEPS_PER_WRITE);
@@ -228,7 +230,7 @@ impl ShardWriter<'_, '_> {
             }
         }
         let due = engine.shards.iter_relaxed().filter(|shard| shard.gauges.has_timers_due(now));
-        let mut has_found_any = engine.horizon.next_walk().has_passed(now);
+        let mut has_found_any = engine.horizon.is_walk_due(now);
         for shard in due.filter_map(Shard::claim_for_maintenance) {
             has_found_any = true;
             if (ShardWriter { engine, view, shard, pending: self.pending, now })

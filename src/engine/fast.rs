@@ -58,7 +58,7 @@ impl<K: Eq, V> Engine<K, V> {
                 let mut shard = self.shards.claim();
                 let (node, entry) = self.new_node(&mut shard, hash, None, pair, terms, None);
                 slot.try_insert(node, Mark::Queued).map_err(Self::take_pair)?;
-                self.finish_add(LinkedWrite { shard, view, entry, now }, None);
+                self.admit_new_key(LinkedWrite { shard, view, entry, now }, None);
                 Ok(Inserted::New)
             }
             FirstMatch::Found(old)
@@ -83,7 +83,7 @@ impl<K: Eq, V> Engine<K, V> {
                         Err(node) => replaced = node,
                     }
                 }
-                self.finish_overwrite(LinkedWrite { shard, view, entry, now }, replaced);
+                self.go_on_after_overwrite(LinkedWrite { shard, view, entry, now }, replaced);
                 Ok(Inserted::Replaced)
             }
             _ => Err(pair),
@@ -133,7 +133,10 @@ impl<K, V> Engine<K, V> {
                 let replaced = old.try_replace(node, Mark::Queued).map_err(Self::take_pair)?;
                 view.guard().count(Counter::Uncharged as usize, 1u64.wrapping_neg());
                 count(&view);
-                self.finish_add(LinkedWrite { shard, view, entry, now: terms.now }, Some(replaced));
+                self.admit_new_key(
+                    LinkedWrite { shard, view, entry, now: terms.now },
+                    Some(replaced),
+                );
                 Ok(())
             }
             _ => Err(pair),
@@ -150,15 +153,19 @@ impl RawEngine {
         }
     }
 
-    /// Whether a write that has linked `entry` and retires a node has nobody to tell and no other work to do.
+    /// Whether a write that has linked `entry` and retires a node has nobody to tell and no other work to do. The answer
+    /// holds only if it is asked after the link, because of the [horizon](super::horizon).
     #[inline(always)]
     fn is_quiet(&self, shard: &Claimed<'_>, entry: NewEntry, now: Moment) -> bool {
         self.listener.is_none()
             && shard.retired < shard.batch_len
             && !shard.wheel.next_due().has_passed(now)
             && self.signal.is_requested()
-            && (entry.due == Deadline::NEVER
-                || (entry.timer == TimerId::NONE && self.horizon.covers(entry.due, now)))
+            && if entry.due == Deadline::NEVER {
+                !self.horizon.is_walk_due(now)
+            } else {
+                entry.timer == TimerId::NONE && self.horizon.covers(entry.due, now)
+            }
     }
 
     /// Leaves a node in the shard's garbage, unless it has something to drop that may not wait.
@@ -182,20 +189,16 @@ impl RawEngine {
 
     /// Makes room for a new key, which may have taken the place of a `placeholder`.
     #[inline(always)]
-    fn finish_add<'s>(&'s self, write: LinkedWrite<'s>, placeholder: Option<Unlinked>) {
+    fn admit_new_key<'s>(&'s self, write: LinkedWrite<'s>, placeholder: Option<Unlinked>) {
         if write.entry.weight == 1 {
-            self.finish_add_by_swap(write, placeholder);
+            self.admit_by_swap(write, placeholder);
         } else {
-            self.finish_add_slowly(write, placeholder);
+            self.go_on_to_admit(write, placeholder);
         }
     }
 
     #[inline(never)]
-    fn finish_add_by_swap<'s>(
-        &'s self,
-        mut write: LinkedWrite<'s>,
-        mut placeholder: Option<Unlinked>,
-    ) {
+    fn admit_by_swap<'s>(&'s self, mut write: LinkedWrite<'s>, mut placeholder: Option<Unlinked>) {
         debug_assert!(placeholder.as_ref().is_none_or(|node| node.node().is_placeholder()));
         let LinkedWrite { ref mut shard, ref view, entry, now } = write;
         if self.is_quiet(shard, entry, now) && !view.is_resizing() {
@@ -207,11 +210,11 @@ impl RawEngine {
                 self.count(view, Counter::removals(RemovalCause::Evicted), 1);
                 return match self.try_retire(shard, victim, Shape::Plain) {
                     Ok(()) => write.release(),
-                    Err(victim) => self.finish_swap(write, victim),
+                    Err(victim) => self.go_on_to_retire(write, victim),
                 };
             }
         }
-        self.finish_add_slowly(write, placeholder);
+        self.go_on_to_admit(write, placeholder);
     }
 
     /// The commonest eviction: a key of weight 1 that the history does not know takes the place of probation's oldest entry,
@@ -250,7 +253,7 @@ impl RawEngine {
     }
 
     #[inline(never)]
-    fn finish_add_slowly<'s>(&'s self, write: LinkedWrite<'s>, placeholder: Option<Unlinked>) {
+    fn go_on_to_admit<'s>(&'s self, write: LinkedWrite<'s>, placeholder: Option<Unlinked>) {
         self.go_on(write, |writer, entry| {
             writer.help_growth(Linked::Slot);
             if let Some(placeholder) = placeholder {
@@ -262,14 +265,14 @@ impl RawEngine {
     }
 
     #[inline(never)]
-    fn finish_swap<'s>(&'s self, write: LinkedWrite<'s>, victim: Unlinked) {
+    fn go_on_to_retire<'s>(&'s self, write: LinkedWrite<'s>, victim: Unlinked) {
         self.go_on(write, |writer, _| {
             writer.pending.retire(&mut writer.shard, victim, Shape::Plain)
         });
     }
 
     #[inline(never)]
-    fn finish_overwrite<'s>(&'s self, write: LinkedWrite<'s>, replaced: Unlinked) {
+    fn go_on_after_overwrite<'s>(&'s self, write: LinkedWrite<'s>, replaced: Unlinked) {
         self.go_on(write, |writer, entry| {
             writer.retire(replaced, Mark::Queued, RemovalCause::Replaced);
             writer.after_link(entry);

@@ -23,6 +23,9 @@ const LEADS_PER_WINDOW: u64 = 4;
 
 /// The low bit of [`Horizon::word`].
 const IDLE: u64 = 1;
+const KEEP_IDLE_BIT: u64 = 0;
+/// [`Horizon::word`] as a walk begins: no deadline, and not idle.
+const CLEARED: u64 = Deadline::NEVER.0 & !IDLE;
 
 pub(super) struct Horizon {
     window: advisory::AtomicU64,
@@ -89,6 +92,20 @@ impl Horizon {
     }
 
     #[inline(always)]
+    pub(super) fn is_walk_due(&self, now: Moment) -> bool {
+        self.word.load(Relaxed) != Deadline::NEVER.0 && self.next_walk().has_passed(now)
+    }
+
+    /// Has a walk come soon, to find that an emptied cache has no deadlines left. A larger table waits longer, so these walks
+    /// too take little of a core.
+    pub(super) fn recheck(&self, now: Moment, buckets: usize) {
+        let word = self.word.load(Relaxed);
+        if word & IDLE != 0 && word != Deadline::NEVER.0 {
+            self.bring_forward(now.plus(Span(buckets as u64 * WINDOW_PER_ENTRY)), KEEP_IDLE_BIT);
+        }
+    }
+
+    #[inline(always)]
     fn word_after_link(&self) -> u64 {
         // Pairs with the fence in `begin_walk`.
         fence_after_exchange();
@@ -105,9 +122,9 @@ impl Horizon {
     /// Makes sure that a walk will come in time for a node that has just been linked with no timer. Returns when a walk must
     /// begin for its sake.
     #[inline]
-    pub(super) fn cover(&self, due: Deadline) -> Deadline {
+    pub(super) fn include(&self, due: Deadline) -> Deadline {
         if due.0 < self.word_after_link() {
-            self.bring_forward(due, 0);
+            self.bring_forward(due, KEEP_IDLE_BIT);
         }
         due.minus(self.lead())
     }
@@ -117,7 +134,7 @@ impl Horizon {
         if self.word.load(Relaxed) & IDLE == 0 {
             return None;
         }
-        let old = self.word.swap(!IDLE, Relaxed);
+        let old = self.word.swap(CLEARED, Relaxed);
         // Pairs with the fence in `word_after_link`.
         fence(SeqCst);
         Some(Deadline(old))

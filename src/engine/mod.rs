@@ -103,7 +103,9 @@ mod walk;
 mod wheel;
 mod write;
 
-pub(crate) use load::{Answer, IfAbsent, Leader, LoadRole, Outcome, Request, StaleIf, Waiter};
+pub(crate) use load::{
+    Answer, IfAbsent, Leader, LoadRole, NotReserved, Outcome, Request, StaleIf, Waiter,
+};
 pub use policy::Policy;
 pub(crate) use read::{Access, EntryGuard, Reader};
 pub(crate) use record::{Record, RecordTerms, RemovalHooks, SavedDeadlines};

@@ -23,7 +23,11 @@ const SLICES_PER_SWEEP: usize = 32;
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Engine<K, V> {
     fn sweep(&self) -> NextSweep {
-        self.raw.catch_panic(|| self.raw.sweep()).unwrap_or(NextSweep::Soon)
+        let next = self.catch_panic(|| self.raw.sweep()).unwrap_or(NextSweep::Soon);
+        if let Some(wait_lists) = self.wait_lists.get() {
+            self.catch_panic(|| wait_lists.wake_abandoned());
+        }
+        next
     }
 }
 
@@ -74,7 +78,7 @@ impl RawEngine {
             return NextSweep::Soon;
         };
         let has_refs = self.shards.iter().any(|shard| shard.gauges.undropped.load(Relaxed) > 0);
-        if has_refs && !self.signal.await_refs() {
+        if has_refs && self.signal.start_awaiting_refs() {
             return NextSweep::Soon;
         }
         // The horizon is read after the shards have been visited: see `SweepSignal`.
@@ -97,6 +101,9 @@ impl RawEngine {
     /// Spends up to `claims` claims on a walk that is due, and on each shard's wheel. Returns whether one needs more.
     fn expire_all(&self, if_busy: IfBusy, claims: usize) -> bool {
         let now = self.now_if_timed();
+        if self.budget.len() == 0 {
+            self.horizon.recheck(now, self.view(Scope::Metadata).bucket_count());
+        }
         let mut is_behind = self.walk(now, if_busy, claims) == WalkProgress::UnderWay;
         for shard in self.shards.iter() {
             let pass = self.expire_shard(shard, now, if_busy, claims);
@@ -218,6 +225,17 @@ mod tests {
         clock.advance(Duration::from_secs(60));
         while matches!(engine.raw.sweep(), NextSweep::Now) {}
         assert_eq!(engine.budget.len(), 19_999);
+    }
+
+    #[test]
+    fn the_sweeper_has_no_appointment_with_a_cache_that_has_been_emptied() {
+        let engine = Engine::without_sweeper(RawSettings::default());
+        let options = Options::new().ttl(Duration::from_secs(3_600));
+        engine.insert(KeyHash(1), 1, (), options, crate::engine::InsertMode::Overwrite);
+        assert!(matches!(engine.raw.sweep(), NextSweep::After(_)));
+        engine.remove(KeyHash(1), crate::RemovalCause::Explicit, |_| true, |_, _| Some(()));
+        engine.raw.sweep();
+        assert!(matches!(engine.raw.sweep(), NextSweep::WhenCalled));
     }
 
     #[test]

@@ -25,6 +25,7 @@ pub(super) enum WalkProgress {
     Idle,
     /// Another thread is taking a step.
     Busy,
+    /// One has further to go.
     UnderWay,
     /// One is under way, and entries that it has yet to reach may have expired.
     Overdue,
@@ -38,7 +39,7 @@ impl ShardWriter<'_, '_> {
         let Ok(mut walk) = horizon.walk.try_claim(Role::Maintenance) else {
             return WalkProgress::Busy;
         };
-        if !horizon.next_walk().has_passed(self.now) {
+        if !horizon.is_walk_due(self.now) {
             return WalkProgress::Idle;
         }
         if let old_horizon @ Some(_) = horizon.begin_walk() {
@@ -58,7 +59,7 @@ impl ShardWriter<'_, '_> {
             }
         }
         self.pending.request_sweep_by(&self.shard, horizon.next_walk());
-        if !horizon.next_walk().has_passed(self.now) {
+        if !horizon.is_walk_due(self.now) {
             WalkProgress::Idle
         } else if walk.old_horizon.is_some_and(|old| old.has_passed(self.now)) {
             WalkProgress::Overdue
@@ -89,10 +90,11 @@ impl ShardWriter<'_, '_> {
 }
 
 impl RawEngine {
-    /// Goes on with the walks that are due by `now`, in at most `claims` claims of a shard.
+    /// Goes on with the walks that are due by `now`, in at most `claims` claims of a shard. If those run out, the
+    /// result is `UnderWay`, even for a walk that is overdue.
     pub(super) fn walk(&self, now: Moment, if_busy: IfBusy, claims: usize) -> WalkProgress {
         for _ in 0..claims {
-            if !self.horizon.next_walk().has_passed(now) {
+            if !self.horizon.is_walk_due(now) {
                 return WalkProgress::Idle;
             }
             let mut pending = PendingWork::new(self);

@@ -131,7 +131,10 @@ impl<K, V> Engine<K, V> {
         let ttl = terms.cut.shorten(ttl);
         terms.now = match now {
             Some(now) => now,
-            None => self.time.start_of(ttl.min(self.time_to_idle)),
+            None => {
+                let refresh_after = self.refresh.as_ref().map_or(Span::FOREVER, |it| it.after);
+                self.time.start_of(ttl.min(self.time_to_idle).min(refresh_after))
+            }
         };
         terms.expires_at = terms.now.plus(ttl);
         terms.idle_at = terms.now.plus(self.time_to_idle);

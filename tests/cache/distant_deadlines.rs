@@ -12,6 +12,30 @@ use crate::support::{Log, eventually, manual, ms, seeds};
 const HOUR: Duration = Duration::from_secs(3_600);
 
 #[test]
+fn writes_that_have_no_deadline_expire_other_entries() {
+    for keys in [1, 10_000] {
+        let clock = ManualClock::new();
+        let cache = manual(&clock).record_stats().build();
+        cache.insert(100, ());
+        (0..100).for_each(|key| _ = cache.insert_with(key, (), Options::new().ttl(HOUR)));
+        clock.advance(HOUR);
+        (0..200).for_each(|write| _ = cache.insert(100 + write % keys, ()));
+        assert_eq!(cache.stats().expired, 100);
+    }
+}
+
+#[test]
+fn a_late_walk_costs_a_full_cache_few_live_entries() {
+    let clock = ManualClock::new();
+    let cache = manual(&clock).max_capacity(50_000).time_to_live(24 * HOUR).record_stats().build();
+    (0..49_900).for_each(|key| _ = cache.insert(key, ()));
+    (49_900..50_000).for_each(|key| _ = cache.insert_with(key, (), Options::new().ttl(HOUR)));
+    clock.advance(HOUR);
+    (50_000..50_100).for_each(|key| _ = cache.insert(key, ()));
+    assert!(cache.stats().evicted <= 10, "{:?}", cache.stats());
+}
+
+#[test]
 fn exactly_the_expired_entries_go_whatever_their_lives_and_however_the_clock_jumps() {
     for seed in seeds(16) {
         let mut rng = StdRng::seed_from_u64(seed);

@@ -1,16 +1,17 @@
 //! Single flight for futures: by hand, on a bare executor, and on tokio.
 
 use std::collections::{HashMap, VecDeque};
-use std::future::{pending, poll_fn};
-use std::pin::Pin;
-use std::sync::Arc;
+use std::future::{pending, poll_fn, ready};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 
-use secondhand::{Cache, Fetched, Lookup, Op, Options};
+use secondhand::{Cache, Fetched, Lookup, ManualClock, Op, Options, Sweeper};
 
 use crate::loading::permit;
-use crate::support::{eventually, poll_once};
+use crate::support::{eventually, manual, ms, poll_once};
 
 /// A loader that is pending for its first two polls.
 async fn slowly(value: u64) -> u64 {
@@ -59,6 +60,87 @@ impl<F: Future> Task<F> {
     }
 }
 
+/// A cache whose sweeper waits in the listener, and so wakes nobody, until the sender is dropped.
+fn with_stalled_sweeper() -> (Cache<u64, u64>, mpsc::SyncSender<()>) {
+    let clock = ManualClock::new();
+    let (gate, waiting) = mpsc::sync_channel(0);
+    let waiting = Mutex::new(waiting);
+    let stall = move |_: &u64, _: &u64, _| waiting.lock().unwrap().iter().for_each(drop);
+    let builder = Cache::builder().clock(clock.clone()).sweeper(Sweeper::Dedicated);
+    let cache = builder.on_removal(stall).build();
+    cache.insert_with(0, 0, Options::new().ttl(ms(1)));
+    clock.advance(ms(1));
+    gate.send(()).unwrap();
+    (cache, gate)
+}
+
+#[test]
+fn a_waiter_that_is_never_polled_again_does_not_hold_up_the_others() {
+    for sweeper in [Sweeper::Shared, Sweeper::Manual] {
+        let cache = Cache::<u64, u64>::builder().sweeper(sweeper).build();
+        let leader = permit(&cache, 1);
+        let [mut set_aside, mut other] =
+            [1, 2].map(|value| Task::new(cache.get_or_insert_with_async(&1, ready(value))));
+        assert_eq!(set_aside.poll_if_woken(), Some(Poll::Pending));
+        assert_eq!(other.poll_if_woken(), Some(Poll::Pending));
+        drop(leader);
+        eventually("the other has loaded", || other.poll_if_woken() == Some(Poll::Ready(2)));
+    }
+}
+
+#[test]
+fn a_waiter_that_is_cancelled_before_it_takes_over_wakes_the_next() {
+    let (cache, _gate) = with_stalled_sweeper();
+    let leader = permit(&cache, 1);
+    let [mut first, mut second] =
+        [1, 2].map(|value| Task::new(cache.get_or_insert_with_async(&1, ready(value))));
+    assert_eq!([first.poll_if_woken(), second.poll_if_woken()], [Some(Poll::Pending); 2]);
+    drop(leader);
+    assert_eq!(second.poll_if_woken(), None);
+    drop(first);
+    assert_eq!(second.poll_if_woken(), Some(Poll::Ready(2)));
+}
+
+#[test]
+fn a_waiter_is_given_the_stale_value_if_it_comes_due_when_the_leader_changes() {
+    let clock = ManualClock::new();
+    let builder = Cache::builder().clock(clock.clone()).time_to_live(ms(1_000));
+    let cache = builder.stale_on_error(ms(100_000)).build();
+    cache.insert(1, 1);
+    clock.advance(ms(2_000));
+    let leader = permit(&cache, 1);
+    let mut successor = Box::pin(cache.get_or_insert_with_async(&1, pending()));
+    let mut other = Box::pin(cache.fetch_async(&1, pending::<Result<Option<u64>, ()>>()));
+    assert!(poll_once(successor.as_mut()).is_pending() && poll_once(other.as_mut()).is_pending());
+    drop(leader);
+    assert!(poll_once(successor.as_mut()).is_pending());
+    assert!(matches!(poll_once(other.as_mut()), Poll::Ready(Ok(Fetched::Stale(1)))));
+}
+
+#[test]
+fn a_key_can_be_loaded_after_an_errors_destructor_has_panicked_in_a_waiter() {
+    struct Fragile;
+
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            panic!("the error's destructor");
+        }
+    }
+
+    let cache: Cache<u64, u64> = manual(&ManualClock::new()).build();
+    let failure = async {
+        slowly(0).await;
+        Err::<u64, _>(Fragile)
+    };
+    let mut leader = Box::pin(cache.try_get_or_insert_with_async(&1u64, failure));
+    let mut waiter = Box::pin(cache.get_or_insert_with_async(&1, ready(1)));
+    assert!(poll_once(leader.as_mut()).is_pending() && poll_once(waiter.as_mut()).is_pending());
+    while poll_once(leader.as_mut()).is_pending() {}
+    assert!(catch_unwind(AssertUnwindSafe(|| poll_once(waiter.as_mut()))).is_err());
+    drop(waiter);
+    assert_eq!(poll_once(pin!(cache.get_or_insert_with_async(&1, ready(2)))), Poll::Ready(2));
+}
+
 #[test]
 fn each_cancelled_leader_wakes_one_waiter() {
     type Caller<'c> = Pin<Box<dyn Future<Output = ()> + 'c>>;
@@ -72,7 +154,7 @@ fn each_cancelled_leader_wakes_one_waiter() {
         },
     ];
     for way in ways {
-        let cache = Cache::new(10);
+        let (cache, _gate) = with_stalled_sweeper();
         let mut tasks = VecDeque::from_iter((0..500).map(|_| Task::new(way(&cache))));
         let mut polls = 0;
         while !tasks.is_empty() {

@@ -132,7 +132,7 @@ fn read_ratio(bus: &Bus) -> f64 {
         let (linked, plain) = (Cache::builder().name("reads").build_on(bus), Cache::unbounded());
         (0..10_000).for_each(|key| _ = (linked.local().insert(key, key), plain.insert(key, key)));
         [(); 5].map(|()| {
-            let [first, second, third, fourth] = [&plain, &*linked, &*linked, &plain].map(pass);
+            let [first, second, third, fourth] = [&plain, &linked, &linked, &plain].map(pass);
             (first + fourth) / (second + third)
         })
     }))

@@ -10,7 +10,7 @@ use equivalent::Equivalent;
 
 use super::hit_or_load::hit_or_load;
 use crate::cache::Cache;
-use crate::engine::{Access, Engine, IfAbsent, Leader, LoadRole, Request, Waiter};
+use crate::engine::{Access, Engine, IfAbsent, Leader, LoadRole, NotReserved, Request, Waiter};
 use crate::options::Options;
 use crate::sys::hash::{KeyHash, hashed_bytes};
 use crate::sys::runtime::block_on;
@@ -144,7 +144,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         match self.engine.try_load(self.request(hash, key, IfAbsent::Displace), load) {
             Ok(result) => result,
-            Err(load) => self.load_slow(key, load),
+            Err(NotReserved(load)) => self.load_slow(key, load),
         }
     }
 

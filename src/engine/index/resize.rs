@@ -45,6 +45,10 @@ impl View<'_> {
         self.buckets_needed(entries) <= self.root().len() / MAX_SLACK
     }
 
+    pub(crate) fn bucket_count(&self) -> usize {
+        self.root().len()
+    }
+
     fn buckets_needed(&self, entries: usize) -> usize {
         self.index.sizes.buckets_for(entries.max(self.index.reserved.load(Relaxed)))
     }

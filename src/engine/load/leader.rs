@@ -11,7 +11,7 @@ use super::reservation::{Request, ReserveOutcome, find_occupant, remove_placehol
 use super::stale::Absence;
 use super::waiters::{Answer, Outcome, Waiter};
 use crate::engine::index::{Found, View};
-use crate::engine::node::{NodeRef, Pair, Placeholder, Reserver, Trust};
+use crate::engine::node::{NodeRef, Pair, Placeholder, PlaceholderIs, Reserver, Trust};
 use crate::engine::pending::PendingWork;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
@@ -34,6 +34,9 @@ pub(crate) enum LoadRole<R: Deref<Target = Engine<K, V>>, K, V> {
     Leader(Leader<R, K, V>),
 }
 
+/// A loader that [`Engine::try_load`] has not run.
+pub(crate) struct NotReserved<F>(pub(crate) F);
+
 /// The one caller that loads a key. If it is dropped first, a waiter becomes the leader.
 pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     engine: R,
@@ -53,8 +56,11 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
     pub(crate) fn new(
         engine: R,
         request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-        mut last: Option<Waiter<V>>,
+        last: Option<Waiter<V>>,
     ) -> Self {
+        // Any other waiter is dropped first, since that may drop an error. Other callers wait for a successor.
+        let successor = last.filter(|waiter| waiter.is_successor);
+        let _awaited = successor.as_ref().map(|_| callback::enter_awaited());
         let started = engine.start_of_load();
         let now = started.unwrap_or(Moment::START);
         let reserver = Reserver::Load { started: now };
@@ -86,9 +92,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
                 break existing.share();
             }
             if let Some(waiter) = engine.wait_lists().join(flight, engine.incidents()) {
-                if let Some(last) = &mut last {
-                    engine.wait_lists().move_others(last, flight);
-                }
+                engine.hand_over(successor, existing.node);
                 return Self::Wait(waiter);
             }
             if flight.has_ended() {
@@ -98,14 +102,23 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
         let mut leader = Leader::new(engine, placeholder);
         leader.absence_weight = request.absence_weight;
         leader.begin(started, &request.is_key);
-        if let Some(last) = &mut last {
-            leader.engine.wait_lists().move_others(last, leader.placeholder.flight());
-        }
+        leader.engine.hand_over(successor, leader.placeholder.node());
         Self::Leader(leader)
     }
 }
 
 impl<K, V: Clone> Engine<K, V> {
+    /// Has the waiters behind a successor wait for the load of `placeholder`. If the key has a stale value they are woken
+    /// instead, since some of them may now be answered with that.
+    fn hand_over(&self, successor: Option<Waiter<V>>, placeholder: NodeRef<'_>) {
+        let Some((successor, flight)) = successor.zip(placeholder.flight()) else { return };
+        let mut is_stale = false;
+        with_stale_entry(self, placeholder, |_, _, _| is_stale = true);
+        if !is_stale {
+            self.wait_lists().move_others(successor, flight);
+        }
+    }
+
     /// The fast path of a blocking load, for a key that it can reserve at once. In any other case it hands `load` back, and the
     /// caller goes on to [`LoadRole::new`].
     #[inline(always)]
@@ -113,7 +126,7 @@ impl<K, V: Clone> Engine<K, V> {
         &self,
         request: Request<impl Fn(&K) -> bool, impl Fn() -> K>,
         load: F,
-    ) -> Result<Result<V, Arc<E>>, F>
+    ) -> Result<Result<V, Arc<E>>, NotReserved<F>>
     where
         E: Send + Sync + 'static,
         F: FnOnce() -> Result<(V, Options), E>,
@@ -124,7 +137,7 @@ impl<K, V: Clone> Engine<K, V> {
             None => self.try_reserve_once(&request, reserver),
             reserved => reserved,
         };
-        let Some(placeholder) = reserved else { return Err(load) };
+        let Some(placeholder) = reserved else { return Err(NotReserved(load)) };
         let mut leader = Leader::new(self, placeholder);
         leader.begin(started, request.is_key);
         Ok(leader.run(request.to_key, load))
@@ -314,7 +327,10 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         debug_assert!(!self.has_ended, "a load ends once");
         self.has_ended = true;
         let flight = self.placeholder.flight();
-        if !flight.try_end_alone() && self.engine.wait_lists().end(flight, outcome) {
+        if !flight.try_end_alone()
+            && self.engine.wait_lists().end(flight, outcome, &self.engine.signal)
+                == PlaceholderIs::Unneeded
+        {
             remove_placeholder(&self.engine, self.placeholder.node());
         }
     }

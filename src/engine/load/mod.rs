@@ -8,7 +8,7 @@ mod stale;
 mod waiters;
 
 pub(super) use alarms::Alarms;
-pub(crate) use leader::{Leader, LoadRole};
+pub(crate) use leader::{Leader, LoadRole, NotReserved};
 pub(crate) use reservation::{IfAbsent, Request};
 pub(super) use reservation::{ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 pub(crate) use stale::StaleIf;

@@ -3,19 +3,22 @@
 //! Most loads have none, so a flight only has a bit for them, and their lists are in a map beside the index.
 //!
 //! If a leader gives up, one waiter is woken, and the first to be polled becomes the *successor*. It looks the key up again,
-//! and moves the whole list to the flight that it then leads or joins. If there is none, it wakes the others.
+//! and moves the whole list to the flight that it then leads or joins. If there is none, it wakes the others. The waiter
+//! that was woken may be a future that its task has set aside, so the next sweep wakes every waiter of a list that still
+//! has no successor.
 //!
-//! No user code runs under any mutex here.
+//! No user code runs under any mutex here. Wakers are user code, so those that are dropped are declared before the lock.
 
 use std::any::Any;
 use std::collections::BTreeMap;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::{mem, ptr};
 
-use crate::engine::node::Flight;
-use crate::sys::callback::Incidents;
+use crate::engine::node::{Flight, PlaceholderIs};
+use crate::engine::sweeper::SweepSignal;
+use crate::sys::callback::{self, Incidents};
 use crate::sys::sync::{Mutex, MutexGuard, lock, sized};
 use crate::sys::time::Moment;
 
@@ -57,15 +60,19 @@ impl<V: Clone> Outcome<V> {
     }
 }
 
-/// The lists of each flight that has waiters, by its address.
+/// The lists of each flight that has waiters, by its address. Callers join the first, and successors bring further ones.
 type Stripe<V> = BTreeMap<usize, Vec<Arc<WaitList<V>>>>;
 
 /// The wait lists of one cache.
-pub(in crate::engine) struct WaitLists<V>([Mutex<Stripe<V>>; STRIPES]);
+pub(in crate::engine) struct WaitLists<V> {
+    stripes: [Mutex<Stripe<V>>; STRIPES],
+    /// Those whose leaders have given up since the last sweep.
+    abandoned: Mutex<Vec<Weak<WaitList<V>>>>,
+}
 
 impl<V> Default for WaitLists<V> {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Mutex::default()))
+        Self { stripes: std::array::from_fn(|_| Mutex::default()), abandoned: Mutex::default() }
     }
 }
 
@@ -78,6 +85,8 @@ struct WaitList<V> {
 struct ListState<V> {
     outcome: Option<Outcome<V>>,
     needs_successor: bool,
+    /// Whether a waiter is inside a callback, and so may be holding up the sweeper.
+    may_block_sweeps: bool,
     wakers: BTreeMap<u64, Waker>,
     last_number: u64,
 }
@@ -85,7 +94,7 @@ struct ListState<V> {
 impl<V> WaitLists<V> {
     fn stripe(&self, flight: &Flight) -> (MutexGuard<'_, Stripe<V>>, usize) {
         let address = ptr::from_ref(flight).addr();
-        (lock(&self.0[address % self.0.len()]), address)
+        (lock(&self.stripes[address % self.stripes.len()]), address)
     }
 
     /// Makes the caller a waiter, unless the flight has no leader.
@@ -96,47 +105,93 @@ impl<V> WaitLists<V> {
         }
         let lists = stripe.entry(address).or_insert_with(|| {
             let wakers = BTreeMap::new();
-            let state = ListState { outcome: None, needs_successor: false, wakers, last_number: 0 };
+            let state = ListState {
+                outcome: None,
+                needs_successor: false,
+                may_block_sweeps: false,
+                wakers,
+                last_number: 0,
+            };
             vec![Arc::new(WaitList { state: Mutex::new(state), incidents: Arc::clone(incidents) })]
         });
         let list = Arc::clone(&lists[0]);
         let mut state = lock(&list.state);
+        state.may_block_sweeps |= callback::is_running();
         state.last_number += 1;
         let number = state.last_number;
         drop(state);
         Some(Waiter { list, number, is_successor: false, started: flight.started() })
     }
 
-    /// If `waiter` is a successor, this moves the other waiters of its list to `flight`.
-    pub(super) fn move_others(&self, waiter: &mut Waiter<V>, flight: &Flight) {
+    /// Moves the other waiters of a successor's list to `flight`. If that has no leader any more, they are woken instead.
+    pub(super) fn move_others(&self, mut successor: Waiter<V>, flight: &Flight) {
+        debug_assert!(successor.is_successor);
         let (mut stripe, address) = self.stripe(flight);
-        if waiter.is_successor && flight.try_add_waiters() {
-            stripe.entry(address).or_default().push(Arc::clone(&waiter.list));
-            waiter.is_successor = false;
+        if flight.try_add_waiters() {
+            stripe.entry(address).or_default().push(Arc::clone(&successor.list));
+            successor.is_successor = false;
         }
     }
 
-    /// Ends a load, and gives `outcome` to its waiters if there are any. Returns what [`Flight::end`] does.
-    pub(super) fn end(&self, flight: &Flight, outcome: &dyn Fn() -> Outcome<V>) -> bool {
+    /// Ends a load, and gives `outcome` to its waiters if there are any.
+    pub(super) fn end(
+        &self,
+        flight: &Flight,
+        outcome: &dyn Fn() -> Outcome<V>,
+        signal: &SweepSignal,
+    ) -> PlaceholderIs {
         let (mut stripe, address) = self.stripe(flight);
-        let must_remove = flight.end();
-        let lists = stripe.remove(&address);
+        let placeholder = flight.end();
+        let Some(lists) = stripe.remove(&address) else { return placeholder };
         drop(stripe);
-        for list in lists.into_iter().flatten() {
-            match list.incidents.catch_panic(outcome) {
-                None | Some(Outcome::Abandoned) => {
-                    let mut state = lock(&list.state);
-                    state.needs_successor = true;
-                    list.wake_first(state);
-                }
-                Some(outcome) => list.wake_all(outcome),
+        let incidents = Arc::clone(&lists[0].incidents);
+        let outcome = incidents.catch_panic(outcome).unwrap_or(Outcome::Abandoned);
+        for list in &lists {
+            match outcome {
+                Outcome::Abandoned => self.seek_successor(list, signal),
+                _ => list.finish(outcome.clone()),
             }
         }
-        must_remove
+        // This may be the last owner of the value or the error.
+        incidents.catch_panic(|| drop((lists, outcome)));
+        placeholder
+    }
+
+    fn seek_successor(&self, list: &Arc<WaitList<V>>, signal: &SweepSignal) {
+        lock(&list.state).needs_successor = true;
+        let mut is_sweep_coming = signal.has_thread();
+        if is_sweep_coming {
+            lock(&self.abandoned).push(Arc::downgrade(list));
+            is_sweep_coming = signal.request().is_ok();
+        }
+        let state = lock(&list.state);
+        if is_sweep_coming && !state.may_block_sweeps {
+            list.wake_first(state);
+        } else {
+            list.wake_all(state);
+        }
+    }
+
+    /// Wakes all the waiters whose leader has given up, and of whom none has taken over yet.
+    pub(in crate::engine) fn wake_abandoned(&self) {
+        let abandoned = mem::take(&mut *lock(&self.abandoned));
+        for list in abandoned.iter().filter_map(Weak::upgrade) {
+            let state = lock(&list.state);
+            if state.needs_successor {
+                list.wake_all(state);
+            }
+        }
     }
 }
 
 impl<V> WaitList<V> {
+    fn finish(&self, outcome: Outcome<V>) {
+        let mut state = lock(&self.state);
+        debug_assert!(state.outcome.is_none(), "a list gets one outcome");
+        state.outcome = Some(outcome);
+        self.wake_all(state);
+    }
+
     fn wake_first(&self, mut state: MutexGuard<'_, ListState<V>>) {
         let first = state.wakers.pop_first();
         drop(state);
@@ -145,10 +200,7 @@ impl<V> WaitList<V> {
         }
     }
 
-    fn wake_all(&self, outcome: Outcome<V>) {
-        let mut state = lock(&self.state);
-        debug_assert!(state.outcome.is_none(), "a list gets one outcome");
-        state.outcome = Some(outcome);
+    fn wake_all(&self, mut state: MutexGuard<'_, ListState<V>>) {
         let wakers = mem::take(&mut state.wakers);
         drop(state);
         for waker in wakers.into_values() {
@@ -163,7 +215,7 @@ pub(crate) struct Waiter<V> {
     list: Arc<WaitList<V>>,
     number: u64,
     /// Whether the other waiters of the list now depend on this one.
-    is_successor: bool,
+    pub(super) is_successor: bool,
     /// When the load began, if the cache times its loads.
     pub(crate) started: Moment,
 }
@@ -173,7 +225,6 @@ impl<V> Future for Waiter<V> {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome<V>> {
         let this = self.get_mut();
-        // Wakers are user code, so they are cloned before the lock and dropped after it.
         let _replaced;
         let waker = context.waker().clone();
         let mut state = lock(&this.list.state);
@@ -193,7 +244,7 @@ impl<V> Future for Waiter<V> {
 impl<V> Drop for Waiter<V> {
     fn drop(&mut self) {
         if self.is_successor {
-            return self.list.wake_all(Outcome::Abandoned);
+            return self.list.finish(Outcome::Abandoned);
         }
         let _own_waker;
         let mut state = lock(&self.list.state);

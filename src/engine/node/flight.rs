@@ -41,6 +41,30 @@ pub(crate) enum Reserver {
     Update,
 }
 
+/// What is left to do about a placeholder when a load or a hold ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PlaceholderIs {
+    /// It has left the index, or is still needed.
+    Settled,
+    /// Nobody needs it any more, and the caller is to remove it.
+    Unneeded,
+}
+
+#[inline]
+fn phase(state: u32) -> u32 {
+    state & PHASE
+}
+
+#[inline]
+fn holds(state: u32) -> u32 {
+    state / ONE_HOLD
+}
+
+#[inline]
+fn with_phase(state: u32, phase: u32) -> u32 {
+    state & !PHASE | phase
+}
+
 impl Flight {
     #[inline]
     pub(super) fn new(reserver: Reserver) -> Self {
@@ -65,13 +89,14 @@ impl Flight {
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.state.load(Acquire) & PHASE == ENDED
+        phase(self.state.load(Acquire)) == ENDED
     }
 
     /// Makes the caller the leader from `now`, if the flight is idle.
     pub(crate) fn try_lead(&self, now: Moment) -> bool {
-        let is_leader =
-            self.change(|state| (state & PHASE == IDLE).then_some(state + LOADING)).is_ok();
+        let is_leader = self
+            .change(|state| (phase(state) == IDLE).then_some(with_phase(state, LOADING)))
+            .is_ok();
         if is_leader {
             self.started.store(now.0, Relaxed);
         }
@@ -80,25 +105,27 @@ impl Flight {
 
     /// Notes that the flight has waiters, unless it has no leader.
     pub(crate) fn try_add_waiters(&self) -> bool {
-        let has_leader = |state| matches!(state & PHASE, LOADING | CLOSING);
+        let has_leader = |state| matches!(phase(state), LOADING | CLOSING);
         self.change(|state| has_leader(state).then_some(state | HAS_WAITERS)).is_ok()
     }
 
     /// Keeps the placeholder in its place for an update. Returns false if it is on its way out.
     pub(crate) fn try_hold(&self) -> bool {
-        self.change(|state| (state & PHASE < CLOSING).then_some(state + ONE_HOLD)).is_ok()
+        self.change(|state| matches!(phase(state), IDLE | LOADING).then_some(state + ONE_HOLD))
+            .is_ok()
     }
 
-    /// Ends a hold. Returns whether the caller is to remove the placeholder.
-    pub(crate) fn release_hold(&self) -> bool {
+    pub(crate) fn release_hold(&self) -> PlaceholderIs {
         let last = IDLE + ONE_HOLD;
-        self.change(|state| Some(if state == last { ENDED } else { state - ONE_HOLD })) == Ok(last)
+        let before =
+            self.change(|state| Some(if state == last { ENDED } else { state - ONE_HOLD }));
+        if before == Ok(last) { PlaceholderIs::Unneeded } else { PlaceholderIs::Settled }
     }
 
     /// Lets the leader replace or remove the placeholder, unless an update holds it.
     #[inline]
     pub(crate) fn try_close(&self) -> bool {
-        self.change(|state| (state < ONE_HOLD).then_some(state & !PHASE | CLOSING)).is_ok()
+        self.change(|state| (holds(state) == 0).then_some(with_phase(state, CLOSING))).is_ok()
     }
 
     /// Ends a load that has closed and has no waiters. Otherwise the leader must call [`Flight::end`].
@@ -107,16 +134,16 @@ impl Flight {
         self.state.compare_exchange(CLOSING, ENDED, AcqRel, Acquire).is_ok()
     }
 
-    /// Ends a load, whose waiters the caller takes. Returns whether the caller is to remove the placeholder, because the
-    /// hold that kept the load from closing has ended since.
-    pub(crate) fn end(&self) -> bool {
-        let holds = |state| state & !(HAS_WAITERS | PHASE);
-        let before =
-            self.change(|state| Some(if holds(state) == 0 { ENDED } else { holds(state) + IDLE }));
-        debug_assert!(
-            before.is_ok_and(|state| matches!(state & PHASE, LOADING | CLOSING)),
-            "a load ends once"
-        );
-        before.is_ok_and(|state| state & !HAS_WAITERS == LOADING)
+    /// Ends a load, whose waiters the caller takes. The placeholder is unneeded if the hold that kept the load from closing
+    /// has ended since.
+    pub(crate) fn end(&self) -> PlaceholderIs {
+        let end =
+            |state| Some(if holds(state) == 0 { ENDED } else { holds(state) * ONE_HOLD + IDLE });
+        let (Ok(before) | Err(before)) = self.change(end);
+        debug_assert!(matches!(phase(before), LOADING | CLOSING), "a load ends once");
+        if phase(before) == LOADING && holds(before) == 0 {
+            return PlaceholderIs::Unneeded;
+        }
+        PlaceholderIs::Settled
     }
 }

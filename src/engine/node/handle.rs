@@ -46,7 +46,8 @@ impl Drop for Counted {
         let mut was_last = false;
         let drop_contents = || {
             self.drop_contents();
-            was_last = true;
+            // A placeholder is small, and its load or update has just requested a sweep.
+            was_last = !self.node().is_placeholder();
         };
         if self.node().header().refs.release(drop_contents) {
             // SAFETY: the count has said that the memory is ours alone.

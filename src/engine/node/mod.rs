@@ -42,7 +42,7 @@ mod stale_state;
 
 pub(crate) use borrowed::{EntryRef, NodeRef};
 pub(crate) use deadlines::Deadlines;
-pub(crate) use flight::{Flight, Reserver};
+pub(crate) use flight::{Flight, PlaceholderIs, Reserver};
 pub(crate) use handle::{EntryHandle, SharedHandles};
 pub(crate) use header::{Shape, Stamp, Ticket};
 pub(crate) use layout::{NodeType, Pair};

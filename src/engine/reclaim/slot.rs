@@ -237,7 +237,7 @@ impl Slots {
     #[inline(never)]
     pub(super) fn occupy_any(&self, scope: Scope) -> OccupiedSlot<'_> {
         // The range doubles when it is full, so a thread that holds many guards finds idle slots at once.
-        let first = never_closed();
+        let first = least_slots();
         let len = self.len().max(first).next_power_of_two();
         let usual = Some(USUAL.with(Cell::get)).filter(|usual| *usual < len);
         let usual = usual.unwrap_or_else(|| NEXT_NUMBER.fetch_add(1, Relaxed) % first);
@@ -281,7 +281,7 @@ impl Slots {
 
     /// Closes the idle slots at the end, so that a scan costs what the calls that are running make it cost.
     pub(super) fn close_idle(&self) {
-        for len in (never_closed() + 1..=self.len()).rev() {
+        for len in (least_slots() + 1..=self.len()).rev() {
             let slot = self.get_or_make(len - 1);
             let take = |word| matches!(word, IDLE | CLOSED).then_some(CLOSING);
             // Acquire: pairs with the Release in `vacate`.
@@ -330,7 +330,7 @@ impl Slots {
     }
 }
 
-/// How many slots threads are first spread over.
-fn never_closed() -> usize {
+/// How many slots threads are first spread over. These are never closed.
+fn least_slots() -> usize {
     (2 * parallelism()).next_power_of_two()
 }

@@ -92,10 +92,10 @@ fn the_drop_of_a_last_ref_is_seen_by_a_second_sweep_or_takes_the_signal_off_the_
             theirs.store(true, Relaxed);
             note_last_ref();
         });
-        assert!(!signal.await_refs());
+        assert!(signal.start_awaiting_refs());
         let is_seen = is_dropped.load(Relaxed);
         holder.join().unwrap();
-        assert!(is_seen || !signal.await_refs());
+        assert!(is_seen || signal.start_awaiting_refs());
     });
 }
 

@@ -14,7 +14,7 @@ use super::task::Task;
 use super::thread::{NoThread, SweeperThread};
 use crate::sys::memory::{ForkGeneration, Stack};
 use crate::sys::sync::{
-    Acquire, AtomicBool, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, fence, per_process,
+    Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, fence, per_process,
 };
 use crate::sys::time::Deadline;
 
@@ -22,6 +22,7 @@ use crate::sys::time::Deadline;
 const REQUESTED: usize = 1;
 /// The state of a signal with no thread. It reads as requested in every generation.
 const MANUAL: usize = usize::MAX;
+const NOT_LISTED: usize = usize::MAX;
 
 /// The state with no request in this process. An inherited state is always less.
 #[inline]
@@ -30,16 +31,19 @@ fn idle() -> usize {
 }
 
 per_process! {
-    static AWAITING_REFS: Stack<Weak<SweepSignal>> = Stack::new();
+    /// Each signal, with the [`idle`] state of the process that listed it.
+    static AWAITING_REFS: Stack<(Weak<SweepSignal>, usize)> = Stack::new();
 }
 
 /// Requests the sweeps that can free the memory of a value which the caller has just dropped through its last `Ref`.
 #[cold]
 pub(crate) fn note_last_ref() {
-    // Pairs with the fence in `await_refs`: either we find the signal, or the sweep after that finds the value dropped.
+    // Pairs with the fence in `start_awaiting_refs`: either we find the signal, or the sweep after that finds the value dropped.
     fence(SeqCst);
-    for signal in AWAITING_REFS.take_all().filter_map(|signal| signal.upgrade()) {
-        signal.awaits_refs.store(false, Relaxed);
+    // A forked child leaves the caches that it has inherited alone.
+    let ours = AWAITING_REFS.take_all().filter(|(_, listed_in)| *listed_in == idle());
+    for signal in ours.filter_map(|(signal, _)| signal.upgrade()) {
+        signal.listed_in.store(NOT_LISTED, Relaxed);
         let _ = signal.request();
     }
 }
@@ -50,8 +54,8 @@ pub(crate) struct SweepSignal {
     state: AtomicUsize,
     /// A sweep is to start by this time.
     scheduled: AtomicU64,
-    /// Whether it is on the list of [`note_last_ref`].
-    awaits_refs: AtomicBool,
+    /// The [`idle`] state of the process on whose list of [`note_last_ref`] it is.
+    listed_in: AtomicUsize,
     target: Option<(Arc<SweeperThread>, Weak<Task>)>,
 }
 
@@ -66,7 +70,7 @@ impl SweepSignal {
         Self {
             state: AtomicUsize::new(MANUAL),
             scheduled,
-            awaits_refs: AtomicBool::new(false),
+            listed_in: AtomicUsize::new(NOT_LISTED),
             target: None,
         }
     }
@@ -113,16 +117,16 @@ impl SweepSignal {
         }
     }
 
-    /// Makes sure that the drop of a last `Ref` requests a sweep. Returns false if that was not so yet, in which case the
-    /// caller must sweep once more.
-    pub(crate) fn await_refs(self: &Arc<Self>) -> bool {
-        if self.awaits_refs.swap(true, Relaxed) {
-            return true;
+    /// Makes sure that the drop of a last `Ref` requests a sweep. Returns whether that is new, in which case such a drop
+    /// may just have been missed, and the caller must sweep once more.
+    pub(crate) fn start_awaiting_refs(self: &Arc<Self>) -> bool {
+        if self.listed_in.swap(idle(), Relaxed) == idle() {
+            return false;
         }
-        AWAITING_REFS.push(Arc::downgrade(self));
+        AWAITING_REFS.push((Arc::downgrade(self), idle()));
         // Pairs with the fence in `note_last_ref`.
         fence(SeqCst);
-        false
+        true
     }
 
     /// Ends a sweep that left nothing to do before `next_due`.

@@ -6,7 +6,9 @@ use crate::engine::index::View;
 use crate::engine::load::{
     Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve,
 };
-use crate::engine::node::{EntryHandle, NodeRef, Pair, Placeholder, Reserver, Trust};
+use crate::engine::node::{
+    EntryHandle, NodeRef, Pair, Placeholder, PlaceholderIs, Reserver, Trust,
+};
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
@@ -189,7 +191,7 @@ impl<'s, K, V> Update<'s, K, V> {
 impl<K, V> Drop for Update<'_, K, V> {
     fn drop(&mut self) {
         if let Seen::Nothing(placeholder) = &self.seen
-            && placeholder.flight().release_hold()
+            && placeholder.flight().release_hold() == PlaceholderIs::Unneeded
         {
             remove_placeholder(self.engine, placeholder.node());
         }
