@@ -134,7 +134,7 @@ mod models {
     #[test]
     fn a_write_that_overlaps_the_loss_of_a_subscription_is_doubted_or_goes() {
         const HASH: KeyHash = KeyHash(7);
-        model(1, || {
+        model(2, || {
             let subscription = Arc::new(Subscription::new(Span(1_000)));
             subscription.set_live(true);
             let engine = Arc::new(Engine::without_sweeper(RawSettings {

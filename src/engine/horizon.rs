@@ -153,3 +153,30 @@ impl Horizon {
         let _ = self.word.fetch_update(Relaxed, Relaxed, earlier);
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::sys::sync::{AcqRel, Acquire, model, spawn};
+
+    #[test]
+    fn a_walk_finds_a_new_node_or_its_write_restores_the_horizon() {
+        const DUE: Deadline = Deadline(100 * LEAST_WINDOW);
+        model(3, || {
+            let shared = Arc::new((Horizon::default(), AtomicU64::new(Deadline::NEVER.0)));
+            let (horizon, slot) = &*shared;
+            horizon.include(Deadline(DUE.0 / 2));
+            let theirs = Arc::clone(&shared);
+            let writer = spawn(move || {
+                theirs.1.swap(DUE.0, AcqRel);
+                theirs.0.include(DUE);
+            });
+            horizon.begin_walk().unwrap();
+            horizon.end_walk(Deadline(slot.load(Acquire)));
+            writer.join().unwrap();
+            assert!(horizon.next_walk() < DUE);
+        });
+    }
+}

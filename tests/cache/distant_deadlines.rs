@@ -25,6 +25,18 @@ fn writes_that_have_no_deadline_expire_other_entries() {
 }
 
 #[test]
+fn an_overwrite_with_an_earlier_deadline_expires_on_time() {
+    for earlier_writes in 100..110 {
+        let clock = ManualClock::new();
+        let cache = manual(&clock).time_to_live(2 * HOUR).build();
+        (0..earlier_writes).for_each(|_| _ = cache.insert(1, ()));
+        cache.insert_with(1, (), Options::new().ttl(HOUR));
+        clock.advance(HOUR);
+        assert_eq!(cache.remove_expired(), 1);
+    }
+}
+
+#[test]
 fn a_late_walk_costs_a_full_cache_few_live_entries() {
     let clock = ManualClock::new();
     let cache = manual(&clock).max_capacity(50_000).time_to_live(24 * HOUR).record_stats().build();
