@@ -53,7 +53,7 @@ impl<K: Eq, V> Engine<K, V> {
         let Some(view) = self.index.try_view(Scope::Key(hash)) else { return Err(pair) };
         self.prefetch_history(&view, hash);
         match view.first_match_for_write(hash) {
-            FirstMatch::Absent(vacancy) => {
+            FirstMatch::Absent(vacancy) if self.budget.admits_freely(terms.weight) => {
                 let Some(slot) = vacancy.free_slot() else { return Err(pair) };
                 let mut shard = self.shards.claim();
                 let (node, entry) = self.new_node(&mut shard, hash, None, pair, terms, None);
@@ -124,6 +124,9 @@ impl<K, V> Engine<K, V> {
         terms: Terms,
         count: impl FnOnce(&View<'_>),
     ) -> Result<(), Pair<K, V>> {
+        if !self.budget.admits_freely(terms.weight) {
+            return Err(pair);
+        }
         let hash = placeholder.hash();
         let Some(view) = self.index.try_view(Scope::Metadata) else { return Err(pair) };
         match view.first_match(hash) {

@@ -116,7 +116,8 @@ impl Horizon {
     #[inline(always)]
     pub(super) fn covers(&self, due: Deadline, now: Moment) -> bool {
         let word = self.word_after_link();
-        word & IDLE != 0 && word <= due.0 && word > now.0 && word - now.0 > self.lead().0
+        // A sum that wraps only leaves a step of the walk to the sweeper.
+        word & IDLE != 0 && word <= due.0 && word > now.0.wrapping_add(self.lead().0)
     }
 
     /// Makes sure that a walk will come in time for a node that has just been linked with no timer. Returns when a walk must

@@ -43,7 +43,7 @@ impl<K: Eq, V> Engine<K, V> {
         mode: InsertMode,
     ) -> Inserted {
         let terms = self.terms_for(&key, &value, options, None);
-        let is_usual = self.is_usual(terms, options);
+        let is_usual = self.is_usual(options);
         self.insert_on(terms, is_usual, hash, Pair { key, value }, options, mode)
     }
 
@@ -51,16 +51,8 @@ impl<K: Eq, V> Engine<K, V> {
     /// code again, with most of the terms constant.
     #[inline(always)]
     pub(crate) fn insert_simply(&self, hash: KeyHash, key: K, value: V) -> Inserted {
-        let terms = self.simple_terms();
-        let is_usual = self.budget.admits_freely(1);
-        self.insert_on(
-            terms,
-            is_usual,
-            hash,
-            Pair { key, value },
-            Options::new(),
-            InsertMode::Overwrite,
-        )
+        let pair = Pair { key, value };
+        self.insert_on(self.simple_terms(), true, hash, pair, Options::new(), InsertMode::Overwrite)
     }
 
     #[inline(always)]
@@ -285,13 +277,12 @@ impl RawEngine {
         Terms { expires_at: now.plus(ttl), now, ..Terms::PLAIN }
     }
 
-    /// Whether a write may take a fast path: `terms` say all there is to say of it, and no pin can crowd it out.
+    /// Whether a write may take a fast path: its terms say all there is to say of it.
     #[inline(always)]
-    pub(super) fn is_usual(&self, terms: Terms, options: Options) -> bool {
+    pub(super) fn is_usual(&self, options: Options) -> bool {
         self.rules != Rules::Special
             && !options.pinned
             && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
-            && self.budget.admits_freely(terms.weight)
     }
 
     /// Chooses a new node's shape, stamp, use count and timer number. A node that replaces a live entry inherits its stamp and

@@ -286,7 +286,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
         let outcome = || Outcome::Value(Arc::new(shared.clone()));
         let may_store = self.close();
-        if may_store && engine.is_usual(terms, options) {
+        if may_store && engine.is_usual(options) {
             match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
                 Ok(()) => {
                     self.end(&outcome);
