@@ -10,9 +10,13 @@
 use std::mem;
 
 use super::domain::Domain;
+use super::filter::ScopeFilter;
 use super::slot::Announcement;
 use crate::engine::node::{EmptyNode, NodeMemory, NodeType, Shape, Unlinked};
-use crate::sys::sync::Relaxed;
+use crate::sys::sync::{Relaxed, sized};
+
+/// With more readers and more nodes than this, a scan builds a filter. Models always use one.
+const MOST_WITHOUT_FILTER: usize = sized(4, 0);
 
 /// Nodes whose keys and values no guard can read.
 #[must_use]
@@ -231,9 +235,12 @@ impl Garbage {
         if self.readers.is_empty() {
             self.droppable.append(&mut self.unscanned);
         }
+        let filter = (self.readers.len().min(self.unscanned.len()) > MOST_WITHOUT_FILTER)
+            .then(|| ScopeFilter::of(self.readers.iter().map(|reader| reader.call)));
         for node in self.unscanned.drain(..) {
             let weight = node.1;
-            match protect(&mut self.readers, node) {
+            let is_clear = filter.as_ref().is_some_and(|it| !it.may_protect(node.0.node().hash()));
+            match if is_clear { Some(node) } else { protect(&mut self.readers, node) } {
                 Some(node) => self.droppable.push(node),
                 None => self.weight -= u128::from(weight),
             }

@@ -21,6 +21,7 @@
 
 mod cell;
 mod domain;
+mod filter;
 mod garbage;
 mod slot;
 

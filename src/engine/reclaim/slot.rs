@@ -61,6 +61,12 @@ impl Announcement {
         self.word == IDLE
     }
 
+    /// The inverse of [`Scope::word`].
+    pub(super) fn scope(self) -> Option<Scope> {
+        let key = Scope::Key(KeyHash((self.word / 4) as u32));
+        [key, Scope::Metadata, Scope::AllKeys].into_iter().find(|scope| scope.word() == self.word)
+    }
+
     /// Whether the call may read the key and value of a node with this hash.
     #[inline]
     pub(super) fn protects(self, hash: KeyHash) -> bool {
