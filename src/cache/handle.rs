@@ -45,7 +45,7 @@ use crate::sys::hash::{KeyHash, RandomState};
 pub struct Cache<K, V, S = RandomState> {
     /// Dropped first: the last handle makes the sweeper let go, and so holds the engine's last
     /// reference.
-    pub(super) handle: Arc<Handle<K, V, S>>,
+    pub(super) handle: Arc<Handle<S>>,
     pub(crate) engine: Arc<Engine<K, V>>,
     pub(super) peers: Peers<K>,
 }
@@ -53,9 +53,9 @@ pub struct Cache<K, V, S = RandomState> {
 /// What the handles of one cache share, and its background threads do not. It is aligned so that
 /// cloning a handle does not write the line from which every read takes the hasher.
 #[repr(align(128))]
-pub(super) struct Handle<K, V, S> {
+pub(super) struct Handle<S> {
     pub(super) _sweeper: SweeperHandle,
-    pub(super) _refresh: Option<RefreshGuard<K, V>>,
+    pub(super) _refresh: Option<RefreshGuard>,
     pub(super) hasher: S,
     #[cfg(feature = "serde")]
     pub(super) snapshots: super::SnapshotSettings,
@@ -63,7 +63,7 @@ pub(super) struct Handle<K, V, S> {
 
 impl<K, V, S> Cache<K, V, S> {
     /// Makes a handle that is on no bus.
-    pub(super) fn from_parts(handle: Arc<Handle<K, V, S>>, engine: Arc<Engine<K, V>>) -> Self {
+    pub(super) fn from_parts(handle: Arc<Handle<S>>, engine: Arc<Engine<K, V>>) -> Self {
         Self { handle, engine, peers: Peers::NONE }
     }
 

@@ -6,7 +6,7 @@ use super::handle::{Cache, Handle};
 use crate::engine::Engine;
 
 pub(crate) struct WeakCache<K, V, S> {
-    handle: Weak<Handle<K, V, S>>,
+    handle: Weak<Handle<S>>,
     engine: Weak<Engine<K, V>>,
 }
 

@@ -135,7 +135,7 @@ impl RefreshAttempt {
         };
         let meta = renewed(engine, old, (&pair.key, &pair.value), life, options, trust);
         drop(view);
-        engine.put_slow(self.hash, pair, meta, |view, _| {
+        engine.put_slow(self.hash, pair, meta, &|view, _| {
             self.find_entry(engine, view).map(EntryState::Live).ok_or(Inserted::Superseded)
         });
     }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use crossbeam_utils::CachePadded;
 
 use super::horizon::Horizon;
-use super::load::{Alarms, WaitLists};
+use super::load::{Alarms, Erasure, WaitLists};
 use super::restores::Restores;
 use super::settings::{
     ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Weigher,
@@ -38,8 +38,7 @@ pub(crate) struct Engine<K, V> {
     pub(super) expiry: Option<Expiry<K, V>>,
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns<K>>,
-    /// Made when a load first has a waiter.
-    pub(super) wait_lists: OnceBox<WaitLists<V>>,
+    pub(super) erasure: Erasure<V>,
     /// Threads share the entries and drop each other's, as with an `Arc`. The closures above make the
     /// types invariant, which they must be since entries go in through a shared reference.
     pub(super) owns: PhantomData<Arc<(K, V)>>,
@@ -81,9 +80,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         let handle = engine.attach(Arc::downgrade(&engine) as _, registration);
         (engine, handle)
     }
-}
 
-impl<K, V> Engine<K, V> {
     /// Makes an engine with no listener, which no other thread of ours touches.
     #[cfg(test)]
     pub(super) fn without_sweeper(settings: RawSettings) -> Self {
@@ -105,21 +102,19 @@ impl<K, V> Engine<K, V> {
             weigher,
             expiry,
             turns: OnceBox::default(),
-            wait_lists: OnceBox::default(),
+            erasure: Erasure::default(),
             owns: PhantomData,
         }
     }
+}
 
+impl<K, V> Engine<K, V> {
     pub(super) fn has_weigher(&self) -> bool {
         self.weigher.is_some()
     }
 
     pub(super) fn turns(&self) -> &Turns<K> {
         self.turns.get_or_init(Turns::default)
-    }
-
-    pub(super) fn wait_lists(&self) -> &WaitLists<V> {
-        self.wait_lists.get_or_init(WaitLists::default)
     }
 
     /// The queues of updates, unless there has never been an update.
@@ -172,6 +167,8 @@ pub(crate) struct RawEngine {
     pub(super) adaptive: AdaptiveState,
     pub(super) shards: Shards,
     pub(super) maintenance: CachePadded<MaintenanceState>,
+    /// Made when a load first has a waiter.
+    pub(super) wait_lists: OnceBox<WaitLists>,
 }
 
 /// How much a write has to work out for a new entry. This is settled when the cache is built.
@@ -228,6 +225,7 @@ impl RawEngine {
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
+            wait_lists: OnceBox::default(),
             time_to_live: AtomicU64::new(time_to_live.0),
             time_to_idle,
             ttl_jitter: settings.ttl_jitter,
@@ -364,6 +362,10 @@ impl RawEngine {
 
     pub(super) fn has_refresh(&self) -> bool {
         self.refresh.is_some()
+    }
+
+    pub(super) fn wait_lists(&self) -> &WaitLists {
+        self.wait_lists.get_or_init(WaitLists::default)
     }
 
     pub(super) fn has_time_to_idle(&self) -> bool {

@@ -23,11 +23,7 @@ const SLICES_PER_SWEEP: usize = 32;
 
 impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Sweep for Engine<K, V> {
     fn sweep(&self) -> NextSweep {
-        let next = self.catch_panic(|| self.raw.sweep()).unwrap_or(NextSweep::Soon);
-        if let Some(wait_lists) = self.wait_lists.get() {
-            self.catch_panic(|| wait_lists.wake_abandoned());
-        }
-        next
+        self.raw.sweep_and_wake()
     }
 }
 
@@ -57,6 +53,14 @@ impl RawEngine {
     #[cold]
     pub(super) fn sweep_here(&self) {
         self.catch_panic(|| self.sweep());
+    }
+
+    fn sweep_and_wake(&self) -> NextSweep {
+        let next = self.catch_panic(|| self.sweep()).unwrap_or(NextSweep::Soon);
+        if let Some(wait_lists) = self.wait_lists.get() {
+            self.catch_panic(|| wait_lists.wake_abandoned());
+        }
+        next
     }
 
     fn sweep(&self) -> NextSweep {

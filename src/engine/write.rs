@@ -84,11 +84,11 @@ impl<K: Eq, V> Engine<K, V> {
         meta: EntryMeta,
         mode: InsertMode,
     ) -> Inserted {
-        self.put_slow(hash, pair, meta, |view, key| {
-            match self.locate(view, hash, |stored| stored == key) {
-                EntryState::Live(_) if mode == InsertMode::IfAbsent => Err(Inserted::Present),
-                state => Ok(state),
-            }
+        self.put_slow(hash, pair, meta, &|view, key| match self
+            .locate(view, hash, |stored| stored == key)
+        {
+            EntryState::Live(_) if mode == InsertMode::IfAbsent => Err(Inserted::Present),
+            state => Ok(state),
         })
     }
 }
@@ -195,7 +195,7 @@ impl<K, V> Engine<K, V> {
         hash: KeyHash,
         mut pair: Pair<K, V>,
         meta: EntryMeta,
-        find: impl for<'p> Fn(&'p View<'_>, &K) -> Result<EntryState<'p>, Inserted>,
+        find: &dyn for<'p> Fn(&'p View<'_>, &K) -> Result<EntryState<'p>, Inserted>,
     ) -> Inserted {
         let mut has_swept = false;
         loop {

@@ -1,6 +1,6 @@
 //! Refreshing entries in the background.
 //!
-//! An entry's timer queues it in a shard. The sweeper then tells the cache's [`RefreshPool`], which
+//! An entry's timer queues it in a shard. The sweeper then tells the cache's [pool](pool), which
 //! starts up to a set number of workers, as threads or as the user's tasks. They take entries from the
 //! shards until none is left, and end.
 
@@ -8,5 +8,5 @@ mod pool;
 mod settings;
 mod worker;
 
-pub(crate) use pool::{RefreshGuard, RefreshPool};
+pub(crate) use pool::RefreshGuard;
 pub use settings::{Refresh, RefreshTask};

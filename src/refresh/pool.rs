@@ -32,11 +32,19 @@ pub(crate) struct PoolSettings<K, V> {
     pub(crate) workers: usize,
     pub(crate) timeout: Duration,
     pub(crate) start: Start<K, V>,
+    /// This is [`RefreshPool::prepare`]. Through a pointer, only a program that refreshes compiles the pool for its types.
+    pub(crate) prepare: Prepare<K, V>,
 }
 
-pub(crate) struct RefreshPool<K, V> {
-    after: Span,
-    min_hits: u64,
+type Prepare<K, V> = fn(PoolSettings<K, V>, Arc<Incidents>) -> (RefreshHook, Attach<K, V>);
+
+/// Gives the workers their engine. It must be called before the first sweep.
+pub(crate) type Attach<K, V> = Box<dyn FnOnce(&Arc<Engine<K, V>>) -> RefreshGuard>;
+
+/// Held by the cache's handles. Dropping it makes the workers let go of the engine, and end.
+pub(crate) type RefreshGuard = Box<dyn Send + Sync>;
+
+pub(super) struct RefreshPool<K, V> {
     max_workers: usize,
     timeout: Span,
     incidents: Arc<Incidents>,
@@ -46,43 +54,38 @@ pub(crate) struct RefreshPool<K, V> {
     state: ProcessLocal<Arc<PoolState<K, V>>>,
 }
 
-impl<K, V> RefreshPool<K, V> {
-    pub(crate) fn new(settings: PoolSettings<K, V>, incidents: Arc<Incidents>) -> Arc<Self> {
-        Arc::new(Self {
-            after: Span::new(Some(settings.after)),
-            min_hits: settings.min_hits,
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RefreshPool<K, V> {
+    /// Makes a pool. The hook is what its engine needs to know, and how that engine's sweeps start workers.
+    pub(super) fn prepare(
+        settings: PoolSettings<K, V>,
+        incidents: Arc<Incidents>,
+    ) -> (RefreshHook, Attach<K, V>) {
+        let pool = Arc::new(Self {
             max_workers: settings.workers,
             timeout: Span::new(Some(settings.timeout)),
             incidents,
             start: settings.start,
             engine: OnceBox::default(),
             state: ProcessLocal::default(),
-        })
-    }
-
-    /// What the engine needs to know, and how its sweeps start workers.
-    pub(crate) fn hook(self: &Arc<Self>) -> RefreshHook
-    where
-        K: Send + Sync + 'static,
-        V: Send + Sync + 'static,
-    {
-        let pool = Arc::clone(self);
-        RefreshHook {
-            after: self.after,
-            min_hits: self.min_hits,
+        });
+        let swept = Arc::clone(&pool);
+        let hook = RefreshHook {
+            after: Span::new(Some(settings.after)),
+            min_hits: settings.min_hits,
             on_sweep: Box::new(move |waiting| {
-                pool.abandon_superseded();
-                pool.start_workers(waiting)
+                swept.abandon_superseded();
+                swept.start_workers(waiting)
             }),
-        }
+        };
+        let attach = move |engine: &Arc<Engine<K, V>>| -> RefreshGuard {
+            pool.engine.get_or_init(|| Arc::downgrade(engine));
+            Box::new(StopOnDrop(pool))
+        };
+        (hook, Box::new(attach))
     }
+}
 
-    /// Gives the workers their engine. It must come before the first sweep.
-    pub(crate) fn attach(self: Arc<Self>, engine: &Arc<Engine<K, V>>) -> RefreshGuard<K, V> {
-        self.engine.get_or_init(|| Arc::downgrade(engine));
-        RefreshGuard(self)
-    }
-
+impl<K, V> RefreshPool<K, V> {
     fn state(&self) -> &Arc<PoolState<K, V>> {
         self.state.get_or_init(|| {
             let status = PoolStatus {
@@ -141,10 +144,9 @@ impl<K, V> RefreshPool<K, V> {
     }
 }
 
-/// Held by the cache's handles. Dropping it makes the workers let go of the engine, and end.
-pub(crate) struct RefreshGuard<K, V>(Arc<RefreshPool<K, V>>);
+struct StopOnDrop<K, V>(Arc<RefreshPool<K, V>>);
 
-impl<K, V> Drop for RefreshGuard<K, V> {
+impl<K, V> Drop for StopOnDrop<K, V> {
     fn drop(&mut self) {
         let PoolState { status, changed, incidents, .. } = &**self.0.state();
         let wakers = {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use super::pool::{PoolSettings, Start};
+use super::pool::{PoolSettings, RefreshPool, Start};
 use super::worker::Worker;
 use crate::options::Refreshed;
 use crate::sys::callback;
@@ -137,6 +137,7 @@ where
             workers,
             timeout: after.max(LEAST_DEFAULT_TIMEOUT),
             start,
+            prepare: RefreshPool::prepare,
         })
     }
 }

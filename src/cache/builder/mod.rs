@@ -13,7 +13,7 @@ use super::handle::{Cache, Handle};
 use crate::engine::Policy;
 #[cfg(feature = "bus")]
 use crate::outcome::RemovalCause;
-use crate::refresh::{Refresh, RefreshPool};
+use crate::refresh::Refresh;
 use crate::sys::hash::RandomState;
 #[cfg(feature = "tokio")]
 use crate::sys::runtime::AsyncListener;
@@ -264,12 +264,13 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             self.settings.add_listener(queue_notice);
         }
 
-        let pool = self.refresh.map(|refresh| RefreshPool::new(refresh.0, incidents));
-        self.settings.raw.refresh = pool.as_ref().map(RefreshPool::hook);
+        let (hook, attach) =
+            self.refresh.map(|Refresh(pool)| (pool.prepare)(pool, incidents)).unzip();
+        self.settings.raw.refresh = hook;
         #[cfg(feature = "serde")]
         let snapshots = std::mem::take(&mut self.settings.raw.snapshots);
         let (engine, sweeper) = Engine::launch(self.settings, self.sweeper);
-        let refresh = pool.map(|pool| pool.attach(&engine));
+        let refresh = attach.map(|attach| attach(&engine));
         let handle = Handle {
             _sweeper: sweeper,
             _refresh: refresh,

@@ -27,7 +27,7 @@ struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
     found: HashMap<K, V>,
     missing: Vec<&'k Q>,
     leaders: Vec<(&'k Q, BorrowedLeader<'c, K, V>)>,
-    waiters: Vec<(&'k Q, Waiter<V>)>,
+    waiters: Vec<(&'k Q, Waiter)>,
 }
 
 impl<'c, 'k, K, V, S, Q> Batch<'c, 'k, K, V, S, Q>
@@ -109,9 +109,9 @@ where
     fn take_shared<E: Send + Sync + 'static>(
         &mut self,
         key: &'k Q,
-        outcome: Outcome<V>,
+        outcome: Outcome,
     ) -> Result<(), Arc<E>> {
-        match outcome.into_answer().transpose()? {
+        match self.cache.engine.answer_of(outcome).transpose()? {
             Some(value) => self.keep(key, value),
             None => self.missing.push(key),
         }

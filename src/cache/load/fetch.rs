@@ -11,7 +11,7 @@ use equivalent::Equivalent;
 
 use super::hit_or_load::hit_or_load;
 use crate::cache::Cache;
-use crate::engine::{Answer, Engine, IfAbsent, Leader, LoadRole, Outcome, StaleIf};
+use crate::engine::{Answer, Engine, IfAbsent, Leader, LoadRole, StaleIf};
 use crate::options::WithOptions;
 use crate::outcome::Fetched;
 use crate::sys::runtime::block_on;
@@ -147,7 +147,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             match self
                 .unless_slow(key, Some(waiter.started), waiter)
                 .await
-                .map(Outcome::into_answer)
+                .map(|outcome| self.engine.answer_of(outcome))
             {
                 Ok(Some(answer)) => return self.or_stale(key, answer),
                 Ok(None) => {}

@@ -280,7 +280,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         engine: R,
         key: &Q,
         if_absent: IfAbsent,
-        last: Option<Waiter<V>>,
+        last: Option<Waiter>,
     ) -> LoadRole<R, K, V>
     where
         R: Deref<Target = Engine<K, V>>,
@@ -308,7 +308,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
                 LoadRole::Wait(waiter) => last.insert(waiter),
             };
-            if let Some(result) = waiter.await.into_answer().and_then(Result::transpose) {
+            if let Some(result) = self.engine.answer_of(waiter.await).and_then(Result::transpose) {
                 return JoinOutcome::Finished(result);
             }
         }

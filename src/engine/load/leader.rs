@@ -29,7 +29,7 @@ pub(crate) enum LoadRole<R: Deref<Target = Engine<K, V>>, K, V> {
     /// No load is needed. The key now has this value or, for `None`, a cached absence.
     Found(Option<V>),
     /// Another caller is loading the key, and this one waits for the outcome.
-    Wait(Waiter<V>),
+    Wait(Waiter),
     /// This caller must run the loader.
     Leader(Leader<R, K, V>),
 }
@@ -56,7 +56,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
     pub(crate) fn new(
         engine: R,
         request: &Request<impl Fn(&K) -> bool, impl Fn() -> K>,
-        last: Option<Waiter<V>>,
+        last: Option<Waiter>,
     ) -> Self {
         // Any other waiter is dropped first, since that may drop an error. Other callers wait for a successor.
         let successor = last.filter(|waiter| waiter.is_successor);
@@ -108,9 +108,24 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
 }
 
 impl<K, V: Clone> Engine<K, V> {
+    /// The answer for a waiter whose errors are `E`, or `None` if it must load for itself.
+    pub(crate) fn answer_of<E: Send + Sync + 'static>(
+        &self,
+        outcome: Outcome,
+    ) -> Option<Answer<V, E>> {
+        match outcome {
+            Outcome::Value(value) => {
+                Some(Ok(Some(Arc::unwrap_or_clone((self.erasure.restore)(value)))))
+            }
+            Outcome::Absent => Some(Ok(None)),
+            Outcome::Failed(error) => error.downcast().ok().map(Err),
+            Outcome::Abandoned => None,
+        }
+    }
+
     /// Has the waiters behind a successor wait for the load of `placeholder`. If the key has a stale value they are woken
     /// instead, since some of them may now be answered with that.
-    fn hand_over(&self, successor: Option<Waiter<V>>, placeholder: NodeRef<'_>) {
+    fn hand_over(&self, successor: Option<Waiter>, placeholder: NodeRef<'_>) {
         let Some((successor, flight)) = successor.zip(placeholder.flight()) else { return };
         let mut is_stale = false;
         with_stale_entry(self, placeholder, |_, _, _| is_stale = true);
@@ -284,7 +299,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let terms = engine.terms_for(&pair.key, &pair.value, options, now);
         let took = now.zip(self.started).map(|(now, started)| now.since(started));
         let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
-        let outcome = || Outcome::Value(Arc::new(shared.clone()));
+        let erase = engine.erasure.erase;
+        let outcome = || Outcome::Value(erase(shared.clone()));
         let may_store = self.close();
         if may_store && engine.is_usual(options) {
             match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
@@ -323,7 +339,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
 
     /// Ends the load after [`Leader::close`], and gives `outcome` to its waiters.
     #[inline(always)]
-    fn end(&mut self, outcome: &dyn Fn() -> Outcome<V>) {
+    fn end(&mut self, outcome: &dyn Fn() -> Outcome) {
         debug_assert!(!self.has_ended, "a load ends once");
         self.has_ended = true;
         let flight = self.placeholder.flight();
@@ -369,13 +385,13 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     #[cold]
-    fn end_in_failure(&mut self, outcome: Outcome<V>) {
+    fn end_in_failure(&mut self, outcome: Outcome) {
         note_failure(&self.engine, self.placeholder.node());
         self.count(Counter::LoadFailures);
         self.give_up(outcome);
     }
 
-    fn give_up(&mut self, outcome: Outcome<V>) {
+    fn give_up(&mut self, outcome: Outcome) {
         let _awaited = callback::enter_awaited();
         if self.close() {
             remove_placeholder(&self.engine, self.placeholder.node());

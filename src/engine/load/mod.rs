@@ -13,5 +13,5 @@ pub(crate) use reservation::{IfAbsent, Request};
 pub(super) use reservation::{ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 pub(crate) use stale::StaleIf;
 pub(super) use stale::stale_until;
-pub(super) use waiters::WaitLists;
 pub(crate) use waiters::{Answer, Outcome, Waiter};
+pub(super) use waiters::{Erasure, WaitLists};

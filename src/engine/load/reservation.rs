@@ -109,7 +109,7 @@ impl<K, V> Engine<K, V> {
         pair: Pair<K, V>,
         meta: EntryMeta,
     ) -> Inserted {
-        self.put_slow(placeholder.hash(), pair, meta, |view, _| {
+        self.put_slow(placeholder.hash(), pair, meta, &|view, _| {
             find_occupant(view, placeholder).map(EntryState::Expired).ok_or(Inserted::Superseded)
         })
     }

@@ -24,66 +24,58 @@ use crate::sys::time::Moment;
 
 const STRIPES: usize = sized(31, 1);
 
-/// How a load ended.
-pub(crate) enum Outcome<V> {
-    Value(Arc<V>),
-    /// The source has no value.
-    Absent,
-    Failed(Arc<dyn Any + Send + Sync>),
-    /// The loader panicked, was cancelled or gave no answer, so a waiter must take over.
-    Abandoned,
+/// A value or an error. Its type is erased, so that the wait lists are compiled once and not for each type of value.
+type Erased = Arc<dyn Any + Send + Sync>;
+
+/// How an engine erases the type of a value, and gets it back. Only its constructor has the bounds that this takes.
+pub(in crate::engine) struct Erasure<V> {
+    pub(super) erase: fn(V) -> Erased,
+    pub(super) restore: fn(Erased) -> Arc<V>,
 }
 
-impl<V> Clone for Outcome<V> {
-    fn clone(&self) -> Self {
-        match self {
-            Self::Value(value) => Self::Value(Arc::clone(value)),
-            Self::Absent => Self::Absent,
-            Self::Failed(error) => Self::Failed(Arc::clone(error)),
-            Self::Abandoned => Self::Abandoned,
+impl<V: Send + Sync + 'static> Default for Erasure<V> {
+    fn default() -> Self {
+        Self {
+            erase: |value| Arc::new(value),
+            restore: |value| value.downcast().expect("an engine's loads have one type of value"),
         }
     }
+}
+
+/// How a load ended.
+#[derive(Clone)]
+pub(crate) enum Outcome {
+    Value(Erased),
+    /// The source has no value.
+    Absent,
+    Failed(Erased),
+    /// The loader panicked, was cancelled or gave no answer, so a waiter must take over.
+    Abandoned,
 }
 
 /// What a loader answered: a value, that there is none, or an error.
 pub(crate) type Answer<V, E> = Result<Option<V>, Arc<E>>;
 
-impl<V: Clone> Outcome<V> {
-    /// The answer for a waiter whose errors are `E`, or `None` if it must load for itself.
-    pub(crate) fn into_answer<E: Send + Sync + 'static>(self) -> Option<Answer<V, E>> {
-        match self {
-            Self::Value(value) => Some(Ok(Some(Arc::unwrap_or_clone(value)))),
-            Self::Absent => Some(Ok(None)),
-            Self::Failed(error) => error.downcast().ok().map(Err),
-            Self::Abandoned => None,
-        }
-    }
-}
-
 /// The lists of each flight that has waiters, by its address. Callers join the first, and successors bring further ones.
-type Stripe<V> = BTreeMap<usize, Vec<Arc<WaitList<V>>>>;
+type Stripe = BTreeMap<usize, Vec<Arc<WaitList>>>;
 
 /// The wait lists of one cache.
-pub(in crate::engine) struct WaitLists<V> {
-    stripes: [Mutex<Stripe<V>>; STRIPES],
+#[derive(Default)]
+pub(in crate::engine) struct WaitLists {
+    stripes: [Mutex<Stripe>; STRIPES],
     /// Those whose leaders have given up since the last sweep.
-    abandoned: Mutex<Vec<Weak<WaitList<V>>>>,
-}
-
-impl<V> Default for WaitLists<V> {
-    fn default() -> Self {
-        Self { stripes: std::array::from_fn(|_| Mutex::default()), abandoned: Mutex::default() }
-    }
+    abandoned: Mutex<Vec<Weak<WaitList>>>,
 }
 
 /// The waiters own their list, so its outcome does not outlive them.
-struct WaitList<V> {
-    state: Mutex<ListState<V>>,
+struct WaitList {
+    state: Mutex<ListState>,
     incidents: Arc<Incidents>,
 }
 
-struct ListState<V> {
-    outcome: Option<Outcome<V>>,
+#[derive(Default)]
+struct ListState {
+    outcome: Option<Outcome>,
     needs_successor: bool,
     /// Whether a waiter is inside a callback, and so may be holding up the sweeper.
     may_block_sweeps: bool,
@@ -91,28 +83,20 @@ struct ListState<V> {
     last_number: u64,
 }
 
-impl<V> WaitLists<V> {
-    fn stripe(&self, flight: &Flight) -> (MutexGuard<'_, Stripe<V>>, usize) {
+impl WaitLists {
+    fn stripe(&self, flight: &Flight) -> (MutexGuard<'_, Stripe>, usize) {
         let address = ptr::from_ref(flight).addr();
         (lock(&self.stripes[address % self.stripes.len()]), address)
     }
 
     /// Makes the caller a waiter, unless the flight has no leader.
-    pub(super) fn join(&self, flight: &Flight, incidents: &Arc<Incidents>) -> Option<Waiter<V>> {
+    pub(super) fn join(&self, flight: &Flight, incidents: &Arc<Incidents>) -> Option<Waiter> {
         let (mut stripe, address) = self.stripe(flight);
         if !flight.try_add_waiters() {
             return None;
         }
         let lists = stripe.entry(address).or_insert_with(|| {
-            let wakers = BTreeMap::new();
-            let state = ListState {
-                outcome: None,
-                needs_successor: false,
-                may_block_sweeps: false,
-                wakers,
-                last_number: 0,
-            };
-            vec![Arc::new(WaitList { state: Mutex::new(state), incidents: Arc::clone(incidents) })]
+            vec![Arc::new(WaitList { state: Mutex::default(), incidents: Arc::clone(incidents) })]
         });
         let list = Arc::clone(&lists[0]);
         let mut state = lock(&list.state);
@@ -124,7 +108,7 @@ impl<V> WaitLists<V> {
     }
 
     /// Moves the other waiters of a successor's list to `flight`. If that has no leader any more, they are woken instead.
-    pub(super) fn move_others(&self, mut successor: Waiter<V>, flight: &Flight) {
+    pub(super) fn move_others(&self, mut successor: Waiter, flight: &Flight) {
         debug_assert!(successor.is_successor);
         let (mut stripe, address) = self.stripe(flight);
         if flight.try_add_waiters() {
@@ -137,7 +121,7 @@ impl<V> WaitLists<V> {
     pub(super) fn end(
         &self,
         flight: &Flight,
-        outcome: &dyn Fn() -> Outcome<V>,
+        outcome: &dyn Fn() -> Outcome,
         signal: &SweepSignal,
     ) -> PlaceholderIs {
         let (mut stripe, address) = self.stripe(flight);
@@ -157,7 +141,7 @@ impl<V> WaitLists<V> {
         placeholder
     }
 
-    fn seek_successor(&self, list: &Arc<WaitList<V>>, signal: &SweepSignal) {
+    fn seek_successor(&self, list: &Arc<WaitList>, signal: &SweepSignal) {
         lock(&list.state).needs_successor = true;
         let mut is_sweep_coming = signal.has_thread();
         if is_sweep_coming {
@@ -184,15 +168,15 @@ impl<V> WaitLists<V> {
     }
 }
 
-impl<V> WaitList<V> {
-    fn finish(&self, outcome: Outcome<V>) {
+impl WaitList {
+    fn finish(&self, outcome: Outcome) {
         let mut state = lock(&self.state);
         debug_assert!(state.outcome.is_none(), "a list gets one outcome");
         state.outcome = Some(outcome);
         self.wake_all(state);
     }
 
-    fn wake_first(&self, mut state: MutexGuard<'_, ListState<V>>) {
+    fn wake_first(&self, mut state: MutexGuard<'_, ListState>) {
         let first = state.wakers.pop_first();
         drop(state);
         if let Some((_, waker)) = first {
@@ -200,7 +184,7 @@ impl<V> WaitList<V> {
         }
     }
 
-    fn wake_all(&self, mut state: MutexGuard<'_, ListState<V>>) {
+    fn wake_all(&self, mut state: MutexGuard<'_, ListState>) {
         let wakers = mem::take(&mut state.wakers);
         drop(state);
         for waker in wakers.into_values() {
@@ -211,8 +195,8 @@ impl<V> WaitList<V> {
 
 /// A future for the outcome of another caller's load. After [`Outcome::Abandoned`], it is to be passed to the next
 /// attempt to load, or dropped.
-pub(crate) struct Waiter<V> {
-    list: Arc<WaitList<V>>,
+pub(crate) struct Waiter {
+    list: Arc<WaitList>,
     number: u64,
     /// Whether the other waiters of the list now depend on this one.
     pub(super) is_successor: bool,
@@ -220,10 +204,10 @@ pub(crate) struct Waiter<V> {
     pub(crate) started: Moment,
 }
 
-impl<V> Future for Waiter<V> {
-    type Output = Outcome<V>;
+impl Future for Waiter {
+    type Output = Outcome;
 
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome<V>> {
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
         let this = self.get_mut();
         let _replaced;
         let waker = context.waker().clone();
@@ -241,7 +225,7 @@ impl<V> Future for Waiter<V> {
     }
 }
 
-impl<V> Drop for Waiter<V> {
+impl Drop for Waiter {
     fn drop(&mut self) {
         if self.is_successor {
             return self.list.finish(Outcome::Abandoned);

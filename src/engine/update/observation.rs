@@ -157,7 +157,7 @@ impl<'s, K, V> Update<'s, K, V> {
         self.engine.restores.supersede(hash);
         match self
             .engine
-            .put_slow(hash, pair, meta, |view, _| self.find(view).ok_or(Inserted::Superseded))
+            .put_slow(hash, pair, meta, &|view, _| self.find(view).ok_or(Inserted::Superseded))
         {
             Inserted::Superseded => Computed::Superseded,
             inserted => Computed::Inserted(inserted),
