@@ -122,7 +122,7 @@ fn what_a_listener_does_about_a_peers_change_is_not_published() {
     let handle = Arc::new(OnceLock::<Numbers>::new());
     let weak = Arc::downgrade(&handle);
     let remove_next = move |key: &u32, _: &u32, _| {
-        if key % 2 == 0 {
+        if key.is_multiple_of(2) {
             weak.upgrade().unwrap().get().unwrap().invalidate(&(key + 1));
         }
     };
