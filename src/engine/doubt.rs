@@ -20,14 +20,15 @@ use crate::engine::reclaim::Scope;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, SeqCst, fence};
-use crate::sys::time::{Deadline, Span};
+use crate::sys::time::Deadline;
 
 /// How many buckets a gap takes under one guard.
 const BUCKETS_PER_GUARD: usize = 32;
 
 impl RawEngine {
     /// How long a doubted value stays fresh, if the cache is on a bus.
-    pub(crate) fn stall_timeout(&self) -> Option<Span> {
+    #[cfg(feature = "serde")]
+    pub(crate) fn stall_timeout(&self) -> Option<crate::sys::time::Span> {
         self.doubt.as_ref().map(|doubt| doubt.subscription.stall_timeout)
     }
 
@@ -129,7 +130,7 @@ mod models {
     use crate::engine::{Engine, RawSettings};
     use crate::options::Options;
     use crate::sys::sync::{model, spawn};
-    use crate::sys::time::{ManualClock, TimeSource};
+    use crate::sys::time::{ManualClock, Span, TimeSource};
 
     #[test]
     fn a_write_that_overlaps_the_loss_of_a_subscription_is_doubted_or_goes() {
