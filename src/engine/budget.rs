@@ -53,6 +53,12 @@ impl Charge {
         }
     }
 
+    /// What it takes to count an entry of the `new` weight in the place of one of the `old`.
+    #[inline(always)]
+    pub(crate) fn replacing(old: u64, new: u64) -> Self {
+        Self::entry(new) + -Self::entry(old)
+    }
+
     #[inline]
     pub(crate) fn weight(self) -> i128 {
         if self.high == 0 {

@@ -192,7 +192,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     ) -> Result<u64, OwnedNode> {
         let old_mark = old.mark();
         let old_weight = old.node().weight();
-        let refund = || Charge::entry(weight) + -Charge::entry(old_weight);
+        let refund = || Charge::replacing(old_weight, weight);
         if weight < old_weight {
             self.engine.budget.credit(refund(), self.stripe());
         }

@@ -127,7 +127,7 @@ impl ShardWriter<'_, '_> {
             weight > 0 && paid <= weight,
             "an entry has a weight, of which part may be paid"
         );
-        let owed = || Charge::entry(weight) + -Charge::entry(paid);
+        let owed = || Charge::replacing(paid, weight);
         let is_full =
             budget.is_too_full_for(weight - paid) || !budget.try_charge(owed(), self.stripe());
         let history = match is_full {
@@ -163,7 +163,7 @@ impl ShardWriter<'_, '_> {
     #[inline(never)]
     pub(super) fn charge(&mut self, own: Ticket, weight: u64, paid: u64) {
         let RawEngine { adaptive, budget, .. } = self.engine;
-        let owed = Charge::entry(weight) + -Charge::entry(paid);
+        let owed = Charge::replacing(paid, weight);
         let mut history = adaptive.history(self.view.guard());
         if !budget.try_charge(owed, self.stripe()) && !self.expire_until_charged(owed) {
             history = adaptive.history_for(budget.rough_len(), self.view.guard());
