@@ -22,8 +22,17 @@ pub struct Options {
     pub(crate) ttl: Option<Duration>,
     pub(crate) weight: Option<u64>,
     pub(crate) pinned: bool,
+    pub(crate) temperature: Temperature,
     /// `None` leaves the choice to the kind of write.
     pub(crate) keeps_deadline: Option<KeepDeadline>,
+}
+
+/// Whether the caller expects an entry not to be used again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Temperature {
+    #[default]
+    Unknown,
+    Cold,
 }
 
 /// Whether a new value takes over the deadline of the live entry that it replaces.
@@ -38,7 +47,13 @@ pub(crate) enum KeepDeadline {
 impl Options {
     /// Overrides nothing.
     pub const fn new() -> Self {
-        Self { ttl: None, weight: None, pinned: false, keeps_deadline: None }
+        Self {
+            ttl: None,
+            weight: None,
+            pinned: false,
+            temperature: Temperature::Unknown,
+            keeps_deadline: None,
+        }
     }
 
     /// Sets the time to live. `Duration::MAX` gives the value none, whatever the default is.
@@ -84,6 +99,22 @@ impl Options {
     pub const fn pinned(mut self) -> Self {
         self.pinned = true;
         self
+    }
+
+    /// Says that the value is unlikely to be used again, so that storing it leaves the other entries in place.
+    ///
+    /// A new entry stays for a short while, and is then the first to be evicted unless it has been used. A value that
+    /// replaces another keeps that one's place, and does not count as a use. [`Cache::cold`](crate::Cache::cold) says the
+    /// same of reads and loads, and has the details.
+    pub const fn cold(mut self) -> Self {
+        self.temperature = Temperature::Cold;
+        self
+    }
+
+    /// Makes the value cold if it is stored by a call of this temperature.
+    #[inline(always)]
+    pub(crate) fn for_call(self, temperature: Temperature) -> Self {
+        if temperature == Temperature::Cold { self.cold() } else { self }
     }
 }
 

@@ -88,6 +88,8 @@ pub struct ShardStats {
     pub probation: usize,
     /// Places in the main ring.
     pub main: usize,
+    /// Places in the ring of [cold](crate::Cache::cold) entries.
+    pub cold: usize,
     /// Timers in the wheel. An entry gets one only when its deadline is near.
     pub timers: usize,
     /// Values that have left but are not dropped yet.

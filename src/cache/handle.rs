@@ -6,7 +6,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::publishing::{Peers, Publisher};
-use crate::engine::{Engine, SweeperHandle};
+use crate::engine::{Access, Engine, SweeperHandle};
+use crate::options::Temperature;
 use crate::refresh::RefreshGuard;
 use crate::sys::hash::{KeyHash, RandomState};
 
@@ -48,6 +49,9 @@ pub struct Cache<K, V, S = RandomState> {
     pub(super) handle: Arc<Handle<S>>,
     pub(crate) engine: Arc<Engine<K, V>>,
     pub(super) peers: Peers<K>,
+    pub(super) temperature: Temperature,
+    /// Whether `insert` may take the engine's simple path. That is never so on a bus, or for a cold handle.
+    pub(super) inserts_simply: bool,
 }
 
 /// What the handles of one cache share, and its background threads do not. It is aligned so that
@@ -64,7 +68,14 @@ pub(super) struct Handle<S> {
 impl<K, V, S> Cache<K, V, S> {
     /// Makes a handle that is on no bus.
     pub(super) fn from_parts(handle: Arc<Handle<S>>, engine: Arc<Engine<K, V>>) -> Self {
-        Self { handle, engine, peers: Peers::NONE }
+        let inserts_simply = engine.is_simple();
+        Self {
+            handle,
+            engine,
+            peers: Peers::NONE,
+            temperature: Temperature::Unknown,
+            inserts_simply,
+        }
     }
 
     #[cfg(feature = "bus")]
@@ -91,6 +102,39 @@ impl<K, V, S> Cache<K, V, S> {
         local
     }
 
+    /// Returns a handle to the same cache for a scan, whose calls leave the other entries in place. So do its clones.
+    ///
+    /// - Its reads and updates do not count as uses. They neither protect an entry from eviction nor restart its time to
+    ///   idle, though reads are in the statistics.
+    /// - The new entries that it inserts or loads are *cold*. In a full cache, a cold entry stays until a thirty-second of
+    ///   the capacity has been stored after it, and is then the first to be evicted. That is at least 16 entries, or a
+    ///   quarter of a cache that holds fewer than 64. So a scan can read ahead, and displaces no more than that much.
+    /// - A cold entry that is used through an ordinary handle stays as any other would.
+    ///
+    /// ```
+    /// let blocks = secondhand::Cache::new(1_000);
+    /// for number in 0..900 {
+    ///     blocks.insert(number, "hot");
+    /// }
+    /// let scan = blocks.cold();
+    /// for number in 1_000..20_000 {
+    ///     for ahead in number..number + 4 {
+    ///         scan.get_or_insert_with(&ahead, || "scanned");
+    ///     }
+    /// }
+    /// assert!((0..900).all(|number| blocks.contains_key(&number)));
+    /// ```
+    #[must_use]
+    pub fn cold(&self) -> Self {
+        Self { temperature: Temperature::Cold, inserts_simply: false, ..self.clone() }
+    }
+
+    /// What a read through this handle counts as, unless it is a peek.
+    #[inline(always)]
+    pub(super) fn access(&self) -> Access {
+        self.temperature.into()
+    }
+
     /// Whom to tell of a change that is made through this handle, on this thread.
     #[inline]
     pub(crate) fn publisher(&self) -> Option<&dyn Publisher<K>> {
@@ -111,6 +155,7 @@ impl<K, V, S> Clone for Cache<K, V, S> {
             handle: Arc::clone(&self.handle),
             engine: Arc::clone(&self.engine),
             peers: self.peers.clone(),
+            ..*self
         }
     }
 }
@@ -126,7 +171,7 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Send + Sync> Sync for Cache<K, V,
 fn _fields_are_send_and_sync<K: Send + Sync, V: Send + Sync, S: Send + Sync>(
     cache: Cache<K, V, S>,
 ) -> impl Send + Sync {
-    let Cache { handle, engine, peers } = cache;
+    let Cache { handle, engine, peers, temperature: _, inserts_simply: _ } = cache;
     (handle, engine, peers)
 }
 

@@ -8,6 +8,7 @@ use equivalent::Equivalent;
 use super::guard::{Pinned, Ref};
 use super::handle::Cache;
 use crate::engine::Access;
+use crate::options::Temperature;
 
 /// How many keys `get_many` prefetches together. A core can have about this many cache misses outstanding.
 const KEYS_PER_GUARD: usize = 32;
@@ -29,7 +30,21 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
+        // A test this early keeps the compiler from sharing any work between the two cases, which would cost hits.
+        if self.temperature == Temperature::Cold {
+            return self.get_cold(key);
+        }
         self.engine.get(self.hash(key), key, Access::Use, V::clone)
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub(super) fn get_cold<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        self.engine.get(self.hash(key), key, Access::Cold, V::clone)
     }
 
     /// As [`get`](Self::get) for each of `keys`, in order.
@@ -60,7 +75,11 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
             if len == 0 {
                 return values;
             }
-            self.engine.get_batch(batch[..len].iter().flatten().copied(), &mut values);
+            self.engine.get_batch(
+                batch[..len].iter().flatten().copied(),
+                self.access(),
+                &mut values,
+            );
         }
     }
 
@@ -70,7 +89,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.engine.get_with_ttl(self.hash(key), key)
+        self.engine.get_with_ttl(self.hash(key), key, self.access())
     }
 
     /// As [`get`](Self::get), but not counted as a use: not for eviction, for the time to idle, or
@@ -108,7 +127,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         K: 'static,
         V: 'static,
     {
-        let entry = self.engine.get_guard(self.hash(key), key)?;
+        let entry = self.engine.get_guard(self.hash(key), key, self.access())?;
         Some(Ref { entry, peers: &self.peers })
     }
 
@@ -122,7 +141,7 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     #[must_use]
     pub fn pin(&self) -> Pinned<'_, K, V, S> {
-        Pinned { hasher: &self.handle.hasher, reader: self.engine.reader() }
+        Pinned { hasher: &self.handle.hasher, reader: self.engine.reader(self.access()) }
     }
 
     /// As [`get`](Self::get), but a cached absence is a hit too, and gives `Some(None)`.
@@ -132,6 +151,6 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.engine.get_or_absence(self.hash(key), key)
+        self.engine.get_or_absence(self.hash(key), key, self.access())
     }
 }

@@ -27,8 +27,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.get(&1), None);
     /// ```
     pub fn insert(&self, key: K, value: V) -> Inserted {
-        // A cache on a bus is never simple.
-        if self.engine.is_simple() {
+        if self.inserts_simply {
             return self.engine.insert_simply(self.hash(&key), key, value);
         }
         self.insert_by_rules(key, value)
@@ -50,6 +49,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         // The key is published only after it is stored. Otherwise two nodes that write it at once could each receive
         // the other's message too early, and keep different values.
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let options = options.for_call(self.temperature);
         let inserted =
             self.engine.insert(self.hash(&key), key, value, options, InsertMode::Overwrite);
         if let Some(publish) = publication {
@@ -62,8 +62,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let options = Options::new().for_call(self.temperature);
         let inserted =
-            self.engine.insert(self.hash(&key), key, value, Options::new(), InsertMode::IfAbsent);
+            self.engine.insert(self.hash(&key), key, value, options, InsertMode::IfAbsent);
         if let Some(publish) = publication.filter(|_| inserted != Inserted::Present) {
             publish();
         }
@@ -113,6 +114,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let options = options.for_call(self.temperature);
         let mut is_change = false;
         let computed = self.engine.compute(self.hash(&key), key, options, |current| {
             let op = decide(current);

@@ -19,7 +19,7 @@ use std::ops::{Add, Neg};
 use crossbeam_utils::CachePadded;
 
 use crate::sys::sync::{
-    self, AtomicBool, AtomicI64, AtomicU64, Relaxed, SeqCst, between_seq_cst, sized,
+    self, AtomicBool, AtomicI64, AtomicU64, Relaxed, SeqCst, advisory, between_seq_cst, sized,
 };
 
 /// The most entries that a stripe counts before it is flushed into the total.
@@ -122,6 +122,16 @@ impl Total {
         Charge { entries: 0, low: self.low.load(SeqCst), high: self.high.load(SeqCst) }.weight()
     }
 
+    /// The weight, for estimates. It is no more than `i64::MAX`, and no less than 0.
+    #[inline]
+    fn rough_weight(&self) -> i64 {
+        if self.high.load(Relaxed) == 0 {
+            return self.low.load(Relaxed).max(0);
+        }
+        crate::sys::memory::rarely();
+        self.weight().clamp(0, i64::MAX.into()) as i64
+    }
+
     #[inline]
     fn add(&self, charge: Charge) {
         for (part, change) in
@@ -178,6 +188,8 @@ pub(crate) struct Budget {
     /// The most weight that a stripe counts before it is flushed into the total.
     allowance: AtomicU64,
     weighted: bool,
+    /// No entry of a weight above 1 is heavier, unless it has only just been linked.
+    heaviest: advisory::AtomicU64,
     stripes: Box<[CachePadded<AtomicU64>]>,
     /// The total of the cache's entries, apart from what is still in the stripes.
     held: CachePadded<Total>,
@@ -200,6 +212,7 @@ impl Budget {
             max_entry_weight,
             allowance: AtomicU64::new(allowance(limit, stripes, weighted)),
             weighted,
+            heaviest: 0.into(),
             stripes: (0..stripes).map(|_| CachePadded::default()).collect(),
             held: CachePadded::default(),
             pinned: CachePadded::default(),
@@ -260,29 +273,70 @@ impl Budget {
         (self.held.weight() + self.striped().weight()).clamp(0, u64::MAX.into()) as u64
     }
 
-    /// How many entries of the present mean weight the cache has room for.
+    /// As [`Budget::len`], without the pinned entries.
+    pub(crate) fn unpinned_len(&self) -> usize {
+        self.len().saturating_sub(self.pinned.entries.load(Relaxed).max(0) as usize)
+    }
+
+    pub(crate) fn has_pinned(&self) -> bool {
+        self.pinned.entries.load(Relaxed) > 0
+    }
+
+    /// As [`Budget::rough_len`], without the pinned entries. The eviction policy works on these alone.
+    #[inline]
+    pub(crate) fn rough_unpinned_len(&self) -> usize {
+        (self.held.entries.load(Relaxed) - self.pinned.entries.load(Relaxed)).max(0) as usize
+    }
+
+    #[inline]
+    fn unpinned_weight(&self) -> u64 {
+        (self.held.rough_weight() - self.pinned.rough_weight()).max(1) as u64
+    }
+
+    /// The weight for which the pinned entries leave room.
+    #[inline]
+    pub(crate) fn room_beside_pinned(&self) -> u64 {
+        self.limit().saturating_sub(self.pinned.rough_weight() as u64)
+    }
+
+    /// How many unpinned entries of their present mean weight the cache has room for.
     #[inline]
     pub(crate) fn entries_when_full(&self) -> f64 {
-        let entries = self.rough_len();
-        let weight = self.held.weight().clamp(0, i64::MAX.into()) as i64;
-        let limit = self.limit() as f64;
-        if weight > entries as i64 && entries > 0 {
-            limit * entries as f64 / weight as f64
+        let entries = self.rough_unpinned_len();
+        let weight = self.unpinned_weight();
+        let room = self.room_beside_pinned() as f64;
+        if weight > entries as u64 && entries > 0 {
+            room * entries as f64 / weight as f64
         } else {
-            limit
+            room
         }
     }
 
-    /// How many entries of the present mean weight it would take to weigh this much, roughly, and at least 1.
+    /// How many unpinned entries of their present mean weight it would take to weigh this much, roughly, and at least 1.
     #[inline]
     pub(crate) fn in_mean_weights(&self, weight: u64) -> u64 {
-        let held = self.held.weight().clamp(1, i64::MAX.into()) as u64;
-        let scaled = weight.saturating_mul(self.rough_len() as u64);
-        if scaled < 2 * held {
+        let entries = self.rough_unpinned_len();
+        let held = self.unpinned_weight();
+        if weight.saturating_mul(entries as u64) < 2 * held {
             1
         } else {
-            (weight as f64 * self.rough_len() as f64 / held as f64) as u64
+            (weight as f64 * entries as f64 / held as f64) as u64
         }
+    }
+
+    /// Notes the weight of an entry that has been linked.
+    #[inline]
+    pub(crate) fn note_weight(&self, weight: u64) {
+        if weight > self.heaviest.load(Relaxed) {
+            self.heaviest.fetch_max(weight, Relaxed);
+        }
+    }
+
+    /// Whether an entry may be heavier than `weight`. If so, the caller must [note](Budget::note_weight) the weights of
+    /// all entries again.
+    pub(crate) fn take_any_heavier(&self, weight: u64) -> bool {
+        let reset = |heaviest| (heaviest > weight).then_some(0);
+        self.heaviest.fetch_update(Relaxed, Relaxed, reset).is_ok()
     }
 
     /// Whether the cache is within its limit now, but would not be with `weight` more. It may wrongly return false if

@@ -10,7 +10,7 @@ use super::read::EntryState;
 use crate::engine::budget::{Charge, PinChange};
 use crate::engine::index::{Found, Linked, Mark, Vacancy, View};
 use crate::engine::node::{
-    EntryMeta, NodeInit, OwnedNode, Pinning, Shape, Terms, Ticket, Unlinked, WriteKind,
+    EntryMeta, NodeInit, OwnedNode, Shape, Terms, Ticket, Unlinked, WriteKind,
 };
 use crate::engine::policy::AdaptiveState;
 use crate::engine::reclaim::Scope;
@@ -83,7 +83,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
     }
 
     /// Links a node in the place of what `state` found, if it fits beside pinned entries, and makes room for it.
-    /// `has_swept` says that expired entries have been removed since the write began.
+    /// `has_swept` says that all the pinned entries that had expired have been removed since the write began.
     pub(super) fn put(
         &mut self,
         state: &EntryState<'_>,
@@ -95,8 +95,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
         let budget = &self.engine.budget;
         let old = state.occupant();
         let old_pin = old.filter(|old| old.mark().is_pinned());
-        let is_pinned = meta.pinning == Pinning::Pinned
-            || (meta.pinning == Pinning::Unchanged && old_pin.is_some());
+        let is_pinned = meta.is_pinned_after(old_pin.is_some());
         let mut change = None;
         if is_pinned || old_pin.is_some() || !budget.admits_freely(new.weight) {
             let charge = Charge::entry(new.weight);
@@ -140,7 +139,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
             self.charge(new.ticket, new.weight, paid);
             self.shard.rings.push_coldest(&self.engine.adaptive, new.ticket);
         } else {
-            self.admit(new.ticket, new.weight, paid);
+            self.admit(new.ticket, new.weight, paid, meta.temperature);
         }
         if let Some(gaps_seen) = meta.trust.gaps_seen {
             self.catch_up_with_gap(new.ticket.hash, gaps_seen);
@@ -298,7 +297,8 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Gives an entry that was pinned a ticket again.
     pub(super) fn requeue(&mut self, ticket: Ticket) {
-        self.shard.rings.push(&self.engine.adaptive, ticket);
+        let adaptive = &self.engine.adaptive;
+        self.shard.rings.push(adaptive, ticket, adaptive.order().first_laps());
         self.publish_if_due();
     }
 
@@ -313,14 +313,15 @@ impl<'w, 's> ShardWriter<'w, 's> {
     /// Adds this shard's local counts to the shared ones, and lets the policy adapt to the new totals.
     #[inline(never)]
     pub(super) fn publish(&mut self) {
-        self.shard.publish(&self.engine.adaptive);
-        let shards = self.engine.shards.opened();
-        let entries = self.engine.budget.rough_len();
-        self.engine.adaptive.adapt(self.view.guard());
-        self.engine.adaptive.set_batches(&mut self.shard.rings, shards, entries);
-        let history = self.engine.adaptive.history(self.view.guard());
-        let history = history.filter(|history| history.suits(entries));
-        self.engine.adaptive.read_surplus(&mut self.shard.rings, history);
+        let RawEngine { adaptive, budget, shards, .. } = self.engine;
+        self.shard.publish(adaptive);
+        let shards = shards.opened();
+        let unpinned = budget.rough_unpinned_len();
+        adaptive.adapt(self.view.guard(), shards, &|| self.engine.lookups());
+        adaptive.set_batches(&mut self.shard.rings, shards, unpinned);
+        let history = adaptive.history(self.view.guard()).filter(|history| history.suits(unpinned));
+        adaptive.read_counts(&mut self.shard.rings, history, unpinned);
+        let entries = budget.rough_len();
         self.engine.horizon.fit_window_to(entries);
         self.shard.prefetches_victims = shards > 1 || entries > ENTRIES_IN_CPU_CACHE;
     }

@@ -100,6 +100,23 @@ impl RawEngine {
         entries
     }
 
+    /// Removes a batch of the entries whose timers are due, and returns whether that was all of them. A pinned entry
+    /// always has a timer if it has a deadline.
+    pub(super) fn expire_a_batch(&self) -> bool {
+        let now = self.now_if_timed();
+        let mut is_complete = true;
+        for shard in self.shards.iter().filter(|shard| shard.gauges.has_timers_due(now)) {
+            let pass = self.expire_shard(shard, now, IfBusy::Skip, 2);
+            if pass.claims == 0 && !pass.is_complete {
+                // The shard is busy, and only a scan can find its entries with no wait.
+                self.remove_expired();
+                return true;
+            }
+            is_complete &= pass.is_complete;
+        }
+        is_complete
+    }
+
     /// Removes what has expired by `now` among one shard's timers, in at most `claims` claims.
     pub(super) fn expire_shard(
         &self,

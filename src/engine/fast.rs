@@ -16,6 +16,7 @@ use super::stats::Counter;
 use super::wheel::TimerId;
 use super::write::InsertMode;
 use super::{Engine, RawEngine};
+use crate::options::Temperature;
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
@@ -58,6 +59,10 @@ impl<K: Eq, V> Engine<K, V> {
                 let mut shard = self.shards.claim();
                 let (node, entry) = self.new_node(&mut shard, hash, None, pair, terms, None);
                 slot.try_insert(node, Mark::Queued).map_err(Self::take_pair)?;
+                if mode == InsertMode::IfAbsent {
+                    // The insert itself tells the policy the rest.
+                    view.guard().count(Counter::OtherMisses as usize, 1);
+                }
                 self.admit_new_key(LinkedWrite { shard, view, entry, now }, None);
                 Ok(Inserted::New)
             }
@@ -263,7 +268,7 @@ impl RawEngine {
                 writer.pending.retire(&mut writer.shard, placeholder, Shape::Placeholder);
             }
             writer.after_link(entry);
-            writer.admit(entry.ticket, entry.weight, 0);
+            writer.admit(entry.ticket, entry.weight, 0, Temperature::Unknown);
         });
     }
 

@@ -10,8 +10,8 @@
 
 use crossbeam_utils::CachePadded;
 
+use super::claim::Claimable;
 use super::index::Cursor;
-use super::shard::Claimable;
 use crate::sys::sync::{AtomicU64, Relaxed, SeqCst, advisory, fence, fence_after_exchange};
 use crate::sys::time::{Deadline, Moment, Span};
 

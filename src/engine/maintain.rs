@@ -4,7 +4,7 @@
 use std::mem;
 
 use super::RawEngine;
-use super::evict::entry_for_ticket;
+use super::evict::{entry_for_ticket, try_unqueue};
 use super::expire::{BUCKET_LEAD, NODE_LEAD, entry_for_timer};
 use crate::engine::index::View;
 use crate::engine::reclaim::Scope;
@@ -51,8 +51,9 @@ impl RawEngine {
 
         self.index.domain().collect_tables();
         let view = self.view(Scope::Metadata);
+        let unpinned = self.budget.rough_unpinned_len();
         for (kind, allowed) in
-            [(Stale::Tickets, entries + entries / 2), (Stale::Timers, 2 * entries)]
+            [(Stale::Tickets, unpinned + unpinned / 2), (Stale::Timers, 2 * entries)]
         {
             if self.count_of(kind) > allowed + 2 * batch {
                 self.compact(&view, kind, COMPACTION_EFFORT * retired, IfBusy::Skip);
@@ -101,8 +102,8 @@ impl RawEngine {
         }
     }
 
-    /// Examines about `effort` tickets or timers, going round the shards, and drops the stale ones.
-    /// Returns whether it passed over a busy shard.
+    /// Examines about `effort` tickets or timers, going round the shards, and drops the stale ones and the tickets
+    /// of pinned entries. Returns whether it passed over a busy shard.
     pub(super) fn compact(
         &self,
         view: &View<'_>,
@@ -124,7 +125,10 @@ impl RawEngine {
             let examined = match kind {
                 Stale::Timers => shard.wheel.compact(effort, is_live),
                 Stale::Tickets => shard.with_whole_rings(|rings| {
-                    rings.compact(effort, |ticket| entry_for_ticket(view, ticket).is_some())
+                    rings.compact(effort, |ticket| {
+                        entry_for_ticket(view, ticket)
+                            .is_some_and(|found| !try_unqueue(view, found))
+                    })
                 }),
             };
             shard.publish(&self.adaptive);

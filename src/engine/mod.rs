@@ -8,7 +8,7 @@
 //! | File | Operations |
 //! |---|---|
 //! | `read.rs` | `get`, `get_or_absence`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
-//! | `scan.rs` | [`Scan`], `ranked` |
+//! | `scan.rs`, `rank.rs` | [`Scan`], `ranked` |
 //! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |
@@ -17,7 +17,7 @@
 //! | `refresh.rs` | `next_refresh` and then a [`RefreshAttempt`] |
 //! | `snapshot/` | `hottest_first`, `export`; `begin_restore`, `import` |
 //! | `record.rs` | a [`Record`] for each entry of a bounded `Map` |
-//! | `evict.rs`, `expire.rs`, `sweep.rs`, `doubt.rs` | `evict`, `set_capacity`, `remove_expired`, `run_pending_tasks`, `handle_gap` |
+//! | `evict/`, `expire.rs`, `sweep.rs`, `doubt.rs` | `evict`, `set_capacity`, `remove_expired`, `run_pending_tasks`, `handle_gap` |
 //!
 //! # The states of a key
 //!
@@ -69,6 +69,7 @@
 //! view of one engine is ever given to another.
 
 mod budget;
+mod claim;
 mod commit;
 mod doubt;
 mod evict;
@@ -77,11 +78,13 @@ mod fast;
 mod horizon;
 mod index;
 mod load;
+mod lookup;
 mod maintain;
 mod modify;
 mod node;
 mod pending;
 mod policy;
+mod rank;
 mod read;
 mod reclaim;
 mod record;
@@ -106,11 +109,13 @@ mod write;
 pub(crate) use load::{
     Answer, IfAbsent, Leader, LoadRole, NotReserved, Outcome, Request, StaleIf, Waiter,
 };
+pub(crate) use lookup::{Access, Purpose};
 pub use policy::Policy;
-pub(crate) use read::{Access, EntryGuard, Reader};
+pub(crate) use rank::End;
+pub(crate) use read::{EntryGuard, Reader};
 pub(crate) use record::{Record, RecordTerms, RemovalHooks, SavedDeadlines};
 pub(crate) use refresh::{RefreshAttempt, RefreshTerms};
-pub(crate) use scan::{End, Scan};
+pub(crate) use scan::Scan;
 pub(crate) use settings::{RawSettings, RefreshHook, Settings};
 #[cfg(feature = "serde")]
 pub(crate) use snapshot::{SavedEntry, Source};

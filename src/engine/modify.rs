@@ -3,6 +3,7 @@
 use super::budget::{Charge, Evictor, PinChange};
 use super::commit::{RetryReason, ShardWriter};
 use super::index::{Found, Mark, View};
+use super::lookup::Purpose;
 use super::node::{NodeRef, Pair};
 use super::pending::PendingWork;
 use super::reclaim::Scope;
@@ -36,14 +37,15 @@ impl<K: Eq, V> Engine<K, V> {
             let (_unused, reason) = {
                 let mut pending = PendingWork::new(self);
                 let view = self.view(Scope::Key(hash));
-                let state = self.locate(&view, hash, |stored| *stored == key);
+                let purpose = Purpose::of_lookup(options.temperature);
+                let state = self.locate(&view, hash, purpose, |stored| *stored == key);
                 let live = state.live();
                 let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
                 let value = match decide(live.map(|found| self.entry(&view, found.node()).value()))
                 {
                     Op::Keep => {
                         if let Some(found) = live {
-                            self.note_use(found.node());
+                            self.note_use(found.node(), options.temperature);
                         }
                         return Computed::Unchanged;
                     }
@@ -92,7 +94,7 @@ impl<K, V> Engine<K, V> {
         }
         let mut pending = PendingWork::new(self);
         let view = self.view(Scope::Key(hash));
-        while let Some(found) = self.locate(&view, hash, &is_key).live() {
+        while let Some(found) = self.locate(&view, hash, Purpose::Lookup, &is_key).live() {
             if self.try_set_ttl(&view, &mut pending, found, span) {
                 return true;
             }
@@ -113,7 +115,9 @@ impl<K, V> Engine<K, V> {
             let mut pending = PendingWork::new(self);
             let view = self.view(Scope::Key(hash));
             loop {
-                let Some(found) = self.locate(&view, hash, &is_key).live() else { break false };
+                let Some(found) = self.locate(&view, hash, Purpose::Lookup, &is_key).live() else {
+                    break false;
+                };
                 match self.try_set_pinned(&view, &mut pending, found, pinned) {
                     PinOutcome::Done => break true,
                     PinOutcome::NoRoom => break false,
@@ -186,7 +190,12 @@ impl RawEngine {
         if !self.budget.repin(Some(change), || view.set_mark(found, mark)) {
             return PinOutcome::Raced;
         }
-        if found.mark() == Mark::PinnedUnqueued {
+        if pinned {
+            let mut writer = ShardWriter::new(view, pending, Moment::START);
+            writer.give_first_timer(found.node());
+            // Its ticket is now of no use, so this call does its share of compaction, as a removal does.
+            writer.pending.note_retired(&mut writer.shard);
+        } else if found.mark() == Mark::PinnedUnqueued {
             ShardWriter::new(view, pending, Moment::START).requeue(found.node().ticket());
         }
         PinOutcome::Done

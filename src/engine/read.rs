@@ -10,25 +10,18 @@ use std::time::Duration;
 
 use equivalent::Equivalent;
 
+use super::lookup::{Access, Purpose};
 use super::{Engine, RawEngine};
 use crate::engine::budget::PinChange;
 use crate::engine::index::{FirstMatch, Found, LongLivedView, Mark, Vacancy, View};
 use crate::engine::node::{
     Deadlines, EntryHandle, EntryRef, NodeRef, Priority, RefreshState, Shape,
 };
-use crate::engine::policy::AdaptiveState;
-use crate::engine::reclaim::{CallOutcome, Scope};
-use crate::engine::stats::Counter;
+use crate::engine::reclaim::Scope;
+use crate::options::Temperature;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 use crate::sys::time::{Deadline, Span, TimeEstimate};
-
-/// Whether a read counts: for eviction, the time to idle and the statistics.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Use,
-    Peek,
-}
 
 /// A live entry and its value, or `None` for a miss.
 type Hit<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
@@ -89,12 +82,13 @@ impl<K, V> EntryGuard<'_, K, V> {
 pub(crate) struct Reader<'e, K, V> {
     engine: &'e Engine<K, V>,
     view: LongLivedView<'e>,
+    access: Access,
 }
 
 impl<K, V> Reader<'_, K, V> {
     #[inline(always)]
     pub(crate) fn get<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<&V> {
-        self.engine.read_in(&self.view, hash, |stored| key.equivalent(stored))
+        self.engine.read_in(&self.view, hash, self.access, |stored| key.equivalent(stored))
     }
 }
 
@@ -118,6 +112,7 @@ impl<K, V> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &Q,
+        access: Access,
     ) -> Option<Option<V>>
     where
         V: Clone,
@@ -125,13 +120,13 @@ impl<K, V> Engine<K, V> {
         self.read_or(
             hash,
             key,
-            Access::Use,
+            access,
             |_, value| Some(value.clone()),
             |copy| {
-                if self.read_absence(hash, key) {
+                if self.read_absence(hash, key, access) {
                     Some(None)
                 } else {
-                    self.read_slow(hash, key, Access::Use, copy)
+                    self.read_slow(hash, key, access, copy)
                 }
             },
         )
@@ -141,11 +136,12 @@ impl<K, V> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &Q,
+        access: Access,
     ) -> Option<(V, Option<Duration>)>
     where
         V: Clone,
     {
-        self.read(hash, key, Access::Use, |entry, value| (value.clone(), self.time_left(*entry)))
+        self.read(hash, key, access, |entry, value| (value.clone(), self.time_left(*entry)))
     }
 
     #[inline]
@@ -153,8 +149,9 @@ impl<K, V> Engine<K, V> {
         &self,
         hash: KeyHash,
         key: &Q,
+        access: Access,
     ) -> Option<EntryGuard<'_, K, V>> {
-        self.read(hash, key, Access::Use, |entry, _| EntryGuard {
+        self.read(hash, key, access, |entry, _| EntryGuard {
             handle: self.handle(entry),
             engine: self,
         })
@@ -165,6 +162,7 @@ impl<K, V> Engine<K, V> {
     pub(crate) fn get_batch<'k, Q: Equivalent<K> + ?Sized + 'k>(
         &self,
         keys: impl Iterator<Item = (KeyHash, &'k Q)> + Clone,
+        access: Access,
         values: &mut Vec<Option<V>>,
     ) where
         V: Clone,
@@ -177,13 +175,14 @@ impl<K, V> Engine<K, V> {
             view.prefetch_node(hash);
         }
         for (hash, key) in keys {
-            values.push(self.read_in(&view, hash, |stored| key.equivalent(stored)).cloned());
+            values
+                .push(self.read_in(&view, hash, access, |stored| key.equivalent(stored)).cloned());
         }
     }
 
     #[inline]
-    pub(crate) fn reader(&self) -> Reader<'_, K, V> {
-        Reader { engine: self, view: self.index.long_lived_view() }
+    pub(crate) fn reader(&self, access: Access) -> Reader<'_, K, V> {
+        Reader { engine: self, view: self.index.long_lived_view(), access }
     }
 }
 
@@ -213,6 +212,10 @@ impl<K, V> Engine<K, V> {
         copy: C,
         slow: impl FnOnce(C) -> Option<R>,
     ) -> Option<R> {
+        // The fast path is then compiled for a use alone, or for a peek alone.
+        if access == Access::Cold {
+            return slow(copy);
+        }
         let estimate = self.estimate_time();
         if let Some(view) = self.index.try_view(Scope::Key(hash))
             && let Some(hit) =
@@ -244,16 +247,23 @@ impl<K, V> Engine<K, V> {
         Some(copy(entry, value))
     }
 
-    /// Whether the key's absence is cached. If it is, that counts as a use and a hit.
+    /// Whether the key's absence is cached. If it is, that counts as a hit.
     #[inline(never)]
-    fn read_absence<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> bool {
+    fn read_absence<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        access: Access,
+    ) -> bool {
         let view = self.view(Scope::Key(hash));
         let is_ours = |node: NodeRef<'_>| {
             self.is_cached_absence(node) && key.equivalent(self.entry(&view, node).key())
         };
         let Some(found) = view.find(hash, is_ours) else { return false };
-        found.node().note_use();
-        self.count(&view, Counter::Hits, 1);
+        if access == Access::Use {
+            found.node().note_use();
+        }
+        self.count_lookup(&view, hash, true, access);
         true
     }
 
@@ -334,21 +344,22 @@ impl<K, V> Engine<K, V> {
         Some((entry, entry.value()))
     }
 
-    /// Reads a key as a use, under a view that serves many reads.
+    /// Reads a key under a view that serves many reads.
     #[inline(always)]
     fn read_in<'p>(
         &self,
         view: &'p View<'_>,
         hash: KeyHash,
+        access: Access,
         is_key: impl Fn(&K) -> bool + Copy,
     ) -> Option<&'p V>
     where
         K: 'p,
     {
-        let Some(hit) = self.try_read(view, hash, Access::Use, self.estimate_time(), is_key) else {
-            return Some(self.search(view, hash, Access::Use, is_key)?.1);
+        let Some(hit) = self.try_read(view, hash, access, self.estimate_time(), is_key) else {
+            return Some(self.search(view, hash, access, is_key)?.1);
         };
-        self.count_read(view, hash, hit.is_some());
+        self.count_lookup(view, hash, hit.is_some(), access);
         Some(hit?.1)
     }
 
@@ -358,16 +369,21 @@ impl<K, V> Engine<K, V> {
         &self,
         view: &'p View<'_>,
         hash: KeyHash,
+        purpose: Purpose,
         is_key: impl Fn(&K) -> bool,
     ) -> EntryState<'p> {
         let is_key = |node| is_key(self.entry(view, node).key());
-        match view.first_match(hash) {
+        let state = match view.first_match(hash) {
             FirstMatch::Found(found) if is_key(found.node()) && !self.has_expired(found.node()) => {
                 EntryState::Live(found)
             }
             FirstMatch::Absent(vacancy) => EntryState::Vacant(vacancy),
             _ => self.raw.locate_slow(view, hash, &is_key),
+        };
+        if purpose == Purpose::Lookup {
+            self.count_lookup(view, hash, state.live().is_some(), Access::Peek);
         }
+        state
     }
 
     /// Keeps an entry readable after the guard that it was found under has ended.
@@ -402,12 +418,10 @@ impl RawEngine {
                 touch(node);
             }
         }
-        if access == Access::Use {
-            if let Some(node) = node {
-                node.note_use();
-            }
-            self.count_read(view, hash, node.is_some());
+        if let (Some(node), Access::Use) = (node, access) {
+            node.note_use();
         }
+        self.count_lookup(view, hash, node.is_some(), access);
         node
     }
 
@@ -440,39 +454,12 @@ impl RawEngine {
         self.budget.repin(change, || view.set_mark(found, Mark::Expired))
     }
 
-    #[inline]
-    fn count_read(&self, view: &View<'_>, hash: KeyHash, is_hit: bool) {
-        self.count(view, if is_hit { Counter::Hits } else { Counter::Misses }, 1);
-        if !is_hit && AdaptiveState::samples(hash) {
-            self.adaptive.note_miss(hash, view.guard());
+    /// Counts a use of a live entry by a call that is not a read, unless that is cold. No shard may be claimed.
+    pub(super) fn note_use(&self, node: NodeRef<'_>, temperature: Temperature) {
+        if temperature == Temperature::Unknown {
+            node.note_use();
+            self.touch_if_alive(node, Access::Use, self.estimate_time());
         }
-    }
-
-    /// Releases the guard of a call that read one key. Releasing a guard increments a counter anyway, so the hit or
-    /// miss is counted at no further cost.
-    #[inline]
-    pub(super) fn end_read(&self, view: View<'_>, hash: KeyHash, is_hit: bool, access: Access) {
-        if access == Access::Use {
-            view.end(if is_hit { CallOutcome::Hit } else { CallOutcome::Miss });
-            self.note_change();
-            if !is_hit && AdaptiveState::samples(hash) {
-                self.note_miss(hash);
-            }
-        }
-    }
-
-    /// Tells the eviction policy of a sampled miss. This takes a guard of its own, so that the caller's guard can stay
-    /// in registers.
-    #[cold]
-    #[inline(never)]
-    fn note_miss(&self, hash: KeyHash) {
-        self.adaptive.note_miss(hash, self.view(Scope::Metadata).guard());
-    }
-
-    /// Counts a use of a live entry by a call that is not a read. No shard may be claimed.
-    pub(super) fn note_use(&self, node: NodeRef<'_>) {
-        node.note_use();
-        self.touch_if_alive(node, Access::Use, self.estimate_time());
     }
 
     /// The fast path of [`RawEngine::touch_if_alive`], for an entry with a time to idle and nothing more. It returns false
@@ -488,7 +475,7 @@ impl RawEngine {
             return false;
         }
         let later = estimate.plus(self.time_to_idle);
-        access == Access::Peek || later <= idle_at || deadlines.try_touch(idle_at, later)
+        later <= idle_at || access != Access::Use || deadlines.try_touch(idle_at, later)
     }
 
     /// Returns whether the entry is alive. If it is and the read is a use, this extends its idle deadline and counts
@@ -560,7 +547,7 @@ impl RawEngine {
 mod models {
     use std::sync::Arc;
 
-    use super::Access;
+    use crate::engine::Access;
     use crate::engine::reclaim::Scope;
     use crate::engine::{Engine, RawSettings};
     use crate::options::Options;

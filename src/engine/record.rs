@@ -10,13 +10,14 @@ use std::sync::Arc;
 
 use super::budget::Charge;
 use super::commit::ShardWriter;
+use super::index::View;
 use super::node::{Deadlines, EntryMeta, NodeRef, Pair, Shape};
 use super::pending::PendingWork;
 use super::reclaim::Scope;
 use super::settings::ErasedHooks;
 use super::stats::Counter;
-use super::{Access, Engine, Settings};
-use crate::options::Options;
+use super::{Access, Engine, Purpose, Settings};
+use crate::options::{Options, Temperature};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::thread_number;
@@ -157,6 +158,44 @@ impl<P: Default> Engine<(), P> {
     }
 }
 
+impl<P> Engine<(), P> {
+    /// The record whose pointer `is_wanted` accepts, which must exist.
+    #[inline]
+    fn find_record<'p>(
+        &self,
+        view: &'p View<'_>,
+        hash: KeyHash,
+        is_wanted: impl Fn(&P) -> bool,
+    ) -> NodeRef<'p> {
+        // SAFETY: the node is this engine's.
+        let found = view.find(hash, |record| is_wanted(unsafe { pointer_of(record) }));
+        found.expect("the entry has a record").node()
+    }
+
+    /// Whether a locked entry is alive, and if so counts the access. `is_wanted` accepts its record's pointer.
+    pub(crate) fn access_record(
+        &self,
+        hash: KeyHash,
+        is_wanted: impl Fn(&P) -> bool,
+        access: Access,
+        purpose: Purpose,
+    ) -> bool {
+        let view = self.view(Scope::Metadata);
+        let record = self.find_record(&view, hash, is_wanted);
+        let is_alive = !self.has_expired(record);
+        if is_alive && access == Access::Use {
+            record.note_use();
+            if self.has_time_to_idle() {
+                self.touch_if_alive(record, access, self.estimate_time());
+            }
+        }
+        if purpose == Purpose::Lookup {
+            self.count_lookup(&view, hash, is_alive, Access::Peek);
+        }
+        is_alive
+    }
+}
+
 /// The record of an entry whose lock is held.
 pub(crate) struct Record<'r, P> {
     engine: &'r Engine<(), P>,
@@ -177,11 +216,9 @@ impl<'r, P> Record<'r, P> {
         hash: KeyHash,
         is_wanted: impl Fn(&P) -> bool,
     ) -> Self {
-        let view = engine.view(Scope::Metadata);
-        // SAFETY: the node is this engine's.
-        let found = view.find(hash, |record| is_wanted(unsafe { pointer_of(record) }));
+        let address = engine.find_record(&engine.view(Scope::Metadata), hash, is_wanted).address();
         // SAFETY: a record is removed only under the entry's write lock.
-        let node = unsafe { NodeRef::at(found.expect("the entry has a record").node().address()) };
+        let node = unsafe { NodeRef::at(address) };
         Self { engine, node, is_new: false }
     }
 
@@ -258,7 +295,7 @@ impl<'r, P> Record<'r, P> {
             writer.expire_some();
         }
         if is_new {
-            writer.admit(node.ticket(), meta.weight, 0);
+            writer.admit(node.ticket(), meta.weight, 0, Temperature::Unknown);
         } else {
             writer.charge(node.ticket(), meta.weight, paid);
         }
@@ -269,18 +306,5 @@ impl<'r, P> Record<'r, P> {
 
     pub(crate) fn deadlines(self) -> SavedDeadlines {
         SavedDeadlines::of(self.node)
-    }
-
-    /// Whether the entry is alive, and if so counts the access.
-    pub(crate) fn access(self, access: Access) -> bool {
-        let Self { engine, node, .. } = self;
-        let is_alive = !engine.has_expired(node);
-        if is_alive && access == Access::Use {
-            node.note_use();
-            if engine.has_time_to_idle() {
-                engine.touch_if_alive(node, access, engine.estimate_time());
-            }
-        }
-        is_alive
     }
 }

@@ -1,6 +1,7 @@
 //! Explicit removal: of one key, of the entries that match a predicate, or of everything.
 
 use super::commit::ShardWriter;
+use super::lookup::Purpose;
 use super::pending::PendingWork;
 use super::{Engine, RawEngine};
 use crate::engine::index::{Cursor, Found, Mark, View};
@@ -24,12 +25,14 @@ impl<K, V> Engine<K, V> {
         mut take: impl FnMut(&K, &V) -> Option<R>,
     ) -> Option<R> {
         self.restores.supersede(hash);
+        // No caller here has asked for the key that a peer drops.
+        let purpose = if cause == RemovalCause::Remote { Purpose::Place } else { Purpose::Lookup };
         loop {
             // Declared first, so that a clone which is not returned is dropped with no guard held.
             let mut taken = None;
             let mut pending = PendingWork::new(self);
             let view = self.view(Scope::Key(hash));
-            let state = self.locate(&view, hash, &is_key);
+            let state = self.locate(&view, hash, purpose, &is_key);
             let found = state.occupant()?;
             if state.live().is_some() {
                 let entry = self.entry(&view, found.node());

@@ -1,9 +1,8 @@
-//! Going over the live entries: in the order of their hashes, or in the order of eviction.
+//! Going over the live entries, in the order of their hashes.
 
 use super::Engine;
 use super::index::{Cursor, Found, View};
 use super::node::{Deadlines, NodeRef};
-use super::policy::Rank;
 use super::reclaim::Scope;
 use crate::sys::time::Deadline;
 
@@ -48,33 +47,7 @@ impl<T> Scan<T> {
     }
 }
 
-/// Which end of the order of eviction to list from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum End {
-    Coldest,
-    Hottest,
-}
-
 impl<K: Eq, V> Engine<K, V> {
-    /// Clones of up to `wanted` live entries, from one end of the order of eviction.
-    pub(crate) fn ranked(&self, end: End, wanted: usize) -> Vec<(K, V)>
-    where
-        K: Clone,
-        V: Clone,
-    {
-        let view = self.view(Scope::AllKeys);
-        let rank_of = self.ranking(0..=u32::MAX);
-        let mut cursor = Cursor::default();
-        let mut ranked = Vec::new();
-        while !cursor.is_done() {
-            let live = self.scan_live(&view, &mut cursor).into_iter();
-            ranked.extend(live.map(|found| (rank_of(found), found.node())));
-        }
-        keep_end(&mut ranked, end, wanted);
-        let entries = ranked.into_iter().map(|(_, node)| self.entry(&view, node));
-        entries.map(|entry| (entry.key().clone(), entry.value().clone())).collect()
-    }
-
     /// The live entries from `cursor` to the end of its bucket, in hash order, each key once. The view's
     /// scope is all keys.
     pub(super) fn scan_live<'p>(&self, view: &'p View<'_>, cursor: &mut Cursor) -> Vec<Found<'p>> {
@@ -95,15 +68,4 @@ impl<K: Eq, V> Engine<K, V> {
         entries.sort_unstable_by_key(|found| found.node().hash());
         entries
     }
-}
-
-fn keep_end(ranked: &mut Vec<(Rank, NodeRef<'_>)>, end: End, wanted: usize) {
-    let order = |a: &(Rank, _), b: &(Rank, _)| {
-        if end == End::Coldest { a.0.cmp(&b.0) } else { b.0.cmp(&a.0) }
-    };
-    if wanted < ranked.len() {
-        ranked.select_nth_unstable_by(wanted, order);
-        ranked.truncate(wanted);
-    }
-    ranked.sort_unstable_by(order);
 }

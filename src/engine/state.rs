@@ -138,6 +138,8 @@ pub(crate) struct RawEngine {
     pub(super) has_kept_deadlines: AtomicBool,
     /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
     pub(super) is_timed: AtomicBool,
+    /// Whether, besides, the clock is the system's. It spares a read that test.
+    estimates_time: advisory::AtomicBool,
     pub(super) rules: Rules,
     /// Whether retired nodes can have anything to drop.
     pub(super) drops_values: bool,
@@ -222,6 +224,8 @@ impl RawEngine {
             } else {
                 Rules::Simple
             };
+        let is_timed = has_default_deadline || has_expiry || rules == Rules::Special;
+        let estimates_time = is_timed && settings.time.is_system();
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
@@ -230,9 +234,8 @@ impl RawEngine {
             time_to_idle,
             ttl_jitter: settings.ttl_jitter,
             has_kept_deadlines: AtomicBool::new(false),
-            is_timed: AtomicBool::new(
-                has_default_deadline || has_expiry || rules == Rules::Special,
-            ),
+            is_timed: AtomicBool::new(is_timed),
+            estimates_time: estimates_time.into(),
             rules,
             drops_values: ty.destructors() > 0,
             drops_keys: ty.key_has_destructor(),
@@ -373,7 +376,9 @@ impl RawEngine {
     }
 
     pub(crate) fn set_time_to_live(&self, span: Span) {
-        self.is_timed.fetch_or(span != Span::FOREVER, Relaxed);
+        if span != Span::FOREVER {
+            self.note_deadline();
+        }
         self.time_to_live.store(span.0, Relaxed);
     }
 
@@ -386,12 +391,12 @@ impl RawEngine {
     /// at once.
     #[inline(always)]
     pub(super) fn estimate_time(&self) -> TimeEstimate {
-        if !self.is_timed.load(Relaxed) {
+        if !self.estimates_time.load(Relaxed) {
             return TimeEstimate::UNKNOWN;
         }
         // This hint moves the call out of line, so that it costs nothing in a cache with no deadlines.
         crate::sys::memory::rarely();
-        self.time.estimate()
+        TimeEstimate::of_system_clock()
     }
 
     /// The time from which a new deadline is counted. This also records that the cache now has deadlines.
@@ -404,6 +409,7 @@ impl RawEngine {
     pub(super) fn note_deadline(&self) {
         if !self.is_timed.load(Relaxed) {
             self.is_timed.store(true, Relaxed);
+            self.estimates_time.store(self.time.is_system(), Relaxed);
         }
     }
 }

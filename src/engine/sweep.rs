@@ -123,7 +123,11 @@ impl RawEngine {
         let mut has_more = false;
         for kind in [Stale::Tickets, Stale::Timers] {
             let allowed = |len| len + if if_busy == IfBusy::Wait { len / 8 } else { len };
-            let has_too_many = || self.count_of(kind) > allowed(self.budget.len());
+            let in_use = || match kind {
+                Stale::Tickets => self.budget.unpinned_len(),
+                Stale::Timers => self.budget.len(),
+            };
+            let has_too_many = || self.count_of(kind) > allowed(in_use());
             // Two laps, since the first may start halfway. Writers could keep it going for ever.
             let laps = 2 * (self.count_of(kind) / SLICE + 1);
             let mut is_cut_short = laps > slices;
@@ -132,7 +136,7 @@ impl RawEngine {
             }
             has_more |= is_cut_short && has_too_many();
         }
-        self.adaptive.forget_beyond(self.budget.len(), self.view(Scope::Metadata).guard());
+        self.adaptive.forget_beyond(self.budget.unpinned_len(), self.view(Scope::Metadata).guard());
         for _ in 0..slices {
             let view = self.view(Scope::Metadata);
             view.shrink_for(self.node_count());

@@ -3,12 +3,13 @@
 //! The sweeper makes them. Writers take a few steps of one that is due, so that nothing depends on the sweeper.
 
 use super::RawEngine;
+use super::claim::Role;
 use super::commit::ShardWriter;
 use super::horizon::Walk;
 use super::node::NodeRef;
 use super::pending::PendingWork;
 use super::reclaim::Scope;
-use super::shard::{IfBusy, Role, Shard};
+use super::shard::{IfBusy, Shard};
 use super::wheel::{Timer, TimerId};
 use crate::sys::time::{Deadline, Moment, Span};
 
@@ -82,8 +83,16 @@ impl ShardWriter<'_, '_> {
             walk.sum_of_logs += u64::from((due.0 - self.now.0).ilog2());
             return;
         }
+        self.give_first_timer(node);
+    }
+
+    /// Gives a timer to an entry that has a deadline, unless it has one.
+    #[inline]
+    pub(super) fn give_first_timer(&mut self, node: NodeRef<'_>) {
+        let Some(deadlines) = node.deadlines() else { return };
+        let due = deadlines.deadline();
         let id = self.shard.next_timer();
-        if deadlines.try_assign_first_timer(id) {
+        if due != Deadline::NEVER && deadlines.try_assign_first_timer(id) {
             self.schedule(Timer { due, hash: node.hash(), id });
         }
     }

@@ -6,6 +6,7 @@
 
 use super::commit::{NewEntry, RetryReason, ShardWriter};
 use super::index::{Found, View};
+use super::lookup::Purpose;
 use super::node::{
     EntryMeta, NodeInit, NodeRef, Overrides, OwnedNode, Pair, Pinning, RefreshMeta, Shape, Terms,
     WriteKind,
@@ -18,11 +19,11 @@ use super::shard::ShardState;
 use super::state::Rules;
 use super::wheel::TimerId;
 use super::{Engine, RawEngine};
-use crate::options::{KeepDeadline, Options};
+use crate::options::{KeepDeadline, Options, Temperature};
 use crate::outcome::Inserted;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
-use crate::sys::time::{Moment, Span};
+use crate::sys::time::{Deadline, Moment, Span};
 
 /// What an insert does about a live value of its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,9 +85,16 @@ impl<K: Eq, V> Engine<K, V> {
         meta: EntryMeta,
         mode: InsertMode,
     ) -> Inserted {
-        self.put_slow(hash, pair, meta, &|view, key| match self
-            .locate(view, hash, |stored| stored == key)
-        {
+        let purpose = match mode {
+            InsertMode::Overwrite => Purpose::Place,
+            InsertMode::IfAbsent => Purpose::of_lookup(meta.temperature),
+        };
+        self.put_slow(hash, pair, meta, &|view, key| match self.locate(
+            view,
+            hash,
+            purpose,
+            |stored| stored == key,
+        ) {
             EntryState::Live(_) if mode == InsertMode::IfAbsent => Err(Inserted::Present),
             state => Ok(state),
         })
@@ -282,6 +290,7 @@ impl RawEngine {
     pub(super) fn is_usual(&self, options: Options) -> bool {
         self.rules != Rules::Special
             && !options.pinned
+            && options.temperature == Temperature::Unknown
             && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
     }
 
@@ -301,15 +310,24 @@ impl RawEngine {
             None => terms.shape(),
         };
         let kind = meta.map_or(WriteKind::Write, |meta| meta.kind);
+        let is_cold = meta.is_some_and(|meta| meta.temperature == Temperature::Cold);
         let (stamp, uses) = match (replaced.map(|old| old.node().stamp_and_uses()), kind) {
-            (Some((stamp, uses)), WriteKind::Write | WriteKind::Update) => (stamp, uses + 1),
+            (Some((stamp, uses)), WriteKind::Write | WriteKind::Update) if !is_cold => {
+                (stamp, uses + 1)
+            }
             (Some(inherited), _) => inherited,
             (None, WriteKind::Restore { uses }) => (shard.next_stamp(), uses),
             (None, _) => (shard.next_stamp(), 0),
         };
-        // A refresh knows its entry by the number of its first timer.
-        let needs_timer = meta.is_some_and(|meta| meta.refresh.is_some())
-            || (shape != Shape::Plain && self.horizon.is_near(terms.deadline(), terms.now));
+        let is_pinned = |meta: &EntryMeta| {
+            meta.is_pinned_after(replaced.is_some_and(|old| old.mark().is_pinned()))
+        };
+        // A refresh knows its entry by the number of its first timer. A write that pins block must find the expired ones
+        // with no walk.
+        let needs_timer = meta.is_some_and(|meta| {
+            meta.refresh.is_some() || (is_pinned(meta) && terms.deadline() != Deadline::NEVER)
+        }) || (shape != Shape::Plain
+            && self.horizon.is_near(terms.deadline(), terms.now));
         let timer = if needs_timer { shard.next_timer() } else { TimerId::NONE };
         NodeInit { shape, hash, stamp, uses: uses.min(MAX_USES), timer }
     }
@@ -333,6 +351,7 @@ impl RawEngine {
             overrides,
             now,
             pinning: if options.pinned { Pinning::Pinned } else { Pinning::Unpinned },
+            temperature: options.temperature,
             keeps_deadline: options.keeps_deadline.unwrap_or(KeepDeadline::Never),
             stale_window: self.loads.stale_window,
             // A refresh has the same jitter as the time to live, so that it still comes first.
@@ -357,8 +376,7 @@ impl RawEngine {
             RetryReason::Raced => {}
             RetryReason::BlockedByPins => {
                 // An expired entry counts as pinned until it is removed, so removing those may make room.
-                self.remove_expired();
-                *has_swept = true;
+                *has_swept = self.expire_a_batch();
             }
             RetryReason::Refused(refusal) => return Some(refusal),
         }

@@ -129,7 +129,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         let hash = self.hash(key);
-        let stale = |condition| self.engine.stale_value(hash, key, condition);
+        let stale = |condition| self.engine.stale_value(hash, key, condition, self.temperature);
         let mut last = None;
         let leader = loop {
             if let Some(value) = stale(StaleIf::BackingOff) {
@@ -190,8 +190,9 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
                 return Poll::Ready(Ok(output));
             }
             let rung = alarm.take_if(|alarm| Pin::new(alarm).poll(context).is_ready());
-            let stale =
-                rung.and_then(|_| self.engine.stale_value(self.hash(key), key, StaleIf::Present));
+            let stale = rung.and_then(|_| {
+                self.engine.stale_value(self.hash(key), key, StaleIf::Present, self.temperature)
+            });
             stale.map_or(Poll::Pending, |value| Poll::Ready(Err(value)))
         })
         .await
@@ -204,7 +205,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<Fetched<V>, Arc<E>> {
         answer.map(fresh).or_else(|error| {
             self.engine
-                .stale_value(self.hash(key), key, StaleIf::Present)
+                .stale_value(self.hash(key), key, StaleIf::Present, self.temperature)
                 .map(Fetched::Stale)
                 .ok_or(error)
         })

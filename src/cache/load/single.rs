@@ -11,7 +11,7 @@ use equivalent::Equivalent;
 use super::hit_or_load::hit_or_load;
 use crate::cache::Cache;
 use crate::engine::{Access, Engine, IfAbsent, Leader, LoadRole, NotReserved, Request, Waiter};
-use crate::options::Options;
+use crate::options::{Options, Temperature};
 use crate::sys::hash::{KeyHash, hashed_bytes};
 use crate::sys::runtime::block_on;
 
@@ -123,6 +123,9 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
+        if self.temperature == Temperature::Cold {
+            return self.get_cold(key).map_or_else(|| self.load_slow(key, load), Ok);
+        }
         let hash = self.hash(key);
         match self.engine.get(hash, key, Access::Use, V::clone) {
             Some(value) => Ok(value),
@@ -270,7 +273,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             IfAbsent::Accept => self.engine.absence_weight(|| hashed_bytes(key)),
             IfAbsent::Displace => 1,
         };
-        Request { hash, is_key, to_key, if_absent, absence_weight }
+        Request { hash, is_key, to_key, if_absent, temperature: self.temperature, absence_weight }
     }
 
     /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.

@@ -20,6 +20,10 @@ impl Cursor {
         Self(u64::from(hash.0) + 1)
     }
 
+    pub(crate) fn position(self) -> u64 {
+        self.0
+    }
+
     pub(crate) fn is_done(self) -> bool {
         self.0 > u32::MAX.into()
     }

@@ -17,7 +17,7 @@ use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
 use crate::engine::update::TurnQueue;
 use crate::engine::{Engine, RawEngine};
-use crate::options::{Options, WithOptions};
+use crate::options::{Options, Temperature, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::callback;
 use crate::sys::runtime::RunningOn;
@@ -47,6 +47,7 @@ pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     /// The updates of the key that were under way when the load began. It stores nothing until they have ended.
     earlier_updates: Option<Arc<TurnQueue<K>>>,
     absence_weight: u64,
+    temperature: Temperature,
     has_ended: bool,
 }
 
@@ -99,7 +100,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
                 remove_placeholder(&engine, existing.node);
             }
         };
-        let mut leader = Leader::new(engine, placeholder);
+        let mut leader = Leader::new(engine, placeholder, request.temperature);
         leader.absence_weight = request.absence_weight;
         leader.begin(started, &request.is_key);
         leader.engine.hand_over(successor, leader.placeholder.node());
@@ -134,7 +135,7 @@ impl<K, V: Clone> Engine<K, V> {
         }
     }
 
-    /// The fast path of a blocking load, for a key that it can reserve at once. In any other case it hands `load` back, and the
+    /// The fast path of a blocking load that is not cold, for a key that it can reserve at once. In any other case it hands `load` back, and the
     /// caller goes on to [`LoadRole::new`].
     #[inline(always)]
     pub(crate) fn try_load<E, F>(
@@ -146,6 +147,7 @@ impl<K, V: Clone> Engine<K, V> {
         E: Send + Sync + 'static,
         F: FnOnce() -> Result<(V, Options), E>,
     {
+        debug_assert_eq!(request.temperature, Temperature::Unknown);
         let started = self.start_of_load();
         let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
         let reserved = match self.try_reserve_vacancy(request.hash, &request.to_key, reserver) {
@@ -153,7 +155,7 @@ impl<K, V: Clone> Engine<K, V> {
             reserved => reserved,
         };
         let Some(placeholder) = reserved else { return Err(NotReserved(load)) };
-        let mut leader = Leader::new(self, placeholder);
+        let mut leader = Leader::new(self, placeholder, Temperature::Unknown);
         leader.begin(started, request.is_key);
         Ok(leader.run(request.to_key, load))
     }
@@ -172,10 +174,13 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
         loop {
             let mut pending = PendingWork::new(engine);
             let view = engine.view(Scope::Key(hash));
-            let state = engine.locate(&view, hash, |stored| stored == placeholder.key());
+            let state =
+                engine.locate(&view, hash, crate::engine::lookup::Purpose::Place, |stored| {
+                    stored == placeholder.key()
+                });
             let crate::engine::read::EntryState::Vacant(vacancy) = state else { return None };
             match engine.link_uncharged(&view, &mut pending, &vacancy, node) {
-                Ok(()) => return Some(Self::new(engine, placeholder)),
+                Ok(()) => return Some(Self::new(engine, placeholder, Temperature::Unknown)),
                 Err(handed_back) => node = handed_back,
             }
         }
@@ -237,7 +242,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     #[inline(always)]
-    fn new(engine: R, placeholder: Placeholder<K>) -> Self {
+    fn new(engine: R, placeholder: Placeholder<K>, temperature: Temperature) -> Self {
         Self {
             engine,
             placeholder,
@@ -245,6 +250,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             trust: Trust::FULL,
             earlier_updates: None,
             absence_weight: 1,
+            temperature,
             has_ended: false,
         }
     }
@@ -285,7 +291,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         V: Clone,
     {
         let _awaited = callback::enter_awaited();
-        self.store(Pair { key, value }, options)
+        self.store(Pair { key, value }, options.for_call(self.temperature))
     }
 
     #[inline(always)]
@@ -358,7 +364,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let placeholder = self.placeholder.node();
         let ttl = options.ttl.map_or(engine.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
         let weight = options.weight.unwrap_or(self.absence_weight);
-        let absence = Absence { ttl, weight, trust: self.trust };
+        let temperature = options.for_call(self.temperature).temperature;
+        let absence = Absence { ttl, weight, trust: self.trust, temperature };
         let key = (ttl != Span::ZERO).then(to_key);
         with_stale_entry(engine, placeholder, |view, pending, stale| {
             engine.remove_found(view, pending, stale, RemovalCause::Expired);

@@ -9,6 +9,7 @@
 
 use crate::engine::commit::ShardWriter;
 use crate::engine::index::{Attachment, Found, View};
+use crate::engine::lookup::Purpose;
 use crate::engine::node::{
     EntryMeta, EntryRef, Flight, NodeRef, OwnedNode, Pair, Placeholder, Reserver, Shape,
 };
@@ -16,6 +17,7 @@ use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
 use crate::engine::{Engine, RawEngine};
+use crate::options::Temperature;
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
 use crate::sys::time::Moment;
@@ -66,6 +68,7 @@ pub(crate) struct Request<IsKey, ToKey> {
     pub(crate) is_key: IsKey,
     pub(crate) to_key: ToKey,
     pub(crate) if_absent: IfAbsent,
+    pub(crate) temperature: Temperature,
     /// The weight of the key's absence, should that be cached.
     pub(crate) absence_weight: u64,
 }
@@ -124,7 +127,12 @@ pub(crate) fn try_reserve<'p, 's: 'p, K, V>(
     reserver: Reserver,
 ) -> ReserveOutcome<'p, K, V> {
     let taken = |node| ReserveOutcome::AlreadyReserved(Existing { node, _engine: engine });
-    let state = engine.locate(view, request.hash, &request.is_key);
+    let purpose = match reserver {
+        // A load follows a read that has missed.
+        Reserver::Load { .. } => Purpose::Place,
+        Reserver::Update => Purpose::of_lookup(request.temperature),
+    };
+    let state = engine.locate(view, request.hash, purpose, &request.is_key);
     match state {
         EntryState::Live(found) => return ReserveOutcome::Live(engine.entry(view, found.node())),
         EntryState::Expired(found) if found.node().is_placeholder() => return taken(found.node()),

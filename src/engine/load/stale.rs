@@ -9,6 +9,7 @@ use equivalent::Equivalent;
 use super::reservation::find_occupant;
 use crate::engine::commit::{NewEntry, RetryReason, ShardWriter};
 use crate::engine::index::{Attachment, Found, Mark, View};
+use crate::engine::lookup::Purpose;
 use crate::engine::node::{
     EntryMeta, MAX_SMALL_WEIGHT, NodeRef, OwnedNode, Shape, StaleState, Trust, Unlinked, WriteKind,
 };
@@ -18,6 +19,7 @@ use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::Timer;
 use crate::engine::{Engine, RawEngine};
+use crate::options::Temperature;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
@@ -33,6 +35,7 @@ pub(in crate::engine) struct Absence {
     pub(in crate::engine) ttl: Span,
     pub(in crate::engine) weight: u64,
     pub(in crate::engine) trust: Trust,
+    pub(in crate::engine) temperature: Temperature,
 }
 
 /// When the stale window of an entry that has expired ends.
@@ -82,12 +85,13 @@ pub(crate) enum StaleIf {
 }
 
 impl<K, V> Engine<K, V> {
-    /// A clone of the key's stale value. That counts as a use and as a stale answer.
+    /// A clone of the key's stale value. That counts as a stale answer, and as a use unless it is cold.
     pub(crate) fn stale_value<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
         condition: StaleIf,
+        temperature: Temperature,
     ) -> Option<V>
     where
         V: Clone,
@@ -101,7 +105,9 @@ impl<K, V> Engine<K, V> {
             if !is_wanted || !self.is_stale(node) {
                 return None;
             }
-            node.note_use();
+            if temperature == Temperature::Unknown {
+                node.note_use();
+            }
             self.count(view, Counter::StaleAnswers, 1);
             Some(self.entry(view, node).value().clone())
         })?
@@ -138,7 +144,8 @@ impl<K, V> Engine<K, V> {
             return None;
         }
         let view = self.view(Scope::Key(hash));
-        let EntryState::Expired(found) = self.locate(&view, hash, |stored| key.equivalent(stored))
+        let EntryState::Expired(found) =
+            self.locate(&view, hash, Purpose::Place, |stored| key.equivalent(stored))
         else {
             return None;
         };
@@ -171,6 +178,7 @@ impl<K, V> Engine<K, V> {
             weight: absence.weight.clamp(1, MAX_SMALL_WEIGHT.into()),
             expires_at: now.plus(self.ttl_jitter.draw().shorten(absence.ttl)),
             kind: WriteKind::Absence,
+            temperature: absence.temperature,
             now,
             ..EntryMeta::PLAIN
         };

@@ -2,7 +2,7 @@
 
 use super::header::{Shape, Stamp};
 use crate::engine::wheel::TimerId;
-use crate::options::KeepDeadline;
+use crate::options::{KeepDeadline, Temperature};
 use crate::sys::hash::KeyHash;
 use crate::sys::time::{Cut, Deadline, Moment, Span};
 
@@ -66,6 +66,7 @@ pub(crate) struct EntryMeta {
     /// The node has at least these parts, even if it has no use for them yet.
     pub(crate) least_shape: Shape,
     pub(crate) pinning: Pinning,
+    pub(crate) temperature: Temperature,
     pub(crate) kind: WriteKind,
     /// When the deadlines were set, perhaps by the coarse clock. The clock is not read for a cache that has none.
     pub(crate) now: Moment,
@@ -146,6 +147,7 @@ impl EntryMeta {
         overrides: Overrides::NONE,
         least_shape: Shape::Plain,
         pinning: Pinning::Unpinned,
+        temperature: Temperature::Unknown,
         kind: WriteKind::Write,
         now: Moment::START,
     };
@@ -157,6 +159,12 @@ impl EntryMeta {
         } else {
             Self { pinning: Pinning::Unchanged, ..self }
         }
+    }
+
+    /// Whether the value is pinned, given whether the one that it replaces was.
+    #[inline]
+    pub(crate) fn is_pinned_after(&self, was_pinned: bool) -> bool {
+        self.pinning == Pinning::Pinned || (self.pinning == Pinning::Unchanged && was_pinned)
     }
 
     /// Has the value expire by `deadline`, whatever happens to it later, unless that is [`Deadline::NEVER`].

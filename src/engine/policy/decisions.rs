@@ -3,7 +3,7 @@
 
 use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, NO_FAST_PATH, Unpublished};
 use super::history::History;
-use super::order::{Policy, Queue};
+use super::order::{Order, Queue};
 use super::ring::SizeClass;
 use super::rings::{LEAST_RING_BATCH, Rings};
 use crate::sys::hash::KeyHash;
@@ -17,6 +17,10 @@ const LONGEST_BATCH: usize = 256;
 /// A batch is this small a part of all shards' tickets of its kind, so that a stalled shard hides few of them.
 const BATCHES_PER_RING: usize = 32;
 
+/// Cold entries may take the number of entries divided by this, or [`LEAST_COLD_SHARE`] if that is under a quarter.
+const COLD_SHARES_PER_CAPACITY: usize = 32;
+const LEAST_COLD_SHARE: usize = 16;
+
 /// What is decided about a new key before room is made for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Admission {
@@ -24,19 +28,24 @@ pub(crate) enum Admission {
     Proven,
     /// It goes to probation, unless it has the usual size and main has room.
     Unproven(SizeClass),
+    Cold(SizeClass),
 }
 
 impl Admission {
     /// The size that its ticket has.
     #[inline]
     pub(crate) fn size(self) -> SizeClass {
-        if let Self::Unproven(size) = self { size } else { SizeClass::USUAL }
+        if let Self::Unproven(size) | Self::Cold(size) = self { size } else { SizeClass::USUAL }
     }
 
     /// The ring for its ticket, if room had to be made for it.
     #[inline]
     pub(crate) fn queue_when_full(self) -> Queue {
-        if self == Self::Proven { Queue::Main } else { Queue::Probation }
+        match self {
+            Self::Proven => Queue::Main,
+            Self::Unproven(_) => Queue::Probation,
+            Self::Cold(_) => Queue::Cold,
+        }
     }
 }
 
@@ -59,7 +68,7 @@ impl AdaptiveState {
         let least = (entries as i64 / 12).clamp(1, 16);
         rings.unpublished.writes_left =
             (entries as i64 / 256).clamp(least, MOST_UNPUBLISHED_WRITES);
-        rings.batch_lens = Some(Queue::BOTH.map(|queue| {
+        rings.batch_lens = Some(Queue::ALL.map(|queue| {
             let len = self.len(&rings.unpublished, queue).max(0) as usize;
             (len / BATCHES_PER_RING).clamp(LEAST_RING_BATCH, LONGEST_BATCH)
         }));
@@ -75,12 +84,20 @@ impl AdaptiveState {
         }
     }
 
-    /// Takes a new reading of the shared counts for [`Rings::next_to_swap`], which with no history is to find nothing.
-    pub(crate) fn read_surplus(&self, rings: &mut Rings, history: Option<&History>) {
+    /// Takes a new reading of the shared counts, in a cache of `entries`. [`Rings::next_to_swap`] finds nothing unless
+    /// there is a history, and the next victim must come from probation or main.
+    pub(crate) fn read_counts(&self, rings: &mut Rings, history: Option<&History>, entries: usize) {
         let own = &mut rings.unpublished;
-        own.surplus = history.map_or(NO_FAST_PATH, |history| {
-            self.probation_size(own) - own.probation_growth() - self.target(own, history)
-        });
+        let has_cold = self.len(own, Queue::Cold) > 0;
+        own.cold_share = if has_cold { cold_share(entries) } else { 0 };
+        own.surplus = match history {
+            Some(history) if !has_cold && !self.follows_lru() => {
+                self.size(own, Queue::Probation)
+                    - own.probation_growth()
+                    - self.target(own, history)
+            }
+            _ => NO_FAST_PATH,
+        };
     }
 
     /// Decides about a key that is being inserted, and reserves its size if it is to go to probation.
@@ -92,19 +109,37 @@ impl AdaptiveState {
         hash: KeyHash,
         size: SizeClass,
     ) -> Admission {
+        if rings.unpublished.cold_share != 0 {
+            rings.unpublished.add(Count::SINCE_COLD, 1 + size.excess());
+        }
+        if self.order() != Order::Adaptive {
+            return Admission::Proven;
+        }
         let Some(history) = history else {
-            // The cache has never been full, or has only main.
-            return if self.policy == Policy::Clock {
-                Admission::Proven
-            } else {
-                Admission::Unproven(SizeClass::USUAL)
-            };
+            // The cache has never been full.
+            return Admission::Unproven(SizeClass::USUAL);
         };
         if history.knows(hash) && self.check_history(&mut rings.unpublished, history, hash, size) {
             return Admission::Proven;
         }
-        rings.reserve(size);
+        rings.reserve(Queue::Probation, size);
         Admission::Unproven(size)
+    }
+
+    /// As [`AdaptiveState::admit`], for a cold entry in a cache of `entries`. The policy learns nothing from it.
+    #[cold]
+    pub(crate) fn admit_cold(
+        &self,
+        rings: &mut Rings,
+        size: SizeClass,
+        entries: usize,
+    ) -> Admission {
+        let own = &mut rings.unpublished;
+        own.add(Count::SINCE_COLD, -self.count(own, Count::SINCE_COLD));
+        own.cold_share = cold_share(entries);
+        own.surplus = NO_FAST_PATH;
+        rings.reserve(Queue::Cold, size);
+        Admission::Cold(size)
     }
 
     /// Looks a new key up in the history, and adjusts probation's target length if the key was only just evicted.
@@ -119,14 +154,14 @@ impl AdaptiveState {
     ) -> bool {
         let record = history.record(hash);
         if record.take_latest(Queue::Probation).is_some() {
-            self.move_target(own, history, 1);
+            self.move_target(own, history, self.step());
             own.add(Count::regrets(Queue::Probation), 1);
         }
         if let Some(found) = record.take_latest(Queue::Main) {
             if found.was_missed() {
                 self.count_unfilled(Queue::Main, -1);
             }
-            self.move_target(own, history, -1);
+            self.move_target(own, history, -self.step());
             own.add(Count::regrets(Queue::Main), 1);
             own.add(Count::STREAK, -self.count(own, Count::STREAK));
         }
@@ -138,9 +173,9 @@ impl AdaptiveState {
         if !ghost.is_young(self.tick(own, history), size) {
             return false;
         }
-        own.add(Count::STREAK, 1);
-        if self.count(own, Count::STREAK) > history.entries as i64 / 4 {
-            self.move_target(own, history, 1);
+        own.add(Count::STREAK, self.step());
+        if self.count(own, Count::STREAK) > history.entries as i64 / 2 {
+            self.move_target(own, history, self.step());
         }
         true
     }
@@ -158,7 +193,7 @@ impl AdaptiveState {
         let first_target = entries * (LEAST_SHARE as f64 / 100.0);
         let target = history.map_or(first_target, |history| self.target(own, history) as f64);
         let main_has_room = (self.len(own, Queue::Main) + 1) as f64 + target <= entries;
-        if main_has_room && admission.size() == SizeClass::USUAL {
+        if main_has_room && admission == Admission::Unproven(SizeClass::USUAL) {
             return Queue::Main;
         }
         admission.queue_when_full()
@@ -168,11 +203,33 @@ impl AdaptiveState {
     #[inline]
     pub(crate) fn queue_to_evict(&self, rings: &Rings, history: Option<&History>) -> Queue {
         let own = &rings.unpublished;
-        let is_long = |history| self.probation_size(own) >= self.target(own, history);
-        if history.is_some_and(is_long) { Queue::Probation } else { Queue::Main }
+        if own.surplus > NO_FAST_PATH / 2 {
+            let is_long = own.surplus + own.probation_growth() >= 0;
+            return if is_long { Queue::Probation } else { Queue::Main };
+        }
+        if own.cold_share != 0 && self.is_cold_due(own) {
+            return Queue::Cold;
+        }
+        let Some(history) = history else { return Queue::Main };
+        // LRU first empties probation.
+        let target = if self.follows_lru() { 1 } else { self.target(own, history) };
+        if self.size(own, Queue::Probation) >= target { Queue::Probation } else { Queue::Main }
     }
 
-    /// Remembers a key that has been evicted from `queue`.
+    /// Whether as many entries as the cold share have come since the oldest cold one. That limits both how much room cold
+    /// entries take, and how long they keep it.
+    #[cold]
+    fn is_cold_due(&self, own: &Unpublished) -> bool {
+        let age = self.size(own, Queue::Cold) + self.count(own, Count::SINCE_COLD).max(0);
+        self.len(own, Queue::Cold) > 0 && age >= own.cold_share
+    }
+
+    /// The ring that the hand takes its next ticket from, when the cache is to hold less.
+    pub(crate) fn queue_to_drain(&self, rings: &Rings) -> Queue {
+        if self.len(&rings.unpublished, Queue::Cold) > 0 { Queue::Cold } else { Queue::Probation }
+    }
+
+    /// Remembers a key that has been evicted from `queue`, unless it was cold.
     #[inline(always)]
     pub(crate) fn note_victim(
         &self,
@@ -181,12 +238,19 @@ impl AdaptiveState {
         queue: Queue,
         hash: KeyHash,
     ) {
-        rings.unpublished.add(Count::EVICTIONS, 1);
         match queue {
             Queue::Probation => {
                 history.record(hash).leave_probation(self.tick(&rings.unpublished, history))
             }
+            Queue::Main if self.follows_lru() => {}
             Queue::Main => history.record(hash).leave_main(),
+            Queue::Cold => return,
         }
+        rings.unpublished.add(Count::EVICTIONS, 1);
     }
+}
+
+/// How many of a full cache's `entries` may be cold. It is at least 1.
+fn cold_share(entries: usize) -> i64 {
+    (entries / COLD_SHARES_PER_CAPACITY).max(LEAST_COLD_SHARE.min(entries / 4)).max(1) as i64
 }

@@ -3,8 +3,10 @@
 //! - A [`Ticket`](crate::engine::node::Ticket) stands for an entry in the order of eviction.
 //! - A *ring* is a FIFO queue of tickets. Its front, where eviction pops the next ticket, is the *hand*, as in CLOCK.
 //! - Each shard has two rings, as in S3-FIFO: *probation* for new keys, and *main* for keys that have been reused.
+//!   A third holds the entries that were stored as *cold*.
 //! - The *history* holds fingerprints of evicted keys (*ghosts*), so that a key that returns soon can skip probation.
 //! - [`AdaptiveState`] is shared by all shards. It holds the history and the *target* length of probation.
+//! - `tuning.rs` and `trial.rs` learn from longer stretches of time, and may switch the order of eviction to LRU.
 //!
 //! All of this state is advisory: a race here can lower the hit ratio, but cannot affect correctness.
 
@@ -14,12 +16,15 @@ mod history;
 mod order;
 mod ring;
 mod rings;
+mod trial;
+mod tuning;
 
 pub(crate) use adaptive::AdaptiveState;
 pub(crate) use history::History;
 #[cfg(feature = "serde")]
 pub(crate) use order::NewestPositions;
 pub use order::Policy;
-pub(crate) use order::{MAX_USES, Position, Queue, Rank};
-pub(crate) use ring::{Ring, SizeClass};
-pub(crate) use rings::{RingGauges, Rings};
+pub(crate) use order::{MAX_USES, Position, Queue, Rank, Standing};
+pub(crate) use ring::{Laps, Ring, SizeClass};
+pub(crate) use rings::{ListCursor, RingGauges, Rings};
+pub(crate) use tuning::Lookups;

@@ -37,25 +37,40 @@ impl SizeClass {
     }
 }
 
-/// Only probation keeps sizes. In main every ticket has the usual one.
+/// How many more times the hand may pass an entry that it finds unused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SizedTicket {
+pub(crate) struct Laps(pub(super) u8);
+
+impl Laps {
+    pub(crate) const NONE: Self = Self(0);
+    /// More laps would follow LRU more closely, but each costs every eviction another step of the hand.
+    pub(crate) const LRU: Self = Self(7);
+
+    #[inline]
+    pub(super) fn less_one(self) -> Option<Self> {
+        self.0.checked_sub(1).map(Self)
+    }
+}
+
+/// A ticket with a number below 32, which in main is its [`Laps`] and in the other rings its [`SizeClass`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct NotedTicket {
     pub(crate) ticket: Ticket,
-    pub(crate) size: SizeClass,
+    pub(super) note: u8,
 }
 
 #[derive(Clone, Copy)]
 struct PackedTicket {
     hash: KeyHash,
-    size_and_stamp: u16,
+    note_and_stamp: u16,
     /// The ticket's sequence, less that of its run.
     offset: i16,
 }
 
 impl PackedTicket {
     #[inline]
-    fn new(SizedTicket { ticket, size }: SizedTicket, offset: i16) -> Self {
-        Self { hash: ticket.hash, size_and_stamp: ticket.stamp.pack_with(size.0), offset }
+    fn new(NotedTicket { ticket, note }: NotedTicket, offset: i16) -> Self {
+        Self { hash: ticket.hash, note_and_stamp: ticket.stamp.pack_with(note), offset }
     }
 }
 
@@ -74,20 +89,19 @@ impl Run {
     }
 
     #[inline]
-    fn open(&self, entry: PackedTicket) -> (SizedTicket, Sequence) {
-        let (stamp, size) = Stamp::unpack(entry.size_and_stamp);
-        let ticket =
-            SizedTicket { ticket: Ticket { hash: entry.hash, stamp }, size: SizeClass(size) };
+    fn open(&self, entry: PackedTicket) -> (NotedTicket, Sequence) {
+        let (stamp, note) = Stamp::unpack(entry.note_and_stamp);
+        let ticket = NotedTicket { ticket: Ticket { hash: entry.hash, stamp }, note };
         (ticket, self.sequence + Sequence::from(entry.offset))
     }
 
-    fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
+    fn iter(&self) -> impl Iterator<Item = (NotedTicket, Sequence)> {
         self.tickets().iter().map(|entry| self.open(*entry))
     }
 
     /// Adds a ticket, unless the run is full or its sequence is too far from the ticket's.
     #[inline(always)]
-    fn try_push(&mut self, ticket: SizedTicket, sequence: Sequence) -> bool {
+    fn try_push(&mut self, ticket: NotedTicket, sequence: Sequence) -> bool {
         if self.packed.len() == self.packed.capacity() {
             return false;
         }
@@ -123,7 +137,7 @@ impl Ring {
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, ticket: SizedTicket, sequence: Sequence) {
+    pub(super) fn push(&mut self, ticket: NotedTicket, sequence: Sequence) {
         self.len += 1;
         if self.tail.try_push(ticket, sequence) {
             return;
@@ -131,17 +145,17 @@ impl Ring {
         // A short ring stays in one run, which would otherwise be closed every few tickets.
         let is_one_run = self.tail.packed.is_empty() && self.middle.is_empty();
         if !(is_one_run && self.head.try_push(ticket, sequence)) {
-            self.start_tail(ticket.ticket, ticket.size, sequence);
+            self.start_tail(ticket.ticket, ticket.note, sequence);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn start_tail(&mut self, ticket: Ticket, size: SizeClass, sequence: Sequence) {
+    fn start_tail(&mut self, ticket: Ticket, note: u8, sequence: Sequence) {
         self.close_tail();
         let usual = || self.len.next_power_of_two().clamp(RUN.div_ceil(4).max(2), RUN);
         self.tail = self.new_run(sequence, self.run_len.unwrap_or_else(usual));
-        self.tail.try_push(SizedTicket { ticket, size }, sequence);
+        self.tail.try_push(NotedTicket { ticket, note }, sequence);
     }
 
     fn new_run(&mut self, sequence: Sequence, len: usize) -> Run {
@@ -165,7 +179,7 @@ impl Ring {
         }
     }
 
-    pub(super) fn push_front(&mut self, ticket: SizedTicket, sequence: Sequence) {
+    pub(super) fn push_front(&mut self, ticket: NotedTicket, sequence: Sequence) {
         let entry = |offset| PackedTicket::new(ticket, offset);
         self.len += 1;
         if let (1.., Ok(offset)) = (self.head.start, i16::try_from(sequence - self.head.sequence)) {
@@ -178,14 +192,14 @@ impl Ring {
     }
 
     #[inline]
-    pub(super) fn front(&self) -> Option<(SizedTicket, Sequence)> {
+    pub(super) fn front(&self) -> Option<(NotedTicket, Sequence)> {
         let is_head_empty = self.head.tickets().is_empty();
         let run =
             if is_head_empty { self.middle.front().unwrap_or(&self.tail) } else { &self.head };
         run.tickets().first().map(|entry| run.open(*entry))
     }
 
-    fn pop(&mut self) -> Option<SizedTicket> {
+    fn pop(&mut self) -> Option<NotedTicket> {
         let ticket = self.peek()?;
         self.skip();
         Some(ticket)
@@ -193,7 +207,7 @@ impl Ring {
 
     /// The first ticket, which is then in the head.
     #[inline(always)]
-    pub(super) fn peek(&mut self) -> Option<SizedTicket> {
+    pub(super) fn peek(&mut self) -> Option<NotedTicket> {
         if self.head.start >= self.head.packed.len() {
             self.start_head();
         }
@@ -201,7 +215,7 @@ impl Ring {
     }
 
     #[inline(always)]
-    pub(super) fn front_of_head(&self) -> Option<SizedTicket> {
+    pub(super) fn front_of_head(&self) -> Option<NotedTicket> {
         Some(self.head.open(*self.head.packed.get(self.head.start)?).0)
     }
 
@@ -300,8 +314,16 @@ impl Ring {
         self.head.tickets().len() + runs.map(|run| run.tickets().len()).sum::<usize>()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (SizedTicket, Sequence)> {
-        [&self.head].into_iter().chain(&self.middle).chain([&self.tail]).flat_map(Run::iter)
+    /// The tickets of each run that has one later than `sequence`, in order. The other runs are skipped by bisection.
+    pub(super) fn runs_after(
+        &self,
+        sequence: Sequence,
+    ) -> impl Iterator<Item = impl Iterator<Item = (NotedTicket, Sequence)>> {
+        let is_later =
+            move |run: &Run| run.tickets().last().is_some_and(|last| run.open(*last).1 > sequence);
+        let middle = self.middle.range(self.middle.partition_point(|run| !is_later(run))..);
+        let runs = [&self.head].into_iter().chain(middle).chain([&self.tail]);
+        runs.filter(move |run| is_later(run)).map(Run::iter)
     }
 
     /// Looks at about `effort` tickets, going on from last time, and drops those that are not live.
@@ -309,7 +331,7 @@ impl Ring {
     pub(super) fn compact(
         &mut self,
         effort: usize,
-        mut is_live: impl FnMut(SizedTicket) -> bool,
+        mut is_live: impl FnMut(NotedTicket) -> bool,
     ) -> usize {
         if self.compacted_to.is_none() {
             self.close_head();
@@ -331,11 +353,17 @@ impl Ring {
         }
         self.len -= examined;
         self.compacted_to = (examined >= effort).then_some(first + kept.len());
-        self.middle.drain(first..next);
+        // The kept runs take the places of the examined ones, so that the rest of a long ring moves only once.
+        let kept_end = first + kept.len();
         for (at, mut run) in (first..).zip(kept) {
             run.packed.shrink_to_fit();
-            self.middle.insert(at, run);
+            if at < next {
+                self.middle[at] = run;
+            } else {
+                self.middle.insert(at, run);
+            }
         }
+        self.middle.drain(kept_end..next.max(kept_end));
         examined
     }
 
@@ -350,9 +378,15 @@ impl Ring {
 mod tests {
     use super::*;
 
-    fn ticket(number: u32) -> SizedTicket {
-        let size = SizeClass::of(1 << (number % 40));
-        SizedTicket { ticket: Ticket { hash: KeyHash(number), stamp: Stamp::new(number) }, size }
+    fn ticket(number: u32) -> NotedTicket {
+        let note = (number % 32) as u8;
+        NotedTicket { ticket: Ticket { hash: KeyHash(number), stamp: Stamp::new(number) }, note }
+    }
+
+    impl Ring {
+        fn iter(&self) -> impl Iterator<Item = (NotedTicket, Sequence)> {
+            self.runs_after(Sequence::MIN).flatten()
+        }
     }
 
     #[test]

@@ -1,8 +1,8 @@
-//! One shard's two rings, its share of the cache-wide counts, and taking tickets from another shard.
+//! One shard's rings, its share of the cache-wide counts, and taking tickets from another shard.
 
 use super::adaptive::{AdaptiveState, Count, Unpublished};
 use super::order::{Position, Queue};
-use super::ring::{Ring, Sequence, SizeClass, SizedTicket};
+use super::ring::{Laps, NotedTicket, Ring, Sequence, SizeClass};
 use crate::engine::node::Ticket;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, advisory, sized};
@@ -14,33 +14,55 @@ pub(super) const LEAST_RING_BATCH: usize = sized(8, 2);
 
 #[derive(Default)]
 pub(crate) struct Rings {
-    rings: [Ring; 2],
+    rings: [Ring; Queue::COUNT],
     pub(super) unpublished: Unpublished,
     /// For each ring, the pops that are left before it is compared with a neighbour's.
-    pops_until_rebalance: [i64; 2],
+    pops_until_rebalance: [i64; Queue::COUNT],
     /// For each ring, the shard that it is compared with next.
-    neighbour: [usize; 2],
-    /// Whether compaction has finished with probation, and is at work on main.
-    compacting_main: bool,
+    neighbour: [usize; Queue::COUNT],
+    /// The number of the ring that compaction is at work on.
+    compacting: usize,
     /// Tickets that the hand must not meet again while it looks for one victim.
     aside: Vec<Ticket>,
     /// How many tickets of each ring are kept at hand, or stolen at a time. A lone shard has no need of it.
-    pub(super) batch_lens: Option<[usize; 2]>,
+    pub(super) batch_lens: Option<[usize; Queue::COUNT]>,
     /// How many tickets each ring's last split moved out.
-    shared_lens: [usize; 2],
+    shared_lens: [usize; Queue::COUNT],
 }
 
 /// What other shards can see of a shard's rings.
 #[derive(Default)]
 pub(crate) struct RingGauges {
-    lens: [advisory::AtomicUsize; 2],
-    sequences: [advisory::AtomicI64; 2],
+    lens: [advisory::AtomicUsize; Queue::COUNT],
+    sequences: [advisory::AtomicI64; Queue::COUNT],
 }
 
 impl RingGauges {
     pub(crate) fn len(&self, queue: Queue) -> usize {
         self.lens[queue as usize].load(Relaxed)
     }
+}
+
+impl NotedTicket {
+    /// The entry's size, for a ticket in `queue`.
+    #[inline(always)]
+    fn size(self, queue: Queue) -> SizeClass {
+        if queue == Queue::Main { SizeClass::USUAL } else { SizeClass(self.note) }
+    }
+
+    /// The spare laps of a ticket in `queue`.
+    #[inline(always)]
+    pub(crate) fn laps(self, queue: Queue) -> Laps {
+        if queue == Queue::Main { Laps(self.note) } else { Laps::NONE }
+    }
+}
+
+/// How far a ring has been [listed](Rings::list). It stays valid while the ring changes.
+#[derive(Clone, Copy)]
+pub(crate) struct ListCursor(Sequence);
+
+impl ListCursor {
+    pub(crate) const START: Self = Self(Sequence::MIN);
 }
 
 impl Rings {
@@ -54,11 +76,11 @@ impl Rings {
 
     /// Pushes a ticket on main.
     #[inline(always)]
-    pub(crate) fn push(&mut self, adaptive: &AdaptiveState, ticket: Ticket) {
-        self.push_new(adaptive, Queue::Main, ticket, SizeClass::USUAL);
+    pub(crate) fn push(&mut self, adaptive: &AdaptiveState, ticket: Ticket, laps: Laps) {
+        self.push_noted(adaptive, Queue::Main, NotedTicket { ticket, note: laps.0 });
     }
 
-    /// Pushes the ticket of a new entry, whose size has been [reserved](Rings::reserve).
+    /// Pushes the ticket of a new entry, whose size has been [reserved](Rings::reserve) unless `queue` is main.
     #[inline(always)]
     pub(crate) fn push_new(
         &mut self,
@@ -67,19 +89,25 @@ impl Rings {
         ticket: Ticket,
         size: SizeClass,
     ) {
+        let note = if queue == Queue::Main { adaptive.order().first_laps().0 } else { size.0 };
+        self.push_noted(adaptive, queue, NotedTicket { ticket, note });
+    }
+
+    #[inline(always)]
+    fn push_noted(&mut self, adaptive: &AdaptiveState, queue: Queue, ticket: NotedTicket) {
         let sequence = adaptive.count(&self.unpublished, Count::pushed(queue));
-        self.rings[queue as usize].push(SizedTicket { ticket, size }, sequence);
+        self.rings[queue as usize].push(ticket, sequence);
         self.unpublished.add(Count::pushed(queue), 1);
     }
 
-    /// Counts a large entry in probation's length before its ticket is pushed, so that the room for it comes
-    /// from probation first.
+    /// Counts a large entry in a ring's length before its ticket is pushed, so that the room for it comes
+    /// from that ring first.
     #[inline]
-    pub(crate) fn reserve(&mut self, size: SizeClass) {
-        self.unpublished.add_excess(size, 1);
+    pub(crate) fn reserve(&mut self, queue: Queue, size: SizeClass) {
+        self.unpublished.add_excess(queue, size, 1);
     }
 
-    /// Keeps a ticket that has been popped out of both rings, until [`Rings::put_back`].
+    /// Keeps a ticket that has been popped out of the rings, until [`Rings::put_back`].
     #[cold]
     pub(crate) fn set_aside(&mut self, ticket: Ticket) {
         self.aside.push(ticket);
@@ -95,7 +123,7 @@ impl Rings {
     #[cold]
     fn push_aside(&mut self, adaptive: &AdaptiveState) {
         for ticket in std::mem::take(&mut self.aside) {
-            self.push(adaptive, ticket);
+            self.push(adaptive, ticket, Laps::NONE);
         }
     }
 
@@ -104,29 +132,34 @@ impl Rings {
         let now = adaptive.count(&self.unpublished, Count::pushed(Queue::Main));
         let ring = &mut self.rings[Queue::Main as usize];
         ring.push_front(
-            SizedTicket { ticket, size: SizeClass::USUAL },
+            NotedTicket { ticket, note: Laps::NONE.0 },
             ring.front().map_or(now, |(_, sequence)| sequence - 1),
         );
         self.unpublished.add(Count::pushed(Queue::Main), 1);
     }
 
-    pub(crate) fn pop(&mut self, queue: Queue) -> Option<Ticket> {
+    pub(crate) fn pop(&mut self, queue: Queue) -> Option<NotedTicket> {
         let next = self.peek(queue)?;
-        self.skip(queue, next.size);
-        Some(next.ticket)
+        self.skip(queue, next);
+        Some(next)
     }
 
     /// The ticket at the hand of a ring.
     #[inline(always)]
-    pub(crate) fn peek(&mut self, queue: Queue) -> Option<SizedTicket> {
+    pub(crate) fn peek(&mut self, queue: Queue) -> Option<NotedTicket> {
         self.rings[queue as usize].peek()
     }
 
-    /// Moves the hand past the ticket of this size that [`Rings::peek`] has returned.
+    /// Moves the hand past the ticket that [`Rings::peek`] has returned.
     #[inline(always)]
-    pub(crate) fn skip(&mut self, queue: Queue, size: SizeClass) {
+    pub(crate) fn skip(&mut self, queue: Queue, ticket: NotedTicket) {
+        self.unpublished.add_excess(queue, ticket.size(queue), -1);
+        self.advance_hand(queue);
+    }
+
+    #[inline(always)]
+    fn advance_hand(&mut self, queue: Queue) {
         self.rings[queue as usize].skip();
-        self.unpublished.add_excess(size, -1);
         self.unpublished.add(Count::popped(queue), 1);
     }
 
@@ -152,7 +185,7 @@ impl Rings {
             return None;
         }
         let next = self.rings[Queue::Probation as usize].front_of_head()?;
-        (next.size == SizeClass::USUAL).then_some(next.ticket)
+        (next.size(Queue::Probation) == SizeClass::USUAL).then_some(next.ticket)
     }
 
     /// Drops the ticket that [`Rings::next_to_swap`] has returned, and pushes a new one of the usual size on probation.
@@ -160,7 +193,7 @@ impl Rings {
     pub(crate) fn swap(&mut self, adaptive: &AdaptiveState, new: Ticket) {
         self.unpublished.writes_left -= 1;
         self.pops_until_rebalance[Queue::Probation as usize] -= 1;
-        self.skip(Queue::Probation, SizeClass::USUAL);
+        self.advance_hand(Queue::Probation);
         self.push_new(adaptive, Queue::Probation, new, SizeClass::USUAL);
     }
 
@@ -196,7 +229,7 @@ impl Rings {
         queue: Queue,
         other: &RingGauges,
     ) -> bool {
-        let is_older = |(_, ours): (SizedTicket, Sequence)| {
+        let is_older = |(_, ours): (NotedTicket, Sequence)| {
             let now = adaptive.count(&self.unpublished, Count::pushed(queue));
             4 * (now - other.sequences[queue as usize].load(Relaxed)) > 5 * (now - ours)
         };
@@ -246,11 +279,23 @@ impl Rings {
             && Some(self.rings[queue as usize].tickets_before_gap()) < self.batch_len(queue)
     }
 
-    pub(crate) fn positions(&self) -> impl Iterator<Item = (Ticket, Position)> {
-        Queue::BOTH.into_iter().flat_map(|queue| {
-            let tickets = self.rings[queue as usize].iter();
-            tickets.map(move |(sized, sequence)| (sized.ticket, Position(queue, sequence)))
-        })
+    /// Appends whole runs of a ring's tickets to `listed`, from `cursor` on, until it has `enough` or the ring ends.
+    pub(crate) fn list(
+        &self,
+        queue: Queue,
+        cursor: &mut ListCursor,
+        enough: usize,
+        listed: &mut Vec<(Ticket, Position)>,
+    ) {
+        for run in self.rings[queue as usize].runs_after(cursor.0) {
+            for (noted, sequence) in run {
+                listed.push((noted.ticket, Position { queue, sequence, laps: noted.laps(queue) }));
+                cursor.0 = cursor.0.max(sequence);
+            }
+            if listed.len() >= enough {
+                return;
+            }
+        }
     }
 
     /// Looks at about `effort` tickets, going on from last time, and drops those that are not live.
@@ -262,13 +307,13 @@ impl Rings {
     ) -> usize {
         let mut examined = 0;
         loop {
-            let queue = Queue::BOTH[usize::from(self.compacting_main)];
+            let queue = Queue::ALL[self.compacting];
             let ring = &mut self.rings[queue as usize];
             let before = ring.len();
-            examined += ring.compact(effort - examined, |SizedTicket { ticket, size }| {
-                let is_live = is_live(ticket);
+            examined += ring.compact(effort - examined, |noted| {
+                let is_live = is_live(noted.ticket);
                 if !is_live {
-                    self.unpublished.add_excess(size, -1);
+                    self.unpublished.add_excess(queue, noted.size(queue), -1);
                 }
                 is_live
             });
@@ -276,8 +321,8 @@ impl Rings {
             if examined >= effort {
                 return examined;
             }
-            self.compacting_main = !self.compacting_main;
-            if queue == Queue::Main {
+            self.compacting = (self.compacting + 1) % Queue::COUNT;
+            if self.compacting == 0 {
                 return examined;
             }
         }

@@ -83,7 +83,7 @@ pub(crate) enum CallOutcome {
 }
 
 /// How many other counters a slot has.
-pub(crate) const COUNTERS: usize = 16;
+pub(crate) const COUNTERS: usize = 18;
 
 #[repr(C, align(64))]
 pub(super) struct Slot {

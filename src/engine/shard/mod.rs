@@ -4,12 +4,10 @@
 //! fails. Any shard may hold the ticket of any entry, and readers do not use shards. No user code runs while a shard is
 //! claimed.
 
-mod claim;
 mod set;
 mod state;
 mod steal;
 
-pub(crate) use claim::{Claimable, Role};
 pub(crate) use set::Shards;
 pub(crate) use state::{
     Claimed, Gauges, IfBusy, LEAST_BATCH, RemovedNodes, Shard, ShardState, longest_batch,

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
-use super::claim::Role;
 use super::state::{Claimed, Shard};
+use crate::engine::claim::Role;
 use crate::engine::node::NodeType;
 use crate::sys::memory::LazyArray;
 use crate::sys::sync::{AcqRel, Acquire, AtomicUsize, IS_CHECKED, per_thread, thread};

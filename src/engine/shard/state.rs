@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
-use super::claim::{Claim, Claimable, Role};
-
+use crate::engine::claim::{Claim, Claimable, Role};
 use crate::engine::node::{NodeType, Priority, SharedHandles, Stamp, Unlinked};
 use crate::engine::policy::{AdaptiveState, Queue, Ring, RingGauges, Rings};
 use crate::engine::reclaim::{Garbage, Retired, Urgency};
@@ -30,7 +29,7 @@ pub(crate) struct Shard {
     state: Claimable<ShardState>,
     pub(crate) gauges: Gauges,
     /// All but the ends of each ring, where other shards can steal them while this one is claimed.
-    shared_tickets: [Claimable<Ring>; 2],
+    shared_tickets: [Claimable<Ring>; Queue::COUNT],
 }
 
 /// Counts of what a shard holds, which other threads read without claiming it. They are published once a batch, so they
@@ -123,7 +122,7 @@ impl Shard {
             serial,
             last_timer: serial,
         };
-        let shared_tickets = Queue::BOTH.map(|_| Claimable::new(Ring::default()));
+        let shared_tickets = Queue::ALL.map(|_| Claimable::new(Ring::default()));
         Self { number, state: Claimable::new(state), gauges: Gauges::default(), shared_tickets }
     }
 
@@ -216,7 +215,7 @@ impl Claimed<'_> {
     /// Brings the gauges and the cache-wide counts up to date.
     #[inline(never)]
     pub(crate) fn publish(&mut self, adaptive: &AdaptiveState) {
-        for queue in Queue::BOTH {
+        for queue in Queue::ALL {
             if self.rings.has_tickets_to_share(queue) {
                 self.split_again(queue);
             }

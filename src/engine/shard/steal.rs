@@ -52,10 +52,12 @@ impl Shards {
 }
 
 impl Claimed<'_> {
-    /// Runs `work` on both rings, with the tickets that are shared put back in them.
+    /// Runs `work` on all the rings, with the tickets that are shared put back in them.
     pub(crate) fn with_whole_rings<R>(&mut self, work: impl FnOnce(&mut Rings) -> R) -> R {
-        self.with_whole_ring(Queue::Probation, |shard| {
-            shard.with_whole_ring(Queue::Main, |shard| work(&mut shard.rings))
+        self.with_whole_ring(Queue::Cold, |shard| {
+            shard.with_whole_ring(Queue::Probation, |shard| {
+                shard.with_whole_ring(Queue::Main, |shard| work(&mut shard.rings))
+            })
         })
     }
 
@@ -66,7 +68,11 @@ impl Claimed<'_> {
 
     /// Runs `work` while a ring is whole, and then shares its middle again. If another shard is stealing from
     /// the middle just now, `work` has only the two ends.
-    fn with_whole_ring<R>(&mut self, queue: Queue, work: impl FnOnce(&mut Self) -> R) -> R {
+    pub(crate) fn with_whole_ring<R>(
+        &mut self,
+        queue: Queue,
+        work: impl FnOnce(&mut Self) -> R,
+    ) -> R {
         let shard = self.shard;
         let mut shared =
             self.rings.are_split().then(|| shard.claim_shared_tickets(queue)).flatten();
@@ -111,7 +117,7 @@ impl Claimed<'_> {
 mod tests {
     use super::*;
     use crate::engine::node::{NodeType, Stamp, Ticket};
-    use crate::engine::policy::Policy;
+    use crate::engine::policy::{Laps, Policy};
     use crate::sys::hash::KeyHash;
 
     /// Two shards. The first has tickets in main, with the hashes `0..tickets`.
@@ -122,7 +128,8 @@ mod tests {
         drop(shards.claim());
         adaptive.set_batches(&mut first.rings, shards.opened(), 0);
         for number in 0..tickets {
-            first.rings.push(&adaptive, Ticket { hash: KeyHash(number), stamp: Stamp::new(0) });
+            let ticket = Ticket { hash: KeyHash(number), stamp: Stamp::new(0) };
+            first.rings.push(&adaptive, ticket, Laps::NONE);
             first.publish(&adaptive);
         }
         drop(first);
@@ -140,7 +147,7 @@ mod tests {
             if own.rings.is_rebalance_due(Queue::Main) || own.rings.is_empty(Queue::Main) {
                 shards.rebalance(own, adaptive, Queue::Main, StealEffort::Thorough);
             }
-            own.rings.pop(Queue::Main).map(|ticket| ticket.hash.0)
+            own.rings.pop(Queue::Main).map(|noted| noted.ticket.hash.0)
         };
         std::iter::from_fn(next).take(most).collect()
     }

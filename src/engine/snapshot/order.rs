@@ -1,11 +1,13 @@
 //! Putting a cache's entries in order, hottest first, with eight bytes for each.
 
+use std::collections::HashMap;
+
 use crate::engine::Engine;
 use crate::engine::index::Cursor;
 use crate::engine::node::{Stamp, Ticket};
-use crate::engine::policy::Rank;
+use crate::engine::policy::{NewestPositions, Position, Rank};
 use crate::engine::reclaim::Scope;
-use crate::sys::hash::KeyHash;
+use crate::sys::hash::{KeyHash, RandomState};
 
 /// Ranking takes about 100 bytes an entry, so it is done for one part of the hashes at a time.
 const MAX_PARTS: usize = 64;
@@ -36,14 +38,21 @@ pub(super) fn hottest_first<K: Eq, V>(
     engine: &Engine<K, V>,
 ) -> impl Iterator<Item = Ticket> + use<K, V> {
     let len = engine.budget.len();
-    let newest = engine.newest_positions();
+    let order = engine.adaptive.order();
+    let mut newest = NewestPositions::default();
+    engine.visit_tickets(&mut |_, position| newest.include(position));
     let parts = (len / LEAST_PART_LEN).clamp(1, MAX_PARTS) as u64;
     let first_hash = |part: u64| (part << u32::BITS) / parts;
     let mut ranked = Vec::<RankedTicket>::with_capacity(len);
     for part in 0..parts {
         let hashes = first_hash(part) as u32..=(first_hash(part + 1) - 1) as u32;
         let view = engine.view(Scope::AllKeys);
-        let rank_of = engine.ranking(hashes.clone());
+        let mut positions = HashMap::with_hasher(RandomState::new());
+        engine.visit_tickets(&mut |ticket, position| {
+            if hashes.contains(&ticket.hash.0) {
+                positions.insert(ticket, position);
+            }
+        });
         let mut cursor = Cursor::at(KeyHash(*hashes.start()));
         while cursor < Cursor::after(KeyHash(*hashes.end())) {
             let bucket_start = ranked.len();
@@ -56,7 +65,12 @@ pub(super) fn hottest_first<K: Eq, V>(
                     if ranked.len() == ranked.capacity() {
                         ranked.reserve_exact(ranked.len() / 16 + 16);
                     }
-                    ranked.push(RankedTicket::new(rank_of(found).compressed(newest), ticket));
+                    let position = positions.get(&ticket).copied().unwrap_or(Position::UNKNOWN);
+                    let rank = match found.mark().is_pinned() {
+                        true => Rank::PINNED,
+                        false => order.rank(position, found.node().uses()),
+                    };
+                    ranked.push(RankedTicket::new(rank.compressed(newest), ticket));
                 }
             }
         }

@@ -23,6 +23,9 @@ pub(crate) enum Counter {
     /// Those of calls that read many keys, or took the slow case. The rest are counted as the calls end.
     Hits,
     Misses,
+    /// Those of the lookups that are in no statistic, such as peeks and removals. Only the eviction policy reads them.
+    OtherHits,
+    OtherMisses,
     LoadFailures,
     Absences,
     StaleAnswers,

@@ -14,7 +14,7 @@ impl RawEngine {
         for mut shard in self.shards.iter().filter_map(|shard| if_busy.claim(shard)) {
             shard.garbage.check_referenced();
             // The gauges would otherwise count tickets that were stolen while the shard was claimed.
-            Queue::BOTH.into_iter().for_each(|queue| shard.split_again(queue));
+            Queue::ALL.into_iter().for_each(|queue| shard.split_again(queue));
             shard.publish(&self.adaptive);
         }
     }
@@ -24,17 +24,19 @@ impl RawEngine {
         if self.drops_values { gauges.undropped.load(Relaxed) } else { gauges.retired() }
     }
 
-    pub(in crate::engine) fn counted_stats(&self) -> Stats {
+    /// A counter's total over all guard slots.
+    pub(in crate::engine) fn sum(&self, counter: Counter) -> u64 {
         let domain = self.index.domain();
-        let sum = |counter| {
-            domain.sum(counter as usize).wrapping_add(match counter {
-                Counter::Hits => domain.ended_calls(CallOutcome::Hit),
-                Counter::Misses => domain.ended_calls(CallOutcome::Miss),
-                _ => 0,
-            })
-        };
+        domain.sum(counter as usize).wrapping_add(match counter {
+            Counter::Hits => domain.ended_calls(CallOutcome::Hit),
+            Counter::Misses => domain.ended_calls(CallOutcome::Miss),
+            _ => 0,
+        })
+    }
+
+    pub(in crate::engine) fn counted_stats(&self) -> Stats {
         let counted = if self.records_stats {
-            Stats::from_counters(sum, self.incidents())
+            Stats::from_counters(|counter| self.sum(counter), self.incidents())
         } else {
             Stats::default()
         };
@@ -60,6 +62,7 @@ impl RawEngine {
             let gauges = &shard.gauges;
             sum.probation += gauges.rings.len(Queue::Probation);
             sum.main += gauges.rings.len(Queue::Main);
+            sum.cold += gauges.rings.len(Queue::Cold);
             sum.timers += gauges.timers.load(Relaxed);
             sum.awaiting_reclamation += self.awaiting_reclamation(gauges);
         }

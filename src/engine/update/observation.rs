@@ -80,7 +80,7 @@ impl<'s, K, V> Update<'s, K, V> {
                 Op::Remove => (None, self.remove()),
                 Op::Insert(value) => {
                     let pair = Pair { key: (request.to_key)(), value: value.clone() };
-                    (Some(value), self.insert(pair, options))
+                    (Some(value), self.insert(pair, options.for_call(request.temperature)))
                 }
             };
             if is_change && outcome == Computed::Superseded {
@@ -103,7 +103,7 @@ impl<'s, K, V> Update<'s, K, V> {
             match try_reserve(engine, (&view, &mut pending), request, &mut spare, Reserver::Update)
             {
                 ReserveOutcome::Live(entry) => {
-                    engine.note_use(*entry);
+                    engine.note_use(*entry, request.temperature);
                     break Seen::Value(engine.handle(entry));
                 }
                 ReserveOutcome::Reserved(placeholder) => break Seen::Nothing(placeholder),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::lock::{Lock, Mode};
 use super::node::NodePtr;
 use super::table::Table;
-use crate::engine::{Engine, Record, RemovalHooks, SavedDeadlines};
+use crate::engine::{Access, Engine, Purpose, Record, RemovalHooks, SavedDeadlines};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{AtomicPtr, Relaxed};
 
@@ -81,6 +81,22 @@ pub(super) fn disown(records: &Records, hash: KeyHash, entry: NodePtr) -> Option
     let is_entry = |pointer: &EntryPointer| pointer.get() == Some(entry);
     records
         .inspect_record(hash, is_entry, |pointer, deadlines| pointer.take().map(|_| deadlines))?
+}
+
+/// Whether an entry is alive, and if so counts the access.
+///
+/// # Safety
+///
+/// The entry has a record, and the caller holds the entry's lock.
+pub(super) unsafe fn access_record(
+    records: &Records,
+    entry: NodePtr,
+    access: Access,
+    purpose: Purpose,
+) -> bool {
+    // SAFETY: the caller's promise.
+    let hash = unsafe { entry.as_ref() }.hash();
+    records.access_record(hash, |pointer| pointer.get() == Some(entry), access, purpose)
 }
 
 /// # Safety

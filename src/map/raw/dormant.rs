@@ -58,7 +58,7 @@ impl<K, V> Dormant<K, V> {
         let now = limits.time.now_against(deadlines.get().earliest(), limits.time.estimate());
         let idle_at = match access {
             Access::Use => now.plus(Span::new(limits.time_to_idle)),
-            Access::Peek => now.as_deadline(),
+            Access::Cold | Access::Peek => now.as_deadline(),
         };
         deadlines.extend_if_alive(now, idle_at)
     }

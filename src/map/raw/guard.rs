@@ -6,12 +6,12 @@
 use std::marker::PhantomData;
 use std::mem::{self, ManuallyDrop};
 
-use super::accounting::{EntryPointer, Records, add_record, record_of};
+use super::accounting::{EntryPointer, Records, access_record, add_record, record_of};
 use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
 use super::node::{Node, NodeId, NodePtr};
 use super::table::LockedSegment;
-use crate::engine::{Access, Record, RecordTerms, SavedDeadlines};
+use crate::engine::{Access, Purpose, Record, RecordTerms, SavedDeadlines};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
 use crate::sys::callback::catch_panic;
@@ -80,10 +80,10 @@ impl<'m, K, V> Held<'m, K, V> {
 
     /// Keeps the lock of a managed entry that is alive, and counts the access. A writer removes one that is not.
     #[inline(never)]
-    pub(super) fn keep_if_alive(self, mode: Mode, access: Access) -> bool {
+    pub(super) fn keep_if_alive(self, mode: Mode, access: Access, purpose: Purpose) -> bool {
         let Some(records) = self.map.records() else { return true };
         // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
-        let is_alive = |node, _: &K| unsafe { record_of(records, node) }.access(access);
+        let is_alive = |node, _: &K| unsafe { access_record(records, node, access, purpose) };
         if mode == Mode::Read {
             return self.keep_if(mode, is_alive);
         }

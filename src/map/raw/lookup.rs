@@ -8,7 +8,7 @@ use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
 use super::table::{Attempt, LockedSegment, Seen, Walk};
-use crate::engine::Access;
+use crate::engine::{Access, Purpose};
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
@@ -131,11 +131,12 @@ impl<K, V> RawMap<K, V> {
         locked: TryResult<NodePtr>,
         mode: Mode,
         access: Access,
+        purpose: Purpose,
     ) -> TryResult<Held<'_, K, V>> {
         // SAFETY: the caller's promise.
         match locked.map(|node| unsafe { Held::new(self, node) }) {
             TryResult::Present(held)
-                if self.managed.is_some() && !held.keep_if_alive(mode, access) =>
+                if self.managed.is_some() && !held.keep_if_alive(mode, access, purpose) =>
             {
                 TryResult::Absent
             }
@@ -150,7 +151,8 @@ impl<K, V> RawMap<K, V> {
             let locked = self.lock_seen(walk.next(&self.table)?, Mode::Read);
             // SAFETY: we have just locked it for reading.
             let guard = unsafe {
-                self.if_alive(locked, Mode::Read, Access::Peek).map(|held| Shared::new(held))
+                self.if_alive(locked, Mode::Read, Access::Peek, Purpose::Place)
+                    .map(|held| Shared::new(held))
             };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
@@ -165,12 +167,32 @@ impl<K, V> RawMap<K, V> {
             let locked = self.lock_seen(walk.next(&self.table)?, Mode::Write);
             // SAFETY: we have just locked it for writing.
             let guard = unsafe {
-                self.if_alive(locked, Mode::Write, Access::Peek).map(|held| Exclusive::new(held))
+                self.if_alive(locked, Mode::Write, Access::Peek, Purpose::Place)
+                    .map(|held| Exclusive::new(held))
             };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
             }
         }
+    }
+
+    /// Locks a key's live entry. Every search for a key comes here, so a managed map's policy hears of every lookup.
+    #[inline(always)]
+    fn lock_key(
+        &self,
+        hash: KeyHash,
+        (mode, on_contention): (Mode, OnContention),
+        (access, purpose): (Access, Purpose),
+        is_key: impl Fn(&K) -> bool,
+    ) -> TryResult<Held<'_, K, V>> {
+        let locked = self.lock(hash, mode, on_contention, move |_, key| is_key(key));
+        if let (TryResult::Absent, Purpose::Lookup) = (&locked, purpose)
+            && let Some(records) = self.records()
+        {
+            records.count_map_miss(hash);
+        }
+        // SAFETY: we have just locked it in that mode.
+        unsafe { self.if_alive(locked, mode, access, purpose) }
     }
 
     #[inline(always)]
@@ -181,9 +203,10 @@ impl<K, V> RawMap<K, V> {
         access: Access,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Shared<'_, K, V>> {
-        let locked = self.lock(hash, Mode::Read, on_contention, move |_, key| is_key(key));
+        let held =
+            self.lock_key(hash, (Mode::Read, on_contention), (access, Purpose::Lookup), is_key);
         // SAFETY: we have just locked it for reading.
-        unsafe { self.if_alive(locked, Mode::Read, access).map(|held| Shared::new(held)) }
+        held.map(|held| unsafe { Shared::new(held) })
     }
 
     #[inline(always)]
@@ -193,9 +216,21 @@ impl<K, V> RawMap<K, V> {
         on_contention: OnContention,
         is_key: impl Fn(&K) -> bool,
     ) -> TryResult<Exclusive<'_, K, V>> {
-        let locked = self.lock(hash, Mode::Write, on_contention, move |_, key| is_key(key));
+        self.write_for(Purpose::Lookup, hash, on_contention, is_key)
+    }
+
+    #[inline(always)]
+    fn write_for(
+        &self,
+        purpose: Purpose,
+        hash: KeyHash,
+        on_contention: OnContention,
+        is_key: impl Fn(&K) -> bool,
+    ) -> TryResult<Exclusive<'_, K, V>> {
+        let held =
+            self.lock_key(hash, (Mode::Write, on_contention), (Access::Use, purpose), is_key);
         // SAFETY: we have just locked it for writing.
-        unsafe { self.if_alive(locked, Mode::Write, Access::Use).map(|held| Exclusive::new(held)) }
+        held.map(|held| unsafe { Exclusive::new(held) })
     }
 
     /// As [`RawMap::write`], for a caller that is likely to remove the entry.
@@ -271,7 +306,7 @@ impl<K: Eq, V> RawMap<K, V> {
     pub(in crate::map) fn insert(&self, hash: KeyHash, mut key: K, mut value: V) -> Option<V> {
         loop {
             if let TryResult::Present(guard) =
-                self.write(hash, OnContention::Wait, |stored| *stored == key)
+                self.write_for(Purpose::Place, hash, OnContention::Wait, |stored| *stored == key)
             {
                 let old = guard.overwrite(value);
                 self.notify(&key, &old, RemovalCause::Replaced);

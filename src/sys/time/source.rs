@@ -28,6 +28,13 @@ impl TimeEstimate {
     /// It is before no deadline but [`Deadline::NEVER`].
     pub(crate) const UNKNOWN: Self = Self { at_most: u64::MAX - 1 };
 
+    #[inline(always)]
+    pub(crate) fn of_system_clock() -> Self {
+        // The time since the machine started is far from overflowing.
+        system::coarse()
+            .map_or(Self::UNKNOWN, |coarse| Self { at_most: coarse.0 + system::COARSE_LAG.0 })
+    }
+
     /// Whether `deadline` had certainly not passed at the reading. If not, only the precise time can tell.
     #[inline]
     pub(crate) fn is_before(self, deadline: Deadline) -> bool {
@@ -90,11 +97,12 @@ impl TimeSource {
     /// A cheap reading of the time, if this clock has one.
     #[inline(always)]
     pub(crate) fn estimate(&self) -> TimeEstimate {
-        let Self::System = self else { return TimeEstimate::UNKNOWN };
-        // The time since the machine started is far from overflowing.
-        system::coarse().map_or(TimeEstimate::UNKNOWN, |coarse| TimeEstimate {
-            at_most: coarse.0 + system::COARSE_LAG.0,
-        })
+        if self.is_system() { TimeEstimate::of_system_clock() } else { TimeEstimate::UNKNOWN }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_system(&self) -> bool {
+        matches!(self, Self::System)
     }
 
     /// A time that may be a little behind, but is on the right side of `deadline`.
