@@ -25,6 +25,7 @@ fn the_process_holds_only_what_its_caches_need() {
     memory_comes_back_when_the_last_refs_are_dropped();
     memory_does_not_follow_history();
     a_constant_hash_does_not_grow_the_table_without_end();
+    listing_a_few_entries_takes_little_memory_in_a_cache_of_any_size();
     a_small_map_is_small();
     a_maps_memory_follows_its_entries();
     short_lived_caches_leave_nothing();
@@ -45,6 +46,18 @@ fn an_empty_cache_is_small_whatever_its_capacity() {
         Cache::builder().max_capacity(u64::MAX).shards(1_024).record_stats().build();
     assert_eq!(cache.get(&1), None);
     assert!(grown() < 16 * KIB, "{} bytes", grown());
+}
+
+fn listing_a_few_entries_takes_little_memory_in_a_cache_of_any_size() {
+    for size in [20_000, 200_000] {
+        let cache: Numbers = Cache::builder().max_capacity(size).sweeper(Sweeper::Manual).build();
+        (0..size).for_each(|key| _ = cache.insert(key, key));
+        (0..size / 2).for_each(|key| _ = cache.set_pinned(&key, true));
+        let peak = heap::peak_growth(|| {
+            assert_eq!((cache.hottest(10).len(), cache.coldest(1).len()), (10, 1));
+        });
+        assert!(peak < 64 * KIB, "{peak} bytes for {size} entries");
+    }
 }
 
 fn a_small_map_is_small() {

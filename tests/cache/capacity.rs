@@ -129,3 +129,25 @@ fn a_value_above_the_greatest_entry_weight_is_refused_and_evicts_nothing() {
     *map.get_mut(&3).unwrap() += 1;
     assert_eq!([1, 2, 3].map(|key| map.contains_key(&key)), [true, false, false]);
 }
+
+#[test]
+fn a_lowered_capacity_evicts_what_cannot_fit_before_anything_else() {
+    // The heavy entry is alone too heavy, or is too heavy beside a pinned one.
+    for (pinned, heavy) in [(1, 600_000), (90_000, 450_000)] {
+        let cache =
+            Cache::builder().max_capacity(2_000_000).weigher(|_, weight: &u64| *weight).build();
+        cache.insert_with(1_000, pinned, secondhand::Options::new().pinned());
+        (0..100).for_each(|key| _ = cache.insert(key, 4_000));
+        cache.insert(100, 1);
+        cache.insert(100, heavy);
+        cache.set_capacity(500_000);
+        assert_eq!((cache.len(), cache.contains_key(&100)), (101, false));
+
+        // What it learnt of the other weights on the way still holds.
+        cache.set_pinned(&1_000, false);
+        cache.insert(1_000, 1);
+        cache.insert(200, 1);
+        cache.set_capacity(3_000);
+        assert_eq!(cache.weight(), 2);
+    }
+}

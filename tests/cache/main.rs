@@ -4,6 +4,7 @@ mod absences;
 mod basics;
 mod callbacks;
 mod capacity;
+mod cold;
 mod concurrency;
 mod detached;
 mod distant_deadlines;
@@ -11,6 +12,7 @@ mod dropping;
 mod expiry;
 #[path = "../support/history.rs"]
 mod history;
+mod learning;
 mod linearizability;
 mod loading;
 mod loading_async;

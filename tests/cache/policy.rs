@@ -1,6 +1,8 @@
 //! Which entries stay.
 
+use std::collections::HashSet;
 use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use foldhash::fast::FixedState;
 use rand::rngs::StdRng;
@@ -154,4 +156,38 @@ fn a_heavy_value_that_is_read_often_stays() {
     let cache = repeatable(100_000).weigher(|key, _| if *key == 0 { 30_000 } else { 100 }).build();
     replay(&cache, 1..2_000);
     assert!(replay(&cache, (2_000..12_000).flat_map(|key| [0, key])) > 0.49);
+}
+
+#[test]
+fn hottest_and_coldest_of_any_number_are_the_ends_of_the_whole_order() {
+    let cache = repeatable(3_000).build();
+    replay(&cache, (0..20_000u64).map(|step| step * step % 9_001));
+    let pinned = cache.coldest(1)[0].0;
+    cache.set_pinned(&pinned, true);
+    cache.invalidate(&cache.hottest(2)[1].0);
+    let all = cache.coldest(usize::MAX);
+    assert_eq!((all.len(), all[2_998].0), (2_999, pinned));
+    for count in [0, 1, 2, 100, 2_998, 2_999, 3_000] {
+        assert!(cache.coldest(count).iter().eq(all.iter().take(count)), "{count}");
+        assert!(cache.hottest(count).iter().eq(all.iter().rev().take(count)), "{count}");
+    }
+}
+
+#[test]
+fn hottest_lists_each_key_once_beside_a_writer() {
+    let cache = repeatable(5_000).build();
+    replay(&cache, laps(0..5_000, 2));
+    let is_done = AtomicBool::new(false);
+    on_threads(2, |thread| {
+        if thread == 0 {
+            let keys = (0u64..).map(|step| step.wrapping_mul(step) % 9_001);
+            replay(&cache, keys.take_while(|_| !is_done.load(SeqCst)));
+            return;
+        }
+        let lists = [(); 20].map(|()| cache.hottest(2_000));
+        is_done.store(true, SeqCst);
+        for list in lists {
+            assert_eq!(HashSet::<(u64, ())>::from_iter(list).len(), 2_000);
+        }
+    });
 }

@@ -7,13 +7,15 @@ static HEAP: AtomicUsize = AtomicUsize::new(0);
 
 static LARGEST: AtomicUsize = AtomicUsize::new(0);
 
+static PEAK: AtomicUsize = AtomicUsize::new(0);
+
 struct Counting;
 
 #[allow(unsafe_code)]
 // SAFETY: each call is passed on to the system allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        HEAP.fetch_add(layout.size(), Relaxed);
+        PEAK.fetch_max(HEAP.fetch_add(layout.size(), Relaxed) + layout.size(), Relaxed);
         LARGEST.fetch_max(layout.size(), Relaxed);
         // SAFETY: the caller's promise.
         unsafe { System.alloc(layout) }
@@ -39,4 +41,13 @@ pub fn heap_since_now() -> impl Fn() -> usize {
 #[allow(dead_code, reason = "not every test program asks")]
 pub fn take_largest_block() -> usize {
     LARGEST.swap(0, Relaxed)
+}
+
+/// The most by which the heap grows while `work` runs.
+#[allow(dead_code, reason = "not every test program asks")]
+pub fn peak_growth(work: impl FnOnce()) -> usize {
+    let before = HEAP.load(Relaxed);
+    PEAK.store(before, Relaxed);
+    work();
+    PEAK.load(Relaxed) - before
 }

@@ -22,7 +22,7 @@ use crate::sys::time::Deadline;
 /// How many entries the fast path gives a second chance before it leaves the search to the general one.
 const QUICK_SECOND_CHANCES: usize = sized(16, 1);
 /// Each time that an insert has passed this many tickets that it could not use, it searches as many buckets of the index.
-const SKIPS_PER_INDEX_SEARCH: usize = sized(256, 2);
+const SKIPS_PER_INDEX_SEARCH: usize = 256;
 /// This many steps of the hand for each entry leave none with a use or a spare lap, unless readers keep using them.
 const DRAIN_STEPS_PER_ENTRY: usize = 16;
 

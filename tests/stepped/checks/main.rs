@@ -7,3 +7,4 @@ mod interleaving;
 mod releasing;
 #[path = "../../support/mod.rs"]
 mod support;
+mod work;
