@@ -31,7 +31,7 @@ pub struct Options {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Temperature {
     #[default]
-    Unknown,
+    Ordinary,
     Cold,
 }
 
@@ -51,7 +51,7 @@ impl Options {
             ttl: None,
             weight: None,
             pinned: false,
-            temperature: Temperature::Unknown,
+            temperature: Temperature::Ordinary,
             keeps_deadline: None,
         }
     }
@@ -101,7 +101,7 @@ impl Options {
         self
     }
 
-    /// Says that the value is unlikely to be used again, so that storing it leaves the other entries in place.
+    /// Says that the value is unlikely to be used again, so that many such values displace few other entries.
     ///
     /// A new entry stays for a short while, and is then the first to be evicted unless it has been used. A value that
     /// replaces another keeps that one's place, and does not count as a use. [`Cache::cold`](crate::Cache::cold) says the

@@ -14,6 +14,7 @@ use super::outlet::Outlet;
 use super::rebuild::HashInput;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, Cache, Publication, Publisher, WeakCache};
+use crate::engine::Purpose;
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{self, catch_panic};
 
@@ -132,7 +133,7 @@ where
     fn invalidate(&self, key: &RawValue) -> bool {
         self.apply(|cache| {
             let Some(key) = self.codec.decode(key) else { return false };
-            cache.remove_here(&key, RemovalCause::Remote, |_, _| Some(()));
+            cache.remove_here(&key, RemovalCause::Remote, Purpose::Place, |_, _| Some(()));
             true
         })
     }

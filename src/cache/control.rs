@@ -6,8 +6,8 @@ use super::handle::Cache;
 use crate::sys::time::Span;
 
 impl<K, V, S> Cache<K, V, S> {
-    /// Changes the capacity, and evicts the coldest entries until it holds. Pinned entries stay,
-    /// even if they alone exceed it.
+    /// Changes the capacity, and evicts the coldest entries until it holds. An entry that could not fit
+    /// even alone goes before those. Pinned entries stay, even if they alone exceed the capacity.
     ///
     /// ```
     /// let cache: secondhand::Cache<u32, u32> = (0..100).map(|key| (key, key)).collect();

@@ -73,7 +73,7 @@ impl<K, V, S> Cache<K, V, S> {
             handle,
             engine,
             peers: Peers::NONE,
-            temperature: Temperature::Unknown,
+            temperature: Temperature::Ordinary,
             inserts_simply,
         }
     }
@@ -102,14 +102,15 @@ impl<K, V, S> Cache<K, V, S> {
         local
     }
 
-    /// Returns a handle to the same cache for a scan, whose calls leave the other entries in place. So do its clones.
+    /// Returns a handle to the same cache for a scan, which displaces few of the entries in use. Its clones are cold too,
+    /// so keep the ordinary handle for other work.
     ///
     /// - Its reads and updates do not count as uses. They neither protect an entry from eviction nor restart its time to
     ///   idle, though reads are in the statistics.
-    /// - The new entries that it inserts or loads are *cold*. In a full cache, a cold entry stays until a thirty-second of
-    ///   the capacity has been stored after it, and is then the first to be evicted. That is at least 16 entries, or a
-    ///   quarter of a cache that holds fewer than 64. So a scan can read ahead, and displaces no more than that much.
-    /// - A cold entry that is used through an ordinary handle stays as any other would.
+    /// - The new entries that it inserts or loads are *cold*. They may fill any room that is free. In a full cache they get
+    ///   about a thirty-second of the capacity, from which the oldest leaves first, so a scan can read that far ahead. If that is
+    ///   too little for 16 of them, they get more, up to about a quarter. Ordinary inserts take the room back when the scan ends.
+    /// - A cold entry that is used through an ordinary handle becomes an ordinary one. One that is pinned stays.
     ///
     /// ```
     /// let blocks = secondhand::Cache::new(1_000);

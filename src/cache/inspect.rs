@@ -98,7 +98,7 @@ impl<K: Eq, V, S> Cache<K, V, S> {
 impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
     /// Up to `count` live entries that the policy would keep longest, pinned ones first.
     ///
-    /// This looks at every entry, and is not counted as a use.
+    /// It is not counted as a use. It takes time in proportion to the cache's length, and memory in proportion to `count`.
     #[must_use]
     pub fn hottest(&self, count: usize) -> Vec<(K, V)> {
         self.engine.ranked(End::Hottest, count)

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::handle::Cache;
+use crate::engine::Purpose;
 use crate::outcome::RemovalCause;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
@@ -24,6 +25,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// the key, a [`Ref`](crate::Ref), a [`Pinned`](crate::Pinned) or a scan holds it. So the caller
     /// must not hold a lock that the value's `Drop` takes.
     ///
+    /// Use this when the source has changed, and [`remove`](Self::remove) to consume an entry, such as a one-time token.
+    /// The eviction policy tries to keep the keys that `remove` asks for, but keeps these only in room that no read needs.
+    ///
     /// ```
     /// use std::sync::Arc;
     ///
@@ -33,7 +37,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(Arc::strong_count(&connection), 1);
     /// ```
     pub fn invalidate<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
-        self.remove_with(key, |_, _| Some(())).is_some()
+        self.remove_with(key, Purpose::Invalidation, |_, _| Some(())).is_some()
     }
 
     /// Removes the key's value if `take` makes something of it, and publishes the key unless `take` kept it.
@@ -41,15 +45,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     fn remove_with<Q: Hash + Equivalent<K> + ?Sized, R>(
         &self,
         key: &Q,
+        purpose: Purpose,
         mut take: impl FnMut(&K, &V) -> Option<R>,
     ) -> Option<R> {
         let Some(publisher) = self.publisher() else {
-            return self.remove_here(key, RemovalCause::Explicit, take);
+            return self.remove_here(key, RemovalCause::Explicit, purpose, take);
         };
         // A key that is held here is published as it is held, which needs no borrowed form to be rebuilt.
         let mut of_held_key = None;
         let mut is_kept = false;
-        let taken = self.remove_here(key, RemovalCause::Explicit, |held, value| {
+        let taken = self.remove_here(key, RemovalCause::Explicit, purpose, |held, value| {
             let taken = take(held, value);
             is_kept = taken.is_none();
             of_held_key = (!is_kept).then(|| publisher.prepare(held));
@@ -67,10 +72,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         &self,
         key: &Q,
         cause: RemovalCause,
+        purpose: Purpose,
         take: impl FnMut(&K, &V) -> Option<R>,
     ) -> Option<R> {
         let is_key = |stored: &K| key.equivalent(stored);
-        self.engine.remove(self.hash(key), cause, is_key, take)
+        self.engine.remove(self.hash(key), cause, purpose, is_key, take)
     }
 
     fn publish_clear(&self) {
@@ -95,7 +101,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.remove_with(key, |key, value| condition(key, value).then(|| value.clone()))
+        self.remove_with(key, Purpose::Lookup, |key, value| {
+            condition(key, value).then(|| value.clone())
+        })
     }
 
     /// Removes each entry for which `keep` returns false, pinned or not.

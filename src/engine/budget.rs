@@ -296,7 +296,7 @@ impl Budget {
     /// The weight for which the pinned entries leave room.
     #[inline]
     pub(crate) fn room_beside_pinned(&self) -> u64 {
-        self.limit().saturating_sub(self.pinned.rough_weight() as u64)
+        (i128::from(self.limit()) - self.pinned.weight().max(0)).max(0) as u64
     }
 
     /// How many unpinned entries of their present mean weight the cache has room for.
@@ -304,7 +304,7 @@ impl Budget {
     pub(crate) fn entries_when_full(&self) -> f64 {
         let entries = self.rough_unpinned_len();
         let weight = self.unpinned_weight();
-        let room = self.room_beside_pinned() as f64;
+        let room = self.limit().saturating_sub(self.pinned.rough_weight() as u64) as f64;
         if weight > entries as u64 && entries > 0 {
             room * entries as f64 / weight as f64
         } else {
@@ -334,7 +334,7 @@ impl Budget {
 
     /// Whether an entry may be heavier than `weight`. If so, the caller must [note](Budget::note_weight) the weights of
     /// all entries again.
-    pub(crate) fn take_any_heavier(&self, weight: u64) -> bool {
+    pub(crate) fn reset_heaviest_if_above(&self, weight: u64) -> bool {
         let reset = |heaviest| (heaviest > weight).then_some(0);
         self.heaviest.fetch_update(Relaxed, Relaxed, reset).is_ok()
     }

@@ -268,7 +268,7 @@ impl RawEngine {
                 writer.pending.retire(&mut writer.shard, placeholder, Shape::Placeholder);
             }
             writer.after_link(entry);
-            writer.admit(entry.ticket, entry.weight, 0, Temperature::Unknown);
+            writer.admit(entry.ticket, entry.weight, 0, Temperature::Ordinary);
         });
     }
 

@@ -38,12 +38,13 @@ impl From<Temperature> for Access {
 pub(crate) enum Purpose {
     /// Its caller wants to know what the key holds. That counts as a [peek](Access::Peek).
     Lookup,
-    /// It only needs the key's place, or its lookup has been counted.
+    /// The key's source has changed. The caller is told whether the key was cached, but seldom cares.
+    Invalidation,
+    /// The policy is to learn nothing: the call only needs the key's place, is cold, or has had its lookup counted.
     Place,
 }
 
 impl Purpose {
-    /// The policy learns nothing from a cold lookup.
     #[inline]
     pub(super) fn of_lookup(temperature: Temperature) -> Self {
         if temperature == Temperature::Cold { Self::Place } else { Self::Lookup }
@@ -66,6 +67,24 @@ impl RawEngine {
         }
         if is_instructive(hash, is_hit, access) {
             self.adaptive.note_miss(hash, view.guard());
+        }
+    }
+
+    /// Tells the policy what a search for a key's place has found.
+    #[inline(always)]
+    pub(super) fn count_search(
+        &self,
+        view: &View<'_>,
+        hash: KeyHash,
+        is_hit: bool,
+        purpose: Purpose,
+    ) {
+        match purpose {
+            Purpose::Lookup => self.count_lookup(view, hash, is_hit, Access::Peek),
+            Purpose::Invalidation if !is_hit && AdaptiveState::samples(hash) => {
+                self.adaptive.note_invalidation(hash, view.guard());
+            }
+            Purpose::Invalidation | Purpose::Place => {}
         }
     }
 

@@ -380,9 +380,7 @@ impl<K, V> Engine<K, V> {
             FirstMatch::Absent(vacancy) => EntryState::Vacant(vacancy),
             _ => self.raw.locate_slow(view, hash, &is_key),
         };
-        if purpose == Purpose::Lookup {
-            self.count_lookup(view, hash, state.live().is_some(), Access::Peek);
-        }
+        self.count_search(view, hash, state.live().is_some(), purpose);
         state
     }
 
@@ -456,7 +454,7 @@ impl RawEngine {
 
     /// Counts a use of a live entry by a call that is not a read, unless that is cold. No shard may be claimed.
     pub(super) fn note_use(&self, node: NodeRef<'_>, temperature: Temperature) {
-        if temperature == Temperature::Unknown {
+        if temperature == Temperature::Ordinary {
             node.note_use();
             self.touch_if_alive(node, Access::Use, self.estimate_time());
         }
@@ -578,7 +576,13 @@ mod models {
                     });
                 assert!(read.flatten().is_none());
             });
-            engine.remove(STORED, RemovalCause::Explicit, |_| true, |_, _| Some(()));
+            engine.remove(
+                STORED,
+                RemovalCause::Explicit,
+                crate::engine::Purpose::Place,
+                |_| true,
+                |_, _| Some(()),
+            );
             assert_eq!(Arc::strong_count(&value), 1);
             reader.join().unwrap();
         });

@@ -189,9 +189,7 @@ impl<P> Engine<(), P> {
                 self.touch_if_alive(record, access, self.estimate_time());
             }
         }
-        if purpose == Purpose::Lookup {
-            self.count_lookup(&view, hash, is_alive, Access::Peek);
-        }
+        self.count_search(&view, hash, is_alive, purpose);
         is_alive
     }
 }
@@ -295,7 +293,7 @@ impl<'r, P> Record<'r, P> {
             writer.expire_some();
         }
         if is_new {
-            writer.admit(node.ticket(), meta.weight, 0, Temperature::Unknown);
+            writer.admit(node.ticket(), meta.weight, 0, Temperature::Ordinary);
         } else {
             writer.charge(node.ticket(), meta.weight, paid);
         }

@@ -21,12 +21,11 @@ impl<K, V> Engine<K, V> {
         &self,
         hash: KeyHash,
         cause: RemovalCause,
+        purpose: Purpose,
         is_key: impl Fn(&K) -> bool,
         mut take: impl FnMut(&K, &V) -> Option<R>,
     ) -> Option<R> {
         self.restores.supersede(hash);
-        // No caller here has asked for the key that a peer drops.
-        let purpose = if cause == RemovalCause::Remote { Purpose::Place } else { Purpose::Lookup };
         loop {
             // Declared first, so that a clone which is not returned is dropped with no guard held.
             let mut taken = None;

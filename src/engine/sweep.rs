@@ -241,7 +241,13 @@ mod tests {
         let options = Options::new().ttl(Duration::from_secs(3_600));
         engine.insert(KeyHash(1), 1, (), options, crate::engine::InsertMode::Overwrite);
         assert!(matches!(engine.raw.sweep(), NextSweep::After(_)));
-        engine.remove(KeyHash(1), crate::RemovalCause::Explicit, |_| true, |_, _| Some(()));
+        engine.remove(
+            KeyHash(1),
+            crate::RemovalCause::Explicit,
+            crate::engine::Purpose::Place,
+            |_| true,
+            |_, _| Some(()),
+        );
         engine.raw.sweep();
         assert!(matches!(engine.raw.sweep(), NextSweep::WhenCalled));
     }
@@ -272,7 +278,13 @@ mod tests {
         let engine = Engine::without_sweeper(RawSettings::default());
         let hash = KeyHash(1);
         engine.insert(hash, 1, (), Options::new(), crate::engine::InsertMode::Overwrite);
-        engine.remove(hash, crate::RemovalCause::Explicit, |_| true, |_, _| Some(()));
+        engine.remove(
+            hash,
+            crate::RemovalCause::Explicit,
+            crate::engine::Purpose::Place,
+            |_| true,
+            |_, _| Some(()),
+        );
         engine.publish_all(IfBusy::Wait);
         let claimed = engine.shards.claim();
         assert!(engine.shrink(IfBusy::Skip, SLICES_PER_SWEEP));

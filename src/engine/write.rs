@@ -290,7 +290,7 @@ impl RawEngine {
     pub(super) fn is_usual(&self, options: Options) -> bool {
         self.rules != Rules::Special
             && !options.pinned
-            && options.temperature == Temperature::Unknown
+            && options.temperature == Temperature::Ordinary
             && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
     }
 

@@ -1,8 +1,8 @@
 //! One budget.
 
-use secondhand::{Cache, Inserted, Options, Policy, RemovalCause, Sweeper};
+use secondhand::{Cache, Inserted, ManualClock, Options, Policy, RemovalCause, Sweeper};
 
-use crate::support::Log;
+use crate::support::{Log, manual, ms};
 
 fn weighed_by_value(capacity: u64) -> Cache<u64, u64> {
     Cache::builder().max_capacity(capacity).shards(64).weigher(|_, weight: &u64| *weight).build()
@@ -136,7 +136,7 @@ fn a_lowered_capacity_evicts_what_cannot_fit_before_anything_else() {
     for (pinned, heavy) in [(1, 600_000), (90_000, 450_000)] {
         let cache =
             Cache::builder().max_capacity(2_000_000).weigher(|_, weight: &u64| *weight).build();
-        cache.insert_with(1_000, pinned, secondhand::Options::new().pinned());
+        cache.insert_with(1_000, pinned, Options::new().pinned());
         (0..100).for_each(|key| _ = cache.insert(key, 4_000));
         cache.insert(100, 1);
         cache.insert(100, heavy);
@@ -150,4 +150,16 @@ fn a_lowered_capacity_evicts_what_cannot_fit_before_anything_else() {
         cache.set_capacity(3_000);
         assert_eq!(cache.weight(), 2);
     }
+}
+
+#[test]
+fn a_lowered_capacity_removes_an_expired_pin_before_a_live_entry() {
+    let clock = ManualClock::new();
+    let cache = manual(&clock).max_capacity(1_000).build();
+    let options = Options::new();
+    cache.insert_with(1, (), options.weight(400).pinned().ttl(ms(1)));
+    cache.insert_with(2, (), options.weight(300));
+    clock.advance(ms(1));
+    cache.set_capacity(500);
+    assert!(cache.contains_key(&2));
 }

@@ -1,8 +1,10 @@
 //! Calls through a cold handle leave the other entries in place.
 
 use std::convert::Infallible;
+use std::hash::BuildHasher;
 use std::ops::Range;
 
+use foldhash::fast::FixedState;
 use secondhand::{Cache, Lookup, ManualClock, Op, Options, Policy};
 
 use crate::support::{manual, ms, on_threads};
@@ -11,13 +13,13 @@ type Blocks = Cache<u64, u64>;
 
 const SCANNED: Range<u64> = 10_000..16_000;
 
-fn fill(cache: &Blocks, keys: Range<u64>) {
+fn fill(cache: &Cache<u64, u64, impl BuildHasher>, keys: Range<u64>) {
     for key in keys {
         cache.insert(key, key);
     }
 }
 
-fn count_present(cache: &Blocks, keys: Range<u64>) -> usize {
+fn count_present(cache: &Cache<u64, u64, impl BuildHasher>, keys: Range<u64>) -> usize {
     keys.filter(|key| cache.contains_key(key)).count()
 }
 
@@ -97,11 +99,33 @@ fn a_cold_entry_that_is_used_stays_and_the_others_give_their_room_back() {
     let coldest = Vec::from_iter(cache.coldest(6).into_iter().map(|(key, _)| key));
     assert_eq!(coldest, [1_000, 1_001, 1_002, 1_003, 1_004, 1_007]);
 
-    fill(&cache, 2_000..2_060);
+    fill(&cache, 2_000..2_020);
     assert_eq!(
         Vec::from_iter((1_000..1_020).filter(|key| cache.contains_key(key))),
         [1_005, 1_006]
     );
+}
+
+#[test]
+fn blocks_that_are_stored_cold_and_then_read_once_keep_the_hot_ones() {
+    let cache: Blocks = manual(&ManualClock::new()).max_capacity(3_200).build();
+    fill(&cache, 0..3_200);
+    for key in SCANNED {
+        cache.cold().insert(key, key);
+        assert_eq!(cache.get(&key), Some(key));
+    }
+    assert!(count_present(&cache, 0..3_200) > 3_000);
+}
+
+#[test]
+fn deleting_the_blocks_of_scanned_files_does_not_wear_the_hot_ones_away() {
+    let cache: Blocks = manual(&ManualClock::new()).max_capacity(32_000).build();
+    fill(&cache, 0..32_000);
+    for first in (100_000..).step_by(1_500).take(60) {
+        fill(&cache.cold(), first..first + 1_500);
+        (first + 600..first + 1_300).for_each(|key| _ = cache.invalidate(&key));
+    }
+    assert!(count_present(&cache, 0..32_000) >= 30_990);
 }
 
 #[test]
@@ -116,12 +140,18 @@ fn a_cold_entry_outlasts_a_few_ordinary_inserts() {
 }
 
 #[test]
-fn heavy_cold_blocks_take_their_share_by_weight() {
-    let builder = manual(&ManualClock::new()).max_capacity(32_000);
-    let cache: Blocks = builder.weigher(|key, _| if *key < 10_000 { 10 } else { 160 }).build();
-    fill(&cache, 0..3_200);
-    fill(&cache.cold(), SCANNED);
-    assert!(count_present(&cache, 0..3_200) > 3_000);
+fn cold_blocks_take_their_share_by_weight_and_sixteen_fit_if_they_are_large() {
+    for (hot, cold, expected) in
+        [(100, 190, 10_000), (100, 400, 10_000), (400, 25, 10_000), (100, 3_200, 51_200)]
+    {
+        let builder =
+            manual(&ManualClock::new()).max_capacity(320_000).hasher(FixedState::default());
+        let cache = builder.weigher(move |key, _| if *key < 10_000 { hot } else { cold }).build();
+        fill(&cache, 0..320_000 / hot);
+        fill(&cache.cold(), SCANNED);
+        let taken = count_present(&cache, SCANNED) as u64 * cold;
+        assert!(taken.abs_diff(expected) < expected / 3, "{taken} for {cold} beside {hot}");
+    }
 }
 
 #[test]

@@ -226,3 +226,57 @@ fn pinned_entries_do_not_change_how_the_others_are_treated() {
         "{without}, {with}, {pinned_later}"
     );
 }
+
+#[test]
+fn invalidating_keys_that_have_been_evicted_takes_no_room_from_those_that_are_read() {
+    let [without, with] = [false, true].map(|invalidates| {
+        let cache = cache(1_000);
+        let mut rng = StdRng::seed_from_u64(1);
+        let hits = (0..100_000).filter(|step| {
+            // Each of these rows is read once, and changed when it has just been evicted.
+            read_through(&cache, (1 << 32) + step);
+            if invalidates {
+                cache.invalidate(&((1 << 32) + step - 300));
+            }
+            read_through(&cache, 100_000_f64.powf(rng.random()) as u64)
+        });
+        hits.count()
+    });
+    assert!(without > 50_000 && with + 1_500 > without, "{without}, {with}");
+}
+
+/// The hits in the second half of a run that reads 950 keys twice and then moves on, in a cache of 1,000. `between` is
+/// called after each read, with its number. LRU hits half of these reads, if nothing comes between.
+fn two_laps(between: impl Fn(&Keys, u64)) -> f64 {
+    let cache = cache(1_000);
+    let hits = (0..200_000).filter(|&step| {
+        let is_hit = read_through(&cache, step / 1_900 * 950 + step % 950);
+        between(&cache, step);
+        is_hit && step >= 100_000
+    });
+    hits.count() as f64 / 100_000.0
+}
+
+#[test]
+fn what_has_been_learnt_outlasts_clearing_and_resizing() {
+    let cleared = two_laps(|cache, step| {
+        if step % 5_700 == 5_699 {
+            cache.clear();
+        }
+    });
+    let resized = two_laps(|cache, step| {
+        if step % 2_000 == 0 {
+            cache.set_capacity(1_000 + step % 4_000 / 10);
+        }
+    });
+    assert!(cleared > 0.45 && resized > 0.45, "{cleared}, {resized}");
+}
+
+#[test]
+fn keys_that_come_and_go_at_once_do_not_stop_the_learning() {
+    let hits = two_laps(|cache, step| {
+        cache.insert(u64::MAX - step, ());
+        cache.invalidate(&(u64::MAX - step));
+    });
+    assert!(hits > 0.42, "{hits}");
+}

@@ -45,7 +45,8 @@ impl EvictionPolicy {
         Self(secondhand::Policy::Adaptive)
     }
 
-    /// Favours keys that were used recently. It is [`secondhand::Policy::Clock`], which approximates LRU.
+    /// Favours keys that were used recently. It is [`secondhand::Policy::Clock`], which is close to LRU on most
+    /// workloads. If the keys in use only just fit, the default policy comes closer.
     pub fn lru() -> Self {
         Self(secondhand::Policy::Clock)
     }

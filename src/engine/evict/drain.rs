@@ -18,8 +18,8 @@ impl RawEngine {
         if before.is_none_or(|before| capacity < before) {
             self.index.forget_reservation();
         }
-        if before.is_some_and(|before| before.abs_diff(capacity) > before / 8) {
-            self.adaptive.forget(self.view(Scope::Metadata).guard());
+        if self.budget.is_over() {
+            self.remove_expired();
         }
         self.evict_too_heavy();
         self.evict_excess(Evictor::Caller);
@@ -30,7 +30,7 @@ impl RawEngine {
     /// Evicts the entries that could not fit even alone. In the usual order, they might push out all the others first.
     fn evict_too_heavy(&self) {
         let room = self.budget.room_beside_pinned();
-        if room == 0 || !self.budget.is_over() || !self.budget.take_any_heavier(room) {
+        if room == 0 || !self.budget.is_over() || !self.budget.reset_heaviest_if_above(room) {
             return;
         }
         self.remove_where(

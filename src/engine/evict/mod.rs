@@ -2,17 +2,19 @@
 //!
 //! Victims come from the tickets in the claimed shard's eviction queues (see [`crate::engine::policy`]). A new entry
 //! enters at [`ShardWriter::admit`]. `try_evict_next` finds most victims, and `evict_one` is its general case.
-//! `drain.rs` evicts with no new entry, and `index_hand.rs` finds a victim when the tickets give none.
+//! `drain.rs` evicts with no new entry, and `out_of_turn.rs` finds a victim when the tickets give none.
 
 mod drain;
-mod index_hand;
+mod out_of_turn;
 
 use super::RawEngine;
 use super::commit::ShardWriter;
 use crate::engine::budget::{Charge, Evictor};
 use crate::engine::index::{FirstMatch, Found, Mark, View};
 use crate::engine::node::{NodeRef, Ticket};
-use crate::engine::policy::{History, Laps, Queue, SizeClass, Standing};
+use crate::engine::policy::{
+    COLD_PARTS_PER_ENTRY, History, Laps, NotedTicket, Queue, SizeClass, Standing,
+};
 use crate::engine::shard::{ShardState, StealEffort};
 use crate::options::Temperature;
 use crate::outcome::RemovalCause;
@@ -21,8 +23,8 @@ use crate::sys::time::Deadline;
 
 /// How many entries the fast path gives a second chance before it leaves the search to the general one.
 const QUICK_SECOND_CHANCES: usize = sized(16, 1);
-/// Each time that an insert has passed this many tickets that it could not use, it searches as many buckets of the index.
-const SKIPS_PER_INDEX_SEARCH: usize = 256;
+/// Each time that an insert has passed this many tickets that it could not use, it looks for a victim out of turn.
+const MOST_SKIPS: usize = 256;
 /// This many steps of the hand for each entry leave none with a use or a spare lap, unless readers keep using them.
 const DRAIN_STEPS_PER_ENTRY: usize = 16;
 
@@ -68,8 +70,16 @@ impl ShardWriter<'_, '_> {
         // The history is consulted before any eviction, which may overwrite what it remembers of this key.
         let rings = &mut self.shard.rings;
         let admission = match temperature {
-            Temperature::Unknown => adaptive.admit(rings, history, own.hash, size),
-            Temperature::Cold => adaptive.admit_cold(rings, size, budget.rough_unpinned_len()),
+            Temperature::Ordinary => adaptive.admit(rings, history, own.hash, size),
+            Temperature::Cold => {
+                let parts =
+                    budget.in_mean_weights(weight.saturating_mul(COLD_PARTS_PER_ENTRY as u64));
+                adaptive.admit_cold(
+                    rings,
+                    SizeClass::unbiased(parts, own.hash),
+                    budget.rough_unpinned_len(),
+                )
+            }
         };
         // Expired entries go first, since that may make room without evicting a live one.
         let queue =
@@ -159,7 +169,7 @@ impl ShardWriter<'_, '_> {
             }
             if let Some(laps) = self.give_second_chance(queue, found.node(), next.laps(queue)) {
                 self.shard.rings.skip(queue, next);
-                self.shard.rings.push(adaptive, ticket, laps);
+                self.shard.rings.push_again(adaptive, queue, next, laps);
                 continue;
             }
             let weight = found.node().weight();
@@ -212,12 +222,6 @@ impl ShardWriter<'_, '_> {
         let mut skipped = 0;
 
         let freed = loop {
-            if skipped == SKIPS_PER_INDEX_SEARCH && own.is_some() {
-                skipped = 0;
-                if let freed @ Some(_) = self.evict_from_index(own, SKIPS_PER_INDEX_SEARCH) {
-                    break freed;
-                }
-            }
             let preferred = match reason {
                 _ if kept[Queue::Probation as usize] >= second_chances => Queue::Main,
                 EvictionReason::Insert { .. } => {
@@ -225,16 +229,25 @@ impl ShardWriter<'_, '_> {
                 }
                 EvictionReason::Drain => adaptive.queue_to_drain(&self.shard.rings),
             };
-            let Some((queue, ticket, laps)) = self.next_ticket(preferred, history, effort) else {
+            if skipped == MOST_SKIPS
+                && let Some(own) = own
+            {
+                skipped = 0;
+                if let freed @ Some(_) = self.evict_out_of_turn(own, preferred) {
+                    break freed;
+                }
+            }
+            let Some((queue, next)) = self.next_ticket(preferred, history, effort) else {
                 break self.evict_from_index(own, usize::MAX);
             };
+            let ticket = next.ticket;
             if Some(ticket) == own {
                 self.shard.rings.set_aside(ticket);
                 continue;
             }
             // A long search first stops counting spare laps, and then uses.
             let laps = match kept[queue as usize] {
-                kept if kept < second_chances / 2 => Some(laps),
+                kept if kept < second_chances / 2 => Some(next.laps(queue)),
                 kept if kept < second_chances => Some(Laps::NONE),
                 _ => None,
             };
@@ -246,7 +259,7 @@ impl ShardWriter<'_, '_> {
                 }
                 TicketOutcome::Kept(laps) => {
                     kept[queue as usize] += 1;
-                    self.shard.rings.push(adaptive, ticket, laps);
+                    self.shard.rings.push_again(adaptive, queue, next, laps);
                 }
                 TicketOutcome::Evicted(freed) => {
                     if let Some(history) = history {
@@ -322,7 +335,7 @@ impl ShardWriter<'_, '_> {
         self.unlink(found, cause).then_some(weight)
     }
 
-    /// Pops the oldest ticket of the `preferred` queue, or of another if that is empty, with its spare laps. It
+    /// Pops the oldest ticket of the `preferred` queue, or of another if that is empty. It
     /// periodically steals older tickets from other shards.
     #[inline(always)]
     fn next_ticket(
@@ -330,7 +343,7 @@ impl ShardWriter<'_, '_> {
         preferred: Queue,
         history: Option<&History>,
         mut effort: StealEffort,
-    ) -> Option<(Queue, Ticket, Laps)> {
+    ) -> Option<(Queue, NotedTicket)> {
         let others = Queue::ALL.into_iter().filter(|queue| *queue != preferred);
         for queue in [preferred].into_iter().chain(others) {
             if self.shard.rings.is_rebalance_due(queue) || self.shard.rings.is_empty(queue) {
@@ -338,7 +351,7 @@ impl ShardWriter<'_, '_> {
             }
             if let Some(next) = self.shard.rings.pop(queue) {
                 self.shard.prefetch_victims(self.view, queue, history);
-                return Some((queue, next.ticket, next.laps(queue)));
+                return Some((queue, next));
             }
             effort = StealEffort::Thorough;
         }

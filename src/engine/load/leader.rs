@@ -147,7 +147,7 @@ impl<K, V: Clone> Engine<K, V> {
         E: Send + Sync + 'static,
         F: FnOnce() -> Result<(V, Options), E>,
     {
-        debug_assert_eq!(request.temperature, Temperature::Unknown);
+        debug_assert_eq!(request.temperature, Temperature::Ordinary);
         let started = self.start_of_load();
         let reserver = Reserver::Load { started: started.unwrap_or(Moment::START) };
         let reserved = match self.try_reserve_vacancy(request.hash, &request.to_key, reserver) {
@@ -155,7 +155,7 @@ impl<K, V: Clone> Engine<K, V> {
             reserved => reserved,
         };
         let Some(placeholder) = reserved else { return Err(NotReserved(load)) };
-        let mut leader = Leader::new(self, placeholder, Temperature::Unknown);
+        let mut leader = Leader::new(self, placeholder, Temperature::Ordinary);
         leader.begin(started, request.is_key);
         Ok(leader.run(request.to_key, load))
     }
@@ -180,7 +180,7 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
                 });
             let crate::engine::read::EntryState::Vacant(vacancy) = state else { return None };
             match engine.link_uncharged(&view, &mut pending, &vacancy, node) {
-                Ok(()) => return Some(Self::new(engine, placeholder, Temperature::Unknown)),
+                Ok(()) => return Some(Self::new(engine, placeholder, Temperature::Ordinary)),
                 Err(handed_back) => node = handed_back,
             }
         }

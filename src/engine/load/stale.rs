@@ -105,7 +105,7 @@ impl<K, V> Engine<K, V> {
             if !is_wanted || !self.is_stale(node) {
                 return None;
             }
-            if temperature == Temperature::Unknown {
+            if temperature == Temperature::Ordinary {
                 node.note_use();
             }
             self.count(view, Counter::StaleAnswers, 1);

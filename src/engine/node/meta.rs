@@ -147,7 +147,7 @@ impl EntryMeta {
         overrides: Overrides::NONE,
         least_shape: Shape::Plain,
         pinning: Pinning::Unpinned,
-        temperature: Temperature::Unknown,
+        temperature: Temperature::Ordinary,
         kind: WriteKind::Write,
         now: Moment::START,
     };

@@ -7,7 +7,7 @@ use crossbeam_utils::CachePadded;
 
 use super::history::{History, Tick};
 use super::order::{Order, Policy, Queue};
-use super::ring::SizeClass;
+use super::ring::{COLD_PARTS_PER_ENTRY, SizeClass};
 use super::tuning::{Lookups, Tuning};
 use crate::engine::claim::{Claimable, Role};
 use crate::engine::reclaim::{Guard, GuardedCell};
@@ -35,35 +35,40 @@ pub(super) struct Count(usize);
 
 impl Count {
     /// How far probation's target has moved from its least share.
-    const SHIFT: Self = Self(9);
+    const SHIFT: Self = Self(0);
     /// Evictions in this period.
-    pub(super) const EVICTIONS: Self = Self(10);
-    /// The other inserts since the last cold one, for as long as there are cold entries.
-    pub(super) const SINCE_COLD: Self = Self(11);
+    pub(super) const EVICTIONS: Self = Self(1);
     /// Keys let into main by their ghosts since one of main's victims was last missed.
-    pub(super) const STREAK: Self = Self(14);
-    const KINDS: usize = 15;
+    pub(super) const STREAK: Self = Self(2);
+    /// The sizes of the ordinary inserts since the last cold one, for as long as there are cold entries.
+    pub(super) const SINCE_COLD: Self = Self(3);
+    // Each ring has one of each of these.
+    const PUSHED: usize = 4;
+    const POPPED: usize = Self::PUSHED + Queue::COUNT;
+    const EXCESS: usize = Self::POPPED + Queue::COUNT;
+    const REGRETS: usize = Self::EXCESS + Queue::COUNT;
+    const KINDS: usize = Self::REGRETS + Queue::COUNT;
 
     #[inline]
     pub(super) fn pushed(queue: Queue) -> Self {
-        Self(queue as usize)
+        Self(Self::PUSHED + queue as usize)
     }
 
     #[inline]
     pub(super) fn popped(queue: Queue) -> Self {
-        Self(3 + queue as usize)
+        Self(Self::POPPED + queue as usize)
     }
 
     /// Counts how many more tickets the large entries in a ring count as.
     #[inline]
     fn excess(queue: Queue) -> Self {
-        Self(6 + queue as usize)
+        Self(Self::EXCESS + queue as usize)
     }
 
-    /// Counts the *regrets* of probation or main: those of its latest victims that were inserted again in this period.
+    /// Counts a ring's *regrets*: those of its latest victims that were inserted again in this period.
     #[inline]
     pub(super) fn regrets(queue: Queue) -> Self {
-        Self(12 + queue as usize)
+        Self(Self::REGRETS + queue as usize)
     }
 }
 
@@ -75,8 +80,8 @@ pub(super) struct Unpublished {
     /// How much longer than its target probation was when `changes` were all zero. It serves the fast paths of eviction,
     /// and is near [`NO_FAST_PATH`] if more than probation's length decides where the next victim comes from.
     pub(super) surplus: i64,
-    /// How many entries the cold ring may hold, or 0 if it was empty when this shard last looked.
-    pub(super) cold_share: i64,
+    /// How many unpinned entries the cache held when this shard last saw cold ones, or 0 if it last saw none.
+    pub(super) entries_beside_cold: i64,
 }
 
 /// No change to probation's length makes up for this.
@@ -101,7 +106,8 @@ impl Unpublished {
     pub(super) fn add_excess(&mut self, queue: Queue, size: SizeClass, sign: i64) {
         if size != SizeClass::USUAL {
             self.add(Count::excess(queue), sign * size.excess());
-            self.writes_left -= size.excess() / 8;
+            let parts = if queue == Queue::Cold { COLD_PARTS_PER_ENTRY } else { 1 };
+            self.writes_left -= size.excess() / (8 * parts);
         }
     }
 }
@@ -115,9 +121,12 @@ pub(crate) struct AdaptiveState {
     step: advisory::AtomicI64,
     /// Made at the first eviction, when it is known how many entries the cache holds.
     history: GuardedCell<History>,
+    /// The number of entries for which the latest history was made, and the target was learnt.
+    learnt_for: advisory::AtomicUsize,
     pub(super) counts: CachePadded<[advisory::AtomicI64; Count::KINDS]>,
-    /// For probation and main, the misses on sampled victims that no insert has followed.
-    unfilled_misses: CachePadded<[advisory::AtomicI64; 2]>,
+    /// The misses on sampled victims that no insert has followed: those of probation, those of main, and then the
+    /// invalidations of probation's.
+    unfilled_misses: CachePadded<[advisory::AtomicI64; 3]>,
     tuning: CachePadded<Claimable<Tuning>>,
 }
 
@@ -128,6 +137,7 @@ impl AdaptiveState {
             follows_lru: false.into(),
             step: 1.into(),
             history: GuardedCell::empty(),
+            learnt_for: 0.into(),
             counts: CachePadded::default(),
             unfilled_misses: CachePadded::default(),
             tuning: Claimable::new(Tuning::default()).into(),
@@ -192,53 +202,42 @@ impl AdaptiveState {
         match self.history(guard) {
             Some(history) if history.suits(entries) => Some(history),
             _ if self.policy == Policy::Clock => None,
-            _ => self.replace_history(Some(History::new(entries, Self::shares_of(entries))), guard),
+            _ => self.replace_history(entries, guard),
         }
     }
 
     /// Drops the history if it was made for far more than `entries`.
     pub(crate) fn forget_beyond(&self, entries: usize, guard: &Guard) {
         if self.history(guard).is_some_and(|history| history.entries / 4 > entries) {
-            self.forget(guard);
+            self.history.set(None, guard);
         }
     }
 
-    pub(crate) fn forget(&self, guard: &Guard) {
-        self.replace_history(None, guard);
-    }
-
+    /// What has been learnt stays, since a cache that is often cleared or resized could not learn it again in time.
     #[cold]
-    fn replace_history<'p>(
-        &'p self,
-        history: Option<History>,
-        guard: &'p Guard,
-    ) -> Option<&'p History> {
-        self.history.set(history, guard);
-        self.counts[Count::SHIFT.0].store(0, Relaxed);
-        if let Ok(mut tuning) = self.tuning.try_claim(Role::Maintenance) {
-            *tuning = Tuning::default();
-        }
-        self.follows_lru.store(false, Relaxed);
+    fn replace_history<'p>(&'p self, entries: usize, guard: &'p Guard) -> Option<&'p History> {
+        let least_target = (entries as i64 * LEAST_SHARE + 99) / 100;
+        self.history.set(Some(History::new(entries, least_target.max(1))), guard);
+        let scale = entries.max(1) as f64 / self.learnt_for.swap(entries, Relaxed).max(1) as f64;
+        let shift = &self.counts[Count::SHIFT.0];
+        shift.store((shift.load(Relaxed) as f64 * scale) as i64, Relaxed);
         self.history(guard)
     }
 
     /// How long probation should be.
     #[inline]
     pub(super) fn target(&self, own: &Unpublished, history: &History) -> i64 {
-        let [least, greatest] = history.shares;
-        (least + self.count(own, Count::SHIFT).max(0)).min(greatest)
-    }
-
-    fn shares_of(entries: usize) -> [i64; 2] {
-        [LEAST_SHARE, 100].map(|share| ((entries as i64 * share + 99) / 100).max(1))
+        history.least_target + self.count(own, Count::SHIFT).max(0)
     }
 
     pub(super) fn move_target(&self, own: &mut Unpublished, history: &History, by: i64) {
-        let [least, greatest] = history.shares;
+        // Stale tickets count in probation's length, so that may have to exceed the number of entries.
+        let tickets = self.len(own, Queue::Probation) + self.len(own, Queue::Main);
+        let greatest = tickets.max(history.entries as i64);
         let target = self.target(own, history);
-        let wanted = (target + by).clamp(least, greatest);
+        let wanted = (target + by).min(greatest).max(history.least_target);
         own.surplus -= wanted - target;
-        own.add(Count::SHIFT, wanted - least - self.count(own, Count::SHIFT));
+        own.add(Count::SHIFT, wanted - history.least_target - self.count(own, Count::SHIFT));
     }
 
     /// Whether a lookup that misses this key is to call [`AdaptiveState::note_miss`].
@@ -254,6 +253,15 @@ impl AdaptiveState {
             history.record(hash).mark_missed(self.tick(&Unpublished::default(), history))
         {
             self.count_unfilled(queue, 1);
+        }
+    }
+
+    /// Learns from an invalidation that has found nothing.
+    pub(crate) fn note_invalidation(&self, hash: KeyHash, guard: &Guard) {
+        let Some(history) = self.history(guard).filter(|_| !self.follows_lru()) else { return };
+        if history.record(hash).young_ghost(self.tick(&Unpublished::default(), history)).is_some() {
+            let [.., invalidations] = &*self.unfilled_misses;
+            invalidations.fetch_add(1, Relaxed);
         }
     }
 
@@ -282,10 +290,15 @@ impl AdaptiveState {
         };
         let longest_step = entries / LEAST_STEPS_PER_CAPACITY;
 
-        let [probation, main] = self.unfilled_misses.each_ref().map(take);
-        tuning.regrets += REGRETS_PER_UNFILLED_MISS * KEYS_PER_SAMPLE * (probation + main);
+        let [probation, main, invalidations] = self.unfilled_misses.each_ref().map(take);
+        tuning.add_regrets(
+            [probation, main].map(|misses| REGRETS_PER_UNFILLED_MISS * KEYS_PER_SAMPLE * misses),
+        );
         let sampled_step = (KEYS_PER_SAMPLE * self.step()).min(longest_step).max(KEYS_PER_SAMPLE);
         let mut growth = (REGRETS_PER_UNFILLED_MISS * probation - main) * sampled_step;
+        if tuning.can_main_spare_room() {
+            growth += invalidations * sampled_step;
+        }
 
         if has_period_ended() {
             let regrets = [Queue::Probation, Queue::Main]
@@ -293,7 +306,7 @@ impl AdaptiveState {
             growth += tuning.end_period(take(evictions), regrets, entries);
         }
         // Counting the lookups reads the other threads' cache lines, so it is rarer when there are more threads.
-        if tuning.evictions >= SHORTEST_PERIOD * shards as i64 {
+        if tuning.evictions_since_count() >= SHORTEST_PERIOD * shards as i64 {
             tuning.compare_with(count_lookups(), entries);
             let step = tuning.evictions_per_lookup().min(longest_step).max(1);
             // Every write reads the line that has these.

@@ -4,7 +4,7 @@
 use super::adaptive::{AdaptiveState, Count, LEAST_SHARE, NO_FAST_PATH, Unpublished};
 use super::history::History;
 use super::order::{Order, Queue};
-use super::ring::SizeClass;
+use super::ring::{COLD_PARTS_PER_ENTRY, SizeClass};
 use super::rings::{LEAST_RING_BATCH, Rings};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
@@ -17,9 +17,10 @@ const LONGEST_BATCH: usize = 256;
 /// A batch is this small a part of all shards' tickets of its kind, so that a stalled shard hides few of them.
 const BATCHES_PER_RING: usize = 32;
 
-/// Cold entries may take the number of entries divided by this, or [`LEAST_COLD_SHARE`] if that is under a quarter.
-const COLD_SHARES_PER_CAPACITY: usize = 32;
-const LEAST_COLD_SHARE: usize = 16;
+/// Cold entries may take a full cache's weight divided by this.
+const COLD_SHARES_PER_CAPACITY: i64 = 32;
+/// If that is fewer entries than this, they may take more, up to a quarter.
+const LEAST_COLD_ENTRIES: i64 = 16;
 
 /// What is decided about a new key before room is made for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,7 +90,7 @@ impl AdaptiveState {
     pub(crate) fn read_counts(&self, rings: &mut Rings, history: Option<&History>, entries: usize) {
         let own = &mut rings.unpublished;
         let has_cold = self.len(own, Queue::Cold) > 0;
-        own.cold_share = if has_cold { cold_share(entries) } else { 0 };
+        own.entries_beside_cold = if has_cold { entries.max(1) as i64 } else { 0 };
         own.surplus = match history {
             Some(history) if !has_cold && !self.follows_lru() => {
                 self.size(own, Queue::Probation)
@@ -109,7 +110,7 @@ impl AdaptiveState {
         hash: KeyHash,
         size: SizeClass,
     ) -> Admission {
-        if rings.unpublished.cold_share != 0 {
+        if rings.unpublished.entries_beside_cold != 0 {
             rings.unpublished.add(Count::SINCE_COLD, 1 + size.excess());
         }
         if self.order() != Order::Adaptive {
@@ -126,7 +127,7 @@ impl AdaptiveState {
         Admission::Unproven(size)
     }
 
-    /// As [`AdaptiveState::admit`], for a cold entry in a cache of `entries`. The policy learns nothing from it.
+    /// As [`AdaptiveState::admit`], for a cold entry in a cache of `entries`. Its size is in [parts](COLD_PARTS_PER_ENTRY).
     #[cold]
     pub(crate) fn admit_cold(
         &self,
@@ -136,7 +137,7 @@ impl AdaptiveState {
     ) -> Admission {
         let own = &mut rings.unpublished;
         own.add(Count::SINCE_COLD, -self.count(own, Count::SINCE_COLD));
-        own.cold_share = cold_share(entries);
+        own.entries_beside_cold = entries.max(1) as i64;
         own.surplus = NO_FAST_PATH;
         rings.reserve(Queue::Cold, size);
         Admission::Cold(size)
@@ -207,7 +208,7 @@ impl AdaptiveState {
             let is_long = own.surplus + own.probation_growth() >= 0;
             return if is_long { Queue::Probation } else { Queue::Main };
         }
-        if own.cold_share != 0 && self.is_cold_due(own) {
+        if own.entries_beside_cold != 0 && self.is_cold_due(own) {
             return Queue::Cold;
         }
         let Some(history) = history else { return Queue::Main };
@@ -216,12 +217,15 @@ impl AdaptiveState {
         if self.size(own, Queue::Probation) >= target { Queue::Probation } else { Queue::Main }
     }
 
-    /// Whether as many entries as the cold share have come since the oldest cold one. That limits both how much room cold
-    /// entries take, and how long they keep it.
+    /// Whether the cold entries fill their share. The ordinary inserts since the last cold one count too, so that the
+    /// room is given back when a scan ends.
     #[cold]
     fn is_cold_due(&self, own: &Unpublished) -> bool {
-        let age = self.size(own, Queue::Cold) + self.count(own, Count::SINCE_COLD).max(0);
-        self.len(own, Queue::Cold) > 0 && age >= own.cold_share
+        let len = self.len(own, Queue::Cold);
+        let since = self.count(own, Count::SINCE_COLD).max(0);
+        let taken = self.size(own, Queue::Cold) + since * COLD_PARTS_PER_ENTRY;
+        let shares = if len + since < LEAST_COLD_ENTRIES { 4 } else { COLD_SHARES_PER_CAPACITY };
+        len > 0 && taken >= own.entries_beside_cold * COLD_PARTS_PER_ENTRY / shares
     }
 
     /// The ring that the hand takes its next ticket from, when the cache is to hold less.
@@ -248,9 +252,4 @@ impl AdaptiveState {
         }
         rings.unpublished.add(Count::EVICTIONS, 1);
     }
-}
-
-/// How many of a full cache's `entries` may be cold. It is at least 1.
-fn cold_share(entries: usize) -> i64 {
-    (entries / COLD_SHARES_PER_CAPACITY).max(LEAST_COLD_SHARE.min(entries / 4)).max(1) as i64
 }

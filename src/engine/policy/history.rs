@@ -14,7 +14,7 @@ const ENTRIES_PER_LINE: usize = 8;
 const GHOSTS_PER_LINE: usize = 29;
 const TICK_BITS: u32 = 6;
 const TICK_MASK: u16 = (1 << TICK_BITS) - 1;
-/// Set in a ghost or a tag of main once a read has missed its key.
+/// Set in a ghost or a tag of main once a lookup has missed its key.
 const MISSED: u16 = 1 << TICK_BITS;
 const FINGERPRINT_SHIFT: u32 = TICK_BITS + 1;
 /// Main's hand goes round in this many ticks.
@@ -30,8 +30,8 @@ pub(crate) struct History {
     lines: Zeroed<Line>,
     /// How many entries the cache held when this was made.
     pub(super) entries: usize,
-    /// Probation's least and greatest length, for that many entries.
-    pub(super) shares: [i64; 2],
+    /// Probation's least length, for that many entries.
+    pub(super) least_target: i64,
     /// How far a step of the hand moves a tick that is in the top bits of a word.
     tick_per_step: u64,
 }
@@ -50,11 +50,11 @@ pub(super) struct Record<'h> {
 pub(super) struct Tick(u16);
 
 impl History {
-    pub(super) fn new(entries: usize, shares: [i64; 2]) -> Self {
+    pub(super) fn new(entries: usize, least_target: i64) -> Self {
         Self {
             lines: Zeroed::new(entries.div_ceil(ENTRIES_PER_LINE).max(1)),
             entries,
-            shares,
+            least_target,
             tick_per_step: (1u64 << (u64::BITS - TICK_BITS))
                 .div_ceil((entries / TICKS_PER_LAP).max(1) as u64),
         }
@@ -132,13 +132,17 @@ impl Record<'_> {
         (word & !(MISSED | TICK_MASK) == self.fingerprint).then_some(Match(word))
     }
 
-    /// Notes that a read has missed the key. The first time, it returns the ring that evicted it, if that was
+    /// The key's ghost, if a key of the usual size that returned now would go to main.
+    pub(super) fn young_ghost(&self, now: Tick) -> Option<Match> {
+        self.ghost().filter(|ghost| ghost.is_young(now, SizeClass::USUAL))
+    }
+
+    /// Notes that a lookup has missed the key. The first time, it returns the ring that evicted it, if that was
     /// not long ago.
     pub(super) fn mark_missed(&self, now: Tick) -> Option<Queue> {
-        let ghost = || self.ghost().filter(|ghost| ghost.is_young(now, SizeClass::USUAL));
         let (queue, word, found) = match self.match_in(self.left_main) {
             Some(found) => (Queue::Main, self.left_main, found),
-            None => (Queue::Probation, self.ghost, ghost()?),
+            None => (Queue::Probation, self.ghost, self.young_ghost(now)?),
         };
         (!found.was_missed()).then(|| word.store(found.0 | MISSED, Relaxed)).map(|()| queue)
     }

@@ -25,6 +25,6 @@ pub(crate) use history::History;
 pub(crate) use order::NewestPositions;
 pub use order::Policy;
 pub(crate) use order::{MAX_USES, Position, Queue, Rank, Standing};
-pub(crate) use ring::{Laps, Ring, SizeClass};
+pub(crate) use ring::{COLD_PARTS_PER_ENTRY, Laps, NotedTicket, Ring, SizeClass};
 pub(crate) use rings::{ListCursor, RingGauges, Rings};
 pub(crate) use tuning::Lookups;

@@ -58,14 +58,16 @@ pub(crate) struct Standing {
 }
 
 impl Order {
-    /// The standing with which an entry goes to the back of main, or `None` if it is to leave.
+    /// The standing with which an entry goes to the back of main, or `None` if it is to leave. In the adaptive order, a
+    /// cold entry goes to probation instead.
     #[inline(always)]
     pub(crate) fn second_chance(self, queue: Queue, standing: Standing) -> Option<Standing> {
         let Standing { uses, laps } = standing;
         let uses_left = match (self, queue) {
             (Self::Adaptive, Queue::Probation) => (uses >= USES_TO_PROMOTE).then_some(0),
             (Self::Adaptive, Queue::Main) => uses.checked_sub(1),
-            (Self::Adaptive, Queue::Cold) | (Self::Clock, _) => (uses > 0).then_some(0),
+            (Self::Adaptive, Queue::Cold) => (uses > 0).then_some(uses),
+            (Self::Clock, _) => (uses > 0).then_some(0),
             (Self::Lru, _) => {
                 let laps = if uses > 0 { Laps::LRU } else { laps };
                 return Some(Standing { uses: 0, laps: laps.less_one()? });
@@ -96,10 +98,11 @@ impl Order {
         let class = match (queue, next.map(|next| next.uses + next.laps.0)) {
             (Queue::Cold, None) => 0,
             (Queue::Probation, None) => 1,
-            (Queue::Main, None) => 2,
-            (Queue::Cold, Some(0)) => 3,
+            (Queue::Cold, Some(uses)) if self == Self::Adaptive && uses < USES_TO_PROMOTE => 2,
+            (Queue::Main, None) => 3,
             (Queue::Probation, Some(0)) => 4,
-            (_, Some(chances_left)) => 5 + chances_left,
+            (Queue::Cold, Some(_)) if self != Self::Lru => 5,
+            (_, Some(chances_left)) => 6 + chances_left,
         };
         Rank { class, sequence, queue: queue as u8 }
     }

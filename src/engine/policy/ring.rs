@@ -11,12 +11,17 @@ const RUN: usize = sized(128, 2);
 /// How many runs the two ends of a split ring usually have, at most.
 const MOST_KEPT_RUNS: usize = 32;
 
+const SAMPLES_PER_RUN: usize = 16;
+
 /// How many tickets before its turn a ticket's node is prefetched, and before that its bucket.
 const NEAR_LEAD: usize = 4;
 const FAR_LEAD: usize = 8;
 
 /// How many tickets all rings of one kind had taken in before a given one.
 pub(super) type Sequence = i64;
+
+/// The sizes in the cold ring are in parts of the mean weight, so that light entries count for less.
+pub(crate) const COLD_PARTS_PER_ENTRY: i64 = 256;
 
 /// About how many entries of the mean weight an entry is worth, as a power of two from 1 to 2^31.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +33,11 @@ impl SizeClass {
     #[inline]
     pub(crate) fn of(mean_weights: u64) -> Self {
         Self(mean_weights.clamp(1, 1 << 31).ilog2() as u8)
+    }
+
+    /// As [`SizeClass::of`], but it rounds up for just enough hashes that a sum of many is right.
+    pub(crate) fn unbiased(size: u64, hash: KeyHash) -> Self {
+        Self::of(size.saturating_add(u64::from(hash.0) & Self::of(size).excess() as u64))
     }
 
     /// How many tickets it counts as, beyond its own.
@@ -324,6 +334,15 @@ impl Ring {
         let middle = self.middle.range(self.middle.partition_point(|run| !is_later(run))..);
         let runs = [&self.head].into_iter().chain(middle).chain([&self.tail]);
         runs.filter(move |run| is_later(run)).map(Run::iter)
+    }
+
+    /// A few tickets from further and further behind the hand.
+    pub(super) fn samples(&self) -> impl Iterator<Item = NotedTicket> {
+        let middle = (0..usize::BITS).map_while(|power| self.middle.get((1 << power) - 1));
+        middle
+            .chain([&self.tail])
+            .flat_map(|run| run.iter().take(SAMPLES_PER_RUN))
+            .map(|(ticket, _)| ticket)
     }
 
     /// Looks at about `effort` tickets, going on from last time, and drops those that are not live.

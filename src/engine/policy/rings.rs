@@ -1,8 +1,8 @@
 //! One shard's rings, its share of the cache-wide counts, and taking tickets from another shard.
 
 use super::adaptive::{AdaptiveState, Count, Unpublished};
-use super::order::{Position, Queue};
-use super::ring::{Laps, NotedTicket, Ring, Sequence, SizeClass};
+use super::order::{Order, Position, Queue};
+use super::ring::{COLD_PARTS_PER_ENTRY, Laps, NotedTicket, Ring, Sequence, SizeClass};
 use crate::engine::node::Ticket;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, advisory, sized};
@@ -78,6 +78,31 @@ impl Rings {
     #[inline(always)]
     pub(crate) fn push(&mut self, adaptive: &AdaptiveState, ticket: Ticket, laps: Laps) {
         self.push_noted(adaptive, Queue::Main, NotedTicket { ticket, note: laps.0 });
+    }
+
+    /// Pushes a ticket that has been popped from `queue` and given a second chance, with these spare laps.
+    #[inline(always)]
+    pub(crate) fn push_again(
+        &mut self,
+        adaptive: &AdaptiveState,
+        queue: Queue,
+        ticket: NotedTicket,
+        laps: Laps,
+    ) {
+        if queue == Queue::Cold && adaptive.order() == Order::Adaptive {
+            self.push_warmed(adaptive, ticket);
+        } else {
+            self.push(adaptive, ticket.ticket, laps);
+        }
+    }
+
+    /// A cold entry that has been used must prove itself in probation, as any new one does.
+    #[cold]
+    fn push_warmed(&mut self, adaptive: &AdaptiveState, ticket: NotedTicket) {
+        let parts = 1 + ticket.size(Queue::Cold).excess();
+        let size = SizeClass::of((parts / COLD_PARTS_PER_ENTRY) as u64);
+        self.reserve(Queue::Probation, size);
+        self.push_new(adaptive, Queue::Probation, ticket.ticket, size);
     }
 
     /// Pushes the ticket of a new entry, whose size has been [reserved](Rings::reserve) unless `queue` is main.
@@ -277,6 +302,11 @@ impl Rings {
     pub(crate) fn needs_shared_tickets(&self, queue: Queue) -> bool {
         self.shared_lens[queue as usize] > 0
             && Some(self.rings[queue as usize].tickets_before_gap()) < self.batch_len(queue)
+    }
+
+    /// A few of a ring's tickets, from further and further behind its hand.
+    pub(crate) fn samples(&self, queue: Queue) -> impl Iterator<Item = Ticket> {
+        self.rings[queue as usize].samples().map(|noted| noted.ticket)
     }
 
     /// Appends whole runs of a ring's tickets to `listed`, from `cursor` on, until it has `enough` or the ring ends.

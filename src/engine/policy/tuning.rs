@@ -9,6 +9,8 @@ const EVICTIONS_PER_REGRET: i64 = 300;
 /// After this many such periods in a row, each further one gives probation a large step.
 const STEADY_PERIODS: u32 = 8;
 const STEPS_PER_CAPACITY: i64 = 8;
+/// Main has room to spare once it has had no regret for this many periods.
+const QUIET_PERIODS: u32 = 16;
 /// How much of the earlier periods' evictions and lookups is remembered after each further one.
 const KEPT_PER_PERIOD: f64 = 0.9;
 
@@ -23,9 +25,11 @@ pub(crate) struct Lookups {
 pub(super) struct Tuning {
     /// How many periods in a row have favoured probation.
     steady_periods: u32,
+    /// How many periods have ended since main's last regret.
+    periods_without_main: u32,
     /// The evictions and regrets since the lookups were last counted.
-    pub(super) evictions: i64,
-    pub(super) regrets: i64,
+    evictions: i64,
+    regrets: i64,
     last_count: Option<Lookups>,
     /// Sums in which older periods fade.
     recent_evictions: f64,
@@ -34,12 +38,30 @@ pub(super) struct Tuning {
 }
 
 impl Tuning {
+    /// Takes in regrets from probation and from main.
+    pub(super) fn add_regrets(&mut self, [probation, main]: [i64; 2]) {
+        self.regrets += probation + main;
+        if main > 0 {
+            self.periods_without_main = 0;
+        }
+    }
+
+    /// Whether nobody has wanted a victim of main for a long time.
+    pub(super) fn can_main_spare_room(&self) -> bool {
+        self.periods_without_main > QUIET_PERIODS
+    }
+
+    pub(super) fn evictions_since_count(&self) -> i64 {
+        self.evictions
+    }
+
     /// Takes in a period's evictions, and the regrets from probation and from main. Returns by how much to lengthen
     /// probation, in a cache of `entries`.
     pub(super) fn end_period(&mut self, evictions: i64, regrets: [i64; 2], entries: i64) -> i64 {
         let [probation, main] = regrets;
         self.evictions += evictions;
-        self.regrets += probation + main;
+        self.periods_without_main = self.periods_without_main.saturating_add(1);
+        self.add_regrets(regrets);
         let favours_probation =
             probation > REGRET_RATIO * main && probation * EVICTIONS_PER_REGRET >= evictions;
         self.steady_periods =

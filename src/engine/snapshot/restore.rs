@@ -42,7 +42,13 @@ mod models {
             let restore = engine.restores.begin();
             let theirs = Arc::clone(&engine);
             let remover = spawn(move || {
-                theirs.remove(HASH, RemovalCause::Explicit, |_| true, |_, _| Some(()));
+                theirs.remove(
+                    HASH,
+                    RemovalCause::Explicit,
+                    crate::engine::Purpose::Place,
+                    |_| true,
+                    |_, _| Some(()),
+                );
             });
             store_restored(&engine, &restore, HASH, 1, Pair { key: 1, value: 1 }, EntryMeta::PLAIN);
             remover.join().unwrap();

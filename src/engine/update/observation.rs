@@ -1,7 +1,6 @@
 //! What an update saw of its key, and changing the key if it still holds that.
 
 use super::turns::Turn;
-use crate::engine::Engine;
 use crate::engine::index::View;
 use crate::engine::load::{
     Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve,
@@ -12,6 +11,7 @@ use crate::engine::node::{
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
+use crate::engine::{Engine, Purpose};
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted, RemovalCause, Updated};
 use crate::sys::runtime::RunningOn;
@@ -184,7 +184,8 @@ impl<'s, K, V> Update<'s, K, V> {
     /// For an update that meant to change its key, and was superseded. It may have changed the source all the same, so
     /// a load in flight, a stale value or an absence could be older than that. A value that was written since stays.
     fn discard_older_answers(&self, is_key: impl Fn(&K) -> bool) {
-        self.engine.remove(self.node().hash(), RemovalCause::Explicit, is_key, |_, _| None::<()>);
+        let hash = self.node().hash();
+        self.engine.remove(hash, RemovalCause::Explicit, Purpose::Place, is_key, |_, _| None::<()>);
     }
 }
 

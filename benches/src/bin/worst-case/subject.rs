@@ -85,8 +85,10 @@ impl Setup {
             (_, Methods::Update) => {
                 _ = cache.update(&key, |value| Ok::<_, Infallible>(decide(value.is_some())));
             }
-            (Operation::Take, Methods::Get) => is_hit = cache.remove(&key).is_some(),
-            (Operation::Take, _) => is_hit = cache.invalidate(&key),
+            (Operation::Take, Methods::Get) => {
+                is_hit = cache.remove_if(&key, |_, _| true).is_some()
+            }
+            (Operation::Take, _) => is_hit = cache.remove(&key).is_some(),
             (Operation::ReadThrough, Methods::Load) => {
                 cache.get_or_insert_with(&key, || {
                     is_hit = false;

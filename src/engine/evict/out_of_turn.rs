@@ -1,19 +1,40 @@
-//! Finding a victim by running CLOCK over the index itself.
+//! Finding a victim other than the one at a ring's hand.
 //!
-//! Eviction falls back on this in two cases. If it can reach no ticket, it so need not wait for a stalled thread that
-//! holds them. If it meets a long stretch of stale tickets, it so need not pass them all in one call.
+//! An insert that meets a long stretch of stale tickets does this so that it need not pass them all. One that can reach
+//! no ticket does it so that it need not wait for a stalled thread that holds them.
 
+use super::entry_for_ticket;
 use crate::engine::commit::ShardWriter;
 use crate::engine::index::{Cursor, Found};
 use crate::engine::node::Ticket;
+use crate::engine::policy::Queue;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 
 /// How many recently used entries a search spares before it ignores use counts.
 const SECOND_CHANCES: usize = 32;
+/// How many buckets an insert searches before it goes back to the tickets.
+const BUCKETS_PER_SEARCH: usize = 256;
 
 impl ShardWriter<'_, '_> {
-    /// Searches at most `buckets` buckets for a victim other than `own`. Returns its weight, for the caller to credit.
+    /// Evicts an unused entry from further along `queue`, or else from the next few buckets of the index. Returns its
+    /// weight, for the caller to credit.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn evict_out_of_turn(&mut self, own: Ticket, queue: Queue) -> Option<u64> {
+        let view = self.view;
+        let samples = Vec::from_iter(self.shard.rings.samples(queue));
+        for found in samples.into_iter().filter_map(|ticket| entry_for_ticket(view, ticket)) {
+            if found.node().uses() == 0
+                && let freed @ Some(_) = self.evict_unless_spared(found, Some(own), &mut 0)
+            {
+                return freed;
+            }
+        }
+        self.evict_from_index(Some(own), BUCKETS_PER_SEARCH)
+    }
+
+    /// Runs CLOCK over at most `buckets` buckets of the index, to find a victim other than `own`. Returns its weight, for the caller to credit.
     #[cold]
     #[inline(never)]
     pub(super) fn evict_from_index(&mut self, own: Option<Ticket>, buckets: usize) -> Option<u64> {
