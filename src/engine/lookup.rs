@@ -6,7 +6,7 @@
 
 use super::RawEngine;
 use super::index::View;
-use super::policy::{AdaptiveState, Lookups};
+use super::policy::{Lookups, is_sampled};
 use super::reclaim::{CallOutcome, Scope};
 use super::stats::Counter;
 use crate::options::Temperature;
@@ -79,12 +79,23 @@ impl RawEngine {
         is_hit: bool,
         purpose: Purpose,
     ) {
-        match purpose {
-            Purpose::Lookup => self.count_lookup(view, hash, is_hit, Access::Peek),
-            Purpose::Invalidation if !is_hit && AdaptiveState::samples(hash) => {
-                self.adaptive.note_invalidation(hash, view.guard());
-            }
-            Purpose::Invalidation | Purpose::Place => {}
+        if purpose != Purpose::Place {
+            self.count_lookup_or_invalidation(view, hash, is_hit, purpose);
+        }
+    }
+
+    #[inline(never)]
+    fn count_lookup_or_invalidation(
+        &self,
+        view: &View<'_>,
+        hash: KeyHash,
+        is_hit: bool,
+        purpose: Purpose,
+    ) {
+        if purpose == Purpose::Lookup {
+            self.count_lookup(view, hash, is_hit, Access::Peek);
+        } else if !is_hit && is_sampled(hash) {
+            self.adaptive.note_invalidation(hash, view.guard());
         }
     }
 
@@ -135,5 +146,5 @@ fn count_outside_statistics(view: &View<'_>, is_hit: bool) {
 /// Whether the policy is to look for the key among those that it has evicted.
 #[inline(always)]
 fn is_instructive(hash: KeyHash, is_hit: bool, access: Access) -> bool {
-    !is_hit && AdaptiveState::samples(hash) && access != Access::Cold
+    !is_hit && is_sampled(hash) && access != Access::Cold
 }

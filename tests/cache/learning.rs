@@ -123,7 +123,7 @@ fn rare_reads_teach_as_much_as_frequent_ones_with_or_without_a_pin() {
         if is_any_pinned {
             cache.insert_with(u64::MAX, (), Options::new().pinned());
         }
-        let rare = Lagged { writes: 50_000, lag, reads: 1, one_in: 333 };
+        let rare = Lagged { writes: 100_000, lag, reads: 1, one_in: 333 };
         let hits = rare.in_cache(&cache, read_through);
         assert!(hits > 0.95, "{hits} at a lag of {lag}");
     }

@@ -75,6 +75,21 @@ fn a_scan_does_not_flush_the_hot_keys() {
 }
 
 #[test]
+fn writes_that_nobody_reads_do_not_flush_the_hot_keys_however_rare_reads_become() {
+    for writes_per_read in [300, u64::MAX] {
+        let cache = repeatable(1_000).build();
+        replay(&cache, laps(0..800, 4));
+        for key in 10_000..110_000 {
+            cache.insert(key, ());
+            if key % writes_per_read == 0 {
+                cache.get(&(key % 800));
+            }
+        }
+        assert!(replay(&cache, 0..800) > 0.95);
+    }
+}
+
+#[test]
 fn a_loop_larger_than_the_cache_still_hits() {
     assert!(replay(&Cache::new(500), laps(0..1_000, 30)) > 0.4);
 }

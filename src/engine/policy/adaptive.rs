@@ -6,6 +6,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::history::{History, Tick};
+use super::misses::{SampledMisses, take};
 use super::order::{Order, Policy, Queue};
 use super::ring::{COLD_PARTS_PER_ENTRY, SizeClass};
 use super::tuning::{Lookups, Tuning};
@@ -20,14 +21,6 @@ pub(super) const LEAST_SHARE: i64 = 1;
 /// The policy adapts once per *period*, which lasts as many evictions as the number of entries divided by this.
 const PERIODS_PER_TURNOVER: i64 = 16;
 const SHORTEST_PERIOD: i64 = 64;
-/// No regret counts for more than the number of entries divided by this.
-const LEAST_STEPS_PER_CAPACITY: i64 = 16;
-/// Misses are noted for the one key in 16 that has none of these bits in its hash.
-const SAMPLE_BITS: u32 = 0b1111 << 2;
-const KEYS_PER_SAMPLE: i64 = 1 << SAMPLE_BITS.count_ones();
-/// A miss that no insert follows cannot be made good, and later lookups of its key may miss too. So it counts as this
-/// many regrets towards a trial of LRU, and towards a longer probation, which is never far from LRU.
-const REGRETS_PER_UNFILLED_MISS: i64 = 3;
 
 /// Names one of the policy's shared counters.
 #[derive(Clone, Copy)]
@@ -116,17 +109,12 @@ pub(crate) struct AdaptiveState {
     policy: Policy,
     /// Whether a trial of LRU is under way.
     follows_lru: advisory::AtomicBool,
-    /// How far a regret moves the target: the evictions for each lookup, and at least 1. Rare lookups so teach as fast
-    /// as frequent ones.
-    step: advisory::AtomicI64,
     /// Made at the first eviction, when it is known how many entries the cache holds.
     history: GuardedCell<History>,
     /// The number of entries for which the latest history was made, and the target was learnt.
     learnt_for: advisory::AtomicUsize,
     pub(super) counts: CachePadded<[advisory::AtomicI64; Count::KINDS]>,
-    /// The misses on sampled victims that no insert has followed: those of probation, those of main, and then the
-    /// invalidations of probation's.
-    unfilled_misses: CachePadded<[advisory::AtomicI64; 3]>,
+    pub(super) misses: CachePadded<SampledMisses>,
     tuning: CachePadded<Claimable<Tuning>>,
 }
 
@@ -135,11 +123,10 @@ impl AdaptiveState {
         Self {
             policy,
             follows_lru: false.into(),
-            step: 1.into(),
             history: GuardedCell::empty(),
             learnt_for: 0.into(),
             counts: CachePadded::default(),
-            unfilled_misses: CachePadded::default(),
+            misses: CachePadded::default(),
             tuning: Claimable::new(Tuning::default()).into(),
         }
     }
@@ -157,11 +144,6 @@ impl AdaptiveState {
     #[inline(always)]
     pub(super) fn follows_lru(&self) -> bool {
         self.follows_lru.load(Relaxed)
-    }
-
-    #[inline]
-    pub(super) fn step(&self) -> i64 {
-        self.step.load(Relaxed)
     }
 
     /// A count as one shard sees it.
@@ -240,19 +222,13 @@ impl AdaptiveState {
         own.add(Count::SHIFT, wanted - history.least_target - self.count(own, Count::SHIFT));
     }
 
-    /// Whether a lookup that misses this key is to call [`AdaptiveState::note_miss`].
-    #[inline]
-    pub(crate) fn samples(hash: KeyHash) -> bool {
-        hash.0 & SAMPLE_BITS == 0
-    }
-
-    /// Learns from a lookup that missed, for caches in which no insert follows it.
+    /// Learns from a lookup that has missed a [sampled](super::is_sampled) key.
     pub(crate) fn note_miss(&self, hash: KeyHash, guard: &Guard) {
         let Some(history) = self.history(guard).filter(|_| !self.follows_lru()) else { return };
         if let Some(queue) =
             history.record(hash).mark_missed(self.tick(&Unpublished::default(), history))
         {
-            self.count_unfilled(queue, 1);
+            self.misses.count_missed(queue);
         }
     }
 
@@ -260,17 +236,8 @@ impl AdaptiveState {
     pub(crate) fn note_invalidation(&self, hash: KeyHash, guard: &Guard) {
         let Some(history) = self.history(guard).filter(|_| !self.follows_lru()) else { return };
         if history.record(hash).young_ghost(self.tick(&Unpublished::default(), history)).is_some() {
-            let [.., invalidations] = &*self.unfilled_misses;
-            invalidations.fetch_add(1, Relaxed);
+            self.misses.count_invalidated();
         }
-    }
-
-    /// Counts an *unfilled* miss, which no insert has followed, on a victim of `queue`. A `change` of -1 takes one back
-    /// because the key has been inserted after all.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn count_unfilled(&self, queue: Queue, change: i64) {
-        self.unfilled_misses[queue as usize].fetch_add(change, Relaxed);
     }
 
     /// Learns what rests on all shards' counts. One of these `shards` calls it after it publishes.
@@ -280,26 +247,16 @@ impl AdaptiveState {
         let period = (entries / PERIODS_PER_TURNOVER).max(SHORTEST_PERIOD);
         let evictions = &self.counts[Count::EVICTIONS.0];
         let has_period_ended = || evictions.load(Relaxed) >= period;
-        if !has_period_ended() && self.unfilled_misses.iter().all(|count| count.load(Relaxed) == 0)
-        {
+        if !has_period_ended() && self.misses.is_empty() {
             return;
         }
         let Ok(mut tuning) = self.tuning.try_claim(Role::Maintenance) else { return };
-        let take = |count: &advisory::AtomicI64| {
-            if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) }
-        };
-        let longest_step = entries / LEAST_STEPS_PER_CAPACITY;
-
-        let [probation, main, invalidations] = self.unfilled_misses.each_ref().map(take);
-        tuning.add_regrets(
-            [probation, main].map(|misses| REGRETS_PER_UNFILLED_MISS * KEYS_PER_SAMPLE * misses),
-        );
-        let sampled_step = (KEYS_PER_SAMPLE * self.step()).min(longest_step).max(KEYS_PER_SAMPLE);
-        let mut growth = (REGRETS_PER_UNFILLED_MISS * probation - main) * sampled_step;
+        let lesson = self.misses.take(tuning.evictions_per_lookup(), entries);
+        tuning.add_regrets(lesson.regrets);
+        let mut growth = lesson.growth;
         if tuning.can_main_spare_room() {
-            growth += invalidations * sampled_step;
+            growth += lesson.spare_growth;
         }
-
         if has_period_ended() {
             let regrets = [Queue::Probation, Queue::Main]
                 .map(|queue| take(&self.counts[Count::regrets(queue).0]));
@@ -308,10 +265,8 @@ impl AdaptiveState {
         // Counting the lookups reads the other threads' cache lines, so it is rarer when there are more threads.
         if tuning.evictions_since_count() >= SHORTEST_PERIOD * shards as i64 {
             tuning.compare_with(count_lookups(), entries);
-            let step = tuning.evictions_per_lookup().min(longest_step).max(1);
-            // Every write reads the line that has these.
-            if step != self.step() || tuning.trials.is_under_way() != self.follows_lru() {
-                self.step.store(step, Relaxed);
+            // Every write reads the cache line that has this flag.
+            if tuning.trials.is_under_way() != self.follows_lru() {
                 self.follows_lru.store(tuning.trials.is_under_way(), Relaxed);
             }
         }

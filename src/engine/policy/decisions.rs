@@ -155,28 +155,28 @@ impl AdaptiveState {
     ) -> bool {
         let record = history.record(hash);
         if record.take_latest(Queue::Probation).is_some() {
-            self.move_target(own, history, self.step());
+            self.move_target(own, history, 1);
             own.add(Count::regrets(Queue::Probation), 1);
         }
         if let Some(found) = record.take_latest(Queue::Main) {
             if found.was_missed() {
-                self.count_unfilled(Queue::Main, -1);
+                self.misses.count_filled(Queue::Main);
             }
-            self.move_target(own, history, -self.step());
+            self.move_target(own, history, -1);
             own.add(Count::regrets(Queue::Main), 1);
             own.add(Count::STREAK, -self.count(own, Count::STREAK));
         }
         let Some(ghost) = record.ghost() else { return false };
         if ghost.was_missed() {
             record.clear_missed(ghost);
-            self.count_unfilled(Queue::Probation, -1);
+            self.misses.count_filled(Queue::Probation);
         }
         if !ghost.is_young(self.tick(own, history), size) {
             return false;
         }
-        own.add(Count::STREAK, self.step());
+        own.add(Count::STREAK, 1);
         if self.count(own, Count::STREAK) > history.entries as i64 / 2 {
-            self.move_target(own, history, self.step());
+            self.move_target(own, history, 1);
         }
         true
     }

@@ -6,13 +6,15 @@
 //!   A third holds the entries that were stored as *cold*.
 //! - The *history* holds fingerprints of evicted keys (*ghosts*), so that a key that returns soon can skip probation.
 //! - [`AdaptiveState`] is shared by all shards. It holds the history and the *target* length of probation.
-//! - `tuning.rs` and `trial.rs` learn from longer stretches of time, and may switch the order of eviction to LRU.
+//! - `misses.rs` learns from lookups. `tuning.rs` and `trial.rs` learn from longer stretches of time, and may switch the
+//!   order of eviction to LRU.
 //!
 //! All of this state is advisory: a race here can lower the hit ratio, but cannot affect correctness.
 
 mod adaptive;
 mod decisions;
 mod history;
+mod misses;
 mod order;
 mod ring;
 mod rings;
@@ -21,6 +23,7 @@ mod tuning;
 
 pub(crate) use adaptive::AdaptiveState;
 pub(crate) use history::History;
+pub(crate) use misses::is_sampled;
 #[cfg(feature = "serde")]
 pub(crate) use order::NewestPositions;
 pub use order::Policy;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use loom::sync::mpsc;
 
-use super::registration::ThreadOwner;
+use super::registration::{ThreadOwner, register_with};
 use super::{NextSweep, Registration, Sweep, SweepSignal, note_last_ref};
 use crate::sys::sync::{AtomicBool, Relaxed, model, spawn};
 use crate::sys::time::Deadline;
@@ -31,7 +31,11 @@ impl Sweep for Probe {
 }
 
 fn probe(owner: &Arc<ThreadOwner>, done: &mpsc::Sender<()>) -> (Arc<Probe>, Registration) {
-    owner.register(|signal| Probe { signal, has_work: AtomicBool::new(false), done: done.clone() })
+    register_with(Some(Arc::clone(owner)), |signal| Probe {
+        signal,
+        has_work: AtomicBool::new(false),
+        done: done.clone(),
+    })
 }
 
 fn leave_work(probe: &Probe) {

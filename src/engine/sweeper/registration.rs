@@ -37,12 +37,26 @@ impl Sweeper {
         self,
         build: impl FnOnce(Arc<SweepSignal>) -> S,
     ) -> (Arc<S>, Registration) {
+        register_with(self.thread_owner(), build)
+    }
+
+    fn thread_owner(self) -> Option<Arc<ThreadOwner>> {
         match self {
-            Self::Manual => (Arc::new(build(Arc::new(SweepSignal::manual()))), Registration(None)),
-            Self::Dedicated => ThreadOwner::new().register(build),
-            Self::Shared => ThreadOwner::shared().register(build),
+            Self::Manual => None,
+            Self::Dedicated => Some(ThreadOwner::new()),
+            Self::Shared => Some(ThreadOwner::shared()),
         }
     }
+}
+
+/// As [`Sweeper::register`], for a given thread or for none.
+pub(super) fn register_with<S: Sweep + 'static>(
+    owner: Option<Arc<ThreadOwner>>,
+    build: impl FnOnce(Arc<SweepSignal>) -> S,
+) -> (Arc<S>, Registration) {
+    let mut registration = Registration(None);
+    let cache = Arc::new_cyclic(|cache| build(registration.begin(owner, Weak::<S>::clone(cache))));
+    (cache, registration)
 }
 
 /// Stops a thread when it is dropped. The registrations of the thread's caches share it.
@@ -59,23 +73,6 @@ impl ThreadOwner {
         *shared = Arc::downgrade(&owner);
         owner
     }
-
-    pub(super) fn register<S: Sweep + 'static>(
-        self: &Arc<Self>,
-        build: impl FnOnce(Arc<SweepSignal>) -> S,
-    ) -> (Arc<S>, Registration) {
-        let mut cache = None;
-        let task = Arc::new_cyclic(|task| {
-            let signal = Arc::new(SweepSignal::new(Arc::clone(&self.0), Weak::clone(task)));
-            let cache = cache.insert(Arc::new(build(Arc::clone(&signal))));
-            Task {
-                id: TaskId::unique(),
-                cache: Arc::<S>::downgrade(cache),
-                cancel_request: Box::new(move || signal.begin_sweep()),
-            }
-        });
-        (cache.expect("the closure has run"), Registration(Some((task, Arc::clone(self)))))
-    }
 }
 
 impl Drop for ThreadOwner {
@@ -87,6 +84,29 @@ impl Drop for ThreadOwner {
 /// Keeps a cache swept. Dropping it waits for a sweep of that cache to end, and for the thread to
 /// end if it has no other cache. In a callback it waits for neither.
 pub(crate) struct Registration(Option<(Arc<Task>, Arc<ThreadOwner>)>);
+
+impl Registration {
+    /// Registers a cache with the owner's thread, and returns its signal. This part is compiled once for all caches.
+    fn begin(
+        &mut self,
+        owner: Option<Arc<ThreadOwner>>,
+        cache: Weak<dyn Sweep>,
+    ) -> Arc<SweepSignal> {
+        let Some(owner) = owner else { return Arc::new(SweepSignal::manual()) };
+        let mut made = None;
+        let task = Arc::new_cyclic(|task| {
+            let signal = Arc::new(SweepSignal::new(Arc::clone(&owner.0), Weak::clone(task)));
+            made = Some(Arc::clone(&signal));
+            Task {
+                id: TaskId::unique(),
+                cache,
+                cancel_request: Box::new(move || signal.begin_sweep()),
+            }
+        });
+        self.0 = Some((task, owner));
+        made.expect("the closure has run")
+    }
+}
 
 impl Drop for Registration {
     fn drop(&mut self) {

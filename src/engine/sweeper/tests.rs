@@ -3,7 +3,7 @@
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::registration::ThreadOwner;
+use super::registration::{ThreadOwner, register_with};
 use super::{NextSweep, Registration, Sweep, SweepSignal};
 use crate::sys::time::Deadline;
 
@@ -24,7 +24,7 @@ impl Sweep for Probe {
 }
 
 fn probe(owner: &Arc<ThreadOwner>, swept: &mpsc::Sender<()>) -> (Arc<Probe>, Registration) {
-    owner.register(|signal| Probe { signal, swept: swept.clone() })
+    register_with(Some(Arc::clone(owner)), |signal| Probe { signal, swept: swept.clone() })
 }
 
 fn await_sweep(sweeps: &mpsc::Receiver<()>) {
