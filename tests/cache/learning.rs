@@ -164,8 +164,8 @@ fn the_policy_falls_back_on_lru_and_resists_loops_again_when_that_stops_helping(
     let hits = sessions(&cache, 0);
     assert!(hits > 0.93, "{hits}");
     let lap = || (1 << 32..(1 << 32) + 2_000).filter(|key| read_through(&cache, *key)).count();
-    let hits = (0..30).map(|_| lap()).last();
-    assert!(hits > Some(800), "{hits:?}");
+    let hits = [(); 30].map(|()| lap());
+    assert!(hits[29] > 800, "{hits:?}");
 }
 
 #[test]
