@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, Hash};
 use super::Map;
 use super::entry::Entry;
 use super::iter::{Iter, IterMut};
-use super::raw::{Exclusive, OnContention, Shared, Walk};
+use super::raw::{Exclusive, OnContention, Shared, Walk, drop_in_turn};
 use super::refs::{Ref, RefMut};
 use super::try_result::TryResult;
 use crate::engine::Access;
@@ -197,7 +197,7 @@ impl<K, V, S> Map<K, V, S> {
         while let Some(mut guard) = self.raw.write_next(&mut walk) {
             let (key, value) = guard.pair_mut();
             if !keep(key, value) {
-                guard.remove(RemovalCause::Explicit);
+                drop_in_turn(guard.remove(RemovalCause::Explicit));
                 removed += 1;
             }
         }

@@ -29,6 +29,50 @@ pub enum Workload {
     Load,
     /// The same with text keys and values, a weigher, a listener, a time to live and statistics.
     Server,
+    /// A call on a `Map`, whose peer is DashMap.
+    Map(MapCall),
+}
+
+/// What each call on a map does.
+#[derive(Clone, Copy)]
+pub enum MapCall {
+    /// `get` of a key that is present.
+    Read,
+    /// `insert` of a key that is present.
+    Write,
+    /// Three of the first to one of the second.
+    Mixed,
+    /// `insert` of a new key, and `remove` of an old one.
+    Insert,
+}
+
+/// Runs a [`MapCall`] on `Map` or DashMap, which have the same methods but share no trait.
+#[macro_export]
+macro_rules! measure_map {
+    ($map:expr, $call:expr) => {{
+        use $crate::{CAPACITY, MapCall, keys, measure};
+        let map = $map;
+        let stream = keys::zipf_stream();
+        let read = |call: usize| map.get(&stream[call]).map(|value| *value);
+        if !matches!($call, MapCall::Insert) {
+            keys::popular().for_each(|key| _ = map.insert(key, 1_u64));
+        }
+        match $call {
+            MapCall::Read => measure(read),
+            MapCall::Write => measure(|call| map.insert(stream[call], 1)),
+            MapCall::Mixed => {
+                measure(|call| if call % 4 == 0 { map.insert(stream[call], 1) } else { read(call) })
+            }
+            MapCall::Insert => measure(|call| {
+                map.insert(keys::integer(call + CAPACITY), 1);
+                map.remove(&keys::integer(call))
+            }),
+        }
+        assert!(
+            map.len() >= CAPACITY / 2 && map.len() <= CAPACITY,
+            "keys were lost or not removed"
+        );
+    }};
 }
 
 /// What secondhand is built with. quick_cache has no expiry.
@@ -42,7 +86,7 @@ pub enum Expiry {
     TimeToIdle,
 }
 
-const WORKLOADS: [(&str, Workload); 10] = [
+const WORKLOADS: [(&str, Workload); 14] = [
     ("read", Workload::Read(Expiry::Never)),
     ("read-ttl", Workload::Read(Expiry::TimeToLive)),
     ("read-idle", Workload::Read(Expiry::TimeToIdle)),
@@ -53,6 +97,10 @@ const WORKLOADS: [(&str, Workload); 10] = [
     ("evict-ttl", Workload::Evict(Expiry::TimeToLive)),
     ("load", Workload::Load),
     ("server", Workload::Server),
+    ("map-read", Workload::Map(MapCall::Read)),
+    ("map-write", Workload::Map(MapCall::Write)),
+    ("map-mixed", Workload::Map(MapCall::Mixed)),
+    ("map-insert", Workload::Map(MapCall::Insert)),
 ];
 
 /// Warms a cache with the first calls, and then makes those that are counted. `call` is given each call's number.

@@ -25,6 +25,8 @@ use crate::sys::time::Deadline;
 const QUICK_SECOND_CHANCES: usize = sized(16, 1);
 /// Each time that an insert has passed this many tickets that it could not use, it looks for a victim out of turn.
 const MOST_SKIPS: usize = 256;
+/// How many locked entries of a map the hand passes in main before it turns to probation.
+const MOST_LOCKED_IN_MAIN: usize = 4;
 /// This many steps of the hand for each entry leave none with a use or a spare lap, unless readers keep using them.
 const DRAIN_STEPS_PER_ENTRY: usize = 16;
 
@@ -220,10 +222,13 @@ impl ShardWriter<'_, '_> {
         // How many entries of each queue have had a second chance during this search.
         let mut kept = [0; Queue::COUNT];
         let mut skipped = 0;
+        let mut locked_in_main = 0;
 
         let freed = loop {
             let preferred = match reason {
                 _ if kept[Queue::Probation as usize] >= second_chances => Queue::Main,
+                // A map's guards may hold most of main. Its other entries are then the new ones.
+                _ if locked_in_main >= MOST_LOCKED_IN_MAIN => Queue::Probation,
                 EvictionReason::Insert { .. } => {
                     adaptive.queue_to_evict(&self.shard.rings, history)
                 }
@@ -255,6 +260,7 @@ impl ShardWriter<'_, '_> {
                 TicketOutcome::Skipped => skipped += 1,
                 TicketOutcome::Locked => {
                     skipped += 1;
+                    locked_in_main += usize::from(queue == Queue::Main);
                     self.shard.rings.set_aside(ticket);
                 }
                 TicketOutcome::Kept(laps) => {

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::lock::{Lock, Mode};
 use super::node::NodePtr;
-use super::table::Table;
+use super::table::{Holds, Table, mark_wanted};
 use crate::engine::{Access, Engine, Purpose, Record, RemovalHooks, SavedDeadlines};
 use crate::sys::hash::KeyHash;
-use crate::sys::sync::{AtomicPtr, Relaxed};
+use crate::sys::sync::{AtomicPtr, Relaxed, thread};
 
 pub(super) type Records = Engine<(), EntryPointer>;
 
@@ -35,22 +35,33 @@ impl EntryPointer {
 pub(super) struct LockToRemove(pub(super) Arc<Table>);
 
 impl LockToRemove {
+    /// Closes the entry if `try_lock` takes its lock. That is also given a function which [drains](Table::drain) the entry.
     fn close_if(
         &self,
         hash: KeyHash,
         pointer: &EntryPointer,
-        try_lock: impl FnOnce(&Lock) -> bool,
+        try_lock: impl FnOnce(NodePtr, &Lock, &dyn Fn() -> Holds) -> bool,
     ) -> bool {
-        let _segment = self.0.lock(hash);
+        let segment = self.0.lock(hash);
+        let Some(entry) = pointer.get() else { return false };
         // SAFETY: we hold the mutex, so the entry is linked.
-        let lock = pointer.get().map(|entry| unsafe { entry.as_ref() });
-        lock.filter(|lock| try_lock(lock)).map(Lock::close).is_some()
+        let (lock, drain) = unsafe { (entry.as_ref(), || self.0.drain(&segment, entry)) };
+        let is_locked = try_lock(entry, lock, &drain);
+        if is_locked {
+            lock.close();
+        }
+        is_locked
     }
 }
 
 impl RemovalHooks<EntryPointer> for LockToRemove {
     fn try_evict(&self, hash: KeyHash, pointer: &EntryPointer) -> bool {
-        self.close_if(hash, pointer, |lock| lock.try_lock_to_remove(false))
+        self.close_if(hash, pointer, |_, lock, drain| {
+            if drain() != Holds::None {
+                lock.cancel_draining();
+            }
+            lock.try_lock_to_remove(false)
+        })
     }
 
     /// Fails if the entry has been given a new value since it was seen to expire. If its lock is held, the holder is
@@ -61,8 +72,11 @@ impl RemovalHooks<EntryPointer> for LockToRemove {
         pointer: &EntryPointer,
         is_expired: &dyn Fn() -> bool,
     ) -> bool {
-        self.close_if(hash, pointer, |lock| {
-            lock.try_lock_to_remove(true) && {
+        self.close_if(hash, pointer, |entry, lock, drain| {
+            // The first try also keeps the entry from being biased again.
+            let is_locked = lock.try_lock_to_remove(true)
+                || (drain_or_defer(entry, drain) && lock.try_lock_to_remove(true));
+            is_locked && {
                 let is_expired = is_expired();
                 if !is_expired {
                     // It has just been found alive, so a removal that was deferred is not needed.
@@ -71,6 +85,18 @@ impl RemovalHooks<EntryPointer> for LockToRemove {
                 is_expired
             }
         })
+    }
+}
+
+/// Returns true once the entry has no hold, or false once a hold is marked, whose guard then tries the removal again.
+fn drain_or_defer(entry: NodePtr, drain: &dyn Fn() -> Holds) -> bool {
+    loop {
+        match drain() {
+            Holds::None => return true,
+            Holds::Some if mark_wanted(entry) => return false,
+            // A search cannot be marked. Like the holder of a mutex, it runs no user code and ends soon.
+            Holds::Some | Holds::Unsure => thread::yield_now(),
+        }
     }
 }
 

@@ -41,6 +41,8 @@ impl<K, V> Frozen<K, V> {
 
     /// Ends the locks of a plain map's guards, which `&mut` shows to have been leaked.
     fn forget_leaked_guards(map: &mut RawMap<K, V>) {
+        // SAFETY: no guard is in use, and the loop below ends every bias.
+        unsafe { map.table.forget_leaked_holds() };
         let mut walk = Walk::default();
         while let Some(seen) = walk.next(&map.table) {
             if seen.lock().is_vacant() {

@@ -9,8 +9,8 @@ use std::mem::{self, ManuallyDrop};
 use super::accounting::{EntryPointer, Records, access_record, add_record, record_of};
 use super::lock::{Lock, Mode, UnlockOutcome};
 use super::map::{Managed, RawMap};
-use super::node::{Node, NodeId, NodePtr};
-use super::table::LockedSegment;
+use super::node::{Node, NodeId, NodePtr, discard};
+use super::table::{Hold, LockedSegment};
 use crate::engine::{Access, Purpose, Record, RecordTerms, SavedDeadlines};
 use crate::options::Options;
 use crate::outcome::RemovalCause;
@@ -64,28 +64,39 @@ impl<'m, K, V> Held<'m, K, V> {
 
     /// Keeps the lock if the entry is the wanted one. Otherwise, or if that panics, it unlocks.
     #[inline(always)]
-    pub(super) fn keep_if(self, mode: Mode, is_wanted: impl Fn(NodePtr, &K) -> bool) -> bool {
-        struct Unlock<'m, K, V>(Held<'m, K, V>, Mode);
+    pub(super) fn keep_if(
+        self,
+        mode: Mode,
+        hold: Option<Hold>,
+        is_wanted: impl Fn(NodePtr, &K) -> bool,
+    ) -> bool {
+        struct Unlock<'m, K, V>(Held<'m, K, V>, Mode, Option<Hold>);
 
         impl<K, V> Drop for Unlock<'_, K, V> {
-            #[inline]
+            #[inline(always)]
             fn drop(&mut self) {
-                self.0.unlock(self.1);
+                self.0.unlock_slowly(self.1, self.2);
             }
         }
 
-        let unlock = Unlock(self, mode);
+        let unlock = Unlock(self, mode, hold);
         is_wanted(self.node, self.key()).then(|| mem::forget(unlock)).is_some()
     }
 
     /// Keeps the lock of a managed entry that is alive, and counts the access. A writer removes one that is not.
     #[inline(never)]
-    pub(super) fn keep_if_alive(self, mode: Mode, access: Access, purpose: Purpose) -> bool {
+    pub(super) fn keep_if_alive(
+        self,
+        mode: Mode,
+        hold: Option<Hold>,
+        access: Access,
+        purpose: Purpose,
+    ) -> bool {
         let Some(records) = self.map.records() else { return true };
         // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
         let is_alive = |node, _: &K| unsafe { access_record(records, node, access, purpose) };
         if mode == Mode::Read {
-            return self.keep_if(mode, is_alive);
+            return self.keep_if(mode, hold, is_alive);
         }
         // SAFETY: the lock has just been taken for writing.
         let guard = unsafe { Exclusive::new(self) };
@@ -93,15 +104,34 @@ impl<'m, K, V> Held<'m, K, V> {
         if is_alive {
             mem::forget(guard);
         } else {
-            guard.remove(RemovalCause::Expired);
+            discard(guard.remove(RemovalCause::Expired));
         }
         is_alive
     }
 
-    /// Lets go of the lock. The node may be freed from then on.
+    /// Lets go of a read lock. The node may be freed from then on.
     #[inline(always)]
-    fn unlock(self, mode: Mode) {
-        self.finish_unlock(self.lock().unlock(mode));
+    fn unlock_read(self, hold: Option<Hold>) {
+        match hold {
+            // A managed entry's expiry may be waiting for this hold, and must not be missed.
+            Some(hold) if self.map.managed.is_none() && hold.try_release_quickly() => {}
+            Some(_) => self.unlock_slowly(Mode::Read, hold),
+            None => self.finish_unlock(self.lock().unlock(Mode::Read)),
+        }
+    }
+
+    /// Lets go of any kind of lock by an exchange, which misses no waiter. The node may be freed from then on.
+    #[cold]
+    #[inline(never)]
+    fn unlock_slowly(self, mode: Mode, hold: Option<Hold>) {
+        let Some(hold) = hold else { return self.finish_unlock(self.lock().unlock(mode)) };
+        let hash = self.lock().hash();
+        let queue = self.lock().wait_queue();
+        if hold.release() {
+            // The mark does not say whether a writer or the entry's expiry has made it.
+            queue.wake();
+            self.finish_unlock(UnlockOutcome::RemovalPending(hash));
+        }
     }
 
     #[inline(always)]
@@ -115,7 +145,11 @@ impl<'m, K, V> Held<'m, K, V> {
 }
 
 /// A read lock on an entry, which has a value.
-pub(in crate::map) struct Shared<'m, K, V>(Held<'m, K, V>);
+pub(in crate::map) struct Shared<'m, K, V> {
+    held: Held<'m, K, V>,
+    /// A reader that has none is counted in the lock.
+    hold: Option<Hold>,
+}
 
 // SAFETY: it gives out only shared references. Dropping it drops or moves keys and values only in a
 // managed map, where they are `Send`.
@@ -126,37 +160,37 @@ unsafe impl<K: Sync, V: Sync> Sync for Shared<'_, K, V> {}
 impl<'m, K, V> Shared<'m, K, V> {
     /// # Safety
     ///
-    /// The lock is held for reading.
+    /// The lock is held for reading, by `hold` if there is one.
     #[inline(always)]
-    pub(super) unsafe fn new(held: Held<'m, K, V>) -> Self {
-        Self(held)
+    pub(super) unsafe fn new(held: Held<'m, K, V>, hold: Option<Hold>) -> Self {
+        Self { held, hold }
     }
 
     pub(super) fn hash(&self) -> KeyHash {
-        self.0.lock().hash()
+        self.held.lock().hash()
     }
 
     pub(super) fn node_id(&self) -> NodeId {
-        NodeId::of(self.0.node)
+        NodeId::of(self.held.node)
     }
 
     pub(super) fn deadlines(&self) -> SavedDeadlines {
-        let Some(records) = self.0.map.records() else { return SavedDeadlines::NEVER };
+        let Some(records) = self.held.map.records() else { return SavedDeadlines::NEVER };
         // SAFETY: we hold the lock, and no writer lets go of a managed entry that has no record.
-        unsafe { record_of(records, self.0.node) }.deadlines()
+        unsafe { record_of(records, self.held.node) }.deadlines()
     }
 
     #[inline]
     pub(in crate::map) fn pair(&self) -> (&K, &V) {
         // SAFETY: we hold the lock, and no writer lets go of an entry that has no value.
-        (self.0.key(), unsafe { self.0.node().value() })
+        (self.held.key(), unsafe { self.held.node().value() })
     }
 }
 
 impl<K, V> Drop for Shared<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.0.unlock(Mode::Read);
+        self.held.unlock_read(self.hold);
     }
 }
 
@@ -287,20 +321,24 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 
     pub(in crate::map) fn downgrade(self) -> Shared<'m, K, V> {
         assert!(self.state.has_value());
-        let held = self.held;
-        let downgrade = || held.lock().downgrade();
-        match self.current_terms(None) {
+        // Whatever unwinds, the lock is released at most once: by `shared`, if that has been made.
+        let this = ManuallyDrop::new(self);
+        let mut shared = None;
+        let mut downgrade = || {
+            this.held.lock().downgrade();
+            shared = Some(Shared { held: this.held, hold: None });
+        };
+        match this.current_terms(None) {
             // One that is too heavy must stay for its reader, but goes straight after.
             Some((records, terms)) if records.is_too_heavy(&terms) => {
-                self.record(records).charge(&RecordTerms::EXPIRED, true, downgrade);
+                this.record(records).charge(&RecordTerms::EXPIRED, true, downgrade);
             }
             Some((records, terms)) => {
-                self.record(records).charge(&terms, self.state.has_new_value(), downgrade);
+                this.record(records).charge(&terms, this.state.has_new_value(), downgrade);
             }
             None => downgrade(),
         }
-        mem::forget(self);
-        Shared(held)
+        shared.expect("`charge` calls its function")
     }
 
     /// Removes the entry, which has a value, and tells the listener.
@@ -372,7 +410,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         Self::release_slowly(guard.held, guard.state, Some(&deadlines));
     }
 
-    /// Ends the guard of a managed entry, or of one that has no value. It takes the guard's fields by value, so that
+    /// Ends the guard of a managed entry, or of one that has no value or has a waiter. It takes the guard's fields by value, so that
     /// they can stay in registers in the usual case.
     #[inline(never)]
     fn release_slowly(held: Held<'m, K, V>, state: WriteState, kept: Option<&SavedDeadlines>) {
@@ -382,7 +420,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
         }
         match guard.current_terms(kept.copied()) {
             Some((records, terms)) if records.is_too_heavy(&terms) => {
-                ManuallyDrop::into_inner(guard).remove(RemovalCause::Evicted);
+                discard(ManuallyDrop::into_inner(guard).remove(RemovalCause::Evicted));
             }
             Some((records, terms)) => {
                 let mut outcome = UnlockOutcome::Done;
@@ -390,7 +428,7 @@ impl<'m, K, V> Exclusive<'m, K, V> {
                 guard.record(records).charge(&terms, state.has_new_value(), unlock);
                 held.finish_unlock(outcome);
             }
-            None => held.unlock(Mode::Write),
+            None => held.unlock_slowly(Mode::Write, None),
         }
     }
 }
@@ -398,9 +436,8 @@ impl<'m, K, V> Exclusive<'m, K, V> {
 impl<K, V> Drop for Exclusive<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.state.has_value() && self.held.map.managed.is_none() {
-            self.held.unlock(Mode::Write);
-        } else {
+        let is_plain = self.state.has_value() && self.held.map.managed.is_none();
+        if !(is_plain && self.held.lock().try_unlock_write_quickly()) {
             Self::release_slowly(self.held, self.state, None);
         }
     }

@@ -5,21 +5,27 @@
 //! to enter it.
 //!
 //! While a writer holds the lock, other threads change the word only under the mutex of its segment. So a
-//! writer that has that mutex can use plain stores.
+//! writer that has that mutex can use plain stores. Readers are never held up by a waiting writer, so a thread may read one
+//! entry twice. Every acquisition is Acquire and every release Release, and they pair with each other.
 //!
-//! A waiter sleeps in a process-wide table, by the lock's address, and searches again when it wakes. So the
-//! node may be freed meanwhile. Whoever releases the lock likewise touches only its address afterwards.
-//! Readers are never held up by a waiting writer, so a thread may read one entry twice.
+//! # Read bias
 //!
-//! Every acquisition is Acquire and every release Release, and they pair with each other.
+//! A reader is either *counted* in the word, or has a [*hold*](super::table::Hold), which leaves the word alone. The idea
+//! is that of BRAVO (Dice and Kogan, USENIX ATC 2019), applied to each entry.
+//!
+//! | Bias | New readers | Holds may exist | It ends when |
+//! |---|---|---|---|
+//! | none, with a *streak* of 0 to 3 | are counted | no | a read advances a streak of 3. A write restarts the streak. |
+//! | biased | take holds | yes | a thread that wants to write makes it draining |
+//! | draining | are counted | yes | a scan finds no hold, or the thread gives up and makes it biased again |
+//!
+//! Only a thread that has the segment's mutex makes a lock draining, scans for its holds, or ends the draining. So no hold
+//! can begin between a scan and its conclusion. No streak advances while a thread sleeps or a removal is pending, so that
+//! those are not put off for ever.
 
-use std::sync::PoisonError;
-
+use super::wait::{PreparedWait, WaitQueue};
 use crate::sys::hash::KeyHash;
-use crate::sys::sync::{
-    AcqRel, Acquire, AtomicU64, Canary, Condvar, Mutex, MutexGuard, Relaxed, Release, array_of,
-    fence, lock, per_process, sized,
-};
+use crate::sys::sync::{AcqRel, Acquire, AtomicU64, Canary, Relaxed, Release, fence};
 
 const WRITER: u64 = 1;
 /// It is set only together with `WRITER`.
@@ -30,18 +36,16 @@ const PARKED: u64 = 1 << 2;
 const REMOVAL_PENDING: u64 = 1 << 3;
 /// The entry has yet to get its first value. It is set only together with `WRITER`.
 const VACANT: u64 = 1 << 4;
-const READER: u64 = 1 << 5;
+/// The three bits of the bias hold a streak, `BIASED` or `DRAINING`. A streak of 4 is `BIASED`.
+const STREAK: u64 = 1 << 5;
+const BIAS: u64 = 7 * STREAK;
+const BIASED: u64 = 4 * STREAK;
+const DRAINING: u64 = 5 * STREAK;
+/// The bit that those two share. It is never set together with `WRITER`.
+const MAY_HAVE_HOLDS: u64 = BIASED;
+const READER: u64 = 1 << 8;
 const READERS: u64 = (1 << 32) - READER;
-/// The top bit of the count of readers, which keeps that from running into the hash.
-const TOO_MANY_READERS: u64 = 1 << 31;
 const HASH: u64 = u64::MAX << 32;
-
-/// A power of two.
-const WAIT_QUEUE_COUNT: usize = sized(64, 1);
-
-per_process! {
-    static WAIT_QUEUES: [(Mutex<()>, Condvar); WAIT_QUEUE_COUNT] = array_of![(Mutex::new(()), Condvar::new()); WAIT_QUEUE_COUNT];
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
@@ -50,7 +54,7 @@ pub(super) enum Mode {
 }
 
 impl Mode {
-    /// The bits of the word that keep this mode out.
+    /// The bits of the word that keep this mode out, and whose holders wake a waiter.
     #[inline]
     fn conflicts(self) -> u64 {
         if self == Self::Read { WRITER } else { WRITER | READERS }
@@ -61,6 +65,8 @@ impl Mode {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Refusal {
     Busy,
+    /// Nothing but its bias keeps a writer out.
+    Biased,
     /// The lock is closed, or has another hash.
     NoMatch,
 }
@@ -118,24 +124,58 @@ impl Lock {
         self.peek() & VACANT != 0
     }
 
-    /// Takes the lock, if it is open and has this hash.
+    /// Reads the word once, for a reader. One load checks both the hash and the bias, since the node may be reused at any time.
+    #[inline(always)]
+    pub(super) fn observe(&self, hash: KeyHash) -> Observed<'_> {
+        self.canary.check();
+        // Acquire: pairs with the last writer's release, since a hold makes no other access to the word.
+        let word = self.word.load(Acquire);
+        Observed { lock: self, word, state: word ^ unlocked(hash) }
+    }
+
+    /// Takes the lock, if it is open and has this hash. A reader is counted.
     #[inline(always)]
     pub(super) fn try_lock(&self, hash: KeyHash, mode: Mode) -> Result<(), Refusal> {
+        let in_the_way =
+            if mode == Mode::Read { WRITER } else { WRITER | READERS | MAY_HAVE_HOLDS };
         let mut word = self.peek();
-        while word & (HASH | TOO_MANY_READERS | mode.conflicts()) == unlocked(hash) {
+        while word & (HASH | in_the_way) == unlocked(hash) {
+            assert!(
+                mode == Mode::Write || word & READERS != READERS,
+                "too many guards of one entry"
+            );
             let locked = word + if mode == Mode::Read { READER } else { WRITER };
             match self.word.compare_exchange(word, locked, Acquire, Relaxed) {
                 Ok(_) => return Ok(()),
                 Err(current) => word = current,
             }
         }
-        if word & (HASH | CLOSED) != unlocked(hash) {
-            return Err(Refusal::NoMatch);
-        }
-        assert!(word & mode.conflicts() != 0, "too many guards of one entry");
-        Err(Refusal::Busy)
+        Err(Self::refusal(word, hash))
     }
 
+    #[inline(always)]
+    fn refusal(word: u64, hash: KeyHash) -> Refusal {
+        if word & (HASH | CLOSED) != unlocked(hash) {
+            Refusal::NoMatch
+        } else if word & (WRITER | READERS) == 0 {
+            Refusal::Biased
+        } else {
+            Refusal::Busy
+        }
+    }
+
+    /// Releases a write lock with no locked instruction, unless someone is waiting. One who comes just now may be missed.
+    /// The lock's map has no expiry, so no removal can be pending.
+    #[inline(always)]
+    pub(super) fn try_unlock_write_quickly(&self) -> bool {
+        let word = self.peek();
+        if word & PARKED == 0 {
+            self.word.store(word & HASH, Release);
+        }
+        word & PARKED == 0
+    }
+
+    /// Releases the lock of a writer or of a counted reader.
     #[inline]
     pub(super) fn unlock(&self, mode: Mode) -> UnlockOutcome {
         let queue = self.wait_queue();
@@ -146,15 +186,17 @@ impl Lock {
         if word & (PARKED | REMOVAL_PENDING) == 0 || word & READERS > READER {
             UnlockOutcome::Done
         } else {
-            queue.wake(word)
+            after_release(queue, word)
         }
     }
 
     pub(super) fn downgrade(&self) {
-        let downgrade = |word| Some((word & !PARKED) + READER - WRITER);
+        let downgrade = |word| Some((word & !(PARKED | BIAS)) + READER - WRITER);
         let (Ok(word) | Err(word)) = self.word.fetch_update(Release, Relaxed, downgrade);
         // We still hold it, so a pending removal stays for the last reader.
-        let _ = self.wait_queue().wake(word);
+        if word & PARKED != 0 {
+            self.wait_queue().wake();
+        }
     }
 
     /// Forgets guards that were leaked. It is for one who has the map to itself.
@@ -163,8 +205,38 @@ impl Lock {
     }
 
     #[inline]
-    fn wait_queue(&self) -> WaitQueue {
-        WaitQueue((std::ptr::from_ref(self).addr() / 16) & (WAIT_QUEUE_COUNT - 1))
+    pub(super) fn wait_queue(&self) -> WaitQueue {
+        WaitQueue::of(self)
+    }
+}
+
+/// A lock's word, as a reader has seen it.
+pub(super) struct Observed<'l> {
+    lock: &'l Lock,
+    word: u64,
+    /// The word, with no bit of `HASH` set if the hash is the reader's.
+    state: u64,
+}
+
+impl Observed<'_> {
+    /// Whether the lock was open, had the reader's hash and was biased. If so, a search that is announced may take a hold.
+    #[inline(always)]
+    pub(super) fn is_biased(&self) -> bool {
+        self.state & (HASH | BIAS | WRITER) == BIASED
+    }
+
+    /// Makes one try to count a reader, if the lock had nothing but a streak and a few readers. That also advances the
+    /// streak if `should_advance` says to.
+    #[inline(always)]
+    pub(super) fn try_count_reader(&self, should_advance: impl FnOnce() -> bool) -> bool {
+        const MANY_READERS: u64 = 1 << 31;
+        if self.state & (HASH | MANY_READERS | MAY_HAVE_HOLDS | REMOVAL_PENDING | PARKED | WRITER)
+            != 0
+        {
+            return false;
+        }
+        let counted = self.word + if should_advance() { READER + STREAK } else { READER };
+        self.lock.word.compare_exchange(self.word, counted, Acquire, Relaxed).is_ok()
     }
 }
 
@@ -182,7 +254,7 @@ impl Lock {
         let word = self.peek();
         self.word.store(word & (HASH | VACANT) | CLOSED | WRITER, Relaxed);
         if word & PARKED != 0 {
-            let _ = self.wait_queue().wake(word);
+            self.wait_queue().wake();
         }
     }
 
@@ -192,11 +264,11 @@ impl Lock {
         self.word.store(self.peek() & !VACANT, Relaxed);
     }
 
-    /// Locks for writing, if nobody holds it. Otherwise, with `or_defer`, it leaves the removal to the
-    /// last holder.
+    /// Locks for writing, if nobody can be holding it. Otherwise, with `or_defer`, it leaves the removal to the last writer
+    /// or counted reader.
     pub(super) fn try_lock_to_remove(&self, or_defer: bool) -> bool {
         self.canary.check();
-        let is_free = |word| word & Mode::Write.conflicts() == 0;
+        let is_free = |word| word & (WRITER | READERS | MAY_HAVE_HOLDS) == 0;
         let lock_or_defer = |word| {
             if is_free(word) {
                 Some(word | WRITER)
@@ -204,59 +276,56 @@ impl Lock {
                 or_defer.then_some(word | REMOVAL_PENDING)
             }
         };
-        // Release: pairs with the fence in `WaitQueue::wake`, so a holder that revisits sees the expiry.
+        // Release: pairs with the fence in `after_release`, so a holder that revisits sees the expiry.
         self.word.fetch_update(AcqRel, Relaxed, lock_or_defer).is_ok_and(is_free)
     }
 
-    /// Gets ready to sleep until the lock may be had in `mode`, or is closed.
+    /// Keeps new holds from beginning. Returns false if there can be none already.
+    pub(super) fn start_draining(&self) -> bool {
+        let drain = |word| (word & MAY_HAVE_HOLDS != 0).then_some(word & !BIAS | DRAINING);
+        self.word.fetch_update(Relaxed, Relaxed, drain).is_ok()
+    }
+
+    /// Ends the bias of a lock that is draining and has no hold.
+    pub(super) fn finish_draining(&self) {
+        // Release: the next writer, who may be another thread, so learns that the holds have ended.
+        self.word.fetch_and(!BIAS, Release);
+    }
+
+    /// Gives a lock that is draining its bias again, unless another thread still wants to write.
+    pub(super) fn cancel_draining(&self) {
+        let is_unwanted = |word| word & (BIAS | PARKED | REMOVAL_PENDING) == DRAINING;
+        let restore = |word| is_unwanted(word).then_some(word & !BIAS | BIASED);
+        let _ = self.word.fetch_update(Relaxed, Relaxed, restore);
+    }
+
+    /// Gets ready to sleep until the writer or the counted readers that keep `mode` out have gone, or the lock is closed.
     #[cold]
     pub(super) fn prepare_wait(&self, mode: Mode) -> PreparedWait {
-        // The flag is set under the queue's mutex, which whoever sees it takes before waking us.
-        let (mutex, condvar) = &WAIT_QUEUES[self.wait_queue().0];
-        let guard = lock(mutex);
         // A failed update is only a load, and may be stale: then the caller merely tries again.
         let park = |word| (word & mode.conflicts() != 0).then_some(word | PARKED);
-        PreparedWait(self.word.fetch_update(Relaxed, Relaxed, park).ok().map(|_| (guard, condvar)))
+        self.wait_queue().prepare(|| self.word.fetch_update(Relaxed, Relaxed, park).is_ok())
+    }
+
+    /// Notes that a writer is about to wait for the holds of a lock that is draining.
+    pub(super) fn note_waiting_writer(&self) {
+        self.word.fetch_or(PARKED, Relaxed);
     }
 }
 
-/// The index in `WAIT_QUEUES` of the queue in which a lock's waiters sleep.
-#[derive(Clone, Copy)]
-struct WaitQueue(usize);
-
-impl WaitQueue {
-    /// Wakes the waiters, if the lock had any while it held `word`.
-    #[cold]
-    #[inline(never)]
-    fn wake(self, word: u64) -> UnlockOutcome {
-        if word & PARKED != 0 {
-            let (mutex, condvar) = &WAIT_QUEUES[self.0];
-            drop(lock(mutex));
-            condvar.notify_all();
-        }
-        if word & REMOVAL_PENDING == 0 {
-            return UnlockOutcome::Done;
-        }
-        // Acquire: pairs with the Release in `try_lock_to_remove`.
-        fence(Acquire);
-        UnlockOutcome::RemovalPending(hash_in(word))
+/// Does what a lock that held `word` asked of its last holder.
+#[cold]
+#[inline(never)]
+fn after_release(queue: WaitQueue, word: u64) -> UnlockOutcome {
+    if word & PARKED != 0 {
+        queue.wake();
     }
-}
-
-/// A wait that no longer refers to its lock.
-#[must_use]
-pub(super) struct PreparedWait(Option<(MutexGuard<'static, ()>, &'static Condvar)>);
-
-impl PreparedWait {
-    /// Returns when it is worth trying again.
-    pub(super) fn wait(self) {
-        match self.0 {
-            Some((guard, condvar)) => {
-                drop(condvar.wait(guard).unwrap_or_else(PoisonError::into_inner))
-            }
-            None => crate::sys::sync::spin_loop(),
-        }
+    if word & REMOVAL_PENDING == 0 {
+        return UnlockOutcome::Done;
     }
+    // Acquire: pairs with the Release in `try_lock_to_remove`.
+    fence(Acquire);
+    UnlockOutcome::RemovalPending(hash_in(word))
 }
 
 #[cfg(all(test, loom))]

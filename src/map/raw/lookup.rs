@@ -1,27 +1,34 @@
 //! Finding an entry and taking its lock, or adding one that is locked.
 //!
-//! A lookup locks the first entry with the key's hash, and then compares keys. If that entry is another key's or
-//! stays locked, it compares keys under the segment's mutex, and so waits only for its own key.
+//! A lookup locks the first entry with the key's hash, and then compares keys. If that entry is another key's, stays
+//! locked or is biased against a writer, it compares keys under the segment's mutex, and so waits only for its own key.
 
 use super::guard::{Exclusive, Held, Shared};
 use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
-use super::table::{Attempt, LockedSegment, Seen, Walk};
+use super::table::{Attempt, Hold, Holds, Locked, LockedSegment, Seen, Table, Walk, mark_wanted};
+use super::wait::{Patience, PreparedWait};
 use crate::engine::{Access, Purpose};
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
-use crate::sys::sync::{sized, spin_loop};
+use crate::sys::sync::sized;
 
-/// How often a lookup tries a locked entry again before it goes to sleep.
-const SPINS: usize = sized(32, 0);
+/// How often a lookup tries a locked entry before it goes to sleep.
+const TRIES: usize = sized(32, 1);
 
 /// What to do about an entry that is locked.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::map) enum OnContention {
     Wait,
     GiveUp,
+}
+
+impl OnContention {
+    fn tries(self) -> usize {
+        if self == Self::Wait { TRIES } else { 1 }
+    }
 }
 
 impl<K, V> RawMap<K, V> {
@@ -33,28 +40,36 @@ impl<K, V> RawMap<K, V> {
         mode: Mode,
         on_contention: OnContention,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
-    ) -> TryResult<NodePtr> {
-        match self.try_lock_first(hash, mode, &is_wanted) {
-            Attempt::Locked(node) => TryResult::Present(node),
+    ) -> TryResult<Locked> {
+        let attempt = self.table.try_lock_first_match(hash, mode);
+        // SAFETY: we have just made the attempt.
+        match unsafe { self.keep_if_wanted(attempt, mode, &is_wanted) } {
+            Attempt::Locked(locked) => TryResult::Present(locked),
             Attempt::Absent => TryResult::Absent,
-            Attempt::Busy | Attempt::Collision => {
+            Attempt::Busy | Attempt::NeedsMutex => {
                 self.lock_contended(hash, mode, on_contention, is_wanted)
             }
         }
     }
 
-    /// Tries the first entry with this hash, and keeps its lock only if it is the wanted one.
+    /// Keeps the lock that an attempt on this map has just taken only if its entry is the wanted one.
+    ///
+    /// # Safety
+    ///
+    /// The attempt was made in `mode`, and the caller uses its lock further only through the result.
     #[inline(always)]
-    fn try_lock_first(
+    unsafe fn keep_if_wanted(
         &self,
-        hash: KeyHash,
+        attempt: Attempt,
         mode: Mode,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> Attempt {
-        match self.table.try_lock_node(hash, mode) {
-            // SAFETY: we have just taken that node's lock.
-            Attempt::Locked(node) if !unsafe { Held::new(self, node) }.keep_if(mode, is_wanted) => {
-                Attempt::Collision
+        match attempt {
+            // SAFETY: the caller's promise.
+            Attempt::Locked(Locked { node, hold })
+                if !unsafe { Held::new(self, node) }.keep_if(mode, hold, is_wanted) =>
+            {
+                Attempt::NeedsMutex
             }
             attempt => attempt,
         }
@@ -68,30 +83,34 @@ impl<K, V> RawMap<K, V> {
         mode: Mode,
         on_contention: OnContention,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
-    ) -> TryResult<NodePtr> {
+    ) -> TryResult<Locked> {
+        let mut patience =
+            if self.managed.is_some() { Patience::UntilWoken } else { Patience::SHORT };
         loop {
-            for _ in (0..SPINS).filter(|_| on_contention == OnContention::Wait) {
-                match self.try_lock_first(hash, mode, &is_wanted) {
-                    Attempt::Locked(node) => return TryResult::Present(node),
+            for _ in 0..on_contention.tries() {
+                let attempt = self.table.try_lock_node(hash, mode);
+                // SAFETY: we have just made the attempt.
+                match unsafe { self.keep_if_wanted(attempt, mode, &is_wanted) } {
+                    Attempt::Locked(locked) => return TryResult::Present(locked),
                     Attempt::Absent => return TryResult::Absent,
-                    Attempt::Busy => spin_loop(),
-                    Attempt::Collision => break,
+                    Attempt::Busy => std::hint::spin_loop(),
+                    Attempt::NeedsMutex => break,
                 }
             }
             let segment = self.table.lock(hash);
             let Some(node) = Self::find(&segment, hash, &is_wanted) else {
                 return TryResult::Absent;
             };
-            // SAFETY: the node stays linked while we hold the mutex.
-            let lock = unsafe { node.as_ref() };
-            if lock.try_lock(hash, mode).is_ok() {
-                return TryResult::Present(node);
-            } else if on_contention == OnContention::GiveUp {
-                return TryResult::Locked;
+            // SAFETY: the node is linked in that segment.
+            match unsafe { lock_or_prepare_wait(&self.table, &segment, node, mode, on_contention) }
+            {
+                Ok(()) => return TryResult::Present(Locked { node, hold: None }),
+                Err(None) => return TryResult::Locked,
+                Err(Some(wait)) => {
+                    drop(segment);
+                    wait.wait(&mut patience);
+                }
             }
-            let wait = lock.prepare_wait(mode);
-            drop(segment);
-            wait.wait();
         }
     }
 
@@ -108,11 +127,12 @@ impl<K, V> RawMap<K, V> {
 
     /// Takes the lock of a node that a walk of this map has seen, if it still has an entry with that hash.
     #[inline(always)]
-    fn lock_seen(&self, seen: Seen<'_>, mode: Mode) -> TryResult<NodePtr> {
-        match seen.lock().try_lock(seen.hash, mode) {
-            Ok(()) => TryResult::Present(seen.node()),
+    fn lock_seen(&self, seen: Seen<'_>, mode: Mode) -> TryResult<Locked> {
+        // SAFETY: the walk's lease keeps the node allocated.
+        match unsafe { self.table.try_lock_leased(seen.node(), seen.hash, mode) } {
+            Ok(locked) => TryResult::Present(locked),
             Err(Refusal::NoMatch) => TryResult::Absent,
-            Err(Refusal::Busy) => {
+            Err(Refusal::Busy | Refusal::Biased) => {
                 self.lock_contended(seen.hash, mode, OnContention::Wait, move |node, _| {
                     node == seen.node()
                 })
@@ -128,15 +148,15 @@ impl<K, V> RawMap<K, V> {
     #[inline(always)]
     unsafe fn if_alive(
         &self,
-        locked: TryResult<NodePtr>,
+        locked: TryResult<Locked>,
         mode: Mode,
         access: Access,
         purpose: Purpose,
-    ) -> TryResult<Held<'_, K, V>> {
+    ) -> TryResult<(Held<'_, K, V>, Option<Hold>)> {
         // SAFETY: the caller's promise.
-        match locked.map(|node| unsafe { Held::new(self, node) }) {
-            TryResult::Present(held)
-                if self.managed.is_some() && !held.keep_if_alive(mode, access, purpose) =>
+        match locked.map(|Locked { node, hold }| (unsafe { Held::new(self, node) }, hold)) {
+            TryResult::Present((held, hold))
+                if self.managed.is_some() && !held.keep_if_alive(mode, hold, access, purpose) =>
             {
                 TryResult::Absent
             }
@@ -152,7 +172,7 @@ impl<K, V> RawMap<K, V> {
             // SAFETY: we have just locked it for reading.
             let guard = unsafe {
                 self.if_alive(locked, Mode::Read, Access::Peek, Purpose::Place)
-                    .map(|held| Shared::new(held))
+                    .map(|(held, hold)| Shared::new(held, hold))
             };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
@@ -168,7 +188,7 @@ impl<K, V> RawMap<K, V> {
             // SAFETY: we have just locked it for writing.
             let guard = unsafe {
                 self.if_alive(locked, Mode::Write, Access::Peek, Purpose::Place)
-                    .map(|held| Exclusive::new(held))
+                    .map(|(held, _)| Exclusive::new(held))
             };
             if let TryResult::Present(guard) = guard {
                 return Some(guard);
@@ -184,7 +204,7 @@ impl<K, V> RawMap<K, V> {
         (mode, on_contention): (Mode, OnContention),
         (access, purpose): (Access, Purpose),
         is_key: impl Fn(&K) -> bool,
-    ) -> TryResult<Held<'_, K, V>> {
+    ) -> TryResult<(Held<'_, K, V>, Option<Hold>)> {
         let locked = self.lock(hash, mode, on_contention, move |_, key| is_key(key));
         if let (TryResult::Absent, Purpose::Lookup) = (&locked, purpose)
             && let Some(records) = self.records()
@@ -206,7 +226,7 @@ impl<K, V> RawMap<K, V> {
         let held =
             self.lock_key(hash, (Mode::Read, on_contention), (access, Purpose::Lookup), is_key);
         // SAFETY: we have just locked it for reading.
-        held.map(|held| unsafe { Shared::new(held) })
+        held.map(|(held, hold)| unsafe { Shared::new(held, hold) })
     }
 
     #[inline(always)]
@@ -230,7 +250,7 @@ impl<K, V> RawMap<K, V> {
         let held =
             self.lock_key(hash, (Mode::Write, on_contention), (Access::Use, purpose), is_key);
         // SAFETY: we have just locked it for writing.
-        held.map(|held| unsafe { Exclusive::new(held) })
+        held.map(|(held, _)| unsafe { Exclusive::new(held) })
     }
 
     /// As [`RawMap::write`], for a caller that is likely to remove the entry.
@@ -271,6 +291,51 @@ impl<K, V> RawMap<K, V> {
     pub(super) fn add_distinct(&self, hash: KeyHash, key: K, value: V) -> Exclusive<'_, K, V> {
         self.add(self.table.lock(hash), hash, key, Some(value))
     }
+}
+
+/// Takes a node's lock, and ends its bias if a writer must. Otherwise it returns the wait to make once the mutex has been
+/// released, unless the caller is to give up.
+///
+/// # Safety
+///
+/// The node is linked in `segment`, which is that table's.
+unsafe fn lock_or_prepare_wait(
+    table: &Table,
+    segment: &LockedSegment<'_>,
+    node: NodePtr,
+    mode: Mode,
+    on_contention: OnContention,
+) -> Result<(), Option<PreparedWait>> {
+    // SAFETY: the node stays linked while the caller holds the mutex.
+    let lock = unsafe { node.as_ref() };
+    let holds = match mode {
+        Mode::Read => Holds::None,
+        // SAFETY: the caller's promise.
+        Mode::Write => unsafe { table.drain(segment, node) },
+    };
+    if holds == Holds::None {
+        // The readers that were counted during a drain have usually gone in a moment.
+        for _ in 0..on_contention.tries() {
+            if lock.try_lock(lock.hash(), mode).is_ok() {
+                return Ok(());
+            }
+            std::hint::spin_loop();
+        }
+    }
+    if on_contention == OnContention::GiveUp {
+        if holds != Holds::None {
+            lock.cancel_draining();
+        }
+        return Err(None);
+    }
+    Err(Some(match holds {
+        Holds::None => lock.prepare_wait(mode),
+        Holds::Some => {
+            lock.note_waiting_writer();
+            lock.wait_queue().prepare(|| mark_wanted(node))
+        }
+        Holds::Unsure => PreparedWait::YIELD,
+    }))
 }
 
 /// A key's entry, locked for writing.

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::accounting::{EntryPointer, LockToRemove, Records};
-use super::node::Node;
+use super::node::{Node, discard};
 use super::rules::Rules;
 use super::table::Table;
 use crate::engine::{Engine, Settings, SweeperHandle};
@@ -59,9 +59,10 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RawMap<K, V> {
                     .lock(entry.as_ref().hash())
                     .unlink(entry, || Node::<K, V>::at(entry).take(true))
             };
-            if let ((key, Some(value)), Some(listener)) = (contents, &listener) {
-                catch_panic(|| listener(&key, &value, cause));
+            if let ((key, Some(value)), Some(listener)) = (&contents, &listener) {
+                catch_panic(|| listener(key, value, cause));
             }
+            discard(contents);
         };
         let mut settings = Settings::from(rules.settings())
             .with_removal_hooks(LockToRemove(Arc::clone(&map.table)));

@@ -9,10 +9,12 @@
 
 use std::alloc::Layout;
 use std::mem::{self, MaybeUninit};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::NonNull;
 
 use super::lock::Lock;
 use crate::sys::callback::catch_panic;
+use crate::sys::memory;
 use crate::sys::sync::UnsafeCell;
 
 /// A node without its types. It points to the whole node, whose first field is the lock.
@@ -112,7 +114,33 @@ impl<K, V> Node<K, V> {
     /// See [`NodeType::drop_contents`]. Guards that were leaked end here.
     unsafe fn drop_contents(node: NodePtr) {
         // SAFETY: the caller's promise. A guard can be leaked with no value only while it is vacant.
-        let contents = unsafe { Self::at(node).take(!node.as_ref().is_vacant()) };
-        catch_panic(|| drop(contents));
+        discard(unsafe { Self::at(node).take(!node.as_ref().is_vacant()) });
+    }
+}
+
+/// # Safety
+///
+/// No thread can reach the node, which has this layout.
+pub(super) unsafe fn free_node(node: NodePtr, layout: Layout) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        node.as_ref().canary.kill();
+        memory::release(node.cast(), layout);
+    }
+}
+
+/// Drops an entry's contents that nobody has asked for. A panic in either destructor goes no further.
+#[inline]
+pub(super) fn discard<K, V>((key, value): (K, V)) {
+    catch_panic(|| drop(key));
+    catch_panic(|| drop(value));
+}
+
+/// Drops a key and a value, and then passes on the first panic. A second one during that would abort the process.
+#[inline]
+pub(in crate::map) fn drop_in_turn<K, V>((key, value): (K, V)) {
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(key))) {
+        catch_panic(|| drop(value));
+        resume_unwind(panic);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::accounting;
 use super::map::RawMap;
-use super::node::{Node, NodeId};
+use super::node::{Node, NodeId, discard};
 use super::table::Walk;
 use crate::engine::SavedDeadlines;
 use crate::outcome::RemovalCause;
@@ -21,6 +21,8 @@ pub(in crate::map) struct DetachedEntry<K, V> {
 impl<K, V> RawMap<K, V> {
     /// Takes the next live entry out of a map that is being consumed. Its lock can be held only by a leaked guard.
     pub(in crate::map) fn take_next(&mut self, walk: &mut Walk) -> Option<DetachedEntry<K, V>> {
+        // SAFETY: `&mut self` shows that no guard is in use, and a map that is being consumed is not read again.
+        unsafe { self.table.forget_leaked_holds() };
         loop {
             let seen = walk.next(&self.table)?;
             let hash = seen.hash;
@@ -37,7 +39,8 @@ impl<K, V> RawMap<K, V> {
             // and no record points to it.
             match unsafe { segment.unlink(node, || Node::<K, V>::at(node).take(has_value)) } {
                 (key, Some(value)) if deadlines == SavedDeadlines::PASSED => {
-                    self.notify(&key, &value, RemovalCause::Expired)
+                    self.notify(&key, &value, RemovalCause::Expired);
+                    discard((key, value));
                 }
                 (key, Some(value)) => {
                     let origin = NodeId::of(node);

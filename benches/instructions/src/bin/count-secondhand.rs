@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use secondhand::{Builder, Cache, Sweeper};
+use secondhand::{Builder, Cache, Map, Sweeper};
 use secondhand_instructions::keys::{self, Hasher, Texts};
-use secondhand_instructions::{CAPACITY, Expiry, Workload, measure};
+use secondhand_instructions::{CAPACITY, Expiry, Workload, measure, measure_map};
 
 /// Long enough that nothing expires during a run.
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -42,6 +42,7 @@ fn run(workload: Workload) {
             measure(|call| cache.get_or_insert_with(&keys::integer(call), || 1));
         }
         Workload::Server => serve(),
+        Workload::Map(call) => measure_map!(Map::with_hasher(Hasher::fixed()), call),
     }
 }
 

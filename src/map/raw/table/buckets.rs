@@ -140,6 +140,12 @@ impl Allocation {
     }
 }
 
+/// Whether a bucket has overflowed into another.
+pub(super) enum Overflow {
+    None,
+    Some,
+}
+
 /// Where a hash falls among the hashes of its segment, as a fraction of 2^32.
 #[derive(Clone, Copy)]
 pub(super) struct Position(pub(super) u32);
@@ -214,6 +220,21 @@ impl<'a> Buckets<'a> {
     fn home(self, position: Position) -> &'a Bucket {
         // SAFETY: the shift leaves a number below the length.
         unsafe { self.first.add(self.number_of(position)).as_ref() }
+    }
+
+    /// The first node in the home bucket that may have this hash. An error says whether one may be in an overflow bucket.
+    #[inline(always)]
+    pub(super) fn first_match(
+        self,
+        position: Position,
+        hash: KeyHash,
+    ) -> Result<NodePtr, Overflow> {
+        let home = self.home(position);
+        match home.matches(hash).next() {
+            Some((_, node)) => Ok(node),
+            None if home.next().is_some() => Err(Overflow::Some),
+            None => Err(Overflow::None),
+        }
     }
 
     /// Calls `visit` on each node that may have this hash, until it breaks.

@@ -10,7 +10,6 @@ use super::buckets::Allocation;
 use super::hazard::Searches;
 use super::lease::Leases;
 use crate::map::raw::node::NodePtr;
-use crate::sys::memory;
 use crate::sys::sync::sized;
 
 /// A segment keeps this many spare nodes, and one more for every four that it has linked.
@@ -74,13 +73,12 @@ impl Garbage {
         self.delay = RETRY_DELAY;
         if let Some(batch) = self.waiting.take_if(|batch| batch.searches.have_ended()) {
             // SAFETY: those searches have ended, and no later search or walk could reach it.
-            unsafe { free(batch.nodes, batch.buckets, layout) };
+            unsafe { free(batch.nodes, batch.buckets, leases, layout) };
         } else if self.waiting.is_some() {
             return false;
         }
         let mut searches = scan();
-        // A walk keeps pointers after its search, but only to nodes.
-        let nodes = if leases.is_leased() { Vec::new() } else { mem::take(&mut self.spare_nodes) };
+        let nodes = mem::take(&mut self.spare_nodes);
         let buckets = mem::take(&mut self.buckets);
         self.bucket_count = 0;
         if !searches.have_ended() {
@@ -88,10 +86,8 @@ impl Garbage {
             return false;
         }
         // SAFETY: as above.
-        unsafe { free(nodes, buckets, layout) };
-        if self.spare_nodes.is_empty() {
-            self.delay = 0;
-        }
+        unsafe { free(nodes, buckets, leases, layout) };
+        self.delay = 0;
         true
     }
 
@@ -101,9 +97,10 @@ impl Garbage {
     pub(super) unsafe fn free_all(self, layout: Layout) {
         // SAFETY: the caller's promise.
         unsafe {
-            free(self.spare_nodes, self.buckets, layout);
+            let no_walks = Leases::default();
+            free(self.spare_nodes, self.buckets, &no_walks, layout);
             if let Some(batch) = self.waiting {
-                free(batch.nodes, batch.buckets, layout);
+                free(batch.nodes, batch.buckets, &no_walks, layout);
             }
         }
     }
@@ -111,22 +108,11 @@ impl Garbage {
 
 /// # Safety
 ///
-/// No thread can reach these, and the nodes have this layout.
-unsafe fn free(nodes: Vec<NodePtr>, buckets: Vec<Allocation>, layout: Layout) {
-    // SAFETY: the caller's promise.
+/// No search can reach these. The nodes have this layout, and only the walks of `leases` can reach them.
+unsafe fn free(nodes: Vec<NodePtr>, buckets: Vec<Allocation>, leases: &Leases, layout: Layout) {
+    // SAFETY: the caller's promise. A walk keeps pointers after its search, but only to nodes.
     unsafe {
-        nodes.into_iter().for_each(|node| free_node(node, layout));
+        leases.free_or_keep(nodes, layout);
         buckets.into_iter().for_each(|buckets| buckets.free());
-    }
-}
-
-/// # Safety
-///
-/// No thread can reach the node, which has this layout.
-pub(super) unsafe fn free_node(node: NodePtr, layout: Layout) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        node.as_ref().canary.kill();
-        memory::release(node.cast(), layout);
     }
 }

@@ -9,12 +9,14 @@
 mod buckets;
 mod garbage;
 mod hazard;
+mod hold;
 mod lease;
 mod segment;
 mod segmented;
 mod walk;
 
+pub(super) use hold::{Hold, Holds, mark_wanted};
 pub(super) use segment::LockedSegment;
-pub(super) use segmented::{Attempt, Table};
+pub(super) use segmented::{Attempt, Locked, Table};
 pub(super) use walk::Seen;
 pub(in crate::map) use walk::Walk;

@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 use std::{mem, ptr};
 
 use super::buckets::{Bucket, Buckets, MOVED, Position};
-use super::garbage::{Garbage, free_node};
-use super::hazard::Searches;
+use super::garbage::Garbage;
+use super::hazard::{Searches, TableId};
 use super::lease::Leases;
-use crate::map::raw::node::{NodePtr, NodeType};
+use crate::map::raw::node::{NodePtr, NodeType, free_node};
 use crate::sys::hash::KeyHash;
 use crate::sys::memory;
 use crate::sys::sync::{
@@ -25,6 +25,13 @@ pub(super) struct Common {
     pub(super) root: Segment,
     pub(super) ty: &'static NodeType,
     pub(super) leases: Leases,
+}
+
+impl Common {
+    #[inline(always)]
+    pub(super) fn id(&self) -> TableId {
+        TableId::of(self)
+    }
 }
 
 /// The fields that each insert and removal writes come first, so that searches read another cache line.
@@ -78,7 +85,7 @@ impl Segment {
 
     /// # Safety
     ///
-    /// While it uses the result, the caller holds the mutex, announces this segment, or knows that nothing changes it.
+    /// While it uses the result, the caller holds the mutex, has announced a search of its table, or knows that nothing changes it.
     #[inline(always)]
     pub(super) unsafe fn buckets(&self) -> Result<Option<Buckets<'_>>, Moved> {
         // Acquire: pairs with the store in `replace_buckets`.
@@ -185,7 +192,7 @@ impl<'t> LockedSegment<'t> {
     /// A node that is closed and empty, if there is one to use again.
     #[inline]
     pub(in crate::map::raw) fn take_spare_node(&mut self) -> Option<NodePtr> {
-        self.state.garbage.spare_nodes.pop()
+        self.state.garbage.spare_nodes.pop().or_else(|| self.common.leases.take_kept_node())
     }
 
     /// Puts a node in the array.
@@ -332,10 +339,10 @@ impl<'t> LockedSegment<'t> {
     /// Frees the garbage that no search or walk can reach. Returns false if a search is in the way.
     #[inline(never)]
     pub(super) fn collect(&mut self) -> bool {
-        let Common { root, ty, leases } = self.common;
-        // A search that began before the table was split reaches our nodes through the root.
-        let scan = || Searches::scan([self.segment, root]);
-        // SAFETY: every search of this segment announces one of those two.
-        unsafe { self.state.garbage.collect(scan, leases, ty.layout) }
+        let Common { ty, leases, .. } = self.common;
+        // SAFETY: every search of this segment announces its table.
+        unsafe {
+            self.state.garbage.collect(|| Searches::scan(self.common.id()), leases, ty.layout)
+        }
     }
 }

@@ -4,14 +4,16 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use crossbeam_utils::CachePadded;
 
-use super::hazard::Hazard;
+use super::buckets::{Overflow, Position};
+use super::hazard::{Announcement, Hazard};
+use super::hold::{AllHolds, Hold, Holds, find_holds};
 use super::lease::{Lease, Leases};
 use super::segment::{Common, LockedSegment, MAX_UNSPLIT_NODES, Moved, Segment};
 use crate::map::raw::lock::{Mode, Refusal};
 use crate::map::raw::node::{NodePtr, NodeType};
 use crate::sys::hash::KeyHash;
-use crate::sys::memory::OnceBox;
-use crate::sys::sync::{sized, thread};
+use crate::sys::memory::{OnceBox, rarely};
+use crate::sys::sync::{Relaxed, advisory, sized, thread};
 
 const SEGMENT_BITS: u32 = sized(6, 1) as u32;
 const SEGMENT_COUNT: usize = 1 << SEGMENT_BITS;
@@ -26,13 +28,22 @@ type Segments = [CachePadded<Segment>; SEGMENT_COUNT];
 pub(in crate::map::raw) struct Table {
     segments: OnceBox<Segments>,
     common: Common,
+    /// Whether any read has advanced an entry towards a bias. Until then there can be no hold.
+    may_have_holds: advisory::AtomicBool,
+}
+
+/// A node whose lock has just been taken. A reader that has no hold is counted.
+#[derive(Clone, Copy)]
+pub(in crate::map::raw) struct Locked {
+    pub(in crate::map::raw) node: NodePtr,
+    pub(in crate::map::raw) hold: Option<Hold>,
 }
 
 /// What a search without the segment's mutex came to.
 pub(in crate::map::raw) enum Attempt {
-    Locked(NodePtr),
-    /// The caller has compared the locked node's key, found it to be another, and unlocked it.
-    Collision,
+    Locked(Locked),
+    /// Another try would do no better. The node is biased against a writer, or the caller has found its key to be another.
+    NeedsMutex,
     Absent,
     /// A node with the hash is locked, or the table is being split.
     Busy,
@@ -50,6 +61,7 @@ impl Table {
         Self {
             segments: OnceBox::default(),
             common: Common { root: Segment::new(0), ty, leases: Leases::default() },
+            may_have_holds: false.into(),
         }
     }
 
@@ -72,24 +84,177 @@ impl Table {
         }
     }
 
-    /// Tries for the lock of the first open node with this hash, which may be another key's.
+    /// The fast path of [`Table::try_lock_node`], for when the first tag match is free to lock or the key is plainly absent.
+    /// In any other case it returns `Busy`.
     #[inline(always)]
+    pub(in crate::map::raw) fn try_lock_first_match(&self, hash: KeyHash, mode: Mode) -> Attempt {
+        let search = self.announce(hash, mode);
+        let (segment, position) = match self.segments.get() {
+            Some(segments) => (segment_in(segments, hash), Position(hash.0 << SEGMENT_BITS)),
+            None => {
+                rarely();
+                (&self.common.root, Position(hash.0))
+            }
+        };
+        // SAFETY: we have announced the search.
+        let node = match unsafe { segment.buckets() } {
+            Ok(Some(buckets)) => match buckets.first_match(position, hash) {
+                Ok(node) => node,
+                Err(Overflow::None) => return Attempt::Absent,
+                Err(Overflow::Some) => return Attempt::Busy,
+            },
+            Ok(None) => return Attempt::Absent,
+            Err(Moved) => return Attempt::Busy,
+        };
+        // SAFETY: the announcement keeps the node allocated.
+        unsafe { self.try_lock_quickly(&search, node, hash, mode) }
+            .map_or(Attempt::Busy, Attempt::Locked)
+    }
+
+    /// Tries for the lock of the first open node with this hash, which may be another key's.
+    #[inline(never)]
     pub(in crate::map::raw) fn try_lock_node(&self, hash: KeyHash, mode: Mode) -> Attempt {
+        let search = self.announce(hash, mode);
         let segment = self.segment(hash);
-        let _hazard = Hazard::announce(segment);
-        // SAFETY: we announce the segment.
+        // SAFETY: we have announced the search.
         let buckets = match unsafe { segment.buckets() } {
             Ok(Some(buckets)) => buckets,
             Ok(None) => return Attempt::Absent,
             Err(Moved) => return Attempt::Busy,
         };
         // SAFETY: the announcement keeps the node allocated.
-        let try_lock = |node: NodePtr| match unsafe { node.as_ref() }.try_lock(hash, mode) {
-            Ok(()) => Break(Attempt::Locked(node)),
+        let try_lock = |node| match unsafe { self.try_lock_found(&search, node, hash, mode) } {
+            Ok(locked) => Break(Attempt::Locked(locked)),
             Err(Refusal::Busy) => Break(Attempt::Busy),
+            Err(Refusal::Biased) => Break(Attempt::NeedsMutex),
             Err(Refusal::NoMatch) => Continue(()),
         };
         buckets.search(segment.position(hash), hash, try_lock).unwrap_or(Attempt::Absent)
+    }
+
+    #[inline(always)]
+    fn announce(&self, hash: KeyHash, mode: Mode) -> Hazard {
+        Hazard::announce(Announcement::new(self.common.id(), hash, mode))
+    }
+
+    /// Tries for a node's lock, if that is open and has this hash.
+    ///
+    /// # Safety
+    ///
+    /// The node is this table's and stays allocated meanwhile. `search` has announced this hash and mode.
+    #[inline(always)]
+    unsafe fn try_lock_found(
+        &self,
+        search: &Hazard,
+        node: NodePtr,
+        hash: KeyHash,
+        mode: Mode,
+    ) -> Result<Locked, Refusal> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if let Some(locked) = self.try_lock_quickly(search, node, hash, mode) {
+                return Ok(locked);
+            }
+            node.as_ref().try_lock(hash, mode).map(|()| Locked { node, hold: None })
+        }
+    }
+
+    /// The fast path of [`Table::try_lock_found`]. Only here does a reader take a hold, or advance a streak.
+    ///
+    /// # Safety
+    ///
+    /// As for that.
+    #[inline(always)]
+    unsafe fn try_lock_quickly(
+        &self,
+        search: &Hazard,
+        node: NodePtr,
+        hash: KeyHash,
+        mode: Mode,
+    ) -> Option<Locked> {
+        // SAFETY: the caller's promise.
+        let lock = unsafe { node.as_ref() };
+        if mode == Mode::Write {
+            return lock.try_lock(hash, mode).ok().map(|()| Locked { node, hold: None });
+        }
+        let seen = lock.observe(hash);
+        if seen.is_biased() {
+            return Some(Locked { node, hold: Some(Hold::try_new(search, node)?) });
+        }
+        let is_counted = seen.try_count_reader(|| search.should_advance() && self.allow_holds());
+        is_counted.then_some(Locked { node, hold: None })
+    }
+
+    /// Notes that an entry may soon have holds, and returns true.
+    #[inline(always)]
+    fn allow_holds(&self) -> bool {
+        if !self.may_have_holds.load(Relaxed) {
+            self.may_have_holds.store(true, Relaxed);
+        }
+        true
+    }
+
+    /// As [`Table::try_lock_node`], for a node that a walk has seen with this hash.
+    ///
+    /// # Safety
+    ///
+    /// The node is this table's, and a lease keeps it allocated.
+    #[inline(always)]
+    pub(in crate::map::raw) unsafe fn try_lock_leased(
+        &self,
+        node: NodePtr,
+        hash: KeyHash,
+        mode: Mode,
+    ) -> Result<Locked, Refusal> {
+        // SAFETY: the caller's promise. Only a reader needs an announcement, since only it may take a hold.
+        unsafe {
+            match mode {
+                Mode::Read => self.try_lock_found(&self.announce(hash, mode), node, hash, mode),
+                Mode::Write => {
+                    node.as_ref().try_lock(hash, mode).map(|()| Locked { node, hold: None })
+                }
+            }
+        }
+    }
+
+    /// Ends a node's bias, if it has one and no hold is in the way. Otherwise the node is left draining.
+    ///
+    /// # Safety
+    ///
+    /// The node is linked in `_segment`, which is this table's.
+    pub(in crate::map::raw) unsafe fn drain(
+        &self,
+        _segment: &LockedSegment<'_>,
+        node: NodePtr,
+    ) -> Holds {
+        // SAFETY: the caller's promise.
+        let lock = unsafe { node.as_ref() };
+        if !lock.start_draining() {
+            return Holds::None;
+        }
+        let holds = find_holds(node, Announcement::new(self.common.id(), lock.hash(), Mode::Read));
+        if holds == Holds::None {
+            lock.finish_draining();
+        }
+        holds
+    }
+
+    /// Ends the holds of guards that were leaked. Their addresses would otherwise keep out the writers of whichever entries
+    /// have that memory next.
+    ///
+    /// # Safety
+    ///
+    /// No guard of this table is in use, and no biased entry is read again.
+    #[inline]
+    pub(in crate::map::raw) unsafe fn forget_leaked_holds(&self) {
+        if self.may_have_holds.load(Relaxed) {
+            self.may_have_holds.store(false, Relaxed);
+            let Some(holds) = AllHolds::list() else { return };
+            for segment in self.all_segments() {
+                // SAFETY: the caller's promise, and the node is linked.
+                segment.lock(&self.common).for_each(|node| unsafe { holds.forget(node) });
+            }
+        }
     }
 
     /// The first node with this hash that is wanted.
@@ -108,7 +273,7 @@ impl Table {
     }
 
     pub(super) fn lease(&self) -> Lease {
-        self.common.leases.lease()
+        self.common.leases.lease(self.common.ty.layout)
     }
 
     #[inline]
@@ -119,9 +284,9 @@ impl Table {
     /// Adds to `nodes` those of a few buckets, from the one that has `start`. Returns the hash that follows those
     /// buckets. Only a lease keeps the nodes allocated.
     pub(super) fn scan(&self, start: KeyHash, nodes: &mut Vec<NodePtr>) -> u64 {
+        let hazard = self.announce(start, Mode::Write);
         let segment = self.segment(start);
-        let hazard = Hazard::announce(segment);
-        // SAFETY: we announce the segment.
+        // SAFETY: we have announced the search.
         let end = match unsafe { segment.buckets() } {
             Ok(Some(buckets)) => buckets.scan(segment.position(start), BUCKETS_PER_SCAN, nodes),
             Ok(None) => 1 << u32::BITS,
@@ -205,7 +370,7 @@ impl Table {
         self.all_segments().skip(1).for_each(|segment| segment.lock(&self.common).reserve(share));
     }
 
-    /// Frees the nodes that removals have left spare, which a walk's lease may have kept until now.
+    /// Frees the nodes that removals have left spare.
     pub(in crate::map::raw) fn collect(&self) {
         let segments = self.all_segments().map(|segment| segment.lock(&self.common));
         segments
@@ -227,6 +392,9 @@ impl Table {
 impl Drop for Table {
     fn drop(&mut self) {
         // SAFETY: the nodes are of this type, and we have them to ourselves.
-        self.all_segments().for_each(|segment| unsafe { segment.destroy(self.common.ty) });
+        unsafe {
+            self.forget_leaked_holds();
+            self.all_segments().for_each(|segment| segment.destroy(self.common.ty));
+        }
     }
 }

@@ -92,8 +92,8 @@ impl Walk {
             self.order.reserve(BATCH_CAPACITY);
             let start = self.cursor;
             self.cursor = table.scan(KeyHash(start as u32), &mut self.nodes).min(self.end);
-            // The caller is about to lock them.
-            self.nodes.iter().for_each(|node| memory::prefetch_for_write(node.as_ptr()));
+            // A reader may not need to write them, and other readers then keep their copies.
+            self.nodes.iter().for_each(|node| memory::prefetch(node.as_ptr()));
             for (node, index) in self.nodes.iter().zip(0..) {
                 // SAFETY: it was leased before the scan.
                 let hash = unsafe { node.as_ref() }.hash_if_open().map(|hash| u64::from(hash.0));

@@ -1,13 +1,17 @@
-//! The workloads on a plain quick_cache, which has no expiry, listener or statistics.
+//! The workloads on a plain quick_cache, which has no expiry, listener or statistics, and on DashMap.
 
 use std::convert::Infallible;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use dashmap::DashMap;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{UnitWeighter, Weighter};
 use secondhand_instructions::keys::{self, Hasher, Texts};
-use secondhand_instructions::{CAPACITY, Workload, measure};
+use secondhand_instructions::{CAPACITY, Workload, measure, measure_map};
+
+/// DashMap's default follows the number of cores.
+const SHARDS: usize = 64;
 
 type Integers = Cache<u64, u64, UnitWeighter, Hasher>;
 
@@ -37,6 +41,10 @@ fn run(workload: Workload) {
             measure(|call| cache.get_or_insert_with(&keys::integer(call), || loaded(1)));
         }
         Workload::Server => serve(),
+        Workload::Map(call) => measure_map!(
+            DashMap::with_capacity_and_hasher_and_shard_amount(0, Hasher::fixed(), SHARDS),
+            call
+        ),
     }
 }
 
