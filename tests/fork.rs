@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
-use secondhand::{Cache, Clock, ManualClock, Options, Refresh, Refreshed, Sweeper};
-use support::{Tally, eventually, ms};
+use secondhand::{Cache, Clock, ManualClock, Map, Options, Refresh, Refreshed, Sweeper};
+use support::{Tally, eventually, ms, on_threads};
 
 const HOUR: Duration = Duration::from_secs(3_600);
 
@@ -32,6 +32,7 @@ fn caches_work_after_a_fork() {
     the_child_has_refresh_workers_of_its_own();
     any_write_resumes_the_sweeping_of_an_inherited_cache();
     a_fork_may_interrupt_the_building_and_dropping_of_caches();
+    a_fork_may_interrupt_threads_that_wait_for_a_maps_entries();
     // Last, since nothing waits for the threads of a bus to end.
     #[cfg(feature = "bus")]
     an_inherited_bus_is_disconnected_and_can_be_dropped();
@@ -259,6 +260,31 @@ fn a_fork_may_interrupt_the_building_and_dropping_of_caches() {
         has_started.wait();
         let forks = || (0..100).for_each(|_| in_child((), |()| assert_swept(&Cache::new(1))));
         let outcome = catch_unwind(forks);
+        is_done.store(true, SeqCst);
+        assert!(outcome.is_ok());
+    });
+}
+
+/// Has two threads take turns at many entries, so that each sleeps in most of the wait queues, until `is_done` says so.
+fn contend_for_entries(has_started: &Barrier, is_done: impl Fn(u64) -> bool + Sync) {
+    let map = Map::<u64, u64>::new();
+    let turns = std::sync::atomic::AtomicU64::new(0);
+    on_threads(2, |_| {
+        has_started.wait();
+        while !is_done(turns.load(SeqCst)) {
+            let _held = map.entry(turns.fetch_add(1, SeqCst) / 4 % 256).or_insert(0);
+            std::thread::yield_now();
+        }
+    });
+}
+
+fn a_fork_may_interrupt_threads_that_wait_for_a_maps_entries() {
+    let (has_started, is_done) = (Barrier::new(3), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| contend_for_entries(&has_started, |_| is_done.load(SeqCst)));
+        has_started.wait();
+        let contend = |()| contend_for_entries(&Barrier::new(2), |turns| turns > 2_000);
+        let outcome = catch_unwind(|| (0..200).for_each(|_| in_child((), contend)));
         is_done.store(true, SeqCst);
         assert!(outcome.is_ok());
     });

@@ -28,6 +28,7 @@ fn the_process_holds_only_what_its_caches_need() {
     listing_a_few_entries_takes_little_memory_in_a_cache_of_any_size();
     a_small_map_is_small();
     a_maps_memory_follows_its_entries();
+    a_maps_memory_comes_back_when_its_last_iterator_is_dropped();
     short_lived_caches_leave_nothing();
     loads_that_fail_or_are_cancelled_leave_nothing();
     #[cfg(feature = "serde")]
@@ -65,6 +66,22 @@ fn a_small_map_is_small() {
     let map = Map::<u64, u64>::from_iter([(1, 1)]);
     assert!(grown() < KIB / 2, "{} bytes", grown());
     drop(map);
+}
+
+fn a_maps_memory_comes_back_when_its_last_iterator_is_dropped() {
+    let grown = heap_since_now();
+    let map = Map::<u64, [u8; 1_000]>::from_iter((0..10_000).map(|key| (key, [0; 1_000])));
+    let [first, second] = [(); 2].map(|()| {
+        let mut entries = map.iter();
+        drop(entries.next());
+        entries
+    });
+    (0..10_000).for_each(|key| _ = map.remove(&key));
+    drop(first);
+    assert!(grown() > 5_000 * KIB);
+    drop(second);
+    // Each of 64 segments keeps up to 16 nodes for its next inserts.
+    assert!(grown() < 1_200 * KIB, "{} bytes", grown());
 }
 
 fn a_maps_memory_follows_its_entries() {

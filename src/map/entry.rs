@@ -5,7 +5,7 @@
 
 use std::fmt::{self, Debug};
 
-use super::raw::{Exclusive, Occupancy};
+use super::raw::{Exclusive, Occupancy, drop_in_turn};
 use super::refs::RefMut;
 use crate::outcome::RemovalCause;
 
@@ -93,8 +93,8 @@ impl<'a, K, V> Entry<'a, K, V> {
     ) -> Result<RefMut<'a, K, V>, E> {
         match self {
             Self::Occupied(entry) => {
-                drop(make);
-                Ok(entry.into_ref())
+                drop_in_turn((make, entry.key));
+                Ok(RefMut(entry.guard))
             }
             Self::Vacant(entry) => Ok(entry.insert(make()?)),
         }
@@ -103,7 +103,10 @@ impl<'a, K, V> Entry<'a, K, V> {
     /// Sets the value, whether or not there was one.
     pub fn insert(self, value: V) -> RefMut<'a, K, V> {
         match self {
-            Self::Occupied(entry) => entry.holding(value).into_ref(),
+            Self::Occupied(mut entry) => {
+                drop_in_turn((entry.insert(value), entry.key));
+                RefMut(entry.guard)
+            }
             Self::Vacant(entry) => entry.insert(value),
         }
     }

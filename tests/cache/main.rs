@@ -18,6 +18,7 @@ mod loading;
 mod loading_async;
 mod map;
 mod map_conversions;
+mod map_readers;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;

@@ -1,5 +1,6 @@
 //! What `Map` does beyond DashMap. tests/dashmap holds it to what they share.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -321,4 +322,50 @@ fn an_iterator_may_be_dropped_after_its_map() {
     let mut values = map.iter();
     assert_eq!(values.next().map(|value| *value), Some(1));
     drop(map);
+}
+
+/// Its destructor counts itself, and then panics.
+#[derive(PartialEq, Eq, Hash)]
+struct Bomb(u64);
+
+static BOMBS_DROPPED: AtomicU64 = AtomicU64::new(0);
+
+impl Drop for Bomb {
+    fn drop(&mut self) {
+        BOMBS_DROPPED.fetch_add(1, SeqCst);
+        std::panic::resume_unwind(Box::new("a destructor has panicked"));
+    }
+}
+
+#[test]
+fn a_key_and_a_value_that_both_panic_as_they_are_dropped_do_not_abort_the_process() {
+    type Bombs = Map<Bomb, Bomb>;
+    let ways: [fn(Bombs, &ManualClock); 7] = [
+        |map, _| drop(map),
+        |map, _| _ = map.insert(Bomb(2), Bomb(1)),
+        |map, _| _ = map.insert(Bomb(2), Bomb(9)),
+        |map, clock| {
+            clock.advance(ms(1));
+            map.run_pending_tasks();
+        },
+        |map, clock| {
+            clock.advance(ms(1));
+            assert_eq!(map.iter_mut().count(), 0);
+        },
+        |map, clock| {
+            clock.advance(ms(1));
+            assert_eq!(map.into_iter().count(), 0);
+        },
+        |map, _| assert!(catch_unwind(AssertUnwindSafe(|| map.clear())).is_err() && map.is_empty()),
+    ];
+    for (way, dropped) in ways.into_iter().zip([2, 4, 4, 2, 2, 2, 2]) {
+        let clock = ManualClock::new();
+        let builder = Map::builder().max_capacity(1).weigher(|_, value: &Bomb| value.0);
+        let map = builder.time_to_live(ms(1)).clock(clock.clone()).sweeper(Sweeper::Manual).build();
+        map.insert(Bomb(1), Bomb(1));
+        way(map, &clock);
+        assert_eq!(BOMBS_DROPPED.swap(0, SeqCst), dropped);
+    }
+    drop(Map::<Bomb, Bomb>::from_iter([(Bomb(1), Bomb(1))]));
+    assert_eq!(BOMBS_DROPPED.load(SeqCst), 2);
 }

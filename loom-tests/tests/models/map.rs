@@ -1,5 +1,7 @@
 //! The map's entry lock and table. Keys and values are in loom's cells, and nodes and buckets have canaries, so a
 //! race on any of them fails the model. Here a bucket has one slot, and a table is split at five entries.
+//!
+//! Four reads bias an entry. Only a managed map's waiters sleep until they are woken, so only there is a lost wake-up a deadlock.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +51,6 @@ fn read(map: &Shared) -> Option<u8> {
 fn two_writers_lose_no_update() {
     model(|| {
         let map = plain(Spread);
-        let add = |map: &Shared| *map.get_mut(&1).unwrap() += 1;
         race(&map, add, add);
         assert_eq!(read(&map), Some(3));
     });
@@ -113,7 +114,7 @@ fn two_entries_of_one_vacant_key() {
 #[test]
 fn a_waiter_against_a_vacant_entry_that_is_given_up() {
     model_with(2, || {
-        let map = plain(Spread);
+        let map = managed(|builder| builder, &Log::default());
         assert_eq!(race(&map, |map| map.insert(2, 2), |map| map.entry(2).into_key()), (None, 2));
         assert_eq!((*map.get(&2).unwrap(), map.len()), (2, 2));
     });
@@ -296,5 +297,153 @@ fn a_removal_against_expiry() {
             (log.sorted(), map.len(), map.weight()),
             (vec![(1, RemovalCause::Expired)], 0, 0)
         );
+    });
+}
+
+/// Gives key 1 a streak of this many reads. At four it is biased.
+fn after_reads(reads: usize, map: Shared) -> Shared {
+    assert!((0..reads).all(|_| read(&map) == Some(1)));
+    map
+}
+
+fn both_kinds() -> [fn() -> Shared; 2] {
+    [|| plain(Spread), || managed(|builder| builder, &Log::default())]
+}
+
+fn add(map: &Shared) {
+    *map.get_mut(&1).unwrap() += 1;
+}
+
+#[test]
+fn two_writers_that_sleep_until_woken_lose_no_update() {
+    model_with(2, || {
+        let map = managed(|builder| builder, &Log::default());
+        race(&map, add, add);
+        assert_eq!(read(&map), Some(3));
+    });
+}
+
+#[test]
+fn a_hold_against_a_writer() {
+    for make in both_kinds() {
+        model_with(3, move || {
+            let map = after_reads(4, make());
+            assert!(matches!(race(&map, read, add).0, Some(1 | 2)));
+        });
+    }
+}
+
+#[test]
+fn a_hold_against_a_writer_that_does_not_wait() {
+    static REFUSED: Witness = Witness::new();
+    model(|| {
+        let map = after_reads(4, plain(Spread));
+        let try_add = |map: &Shared| map.try_get_mut(&1).try_unwrap().map(|mut value| *value += 1);
+        let (_, added) = race(&map, |map| (read(map), read(map)), try_add);
+        REFUSED.note(added.is_none());
+        assert_eq!(read(&map), Some(if added.is_some() { 2 } else { 1 }));
+    });
+    REFUSED.saw("was the writer refused");
+}
+
+#[test]
+fn a_bias_that_begins_against_a_writer() {
+    for make in both_kinds() {
+        model_with(2, move || {
+            let map = after_reads(3, make());
+            race(&map, |map| (read(map), read(map)), add);
+            assert_eq!(read(&map), Some(2));
+        });
+    }
+}
+
+#[test]
+fn a_hold_sees_a_write_that_another_thread_has_biased_again() {
+    model_with(2, || {
+        let map = plain(Spread);
+        let write_and_bias = |map: &Shared| (add(map), [(); 4].map(|()| read(map)));
+        assert!(matches!(race(&map, read, write_and_bias).0, Some(1 | 2)));
+    });
+}
+
+#[test]
+fn a_thread_reads_an_entry_twice_while_a_writer_waits_for_its_hold() {
+    for make in both_kinds() {
+        model_with(2, move || {
+            let map = after_reads(4, make());
+            let twice = |map: &Shared| {
+                let first = map.get(&1).unwrap();
+                assert_eq!(*map.try_get(&1).unwrap(), *first);
+            };
+            race(&map, twice, add);
+        });
+    }
+}
+
+#[test]
+fn a_hold_against_the_reuse_of_its_node() {
+    model_with(2, || {
+        let map = after_reads(4, plain(Spread));
+        let (seen, _) = race(&map, read, |map| (map.remove(&1), map.insert(2, 2)));
+        assert!(matches!(seen, None | Some(1)));
+    });
+}
+
+#[test]
+fn a_walks_hold_against_a_writer() {
+    model_with(2, || {
+        let map = after_reads(4, plain(Spread));
+        let (sum, ()) = race(&map, |map| map.iter().map(|value| *value).sum::<u8>(), add);
+        assert!(matches!(sum, 1 | 2));
+    });
+}
+
+#[test]
+fn a_hold_against_two_writers() {
+    model_with(2, || {
+        let map = after_reads(4, plain(Spread));
+        let try_add =
+            |map: &Shared| _ = map.try_get_mut(&1).try_unwrap().map(|mut value| *value += 1);
+        let third = Arc::clone(&map);
+        let third = spawn(move || try_add(&third));
+        race(&map, read, try_add);
+        third.join().unwrap();
+    });
+}
+
+#[test]
+fn a_hold_against_eviction() {
+    model_with(2, || {
+        let log = Log::default();
+        let map = after_reads(4, managed(|builder| builder.max_capacity(1), &log));
+        race(&map, read, |map| map.insert(2, 2));
+        map.run_pending_tasks();
+        assert_eq!((map.len(), log.sorted().len()), (1, 1));
+    });
+}
+
+#[test]
+fn a_hold_against_expiry() {
+    model_with(2, || {
+        let (log, clock, life) = (Log::default(), ManualClock::new(), Duration::from_secs(1));
+        let map = managed(|builder| builder.clock(clock.clone()).time_to_live(life), &log);
+        let map = after_reads(4, map);
+        race(&map, read, |map| (clock.advance(life), map.run_pending_tasks()));
+        assert_eq!((log.sorted(), map.len()), (vec![(1, RemovalCause::Expired)], 0));
+    });
+}
+
+#[test]
+fn a_walk_that_ends_frees_nothing_that_another_has_seen() {
+    model_with(2, || {
+        let map = with_keys(Spread, 2);
+        let remove_during_a_walk = |map: &Shared| {
+            let mut walk = map.iter();
+            drop(walk.next());
+            map.remove(&1);
+            map.shrink_to_fit();
+        };
+        let (keys, ()) = race(&map, sorted_keys, remove_during_a_walk);
+        assert!(keys == [2] || keys == [1, 2], "{keys:?}");
     });
 }

@@ -6,9 +6,9 @@
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use super::lock::{Lock, Mode};
+use super::lock::{Lock, Mode, Refusal};
 use super::node::NodePtr;
-use super::table::{Holds, Table, mark_wanted};
+use super::table::{DrainOutcome, Table, mark_wanted};
 use crate::engine::{Access, Engine, Purpose, Record, RemovalHooks, SavedDeadlines};
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{AtomicPtr, Relaxed, thread};
@@ -40,7 +40,7 @@ impl LockToRemove {
         &self,
         hash: KeyHash,
         pointer: &EntryPointer,
-        try_lock: impl FnOnce(NodePtr, &Lock, &dyn Fn() -> Holds) -> bool,
+        try_lock: impl FnOnce(NodePtr, &Lock, &dyn Fn() -> DrainOutcome) -> bool,
     ) -> bool {
         let segment = self.0.lock(hash);
         let Some(entry) = pointer.get() else { return false };
@@ -56,11 +56,15 @@ impl LockToRemove {
 
 impl RemovalHooks<EntryPointer> for LockToRemove {
     fn try_evict(&self, hash: KeyHash, pointer: &EntryPointer) -> bool {
-        self.close_if(hash, pointer, |_, lock, drain| {
-            if drain() != Holds::None {
-                lock.cancel_draining();
+        self.close_if(hash, pointer, |_, lock, drain| match lock.try_lock_to_remove(false) {
+            Err(Refusal::Biased) if drain() == DrainOutcome::Drained => {
+                lock.try_lock_to_remove(false).is_ok()
             }
-            lock.try_lock_to_remove(false)
+            Err(Refusal::Biased) => {
+                lock.cancel_draining();
+                false
+            }
+            locked => locked.is_ok(),
         })
     }
 
@@ -74,28 +78,31 @@ impl RemovalHooks<EntryPointer> for LockToRemove {
     ) -> bool {
         self.close_if(hash, pointer, |entry, lock, drain| {
             // The first try also keeps the entry from being biased again.
-            let is_locked = lock.try_lock_to_remove(true)
-                || (drain_or_defer(entry, drain) && lock.try_lock_to_remove(true));
-            is_locked && {
-                let is_expired = is_expired();
-                if !is_expired {
-                    // It has just been found alive, so a removal that was deferred is not needed.
-                    let _ = lock.unlock(Mode::Write);
-                }
-                is_expired
+            let mut locked = lock.try_lock_to_remove(true);
+            if locked == Err(Refusal::Biased) && drain_or_defer(entry, drain) {
+                locked = lock.try_lock_to_remove(true);
             }
+            if locked.is_err() {
+                return false;
+            }
+            let is_expired = is_expired();
+            if !is_expired {
+                // It has just been found alive, so a removal that was deferred is not needed.
+                let _ = lock.unlock(Mode::Write);
+            }
+            is_expired
         })
     }
 }
 
 /// Returns true once the entry has no hold, or false once a hold is marked, whose guard then tries the removal again.
-fn drain_or_defer(entry: NodePtr, drain: &dyn Fn() -> Holds) -> bool {
+fn drain_or_defer(entry: NodePtr, drain: &dyn Fn() -> DrainOutcome) -> bool {
     loop {
         match drain() {
-            Holds::None => return true,
-            Holds::Some if mark_wanted(entry) => return false,
-            // A search cannot be marked. Like the holder of a mutex, it runs no user code and ends soon.
-            Holds::Some | Holds::Unsure => thread::yield_now(),
+            DrainOutcome::Drained => return true,
+            DrainOutcome::StillHeld if mark_wanted(entry) => return false,
+            // A search tells nobody of its end. Like the holder of a mutex, it runs no user code and ends soon.
+            DrainOutcome::StillHeld | DrainOutcome::SearchStalled => thread::yield_now(),
         }
     }
 }

@@ -442,3 +442,26 @@ impl<K, V> Drop for Exclusive<'_, K, V> {
         }
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use crate::Map;
+
+    #[test]
+    fn readers_stop_writing_an_entry_that_is_read_often_until_it_is_written() {
+        for map in [Map::new(), Map::builder().max_capacity(9).build()] {
+            map.insert(1, 1);
+            let is_held = || map.get(&1).unwrap().0.hold.is_some();
+            assert!(!is_held());
+            assert!((0..5_000).any(|_| is_held()));
+            assert!(map.iter().next().unwrap().0.hold.is_some());
+
+            let guard = map.get(&1);
+            assert!(map.try_get_mut(&1).is_locked());
+            drop(guard);
+            assert!(is_held(), "a writer that gives up leaves the bias");
+            map.insert(1, 2);
+            assert!(!is_held());
+        }
+    }
+}

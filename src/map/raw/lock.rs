@@ -20,12 +20,14 @@
 //! | draining | are counted | yes | a scan finds no hold, or the thread gives up and makes it biased again |
 //!
 //! Only a thread that has the segment's mutex makes a lock draining, scans for its holds, or ends the draining. So no hold
-//! can begin between a scan and its conclusion. No streak advances while a thread sleeps or a removal is pending, so that
-//! those are not put off for ever.
+//! can begin between a scan and its conclusion. No streak advances while the word shows a waiter or a pending removal,
+//! so that a new bias does not put those off for ever.
 
 use super::wait::{PreparedWait, WaitQueue};
 use crate::sys::hash::KeyHash;
-use crate::sys::sync::{AcqRel, Acquire, AtomicU64, Canary, Relaxed, Release, fence};
+use crate::sys::sync::{
+    AcqRel, Acquire, AtomicU64, Canary, Relaxed, Release, fence, store_over_exchanges,
+};
 
 const WRITER: u64 = 1;
 /// It is set only together with `WRITER`.
@@ -36,11 +38,11 @@ const PARKED: u64 = 1 << 2;
 const REMOVAL_PENDING: u64 = 1 << 3;
 /// The entry has yet to get its first value. It is set only together with `WRITER`.
 const VACANT: u64 = 1 << 4;
-/// The three bits of the bias hold a streak, `BIASED` or `DRAINING`. A streak of 4 is `BIASED`.
-const STREAK: u64 = 1 << 5;
-const BIAS: u64 = 7 * STREAK;
-const BIASED: u64 = 4 * STREAK;
-const DRAINING: u64 = 5 * STREAK;
+/// The three bits of the bias hold a streak from `000` to `011`, which a further step carries to `BIASED`.
+const BIAS: u64 = 0b111 << 5;
+const STREAK: u64 = 0b001 << 5;
+const BIASED: u64 = 0b100 << 5;
+const DRAINING: u64 = 0b101 << 5;
 /// The bit that those two share. It is never set together with `WRITER`.
 const MAY_HAVE_HOLDS: u64 = BIASED;
 const READER: u64 = 1 << 8;
@@ -59,6 +61,13 @@ impl Mode {
     fn conflicts(self) -> u64 {
         if self == Self::Read { WRITER } else { WRITER | READERS }
     }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Bias {
+    Unbiased,
+    Biased,
+    Draining,
 }
 
 /// Why a lock was not taken.
@@ -170,7 +179,7 @@ impl Lock {
     pub(super) fn try_unlock_write_quickly(&self) -> bool {
         let word = self.peek();
         if word & PARKED == 0 {
-            self.word.store(word & HASH, Release);
+            store_over_exchanges(&self.word, word & HASH, Release);
         }
         word & PARKED == 0
     }
@@ -266,7 +275,7 @@ impl Lock {
 
     /// Locks for writing, if nobody can be holding it. Otherwise, with `or_defer`, it leaves the removal to the last writer
     /// or counted reader.
-    pub(super) fn try_lock_to_remove(&self, or_defer: bool) -> bool {
+    pub(super) fn try_lock_to_remove(&self, or_defer: bool) -> Result<(), Refusal> {
         self.canary.check();
         let is_free = |word| word & (WRITER | READERS | MAY_HAVE_HOLDS) == 0;
         let lock_or_defer = |word| {
@@ -277,13 +286,18 @@ impl Lock {
             }
         };
         // Release: pairs with the fence in `after_release`, so a holder that revisits sees the expiry.
-        self.word.fetch_update(AcqRel, Relaxed, lock_or_defer).is_ok_and(is_free)
+        let (Ok(word) | Err(word)) = self.word.fetch_update(AcqRel, Relaxed, lock_or_defer);
+        if is_free(word) { Ok(()) } else { Err(Self::refusal(word, hash_in(word))) }
     }
 
-    /// Keeps new holds from beginning. Returns false if there can be none already.
-    pub(super) fn start_draining(&self) -> bool {
-        let drain = |word| (word & MAY_HAVE_HOLDS != 0).then_some(word & !BIAS | DRAINING);
-        self.word.fetch_update(Relaxed, Relaxed, drain).is_ok()
+    /// Keeps new holds from beginning, and returns the bias that the lock had.
+    pub(super) fn start_draining(&self) -> Bias {
+        let drain = |word| (word & BIAS == BIASED).then_some(word & !BIAS | DRAINING);
+        match self.word.fetch_update(Relaxed, Relaxed, drain) {
+            Ok(_) => Bias::Biased,
+            Err(word) if word & BIAS == DRAINING => Bias::Draining,
+            Err(_) => Bias::Unbiased,
+        }
     }
 
     /// Ends the bias of a lock that is draining and has no hold.
@@ -348,7 +362,7 @@ mod models {
                 is_told
             });
             has_expired.store(true, Relaxed);
-            let is_locked = lock.try_lock_to_remove(true);
+            let is_locked = lock.try_lock_to_remove(true).is_ok();
             assert_ne!(is_locked, holder.join().unwrap());
         });
     }

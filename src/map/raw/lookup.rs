@@ -7,8 +7,10 @@ use super::guard::{Exclusive, Held, Shared};
 use super::lock::{Mode, Refusal};
 use super::map::RawMap;
 use super::node::{Node, NodePtr};
-use super::table::{Attempt, Hold, Holds, Locked, LockedSegment, Seen, Table, Walk, mark_wanted};
-use super::wait::{Patience, PreparedWait};
+use super::table::{
+    Attempt, DrainOutcome, Hold, Locked, LockedSegment, Seen, Table, Walk, mark_wanted,
+};
+use super::wait::{Backstop, PreparedWait};
 use crate::engine::{Access, Purpose};
 use crate::map::try_result::TryResult;
 use crate::outcome::RemovalCause;
@@ -84,8 +86,7 @@ impl<K, V> RawMap<K, V> {
         on_contention: OnContention,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> TryResult<Locked> {
-        let mut patience =
-            if self.managed.is_some() { Patience::UntilWoken } else { Patience::SHORT };
+        let mut backstop = Backstop::FIRST;
         loop {
             for _ in 0..on_contention.tries() {
                 let attempt = self.table.try_lock_node(hash, mode);
@@ -102,13 +103,16 @@ impl<K, V> RawMap<K, V> {
                 return TryResult::Absent;
             };
             // SAFETY: the node is linked in that segment.
-            match unsafe { lock_or_prepare_wait(&self.table, &segment, node, mode, on_contention) }
-            {
-                Ok(()) => return TryResult::Present(Locked { node, hold: None }),
-                Err(None) => return TryResult::Locked,
-                Err(Some(wait)) => {
-                    drop(segment);
-                    wait.wait(&mut patience);
+            let next =
+                unsafe { lock_or_prepare_wait(&self.table, &segment, node, mode, on_contention) };
+            drop(segment);
+            match next {
+                NextStep::Locked => return TryResult::Present(Locked { node, hold: None }),
+                NextStep::GiveUp => return TryResult::Locked,
+                // Every release in a managed map is an exchange, which misses no waiter.
+                NextStep::AwaitRelease(wait) if self.managed.is_some() => wait.wait(None),
+                NextStep::AwaitRelease(wait) | NextStep::AwaitSearch(wait) => {
+                    wait.wait(Some(&mut backstop))
                 }
             }
         }
@@ -293,8 +297,16 @@ impl<K, V> RawMap<K, V> {
     }
 }
 
-/// Takes a node's lock, and ends its bias if a writer must. Otherwise it returns the wait to make once the mutex has been
-/// released, unless the caller is to give up.
+/// What a lookup does once it has released the segment's mutex.
+enum NextStep {
+    Locked,
+    GiveUp,
+    AwaitRelease(PreparedWait),
+    /// A stalled search is in the way, and will wake nobody.
+    AwaitSearch(PreparedWait),
+}
+
+/// Takes a node's lock if it can, and ends its bias if a writer must.
 ///
 /// # Safety
 ///
@@ -305,37 +317,38 @@ unsafe fn lock_or_prepare_wait(
     node: NodePtr,
     mode: Mode,
     on_contention: OnContention,
-) -> Result<(), Option<PreparedWait>> {
+) -> NextStep {
     // SAFETY: the node stays linked while the caller holds the mutex.
     let lock = unsafe { node.as_ref() };
     let holds = match mode {
-        Mode::Read => Holds::None,
+        Mode::Read => DrainOutcome::Drained,
         // SAFETY: the caller's promise.
         Mode::Write => unsafe { table.drain(segment, node) },
     };
-    if holds == Holds::None {
+    if holds == DrainOutcome::Drained {
         // The readers that were counted during a drain have usually gone in a moment.
         for _ in 0..on_contention.tries() {
             if lock.try_lock(lock.hash(), mode).is_ok() {
-                return Ok(());
+                return NextStep::Locked;
             }
             std::hint::spin_loop();
         }
     }
     if on_contention == OnContention::GiveUp {
-        if holds != Holds::None {
+        if holds != DrainOutcome::Drained {
             lock.cancel_draining();
         }
-        return Err(None);
+        return NextStep::GiveUp;
     }
-    Err(Some(match holds {
-        Holds::None => lock.prepare_wait(mode),
-        Holds::Some => {
-            lock.note_waiting_writer();
-            lock.wait_queue().prepare(|| mark_wanted(node))
-        }
-        Holds::Unsure => PreparedWait::YIELD,
-    }))
+    if holds == DrainOutcome::Drained {
+        return NextStep::AwaitRelease(lock.prepare_wait(mode));
+    }
+    lock.note_waiting_writer();
+    if holds == DrainOutcome::StillHeld {
+        NextStep::AwaitRelease(lock.wait_queue().prepare(|| mark_wanted(node)))
+    } else {
+        NextStep::AwaitSearch(lock.wait_queue().prepare(|| true))
+    }
 }
 
 /// A key's entry, locked for writing.

@@ -136,7 +136,7 @@ pub(super) fn discard<K, V>((key, value): (K, V)) {
     catch_panic(|| drop(value));
 }
 
-/// Drops a key and a value, and then passes on the first panic. A second one during that would abort the process.
+/// Drops two values, and then passes on the first panic. A second one during that would abort the process.
 #[inline]
 pub(in crate::map) fn drop_in_turn<K, V>((key, value): (K, V)) {
     if let Err(panic) = catch_unwind(AssertUnwindSafe(|| drop(key))) {

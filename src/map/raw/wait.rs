@@ -7,7 +7,7 @@ use std::sync::PoisonError;
 use std::time::Duration;
 
 use crate::sys::memory::ProcessLocal;
-use crate::sys::sync::{Condvar, Mutex, MutexGuard, lock, per_process, sized, thread};
+use crate::sys::sync::{Condvar, Mutex, MutexGuard, lock, per_process, sized, spin_loop};
 
 /// A power of two.
 const QUEUE_COUNT: usize = sized(64, 1);
@@ -39,7 +39,7 @@ impl WaitQueue {
     pub(super) fn prepare(self, ask_to_be_woken: impl FnOnce() -> bool) -> PreparedWait {
         let (mutex, condvar) = self.parts();
         let guard = lock(mutex);
-        PreparedWait(ask_to_be_woken().then_some((guard, condvar)))
+        PreparedWait { queue: ask_to_be_woken().then_some((guard, condvar)) }
     }
 
     #[cold]
@@ -51,41 +51,40 @@ impl WaitQueue {
     }
 }
 
-/// How long a waiter sleeps at most.
-pub(super) enum Patience {
-    /// Every release of the lock is an exchange, which cannot miss a waiter.
-    UntilWoken,
-    /// A release by a plain store misses a waiter that comes at the same moment. So the first sleep is short, and each
-    /// further one is twice as long.
-    AtMost(Duration),
-}
+/// How long a waiter sleeps at most, if its wake-up may never come.
+///
+/// A release by a plain store misses a waiter that comes at the same moment. So the first sleep is short, and one that
+/// runs out doubles the next.
+pub(super) struct Backstop(Duration);
 
-impl Patience {
-    pub(super) const SHORT: Self = Self::AtMost(FIRST_SLEEP);
+impl Backstop {
+    pub(super) const FIRST: Self = Self(FIRST_SLEEP);
 }
 
 /// A wait that no longer refers to its lock.
 #[must_use]
-pub(super) struct PreparedWait(Option<(MutexGuard<'static, ()>, &'static Condvar)>);
+pub(super) struct PreparedWait {
+    /// It is `None` if there is nothing left to wait for.
+    queue: Option<(MutexGuard<'static, ()>, &'static Condvar)>,
+}
 
 impl PreparedWait {
-    /// Only lets other threads run.
-    pub(super) const YIELD: Self = Self(None);
-
-    /// Returns when it is worth trying again.
-    pub(super) fn wait(self, patience: &mut Patience) {
-        match (self.0, patience) {
-            (Some((guard, condvar)), Patience::UntilWoken) => {
+    /// Returns when it is worth trying again. With no backstop, only a wake-up ends it.
+    pub(super) fn wait(self, backstop: Option<&mut Backstop>) {
+        match (self.queue, backstop) {
+            (Some((guard, condvar)), None) => {
                 drop(condvar.wait(guard).unwrap_or_else(PoisonError::into_inner));
             }
             // Loom has no time, so there a timed sleep only lets the others run.
-            (Some((guard, condvar)), Patience::AtMost(sleep)) if !cfg!(loom) => {
-                drop(condvar.wait_timeout(guard, *sleep).unwrap_or_else(PoisonError::into_inner));
-                *sleep = LONGEST_SLEEP.min(2 * *sleep);
+            (Some((guard, condvar)), Some(Backstop(sleep))) if !cfg!(loom) => {
+                let (_guard, result) =
+                    condvar.wait_timeout(guard, *sleep).unwrap_or_else(PoisonError::into_inner);
+                *sleep =
+                    if result.timed_out() { LONGEST_SLEEP.min(2 * *sleep) } else { FIRST_SLEEP };
             }
-            (prepared, _) => {
-                drop(prepared);
-                thread::yield_now();
+            (queue, _) => {
+                drop(queue);
+                spin_loop();
             }
         }
     }

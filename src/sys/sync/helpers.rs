@@ -1,5 +1,6 @@
 //! Helpers that are built on whichever primitives this build has.
 
+use std::sync::atomic::Ordering;
 use std::sync::{PoisonError, TryLockError};
 
 use super::{AtomicU64, Mutex, MutexGuard, Relaxed, SeqCst, advisory, fence};
@@ -33,6 +34,16 @@ pub(crate) fn fence_after_exchange() {
         std::sync::atomic::compiler_fence(SeqCst);
     } else {
         fence(SeqCst);
+    }
+}
+
+/// A plain store to a word that another thread may be exchanging. Loom cannot order those two, so there it is a swap.
+#[inline(always)]
+pub(crate) fn store_over_exchanges(word: &AtomicU64, value: u64, order: Ordering) {
+    if cfg!(loom) {
+        word.swap(value, order);
+    } else {
+        word.store(value, order);
     }
 }
 

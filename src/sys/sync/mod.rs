@@ -15,7 +15,8 @@ pub(crate) mod stepped;
 mod thread_number;
 
 pub(crate) use helpers::{
-    IS_CHECKED, exchange_then_fence, fence_after_exchange, lock, parallelism, sized, try_lock,
+    IS_CHECKED, exchange_then_fence, fence_after_exchange, lock, parallelism, sized,
+    store_over_exchanges, try_lock,
 };
 #[cfg(loom)]
 pub(crate) use modelled::*;

@@ -147,3 +147,18 @@ fn an_insert_that_pins_block_removes_only_a_batch_of_those_that_have_expired() {
         });
     }
 }
+
+#[test]
+fn an_insert_into_a_map_does_not_pay_for_the_guards_that_are_held() {
+    assert_bounded(|size, costliest| {
+        let map = Map::builder().max_capacity(size + 20).sweeper(Sweeper::Manual).build();
+        let guards = Vec::from_iter((0..size).map(|key| map.entry(key).or_insert(()).downgrade()));
+        // The first evictions find probation short of these, since main fills first.
+        (size..size + 100).for_each(|key| _ = map.insert(key, ()));
+        for key in 2 * size..2 * size + 2_000 {
+            costliest.call(|| map.insert(key, ()));
+        }
+        assert_eq!(map.len(), guards.len() + 20);
+        assert!(costliest.0 < 500, "{} steps", costliest.0);
+    });
+}

@@ -14,8 +14,8 @@ use crate::map::raw::lock::Mode;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{
     Acquire, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, advisory, array_of,
-    exchange_then_fence, fence, parallelism, per_process, per_thread, sized, spin_loop, thread,
-    thread_number,
+    exchange_then_fence, fence, parallelism, per_process, per_thread, sized, spin_loop,
+    store_over_exchanges, thread, thread_number,
 };
 
 const SLOT_COUNT: usize = if cfg!(loom) { 3 } else { 1_024 };
@@ -78,7 +78,9 @@ impl TableId {
 pub(super) struct Announcement(u64);
 
 impl Announcement {
+    /// They hold 1 for a reader, 2 for a writer, and both for a reader that is *suspected* of having seen a bias.
     const MODE_BITS: u32 = 0b11;
+    const SUSPECTED: u64 = 0b10;
 
     #[inline(always)]
     pub(super) fn new(table: TableId, hash: KeyHash, mode: Mode) -> Self {
@@ -93,8 +95,23 @@ impl Announcement {
 
 impl Slot {
     /// Whether this search is in the slot. It waits a moment for the search to end, but not for a thread that is stalled.
-    pub(super) fn has_search(&self, search: Announcement) -> bool {
-        persists(&self.search, |word| word == search.0)
+    fn has_search(&self, search: Announcement) -> bool {
+        persists(&self.search, |word| {
+            word | Announcement::SUSPECTED == search.0 | Announcement::SUSPECTED
+        })
+    }
+
+    /// Marks this reader's search as suspected, if it is stalled in the slot. The mark ends with the search, so later ones
+    /// are told apart from it.
+    pub(super) fn suspect(&self, reader: Announcement) {
+        if self.has_search(reader) {
+            let suspected = reader.0 | Announcement::SUSPECTED;
+            let _ = self.search.compare_exchange(reader.0, suspected, Relaxed, Relaxed);
+        }
+    }
+
+    pub(super) fn has_suspect(&self, reader: Announcement) -> bool {
+        persists(&self.search, |word| word == reader.0 | Announcement::SUSPECTED)
     }
 }
 
@@ -123,7 +140,7 @@ impl Hazard {
 
     #[inline(always)]
     fn try_slot(slot: &'static Slot, search: Announcement) -> Option<Self> {
-        // The fence pairs with those in `Searches::scan` and `find_holds`.
+        // The fence pairs with those in `Searches::scan` and `suspect_searches`.
         exchange_then_fence(&slot.search, IDLE, search.0).then(|| Self(slot))
     }
 
@@ -168,7 +185,7 @@ impl Drop for Hazard {
     #[inline]
     fn drop(&mut self) {
         // Release: pairs with the load in `persists`, so our reads come before any free, and our hold is seen.
-        self.0.search.store(IDLE, Release);
+        store_over_exchanges(&self.0.search, IDLE, Release);
     }
 }
 

@@ -12,7 +12,9 @@
 use super::hazard::{Announcement, Hazard, IDLE, persists, slots_in_use};
 use crate::map::raw::node::NodePtr;
 use crate::sys::memory::rarely;
-use crate::sys::sync::{AcqRel, Acquire, AtomicU64, Relaxed, Release, SeqCst, fence};
+use crate::sys::sync::{
+    AcqRel, Acquire, AtomicU64, Relaxed, Release, SeqCst, fence, store_over_exchanges,
+};
 
 /// Set beside the address once someone must be told of the hold's end.
 const WANTED: u64 = 1;
@@ -49,7 +51,7 @@ impl Hold {
         let is_unwanted = self.0.load(Relaxed) & WANTED == 0;
         if is_unwanted {
             // Release: pairs with the load in `persists`, so our reads come before the next write.
-            self.0.store(IDLE, Release);
+            store_over_exchanges(self.0, IDLE, Release);
         }
         is_unwanted
     }
@@ -61,31 +63,41 @@ impl Hold {
     }
 }
 
-/// What a scan has found of an entry whose bias has ended.
+/// What a scan has found of an entry that is draining.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::map::raw) enum Holds {
-    None,
-    /// There are some, and no more can begin.
-    Some,
-    /// A stalled search may have seen the bias, and so may yet begin one.
-    Unsure,
+pub(in crate::map::raw) enum DrainOutcome {
+    /// It has no hold, and no hold can begin.
+    Drained,
+    /// It has holds, and no more can begin.
+    StillHeld,
+    /// A stalled search may have seen the bias, and so may yet begin a hold.
+    SearchStalled,
 }
 
-/// Scans for holds of an entry whose bias the caller has ended. `reader` is how a search for it announces itself.
-pub(super) fn find_holds(node: NodePtr, reader: Announcement) -> Holds {
+/// Marks the stalled searches that may have seen a bias which the caller has just ended. `reader` is how a search for
+/// that entry announces itself.
+pub(super) fn suspect_searches(reader: Announcement) {
     // Pairs with the fence of a search: either we see the search or its hold, or it sees that the bias has ended.
     fence(SeqCst);
-    let mut found = Holds::None;
+    for slot in slots_in_use() {
+        slot.suspect(reader);
+    }
+}
+
+/// Scans for the holds of an entry that is draining, after [`suspect_searches`]. Later searches do not count, since on a
+/// busy machine one of those is nearly always stalled.
+pub(super) fn find_holds(node: NodePtr, reader: Announcement) -> DrainOutcome {
+    let mut outcome = DrainOutcome::Drained;
     for slot in slots_in_use() {
         // The search comes first, since it makes its hold before it ends.
-        if slot.has_search(reader) {
-            return Holds::Unsure;
+        if slot.has_suspect(reader) {
+            return DrainOutcome::SearchStalled;
         }
         if slot.holds.iter().any(|word| persists(word, |held| held & !WANTED == address_of(node))) {
-            found = Holds::Some;
+            outcome = DrainOutcome::StillHeld;
         }
     }
-    found
+    outcome
 }
 
 /// Marks one hold of an entry as wanted, and returns false if there is none. The caller scans again when that ends.

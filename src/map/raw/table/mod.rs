@@ -15,7 +15,7 @@ mod segment;
 mod segmented;
 mod walk;
 
-pub(super) use hold::{Hold, Holds, mark_wanted};
+pub(super) use hold::{DrainOutcome, Hold, mark_wanted};
 pub(super) use segment::LockedSegment;
 pub(super) use segmented::{Attempt, Locked, Table};
 pub(super) use walk::Seen;

@@ -6,10 +6,10 @@ use crossbeam_utils::CachePadded;
 
 use super::buckets::{Overflow, Position};
 use super::hazard::{Announcement, Hazard};
-use super::hold::{AllHolds, Hold, Holds, find_holds};
+use super::hold::{AllHolds, DrainOutcome, Hold, find_holds, suspect_searches};
 use super::lease::{Lease, Leases};
 use super::segment::{Common, LockedSegment, MAX_UNSPLIT_NODES, Moved, Segment};
-use crate::map::raw::lock::{Mode, Refusal};
+use crate::map::raw::lock::{Bias, Mode, Refusal};
 use crate::map::raw::node::{NodePtr, NodeType};
 use crate::sys::hash::KeyHash;
 use crate::sys::memory::{OnceBox, rarely};
@@ -28,8 +28,9 @@ type Segments = [CachePadded<Segment>; SEGMENT_COUNT];
 pub(in crate::map::raw) struct Table {
     segments: OnceBox<Segments>,
     common: Common,
-    /// Whether any read has advanced an entry towards a bias. Until then there can be no hold.
-    may_have_holds: advisory::AtomicBool,
+    /// Whether any read has advanced an entry towards a bias. Until then there can be no hold. Only a thread that has the
+    /// table to itself relies on it, so it needs no ordering.
+    has_had_bias: advisory::AtomicBool,
 }
 
 /// A node whose lock has just been taken. A reader that has no hold is counted.
@@ -61,7 +62,7 @@ impl Table {
         Self {
             segments: OnceBox::default(),
             common: Common { root: Segment::new(0), ty, leases: Leases::default() },
-            may_have_holds: false.into(),
+            has_had_bias: false.into(),
         }
     }
 
@@ -188,8 +189,8 @@ impl Table {
     /// Notes that an entry may soon have holds, and returns true.
     #[inline(always)]
     fn allow_holds(&self) -> bool {
-        if !self.may_have_holds.load(Relaxed) {
-            self.may_have_holds.store(true, Relaxed);
+        if !self.has_had_bias.load(Relaxed) {
+            self.has_had_bias.store(true, Relaxed);
         }
         true
     }
@@ -226,17 +227,20 @@ impl Table {
         &self,
         _segment: &LockedSegment<'_>,
         node: NodePtr,
-    ) -> Holds {
+    ) -> DrainOutcome {
         // SAFETY: the caller's promise.
         let lock = unsafe { node.as_ref() };
-        if !lock.start_draining() {
-            return Holds::None;
+        let reader = Announcement::new(self.common.id(), lock.hash(), Mode::Read);
+        match lock.start_draining() {
+            Bias::Unbiased => return DrainOutcome::Drained,
+            Bias::Biased => suspect_searches(reader),
+            Bias::Draining => {}
         }
-        let holds = find_holds(node, Announcement::new(self.common.id(), lock.hash(), Mode::Read));
-        if holds == Holds::None {
+        let outcome = find_holds(node, reader);
+        if outcome == DrainOutcome::Drained {
             lock.finish_draining();
         }
-        holds
+        outcome
     }
 
     /// Ends the holds of guards that were leaked. Their addresses would otherwise keep out the writers of whichever entries
@@ -247,8 +251,8 @@ impl Table {
     /// No guard of this table is in use, and no biased entry is read again.
     #[inline]
     pub(in crate::map::raw) unsafe fn forget_leaked_holds(&self) {
-        if self.may_have_holds.load(Relaxed) {
-            self.may_have_holds.store(false, Relaxed);
+        if self.has_had_bias.load(Relaxed) {
+            self.has_had_bias.store(false, Relaxed);
             let Some(holds) = AllHolds::list() else { return };
             for segment in self.all_segments() {
                 // SAFETY: the caller's promise, and the node is linked.
