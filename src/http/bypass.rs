@@ -34,7 +34,7 @@ pub(super) async fn bypass<E: 'static>(
     if let Some(invalidation) = invalidation {
         invalidation.finish(&response);
     }
-    CacheStatus::forwarded(reason).add_to(response.headers_mut());
+    CacheStatus::forwarded(reason).add_to(&mut response);
     Ok(response)
 }
 

@@ -40,6 +40,11 @@ impl Config {
         self.max_body_bytes.min(self.max_bytes)
     }
 
+    /// How long to go on with work that no client is waiting for, while it gets no further.
+    pub(super) fn background_patience(&self) -> Duration {
+        self.max_wait.saturating_mul(12)
+    }
+
     /// Has a cache read the layer's clock.
     pub(super) fn with_clock<K, V, S>(&self, builder: Builder<K, V, S>) -> Builder<K, V, S> {
         match &self.time {

@@ -9,7 +9,7 @@ use http::{Method, Response, StatusCode};
 use http_body::Body;
 use tokio::runtime::Handle;
 
-use super::body::{BodySink, CacheBody, NotStored, Tee, TeeLimits, Upstream};
+use super::body::{BodySink, CacheBody, NotStored, Tee, TeeSettings, Upstream};
 use super::fields;
 use super::freshness::{Asked, Timing};
 use super::head::Head;
@@ -19,8 +19,9 @@ use super::request::{self, CacheRequest};
 use super::respond::{self, CacheStatus};
 use super::state::State;
 use super::stats::Event;
+use super::status::{is_failure, is_temporary};
 use super::storage::{Flight, Storage, Stored, Update};
-use crate::sys::runtime::{delay, until};
+use crate::sys::runtime::until;
 use crate::sys::time::Moment;
 
 pub(super) struct Exchange {
@@ -56,7 +57,10 @@ impl Exchange {
         let (response, timing) = loop {
             let response = match call.await {
                 Ok(response) => response,
-                Err(error) => return self.on_failure(&flight, stale.as_ref(), None).ok_or(error),
+                Err(error) => {
+                    flight.publish(Update::Failed(None));
+                    return self.cover_failure(&flight, stale.as_ref(), None).ok_or(error);
+                }
             };
             let timing = Timing::ending_now(asked, &self.state.config);
             let Some(old) =
@@ -81,23 +85,25 @@ impl Exchange {
                 }
             }
         };
-        if let Some(stale) = stale.as_ref().filter(|_| is_failure(response.status()))
-            && let Some(stale) = self.on_failure(&flight, Some(stale), Some(response.status()))
+        if is_failure(response.status())
+            && let Some(stale) =
+                self.cover_failure(&flight, stale.as_ref(), Some(response.status()))
         {
             return Ok(stale);
         }
-        let response = self.receive(flight, stale, response, timing, is_widened);
+        let (mut response, status) = self.receive(flight, stale, response, timing, is_widened);
         if !is_widened {
+            status.add_to(&mut response);
             return Ok(response);
         }
-        let whole = match self.narrow(response).await {
+        let whole = match self.narrow(response, status).await {
             Ok(response) => return Ok(response),
             Err(whole) => whole,
         };
         let Some(call) = inner.call_again(self.request.parts.clone()) else { return Ok(whole) };
         drop(whole);
         let mut response = call.await?.map(CacheBody::passing);
-        CacheStatus::forwarded(self.reason).add_to(response.headers_mut());
+        CacheStatus::forwarded(self.reason).add_to(&mut response);
         Ok(response)
     }
 
@@ -106,14 +112,15 @@ impl Exchange {
     pub(super) async fn narrow(
         &self,
         response: Response<CacheBody>,
+        status: CacheStatus,
     ) -> Result<Response<CacheBody>, Response<CacheBody>> {
-        let config = &self.state.config;
+        let State { config, timer, .. } = &*self.state;
         let needs_cut = respond::needs_cut(&self.request, &response);
         let mut len = declared_len(response.headers()).or(response.body().size_hint().exact());
         if let (true, None, Some(tee)) = (needs_cut, len, response.body().tee()) {
-            len = until(delay(config.max_wait), tee.fill()).await.flatten();
+            len = until(timer.sleep(config.max_wait), tee.fill()).await.flatten();
         }
-        let response = respond::narrow(&self.request, response, len, config.max_body());
+        let response = respond::narrow(&self.request, response, status, len, config.max_body());
         let is_uncut = needs_cut && len != Some(0) && response.status() == StatusCode::OK;
         if is_uncut { Err(response) } else { Ok(response) }
     }
@@ -141,20 +148,20 @@ impl Exchange {
         parts
     }
 
-    /// Tells the waiters that the service has failed, and answers with the stale response if that is allowed.
-    fn on_failure(
+    /// Answers a failure with the stale response if that is allowed, and then has the waiters do likewise.
+    fn cover_failure(
         &self,
         flight: &Flight,
         stale: Option<&Stored>,
         forwarded_status: Option<StatusCode>,
     ) -> Option<Response<CacheBody>> {
+        let status = CacheStatus { forwarded_status, ..CacheStatus::forwarded(self.reason) };
+        let response = self.serve_on_error(stale?, status)?;
         flight.publish(Update::Failed(forwarded_status));
-        self.serve_on_error(
-            stale?,
-            CacheStatus { forwarded_status, ..CacheStatus::forwarded(self.reason) },
-        )
+        Some(response)
     }
 
+    /// The stale response, if it may stand in for a failure. An old error is no better than a new one.
     pub(super) fn serve_on_error(
         &self,
         stale: &Stored,
@@ -164,7 +171,8 @@ impl Exchange {
         let leeway = self.state.config.stale_if_unreachable;
         let leeway =
             Some(leeway).filter(|leeway| status.forwarded_status.is_none() && !leeway.is_zero());
-        let is_allowed = stale.head.covers_error(&self.request, leeway, now);
+        let is_allowed = stale.head.covers_error(&self.request, leeway, now)
+            && !(status.forwarded_status.is_some() && is_temporary(stale.head.status));
         is_allowed.then(|| self.state.serve(&self.request, stale.clone(), status, now))
     }
 
@@ -205,52 +213,52 @@ impl Exchange {
         response: Response<Upstream>,
         timing: Timing,
         is_widened: bool,
-    ) -> Response<CacheBody> {
-        let (mut parts, upstream) = response.into_parts();
+    ) -> (Response<CacheBody>, CacheStatus) {
+        let (parts, upstream) = response.into_parts();
         let is_partial = matches!(parts.status.as_u16(), 206 | 304 | 416)
             || (self.request.is_head() && !is_widened);
-        let mut status = CacheStatus::forwarded(self.reason);
+        let mut status = CacheStatus {
+            forwarded_status: Some(parts.status),
+            ..CacheStatus::forwarded(self.reason)
+        };
         let body = if is_partial || self.request.directives.no_store {
             flight.publish(Update::NotShared);
             CacheBody::passing(upstream)
         } else {
-            let is_outdated = |stale: &Stored| {
-                stale.head.is_stale(timing.answered_at) && !parts.status.is_server_error()
+            let config = &self.state.config;
+            let head =
+                Head::new(&self.request, parts.status, parts.headers.clone(), timing, config);
+            let pending = PendingStore {
+                storage: Arc::clone(&self.state.storage),
+                flight,
+                request: self.request.parts.clone(),
+                head: Arc::new(head),
+                outdated: stale.filter(|stale| {
+                    stale.head.is_stale(timing.answered_at) && !is_temporary(parts.status)
+                }),
             };
-            if let Some(outdated) = stale.filter(is_outdated) {
-                self.state.storage.responses.discard(&self.key, &outdated);
-            }
-            let head = Head::new(
-                &self.request,
-                parts.status,
-                parts.headers.clone(),
-                timing,
-                &self.state.config,
-            );
             let len = declared_len(&parts.headers).or(upstream.size_hint().exact());
-            let kept = self.keep(flight, Arc::new(head), upstream, len);
+            let kept = self.keep(pending, upstream, len);
             status.is_stored = kept.is_ok();
             kept.unwrap_or_else(CacheBody::passing)
         };
-        status.add_to(&mut parts.headers);
-        Response::from_parts(parts, body)
+        (Response::from_parts(parts, body), status)
     }
 
     /// Starts to store a whole response, or hands its body back.
     fn keep(
         &self,
-        flight: Flight,
-        head: Arc<Head>,
+        pending: PendingStore,
         upstream: Upstream,
         len: Option<u64>,
     ) -> Result<CacheBody, Upstream> {
-        let State { storage, config, budget, .. } = &*self.state;
+        let State { config, budget, timer, .. } = &*self.state;
+        let PendingStore { head, flight, .. } = &pending;
         if !head.is_storable || len.unwrap_or(upstream.size_hint().lower()) > config.max_body() {
-            // An error says nothing about the next response.
-            match head.status {
-                status if is_failure(status) => flight.publish(Update::Failed(Some(status))),
-                status if status.is_server_error() => flight.publish(Update::NotShared),
-                _ => flight.end_unshared(),
+            if is_temporary(head.status) {
+                flight.publish(Update::Failed(Some(head.status)));
+            } else {
+                Box::new(pending).abandon(NotStored::Unsuitable);
             }
             return Err(upstream);
         }
@@ -259,35 +267,35 @@ impl Exchange {
             || (len.is_none() && upstream.is_end_stream())
         {
             // A server does not poll an empty body.
-            storage.store(flight, &self.request.parts, Stored { head, body: Bytes::new() }, None);
+            Box::new(pending).complete(Bytes::new());
             return Ok(CacheBody::passing(upstream));
         }
-        let limits = TeeLimits { len, max_len: config.max_body(), max_wait: config.max_wait };
-        let mut flight = Some(flight);
-        let started = Tee::start(upstream, limits, budget, |tee| {
-            let flight = flight.take().expect("the sink is made once");
-            flight.publish(Update::Streaming(Arc::clone(&head), Arc::downgrade(tee)));
-            Box::new(PendingStore {
-                storage: Arc::clone(storage),
-                flight,
-                request: self.request.parts.clone(),
-                head,
-            })
+        flight.progress().note(timer.now());
+        let settings = TeeSettings {
+            len,
+            max_len: config.max_body(),
+            max_wait: config.max_wait,
+            budget: Arc::clone(budget),
+            timer: timer.clone(),
+            progress: flight.progress().clone(),
+        };
+        let mut pending = Some(Box::new(pending));
+        let started = Tee::start(upstream, settings, |tee| {
+            let pending = pending.take().expect("the sink is made once");
+            pending
+                .flight
+                .publish(Update::Streaming(Arc::clone(&pending.head), Arc::downgrade(tee)));
+            pending
         });
-        if let Some(refused) = flight {
-            refused.publish(Update::NotShared);
+        if let Some(refused) = pending {
+            refused.abandon(NotStored::NoRoom);
         }
         let reader = started?;
         if let Ok(runtime) = Handle::try_current() {
-            runtime.spawn(reader.tee().fill());
+            runtime.spawn(reader.tee().fill_patiently(config.background_patience()));
         }
         Ok(CacheBody::arriving(reader))
     }
-}
-
-/// The statuses that `stale-if-error` covers (RFC 5861, 4).
-fn is_failure(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 500 | 502..=504)
 }
 
 fn declared_len(headers: &HeaderMap) -> Option<u64> {
@@ -300,6 +308,16 @@ struct PendingStore {
     flight: Flight,
     request: Parts,
     head: Arc<Head>,
+    /// The stale response that the service has moved on from. It stays until then, in case this body fails.
+    outdated: Option<Stored>,
+}
+
+impl PendingStore {
+    fn discard_outdated(&self) {
+        if let Some(outdated) = &self.outdated {
+            self.storage.responses.discard(self.flight.key(), outdated);
+        }
+    }
 }
 
 impl BodySink for PendingStore {
@@ -309,9 +327,15 @@ impl BodySink for PendingStore {
 
     fn abandon(self: Box<Self>, reason: NotStored) {
         match reason {
-            NotStored::Unsuitable => self.flight.end_unshared(),
             NotStored::Failed => self.flight.publish(Update::Failed(None)),
-            NotStored::GivenUp => self.flight.publish(Update::NotShared),
+            NotStored::Unsuitable => {
+                self.discard_outdated();
+                self.flight.end_unshared();
+            }
+            NotStored::NoRoom => {
+                self.discard_outdated();
+                self.flight.publish(Update::NotShared);
+            }
         }
     }
 }

@@ -43,6 +43,11 @@ impl Asked {
 }
 
 impl Timing {
+    /// How long the service took to send the head.
+    pub(super) fn delay(self) -> Duration {
+        Duration::from_nanos(self.answered_at.since(self.asked_at).0)
+    }
+
     /// The longest that the response may be fresh for after its arrival.
     pub(super) fn longest_freshness(self) -> Duration {
         self.doubted_at.left_at(self.answered_at).unwrap_or(Duration::MAX)
@@ -83,7 +88,7 @@ impl Freshness {
         let date = fields::date(headers, header::DATE).unwrap_or(timing.date);
         // Only the first member counts, and one that is not a number is ignored (5.1).
         let stated_age = fields::list(headers, header::AGE).next().and_then(fields::seconds);
-        let delay = Duration::from_nanos(timing.answered_at.since(timing.asked_at).0);
+        let delay = timing.delay();
         let initial_age = between(date, timing.date).max(stated_age.unwrap_or_default() + delay);
 
         let has = |name| !is_targeted && headers.contains_key(name);

@@ -7,11 +7,14 @@ use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderValue};
 
 use super::config::Config;
+use super::encoding::Encoding;
 use super::fields::{self, Directives, GroupName};
 use super::freshness::{Freshness, Timing};
 use super::request::CacheRequest;
 use super::resource::Resource;
+use super::status::is_about_the_client;
 use super::vary::{self, Selector};
+use crate::sys::sync::advisory;
 use crate::sys::time::Moment;
 
 /// How long a stale response stays, for `max-stale` if it has no validator and else to be validated.
@@ -51,6 +54,10 @@ pub(super) struct Head {
     /// Whether the service itself said that it may be reused, rather than our defaults.
     is_explicit: bool,
     pub(super) is_storable: bool,
+    /// Whether the service's last word on it was a `304`.
+    is_validated: bool,
+    /// How many validations of it have timed out in the background.
+    pub(super) abandoned_validations: advisory::AtomicU32,
 }
 
 /// What may be done with a stored response for one request.
@@ -104,10 +111,11 @@ impl Head {
         let is_explicit = explicit.is_some_and(|lifetime| {
             directives.public || !(lifetime.is_zero() || directives.no_cache)
         });
+        let encoding = Encoding::of(&request.parts.headers, status, &headers);
         let mut head = Self {
             status,
             headers,
-            selector: Selector::new(&request.parts, varied.unwrap_or_default()),
+            selector: Selector::new(&request.parts, varied.unwrap_or_default(), encoding),
             resource,
             groups: groups.unwrap_or_default(),
             timing,
@@ -116,6 +124,8 @@ impl Head {
             lifetime: lifetime.filter(|_| !directives.no_cache).unwrap_or_default(),
             is_explicit,
             is_storable: is_allowed && lifetime.is_some(),
+            is_validated: false,
+            abandoned_validations: 0.into(),
         };
         // A validator alone is no leave to store: a service that tells users apart by a field of its own would
         // confirm one user's response for another.
@@ -187,11 +197,17 @@ impl Head {
         }
         let mut head = Self::new(request, self.status, headers, timing, config);
         head.is_storable &= is_complete;
+        head.is_validated = true;
         head
     }
 
+    /// The status with which the service answered the call that brought this head.
+    pub(super) fn forwarded_status(&self) -> StatusCode {
+        if self.is_validated { StatusCode::NOT_MODIFIED } else { self.status }
+    }
+
     /// Whether this may go to, or come from, a request with such credentials.
-    fn is_open_to(&self, request: &CacheRequest) -> bool {
+    pub(super) fn is_open_to(&self, request: &CacheRequest) -> bool {
         !request.is_personal()
             || (self.is_explicit
                 && request
@@ -224,7 +240,18 @@ impl Head {
 
     /// Whether each use needs a call to the service, so that waiting to share one gains nothing.
     pub(super) fn is_never_fresh(&self) -> bool {
-        self.lifetime <= self.initial_age
+        let window = self.directives.stale_while_revalidate;
+        self.lifetime <= self.age_for_waiters() && !self.is_within(window, self.age_for_waiters())
+    }
+
+    /// Its age for the requests that were waiting when it came. The time that the service took does not count for them,
+    /// since a call of their own would have taken as long.
+    pub(super) fn age_for_waiters(&self) -> Duration {
+        if self.timing.longest_freshness().is_zero() {
+            // A purge may have been missed for longer than is allowed.
+            return self.initial_age;
+        }
+        self.initial_age.saturating_sub(self.timing.delay())
     }
 
     pub(super) fn age(&self, now: Moment) -> Duration {
@@ -242,13 +269,17 @@ impl Head {
     }
 
     /// Whether it may be served stale at all, and has been stale for less than `window`.
-    fn is_within(&self, window: Option<Duration>, now: Moment) -> bool {
+    fn is_within(&self, window: Option<Duration>, age: Duration) -> bool {
         self.directives.allow_stale()
-            && window.is_some_and(|window| self.age(now) < self.lifetime.saturating_add(window))
+            && window.is_some_and(|window| age < self.lifetime.saturating_add(window))
     }
 
     pub(super) fn reuse(&self, request: &CacheRequest, now: Moment) -> Reuse {
-        let age = self.age(now);
+        self.reuse_at_age(request, self.age(now))
+    }
+
+    #[inline]
+    pub(super) fn reuse_at_age(&self, request: &CacheRequest, age: Duration) -> Reuse {
         let wishes = &request.directives;
         if request.insists_on_the_service || wishes.max_age.is_some_and(|most| age > most) {
             Reuse::Validate
@@ -256,10 +287,10 @@ impl Head {
             Reuse::Serve
         } else if wishes.min_fresh.is_some() {
             Reuse::Validate
-        } else if self.is_within(wishes.max_stale, now) {
+        } else if self.is_within(wishes.max_stale, age) {
             Reuse::Serve
         } else if wishes.max_age.is_none()
-            && self.is_within(self.directives.stale_while_revalidate, now)
+            && self.is_within(self.directives.stale_while_revalidate, age)
         {
             Reuse::ServeAndValidate
         } else {
@@ -276,7 +307,19 @@ impl Head {
     ) -> bool {
         let ours =
             self.directives.stale_if_error.max(leeway).filter(|_| !request.insists_on_the_service);
-        self.is_within(ours.max(request.directives.stale_if_error), now)
+        self.is_within(ours.max(request.directives.stale_if_error), self.age(now))
+    }
+
+    /// For how long it may be served stale, without a request's leave, in the case that allows the most.
+    fn longest_stale_window(&self, stale_if_unreachable: Duration) -> Duration {
+        let stated = self.directives.stale_while_revalidate.max(self.directives.stale_if_error);
+        stated.unwrap_or_default().max(stale_if_unreachable)
+    }
+
+    /// Whether it is fresh, or may still be served stale.
+    pub(super) fn may_be_served(&self, now: Moment, stale_if_unreachable: Duration) -> bool {
+        !self.is_stale(now)
+            || self.is_within(Some(self.longest_stale_window(stale_if_unreachable)), self.age(now))
     }
 
     /// How much longer it is worth keeping.
@@ -285,23 +328,11 @@ impl Head {
         now: Moment,
         stale_if_unreachable: Duration,
     ) -> Duration {
-        let windows = [
-            self.directives.stale_while_revalidate,
-            self.directives.stale_if_error,
-            Some(stale_if_unreachable),
-        ];
-        let stale = windows
-            .into_iter()
-            .flatten()
-            .fold(KEPT_STALE[usize::from(self.has_validator())], Duration::max);
+        let least = KEPT_STALE[usize::from(self.has_validator())];
+        let stale = self.longest_stale_window(stale_if_unreachable).max(least);
         let fresh = self.lifetime.saturating_sub(self.initial_age);
         fresh.saturating_add(stale).saturating_sub(self.age(now) - self.initial_age)
     }
-}
-
-/// The statuses that tell one client about its own conduct or connection, and must not be stored (RFC 6585).
-fn is_about_the_client(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 428 | 429 | 431 | 511)
 }
 
 /// Whether a response is complete in itself, and will end.

@@ -85,9 +85,9 @@ impl CacheLayer {
         self.configure(|config| config.max_body_bytes = bytes)
     }
 
-    /// Sets how long one client may hold up another: a request waits this long for the head of a
-    /// response that it might share, before it calls the service itself. A validation in the background
-    /// is abandoned after the same time. The default is 5 seconds.
+    /// Sets how long one client may hold up another. When a call that others are waiting for has got no further for this
+    /// long, one of them makes a second call, and the rest take whichever response comes first. Each further call comes
+    /// after four times as long. The default is 5 seconds.
     #[must_use]
     pub fn max_wait(self, wait: Duration) -> Self {
         self.configure(|config| config.max_wait = wait)
@@ -189,7 +189,7 @@ impl CacheLayer {
         self.configure_fleet(|config| config.bus = Some(bus.clone()))
     }
 
-    /// Reads the time from `clock`, in place of the system's.
+    /// Reads the time from `clock`, in place of the system's. Waits end by this clock or by real time, whichever is sooner.
     #[must_use]
     pub fn clock(self, clock: impl Clock) -> Self {
         self.configure(|config| config.time = TimeSource::Custom(Arc::new(clock)))
@@ -205,7 +205,7 @@ impl CacheLayer {
     }
 
     /// As [`purge`](Self::purge), for each response whose path and query start with those of `prefix`. Returns how many
-    /// keys had a response. This looks at every entry.
+    /// keys had a response.
     ///
     /// ```
     /// let cache = secondhand::http::CacheLayer::new(1 << 20, None);

@@ -2,37 +2,51 @@
 
 use http::Uri;
 use http::request::Parts;
+use iri_string::format::ToDedicatedString;
+use iri_string::types::{UriAbsoluteString, UriReferenceString};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
 use super::resource::Site;
-use super::spelling::{Host, path_and_query, without_dot_segments};
+use super::spelling::{Host, path_and_query};
+
+/// What servers let through in a path or a query, although RFC 3986 does not.
+const NOT_IN_A_URI: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'<')
+    .add(b'>')
+    .add(b'[')
+    .add(b'\\')
+    .add(b']')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}')
+    .add(b'%');
+/// Stands for the request's own host while a reference is resolved.
+const OWN_ORIGIN: &str = "http://own.invalid";
 
 /// The request for what a `Location` or `Content-Location` names, if that is on the same site.
 pub(super) fn resolve(base: &Parts, reference: &[u8]) -> Option<Parts> {
-    let reference = std::str::from_utf8(reference).ok()?.split('#').next()?;
-    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
-    let mut request = base.clone();
-    let target = if has_scheme || reference.starts_with("//") {
-        request.uri =
-            if has_scheme { reference.parse() } else { format!("http:{reference}").parse() }
-                .ok()?;
-        let host = Host::new(request.uri.authority()?.as_str().as_bytes());
-        if request.uri.scheme().is_none() || !Site::of(base).is_named(&host) {
-            return None;
-        }
-        path_and_query(&request.uri).to_owned()
-    } else if reference.starts_with('/') {
-        reference.to_owned()
-    } else if reference.is_empty() {
-        path_and_query(&base.uri).to_owned()
-    } else if reference.starts_with('?') {
-        format!("{}{reference}", base.uri.path())
-    } else {
-        format!("{}/{reference}", base.uri.path().rsplit_once('/')?.0)
-    };
+    // Encoding is undone afterwards, so the target keeps its spelling.
+    let encode = |text| percent_encode(text, NOT_IN_A_URI).to_string();
+    let own = UriAbsoluteString::try_from(
+        OWN_ORIGIN.to_owned() + &encode(path_and_query(&base.uri).as_bytes()),
+    )
+    .ok()?;
+    let reference = UriReferenceString::try_from(encode(reference)).ok()?;
+    let resolved = reference.resolve_against(&own).try_to_dedicated_string().ok()?;
+    let resolved = Uri::try_from(Vec::from_iter(percent_decode_str(resolved.as_str()))).ok()?;
+
+    let host = Host::new(resolved.authority()?.as_str().as_bytes());
+    if reference.authority_str().is_some() && !Site::of(base).is_named(&host) {
+        return None;
+    }
     let mut uri = base.uri.clone().into_parts();
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-    let path = if path.is_empty() { "/" } else { path };
-    uri.path_and_query = Some((without_dot_segments(path) + query).parse().ok()?);
+    let query = resolved.query().map(|query| format!("?{query}")).unwrap_or_default();
+    uri.path_and_query = Some(format!("{}{query}", resolved.path()).parse().ok()?);
+    let mut request = base.clone();
     request.uri = Uri::from_parts(uri).ok()?;
     Some(request)
 }
@@ -57,6 +71,7 @@ mod tests {
             ("", "/b/c/d?q"),
             ("/./g", "/g"),
             ("//A/g", "/g"),
+            ("g|h%2F%?x[]={}", "/b/c/g|h%2F%?x[]={}"),
             ("https://a:443", "/"),
             ("https://a:8443/g", "/g"),
         ] {

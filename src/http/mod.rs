@@ -30,6 +30,7 @@ mod body;
 mod bypass;
 mod config;
 mod credentials;
+mod encoding;
 mod exchange;
 mod fields;
 #[cfg(feature = "bus")]
@@ -51,9 +52,11 @@ mod service;
 mod spelling;
 mod state;
 mod stats;
+mod status;
 mod storage;
 mod striped;
 mod survey;
+mod timer;
 mod vary;
 
 pub use body::CacheBody;

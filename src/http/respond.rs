@@ -9,6 +9,7 @@ use super::body::CacheBody;
 use super::fields::{self, ByteRange};
 use super::head::Head;
 use super::request::CacheRequest;
+use super::status::is_failure;
 use super::storage::Stored;
 use crate::sys::time::Moment;
 
@@ -27,11 +28,24 @@ const IN_A_304: [HeaderName; 11] = [
     header::VARY,
 ];
 
+/// The fields that describe a body, and so go with it.
+const OF_THE_CONTENT: [&str; 8] = [
+    "content-digest",
+    "content-encoding",
+    "content-language",
+    "content-length",
+    "content-md5",
+    "content-range",
+    "content-type",
+    "transfer-encoding",
+];
+
 /// What the cache did, for `Cache-Status` (RFC 9211).
 #[derive(Clone, Copy, Default)]
 pub(super) struct CacheStatus {
     /// Why the request went to the service, if it did.
     pub(super) forwarded: Option<&'static str>,
+    /// What the service answered. It is reported if the client gets another status.
     pub(super) forwarded_status: Option<StatusCode>,
     pub(super) seconds_left: Option<i64>,
     pub(super) is_stored: bool,
@@ -43,22 +57,35 @@ impl CacheStatus {
         Self { forwarded: Some(reason), ..Self::default() }
     }
 
-    pub(super) fn add_to(self, headers: &mut HeaderMap) {
+    pub(super) fn with_ttl(self, head: &Head, now: Moment) -> Self {
+        Self { seconds_left: Some(head.seconds_left(now)), ..self }
+    }
+
+    /// Whether the response is the service's answer to this client's own call.
+    fn is_own_answer(self) -> bool {
+        !self.is_collapsed && self.forwarded_status.is_some_and(|status| !is_failure(status))
+    }
+
+    pub(super) fn add_to(self, response: &mut Response<CacheBody>) {
         let mut text = String::with_capacity(64);
         text += "secondhand; ";
         text.extend(self.forwarded.map_or(["hit", ""], |reason| ["fwd=", reason]));
-        // Writing to a string cannot fail.
-        self.forwarded_status.map(|status| write!(text, "; fwd-status={}", status.as_u16()));
-        self.seconds_left.map(|seconds| write!(text, "; ttl={seconds}"));
-        text.extend(
-            [(self.is_stored, "; stored"), (self.is_collapsed, "; collapsed")]
-                .iter()
-                .filter(|flag| flag.0)
-                .map(|flag| flag.1),
-        );
+        if let Some(status) = self.forwarded_status.filter(|status| *status != response.status()) {
+            text.extend(["; fwd-status=", status.as_str()]);
+        }
+        if let Some(seconds) = self.seconds_left {
+            // Writing to a string cannot fail.
+            let _ = write!(text, "; ttl={seconds}");
+        }
+        if self.is_stored {
+            text += "; stored";
+        }
+        if self.is_collapsed {
+            text += "; collapsed";
+        }
         if let Ok(value) = HeaderValue::try_from(text) {
             // A map that is full goes without.
-            let _ = headers.try_append(header::CACHE_STATUS, value);
+            let _ = response.headers_mut().try_append(header::CACHE_STATUS, value);
         }
     }
 }
@@ -70,17 +97,11 @@ fn set(response: &mut Response<CacheBody>, name: HeaderName, value: impl TryInto
 }
 
 /// The whole of a stored response, with a body that may still be arriving.
-pub(super) fn whole(
-    head: &Head,
-    body: CacheBody,
-    status: CacheStatus,
-    now: Moment,
-) -> Response<CacheBody> {
+pub(super) fn whole(head: &Head, body: CacheBody, now: Moment) -> Response<CacheBody> {
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
+    *response.status_mut() = head.status;
+    *response.headers_mut() = head.headers.clone();
     set(&mut response, header::AGE, head.age(now).as_secs().min(fields::MOST_SECONDS));
-    CacheStatus { seconds_left: Some(head.seconds_left(now)), ..status }
-        .add_to(response.headers_mut());
     response
 }
 
@@ -92,19 +113,31 @@ pub(super) fn stored(
     now: Moment,
 ) -> Response<CacheBody> {
     let len = stored.body.len() as u64;
-    narrow(
-        request,
-        whole(&stored.head, CacheBody::full(stored.body), status, now),
-        Some(len),
-        u64::MAX,
-    )
+    let response = whole(&stored.head, CacheBody::full(stored.body), now);
+    narrow(request, response, status.with_ttl(&stored.head, now), Some(len), u64::MAX)
 }
 
-/// As much of a whole response as the request asks for. A range is ignored if the body's length is not known, or if it
-/// starts after `max_skip`.
+/// As much of a whole response as the request asks for, with its `Cache-Status`. A range is ignored if the body's length is
+/// not known, or if it starts after `max_skip`.
+#[inline]
 pub(super) fn narrow(
     request: &CacheRequest,
     mut response: Response<CacheBody>,
+    status: CacheStatus,
+    len: Option<u64>,
+    max_skip: u64,
+) -> Response<CacheBody> {
+    if request.is_narrowed() {
+        response = part_asked_for(request, response, status, len, max_skip);
+    }
+    status.add_to(&mut response);
+    response
+}
+
+fn part_asked_for(
+    request: &CacheRequest,
+    mut response: Response<CacheBody>,
+    status: CacheStatus,
     len: Option<u64>,
     max_skip: u64,
 ) -> Response<CacheBody> {
@@ -113,7 +146,12 @@ pub(super) fn narrow(
         && response.status().is_success()
         && is_unchanged(asked, response.headers())
     {
-        return without_content(response, StatusCode::NOT_MODIFIED, &IN_A_304);
+        // What the service has just said to this client may be news to it, such as a token.
+        let is_kept = |name: &HeaderName| {
+            IN_A_304.contains(name)
+                || (status.is_own_answer() && !OF_THE_CONTENT.contains(&name.as_str()))
+        };
+        return without_content(response, StatusCode::NOT_MODIFIED, is_kept);
     } else if request.is_head() {
         *response.body_mut() = CacheBody::omitted();
         if let Some(len) = len.filter(|_| response.status() != StatusCode::NO_CONTENT) {
@@ -136,8 +174,10 @@ pub(super) fn narrow(
             response.map(|body| body.slice(range))
         }
         ByteRange::Unsatisfiable => {
-            let kept = [header::CACHE_STATUS, header::SET_COOKIE];
-            let mut response = without_content(response, StatusCode::RANGE_NOT_SATISFIABLE, &kept);
+            let is_kept =
+                |name: &HeaderName| [header::CACHE_STATUS, header::SET_COOKIE].contains(name);
+            let mut response =
+                without_content(response, StatusCode::RANGE_NOT_SATISFIABLE, is_kept);
             set(&mut response, header::CONTENT_RANGE, format!("bytes */{len}"));
             response
         }
@@ -163,9 +203,9 @@ fn set_len(response: &mut Response<CacheBody>, len: u64) {
 fn without_content(
     mut response: Response<CacheBody>,
     status: StatusCode,
-    kept: &[HeaderName],
+    is_kept: impl Fn(&HeaderName) -> bool,
 ) -> Response<CacheBody> {
-    let fields = response.headers().iter().filter(|(name, _)| kept.contains(name));
+    let fields = response.headers().iter().filter(|(name, _)| is_kept(name));
     *response.headers_mut() = fields.map(|(name, value)| (name.clone(), value.clone())).collect();
     (*response.status_mut(), *response.body_mut()) = (status, CacheBody::default());
     response
@@ -179,7 +219,7 @@ pub(super) fn ask_again(request: &CacheRequest, status: CacheStatus) -> Response
     let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
     set(&mut response, header::LOCATION, format!("./{segment}{query}"));
     set(&mut response, header::CACHE_CONTROL, "no-store");
-    status.add_to(response.headers_mut());
+    status.add_to(&mut response);
     response
 }
 

@@ -94,7 +94,7 @@ pub(super) fn normal_form(target: &[u8]) -> Box<str> {
 }
 
 /// RFC 3986, 5.2.4. Whatever comes before the first slash stays.
-pub(super) fn without_dot_segments(path: &str) -> String {
+fn without_dot_segments(path: &str) -> String {
     let Some((front, rest)) = path.split_once('/') else { return path.to_owned() };
     let mut kept = Vec::new();
     for segment in rest.split('/') {

@@ -16,6 +16,7 @@ use super::respond::{self, CacheStatus};
 use super::spelling::Target;
 use super::stats::{Counters, Event, Stats};
 use super::storage::{Purge, Sites, Storage, Stored};
+use super::timer::Timer;
 use crate::sys::time::Moment;
 
 /// It is aligned so that cloning a service does not write a line that every request reads.
@@ -25,6 +26,7 @@ pub(super) struct State {
     pub(super) counters: Arc<Counters>,
     pub(super) storage: Arc<Storage>,
     pub(super) budget: Arc<BodyBudget>,
+    pub(super) timer: Timer,
     pub(super) family: Arc<Family>,
 }
 
@@ -33,7 +35,8 @@ impl State {
         let counters = Arc::new(Counters::new());
         let storage = Arc::new(Storage::new(&config, &counters));
         let budget = BodyBudget::new(config.max_bytes);
-        let state = Arc::new(Self { config, counters, storage, budget, family });
+        let timer = Timer::new(config.time.clone());
+        let state = Arc::new(Self { config, counters, storage, budget, timer, family });
         state.family.add(&state);
         state
     }

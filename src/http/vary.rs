@@ -4,6 +4,7 @@ use http::Method;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 
+use super::encoding::Encoding;
 use super::{fields, nesting};
 
 /// The parts of a request that chose a response, beyond its key.
@@ -12,6 +13,7 @@ pub(super) struct Selector {
     /// See [`nesting::rewritten_from`].
     rewritten_from: Option<Box<str>>,
     varied: Vec<(HeaderName, Option<Vec<u8>>)>,
+    encoding: Encoding,
     /// Inside a router, a `HEAD` may have a handler of its own, whose response is not that of a `GET`.
     pub(super) is_head_only: bool,
 }
@@ -37,22 +39,32 @@ pub(super) fn names(response: &HeaderMap) -> Option<Vec<HeaderName>> {
 }
 
 impl Selector {
-    pub(super) fn new(request: &Parts, names: impl IntoIterator<Item = HeaderName>) -> Self {
+    pub(super) fn new(request: &Parts, names: Vec<HeaderName>, encoding: Encoding) -> Self {
+        let with_value = |name: HeaderName| {
+            let value = normalised(&request.headers, &name);
+            (name, value)
+        };
         Self {
             rewritten_from: nesting::rewritten_from(request).map(Box::from),
             is_head_only: request.method == Method::HEAD && nesting::is_routed(request),
-            varied: names
-                .into_iter()
-                .map(|name| (normalised(&request.headers, &name), name))
-                .map(|(value, name)| (name, value))
-                .collect(),
+            varied: names.into_iter().map(with_value).collect(),
+            encoding,
         }
     }
 
+    /// The selector that the response to this request is likely to have, if it varies by these fields.
+    pub(super) fn expected(request: &Parts, names: Vec<HeaderName>) -> Self {
+        Self::new(request, names, Encoding::expected_for(&request.headers))
+    }
+
     pub(super) fn matches(&self, request: &Parts) -> bool {
+        let field_matches = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
+            (name == header::ACCEPT_ENCODING && self.encoding.suits(&request.headers))
+                || normalised(&request.headers, name) == *value
+        };
         (!self.is_head_only || request.method == Method::HEAD)
             && self.rewritten_from.as_deref() == nesting::rewritten_from(request)
-            && self.varied.iter().all(|(name, value)| normalised(&request.headers, name) == *value)
+            && self.varied.iter().all(field_matches)
     }
 
     pub(super) fn varies_by(&self, name: &HeaderName) -> bool {

@@ -4,7 +4,9 @@
 mod bus;
 mod clones;
 mod collapsing;
+mod costs;
 mod credentials;
+mod encodings;
 #[cfg(feature = "redis")]
 mod fleet;
 mod freshness;
@@ -22,6 +24,7 @@ mod purging;
 mod redis_server;
 mod shield;
 mod site;
+mod slow;
 mod standards;
 mod streaming;
 #[path = "../support/mod.rs"]

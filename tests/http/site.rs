@@ -7,10 +7,12 @@ use std::time::Duration;
 use axum::Router;
 use axum::routing::{MethodRouter, any};
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Request, Response, StatusCode, request::Parts};
+use http::{HeaderMap, HeaderName, Request, Response, StatusCode, Version, request::Parts};
 use http_body_util::{BodyExt, Channel, Empty, Full, combinators::BoxBody};
 use hyper::body::{Body, Incoming};
-use hyper_util::rt::TokioIo;
+use hyper::client::conn::http2;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
 use secondhand::ManualClock;
 use secondhand::http::CacheLayer;
@@ -113,11 +115,7 @@ impl Got {
 
 /// Sends a request such as `GET /a` on a connection of its own.
 pub fn send(address: SocketAddr, line: &str, fields: Fields) -> Sent {
-    let (method, target) = line.split_once(' ').unwrap();
-    let mut request =
-        Request::builder().method(method).uri(target).body(Empty::<Bytes>::new()).unwrap();
-    *request.headers_mut() = header_map(fields);
-    request.headers_mut().entry("host").or_insert("example.com".parse().unwrap());
+    let request = request(line, fields);
     Sent(tokio::spawn(async move {
         let stream = TokioIo::new(TcpStream::connect(address).await.unwrap());
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
@@ -126,10 +124,20 @@ pub fn send(address: SocketAddr, line: &str, fields: Fields) -> Sent {
     }))
 }
 
+fn request(line: &str, fields: Fields) -> Request<Empty<Bytes>> {
+    let (method, target) = line.split_once(' ').unwrap();
+    let mut request = Request::builder().method(method).uri(target).body(Empty::new()).unwrap();
+    *request.headers_mut() = header_map(fields);
+    request.headers_mut().entry("host").or_insert("example.com".parse().unwrap());
+    request
+}
+
 pub struct Site {
     pub layer: CacheLayer,
     clock: ManualClock,
     address: SocketAddr,
+    /// The one connection that all requests share, if they use HTTP/2.
+    http2: Option<http2::SendRequest<Empty<Bytes>>>,
     calls: mpsc::UnboundedReceiver<Call>,
     arrivals: tokio::sync::watch::Receiver<usize>,
     /// How many connections have ended with an error, as one does whose client leaves before its response.
@@ -189,20 +197,37 @@ impl Site {
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 stream.set_nodelay(true).unwrap();
-                let (server, service) = (
-                    hyper::server::conn::http1::Builder::new(),
-                    TowerToHyperService::new(service.clone()),
-                );
-                let (connection, broke) =
-                    (server.serve_connection(TokioIo::new(stream), service), broke.clone());
+                let mut server = auto::Builder::new(TokioExecutor::new());
+                server.http2().max_concurrent_streams(None);
+                let service = TowerToHyperService::new(service.clone());
+                let broke = broke.clone();
                 tokio::spawn(async move {
-                    if connection.await.is_err() {
+                    if server.serve_connection(TokioIo::new(stream), service).await.is_err() {
                         broke.send_modify(|count| *count += 1);
                     }
                 });
             }
         });
-        Self { layer, clock, address, calls, arrivals, broken }
+        Self { layer, clock, address, http2: None, calls, arrivals, broken }
+    }
+
+    pub async fn speaking(mut self, version: Version) -> Self {
+        if version == Version::HTTP_2 {
+            let stream = TcpStream::connect(self.address).await.unwrap();
+            stream.set_nodelay(true).unwrap();
+            let (sender, connection) =
+                http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.unwrap();
+            tokio::spawn(connection);
+            self.http2 = Some(sender);
+        }
+        self
+    }
+
+    /// Lets the layer's tasks run until they wait again. They share the test's one thread, which runs 61 in each turn.
+    pub async fn settle(&self) {
+        for _ in 0..100 {
+            tokio::task::yield_now().await;
+        }
     }
 
     pub fn advance(&self, seconds: u64) {
@@ -213,7 +238,13 @@ impl Site {
     /// all that it can with it.
     pub async fn send(&mut self, line: &str, fields: Fields<'_>) -> Sent {
         let before = *self.arrivals.borrow();
-        let sent = send(self.address, line, fields);
+        let sent = match &mut self.http2 {
+            Some(sender) => {
+                let line = line.replacen(" /", " http://example.com/", 1);
+                Sent(tokio::spawn(sender.send_request(request(&line, fields))))
+            }
+            None => send(self.address, line, fields),
+        };
         in_time(self.arrivals.wait_for(|count| *count > before)).await.unwrap();
         sent
     }

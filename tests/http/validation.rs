@@ -164,3 +164,46 @@ async fn a_304_freshens_only_a_response_with_its_validator() {
         assert_eq!(site.is_hit(&line, &[]).await, *is_freshened, "{stored:?} {news:?}");
     }
 }
+
+#[tokio::test]
+async fn a_304_has_the_fields_that_the_service_has_just_sent_to_that_client() {
+    let mut site = Site::new().await;
+    let asked = [("if-none-match", "\"1\"")];
+    let page = |control| {
+        [("cache-control", control), ("etag", "\"1\""), ("x-csrf", "new"), ("content-type", "a/b")]
+    };
+    for (line, control) in [("GET /private", "private"), ("GET /", "max-age=10")] {
+        let got = site.miss(line, &asked, 200, &page(control), "body").await;
+        assert_eq!(
+            (got.status, got.field("x-csrf"), got.field("content-type")),
+            (304, Some("new"), None)
+        );
+        assert!(
+            got.field("cache-status")
+                .unwrap()
+                .starts_with("secondhand; fwd=uri-miss; fwd-status=200")
+        );
+    }
+    site.settle().await;
+    site.advance(15);
+    let got = site.miss("GET /", &asked, 304, &[("x-csrf", "newer")], "").await;
+    assert_eq!((got.status, got.field("x-csrf")), (304, Some("newer")));
+}
+
+#[tokio::test]
+async fn cache_status_says_why_a_request_was_forwarded_and_what_the_service_answered() {
+    let mut site = Site::new().await;
+    let page = [("cache-control", "max-age=10"), ("etag", "\"1\"")];
+    let got = site.miss("GET /", &[("range", "bytes=0-1")], 200, &page, "body").await;
+    assert_eq!(got.field("cache-status"), Some("secondhand; fwd=uri-miss; fwd-status=200; stored"));
+    let got = site.miss("GET /", &[("authorization", "ann")], 200, &page, "ann").await;
+    assert_eq!(got.field("cache-status"), Some("secondhand; fwd=request"));
+
+    site.advance(15);
+    let all = [site.send("GET /", &[]).await, site.send("GET /", &[]).await];
+    site.call().await.answer(304, &[], "");
+    for (sent, end) in all.into_iter().zip(["", "; collapsed"]) {
+        let expected = format!("secondhand; fwd=stale; fwd-status=304; ttl=10{end}");
+        assert_eq!(sent.whole().await.field("cache-status"), Some(&*expected));
+    }
+}

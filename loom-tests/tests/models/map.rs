@@ -286,6 +286,18 @@ fn a_walk_against_the_freeing_of_a_node() {
     });
 }
 
+/// Unlike a reader, a writer announces nothing as it locks the nodes that it has seen.
+#[test]
+fn a_writing_walk_against_the_freeing_of_a_node() {
+    model_with(2, || {
+        let map = with_keys(Spread, 2);
+        let count = |map: &Shared| map.iter_mut().count();
+        let (count, _) =
+            race(&map, count, |map| (map.remove(&1), map.remove(&2), map.shrink_to_fit()));
+        assert!(count <= 2 && map.is_empty());
+    });
+}
+
 #[test]
 fn a_removal_against_expiry() {
     model_with(2, || {

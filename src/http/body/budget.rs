@@ -26,6 +26,13 @@ impl BodyBudget {
         let mut buffer = Buffer { bytes: Vec::new(), charged: 0, budget: Arc::clone(self) };
         buffer.grow_to(capacity).then_some(buffer)
     }
+
+    /// A copy of `data`, if the budget has room for it.
+    pub(super) fn copy(self: &Arc<Self>, data: &[u8]) -> Option<Buffer> {
+        let mut buffer = self.buffer(data.len() as u64)?;
+        buffer.bytes.extend_from_slice(data);
+        Some(buffer)
+    }
 }
 
 /// Bytes whose memory is charged to a budget until they are dropped.

@@ -45,7 +45,7 @@ impl Storage {
     /// Removes responses, and keeps out those that are on their way. Returns how many keys had any.
     pub(in crate::http) fn purge(&self, purge: &Purge) -> usize {
         match purge {
-            Purge::Uri(..) | Purge::Key(_) => {
+            Purge::Uri(..) | Purge::Key(_) | Purge::Prefix(..) => {
                 // A call lists its response before it ends its own listing, so its key cannot be missed here.
                 let keys = self.index.keys_for(purge);
                 for key in &keys {
@@ -57,13 +57,9 @@ impl Storage {
                 self.in_flight.log(purge);
                 self.responses.purge_among(&self.index.keys_for(purge), purge)
             }
-            Purge::Prefix(..) => {
-                self.in_flight.log(purge);
-                self.responses.purge_by_scan(purge)
-            }
             Purge::All => {
                 self.in_flight.supersede_all();
-                self.responses.purge_by_scan(purge)
+                self.responses.clear()
             }
         }
     }

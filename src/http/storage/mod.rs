@@ -8,6 +8,6 @@ mod purge_log;
 mod responses;
 
 pub(super) use coordinator::Storage;
-pub(super) use flights::{Flight, Intent, Role, Update};
+pub(super) use flights::{Flight, Intent, PATIENCE_GROWTH, Role, Update};
 pub(super) use purge::{Purge, Sites};
 pub(super) use responses::{Selection, Stored};

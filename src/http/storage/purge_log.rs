@@ -1,4 +1,4 @@
-//! The latest purges by prefix or group.
+//! The latest purges by group.
 //!
 //! A call's groups are not known until its response arrives. So the call notes where the log stood when it began, and
 //! its response is checked against what has been added since.

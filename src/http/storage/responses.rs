@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::hash::RandomState;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderName;
@@ -15,10 +16,11 @@ use crate::http::head::Head;
 use crate::http::key::Key;
 use crate::http::request::CacheRequest;
 use crate::http::stats::Counters;
+use crate::http::status::is_temporary;
 use crate::{Cache, Computed, Op};
 
 /// The most responses under one key. The oldest makes way.
-pub(super) const MAX_VARIANTS: usize = 16;
+const MAX_VARIANTS: usize = 16;
 /// What a response is charged beyond its head and body.
 const OVERHEAD: u64 = 512;
 
@@ -44,6 +46,8 @@ fn weight(key: &[u8], variants: &[Variant]) -> u64 {
 /// What there is for a request.
 pub(in crate::http) enum Selection {
     Found(Stored),
+    /// A response that the request's credentials keep it from using.
+    Withheld(Arc<Head>),
     /// Responses for other requests, which vary by these fields.
     Others(Vec<HeaderName>),
     Nothing,
@@ -55,6 +59,7 @@ pub(in crate::http) struct ResponseStore {
     index: Arc<PurgeIndex>,
     counters: Arc<Counters>,
     max_bytes: u64,
+    stale_if_unreachable: Duration,
 }
 
 impl ResponseStore {
@@ -76,7 +81,7 @@ impl ResponseStore {
             })
             .hasher(RandomState::new());
         let cache = config.with_clock(builder).build();
-        Self { cache, index, counters, max_bytes: config.max_bytes }
+        Self { cache, index, counters, max_bytes: config.max_bytes, stale_if_unreachable }
     }
 
     /// How many keys have responses, and what those weigh.
@@ -86,12 +91,19 @@ impl ResponseStore {
 
     pub(in crate::http) fn look_up(&self, key: &[u8], request: &CacheRequest) -> Selection {
         let Some(variants) = self.cache.get_ref(key) else { return Selection::Nothing };
-        let mut responses = variants.iter().map(|variant| &variant.response);
-        match responses.clone().find(|stored| stored.head.is_for(request)) {
-            Some(stored) => Selection::Found(stored.clone()),
-            None => Selection::Others(
-                responses.next().map(|stored| stored.head.selector.names()).unwrap_or_default(),
-            ),
+        let mut withheld = None;
+        for Variant { response, .. } in variants.iter() {
+            if response.head.selector.matches(&request.parts) {
+                if response.head.is_open_to(request) {
+                    return Selection::Found(response.clone());
+                }
+                withheld = withheld.or(Some(&response.head));
+            }
+        }
+        match (withheld, variants.first()) {
+            (Some(head), _) => Selection::Withheld(Arc::clone(head)),
+            (None, Some(newest)) => Selection::Others(newest.response.head.selector.names()),
+            (None, None) => Selection::Nothing,
         }
     }
 
@@ -113,8 +125,8 @@ impl ResponseStore {
         computed != Computed::Unchanged
     }
 
-    /// Puts `new` in place of the responses that `request` selects, unless one of those is newer. If it is a
-    /// `validated` response with a new head, the old one must still be here: its groups may have been purged.
+    /// Puts `new` in place of the responses that `request` selects, unless one of those is newer, or may still be served
+    /// and `new` only says "not now". If it is a `validated` response with a new head, the old one must still be here: its groups may have been purged.
     pub(super) fn insert(
         &self,
         key: &[u8],
@@ -135,7 +147,16 @@ impl ResponseStore {
             let is_gone = |stored: &Stored| {
                 !old.iter().any(|old| Arc::ptr_eq(&old.response.head, &stored.head))
             };
-            if replaced.iter().any(is_newer) || validated.is_some_and(is_gone) {
+            let is_better = |Variant { response, .. }: &&Variant| {
+                is_temporary(new.head.status)
+                    && !is_temporary(response.head.status)
+                    && response
+                        .head
+                        .may_be_served(new.head.timing.answered_at, self.stale_if_unreachable)
+            };
+            if replaced.iter().any(|old| is_newer(old) || is_better(old))
+                || validated.is_some_and(is_gone)
+            {
                 return None;
             }
             let mut variants =
@@ -169,14 +190,10 @@ impl ResponseStore {
         count
     }
 
-    /// Removes each key that has a response which `purge` covers, and returns how many there were.
-    pub(super) fn purge_by_scan(&self, purge: &Purge) -> usize {
-        let mut count = 0;
-        self.cache.retain(|key, variants| {
-            let goes = variants.iter().any(|variant| purge.covers(key, &variant.response.head));
-            count += usize::from(goes);
-            !goes
-        });
+    /// Removes everything, and returns how many keys there were.
+    pub(super) fn clear(&self) -> usize {
+        let count = self.cache.len();
+        self.cache.clear();
         count
     }
 }

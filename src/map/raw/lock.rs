@@ -346,7 +346,7 @@ fn after_release(queue: WaitQueue, word: u64) -> UnlockOutcome {
 mod models {
     use std::sync::Arc;
 
-    use super::{Lock, Mode, UnlockOutcome};
+    use super::{DRAINING, Lock, Mode, UnlockOutcome, unlocked};
     use crate::sys::hash::KeyHash;
     use crate::sys::sync::{AtomicBool, Relaxed, model};
 
@@ -364,6 +364,23 @@ mod models {
             has_expired.store(true, Relaxed);
             let is_locked = lock.try_lock_to_remove(true).is_ok();
             assert_ne!(is_locked, holder.join().unwrap());
+        });
+    }
+
+    #[test]
+    fn a_writer_sees_what_the_thread_that_ended_the_bias_had_seen() {
+        model(3, || {
+            let shared = Arc::new((Lock::closed(), AtomicBool::new(false)));
+            let ((lock, have_holds_ended), theirs) = (&*shared, Arc::clone(&shared));
+            lock.word.store(unlocked(KeyHash(1)) | DRAINING, Relaxed);
+            let drainer = loom::thread::spawn(move || {
+                theirs.1.store(true, Relaxed);
+                theirs.0.finish_draining();
+            });
+            assert!(
+                lock.try_lock(KeyHash(1), Mode::Write).is_err() || have_holds_ended.load(Relaxed)
+            );
+            drainer.join().unwrap();
         });
     }
 }
