@@ -20,10 +20,12 @@ pub(super) struct Selector {
 
 /// A field's lines as one value. Case and spaces go only where they are known to mean nothing.
 fn normalised(headers: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
-    headers.get(name)?;
-    let mut value =
-        Vec::from_iter(headers.get_all(name).iter().map(|line| line.as_bytes().trim_ascii()))
-            .join(&b", "[..]);
+    let mut lines = headers.get_all(name).iter().map(|line| line.as_bytes().trim_ascii());
+    let mut value = lines.next()?.to_vec();
+    for line in lines {
+        value.extend_from_slice(b", ");
+        value.extend_from_slice(line);
+    }
     if [header::ACCEPT_CHARSET, header::ACCEPT_ENCODING, header::ACCEPT_LANGUAGE].contains(name) {
         value.retain(|byte| !byte.is_ascii_whitespace());
         value.make_ascii_lowercase();
@@ -59,8 +61,8 @@ impl Selector {
 
     pub(super) fn matches(&self, request: &Parts) -> bool {
         let field_matches = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
-            (name == header::ACCEPT_ENCODING && self.encoding.suits(&request.headers))
-                || normalised(&request.headers, name) == *value
+            normalised(&request.headers, name) == *value
+                || (name == header::ACCEPT_ENCODING && self.encoding.suits(&request.headers))
         };
         (!self.is_head_only || request.method == Method::HEAD)
             && self.rewritten_from.as_deref() == nesting::rewritten_from(request)
