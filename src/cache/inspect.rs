@@ -99,6 +99,8 @@ impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
     /// Up to `count` live entries that the policy would keep longest, pinned ones first.
     ///
     /// It is not counted as a use. It takes time in proportion to the cache's length, and memory in proportion to `count`.
+    /// It may wait for a write that is under way. If a writer stalls for about a second, the call goes on, and ranks the
+    /// entries that this writer hides by their use counts alone.
     #[must_use]
     pub fn hottest(&self, count: usize) -> Vec<(K, V)> {
         self.engine.ranked(End::Hottest, count)
@@ -106,6 +108,7 @@ impl<K: Eq + Clone, V: Clone, S> Cache<K, V, S> {
 
     /// Up to `count` live entries in the order that [`evict`](Self::evict) would take them, which
     /// is the reverse of [`hottest`](Self::hottest). With several writers the order is approximate.
+    /// It may wait for a writer, as `hottest` does.
     ///
     /// ```
     /// let cache = secondhand::Cache::new(100);

@@ -101,6 +101,7 @@ mod stats;
 mod subscription;
 mod sweep;
 mod sweeper;
+mod tickets;
 mod update;
 mod walk;
 mod wheel;

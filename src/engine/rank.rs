@@ -1,24 +1,17 @@
 //! Listing entries in the order of eviction.
 //!
-//! Only an entry's ticket says where it stands, so this goes over the rings. It copies a few tickets under each claim,
-//! and so neither holds up a shard nor needs memory for all of them.
+//! Only an entry's ticket says where it stands, so this goes over the rings.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
 
+use super::Engine;
 use super::evict::entry_for_ticket;
 use super::index::Cursor;
-use super::node::{NodeRef, Ticket};
-use super::policy::{ListCursor, MAX_USES, Position, Queue, Rank};
+use super::node::NodeRef;
+use super::policy::{MAX_USES, Position, Rank};
 use super::reclaim::Scope;
-use super::shard::{Claimed, Shard};
-use super::{Engine, RawEngine};
-use crate::sys::sync::{sized, thread};
-
-/// About how many tickets are copied under one claim.
-const TICKETS_PER_CLAIM: usize = sized(512, 2);
-/// How often a busy shard is tried before the rest of its ring is left out.
-const CLAIM_ATTEMPTS: usize = sized(64, 1);
+use super::tickets::TicketReader;
 
 /// Which end of the order of eviction to list from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,7 +89,8 @@ impl<K: Eq, V> Engine<K, V> {
         let mut selection =
             Selection { end, wanted, have_same_key, entries: Vec::new(), cutoff: None };
         let best_uses = if end == End::Coldest { 0 } else { MAX_USES };
-        self.visit_tickets(&mut |ticket, position| {
+        let mut tickets = TicketReader::new(self);
+        tickets.visit(&mut |ticket, position| {
             if selection.would_take(order.rank(position, best_uses))
                 && let Some(found) = entry_for_ticket(&view, ticket)
                 && !found.mark().is_pinned()
@@ -108,8 +102,8 @@ impl<K: Eq, V> Engine<K, V> {
         selection.trim();
 
         // The index also has the pinned entries, and any whose tickets were out of reach.
-        let is_short = selection.entries.len() < wanted;
-        if is_short || (end == End::Hottest && self.budget.has_pinned()) {
+        let may_lack_entries = selection.entries.len() < wanted || tickets.has_met_stall();
+        if may_lack_entries || (end == End::Hottest && self.budget.has_pinned()) {
             let listed: HashSet<_> = selection.entries.iter().map(|it| it.1.address()).collect();
             let mut cursor = Cursor::default();
             while !cursor.is_done() {
@@ -117,7 +111,7 @@ impl<K: Eq, V> Engine<K, V> {
                     let node = found.node();
                     if found.mark().is_pinned() {
                         selection.offer(Rank::PINNED, node);
-                    } else if is_short && !listed.contains(&node.address()) {
+                    } else if may_lack_entries && !listed.contains(&node.address()) {
                         selection.offer(order.rank(Position::UNKNOWN, node.uses()), node);
                     }
                 }
@@ -127,44 +121,4 @@ impl<K: Eq, V> Engine<K, V> {
         let entries = selection.entries.iter().map(|(_, node)| self.entry(&view, *node));
         entries.map(|entry| (entry.key().clone(), entry.value().clone())).collect()
     }
-}
-
-impl RawEngine {
-    /// Calls `visit` for each ticket, with no shard claimed. A ticket that moves meanwhile may be seen twice. One that is
-    /// stolen, or whose shard stays busy, may be missed.
-    pub(super) fn visit_tickets(&self, visit: &mut dyn FnMut(Ticket, Position)) {
-        let mut listed = Vec::new();
-        for queue in Queue::COLDEST_FIRST {
-            for shard in self.shards.iter() {
-                let mut cursor = ListCursor::START;
-                // Writers could otherwise keep this going for ever.
-                let most_claims = 2 * (self.adaptive.tickets() / TICKETS_PER_CLAIM) + 4;
-                for _ in 0..most_claims {
-                    let Some(mut claimed) = claim_patiently(shard) else { break };
-                    claimed.with_whole_ring(queue, |claimed| {
-                        claimed.rings.list(queue, &mut cursor, TICKETS_PER_CLAIM, &mut listed);
-                    });
-                    drop(claimed);
-                    let has_ended = listed.len() < TICKETS_PER_CLAIM;
-                    for (ticket, position) in listed.drain(..) {
-                        visit(ticket, position);
-                    }
-                    if has_ended {
-                        break;
-                    }
-                }
-            }
-        }
-    }
-}
-
-/// Claims a shard between two of its writer's calls, but does not wait for one that has stalled.
-fn claim_patiently(shard: &Shard) -> Option<Claimed<'_>> {
-    for _ in 0..CLAIM_ATTEMPTS {
-        if let claimed @ Some(_) = shard.claim_with_retries() {
-            return claimed;
-        }
-        thread::yield_now();
-    }
-    None
 }

@@ -141,7 +141,7 @@ impl Shard {
         self.state.seems_free().then(|| self.claim_for_maintenance())?
     }
 
-    pub(super) fn claim_shared_tickets(&self, queue: Queue) -> Option<Claim<'_, Ring>> {
+    pub(crate) fn claim_shared_tickets(&self, queue: Queue) -> Option<Claim<'_, Ring>> {
         self.shared_tickets[queue as usize].try_claim(Role::Maintenance).ok()
     }
 

@@ -86,6 +86,19 @@ impl Claimed<'_> {
         result
     }
 
+    /// Runs `read` while a ring is whole. Returns false instead if another shard is stealing from its middle just now.
+    pub(crate) fn try_read_whole_ring(&mut self, queue: Queue, read: impl FnOnce(&Rings)) -> bool {
+        if !self.rings.are_split() {
+            read(&self.rings);
+            return true;
+        }
+        let Some(mut shared) = self.shard.claim_shared_tickets(queue) else { return false };
+        self.rings.join(queue, &mut shared);
+        read(&self.rings);
+        self.rings.split(queue, &mut shared);
+        true
+    }
+
     /// Takes a batch of tickets that are older than any of ours, and returns whether there were any.
     fn steal(
         &mut self,

@@ -7,6 +7,7 @@ use crate::engine::index::Cursor;
 use crate::engine::node::{Stamp, Ticket};
 use crate::engine::policy::{NewestPositions, Position, Rank};
 use crate::engine::reclaim::Scope;
+use crate::engine::tickets::TicketReader;
 use crate::sys::hash::{KeyHash, RandomState};
 
 /// Ranking takes about 100 bytes an entry, so it is done for one part of the hashes at a time.
@@ -40,19 +41,20 @@ pub(super) fn hottest_first<K: Eq, V>(
     let len = engine.budget.len();
     let order = engine.adaptive.order();
     let mut newest = NewestPositions::default();
-    engine.visit_tickets(&mut |_, position| newest.include(position));
+    let mut tickets = TicketReader::new(engine);
+    tickets.visit(&mut |_, position| newest.include(position));
     let parts = (len / LEAST_PART_LEN).clamp(1, MAX_PARTS) as u64;
     let first_hash = |part: u64| (part << u32::BITS) / parts;
     let mut ranked = Vec::<RankedTicket>::with_capacity(len);
     for part in 0..parts {
         let hashes = first_hash(part) as u32..=(first_hash(part + 1) - 1) as u32;
-        let view = engine.view(Scope::AllKeys);
         let mut positions = HashMap::with_hasher(RandomState::new());
-        engine.visit_tickets(&mut |ticket, position| {
+        tickets.visit(&mut |ticket, position| {
             if hashes.contains(&ticket.hash.0) {
                 positions.insert(ticket, position);
             }
         });
+        let view = engine.view(Scope::AllKeys);
         let mut cursor = Cursor::at(KeyHash(*hashes.start()));
         while cursor < Cursor::after(KeyHash(*hashes.end())) {
             let bucket_start = ranked.len();
