@@ -119,7 +119,7 @@ pub(crate) use refresh::{RefreshAttempt, RefreshTerms};
 pub(crate) use scan::Scan;
 pub(crate) use settings::{RawSettings, RefreshHook, Settings};
 #[cfg(feature = "serde")]
-pub(crate) use snapshot::{SavedEntry, Source};
+pub(crate) use snapshot::{SavedEntry, Source, Staleness};
 use state::RawEngine;
 pub(crate) use state::{Engine, SweeperHandle};
 #[cfg(feature = "bus")]

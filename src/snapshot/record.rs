@@ -9,14 +9,14 @@ use super::cbor::{self, Reader, TypeNames, UnknownFields, Writer};
 use super::error::SnapshotError;
 use super::extensions;
 use super::shape::{Role, ShapeChecker};
-use crate::engine::{SavedEntry, Source};
+use crate::engine::{SavedEntry, Source, Staleness};
 use crate::sys::time::Span;
 
 type Nanos = Option<u64>;
 /// For a stale entry, how long it has been so, and for how much longer it may be served as stale.
-type Staleness = Option<(u64, Nanos)>;
+type StaleSpans = Option<(u64, Nanos)>;
 /// The fields in the order that docs/snapshots.md gives.
-type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos, Nanos, Staleness);
+type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos, Nanos, StaleSpans);
 
 /// Appends the record to `bytes`.
 pub(super) fn encode<K: Serialize, V: Serialize>(
@@ -36,7 +36,7 @@ pub(super) fn encode<K: Serialize, V: Serialize>(
     write().map_err(SnapshotError::unserializable)
 }
 
-/// Returns `None` for an entry that must be skipped, because it is stale or needs a later release.
+/// Returns `None` for an entry that must be skipped, because it needs a later release.
 pub(super) fn decode<K, V>(
     bytes: &[u8],
     shapes: &mut ShapeChecker<'_>,
@@ -48,8 +48,7 @@ where
     let mut read = || -> Result<_, cbor::Error> {
         let mut reader = Reader::new(bytes);
         let metadata: Metadata = reader.value(UnknownFields::Refuse)?;
-        let (.., staleness) = metadata;
-        if !extensions::are_optional(&mut reader)? || staleness.is_some() {
+        if !extensions::are_optional(&mut reader)? {
             return Ok(None);
         }
         let key = shapes.read(&mut reader, Role::Key)?;
@@ -64,8 +63,6 @@ fn to_metadata(saved: SavedEntry) -> Metadata {
     let nanos = |span: Option<Duration>| {
         span.map(|span| u64::try_from(span.as_nanos()).unwrap_or(u64::MAX))
     };
-    // A save leaves out stale entries.
-    let staleness = None;
     (
         saved.weight,
         saved.weight_source == Source::Entry,
@@ -77,13 +74,24 @@ fn to_metadata(saved: SavedEntry) -> Metadata {
         nanos(saved.refreshes_in),
         saved.renewed_ttl.map(|span| span.0),
         nanos(saved.doubted_in),
-        staleness,
+        saved.staleness.map(|stale| (stale.stale_for.0, nanos(stale.window_left.limit()))),
     )
 }
 
 fn from_metadata(metadata: Metadata) -> SavedEntry {
-    let (weight, has_own_weight, pinned, uses, has_own_ttl, life, idle, refresh, renewal, doubt, _) =
-        metadata;
+    let (
+        weight,
+        has_own_weight,
+        pinned,
+        uses,
+        has_own_ttl,
+        life,
+        idle,
+        refresh,
+        renewal,
+        doubt,
+        stale,
+    ) = metadata;
     SavedEntry {
         weight,
         weight_source: Source::new(has_own_weight),
@@ -95,6 +103,10 @@ fn from_metadata(metadata: Metadata) -> SavedEntry {
         refreshes_in: refresh.map(Duration::from_nanos),
         renewed_ttl: renewal.map(Span),
         doubted_in: doubt.map(Duration::from_nanos),
+        staleness: stale.map(|(stale_for, window_left)| Staleness {
+            stale_for: Span(stale_for),
+            window_left: window_left.map_or(Span::FOREVER, Span),
+        }),
     }
 }
 

@@ -20,10 +20,10 @@ use crate::sys::time::Span;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Restored {
-    /// Entries that went into the cache.
+    /// Entries that went into the cache, as fresh or as stale values.
     pub stored: usize,
-    /// Entries that had expired, did not fit, need a later release, or whose keys the cache already had or has
-    /// written or removed since the restore began.
+    /// Entries that had expired and could not be stale, did not fit, need a later release, or whose keys the cache
+    /// already had or has written or removed since the restore began.
     pub skipped: usize,
     /// Entries that may have missed an invalidation, because the cache is on a bus. They are also counted above: as
     /// stored if they are still fresh or can be stale, and as skipped if they are gone for that reason.
@@ -31,9 +31,11 @@ pub struct Restored {
 }
 
 impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
-    /// Writes the live entries, hottest first, with their weights, pins and remaining lives.
-    /// Returns how many. Other threads carry on meanwhile. It needs about ten bytes for each entry,
+    /// Writes the live entries and the stale values, hottest first, with their weights, pins and remaining lives.
+    /// Returns how many. Cached absences are left out. It needs about ten bytes for each entry,
     /// and holds one at a time in serialized form. Needs the feature `serde`.
+    ///
+    /// Other threads carry on meanwhile. The save may wait for a writer, as [`hottest`](Self::hottest) does.
     ///
     /// # Errors
     ///
@@ -107,6 +109,9 @@ where
     ///
     /// A weight or time to live that an entry was given for itself is kept. Otherwise this cache weighs it, and this
     /// cache's time to live applies if that is shorter.
+    ///
+    /// With [`stale_on_error`](crate::Builder::stale_on_error), a value that was stale at the save or has expired since
+    /// is restored as stale, for the rest of its window. Otherwise it is skipped.
     ///
     /// A snapshot of another cache or of other types is refused. To check the types, each key and value is serialized
     /// again and compared with what was saved. [`former_name`](crate::Builder::former_name),

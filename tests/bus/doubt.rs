@@ -235,24 +235,8 @@ fn a_key_that_is_named_after_a_gap_loses_its_stale_value_too() {
 
 #[cfg(feature = "serde")]
 mod restores {
-    use std::time::SystemTime;
-
-    use secondhand::Clock;
-
     use super::*;
-
-    /// A clock whose wall time moves only with it, so that spans since a save are exact.
-    struct Exact(ManualClock);
-
-    impl Clock for Exact {
-        fn now(&self) -> Duration {
-            self.0.now()
-        }
-
-        fn wall_time(&self) -> SystemTime {
-            SystemTime::UNIX_EPOCH + self.0.now()
-        }
-    }
+    use crate::support::Exact;
 
     /// Restores keys 0 to 9, which were saved `age` ago with an hour to live. Returns the counts of stored, skipped and
     /// doubted entries.
@@ -301,6 +285,44 @@ mod restores {
         );
         node.clock.advance(ms(1));
         assert_eq!(without_source(&cache, 3), None);
+    }
+
+    #[test]
+    fn an_entry_that_expired_on_disk_has_been_stale_since_it_came_into_doubt() {
+        let node = Node::subscribed();
+        let (cache, counts) = restore(&node, 2 * HOUR, |builder| builder.stale_on_error(2 * HOUR));
+        node.clock.advance(STALL_TIMEOUT - ms(1));
+        assert_eq!((counts, without_source(&cache, 3)), ([10, 0, 10], Some(Fetched::Stale(3))));
+        node.clock.advance(ms(1));
+        assert_eq!(without_source(&cache, 3), None);
+    }
+
+    #[test]
+    fn what_a_gap_made_stale_is_restored_as_stale_until_a_peer_changes_it() {
+        for is_trusted in [false, true] {
+            let node = Node::subscribed();
+            let old = node.cache(|builder| builder.stale_on_error(HOUR));
+            fill(&old);
+            node.lose_subscription();
+            let mut snapshot = Vec::new();
+            assert_eq!(old.save(&mut snapshot).unwrap(), 10);
+            drop(old);
+
+            node.subscribe();
+            let cache = node.cache(|builder| match is_trusted {
+                true => builder.stale_on_error(HOUR).trust_snapshots(),
+                false => builder.stale_on_error(HOUR),
+            });
+            let restored = cache.restore(&snapshot[..]).unwrap();
+            assert_eq!((restored.stored, restored.doubted), (10, if is_trusted { 0 } else { 10 }));
+            assert_eq!((cache.get(&3), without_source(&cache, 3)), (None, Some(Fetched::Stale(3))));
+
+            let peers_bus = Bus::new(node.broker.clone());
+            let peer: Numbers = Cache::builder().name("numbers").build_on(&peers_bus);
+            peer.invalidate(&3);
+            eventually("the stale value is gone", || without_source(&cache, 3).is_none());
+            assert_eq!(without_source(&cache, 4), Some(Fetched::Stale(4)));
+        }
     }
 
     #[test]

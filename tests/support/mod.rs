@@ -5,9 +5,9 @@
 use std::hash::{BuildHasher, Hasher};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use secondhand::{Builder, Cache, ManualClock, RemovalCause, Sweeper};
+use secondhand::{Builder, Cache, Clock, ManualClock, RemovalCause, Sweeper};
 
 pub const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -44,6 +44,19 @@ pub fn on_threads(threads: u64, work: impl Fn(u64) + Sync) {
 /// A builder for a cache in which nothing happens unless the test makes it.
 pub fn manual<K, V>(clock: &ManualClock) -> Builder<K, V> {
     Cache::builder().clock(clock.clone()).sweeper(Sweeper::Manual)
+}
+
+/// A clock whose wall time moves only with it, so that spans since a save are exact.
+pub struct Exact(pub ManualClock);
+
+impl Clock for Exact {
+    fn now(&self) -> Duration {
+        self.0.now()
+    }
+
+    fn wall_time(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.0.now()
+    }
 }
 
 /// Counts the values that it has made, and those of them that have been dropped.

@@ -68,6 +68,15 @@ impl StaleState {
         }
     }
 
+    /// How much of a stale window of `full_window` is used up at `now`, for a caller that has seen the entry to be stale.
+    /// An entry that was restored as stale has a shorter window of its own, because the rest was used up before.
+    #[cfg(feature = "serde")]
+    pub(crate) fn stale_for(&self, full_window: Span, now: Moment) -> Span {
+        let used_before = full_window.minus(self.window);
+        let used_here = now.since(Moment(self.expired_at.load(Relaxed)));
+        Span(used_before.0.saturating_add(used_here.0))
+    }
+
     pub(crate) fn retry(&self) -> RetryState {
         let word = self.retry.load(Relaxed);
         RetryState {

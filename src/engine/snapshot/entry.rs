@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use super::order;
 use super::restore::store_restored;
-use crate::engine::Engine;
-use crate::engine::node::{EntryMeta, Overrides, Pair, RefreshState, Ticket, WriteKind};
+use crate::engine::node::{
+    EntryMeta, NodeRef, Overrides, Pair, Pinning, RefreshState, Ticket, WriteKind,
+};
 use crate::engine::reclaim::Scope;
 use crate::engine::restores::Restore;
+use crate::engine::{Engine, RawEngine};
 use crate::options::Options;
 use crate::sys::hash::KeyHash;
 use crate::sys::time::{Deadline, Moment, Span};
@@ -28,6 +30,15 @@ pub(crate) struct SavedEntry {
     pub(crate) renewed_ttl: Option<Span>,
     /// The span after which the entry is in doubt, because it may have missed an invalidation.
     pub(crate) doubted_in: Option<Duration>,
+    /// `None` if the entry was fresh.
+    pub(crate) staleness: Option<Staleness>,
+}
+
+/// Where a stale value was in its stale window, at the start of the save.
+#[derive(Clone, Copy)]
+pub(crate) struct Staleness {
+    pub(crate) stale_for: Span,
+    pub(crate) window_left: Span,
 }
 
 /// Who chose an entry's weight or time to live.
@@ -53,7 +64,7 @@ pub(crate) struct Listed(Ticket);
 /// What became of a saved entry.
 pub(crate) struct Imported {
     pub(crate) is_stored: bool,
-    /// Whether it is alive by its own deadlines, but may have missed an invalidation.
+    /// Whether it is fresh or stale by its own deadlines, but may have missed an invalidation.
     pub(crate) is_doubted: bool,
 }
 
@@ -64,13 +75,13 @@ pub(crate) struct Importer<'e, K, V> {
 }
 
 impl<K: Eq, V> Engine<K, V> {
-    /// Each live entry, once.
+    /// Each entry that has a value, once.
     pub(crate) fn hottest_first(&self) -> impl Iterator<Item = Listed> + use<K, V> {
         order::hottest_first(self).map(Listed)
     }
 
-    /// Shows `save` each live entry that is where `listed` says, of which there is nearly always one at most. Its spans
-    /// count from `start`.
+    /// Shows `save` each fresh or stale value that is where `listed` says, of which there is nearly always one at most.
+    /// Its spans count from `start`.
     pub(crate) fn export(
         &self,
         listed: Listed,
@@ -86,9 +97,9 @@ impl<K: Eq, V> Engine<K, V> {
 }
 
 impl<K: Eq, V> Importer<'_, K, V> {
-    /// Stores a saved entry as the coldest, unless it has expired, its key is taken, or it would evict another. `age` is
-    /// the time since its spans began, and `trusted_for` is how long after that it may be fresh. `same_key` makes
-    /// another copy of the key.
+    /// Stores a saved entry as the coldest, unless it is neither fresh nor stale, its key is taken, or it would evict
+    /// another. `age` is the time since its spans began, and `trusted_for` is how long after that it may be fresh.
+    /// `same_key` makes another copy of the key.
     pub(crate) fn import<E>(
         &self,
         hash: KeyHash,
@@ -115,10 +126,15 @@ fn read<K, V>(
     view.search(ticket.hash, |found| {
         let node = found.node();
         let deadlines = found.node().deadlines();
-        if node.stamp() == ticket.stamp && !engine.has_expired(node) {
+        if node.stamp() != ticket.stamp {
+            return false;
+        }
+        let has_expired = engine.has_expired(node);
+        let staleness = if has_expired { staleness(engine, node, start) } else { None };
+        if !has_expired || staleness.is_some() {
             let saved = SavedEntry {
                 weight: node.weight(),
-                pinned: found.mark().is_pinned(),
+                pinned: found.mark().is_pinned() && !has_expired,
                 uses: node.uses(),
                 weight_source: Source::new(node.overrides().weight),
                 ttl_source: Source::new(node.overrides().ttl),
@@ -129,11 +145,21 @@ fn read<K, V>(
                     .refresh_state()
                     .and_then(|state| state.next_start().left_at(start)),
                 doubted_in: deadlines.and_then(|deadlines| deadlines.doubted_at().left_at(start)),
+                staleness,
             };
             save(engine.entry(&view, node).key(), engine.entry(&view, node).value(), saved);
         }
         false
     });
+}
+
+/// `None` if a node that has expired is not a stale value.
+fn staleness(engine: &RawEngine, node: NodeRef<'_>, start: Moment) -> Option<Staleness> {
+    let state = node.stale_state().filter(|_| engine.is_stale(node))?;
+    Some(Staleness {
+        stale_for: state.stale_for(engine.loads.stale_window, start),
+        window_left: Span::new(state.window_end().left_at(start)),
+    })
 }
 
 /// What is to be done with a saved entry.
@@ -150,37 +176,54 @@ fn judge<K, V>(
     elapsed: Duration,
     trusted_for: Option<Duration>,
 ) -> Verdict {
-    let mut meta = restored_meta(engine, pair, saved, elapsed);
+    let mut meta = meta_as_saved(engine, pair, saved);
     let room = engine
         .budget
         .capacity()
         .map_or(u64::MAX, |capacity| capacity.saturating_sub(engine.budget.weight()));
-    if meta.weight > room || meta.expires_at.min(meta.idle_at).has_passed(meta.now) {
+    if meta.weight > room || aged(meta, elapsed).is_none() {
         return Verdict { meta: None, is_doubted: false };
     }
-    let Some(fresh_for) = saved.doubted_in.into_iter().chain(trusted_for).min() else {
-        return Verdict { meta: Some(meta), is_doubted: false };
-    };
-    meta.doubt_at(meta.now.plus(Span::new(Some(fresh_for.saturating_sub(elapsed)))));
-    if let Some(stale_for) = elapsed.checked_sub(fresh_for) {
-        let window = meta.stale_window.limit();
-        meta.stale_window = Span::new(window.map(|window| window.saturating_sub(stale_for)));
-    }
-    let is_gone = meta.expires_at.has_passed(meta.now) && meta.stale_window == Span::ZERO;
-    Verdict { meta: (!is_gone).then_some(meta), is_doubted: true }
+    let fresh_for = saved.doubted_in.into_iter().chain(trusted_for).min();
+    meta.doubt_at(meta.now.plus(Span::new(fresh_for)));
+    Verdict { meta: aged(meta, elapsed), is_doubted: fresh_for.is_some() }
 }
 
-fn restored_meta<K, V>(
-    engine: &Engine<K, V>,
-    pair: &Pair<K, V>,
-    saved: SavedEntry,
-    elapsed: Duration,
-) -> EntryMeta {
-    let saved_ttl = Span::new(saved.lives_for);
+/// Takes the time on disk off an entry's life, and what is left of that time off its stale window. Returns `None` if
+/// both are over.
+fn aged(mut meta: EntryMeta, elapsed: Duration) -> Option<EntryMeta> {
+    let now = meta.now;
+    if let Some(life) = meta.terms().deadline().left_at(now)
+        && life <= elapsed
+    {
+        meta.stale_window = meta.stale_window.minus(Span::new(Some(elapsed - life)));
+        if meta.stale_window == Span::ZERO {
+            return None;
+        }
+        // A pin ends when its entry expires.
+        meta.pinning = Pinning::Unpinned;
+    }
+    let earlier = |deadline: Deadline| {
+        now.plus(Span::new(deadline.left_at(now).map(|left| left.saturating_sub(elapsed))))
+    };
+    meta.expires_at = earlier(meta.expires_at);
+    meta.idle_at = earlier(meta.idle_at);
+    meta.trust.doubted_at = earlier(meta.trust.doubted_at);
+    if let Some(refresh) = &mut meta.refresh {
+        refresh.due = earlier(refresh.due);
+    }
+    Some(meta)
+}
+
+/// What the entry would be stored with if no time had passed since the save.
+fn meta_as_saved<K, V>(engine: &Engine<K, V>, pair: &Pair<K, V>, saved: SavedEntry) -> EntryMeta {
+    // Expiry is final, whichever deadline passed and whatever this cache's rules are.
+    let lives_for = if saved.staleness.is_some() { Some(Duration::ZERO) } else { saved.lives_for };
+    let saved_ttl = Span::new(lives_for);
     let keeps_ttl = saved.ttl_source != Source::Cache
         || saved_ttl.0 <= engine.ttl_by_rules(&pair.key, &pair.value).unwrap_or(Span::FOREVER).0;
     let options = Options {
-        ttl: saved.lives_for.filter(|_| keeps_ttl),
+        ttl: lives_for.filter(|_| keeps_ttl),
         weight: (saved.weight_source != Source::Cache).then_some(saved.weight),
         pinned: saved.pinned,
         ..Options::new()
@@ -193,18 +236,23 @@ fn restored_meta<K, V>(
     };
     meta.kind = WriteKind::Restore { uses: saved.uses };
 
-    // Each deadline is the sooner of this cache's and the saved one, less the time on disk.
+    // Each deadline is the sooner of this cache's and the saved one, if this cache has such a deadline.
     let now = meta.now;
-    let aged = |deadline: Deadline, saved: Option<Duration>| {
-        let left = deadline.left_at(now).map(|left| left.min(saved.unwrap_or(left)));
-        now.plus(Span::new(left.map(|left| left.saturating_sub(elapsed))))
+    let sooner = |deadline: Deadline, saved: Option<Duration>| match deadline {
+        Deadline::NEVER => Deadline::NEVER,
+        _ => deadline.min(now.plus(Span::new(saved))),
     };
-    // A saved time to live has had its jitter.
-    meta.expires_at = aged(if keeps_ttl { now.plus(saved_ttl) } else { meta.expires_at }, None);
-    meta.idle_at = aged(meta.idle_at, saved.idles_for);
+    if keeps_ttl {
+        // A saved time to live has had its jitter.
+        meta.expires_at = now.plus(saved_ttl);
+    }
+    meta.idle_at = sooner(meta.idle_at, saved.idles_for);
     if let Some(refresh) = &mut meta.refresh {
-        refresh.due = aged(refresh.due, saved.refreshes_in);
+        refresh.due = sooner(refresh.due, saved.refreshes_in);
         refresh.own_ttl = saved.renewed_ttl.or(meta.overrides.ttl.then_some(saved_ttl));
+    }
+    if let Some(Staleness { stale_for, window_left }) = saved.staleness {
+        meta.stale_window = meta.stale_window.minus(stale_for).min(window_left);
     }
     meta
 }

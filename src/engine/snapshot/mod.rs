@@ -7,4 +7,4 @@ mod order;
 mod restore;
 
 #[cfg(feature = "serde")]
-pub(crate) use entry::{SavedEntry, Source};
+pub(crate) use entry::{SavedEntry, Source, Staleness};

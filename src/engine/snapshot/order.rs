@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::engine::Engine;
+use crate::engine::RawEngine;
 use crate::engine::index::Cursor;
 use crate::engine::node::{Stamp, Ticket};
 use crate::engine::policy::{NewestPositions, Position, Rank};
@@ -34,10 +34,8 @@ impl RankedTicket {
     }
 }
 
-/// The ticket of each live entry, once.
-pub(super) fn hottest_first<K: Eq, V>(
-    engine: &Engine<K, V>,
-) -> impl Iterator<Item = Ticket> + use<K, V> {
+/// The ticket of each entry that has a value, once. The value may have expired.
+pub(super) fn hottest_first(engine: &RawEngine) -> impl Iterator<Item = Ticket> + use<> {
     let len = engine.budget.len();
     let order = engine.adaptive.order();
     let mut newest = NewestPositions::default();
@@ -54,13 +52,14 @@ pub(super) fn hottest_first<K: Eq, V>(
                 positions.insert(ticket, position);
             }
         });
-        let view = engine.view(Scope::AllKeys);
+        let view = engine.view(Scope::Metadata);
         let mut cursor = Cursor::at(KeyHash(*hashes.start()));
         while cursor < Cursor::after(KeyHash(*hashes.end())) {
             let bucket_start = ranked.len();
-            for found in engine.scan_live(&view, &mut cursor) {
+            for found in view.scan(&mut cursor) {
                 let ticket = found.node().ticket();
                 if hashes.contains(&ticket.hash.0)
+                    && found.node().has_value()
                     && ranked[bucket_start..].iter().all(|seen| seen.ticket() != ticket)
                 {
                     // Entries that are added meanwhile must not double the list.
@@ -68,7 +67,7 @@ pub(super) fn hottest_first<K: Eq, V>(
                         ranked.reserve_exact(ranked.len() / 16 + 16);
                     }
                     let position = positions.get(&ticket).copied().unwrap_or(Position::UNKNOWN);
-                    let rank = match found.mark().is_pinned() {
+                    let rank = match found.mark().is_pinned() && !engine.has_expired(found.node()) {
                         true => Rank::PINNED,
                         false => order.rank(position, found.node().uses()),
                     };

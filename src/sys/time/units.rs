@@ -76,6 +76,12 @@ impl Span {
         limit.map_or(Self::FOREVER, |limit| Self(nanos(limit)))
     }
 
+    /// What is left after `used`. What is left of [`Span::FOREVER`] is centuries, and still shows how much was used.
+    #[cfg(feature = "serde")]
+    pub(crate) fn minus(self, used: Self) -> Self {
+        Self(self.0.saturating_sub(used.0))
+    }
+
     pub(crate) fn limit(self) -> Option<Duration> {
         (self != Self::FOREVER).then(|| Duration::from_nanos(self.0))
     }

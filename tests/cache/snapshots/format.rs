@@ -3,7 +3,7 @@
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use secondhand::SnapshotErrorKind::{Corrupt, NewerVersion, Oversized, SchemaMismatch};
-use secondhand::{Builder, Cache, Sweeper};
+use secondhand::{Builder, Cache, Fetched, Sweeper};
 
 use super::orders::{self, Order, OrderId};
 use super::{At, mutated, saved, secs};
@@ -110,18 +110,31 @@ fn a_damaged_length_is_found_before_any_of_its_frame_is_read() {
 }
 
 #[test]
-fn an_entry_is_skipped_if_it_is_stale_or_has_an_extension_that_cannot_be_ignored() {
+fn an_entry_that_is_marked_as_stale_is_never_fresh_whatever_its_other_spans() {
     let snapshot = version_3(&[
         UNNAMED,
         &record(b"\xf6\x82\x05\x19\xff\xff\xa0", b"\x01\x01"),
         &record(b"\xf6\x82\x05\xf6\xa0", b"\x02\x02"),
+    ]);
+    let cache = Cache::<u8, u8>::builder().clock(At(0)).stale_on_error(secs(60)).build();
+    assert_eq!(cache.restore(&snapshot[..]).unwrap().stored, 2);
+    for key in [1, 2] {
+        assert_eq!(cache.get(&key), None);
+        assert_eq!(cache.fetch(&key, || Err::<Option<u8>, _>(())), Ok(Fetched::Stale(key)));
+    }
+}
+
+#[test]
+fn an_entry_is_skipped_if_it_has_an_extension_that_cannot_be_ignored() {
+    let snapshot = version_3(&[
+        UNNAMED,
         &record(b"\xf6\xf6\xa2\x07\x00\x20\x81\x63tag", b"\x03\x03"),
         &record(b"\xf6\xf6\xa1\x07\x81\x64hint", b"\x04\x04"),
         &record(b"\x19\xff\xff\xf6\xa0", b"\x05\x05"),
     ]);
     let cache = Cache::<u8, u8>::builder().clock(At(0)).stale_on_error(secs(60)).build();
     let restored = cache.restore(&snapshot[..]).unwrap();
-    assert_eq!((restored.stored, restored.skipped, cache.len()), (2, 3, 2));
+    assert_eq!((restored.stored, restored.skipped, cache.len()), (2, 1, 2));
     assert_eq!((cache.get(&4), cache.get(&5)), (Some(4), Some(5)));
 }
 

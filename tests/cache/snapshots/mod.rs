@@ -8,6 +8,7 @@ mod privacy;
 mod races;
 mod settings;
 mod shapes;
+mod stale;
 
 use std::time::{Duration, SystemTime};
 
