@@ -3,7 +3,7 @@
 //! The new file is written beside the old under a temporary name, and is locked meanwhile. The system drops the lock
 //! if the process dies, so the next save can tell that file from one that is still being written, and removes it.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -30,14 +30,48 @@ pub(super) fn replace<T>(
     remove_abandoned(folder);
     let new = create_locked(folder)?;
     if let Some(old) = old {
-        new.as_file().set_permissions(old.permissions())?;
+        copy_access(&old, new.as_file())?;
     }
     let written = write(new.as_file())?;
     new.as_file().sync_all()?;
-    new.persist(&path).map_err(|error| error.error)?;
-    #[cfg(unix)]
-    File::open(folder)?.sync_all()?;
+    let new = new.persist(&path).map_err(|error| error.error)?;
+    sync_rename(folder, &new);
     Ok(written)
+}
+
+/// Gives `new` the permissions of the old file, and its group and owner where the system allows.
+#[cfg(unix)]
+fn copy_access(old: &Metadata, new: &File) -> io::Result<()> {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+
+    const GROUP_BITS: u32 = 0o070;
+    const OTHERS_BITS: u32 = 0o007;
+
+    // A user who may not give a file away may still choose its group, so the two are set apart.
+    let _ = fchown(new, None, Some(old.gid()));
+    let mut mode = old.mode();
+    if new.metadata()?.gid() != old.gid() {
+        // The old group's rights must not pass to another, which gets no more than everyone has.
+        mode &= !GROUP_BITS | (mode & OTHERS_BITS) << 3;
+    }
+    new.set_permissions(fs::Permissions::from_mode(mode))?;
+    // The owner comes last, since only the owner is sure to be allowed the changes above.
+    let _ = fchown(new, Some(old.uid()), None);
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn copy_access(old: &Metadata, new: &File) -> io::Result<()> {
+    new.set_permissions(old.permissions())
+}
+
+/// Asks the system to put the rename on disk. The old file has gone by now, so a failure cannot fail the save. At worst,
+/// a power cut then brings the old file back.
+fn sync_rename(folder: &Path, renamed: &File) {
+    // A folder cannot be opened without the right to list it. Most journalling file systems commit a rename with its file.
+    if File::open(folder).and_then(|folder| folder.sync_all()).is_err() {
+        let _ = renamed.sync_all();
+    }
 }
 
 /// Unlike `fs::canonicalize`, this also follows a link to a file that does not exist yet.

@@ -86,6 +86,7 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
 
     /// As [`save`](Self::save), replacing the file at `path` in one step once the new one is whole
     /// and on disk. A new file can be read only by its owner, and an old one keeps its permissions.
+    /// On Unix it also keeps its owner and group, where the system allows.
     ///
     /// A symbolic link is followed, even if its target does not exist yet. If the process dies during a
     /// save, it leaves one temporary file, which the next save to that folder removes.

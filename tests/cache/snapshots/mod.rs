@@ -1,5 +1,7 @@
 //! Warm starts.
 
+#[cfg(unix)]
+mod access;
 mod changes;
 mod files;
 mod format;
