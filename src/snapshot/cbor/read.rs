@@ -10,6 +10,10 @@ use serde::de::{
 use super::error::Error;
 use super::format::{MAX_DEPTH, SOME, after_notes, too_deep};
 
+/// The name under which `serde_json`'s `RawValue` writes a struct of one field. It asks for a newtype of that name, but
+/// takes only the struct.
+const RAW_JSON: &str = "$serde_json::private::RawValue";
+
 /// What to do about a saved field that its struct does not take.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::snapshot) enum UnknownFields {
@@ -216,9 +220,12 @@ impl<'de> Deserializer<'de> for &mut Reader<'de> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        _: &str,
+        name: &str,
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if name == RAW_JSON {
+            return self.deserialize_map(visitor);
+        }
         self.nested(|reader| visitor.visit_newtype_struct(reader))
     }
 

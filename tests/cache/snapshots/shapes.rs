@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Debug;
 use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use secondhand::Cache;
 use secondhand::SnapshotErrorKind::Codec;
 use serde::de::DeserializeOwned;
 use serde::ser::SerializeStruct;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::saved;
 use crate::support::snapshot_of;
@@ -254,4 +256,42 @@ fn the_mapping_of_version_2_does_not_change() {
     cache.restore(&snapshot_of(2, &[&record])[..]).unwrap();
     let expected = (External::New(Some(())), External::Unit, "::1".parse().unwrap(), u128::MAX);
     assert_eq!(cache.get(&Id { id: 7 }), Some(expected));
+}
+
+#[test]
+fn raw_json_keeps_its_text_at_any_depth() {
+    #[derive(Serialize, Deserialize)]
+    struct Body(Box<RawValue>);
+
+    #[derive(Serialize, Deserialize)]
+    struct Response {
+        body: Body,
+        shared: Option<Arc<RawValue>>,
+        // Its order changes, so that shapes are compared and not just bytes.
+        parts: HashMap<u8, Box<RawValue>>,
+    }
+
+    fn round_trip<V: Serialize + DeserializeOwned + Send + Sync + 'static>(
+        value: V,
+    ) -> Cache<u8, V> {
+        let cache = Cache::new(9);
+        cache.restore(&saved(&Cache::<_, _>::from_iter([(0_u8, value)]))[..]).unwrap();
+        cache
+    }
+
+    for text in ["null", "1.000", r#"{ "b": [1,  2], "a": "\u00e9" }"#] {
+        let raw = || RawValue::from_string(text.into()).unwrap();
+        assert_eq!(round_trip(raw()).get(&0).unwrap().get(), text);
+
+        let parts = (0..20).map(|part| (part, raw())).collect();
+        let cache = round_trip(Response { body: Body(raw()), shared: Some(raw().into()), parts });
+        let response = cache.get_ref(&0).unwrap();
+        let shared = response.shared.as_ref().unwrap();
+        assert_eq!([response.body.0.get(), shared.get(), response.parts[&19].get()], [text; 3]);
+    }
+    let of_strings = saved(&Cache::<_, _>::from_iter([(0_u8, "1")]));
+    assert_eq!(
+        Cache::<u8, Box<RawValue>>::new(9).restore(&of_strings[..]).unwrap_err().kind(),
+        Codec
+    );
 }
