@@ -33,6 +33,8 @@ fn the_process_holds_only_what_its_caches_need() {
     loads_that_fail_or_are_cancelled_leave_nothing();
     #[cfg(feature = "serde")]
     a_snapshot_cannot_ask_for_memory_that_it_does_not_back();
+    #[cfg(feature = "serde")]
+    a_damaged_length_is_found_with_little_memory_in_every_version();
     a_guard_on_one_cache_does_not_hold_up_another();
     guards_that_outlive_their_caches_hold_up_no_later_one();
     #[cfg(target_os = "linux")]
@@ -233,6 +235,35 @@ fn a_snapshot_cannot_ask_for_memory_that_it_does_not_back() {
         heap::take_largest_block();
         assert!(cache.restore(&snapshot[..]).is_err());
         assert!(heap::take_largest_block() < 16 * KIB);
+    }
+}
+
+#[cfg(feature = "serde")]
+fn a_damaged_length_is_found_with_little_memory_in_every_version() {
+    let text = "x".repeat(10_000);
+    let old_version = |version, metadata: &[u8]| {
+        let record = [metadata, b"\x01\x79\x27\x10", text.as_bytes()].concat();
+        support::snapshot_of(version, &[&record[..]; 500])
+    };
+    let mut version_3 = Vec::new();
+    Cache::<u16, _>::from_iter((0..500).map(|key| (key, text.clone())))
+        .save(&mut version_3)
+        .unwrap();
+    for (mut snapshot, length_at) in [
+        (old_version(1, b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6"), 24),
+        (old_version(2, b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6"), 32),
+        (version_3, 46),
+    ] {
+        let cache = Cache::<u16, String>::new(1);
+        for bit in 0..28 {
+            snapshot[length_at + bit / 8] ^= 1 << (bit % 8);
+            let peak = heap::peak_growth(|| {
+                let error = cache.restore(&snapshot[..]).unwrap_err();
+                assert_eq!(error.kind(), secondhand::SnapshotErrorKind::Corrupt);
+            });
+            assert!(peak < 256 * KIB, "{peak} bytes for bit {bit} at {length_at}");
+            snapshot[length_at + bit / 8] ^= 1 << (bit % 8);
+        }
     }
 }
 

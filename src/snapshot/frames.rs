@@ -2,17 +2,21 @@
 //!
 //! Each checksum covers everything before it but the earlier checksums, so a frame that is lost,
 //! repeated or moved is caught as a changed byte is. From version 3 on, a frame's length has a checksum
-//! of its own, so that a damaged length is never used to read ahead.
+//! of its own, so that a damaged length is never used to read ahead. In earlier versions the record shows
+//! where it ends, so a long frame is read in steps, and is given up once it has run past its record.
 
 use std::io::{BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
 
 use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
+use super::{record_v1, record_v2};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 3;
 const MAX_FRAME_BYTES: usize = 256 << 20;
+/// How much of a frame is read on the word of a length that has no checksum. Each further step doubles that.
+const FIRST_STEP_BYTES: usize = 64 << 10;
 
 fn oversized(bytes: usize) -> SnapshotError {
     let message =
@@ -80,7 +84,7 @@ pub(crate) struct FrameReader<R> {
     /// How many bytes have been read.
     offset: u64,
     frame: Vec<u8>,
-    has_checked_lengths: bool,
+    version: u32,
 }
 
 impl<R: Read> FrameReader<R> {
@@ -90,7 +94,7 @@ impl<R: Read> FrameReader<R> {
             checksum: crc32fast::Hasher::new(),
             offset: 0,
             frame: Vec::new(),
-            has_checked_lengths: false,
+            version: 0,
         };
         let magic = frames.read_field::<8>();
         if !MAGIC.starts_with(&frames.frame) {
@@ -104,7 +108,7 @@ impl<R: Read> FrameReader<R> {
             );
             return Err(SnapshotError::new(NewerVersion, message));
         }
-        frames.has_checked_lengths = version >= 3;
+        frames.version = version;
         let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
         let schema_version = if version > 1 { u64::from_le_bytes(frames.read_field()?) } else { 0 };
         frames.verify_checksum()?;
@@ -117,13 +121,17 @@ impl<R: Read> FrameReader<R> {
     /// The next frame, once its checksum has matched, or `None` at the end.
     pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, SnapshotError> {
         let len = u32::from_le_bytes(self.read_field()?) as usize;
-        if self.has_checked_lengths {
+        if self.version >= 3 {
             self.verify_checksum()?;
         }
         if len > MAX_FRAME_BYTES {
             return Err(oversized(len));
         }
-        self.read(len)?;
+        match self.version {
+            1 => self.read_in_steps(len, record_v1::starts_with_record)?,
+            2 => self.read_in_steps(len, record_v2::starts_with_record)?,
+            _ => self.read(len)?,
+        }
         self.checksum.update(&self.frame);
         let frame = std::mem::take(&mut self.frame);
         self.verify_checksum()?;
@@ -131,10 +139,36 @@ impl<R: Read> FrameReader<R> {
         Ok(Some(&self.frame[..]).filter(|frame| !frame.is_empty()))
     }
 
-    /// Reads `len` bytes into `frame`, which grows only as they arrive.
+    /// As [`Self::read`], for a length that may be damaged.
+    fn read_in_steps(
+        &mut self,
+        len: usize,
+        starts_with_record: fn(&[u8]) -> bool,
+    ) -> Result<(), SnapshotError> {
+        let start = self.offset;
+        self.read(len.min(FIRST_STEP_BYTES))?;
+        while self.frame.len() < len {
+            if starts_with_record(&self.frame) {
+                let message = format!(
+                    "the snapshot is corrupt: the entry at byte {start} is shorter than its length says"
+                );
+                return Err(SnapshotError::new(Corrupt, message));
+            }
+            self.fill_to(len.min(2 * self.frame.len()))?;
+        }
+        Ok(())
+    }
+
+    /// Reads `len` bytes into `frame`.
     fn read(&mut self, len: usize) -> Result<(), SnapshotError> {
         self.frame.clear();
-        self.offset += self.reader.by_ref().take(len as u64).read_to_end(&mut self.frame)? as u64;
+        self.fill_to(len)
+    }
+
+    /// Reads until `frame` has `len` bytes. It grows only as they arrive.
+    fn fill_to(&mut self, len: usize) -> Result<(), SnapshotError> {
+        let missing = (len - self.frame.len()) as u64;
+        self.offset += self.reader.by_ref().take(missing).read_to_end(&mut self.frame)? as u64;
         if self.frame.len() < len {
             let message =
                 format!("the snapshot is truncated: it ends too soon, after {} bytes", self.offset);

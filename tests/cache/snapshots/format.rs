@@ -7,7 +7,7 @@ use secondhand::{Builder, Cache, Fetched, Sweeper};
 
 use super::orders::{self, Order, OrderId};
 use super::{At, mutated, saved, secs};
-use crate::support::seeds;
+use crate::support::{seeds, snapshot_of};
 
 /// Written from [`orders::filled`] at 1,000 seconds past the epoch, by the commits 9d8fc93 and 36a906f and by the one
 /// that brought in version 3. The last two have the schema version 7.
@@ -89,6 +89,20 @@ fn versions_1_and_2_open_in_a_cache_of_any_name() {
     for (snapshot, schema) in [(ORDERS_1, 0), (ORDERS_2, 7)] {
         let cache = orders_at(1_000).name("sales").schema_version(schema).build();
         assert_eq!(cache.restore(snapshot).unwrap().stored, 5);
+    }
+}
+
+#[test]
+fn long_entries_of_versions_1_and_2_open_whole() {
+    let metadata: [&[u8]; 2] =
+        [b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6", b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6"];
+    let len = 150_000_u32;
+    let items = vec![7; len as usize];
+    for (version, metadata) in (1..).zip(metadata) {
+        let record = [metadata, b"\x01\x9a", &len.to_be_bytes(), &items].concat();
+        let cache = Cache::<u8, Vec<u8>>::new(9);
+        cache.restore(&snapshot_of(version, &[&record])[..]).unwrap();
+        assert_eq!(cache.get(&1).as_ref(), Some(&items));
     }
 }
 
