@@ -14,13 +14,12 @@ use super::{record_v1, record_v2};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 3;
-const MAX_FRAME_BYTES: usize = 256 << 20;
+pub(super) const MAX_FRAME_BYTES: usize = 256 << 20;
 /// How much of a frame is read on the word of a length that has no checksum. Each further step doubles that.
 const FIRST_STEP_BYTES: usize = 64 << 10;
 
-fn oversized(bytes: usize) -> SnapshotError {
-    let message =
-        format!("a snapshot entry of {bytes} bytes is oversized: the limit is {MAX_FRAME_BYTES}");
+pub(super) fn oversized() -> SnapshotError {
+    let message = format!("a snapshot entry is oversized: the limit is {MAX_FRAME_BYTES} bytes");
     SnapshotError::new(Oversized, message)
 }
 
@@ -57,7 +56,7 @@ impl<W: Write> FrameWriter<W> {
 
     pub(crate) fn write(&mut self, frame: &[u8]) -> Result<(), SnapshotError> {
         if frame.len() > MAX_FRAME_BYTES {
-            return Err(oversized(frame.len()));
+            return Err(oversized());
         }
         self.write_with_checksum(&[&(frame.len() as u32).to_le_bytes()])?;
         self.write_with_checksum(&[frame])
@@ -125,7 +124,7 @@ impl<R: Read> FrameReader<R> {
             self.verify_checksum()?;
         }
         if len > MAX_FRAME_BYTES {
-            return Err(oversized(len));
+            return Err(oversized());
         }
         match self.version {
             1 => self.read_in_steps(len, record_v1::starts_with_record)?,

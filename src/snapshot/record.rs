@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use super::cbor::{self, Reader, TypeNames, UnknownFields, Writer};
 use super::error::SnapshotError;
 use super::extensions;
+use super::frames::{MAX_FRAME_BYTES, oversized};
 use super::shape::{Role, ShapeChecker};
 use crate::engine::{SavedEntry, Source, Staleness};
 use crate::sys::time::Span;
@@ -18,7 +19,7 @@ type StaleSpans = Option<(u64, Nanos)>;
 /// The fields in the order that docs/snapshots.md gives.
 type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos, Nanos, StaleSpans);
 
-/// Appends the record to `bytes`.
+/// Appends the record to `bytes`, and stops as soon as it is too large for a frame.
 pub(super) fn encode<K: Serialize, V: Serialize>(
     key: &K,
     value: &V,
@@ -26,14 +27,18 @@ pub(super) fn encode<K: Serialize, V: Serialize>(
     bytes: &mut Vec<u8>,
     type_names: &mut TypeNames,
 ) -> Result<(), SnapshotError> {
-    let mut writer = Writer::new(bytes, type_names);
+    let mut writer = Writer::with_limit(bytes, type_names, MAX_FRAME_BYTES);
     let mut write = || {
         writer.value(&to_metadata(saved))?;
         extensions::write_none(&mut writer)?;
         writer.value(key)?;
         writer.value(value)
     };
-    write().map_err(SnapshotError::unserializable)
+    let written = write();
+    if writer.has_overflowed() {
+        return Err(oversized());
+    }
+    written.map_err(SnapshotError::unserializable)
 }
 
 /// Returns `None` for an entry that must be skipped, because it needs a later release.

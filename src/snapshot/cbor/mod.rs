@@ -9,6 +9,7 @@ mod digest;
 mod error;
 mod format;
 mod item;
+mod output;
 mod read;
 mod type_names;
 mod write;

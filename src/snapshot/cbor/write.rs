@@ -1,6 +1,7 @@
 //! The serializer.
 
 use std::any::type_name;
+use std::fmt::{Display, Write};
 use std::rc::Rc;
 
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
@@ -8,12 +9,16 @@ use serde::ser::{self, Serialize, Serializer};
 
 use super::error::Error;
 use super::format::{MAX_DEPTH, NameSource, OPEN_MAP, SOME, after_notes, too_deep};
+use super::output::Output;
 use super::type_names::TypeNames;
 
 type Written = Result<(), Error>;
 
+/// A first byte, and a number of 64 bits.
+const MAX_HEADER_LEN: usize = 9;
+
 pub(in crate::snapshot) struct Writer<'b> {
-    bytes: &'b mut Vec<u8>,
+    output: Output<'b>,
     type_names: &'b mut TypeNames,
     depth: usize,
     /// The type that is being written, in full and as its note names it.
@@ -24,7 +29,22 @@ pub(in crate::snapshot) struct Writer<'b> {
 impl<'b> Writer<'b> {
     /// Appends to `bytes`.
     pub(in crate::snapshot) fn new(bytes: &'b mut Vec<u8>, type_names: &'b mut TypeNames) -> Self {
-        Self { bytes, type_names, depth: 0, current_type: "", current_name: None }
+        Self::with_limit(bytes, type_names, usize::MAX)
+    }
+
+    /// As [`Writer::new`], but a write fails if it would append more than `limit` bytes in all.
+    pub(in crate::snapshot) fn with_limit(
+        bytes: &'b mut Vec<u8>,
+        type_names: &'b mut TypeNames,
+        limit: usize,
+    ) -> Self {
+        let output = Output::new(bytes, limit);
+        Self { output, type_names, depth: 0, current_type: "", current_name: None }
+    }
+
+    /// Whether any write has failed because of the limit.
+    pub(in crate::snapshot) fn has_overflowed(&self) -> bool {
+        self.output.has_overflowed()
     }
 
     pub(in crate::snapshot) fn value<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
@@ -65,7 +85,19 @@ impl<'b> Writer<'b> {
     }
 
     fn header(&mut self, header: Header) -> Written {
-        Encoder::from(&mut *self.bytes).push(header).map_err(Error::new)
+        let mut encoded = [0; MAX_HEADER_LEN];
+        let mut unused = &mut encoded[..];
+        Encoder::from(&mut unused).push(header).map_err(Error::new)?;
+        let len = MAX_HEADER_LEN - unused.len();
+        self.output.append(&encoded[..len])
+    }
+
+    /// Puts a header in front of what has been written from `start` on.
+    fn insert_header(&mut self, start: usize, header: Header) -> Written {
+        let end = self.output.bytes().len();
+        self.header(header)?;
+        self.output.move_back(end, start);
+        Ok(())
     }
 
     /// A negative number `n` is given as `-1 - n`, as CBOR has it.
@@ -130,12 +162,21 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
     }
 
     fn serialize_str(self, value: &str) -> Written {
-        self.header(Header::Text(Some(value.len())))
-            .map(|()| self.bytes.extend_from_slice(value.as_bytes()))
+        self.header(Header::Text(Some(value.len())))?;
+        self.output.append(value.as_bytes())
+    }
+
+    /// Serde's own method would build the whole string first, whatever the limit.
+    fn collect_str<T: Display + ?Sized>(self, value: &T) -> Written {
+        let start = self.output.bytes().len();
+        write!(self.output, "{value}").map_err(|_| Error::new("the type's `Display` failed"))?;
+        let len = self.output.bytes().len() - start;
+        self.insert_header(start, Header::Text(Some(len)))
     }
 
     fn serialize_bytes(self, value: &[u8]) -> Written {
-        self.header(Header::Bytes(Some(value.len()))).map(|()| self.bytes.extend_from_slice(value))
+        self.header(Header::Bytes(Some(value.len())))?;
+        self.output.append(value)
     }
 
     fn serialize_none(self) -> Written {
@@ -143,14 +184,12 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Written {
-        let start = self.bytes.len();
+        let start = self.output.bytes().len();
         self.value(value)?;
         if let Ok(Header::Simple(simple::NULL) | Header::Tag(SOME)) =
-            Decoder::from(after_notes(&self.bytes[start..])).pull()
+            Decoder::from(after_notes(&self.output.bytes()[start..])).pull()
         {
-            let content = self.bytes.split_off(start);
-            self.header(Header::Tag(SOME))?;
-            self.bytes.extend(content);
+            self.insert_header(start, Header::Tag(SOME))?;
         }
         Ok(())
     }
@@ -293,3 +332,50 @@ macro_rules! write_fields {
 }
 
 write_fields!(SerializeStruct, SerializeStructVariant);
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::fmt;
+
+    use super::*;
+
+    const LIMIT: usize = 1_000;
+
+    /// Returns the bytes, and whether the limit stopped the write.
+    fn write<T: Serialize + ?Sized>(value: &T) -> (Vec<u8>, bool) {
+        let mut bytes = Vec::new();
+        let mut type_names = TypeNames::default();
+        let mut writer = Writer::with_limit(&mut bytes, &mut type_names, LIMIT);
+        let has_failed = writer.value(value).is_err();
+        assert_eq!(has_failed, writer.has_overflowed());
+        assert!(bytes.capacity() <= LIMIT, "{} bytes", bytes.capacity());
+        (bytes, has_failed)
+    }
+
+    #[test]
+    fn a_value_may_fill_the_limit_exactly() {
+        const HEADER_LEN: usize = 3;
+        for (len, overflows) in [(LIMIT - HEADER_LEN, false), (LIMIT - HEADER_LEN + 1, true)] {
+            let text = "x".repeat(len);
+            assert_eq!(write(&text).1, overflows);
+            assert_eq!(write(&format_args!("{text}")).1, overflows);
+            assert_eq!(write(&vec![1_u8; len]).1, overflows);
+        }
+    }
+
+    #[test]
+    fn displayed_text_is_written_as_a_string_is_and_stops_at_the_limit() {
+        struct Endless;
+
+        impl Display for Endless {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                (0..=LIMIT).try_for_each(|_| f.write_str("x"))?;
+                panic!("the limit did not stop it");
+            }
+        }
+
+        let number = 12;
+        assert_eq!(write(&(1, format_args!("a{number:30}"))), write(&(1, format!("a{number:30}"))));
+        assert!(write(&format_args!("{Endless}")).1);
+    }
+}

@@ -148,6 +148,22 @@ fn values_that_need_a_self_describing_format_and_are_not_clone_survive() {
 }
 
 #[test]
+fn a_save_stops_at_the_limit_of_an_entry_whatever_its_type_does_with_the_error() {
+    /// The system gives its zeroed pages no memory unless they are touched.
+    struct Huge(Vec<u8>);
+
+    impl Serialize for Huge {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            assert!(serializer.serialize_bytes(&self.0).is_err(), "the bytes were copied");
+            Err(serde::ser::Error::custom("an error of its own"))
+        }
+    }
+
+    let cache = Cache::<u8, _>::from_iter([(1, Huge(vec![0; 256 << 20]))]);
+    assert_eq!(cache.save(std::io::sink()).unwrap_err().kind(), Oversized);
+}
+
+#[test]
 fn each_kind_of_bad_snapshot_is_named() {
     assert_eq!(refusal_of(b"key,value\n1,2\n"), Some(NotASnapshot));
     assert_eq!(refusal_of(&snapshot_of(4, &[])), Some(NewerVersion));
