@@ -8,7 +8,7 @@
 //! | File | Operations |
 //! |---|---|
 //! | `read.rs` | `get`, `get_or_absence`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
-//! | `scan.rs`, `rank.rs` | [`Scan`], `ranked` |
+//! | `scan.rs`, `rank.rs`, `tickets.rs` | [`Scan`], `ranked` |
 //! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |

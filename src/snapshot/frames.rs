@@ -8,15 +8,18 @@
 use std::io::{BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
 
+use super::cbor;
 use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
-use super::{record_v1, record_v2};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 3;
 pub(super) const MAX_FRAME_BYTES: usize = 256 << 20;
 /// How much of a frame is read on the word of a length that has no checksum. Each further step doubles that.
 const FIRST_STEP_BYTES: usize = 64 << 10;
+/// How many CBOR items make a record.
+const ITEMS_IN_VERSION_1: usize = 1;
+const ITEMS_IN_VERSION_2: usize = 3;
 
 pub(super) fn oversized() -> SnapshotError {
     let message = format!("a snapshot entry is oversized: the limit is {MAX_FRAME_BYTES} bytes");
@@ -127,8 +130,8 @@ impl<R: Read> FrameReader<R> {
             return Err(oversized());
         }
         match self.version {
-            1 => self.read_in_steps(len, record_v1::starts_with_record)?,
-            2 => self.read_in_steps(len, record_v2::starts_with_record)?,
+            1 => self.read_in_steps(len, ITEMS_IN_VERSION_1)?,
+            2 => self.read_in_steps(len, ITEMS_IN_VERSION_2)?,
             _ => self.read(len)?,
         }
         self.checksum.update(&self.frame);
@@ -138,16 +141,12 @@ impl<R: Read> FrameReader<R> {
         Ok(Some(&self.frame[..]).filter(|frame| !frame.is_empty()))
     }
 
-    /// As [`Self::read`], for a length that may be damaged.
-    fn read_in_steps(
-        &mut self,
-        len: usize,
-        starts_with_record: fn(&[u8]) -> bool,
-    ) -> Result<(), SnapshotError> {
+    /// As [`Self::read`], for a record of this many `items` whose length may be damaged.
+    fn read_in_steps(&mut self, len: usize, items: usize) -> Result<(), SnapshotError> {
         let start = self.offset;
         self.read(len.min(FIRST_STEP_BYTES))?;
         while self.frame.len() < len {
-            if starts_with_record(&self.frame) {
+            if cbor::starts_with_items(&self.frame, items) {
                 let message = format!(
                     "the snapshot is corrupt: the entry at byte {start} is shorter than its length says"
                 );

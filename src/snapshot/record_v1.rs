@@ -27,11 +27,6 @@ fn unreadable<K, V>(_: ciborium::de::Error<std::io::Error>) -> SnapshotError {
     SnapshotError::of_other_types(format_args!("it cannot be read as `{}`", type_name::<(K, V)>()))
 }
 
-/// Whether `bytes` hold a whole record, of any types, and perhaps more.
-pub(super) fn starts_with_record(bytes: &[u8]) -> bool {
-    ciborium::from_reader::<IgnoredAny, _>(bytes).is_ok()
-}
-
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &[u8],
 ) -> Result<(K, V, SavedEntry), SnapshotError> {

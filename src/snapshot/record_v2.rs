@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 
 use super::cbor::{self, Reader, UnknownFields};
 use super::error::SnapshotError;
@@ -12,14 +12,6 @@ use crate::sys::time::Span;
 type Nanos = Option<u64>;
 /// The fields in the order that docs/snapshots.md gives.
 type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos);
-
-/// Whether `bytes` hold a whole record, of any types, and perhaps more.
-pub(super) fn starts_with_record(bytes: &[u8]) -> bool {
-    /// The metadata, the key and the value.
-    const ITEMS: usize = 3;
-    let mut reader = Reader::new(bytes);
-    (0..ITEMS).all(|_| reader.value::<IgnoredAny>(UnknownFields::Allow).is_ok())
-}
 
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     bytes: &[u8],

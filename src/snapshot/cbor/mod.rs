@@ -7,6 +7,7 @@
 
 mod digest;
 mod error;
+mod extent;
 mod format;
 mod item;
 mod output;
@@ -15,6 +16,7 @@ mod type_names;
 mod write;
 
 pub(super) use error::Error;
+pub(super) use extent::starts_with_items;
 pub(super) use format::NameSource;
 pub(super) use item::{Field, Fields, Item, Items, Parts};
 pub(super) use read::{Reader, UnknownFields};
