@@ -1,8 +1,6 @@
 //! A buffer that refuses to grow past a limit, so that an oversized entry is found before memory is taken for it.
 
-use std::fmt;
-
-use super::error::Error;
+use std::{fmt, io};
 
 pub(super) struct Output<'b> {
     bytes: &'b mut Vec<u8>,
@@ -25,19 +23,15 @@ impl<'b> Output<'b> {
         self.has_overflowed
     }
 
-    #[inline]
-    pub(super) fn append(&mut self, more: &[u8]) -> Result<(), Error> {
-        let len = self.bytes.len() + more.len();
+    /// Makes room for `len` bytes in all. The vector's own doubling could take twice the limit.
+    #[cold]
+    fn grow_to(&mut self, len: usize) -> io::Result<()> {
         if len > self.max_len {
             self.has_overflowed = true;
-            return Err(Error::new("it is too large"));
+            return Err(io::ErrorKind::FileTooLarge.into());
         }
-        if len > self.bytes.capacity() {
-            // The vector's own doubling could take twice the limit.
-            let capacity = (2 * self.bytes.capacity()).clamp(len, self.max_len);
-            self.bytes.reserve_exact(capacity - self.bytes.len());
-        }
-        self.bytes.extend_from_slice(more);
+        let capacity = (2 * self.bytes.capacity()).clamp(len, self.max_len);
+        self.bytes.reserve_exact(capacity - self.bytes.len());
         Ok(())
     }
 
@@ -47,8 +41,28 @@ impl<'b> Output<'b> {
     }
 }
 
+impl io::Write for Output<'_> {
+    fn write(&mut self, more: &[u8]) -> io::Result<usize> {
+        self.write_all(more).map(|()| more.len())
+    }
+
+    #[inline]
+    fn write_all(&mut self, more: &[u8]) -> io::Result<()> {
+        let len = self.bytes.len() + more.len();
+        if len > self.bytes.capacity().min(self.max_len) {
+            self.grow_to(len)?;
+        }
+        self.bytes.extend_from_slice(more);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl fmt::Write for Output<'_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.append(text.as_bytes()).map_err(|_| fmt::Error)
+        io::Write::write_all(self, text.as_bytes()).map_err(|_| fmt::Error)
     }
 }

@@ -1,7 +1,8 @@
 //! The serializer.
 
 use std::any::type_name;
-use std::fmt::{Display, Write};
+use std::fmt::{self, Display};
+use std::io::Write;
 use std::rc::Rc;
 
 use ciborium_ll::{Decoder, Encoder, Header, simple, tag};
@@ -13,9 +14,6 @@ use super::output::Output;
 use super::type_names::TypeNames;
 
 type Written = Result<(), Error>;
-
-/// A first byte, and a number of 64 bits.
-const MAX_HEADER_LEN: usize = 9;
 
 pub(in crate::snapshot) struct Writer<'b> {
     output: Output<'b>,
@@ -85,11 +83,7 @@ impl<'b> Writer<'b> {
     }
 
     fn header(&mut self, header: Header) -> Written {
-        let mut encoded = [0; MAX_HEADER_LEN];
-        let mut unused = &mut encoded[..];
-        Encoder::from(&mut unused).push(header).map_err(Error::new)?;
-        let len = MAX_HEADER_LEN - unused.len();
-        self.output.append(&encoded[..len])
+        Encoder::from(&mut self.output).push(header).map_err(Error::new)
     }
 
     /// Puts a header in front of what has been written from `start` on.
@@ -163,20 +157,21 @@ impl<'w, 'b> Serializer for &'w mut Writer<'b> {
 
     fn serialize_str(self, value: &str) -> Written {
         self.header(Header::Text(Some(value.len())))?;
-        self.output.append(value.as_bytes())
+        self.output.write_all(value.as_bytes()).map_err(Error::new)
     }
 
     /// Serde's own method would build the whole string first, whatever the limit.
     fn collect_str<T: Display + ?Sized>(self, value: &T) -> Written {
         let start = self.output.bytes().len();
-        write!(self.output, "{value}").map_err(|_| Error::new("the type's `Display` failed"))?;
+        fmt::write(&mut self.output, format_args!("{value}"))
+            .map_err(|_| Error::new("the type's `Display` failed"))?;
         let len = self.output.bytes().len() - start;
         self.insert_header(start, Header::Text(Some(len)))
     }
 
     fn serialize_bytes(self, value: &[u8]) -> Written {
         self.header(Header::Bytes(Some(value.len())))?;
-        self.output.append(value)
+        self.output.write_all(value).map_err(Error::new)
     }
 
     fn serialize_none(self) -> Written {
@@ -335,8 +330,6 @@ write_fields!(SerializeStruct, SerializeStructVariant);
 
 #[cfg(all(test, not(loom)))]
 mod tests {
-    use std::fmt;
-
     use super::*;
 
     const LIMIT: usize = 1_000;
