@@ -8,7 +8,7 @@
 //! | File | Operations |
 //! |---|---|
 //! | `read.rs` | `get`, `get_or_absence`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
-//! | `scan.rs`, `rank.rs` | [`Scan`], `ranked` |
+//! | `scan.rs`, `rank.rs`, `tickets.rs` | [`Scan`], `ranked` |
 //! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |
@@ -101,6 +101,7 @@ mod stats;
 mod subscription;
 mod sweep;
 mod sweeper;
+mod tickets;
 mod update;
 mod walk;
 mod wheel;
@@ -118,7 +119,7 @@ pub(crate) use refresh::{RefreshAttempt, RefreshTerms};
 pub(crate) use scan::Scan;
 pub(crate) use settings::{RawSettings, RefreshHook, Settings};
 #[cfg(feature = "serde")]
-pub(crate) use snapshot::{SavedEntry, Source};
+pub(crate) use snapshot::{SavedEntry, Source, Staleness};
 use state::RawEngine;
 pub(crate) use state::{Engine, SweeperHandle};
 #[cfg(feature = "bus")]

@@ -2,21 +2,27 @@
 //!
 //! Each checksum covers everything before it but the earlier checksums, so a frame that is lost,
 //! repeated or moved is caught as a changed byte is. From version 3 on, a frame's length has a checksum
-//! of its own, so that a damaged length is never used to read ahead.
+//! of its own, so that a damaged length is never used to read ahead. In earlier versions the record shows
+//! where it ends, so a long frame is read in steps, and is given up once it has run past its record.
 
 use std::io::{BufWriter, Read, Write};
 use std::time::{Duration, SystemTime};
 
+use super::cbor;
 use super::error::SnapshotError;
 use super::error::SnapshotErrorKind::{Corrupt, NewerVersion, NotASnapshot, Oversized, Truncated};
 
 const MAGIC: &[u8; 8] = b"2ndhand\n";
 const VERSION: u32 = 3;
-const MAX_FRAME_BYTES: usize = 256 << 20;
+pub(super) const MAX_FRAME_BYTES: usize = 256 << 20;
+/// How much of a frame is read on the word of a length that has no checksum. Each further step doubles that.
+const FIRST_STEP_BYTES: usize = 64 << 10;
+/// How many CBOR items make a record.
+const ITEMS_IN_VERSION_1: usize = 1;
+const ITEMS_IN_VERSION_2: usize = 3;
 
-fn oversized(bytes: usize) -> SnapshotError {
-    let message =
-        format!("a snapshot entry of {bytes} bytes is oversized: the limit is {MAX_FRAME_BYTES}");
+pub(super) fn oversized() -> SnapshotError {
+    let message = format!("a snapshot entry is oversized: the limit is {MAX_FRAME_BYTES} bytes");
     SnapshotError::new(Oversized, message)
 }
 
@@ -53,7 +59,7 @@ impl<W: Write> FrameWriter<W> {
 
     pub(crate) fn write(&mut self, frame: &[u8]) -> Result<(), SnapshotError> {
         if frame.len() > MAX_FRAME_BYTES {
-            return Err(oversized(frame.len()));
+            return Err(oversized());
         }
         self.write_with_checksum(&[&(frame.len() as u32).to_le_bytes()])?;
         self.write_with_checksum(&[frame])
@@ -80,7 +86,7 @@ pub(crate) struct FrameReader<R> {
     /// How many bytes have been read.
     offset: u64,
     frame: Vec<u8>,
-    has_checked_lengths: bool,
+    version: u32,
 }
 
 impl<R: Read> FrameReader<R> {
@@ -90,7 +96,7 @@ impl<R: Read> FrameReader<R> {
             checksum: crc32fast::Hasher::new(),
             offset: 0,
             frame: Vec::new(),
-            has_checked_lengths: false,
+            version: 0,
         };
         let magic = frames.read_field::<8>();
         if !MAGIC.starts_with(&frames.frame) {
@@ -104,7 +110,7 @@ impl<R: Read> FrameReader<R> {
             );
             return Err(SnapshotError::new(NewerVersion, message));
         }
-        frames.has_checked_lengths = version >= 3;
+        frames.version = version;
         let since_epoch = Duration::from_nanos(u64::from_le_bytes(frames.read_field()?));
         let schema_version = if version > 1 { u64::from_le_bytes(frames.read_field()?) } else { 0 };
         frames.verify_checksum()?;
@@ -117,13 +123,17 @@ impl<R: Read> FrameReader<R> {
     /// The next frame, once its checksum has matched, or `None` at the end.
     pub(crate) fn next(&mut self) -> Result<Option<&[u8]>, SnapshotError> {
         let len = u32::from_le_bytes(self.read_field()?) as usize;
-        if self.has_checked_lengths {
+        if self.version >= 3 {
             self.verify_checksum()?;
         }
         if len > MAX_FRAME_BYTES {
-            return Err(oversized(len));
+            return Err(oversized());
         }
-        self.read(len)?;
+        match self.version {
+            1 => self.read_in_steps(len, ITEMS_IN_VERSION_1)?,
+            2 => self.read_in_steps(len, ITEMS_IN_VERSION_2)?,
+            _ => self.read(len)?,
+        }
         self.checksum.update(&self.frame);
         let frame = std::mem::take(&mut self.frame);
         self.verify_checksum()?;
@@ -131,10 +141,32 @@ impl<R: Read> FrameReader<R> {
         Ok(Some(&self.frame[..]).filter(|frame| !frame.is_empty()))
     }
 
-    /// Reads `len` bytes into `frame`, which grows only as they arrive.
+    /// As [`Self::read`], for a record of this many `items` whose length may be damaged.
+    fn read_in_steps(&mut self, len: usize, items: usize) -> Result<(), SnapshotError> {
+        let start = self.offset;
+        self.read(len.min(FIRST_STEP_BYTES))?;
+        while self.frame.len() < len {
+            if cbor::starts_with_items(&self.frame, items) {
+                let message = format!(
+                    "the snapshot is corrupt: the entry at byte {start} is shorter than its length says"
+                );
+                return Err(SnapshotError::new(Corrupt, message));
+            }
+            self.fill_to(len.min(2 * self.frame.len()))?;
+        }
+        Ok(())
+    }
+
+    /// Reads `len` bytes into `frame`.
     fn read(&mut self, len: usize) -> Result<(), SnapshotError> {
         self.frame.clear();
-        self.offset += self.reader.by_ref().take(len as u64).read_to_end(&mut self.frame)? as u64;
+        self.fill_to(len)
+    }
+
+    /// Reads until `frame` has `len` bytes. It grows only as they arrive.
+    fn fill_to(&mut self, len: usize) -> Result<(), SnapshotError> {
+        let missing = (len - self.frame.len()) as u64;
+        self.offset += self.reader.by_ref().take(missing).read_to_end(&mut self.frame)? as u64;
         if self.frame.len() < len {
             let message =
                 format!("the snapshot is truncated: it ends too soon, after {} bytes", self.offset);

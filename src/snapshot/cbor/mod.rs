@@ -7,13 +7,16 @@
 
 mod digest;
 mod error;
+mod extent;
 mod format;
 mod item;
+mod output;
 mod read;
 mod type_names;
 mod write;
 
 pub(super) use error::Error;
+pub(super) use extent::starts_with_items;
 pub(super) use format::NameSource;
 pub(super) use item::{Field, Fields, Item, Items, Parts};
 pub(super) use read::{Reader, UnknownFields};

@@ -3,11 +3,11 @@
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use secondhand::SnapshotErrorKind::{Corrupt, NewerVersion, Oversized, SchemaMismatch};
-use secondhand::{Builder, Cache, Sweeper};
+use secondhand::{Builder, Cache, Fetched, Sweeper};
 
 use super::orders::{self, Order, OrderId};
 use super::{At, mutated, saved, secs};
-use crate::support::seeds;
+use crate::support::{seeds, snapshot_of};
 
 /// Written from [`orders::filled`] at 1,000 seconds past the epoch, by the commits 9d8fc93 and 36a906f and by the one
 /// that brought in version 3. The last two have the schema version 7.
@@ -93,6 +93,20 @@ fn versions_1_and_2_open_in_a_cache_of_any_name() {
 }
 
 #[test]
+fn long_entries_of_versions_1_and_2_open_whole() {
+    let metadata: [&[u8]; 2] =
+        [b"\x89\x01\xf4\x00\xf4\xf6\xf6\xf6", b"\x89\x01\xf4\xf4\x00\xf4\xf6\xf6\xf6\xf6"];
+    let len = 150_000_u32;
+    let items = vec![7; len as usize];
+    for (version, metadata) in (1..).zip(metadata) {
+        let record = [metadata, b"\x01\x9a", &len.to_be_bytes(), &items].concat();
+        let cache = Cache::<u8, Vec<u8>>::new(9);
+        cache.restore(&snapshot_of(version, &[&record])[..]).unwrap();
+        assert_eq!(cache.get(&1).as_ref(), Some(&items));
+    }
+}
+
+#[test]
 fn a_damaged_length_is_found_before_any_of_its_frame_is_read() {
     for (at, _) in frames_of(ORDERS_3) {
         for bit in 0..32 {
@@ -110,18 +124,31 @@ fn a_damaged_length_is_found_before_any_of_its_frame_is_read() {
 }
 
 #[test]
-fn an_entry_is_skipped_if_it_is_stale_or_has_an_extension_that_cannot_be_ignored() {
+fn an_entry_that_is_marked_as_stale_is_never_fresh_whatever_its_other_spans() {
     let snapshot = version_3(&[
         UNNAMED,
         &record(b"\xf6\x82\x05\x19\xff\xff\xa0", b"\x01\x01"),
         &record(b"\xf6\x82\x05\xf6\xa0", b"\x02\x02"),
+    ]);
+    let cache = Cache::<u8, u8>::builder().clock(At(0)).stale_on_error(secs(60)).build();
+    assert_eq!(cache.restore(&snapshot[..]).unwrap().stored, 2);
+    for key in [1, 2] {
+        assert_eq!(cache.get(&key), None);
+        assert_eq!(cache.fetch(&key, || Err::<Option<u8>, _>(())), Ok(Fetched::Stale(key)));
+    }
+}
+
+#[test]
+fn an_entry_is_skipped_if_it_has_an_extension_that_cannot_be_ignored() {
+    let snapshot = version_3(&[
+        UNNAMED,
         &record(b"\xf6\xf6\xa2\x07\x00\x20\x81\x63tag", b"\x03\x03"),
         &record(b"\xf6\xf6\xa1\x07\x81\x64hint", b"\x04\x04"),
         &record(b"\x19\xff\xff\xf6\xa0", b"\x05\x05"),
     ]);
     let cache = Cache::<u8, u8>::builder().clock(At(0)).stale_on_error(secs(60)).build();
     let restored = cache.restore(&snapshot[..]).unwrap();
-    assert_eq!((restored.stored, restored.skipped, cache.len()), (2, 3, 2));
+    assert_eq!((restored.stored, restored.skipped, cache.len()), (2, 1, 2));
     assert_eq!((cache.get(&4), cache.get(&5)), (Some(4), Some(5)));
 }
 

@@ -1,5 +1,7 @@
 //! Warm starts.
 
+#[cfg(unix)]
+mod access;
 mod changes;
 mod files;
 mod format;
@@ -8,6 +10,7 @@ mod privacy;
 mod races;
 mod settings;
 mod shapes;
+mod stale;
 
 use std::time::{Duration, SystemTime};
 
@@ -142,6 +145,22 @@ fn values_that_need_a_self_describing_format_and_are_not_clone_survive() {
         (values().into_iter().enumerate().collect(), Cache::new(9));
     next.restore(&saved(&cache)[..]).unwrap();
     assert!(values().iter().enumerate().all(|(key, value)| *next.get_ref(&key).unwrap() == *value));
+}
+
+#[test]
+fn a_save_stops_at_the_limit_of_an_entry_whatever_its_type_does_with_the_error() {
+    /// The system gives its zeroed pages no memory unless they are touched.
+    struct Huge(Vec<u8>);
+
+    impl Serialize for Huge {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            assert!(serializer.serialize_bytes(&self.0).is_err(), "the bytes were copied");
+            Err(serde::ser::Error::custom("an error of its own"))
+        }
+    }
+
+    let cache = Cache::<u8, _>::from_iter([(1, Huge(vec![0; 256 << 20]))]);
+    assert_eq!(cache.save(std::io::sink()).unwrap_err().kind(), Oversized);
 }
 
 #[test]
