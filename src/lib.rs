@@ -29,9 +29,8 @@
 //! | To | Use |
 //! |---|---|
 //! | set a capacity, expiry or a listener | [`Builder`] |
-//! | cache a query that can fail | [`Cache::try_get_or_insert_with`], or [its async twin](Cache::try_get_or_insert_with_async) |
-//! | cache absent rows, or serve stale values in an outage | [`Cache::fetch`] |
-//! | reload hot keys in the background | [`Refresh`] |
+//! | cache a query, with batching, refresh, absent rows and stale values | [`LoadingCache`], from [`Builder::loader`] or [`Builder::bulk_loader_async`] |
+//! | load with a function that borrows from its caller | [`Cache::try_get_or_insert_with`], [`Cache::fetch`] and their async twins |
 //! | change one key atomically | [`Cache::compute`], [`Cache::update`] |
 //! | read a value that is not `Clone` | [`Cache::get_ref`] |
 //! | test expiry without sleeping | [`ManualClock`] |
@@ -48,12 +47,14 @@
 //! | `redis`, `redis-sentinel`, `redis-cluster` | a broker for that bus, on each way of running Redis |
 //! | `serde` | snapshots for warm starts, and serde's traits for `Map` |
 //! | `metrics` | statistics through the `metrics` crate |
-//! | `tokio` | async listeners, a spawner, and `tokio::spawn` inside any listener |
+//! | `tokio` | async listeners, a clock for paused time, and `tokio::spawn` as a spawner or inside any listener |
+//! | `tracing` | spans for loads and refreshes, and events for problems |
 //! | `rayon`, `arbitrary`, `typesize` | those crates' traits for `Map` |
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![warn(missing_debug_implementations, unreachable_pub)]
 
+mod answer;
 #[cfg(feature = "bus")]
 pub mod bus;
 mod cache;
@@ -61,6 +62,7 @@ pub mod dashmap;
 mod engine;
 #[cfg(feature = "http")]
 pub mod http;
+mod loading_cache;
 mod map;
 mod options;
 mod outcome;
@@ -70,11 +72,13 @@ mod snapshot;
 mod stats;
 mod sys;
 
+pub use answer::{Answer, LoadError};
 pub use cache::{Builder, Cache, DetachedFetch, Iter, Keys, Lookup, Permit, Pinned, Ref, Values};
 pub use engine::{Policy, Sweeper};
 pub use equivalent::Equivalent;
+pub use loading_cache::{LoaderOutput, LoaderRow, LoadingBuilder, LoadingCache};
 pub use map::{Map, MapBuilder, Set};
-pub use options::{Op, Options, Refreshed, WithOptions};
+pub use options::{FetchOutput, Op, Options, Refreshed, WithOptions};
 pub use outcome::{Computed, Fetched, Inserted, RemovalCause, Updated};
 pub use refresh::{Refresh, RefreshTask};
 #[cfg(feature = "serde")]
@@ -83,15 +87,17 @@ pub use stats::{ShardStats, Stats};
 pub use sys::hash::{DefaultHasher, RandomState};
 #[cfg(feature = "tokio")]
 pub use sys::runtime::tokio_spawner;
-pub use sys::runtime::{Task, spawn_thread};
+pub use sys::runtime::{Spawned, Task, spawn_thread};
 #[cfg(secondhand_steps)]
 pub use sys::sync::stepped::before_each_step;
+#[cfg(feature = "tokio")]
+pub use sys::time::TokioClock;
 pub use sys::time::{Clock, ClockWaker, ManualClock};
 
 // Some of its examples need these features.
 #[cfg(any(doc, doctest))]
 #[cfg_attr(
-    any(not(doctest), all(feature = "metrics", feature = "redis", feature = "serde")),
+    any(not(doctest), all(feature = "metrics", feature = "redis", feature = "serde", feature = "tokio")),
     doc = include_str!("../docs/guide.md")
 )]
 #[allow(missing_docs)]

@@ -135,6 +135,30 @@ impl<T> From<(T, Options)> for WithOptions<T> {
     }
 }
 
+impl<T> WithOptions<T> {
+    pub(crate) fn into_pair(self) -> (T, Options) {
+        (self.0, self.1)
+    }
+}
+
+/// What the loader of [`fetch`](crate::Cache::fetch) may return in its `Ok`: an `Option<V>`, or a pair of that and its
+/// [`Options`].
+#[diagnostic::on_unimplemented(
+    message = "the loader returns `Ok({Self})`, where `fetch` needs `Ok(Option<{V}>)`",
+    note = "wrap the value in `Some`, as with `.map(Some)`; `None` says that the source has no value"
+)]
+pub trait FetchOutput<V> {
+    #[doc(hidden)]
+    fn into_output(self) -> WithOptions<Option<V>>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<V, T: Into<WithOptions<Option<V>>>> FetchOutput<V> for T {
+    fn into_output(self) -> WithOptions<Option<V>> {
+        self.into()
+    }
+}
+
 /// What the function given to [`compute`](crate::Cache::compute) or [`update`](crate::Cache::update) wants done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op<V> {

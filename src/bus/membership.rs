@@ -15,6 +15,7 @@ use super::rebuild::HashInput;
 use super::registry::{Member, Target};
 use crate::cache::{Builder, Cache, Publication, Publisher, WeakCache};
 use crate::engine::Purpose;
+use crate::loading_cache::{LoadingBuilder, LoadingCache};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{self, catch_panic};
 
@@ -71,6 +72,31 @@ where
         let inlet = Inlet { cache: cache.downgrade(), codec };
         bus.hub().registry.join(Member::new(Arc::clone(&outlet.sender), Box::new(inlet)));
         cache.with_membership(Arc::new(Membership { bus: bus.clone(), outlet }))
+    }
+}
+
+impl<K, V, E, S> LoadingBuilder<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Builds a loading cache that keeps in step with its peers, as [`Builder::build_on`] describes. Needs the feature `bus`.
+    #[must_use]
+    #[track_caller]
+    pub fn build_on(self, bus: &Bus) -> LoadingCache<K, V, E, S>
+    where
+        K: Serialize + DeserializeOwned,
+    {
+        self.build_on_with(bus, Link::new())
+    }
+
+    /// As [`build_on`](Self::build_on), with a codec of the user's or more that is published.
+    #[must_use]
+    #[track_caller]
+    pub fn build_on_with(self, bus: &Bus, link: Link<K>) -> LoadingCache<K, V, E, S> {
+        self.build_with(|builder| builder.build_on_with(bus, link))
     }
 }
 

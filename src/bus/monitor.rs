@@ -101,9 +101,14 @@ impl Monitor {
         } += 1;
         state.last_problem = Some(problem.clone());
         drop(state);
-        if let Some(reporter) = &self.reporter {
-            let _ = catch_unwind(AssertUnwindSafe(|| reporter(&problem)));
-        }
+        let report = || {
+            #[cfg(feature = "tracing")]
+            tracing::warn!(target: "secondhand", kind = ?problem.kind(), "{problem}");
+            if let Some(reporter) = &self.reporter {
+                reporter(&problem);
+            }
+        };
+        let _ = catch_unwind(AssertUnwindSafe(report));
     }
 
     pub(super) fn last_problem(&self) -> Option<Problem> {

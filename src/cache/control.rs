@@ -38,4 +38,13 @@ impl<K, V, S> Cache<K, V, S> {
     pub fn run_pending_tasks(&self) {
         self.engine.run_pending_tasks();
     }
+
+    /// Waits until an [async listener](crate::Builder::on_removal_async) has dealt with every notice that is queued now.
+    /// Call it before a shutdown, and not from that listener. Needs the feature `tokio`.
+    #[cfg(feature = "tokio")]
+    pub async fn flush_notices(&self) {
+        if let Some(notices) = &self.handle.notices {
+            notices.flush().await;
+        }
+    }
 }

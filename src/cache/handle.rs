@@ -61,6 +61,9 @@ pub(super) struct Handle<S> {
     pub(super) _sweeper: SweeperHandle,
     pub(super) _refresh: Option<RefreshGuard>,
     pub(super) hasher: S,
+    /// Present if the cache has an async listener.
+    #[cfg(feature = "tokio")]
+    pub(super) notices: Option<crate::sys::runtime::NoticeQueue>,
     #[cfg(feature = "serde")]
     pub(super) snapshots: super::SnapshotSettings,
 }

@@ -24,6 +24,7 @@ pub use guard::{Pinned, Ref};
 pub use handle::Cache;
 
 pub use iter::{Iter, Keys, Values};
+pub(crate) use load::{Accepts, Miss, Owned, Step, hit_or_load};
 pub use load::{DetachedFetch, Lookup, Permit};
 #[cfg(feature = "bus")]
 pub(crate) use publishing::{Publication, Publisher};

@@ -7,6 +7,7 @@ use equivalent::Equivalent;
 
 use super::guard::{Pinned, Ref};
 use super::handle::Cache;
+use crate::answer::Answer;
 use crate::engine::Access;
 use crate::options::Temperature;
 
@@ -144,13 +145,13 @@ impl<K, V, S: BuildHasher> Cache<K, V, S> {
         Pinned { hasher: &self.handle.hasher, reader: self.engine.reader(self.access()) }
     }
 
-    /// As [`get`](Self::get), but a cached absence is a hit too, and gives `Some(None)`.
+    /// As [`get`](Self::get), but a cached absence is a hit too.
     #[inline(always)]
-    pub(crate) fn get_or_absence<Q>(&self, key: &Q) -> Option<Option<V>>
+    pub(crate) fn get_answer<Q>(&self, key: &Q) -> Option<Answer<V>>
     where
         Q: Hash + Equivalent<K> + ?Sized,
         V: Clone,
     {
-        self.engine.get_or_absence(self.hash(key), key, self.access())
+        self.engine.get_answer(self.hash(key), key, self.access())
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::handle::Cache;
-use crate::engine::InsertMode;
+use crate::engine::{InsertMode, KeyArgument};
 use crate::options::{Op, Options};
 use crate::outcome::{Computed, Inserted};
 use crate::sys::time::Span;
@@ -116,15 +116,63 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let publication = self.publisher().map(|publisher| publisher.prepare(&key));
         let options = options.for_call(self.temperature);
         let mut is_change = false;
-        let computed = self.engine.compute(self.hash(&key), key, options, |current| {
-            let op = decide(current);
-            is_change = !matches!(op, Op::Keep);
-            op
-        });
+        let computed = self.engine.compute(
+            self.hash(&key),
+            KeyArgument::<K, K>::Owned(key),
+            options,
+            |current| {
+                let op = decide(current);
+                is_change = !matches!(op, Op::Keep);
+                op
+            },
+        );
         if let Some(publish) = publication.filter(|_| is_change) {
             publish();
         }
         computed
+    }
+
+    /// As [`compute_with`](Self::compute_with), for a borrowed key and a function that has a result. It returns the result
+    /// of the run that took effect. The key is copied only if a value is stored.
+    ///
+    /// ```
+    /// use secondhand::{Cache, Op, Options};
+    ///
+    /// let tickets = Cache::<String, u32>::new(100);
+    /// let next = |last: Option<&u32>| {
+    ///     let number = last.map_or(1, |last| last + 1);
+    ///     (Op::Insert(number), number)
+    /// };
+    /// assert_eq!(tickets.compute_returning("desk", Options::new(), next).0, 1);
+    /// assert_eq!(tickets.compute_returning("desk", Options::new(), next).0, 2);
+    /// ```
+    pub fn compute_returning<Q, R>(
+        &self,
+        key: &Q,
+        options: Options,
+        mut decide: impl FnMut(Option<&V>) -> (Op<V>, R),
+    ) -> (R, Computed)
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+    {
+        let to_owned = |key: &Q| key.to_owned().into();
+        let options = options.for_call(self.temperature);
+        let mut last = None;
+        let computed = self.engine.compute(
+            self.hash(key),
+            KeyArgument::Borrowed(key, to_owned),
+            options,
+            |current| {
+                let (op, result) = decide(current);
+                last = Some((result, !matches!(op, Op::Keep)));
+                op
+            },
+        );
+        let (result, is_change) = last.expect("the function runs at least once");
+        if let Some(publisher) = self.publisher().filter(|_| is_change) {
+            publisher.publish(&to_owned(key));
+        }
+        (result, computed)
     }
 
     /// Gives the key's value a new time to live, counted from now, or none for `None`. Returns

@@ -61,6 +61,9 @@ impl RawEngine {
             meta.overrides.ttl = old.overrides().ttl;
             if let Some((refresh, state)) = meta.refresh.as_mut().zip(old.refresh_state()) {
                 refresh.own_ttl = state.own_ttl();
+                if let Some(due) = self.refresh_due_for(meta.now, kept) {
+                    refresh.due = due;
+                }
                 // A refresh that is still to come must stay ahead of that deadline.
                 if !state.next_start().has_passed(meta.now) {
                     refresh.due = refresh.due.min(state.next_start());

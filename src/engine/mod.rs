@@ -7,12 +7,12 @@
 //!
 //! | File | Operations |
 //! |---|---|
-//! | `read.rs` | `get`, `get_or_absence`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
+//! | `read.rs` | `get`, `get_answer`, `get_with_ttl`, `get_guard`, `get_batch`, `reader` |
 //! | `scan.rs`, `rank.rs`, `tickets.rs` | [`Scan`], `ranked` |
 //! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |
-//! | `load/` | `try_load`; [`LoadRole::new`] and then a [`Leader`] or a [`Waiter`]; `stale_value` |
+//! | `load/` | `try_load`; [`LoadRole::new`] and then a [`Leader`] or a [`Waiter`]; `stale_value`; a [`WriteWatch`] for read-ahead |
 //! | `update/` | `begin_update` and then an [`Update`] |
 //! | `refresh.rs` | `next_refresh` and then a [`RefreshAttempt`] |
 //! | `snapshot/` | `hottest_first`, `export`; `begin_restore`, `import` |
@@ -30,7 +30,7 @@
 //! | live | the key and a value | `Queued`, or one of the pinned marks | the value | a write, a removal, eviction or its deadline |
 //! | expired | the same, past a deadline | any, until someone sets `Expired` | nothing | the first call or timer that removes it |
 //! | stale | an expired value, within its stale window | `Expired` | nothing, but `stale_value` does | the window's end, eviction, or any write or removal |
-//! | absent | the key and a deadline | `Expired` | nothing, but `get_or_absence` does | the same |
+//! | absent | the key and a deadline | `Expired` | nothing, but `get_answer` does | the same |
 //!
 //! Expiry is final: whoever sees a deadline pass overwrites it with "passed", which nothing changes. A stale entry keeps
 //! its slot during a load, whose placeholder is *attached* to it.
@@ -106,18 +106,21 @@ mod update;
 mod walk;
 mod wheel;
 mod write;
+mod write_stamps;
+mod write_watch;
 
 pub(crate) use load::{
-    Answer, IfAbsent, Leader, LoadRole, NotReserved, Outcome, Request, StaleIf, Waiter,
+    BulkCall, IfAbsent, Leader, LoadRole, NotReserved, Request, StaleIf, Waiter,
 };
 pub(crate) use lookup::{Access, Purpose};
+pub(crate) use modify::KeyArgument;
 pub use policy::Policy;
 pub(crate) use rank::End;
-pub(crate) use read::{EntryGuard, Reader};
+pub(crate) use read::{EntryGuard, QuickRead, Reader};
 pub(crate) use record::{Record, RecordTerms, RemovalHooks, SavedDeadlines};
 pub(crate) use refresh::{RefreshAttempt, RefreshTerms};
 pub(crate) use scan::Scan;
-pub(crate) use settings::{RawSettings, RefreshHook, Settings};
+pub(crate) use settings::{RawSettings, RefreshHook, RefreshTime, Settings};
 #[cfg(feature = "serde")]
 pub(crate) use snapshot::{SavedEntry, Source, Staleness};
 use state::RawEngine;
@@ -128,3 +131,4 @@ pub use sweeper::Sweeper;
 #[cfg(doc)]
 use update::Update;
 pub(crate) use write::InsertMode;
+pub(crate) use write_watch::WriteWatch;

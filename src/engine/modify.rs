@@ -1,5 +1,7 @@
 //! Changing an entry in the light of what it holds: its value, its time to live or its pin.
 
+use equivalent::Equivalent;
+
 use super::budget::{Charge, Evictor, PinChange};
 use super::commit::{RetryReason, ShardWriter};
 use super::index::{Found, Mark, View};
@@ -21,12 +23,34 @@ enum PinOutcome {
     Raced,
 }
 
+/// A key that is owned, or that can be made from a borrowed form if a value has to be stored.
+pub(crate) enum KeyArgument<'k, K, Q: ?Sized> {
+    Owned(K),
+    Borrowed(&'k Q, fn(&Q) -> K),
+}
+
+impl<K: Eq, Q: Equivalent<K> + ?Sized> KeyArgument<'_, K, Q> {
+    fn is(&self, stored: &K) -> bool {
+        match self {
+            Self::Owned(key) => stored == key,
+            Self::Borrowed(key, _) => key.equivalent(stored),
+        }
+    }
+
+    fn into_owned(self) -> K {
+        match self {
+            Self::Owned(key) => key,
+            Self::Borrowed(key, to_owned) => to_owned(key),
+        }
+    }
+}
+
 impl<K: Eq, V> Engine<K, V> {
     /// Applies the operation that `decide` returns for the key's value, and calls it again if the value changes first.
-    pub(crate) fn compute(
+    pub(crate) fn compute<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
-        mut key: K,
+        mut key: KeyArgument<'_, K, Q>,
         options: Options,
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
@@ -38,7 +62,7 @@ impl<K: Eq, V> Engine<K, V> {
                 let mut pending = PendingWork::new(self);
                 let view = self.view(Scope::Key(hash));
                 let purpose = Purpose::of_lookup(options.temperature);
-                let state = self.locate(&view, hash, purpose, |stored| *stored == key);
+                let state = self.locate(&view, hash, purpose, |stored| key.is(stored));
                 let live = state.live();
                 let has_expired = || live.is_some_and(|found| self.has_expired(found.node()));
                 let value = match decide(live.map(|found| self.entry(&view, found.node()).value()))
@@ -64,20 +88,19 @@ impl<K: Eq, V> Engine<K, V> {
                         };
                     }
                 };
-                let meta = self.meta_for_update(&key, &value, options);
-                if has_expired() {
-                    (value, RetryReason::Raced)
+                let pair = Pair { key: key.into_owned(), value };
+                let meta = self.meta_for_update(&pair.key, &pair.value, options);
+                let (pair, reason) = if has_expired() {
+                    (pair, RetryReason::Raced)
                 } else {
                     let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                    let pair = Pair { key, value };
-                    let (pair, reason) =
-                        match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
-                            Ok(inserted) => return Computed::Inserted(inserted),
-                            Err(handed_back) => handed_back,
-                        };
-                    key = pair.key;
-                    (pair.value, reason)
-                }
+                    match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
+                        Ok(inserted) => return Computed::Inserted(inserted),
+                        Err(handed_back) => handed_back,
+                    }
+                };
+                key = KeyArgument::Owned(pair.key);
+                (pair.value, reason)
             };
             if let Some(refusal) = self.prepare_retry(reason, &mut has_swept) {
                 return Computed::Inserted(refusal);
@@ -159,6 +182,9 @@ impl RawEngine {
         let now = if span == Span::FOREVER { self.now_if_timed() } else { self.now_for_deadline() };
         if let Some(refresh) = found.node().refresh_state() {
             refresh.set_own_ttl(span);
+            if let Some(due) = self.refresh_due_for(now, now.plus(span)) {
+                refresh.move_due(due);
+            }
         }
         let is_set = ShardWriter::new(view, pending, now).set_deadline(found, now.plus(span));
         // Pairs with the fence in `forward_deadline`: either a write that keeps this entry's deadline sees the

@@ -12,6 +12,7 @@ use equivalent::Equivalent;
 
 use super::lookup::{Access, Purpose};
 use super::{Engine, RawEngine};
+use crate::answer::Answer;
 use crate::engine::budget::PinChange;
 use crate::engine::index::{FirstMatch, Found, LongLivedView, Mark, Vacancy, View};
 use crate::engine::node::{
@@ -25,6 +26,14 @@ use crate::sys::time::{Deadline, Span, TimeEstimate};
 
 /// A live entry and its value, or `None` for a miss.
 type Hit<'p, K, V> = Option<(EntryRef<'p, K, V>, &'p V)>;
+
+/// What the fast path of a read has found.
+pub(crate) enum QuickRead<V> {
+    Hit(V, Deadline),
+    Miss,
+    /// Only a full read can tell. Nothing has been counted.
+    Undecided,
+}
 
 /// What a key's place in the index held.
 pub(super) enum EntryState<'p> {
@@ -106,14 +115,14 @@ impl<K, V> Engine<K, V> {
         self.read(hash, key, access, |_, value| copy(value))
     }
 
-    /// A clone of the key's value, or `Some(None)` if its absence is cached.
+    /// A clone of the key's value, or its cached absence, with the deadline.
     #[inline(always)]
-    pub(crate) fn get_or_absence<Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn get_answer<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
         access: Access,
-    ) -> Option<Option<V>>
+    ) -> Option<Answer<V>>
     where
         V: Clone,
     {
@@ -121,15 +130,40 @@ impl<K, V> Engine<K, V> {
             hash,
             key,
             access,
-            |_, value| Some(value.clone()),
-            |copy| {
-                if self.read_absence(hash, key, access) {
-                    Some(None)
-                } else {
-                    self.read_slow(hash, key, access, copy)
-                }
+            |entry, value| Answer::fresh(Some(value.clone()), entry.deadline()),
+            |copy| match self.read_absence(hash, key, access) {
+                Some(deadline) => Some(Answer::fresh(None, deadline)),
+                None => self.read_slow(hash, key, access, copy),
             },
         )
+    }
+
+    /// The fast path of [`Engine::get_answer`] for a use, which keeps a hit in registers.
+    #[inline(always)]
+    pub(crate) fn try_get_answer<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> QuickRead<V>
+    where
+        V: Clone,
+    {
+        let estimate = self.estimate_time();
+        let Some(view) = self.index.try_view(Scope::Key(hash)) else { return QuickRead::Undecided };
+        let mut deadline = Deadline::NEVER;
+        let is_key = |stored: &K| key.equivalent(stored);
+        let Some(hit) =
+            self.try_read_dated(&view, hash, Access::Use, estimate, is_key, Some(&mut deadline))
+        else {
+            return QuickRead::Undecided;
+        };
+        let Some((_, value)) = hit else {
+            self.end_read(view, hash, false, Access::Use);
+            return QuickRead::Miss;
+        };
+        let value = value.clone();
+        self.end_read(view, hash, true, Access::Use);
+        QuickRead::Hit(value, deadline)
     }
 
     pub(crate) fn get_with_ttl<Q: Equivalent<K> + ?Sized>(
@@ -247,24 +281,24 @@ impl<K, V> Engine<K, V> {
         Some(copy(entry, value))
     }
 
-    /// Whether the key's absence is cached. If it is, that counts as a hit.
+    /// The deadline of the key's absence, if that is cached. That counts as a hit.
     #[inline(never)]
     fn read_absence<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
         access: Access,
-    ) -> bool {
+    ) -> Option<Deadline> {
         let view = self.view(Scope::Key(hash));
         let is_ours = |node: NodeRef<'_>| {
             self.is_cached_absence(node) && key.equivalent(self.entry(&view, node).key())
         };
-        let Some(found) = view.find(hash, is_ours) else { return false };
+        let found = view.find(hash, is_ours)?;
         if access == Access::Use {
             found.node().note_use();
         }
         self.count_lookup(&view, hash, true, access);
-        true
+        Some(found.node().deadline())
     }
 
     /// The key and value of a node that was found through `view`. Panics unless they are in its scope.
@@ -305,21 +339,44 @@ impl<K, V> Engine<K, V> {
         estimate: TimeEstimate,
         is_key: impl Fn(&K) -> bool,
     ) -> Option<Hit<'p, K, V>> {
+        self.try_read_dated(view, hash, access, estimate, is_key, None)
+    }
+
+    /// As [`Engine::try_read`], and notes a hit's deadline.
+    #[inline(always)]
+    fn try_read_dated<'p>(
+        &self,
+        view: &'p View<'_>,
+        hash: KeyHash,
+        access: Access,
+        estimate: TimeEstimate,
+        is_key: impl Fn(&K) -> bool,
+        deadline: Option<&mut Deadline>,
+    ) -> Option<Hit<'p, K, V>> {
         match view.first_match(hash) {
             FirstMatch::Found(found) => {
                 // SAFETY: a first match has the hash that was sought.
                 let entry = unsafe { self.entry_with_hash(view, found.node(), hash) };
-                let can_skip_touch = entry.is_surely_alive(estimate);
+                let sure_deadline = entry.deadline_if_surely_alive(estimate);
                 let pair = entry.inline_pair()?;
-                let is_hit = is_key(&pair.key)
-                    && (can_skip_touch
-                        || self.try_touch(*entry, access, estimate)
-                        || self.touch_if_alive(*entry, access, estimate));
-                if !is_hit {
+                if !is_key(&pair.key) {
                     return None;
                 }
+                let found_deadline =
+                    match sure_deadline {
+                        Some(deadline) => deadline,
+                        None if self.try_touch(*entry, access, estimate)
+                            || self.touch_if_alive(*entry, access, estimate) =>
+                        {
+                            if deadline.is_some() { entry.deadline() } else { Deadline::NEVER }
+                        }
+                        None => return None,
+                    };
                 if access == Access::Use {
                     entry.note_use();
+                }
+                if let Some(deadline) = deadline {
+                    *deadline = found_deadline;
                 }
                 Some(Some((entry, &pair.value)))
             }

@@ -15,11 +15,11 @@ use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::IfBusy;
 use crate::engine::stats::Counter;
-use crate::engine::{Engine, RawEngine};
+use crate::engine::{Engine, RawEngine, RefreshTime};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
-use crate::sys::time::{Deadline, Moment, Span};
+use crate::sys::time::{Cut, Deadline, Moment, Span};
 
 /// One call of the refresh function.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -232,6 +232,12 @@ fn renewed<K, V>(
 }
 
 impl RawEngine {
+    /// When an entry is due if it is given this deadline `now`. It is `None` if refreshes do not follow deadlines.
+    pub(super) fn refresh_due_for(&self, now: Moment, expires_at: Deadline) -> Option<Deadline> {
+        let time = self.refresh.as_ref()?.time;
+        matches!(time, RefreshTime::ShareLeft(_)).then(|| time.due(now, expires_at, Cut::NONE))
+    }
+
     /// Queues an entry that is due for refresh. It may be in another queue too.
     #[cold]
     pub(super) fn queue_refresh(&self, hash: KeyHash, priority: Priority) {

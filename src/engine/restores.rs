@@ -10,17 +10,21 @@
 
 use std::collections::HashSet;
 
+use super::write_stamps::WriteStamps;
 use crate::sys::hash::KeyHash;
-use crate::sys::memory::Stack;
+use crate::sys::memory::{OnceBox, Stack};
 use crate::sys::sync::{AtomicBool, Mutex, Relaxed, SeqCst, advisory, fence, lock};
 
 /// With notes of more keys than this, a restore stores nothing further. That bounds their memory.
 const MAX_NOTES: i64 = 1 << 20;
+const ONE_WATCH: u64 = 1 << 32;
 
 #[derive(Default)]
 pub(super) struct Restores {
-    /// How many are running. It changes only under the mutex.
-    running: advisory::AtomicUsize,
+    /// How many are running, below the number of [watches](super::write_watch). A write so checks for both with one load.
+    running: advisory::AtomicU64,
+    /// Made for the first watch.
+    stamps: OnceBox<WriteStamps>,
     unread_notes: Stack<KeyHash>,
     /// How many notes there are, read or not. A key that is noted again counts again until that is read.
     notes: advisory::AtomicI64,
@@ -35,7 +39,7 @@ pub(crate) struct Restore<'s>(&'s Restores);
 impl Restores {
     pub(super) fn begin(&self) -> Restore<'_> {
         let mut read_notes = lock(&self.read_notes);
-        if self.running.load(Relaxed) == 0 {
+        if !self.are_restoring() {
             // A write that overlapped the end of the last restore may have left a note.
             self.forget(&mut read_notes);
         }
@@ -43,33 +47,50 @@ impl Restores {
         Restore(self)
     }
 
-    #[inline(always)]
-    fn are_running(&self) -> bool {
-        cfg!(any(feature = "serde", loom)) && self.running.load(Relaxed) > 0
+    fn are_restoring(&self) -> bool {
+        !self.running.load(Relaxed).is_multiple_of(ONE_WATCH)
     }
 
-    /// Keeps the restores that are running from storing a key. The caller has not taken its guard yet.
+    pub(super) fn begin_watch(&self) -> &WriteStamps {
+        self.running.fetch_add(ONE_WATCH, Relaxed);
+        self.stamps()
+    }
+
+    pub(super) fn stamps(&self) -> &WriteStamps {
+        self.stamps.get_or_init(WriteStamps::new)
+    }
+
+    pub(super) fn end_watch(&self) {
+        self.running.fetch_sub(ONE_WATCH, Relaxed);
+    }
+
+    /// Keeps the restores and watches that are running from storing a key. The caller has not taken its guard yet.
     #[inline(always)]
     pub(super) fn supersede(&self, hash: KeyHash) {
-        if self.are_running() {
-            self.note(hash);
+        if self.running.load(Relaxed) > 0 {
+            self.note(Some(hash));
         }
     }
 
     /// As [`Restores::supersede`], for every key.
     pub(super) fn supersede_all(&self) {
-        if self.are_running() {
-            self.is_all_superseded.store(true, Relaxed);
-        }
+        self.note(None);
     }
 
     #[cold]
     #[inline(never)]
-    fn note(&self, hash: KeyHash) {
-        if self.notes.fetch_add(1, Relaxed) < MAX_NOTES {
-            self.unread_notes.push(hash);
-        } else {
-            self.is_all_superseded.store(true, Relaxed);
+    fn note(&self, hash: Option<KeyHash>) {
+        if let Some(stamps) = self.stamps.get() {
+            stamps.stamp(hash);
+        }
+        if !self.are_restoring() {
+            return;
+        }
+        match hash {
+            Some(hash) if self.notes.fetch_add(1, Relaxed) < MAX_NOTES => {
+                self.unread_notes.push(hash)
+            }
+            _ => self.is_all_superseded.store(true, Relaxed),
         }
     }
 
@@ -99,7 +120,7 @@ impl Restore<'_> {
 impl Drop for Restore<'_> {
     fn drop(&mut self) {
         let mut read_notes = lock(&self.0.read_notes);
-        if self.0.running.fetch_sub(1, Relaxed) == 1 {
+        if self.0.running.fetch_sub(1, Relaxed) % ONE_WATCH == 1 {
             self.0.forget(&mut read_notes);
         }
     }

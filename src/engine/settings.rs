@@ -10,15 +10,44 @@ use crate::outcome::RemovalCause;
 use crate::sys::callback::Incidents;
 use crate::sys::runtime::RuntimeContext;
 use crate::sys::sync;
-use crate::sys::time::{Backoff, Jitter, Span, TimeSource};
+use crate::sys::time::{Backoff, Cut, Deadline, Jitter, Moment, Span, TimeSource};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(super) type Expiry<K, V> = Arc<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum RefreshTime {
+    /// This long after a value was stored.
+    Age(Span),
+    /// When this share of its time to live is left.
+    ShareLeft(f64),
+}
+
+impl RefreshTime {
+    /// When a value is due, if its life begins `now` and was shortened by `cut`.
+    pub(super) fn due(self, now: Moment, expires_at: Deadline, cut: Cut) -> Deadline {
+        match self {
+            // A refresh has the same jitter as the time to live, so that it still comes first.
+            Self::Age(age) => now.plus(cut.shorten(age)),
+            Self::ShareLeft(share) => {
+                expires_at.minus(Span((expires_at.0.saturating_sub(now.0) as f64 * share) as u64))
+            }
+        }
+    }
+
+    /// The least age at which a value with this time to live is due.
+    pub(super) fn age(self, ttl: Span) -> Span {
+        match self {
+            Self::Age(age) => age,
+            Self::ShareLeft(share) => Span((ttl.0 as f64 * (1.0 - share)) as u64),
+        }
+    }
+}
+
 /// When entries come due for refresh, and whom a sweep tells how many are waiting.
 pub(crate) struct RefreshHook {
-    pub(crate) after: Span,
+    pub(crate) time: RefreshTime,
     pub(crate) min_hits: u64,
     pub(crate) on_sweep: OnSweep,
 }
@@ -59,6 +88,8 @@ pub(crate) struct Settings<K, V> {
     pub(crate) weigher: Option<Weigher<K, V>>,
     pub(crate) expiry: Option<Expiry<K, V>>,
     pub(crate) listener: Option<Listener<K, V>>,
+    /// Present if spans are to record keys.
+    pub(crate) describe_key: Option<fn(&K) -> String>,
     /// Present for the records of a map.
     pub(super) removal_hooks: Option<ErasedHooks>,
 }
@@ -83,6 +114,7 @@ impl<K, V> Clone for Settings<K, V> {
             weigher: weigher.clone(),
             expiry: expiry.clone(),
             listener: listener.clone(),
+            describe_key: self.describe_key,
             removal_hooks: None,
         }
     }
@@ -90,7 +122,14 @@ impl<K, V> Clone for Settings<K, V> {
 
 impl<K, V> From<RawSettings> for Settings<K, V> {
     fn from(raw: RawSettings) -> Self {
-        Self { raw, weigher: None, expiry: None, listener: None, removal_hooks: None }
+        Self {
+            raw,
+            weigher: None,
+            expiry: None,
+            listener: None,
+            describe_key: None,
+            removal_hooks: None,
+        }
     }
 }
 
@@ -120,6 +159,8 @@ pub(crate) struct RawSettings {
     pub(crate) ttl_jitter: Jitter,
     pub(crate) refresh: Option<RefreshHook>,
     pub(crate) loads: LoadSettings,
+    /// Whether there may be a [`WriteWatch`](super::WriteWatch).
+    pub(crate) reads_ahead: bool,
     pub(crate) incidents: Arc<Incidents>,
     pub(crate) runtime: RuntimeContext,
     pub(crate) name: Option<String>,
@@ -145,6 +186,7 @@ impl Default for RawSettings {
             ttl_jitter: Jitter::NONE,
             refresh: None,
             loads: LoadSettings::default(),
+            reads_ahead: false,
             incidents: Arc::default(),
             runtime: RuntimeContext::default(),
             name: None,
@@ -162,4 +204,4 @@ pub(super) struct ErasedHooks {
     pub(super) try_expire: Box<ExpiryHook>,
 }
 
-type ExpiryHook = dyn Fn(NodeRef<'_>, crate::sys::time::Moment) -> bool + Send + Sync;
+type ExpiryHook = dyn Fn(NodeRef<'_>, Moment) -> bool + Send + Sync;

@@ -29,6 +29,7 @@ use crate::sys::callback::{Callbacks, Incidents};
 use crate::sys::memory::OnceBox;
 use crate::sys::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 use crate::sys::time::{ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
+use crate::sys::trace::{Trace, Work};
 
 pub(super) type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>;
 
@@ -36,6 +37,7 @@ pub(crate) struct Engine<K, V> {
     pub(super) raw: RawEngine,
     pub(super) weigher: Option<Weigher<K, V>>,
     pub(super) expiry: Option<Expiry<K, V>>,
+    pub(super) describe_key: Option<fn(&K) -> String>,
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns<K>>,
     pub(super) erasure: Erasure<V>,
@@ -65,6 +67,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         mut settings: Settings<K, V>,
         sweeper: Sweeper,
     ) -> (Arc<Self>, SweeperHandle) {
+        settings.raw.runtime.fall_back_on_current();
+        #[cfg(feature = "tokio")]
+        settings.raw.time.enter(&settings.raw.runtime);
         let listener = settings.listener.take().map(|listener| -> RawListener {
             let runtime = settings.raw.runtime.clone();
             Box::new(move |node, cause| {
@@ -75,8 +80,17 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
                 runtime.run(|| listener(entry.key(), entry.value(), cause));
             })
         });
-        let (engine, registration) =
-            sweeper.register(|signal| Self::new(settings, listener, signal));
+        #[cfg(feature = "tokio")]
+        let timers =
+            settings.raw.time.tokio_runtime().filter(|_| sweeper != Sweeper::Manual).cloned();
+        let build = |signal| Self::new(settings, listener, signal);
+        #[cfg(feature = "tokio")]
+        let (engine, registration) = match timers {
+            Some(runtime) => Sweeper::register_on_tokio(&runtime, build),
+            None => sweeper.register(build),
+        };
+        #[cfg(not(feature = "tokio"))]
+        let (engine, registration) = sweeper.register(build);
         let handle = engine.attach(Arc::downgrade(&engine) as _, registration);
         (engine, handle)
     }
@@ -92,7 +106,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         listener: Option<RawListener>,
         signal: Arc<SweepSignal>,
     ) -> Self {
-        let Settings { mut raw, weigher, expiry, removal_hooks, .. } = settings;
+        let Settings { mut raw, weigher, expiry, removal_hooks, describe_key, .. } = settings;
         raw.is_weighted |= weigher.is_some();
         let mut raw =
             RawEngine::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
@@ -101,6 +115,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
             raw,
             weigher,
             expiry,
+            describe_key,
             turns: OnceBox::default(),
             erasure: Erasure::default(),
             owns: PhantomData,
@@ -111,6 +126,23 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
 impl<K, V> Engine<K, V> {
     pub(super) fn has_weigher(&self) -> bool {
         self.weigher.is_some()
+    }
+
+    /// Starts the span of a load or a refresh of these keys.
+    #[inline]
+    pub(crate) fn start_trace<'k>(
+        &self,
+        work: Work,
+        keys: impl IntoIterator<Item = &'k K, IntoIter: ExactSizeIterator>,
+    ) -> Trace
+    where
+        K: 'k,
+    {
+        const MOST_KEYS: usize = 16;
+        let keys = keys.into_iter();
+        Trace::start(work, self.name(), keys.len(), || {
+            Some(Vec::from_iter(keys.take(MOST_KEYS).map(self.describe_key?)).join(", "))
+        })
     }
 
     pub(super) fn turns(&self) -> &Turns<K> {
@@ -151,8 +183,8 @@ pub(crate) struct RawEngine {
     pub(super) callbacks: Callbacks<Box<RemovedNodes>>,
     pub(super) refresh: Option<RefreshHook>,
     pub(super) loads: LoadSettings,
-    /// Present if a load can be too slow.
-    pub(super) alarms: Option<Box<Alarms>>,
+    /// Made when a load is first timed.
+    pub(super) alarms: OnceBox<Alarms>,
     pub(super) removal_hooks: Option<ErasedHooks>,
     /// Present if the cache is on a bus.
     pub(super) doubt: Option<Doubt>,
@@ -180,7 +212,7 @@ pub(super) enum Rules {
     Simple,
     /// Its [`Terms`](super::node::Terms) depend on a weigher, an expiry function, jitter or a time to idle.
     Varied,
-    /// It needs more than terms, because of a refresh, a stale window or a bus.
+    /// It needs more than terms, because of a refresh, a stale window, a bus or a bulk loader.
     Special,
 }
 
@@ -212,19 +244,20 @@ impl RawEngine {
             TableSizes::fitted_to(most_entries)
         };
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
-        let rules =
-            if refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some() {
-                Rules::Special
-            } else if settings.is_weighted
-                || has_expiry
-                || settings.ttl_jitter != Jitter::NONE
-                || time_to_idle != Span::FOREVER
-            {
-                Rules::Varied
-            } else {
-                Rules::Simple
-            };
-        let is_timed = has_default_deadline || has_expiry || rules == Rules::Special;
+        let needs_time =
+            refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some();
+        let rules = if needs_time || settings.reads_ahead {
+            Rules::Special
+        } else if settings.is_weighted
+            || has_expiry
+            || settings.ttl_jitter != Jitter::NONE
+            || time_to_idle != Span::FOREVER
+        {
+            Rules::Varied
+        } else {
+            Rules::Simple
+        };
+        let is_timed = has_default_deadline || has_expiry || needs_time;
         let estimates_time = is_timed && settings.time.is_system();
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
@@ -248,7 +281,7 @@ impl RawEngine {
             callbacks: Callbacks::new(settings.incidents),
             refresh,
             loads,
-            alarms: (loads.slow_after != Span::FOREVER).then(Box::default),
+            alarms: OnceBox::default(),
             removal_hooks: None,
             doubt: settings.subscription.map(Doubt::new),
             restores: Restores::default(),

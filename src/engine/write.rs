@@ -66,8 +66,11 @@ impl<K: Eq, V> Engine<K, V> {
         options: Options,
         mode: InsertMode,
     ) -> Inserted {
-        self.restores.supersede(hash);
         if is_usual {
+            // Without snapshots, only a cache that reads ahead needs this, and its writes are never usual.
+            if cfg!(feature = "serde") {
+                self.restores.supersede(hash);
+            }
             match self.try_insert(hash, pair, terms, mode) {
                 Ok(inserted) => return inserted,
                 Err(handed_back) => pair = handed_back,
@@ -85,6 +88,7 @@ impl<K: Eq, V> Engine<K, V> {
         meta: EntryMeta,
         mode: InsertMode,
     ) -> Inserted {
+        self.restores.supersede(hash);
         let purpose = match mode {
             InsertMode::Overwrite => Purpose::Place,
             InsertMode::IfAbsent => Purpose::of_lookup(meta.temperature),
@@ -132,7 +136,8 @@ impl<K, V> Engine<K, V> {
         terms.now = match now {
             Some(now) => now,
             None => {
-                let refresh_after = self.refresh.as_ref().map_or(Span::FOREVER, |it| it.after);
+                let refresh_after =
+                    self.refresh.as_ref().map_or(Span::FOREVER, |it| it.time.age(ttl));
                 self.time.start_of(ttl.min(self.time_to_idle).min(refresh_after))
             }
         };
@@ -354,9 +359,8 @@ impl RawEngine {
             temperature: options.temperature,
             keeps_deadline: options.keeps_deadline.unwrap_or(KeepDeadline::Never),
             stale_window: self.loads.stale_window,
-            // A refresh has the same jitter as the time to live, so that it still comes first.
             refresh: self.refresh.as_ref().map(|refresh| RefreshMeta {
-                due: now.plus(cut.shorten(refresh.after)),
+                due: refresh.time.due(now, expires_at, cut),
                 min_hits: refresh.min_hits,
                 own_ttl: options.ttl.map(|ttl| Span::new(Some(ttl))),
                 origin: None,

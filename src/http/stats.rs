@@ -1,6 +1,8 @@
 //! Figures about an HTTP cache.
 
 use super::striped::Striped;
+#[cfg(feature = "metrics")]
+use crate::sys::metrics::{Counter, Gauge, key};
 use crate::sys::sync::{Relaxed, advisory};
 
 /// What a [`CacheLayer`](super::CacheLayer) has done. Each request counts as a hit, a miss, or
@@ -41,7 +43,7 @@ const EVENTS: usize = Event::Bypassed as usize + 1;
 pub(super) struct Counters {
     counts: Striped<[advisory::AtomicU64; EVENTS]>,
     #[cfg(feature = "metrics")]
-    metrics: std::sync::OnceLock<([metrics::Counter; EVENTS], metrics::Gauge)>,
+    metrics: std::sync::OnceLock<([Counter; EVENTS], std::sync::Mutex<Gauge>)>,
 }
 
 impl Counters {
@@ -53,7 +55,7 @@ impl Counters {
         }
     }
 
-    /// Reports from now on to the recorder that is installed, unless it does so already.
+    /// Reports from now on under this name, unless it does so already.
     #[cfg(feature = "metrics")]
     pub(super) fn register(&self, cache: &str) {
         /// In the order of [`Event`].
@@ -66,8 +68,8 @@ impl Counters {
             "secondhand_http_bypasses_total",
         ];
         self.metrics.get_or_init(|| {
-            let counters = NAMES.map(|name| metrics::counter!(name, "cache" => cache.to_owned()));
-            (counters, metrics::gauge!("secondhand_http_bytes", "cache" => cache.to_owned()))
+            let counters = NAMES.map(|name| Counter::new(key(name, cache, None)));
+            (counters, Gauge::new(key("secondhand_http_bytes", cache, None)).into())
         });
     }
 
@@ -75,7 +77,7 @@ impl Counters {
         self.counts.own()[event as usize].fetch_add(1, Relaxed);
         #[cfg(feature = "metrics")]
         if let Some((counters, _)) = self.metrics.get() {
-            counters[event as usize].increment(1);
+            counters[event as usize].add(1);
         }
     }
 
@@ -84,7 +86,7 @@ impl Counters {
     pub(super) fn add_bytes(&self, change: f64) {
         #[cfg(feature = "metrics")]
         if let Some((_, bytes)) = self.metrics.get() {
-            bytes.increment(change);
+            crate::sys::sync::lock(bytes).add(change);
         }
     }
 

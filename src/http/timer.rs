@@ -74,6 +74,8 @@ impl Timer {
                 let left = span.saturating_sub(progress.idle_at(timer.now()));
                 match jump.as_pin_mut() {
                     _ if left.is_zero() => return,
+                    #[cfg(feature = "tokio")]
+                    _ if timer.time.tokio_runtime().is_some() => tokio::time::sleep(left).await,
                     Some(jump) => _ = until(delay(left), jump).await,
                     None => delay(left).await,
                 }

@@ -10,3 +10,4 @@ mod worker;
 
 pub(crate) use pool::RefreshGuard;
 pub use settings::{Refresh, RefreshTask};
+pub(crate) use worker::Worker;

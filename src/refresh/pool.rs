@@ -8,9 +8,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::worker::{PoolState, PoolStatus, Worker};
-use crate::engine::{Engine, RefreshAttempt, RefreshHook};
+use crate::engine::{Engine, RefreshAttempt, RefreshHook, RefreshTime};
 use crate::sys::callback::{self, Incidents};
 use crate::sys::memory::{OnceBox, ProcessLocal};
+use crate::sys::runtime::RuntimeContext;
 use crate::sys::sync::{Condvar, Mutex, lock};
 use crate::sys::time::Span;
 
@@ -23,11 +24,11 @@ const RESPAWN_INTERVAL: Duration = Duration::from_millis(250);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Starts a worker, and returns its thread if it has one.
-pub(super) type Start<K, V> = Arc<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
+pub(crate) type Start<K, V> = Arc<dyn Fn(Worker<K, V>) -> Option<JoinHandle<()>> + Send + Sync>;
 
 /// When entries come due, and how to get workers for them.
 pub(crate) struct PoolSettings<K, V> {
-    pub(crate) after: Duration,
+    pub(crate) time: RefreshTime,
     pub(crate) min_hits: u64,
     pub(crate) workers: usize,
     pub(crate) timeout: Duration,
@@ -36,7 +37,8 @@ pub(crate) struct PoolSettings<K, V> {
     pub(crate) prepare: Prepare<K, V>,
 }
 
-type Prepare<K, V> = fn(PoolSettings<K, V>, Arc<Incidents>) -> (RefreshHook, Attach<K, V>);
+type Prepare<K, V> =
+    fn(PoolSettings<K, V>, Arc<Incidents>, RuntimeContext) -> (RefreshHook, Attach<K, V>);
 
 /// Gives the workers their engine. It must be called before the first sweep.
 pub(crate) type Attach<K, V> = Box<dyn FnOnce(&Arc<Engine<K, V>>) -> RefreshGuard>;
@@ -49,6 +51,7 @@ pub(super) struct RefreshPool<K, V> {
     timeout: Span,
     incidents: Arc<Incidents>,
     start: Start<K, V>,
+    runtime: RuntimeContext,
     engine: OnceBox<Weak<Engine<K, V>>>,
     /// A forked child starts with no workers, and never waits for its parent's or joins them.
     state: ProcessLocal<Arc<PoolState<K, V>>>,
@@ -59,18 +62,20 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RefreshPool<K, V> {
     pub(super) fn prepare(
         settings: PoolSettings<K, V>,
         incidents: Arc<Incidents>,
+        runtime: RuntimeContext,
     ) -> (RefreshHook, Attach<K, V>) {
         let pool = Arc::new(Self {
             max_workers: settings.workers,
             timeout: Span::new(Some(settings.timeout)),
             incidents,
             start: settings.start,
+            runtime,
             engine: OnceBox::default(),
             state: ProcessLocal::default(),
         });
         let swept = Arc::clone(&pool);
         let hook = RefreshHook {
-            after: Span::new(Some(settings.after)),
+            time: settings.time,
             min_hits: settings.min_hits,
             on_sweep: Box::new(move |waiting| {
                 swept.abandon_superseded();
@@ -134,7 +139,9 @@ impl<K, V> RefreshPool<K, V> {
         drop(status);
         for number in 0..added {
             let worker = Worker::new(Arc::clone(state), number);
-            if let Some(Some(thread)) = self.incidents.catch_panic(|| (self.start)(worker)) {
+            if let Some(Some(thread)) =
+                self.incidents.catch_panic(|| self.runtime.run(|| (self.start)(worker)))
+            {
                 let threads = &mut lock(&state.status).threads;
                 threads.retain(|thread| !thread.is_finished());
                 threads.push(thread);

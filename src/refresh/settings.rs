@@ -3,15 +3,19 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::pin;
+use std::slice;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use super::pool::{PoolSettings, RefreshPool, Start};
 use super::worker::Worker;
+use crate::engine::RefreshTime;
 use crate::options::Refreshed;
 use crate::sys::callback;
-use crate::sys::runtime::{Task, catch_unwind};
+use crate::sys::runtime::{Spawned, Task, catch_unwind, yield_to_other_tasks};
+use crate::sys::time::Span;
+use crate::sys::trace::Trace;
 
 const THREADS: usize = 4;
 const TASKS: usize = 64;
@@ -74,6 +78,8 @@ where
                 callback::enter_background();
                 while let Some((key, value)) = worker.next() {
                     let refresh = &refresh;
+                    let trace = worker.start_trace(slice::from_ref(&key));
+                    let _entered = trace.enter();
                     let result = worker.incidents().catch_panic(move || {
                         let refreshed = refresh(&key, &value);
                         (key, refreshed)
@@ -83,11 +89,12 @@ where
             };
             std::thread::Builder::new().name("secondhand-refresh".into()).spawn(work).ok()
         };
-        Self::with(age, THREADS, Arc::new(start))
+        Self::at_age(age, THREADS, Arc::new(start))
     }
 
     /// As [`after`](Self::after), for an async function. `spawn` is given up to 64 tasks at a time
-    /// to run. It is called from the sweeper's thread, and must not block. If it drops its
+    /// to run. It is called from the sweeper's thread, and must not block. With the feature `tokio` it may be
+    /// `tokio::spawn`, if the cache has a [runtime](crate::Builder). If it drops its
     /// tasks, as a runtime that has shut down does, it is tried again every 250 ms.
     ///
     /// ```
@@ -106,9 +113,9 @@ where
     /// assert_eq!(cache.get(&1), Some(1));
     /// # }
     /// ```
-    pub fn after_async<F>(
+    pub fn after_async<F, R: Spawned>(
         age: Duration,
-        spawn: impl Fn(RefreshTask) + Send + Sync + 'static,
+        spawn: impl Fn(Task) -> R + Send + Sync + 'static,
         refresh: impl Fn(K, V) -> F + Send + Sync + 'static,
     ) -> Self
     where
@@ -119,52 +126,57 @@ where
             let refresh = Arc::clone(&refresh);
             spawn(Box::pin(async move {
                 while let Some((key, value)) = worker.next() {
+                    let trace = worker.start_trace(slice::from_ref(&key));
                     let refreshed =
-                        attempt(&worker, async { refresh(key.clone(), value).await }).await;
+                        attempt(&worker, trace, async { refresh(key.clone(), value).await }).await;
                     worker.finish(refreshed.map(|refreshed| (key, refreshed)));
                     yield_to_other_tasks().await;
                 }
             }));
             None
         };
-        Self::with(age, TASKS, Arc::new(start))
+        Self::at_age(age, TASKS, Arc::new(start))
     }
 
-    fn with(after: Duration, workers: usize, start: Start<K, V>) -> Self {
+    fn at_age(age: Duration, workers: usize, start: Start<K, V>) -> Self {
+        Self::with(RefreshTime::Age(Span::new(Some(age))), workers, start)
+            .timeout(age.max(LEAST_DEFAULT_TIMEOUT))
+    }
+
+    pub(crate) fn with(time: RefreshTime, workers: usize, start: Start<K, V>) -> Self {
         Self(PoolSettings {
-            after,
+            time,
             min_hits: 1,
             workers,
-            timeout: after.max(LEAST_DEFAULT_TIMEOUT),
+            timeout: LEAST_DEFAULT_TIMEOUT,
             start,
             prepare: RefreshPool::prepare,
         })
     }
+
+    pub(crate) fn usual_workers(is_blocking: bool) -> usize {
+        if is_blocking { THREADS } else { TASKS }
+    }
 }
 
 /// Runs one refresh. Returns `None` if it panics, or if the worker is abandoned.
-async fn attempt<K, V, T>(worker: &Worker<K, V>, refresh: impl Future<Output = T>) -> Option<T> {
+async fn attempt<K, V, T>(
+    worker: &Worker<K, V>,
+    trace: Trace,
+    refresh: impl Future<Output = T>,
+) -> Option<T> {
     let refresh = pin!(refresh);
     let mut refresh = pin!(catch_unwind(refresh));
-    poll_fn(|context| match refresh.as_mut().poll(context) {
-        Poll::Ready(result) => {
-            Poll::Ready(result.inspect_err(|_| worker.incidents().count_panic()).ok())
+    poll_fn(|context| {
+        let _entered = trace.enter();
+        match refresh.as_mut().poll(context) {
+            Poll::Ready(result) => {
+                Poll::Ready(result.inspect_err(|_| worker.incidents().count_panic()).ok())
+            }
+            Poll::Pending => worker.poll_abandoned(context).map(|()| None),
         }
-        Poll::Pending => worker.poll_abandoned(context).map(|()| None),
     })
     .await
-}
-
-async fn yield_to_other_tasks() {
-    let mut has_yielded = false;
-    poll_fn(|context| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 impl<K, V> Refresh<K, V> {
@@ -201,7 +213,7 @@ impl<K, V> Clone for Refresh<K, V> {
 impl<K, V> fmt::Debug for Refresh<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Refresh")
-            .field("after", &self.0.after)
+            .field("time", &self.0.time)
             .field("min_hits", &self.0.min_hits)
             .field("workers", &self.0.workers)
             .field("timeout", &self.0.timeout)

@@ -11,6 +11,7 @@ use crate::sys::callback::Incidents;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Condvar, Mutex, lock};
 use crate::sys::time::Span;
+use crate::sys::trace::{Trace, Work};
 
 /// What the workers of one process share.
 pub(super) struct PoolState<K, V> {
@@ -82,6 +83,12 @@ impl<K, V> Worker<K, V> {
         &self.pool.incidents
     }
 
+    /// Starts the span of a refresh of these keys.
+    pub(crate) fn start_trace(&self, keys: &[K]) -> Trace {
+        let start = || self.with_engine(|engine| engine.start_trace(Work::Refresh, keys));
+        cfg!(feature = "tracing").then(start).flatten().unwrap_or_default()
+    }
+
     /// Runs `work` on the engine, unless the cache has been dropped. A panic gives `None` too.
     fn with_engine<R>(&self, work: impl FnOnce(&Engine<K, V>) -> R) -> Option<R> {
         let mut status = lock(&self.pool.status);
@@ -95,7 +102,7 @@ impl<K, V> Worker<K, V> {
     }
 
     /// Copies of the next entry to refresh. The caller then calls [`Worker::finish`].
-    pub(super) fn next(&mut self) -> Option<(K, V)>
+    pub(crate) fn next(&mut self) -> Option<(K, V)>
     where
         K: Clone,
         V: Clone,
@@ -144,7 +151,7 @@ impl<K, V> Worker<K, V> {
     }
 
     /// Is ready once the worker has been abandoned, so that its task can cancel the refresh.
-    pub(super) fn poll_abandoned(&self, context: &Context<'_>) -> Poll<()> {
+    pub(crate) fn poll_abandoned(&self, context: &Context<'_>) -> Poll<()> {
         let Standing::Refreshing(attempt, _) = self.standing else { return Poll::Ready(()) };
         // Wakers are user code, so they are cloned before the lock and dropped after it.
         let mut waker = Some(context.waker().clone());
@@ -156,7 +163,7 @@ impl<K, V> Worker<K, V> {
     }
 
     /// Applies the result of the attempt. `None` is for one that panicked or was cancelled.
-    pub(super) fn finish(&mut self, result: Option<(K, Refreshed<V>)>) {
+    pub(crate) fn finish(&mut self, result: Option<(K, Refreshed<V>)>) {
         let Standing::Refreshing(attempt, terms) = self.standing else { return };
         let waker = lock(&self.pool.status).attempts.remove(&attempt);
         self.standing = if waker.is_some() { Standing::Idle } else { Standing::Abandoned(attempt) };

@@ -30,6 +30,7 @@ pub(crate) struct Incidents {
 impl Incidents {
     pub(crate) fn count_panic(&self) {
         self.panics.fetch_add(1, Relaxed);
+        super::trace::report_panic();
     }
 
     /// Runs user code whose panic must not reach the caller. A panic is counted and gives `None`. The panic hook has

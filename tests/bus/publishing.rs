@@ -388,3 +388,28 @@ async fn a_task_waits_for_the_broker_without_blocking_its_thread() {
     let (is_flushed, _) = tokio::join!(biased; bus.flush_async(PATIENCE), async { open.send(()) });
     assert!(is_flushed && bus.stats().published == 1);
 }
+
+#[test]
+fn a_loading_cache_hears_of_changes_during_its_loads_and_publishes_only_its_own_writes() {
+    let (here, there) = crate::two_buses();
+    let peer = secondhand::Cache::<u32, u32>::builder().name("numbers").build_on(&there);
+    peer.local().insert(1, 0);
+    peer.local().insert(9, 0);
+    let (for_loader, receiver) = (peer.clone(), here.clone());
+    let load = move |_| {
+        for_loader.invalidate(&2);
+        for_loader.invalidate(&3);
+        crate::support::eventually("both have arrived", || receiver.stats().received == 2);
+        Ok::<_, ()>([1, 2, 3].map(|key| (key, key)))
+    };
+    let cache =
+        secondhand::Cache::<u32, u32>::builder().name("numbers").bulk_loader(load).build_on(&here);
+    assert!(cache.get_many(&[1, 2]).iter().all(Result::is_ok));
+    assert_eq!(cache.cache().get_many(&[1, 2, 3]), [Some(1), None, None]);
+
+    cache
+        .cache()
+        .compute_returning(&9, secondhand::Options::new(), |_| (secondhand::Op::Insert(9), ()));
+    crate::support::eventually("the write has arrived", || !peer.contains_key(&9));
+    assert!(peer.contains_key(&1));
+}

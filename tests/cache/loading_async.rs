@@ -325,3 +325,48 @@ fn a_loading_future_holds_one_copy_of_its_loader() {
     ];
     assert!(sizes.iter().all(|size| *size < 20 << 10), "{sizes:?}");
 }
+
+#[test]
+fn a_waiter_takes_over_from_one_caller_that_hangs_up_and_only_a_second_counts_as_a_failure() {
+    let clock = secondhand::ManualClock::new();
+    let second = std::time::Duration::from_secs(1);
+    let cache = crate::support::manual::<u32, u32>(&clock)
+        .time_to_live(second)
+        .stale_on_error(99 * second)
+        .build();
+    let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    let hang =
+        || Box::pin(cache.fetch_async(&1, std::future::pending::<Result<Option<u32>, ()>>()));
+    for (hang_ups, expected) in
+        [(1, secondhand::Fetched::Fresh(2)), (2, secondhand::Fetched::Stale(1))]
+    {
+        cache.insert(1, 1);
+        clock.advance(second);
+        let mut waiter = Box::pin(cache.fetch_async(&1, async { Ok::<_, ()>(Some(2)) }));
+        for earlier in 0..hang_ups {
+            let mut leader = hang();
+            assert!(leader.as_mut().poll(context).is_pending());
+            assert!(earlier + 1 < hang_ups || waiter.as_mut().poll(context).is_pending());
+        }
+        assert_eq!(pollster::block_on(waiter), Ok(expected));
+    }
+}
+
+#[test]
+fn a_permit_that_fails_tells_all_who_wait_and_can_be_asked_for_without_waiting() {
+    use secondhand::Lookup;
+
+    let cache = secondhand::Cache::<u32, u32>::new(10);
+    let at_once = || cache.get_or_reserve_timeout(&1, std::time::Duration::ZERO);
+    let Some(Lookup::Miss(permit)) = at_once() else { panic!("the key is free") };
+    assert!(at_once().is_none());
+    let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    let mut waiters =
+        Vec::from_iter((0..8).map(|_| Box::pin(cache.try_get_or_reserve_async::<&str, _>(&1))));
+    assert!(waiters.iter_mut().all(|waiter| waiter.as_mut().poll(context).is_pending()));
+    permit.fail("bad block");
+    assert!(
+        waiters.into_iter().all(|waiter| *pollster::block_on(waiter).unwrap_err() == "bad block")
+    );
+    assert!(matches!(at_once(), Some(Lookup::Miss(_))));
+}

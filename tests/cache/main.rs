@@ -16,6 +16,7 @@ mod learning;
 mod linearizability;
 mod loading;
 mod loading_async;
+mod loading_cache;
 mod map;
 mod map_conversions;
 mod map_readers;

@@ -127,7 +127,9 @@ fn no_reader_sees_half_of_a_write_and_no_write_is_lost() {
                     let mut pair = map.get_mut(&key).unwrap();
                     pair[0] += 1;
                     std::thread::yield_now();
-                    *pair = Box::new([pair[0], pair[1] + 1]);
+                    // A reader that overlapped this would read freed memory.
+                    let replacement = Box::new([pair[0], pair[1] + 1]);
+                    drop(std::mem::replace(&mut *pair, replacement));
                     writes.fetch_add(1, SeqCst);
                 } else if step % 64 == 9 {
                     assert!(map.iter().all(|pair| pair[0] == pair[1]));

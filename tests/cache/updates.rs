@@ -424,3 +424,21 @@ fn an_update_wins_over_a_refresh_that_would_remove_its_key() {
         }
     }
 }
+
+#[test]
+fn compute_with_a_borrowed_key_returns_the_result_of_the_run_that_took_effect() {
+    let counts = secondhand::Cache::<String, u32>::new(10);
+    let seen = std::sync::Mutex::new(Vec::new());
+    crate::support::on_threads(4, |_| {
+        for _ in 0..500 {
+            let next = |count: Option<&u32>| {
+                (secondhand::Op::Insert(count.map_or(1, |count| count + 1)), count.copied())
+            };
+            let (before, _) = counts.compute_returning("client", secondhand::Options::new(), next);
+            seen.lock().unwrap().push(before.unwrap_or(0));
+        }
+    });
+    let mut seen = seen.into_inner().unwrap();
+    seen.sort_unstable();
+    assert!(seen.into_iter().eq(0..2_000));
+}

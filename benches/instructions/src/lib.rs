@@ -21,6 +21,8 @@ pub enum Workload {
     Read(Expiry),
     /// The same, while so many other calls are under way that this one has a guard slot beyond the 64th.
     CrowdedRead,
+    /// The same as `Read`, through a `LoadingCache`.
+    LoadingRead(Expiry),
     /// `insert` of a key that is present.
     Overwrite(Expiry),
     /// `insert` of a new key into a full cache.
@@ -86,11 +88,13 @@ pub enum Expiry {
     TimeToIdle,
 }
 
-const WORKLOADS: [(&str, Workload); 14] = [
+const WORKLOADS: [(&str, Workload); 16] = [
     ("read", Workload::Read(Expiry::Never)),
     ("read-ttl", Workload::Read(Expiry::TimeToLive)),
     ("read-idle", Workload::Read(Expiry::TimeToIdle)),
     ("read-crowded", Workload::CrowdedRead),
+    ("loading-read", Workload::LoadingRead(Expiry::Never)),
+    ("loading-read-ttl", Workload::LoadingRead(Expiry::TimeToLive)),
     ("overwrite", Workload::Overwrite(Expiry::Never)),
     ("overwrite-ttl", Workload::Overwrite(Expiry::TimeToLive)),
     ("evict", Workload::Evict(Expiry::Never)),

@@ -10,6 +10,7 @@ mod accounting;
 mod expiry;
 mod index;
 mod loading;
+mod loading_cache;
 mod map;
 mod reclamation;
 mod resizing;

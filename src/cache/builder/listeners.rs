@@ -49,7 +49,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// [`Stats::queued_notices`](crate::Stats::queued_notices) is its length, and
     /// [`max_queued_notices`](Self::max_queued_notices) bounds it.
     ///
-    /// Notices that are queued when the cache is dropped are still delivered. A panic is caught and counted.
+    /// Notices that are queued when the cache is dropped are still delivered, if the runtime lasts. To wait for them,
+    /// call [`flush_notices`](crate::Cache::flush_notices) first. A panic is caught and counted.
     /// A listener from [`on_removal`](Self::on_removal) runs as well.
     ///
     /// ```
@@ -90,11 +91,11 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// Chooses the tokio runtime for listeners. The default is the one inside which the cache is built, if any.
+    /// Chooses the tokio runtime for listeners, spawners and clocks. The default is the one inside which the cache is built, if any.
     /// Needs the feature `tokio`.
     ///
-    /// An async listener runs on it. Any other listener can call `tokio::spawn`, which uses this runtime when
-    /// the listener is on a thread that has none, such as the sweeper's or the bus's.
+    /// An async listener runs on it. Any other listener, or a spawner, can call `tokio::spawn`, which uses this runtime
+    /// on a thread that has none, such as the sweeper's or the bus's.
     #[cfg(feature = "tokio")]
     pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
         self.settings.raw.runtime.handle = Some(runtime);

@@ -7,8 +7,8 @@ use crate::refresh::Refresh;
 use crate::sys::time::{Backoff, Span};
 
 impl<K, V, S> Builder<K, V, S> {
-    /// Remembers for this long that the source has no value for a key, when [`fetch`](crate::Cache::fetch) or
-    /// [`get_all_or_load`](crate::Cache::get_all_or_load) finds that. By default only the callers who share a
+    /// Remembers for this long that the source has no value for a key, when a [`LoadingCache`](crate::LoadingCache),
+    /// [`fetch`](crate::Cache::fetch) or [`get_all_or_load`](crate::Cache::get_all_or_load) finds that. By default only the callers who share a
     /// load are told.
     ///
     /// A cached absence is evicted like any entry, and weighs 1 unless its loader gives it a weight. With a
@@ -20,10 +20,10 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// Keeps each value for this long after it expires, so that [`fetch`](crate::Cache::fetch) can answer with it when
-    /// the source fails. No other method sees a stale value.
+    /// Keeps each value for this long after it expires, so that a [`LoadingCache`](crate::LoadingCache) or
+    /// [`fetch`](crate::Cache::fetch) can answer with it when the source fails. No other method sees a stale value.
     ///
-    /// After a load has failed, panicked or been cancelled, callers get the stale value at once, and one of them
+    /// After a load has failed or panicked, or two have been cancelled, callers get the stale value at once, and one of them
     /// tries the source again after each [pause](Self::retry_backoff).
     ///
     /// A stale value counts against the capacity, and can be evicted. It is reported as
@@ -51,7 +51,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// The time is on the cache's clock, and the sweeper ends the wait, within about 15 ms unless a slow listener
     /// holds it up. A caller of [`fetch`](crate::Cache::fetch) that is running the loader itself cannot leave it.
     /// One of [`fetch_async`](crate::Cache::fetch_async) cancels it once, and one of
-    /// [`fetch_detached`](crate::Cache::fetch_detached) leaves it running.
+    /// [`fetch_detached`](crate::Cache::fetch_detached) or of a [`LoadingCache`](crate::LoadingCache) leaves it running.
     pub fn stale_on_slow_load(mut self, after: Duration) -> Self {
         self.settings.raw.loads.slow_after = Span::new(Some(after));
         self

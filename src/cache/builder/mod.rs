@@ -14,9 +14,11 @@ use crate::engine::Policy;
 #[cfg(feature = "bus")]
 use crate::outcome::RemovalCause;
 use crate::refresh::Refresh;
+use crate::sys::callback::Incidents;
 use crate::sys::hash::RandomState;
 #[cfg(feature = "tokio")]
 use crate::sys::runtime::AsyncListener;
+use crate::sys::runtime::RuntimeContext;
 use crate::sys::time::{Clock, Jitter, Span, TimeSource};
 
 use crate::engine::Sweeper;
@@ -237,9 +239,20 @@ impl<K, V, S> Builder<K, V, S> {
     /// Counts hits, misses, removals, loads and refreshes for [`Cache::stats`].
     ///
     /// With the `metrics` feature, a cache that also has a [name](Self::name) reports them to the
-    /// recorder that is installed when it is built.
+    /// installed recorder.
     pub fn record_stats(mut self) -> Self {
         self.settings.raw.record_stats = true;
+        self
+    }
+
+    /// Records keys in the spans of loads and refreshes, in the field `keys`. A batch records its first 16. By default no
+    /// key is recorded, and a value never is. Needs the feature `tracing`.
+    #[cfg(feature = "tracing")]
+    pub fn trace_keys(mut self) -> Self
+    where
+        K: fmt::Debug,
+    {
+        self.settings.describe_key = Some(|key| format!("{key:?}"));
         self
     }
 }
@@ -252,20 +265,19 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// If it has an async listener and no tokio runtime.
     #[must_use]
     pub fn build(mut self) -> Cache<K, V, S> {
-        self.settings.raw.runtime.fall_back_on_current();
-        let incidents = Arc::clone(&self.settings.raw.incidents);
+        let (incidents, runtime) = self.surroundings();
         #[cfg(feature = "tokio")]
-        if let Some(listener) = self.async_listener {
-            let runtime = self.settings.raw.runtime.handle.as_ref().expect(
+        let notices = self.async_listener.map(|listener| {
+            let runtime = runtime.handle.as_ref().expect(
                 "a cache with an async listener must be built inside a tokio runtime, or be given one with `runtime`",
             );
-            let queue_notice =
-                listener.start(runtime, self.max_queued_notices, Arc::clone(&incidents));
+            let (queue_notice, notices) = listener.start(runtime, self.max_queued_notices, Arc::clone(&incidents));
             self.settings.add_listener(queue_notice);
-        }
+            notices
+        });
 
         let (hook, attach) =
-            self.refresh.map(|Refresh(pool)| (pool.prepare)(pool, incidents)).unzip();
+            self.refresh.map(|Refresh(pool)| (pool.prepare)(pool, incidents, runtime)).unzip();
         self.settings.raw.refresh = hook;
         #[cfg(feature = "serde")]
         let snapshots = std::mem::take(&mut self.settings.raw.snapshots);
@@ -275,10 +287,22 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
             _sweeper: sweeper,
             _refresh: refresh,
             hasher: self.hasher,
+            #[cfg(feature = "tokio")]
+            notices,
             #[cfg(feature = "serde")]
             snapshots,
         };
         Cache::from_parts(Arc::new(handle), engine)
+    }
+
+    /// What the cache's background work needs before there is a cache: where to count panics, and its runtime.
+    pub(crate) fn surroundings(&mut self) -> (Arc<Incidents>, RuntimeContext) {
+        self.settings.raw.runtime.fall_back_on_current();
+        (Arc::clone(&self.settings.raw.incidents), self.settings.raw.runtime.clone())
+    }
+
+    pub(crate) fn allow_read_ahead(&mut self) {
+        self.settings.raw.reads_ahead = true;
     }
 
     #[cfg(feature = "bus")]

@@ -4,30 +4,28 @@
 //! those, and only then waits for the others. So no leader waits, and batches cannot deadlock.
 
 use std::collections::{HashMap, HashSet};
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::hash::{BuildHasher, Hash};
 use std::pin::pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 
+use super::miss::{Accepts, Miss, Step};
+use crate::answer::Answer;
 use crate::cache::Cache;
-use crate::engine::{Engine, IfAbsent, Leader, LoadRole, Outcome, Waiter};
-use crate::options::Options;
+use crate::engine::{BulkCall, Engine, Leader};
 use crate::sys::callback;
 use crate::sys::runtime::block_on;
+use crate::sys::trace::Work;
 
 /// How many keys the result has room for from the start, however many the caller says that there are.
 const MOST_RESERVED: usize = 1_024;
-
-type BorrowedLeader<'c, K, V> = Leader<&'c Engine<K, V>, K, V>;
 
 struct Batch<'c, 'k, K, V, S, Q: ?Sized> {
     cache: &'c Cache<K, V, S>,
     found: HashMap<K, V>,
     missing: Vec<&'k Q>,
-    leaders: Vec<(&'k Q, BorrowedLeader<'c, K, V>)>,
-    waiters: Vec<(&'k Q, Waiter)>,
 }
 
 impl<'c, 'k, K, V, S, Q> Batch<'c, 'k, K, V, S, Q>
@@ -43,7 +41,7 @@ where
         let mut missed = HashSet::new();
         let mut missing = Vec::new();
         for key in keys {
-            match cache.get_or_absence(key) {
+            match cache.get_answer(key).map(Answer::into_value) {
                 Some(Some(value)) => _ = found.insert(key.to_owned().into(), value),
                 Some(None) => {}
                 None => {
@@ -53,67 +51,78 @@ where
                 }
             }
         }
-        Self { cache, found, missing, leaders: Vec::new(), waiters: Vec::new() }
-    }
-
-    /// Starts a round, and returns the keys to load in it if there are any.
-    fn start_round(&mut self) -> Option<Vec<K>> {
-        let _awaited = callback::enter_awaited();
-        for key in std::mem::take(&mut self.missing) {
-            match self.cache.begin_load(&*self.cache.engine, key, IfAbsent::Accept, None) {
-                LoadRole::Found(value) => self.keep(key, value),
-                LoadRole::Wait(waiter) => self.waiters.push((key, waiter)),
-                LoadRole::Leader(mut leader) => {
-                    // The keys share one call of the loader, whose time is counted once.
-                    leader.started = leader.started.filter(|_| self.leaders.is_empty());
-                    self.leaders.push((key, leader));
-                }
-            }
-        }
-        let keys = self.leaders.iter().map(|(key, _)| Q::to_owned(key).into());
-        Some(keys.collect()).filter(|_| !self.leaders.is_empty())
+        Self { cache, found, missing }
     }
 
     fn keep(&mut self, key: &Q, value: Option<V>) {
         self.found.extend(value.map(|value| (key.to_owned().into(), value)));
     }
 
-    fn run_here<R>(&self, load: impl FnOnce() -> R) -> R {
-        // Each guard restores what it found, so the first must end last.
-        let _awaited = callback::enter_awaited();
-        let _running =
-            Vec::from_iter(self.leaders.iter().map(|(_, leader)| leader.running_on().enter()));
-        load()
-    }
-
-    fn take_loaded<E: Send + Sync + 'static>(
-        &mut self,
-        loaded: Result<impl IntoIterator<Item = (K, V)>, E>,
-    ) -> Result<(), Arc<E>> {
-        // An iterator may do the loader's work as it goes.
-        let loaded = self.run_here(|| loaded.map(HashMap::<K, V>::from_iter)).map_err(Arc::new);
-        let mut loaded = loaded.inspect_err(|error| {
-            self.leaders.drain(..).for_each(|(_, leader)| _ = leader.fail(Arc::clone(error)))
-        })?;
-        for (key, leader) in std::mem::take(&mut self.leaders) {
-            match loaded.remove_entry(leader.key()) {
-                Some((owned, value)) => {
-                    self.keep(key, Some(leader.succeed(owned, value, Options::new()).0))
+    async fn complete<F, I, E>(
+        mut self,
+        mut load: impl FnMut(Vec<K>) -> F,
+    ) -> Result<HashMap<K, V>, Arc<E>>
+    where
+        F: Future<Output = Result<I, E>>,
+        I: IntoIterator<Item = (K, V)>,
+        E: Send + Sync + 'static,
+    {
+        let cache = self.cache;
+        while !self.missing.is_empty() {
+            let (mut led, mut leaders, mut awaited) = (Vec::new(), Vec::new(), Vec::new());
+            for key in std::mem::take(&mut self.missing) {
+                let _awaited = callback::enter_awaited();
+                let mut miss = Miss::new(cache, key, Accepts::Absences);
+                match miss.begin(&*cache.engine) {
+                    Step::Answered(answer) => self.keep(key, answer.into_value()),
+                    Step::Wait => awaited.push((key, miss)),
+                    Step::Lead(leader) => {
+                        led.push(key);
+                        leaders.push(leader);
+                    }
                 }
-                None => leader.finish_absent(|| key.to_owned().into(), Options::new()),
+            }
+            if !led.is_empty() {
+                self.load(led, leaders, &mut load).await?;
+            }
+            for (key, mut miss) in awaited {
+                match miss.wait().await.transpose()? {
+                    Some(answer) => self.keep(key, answer.into_value()),
+                    None => self.missing.push(key),
+                }
             }
         }
-        Ok(())
+        Ok(self.found)
     }
 
-    fn take_shared<E: Send + Sync + 'static>(
+    /// Calls the loader for the keys that this batch leads.
+    async fn load<F, I, E>(
         &mut self,
-        key: &'k Q,
-        outcome: Outcome,
-    ) -> Result<(), Arc<E>> {
-        match self.cache.engine.answer_of(outcome).transpose()? {
-            Some(value) => self.keep(key, value),
-            None => self.missing.push(key),
+        keys: Vec<&'k Q>,
+        mut leaders: Vec<Leader<&'c Engine<K, V>, K, V>>,
+        load: impl FnOnce(Vec<K>) -> F,
+    ) -> Result<(), Arc<E>>
+    where
+        F: Future<Output = Result<I, E>>,
+        I: IntoIterator<Item = (K, V)>,
+        E: Send + Sync + 'static,
+    {
+        let engine = &*self.cache.engine;
+        let owned = Vec::from_iter(keys.iter().map(|key| Q::to_owned(key).into()));
+        let call = BulkCall::new(engine.start_trace(Work::Batch, &owned), &mut leaders);
+        let mut loading = pin!(call.run(|| load(owned)));
+        let loaded = poll_fn(|context| call.run(|| loading.as_mut().poll(context))).await;
+        // An iterator may do the loader's work as it goes.
+        let mut rows = match call.run(|| loaded.map(HashMap::<K, V>::from_iter)).map_err(Arc::new) {
+            Ok(rows) => rows,
+            Err(error) => {
+                leaders.into_iter().for_each(|leader| _ = leader.fail(Arc::clone(&error)));
+                return Err(error);
+            }
+        };
+        for (key, leader) in keys.into_iter().zip(leaders) {
+            let value = rows.remove(leader.key());
+            self.keep(key, leader.finish::<E>(|| key.to_owned().into(), Ok(value.into()))?);
         }
         Ok(())
     }
@@ -125,7 +134,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// A key that `load` leaves out is absent, as if [`fetch`](Self::fetch) had been told `None`: it is left out
     /// of the result of every caller who waits for it, and that is cached for the
-    /// [`absence_ttl`](crate::Builder::absence_ttl). A key that `load` was not asked for is ignored.
+    /// [`absence_ttl`](crate::Builder::absence_ttl). A key that `load` was not asked for is ignored; to keep
+    /// those as read-ahead, use a [`bulk_loader`](crate::Builder::bulk_loader).
     /// `load` is called again only to take over keys that another loader gave up.
     ///
     /// ```
@@ -147,16 +157,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         I: IntoIterator<Item = (K, V)>,
         E: Send + Sync + 'static,
     {
-        let mut batch = Batch::new(self, keys);
-        while !batch.missing.is_empty() {
-            if let Some(keys) = batch.start_round() {
-                batch.take_loaded(batch.run_here(|| load(keys)))?;
-            }
-            while let Some((key, waiter)) = batch.waiters.pop() {
-                batch.take_shared(key, block_on(waiter))?;
-            }
-        }
-        Ok(batch.found)
+        block_on(Batch::new(self, keys).complete(|keys| ready(load(keys))))
     }
 
     /// The async twin of [`get_all_or_load`](Self::get_all_or_load).
@@ -177,7 +178,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     pub async fn get_all_or_load_async<'k, Q, F, I, E>(
         &self,
         keys: impl IntoIterator<Item = &'k Q>,
-        mut load: impl FnMut(Vec<K>) -> F,
+        load: impl FnMut(Vec<K>) -> F,
     ) -> Result<HashMap<K, V>, Arc<E>>
     where
         Q: Hash + Eq + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized + 'k,
@@ -185,18 +186,6 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         I: IntoIterator<Item = (K, V)>,
         E: Send + Sync + 'static,
     {
-        let mut batch = Batch::new(self, keys);
-        while !batch.missing.is_empty() {
-            if let Some(keys) = batch.start_round() {
-                let mut loading = pin!(batch.run_here(|| load(keys)));
-                let loaded =
-                    poll_fn(|context| batch.run_here(|| loading.as_mut().poll(context))).await;
-                batch.take_loaded(loaded)?;
-            }
-            while let Some((key, waiter)) = batch.waiters.pop() {
-                batch.take_shared(key, waiter.await)?;
-            }
-        }
-        Ok(batch.found)
+        Batch::new(self, keys).complete(load).await
     }
 }

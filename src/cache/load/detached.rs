@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use equivalent::Equivalent;
 
-use super::fetch::{Runs, fresh, lead};
+use super::fetch::{Runs, lead};
 use super::hit_or_load::hit_or_load;
-use super::permit::Owned;
+use super::miss::Owned;
 use crate::cache::Cache;
 use crate::engine::Leader;
-use crate::options::WithOptions;
+use crate::options::FetchOutput;
 use crate::outcome::Fetched;
 use crate::sys::runtime::{Task, block_on, block_on_until, detach};
 
@@ -64,11 +64,11 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         F: Future<Output = Result<T, E>> + Send + 'static,
-        T: Into<WithOptions<Option<V>>> + 'static,
+        T: FetchOutput<V> + 'static,
         E: Send + Sync + 'static,
     {
         let start = move |leader: Leader<_, K, V>| {
-            let (key, running): (K, _) = (key.to_owned().into(), leader.running_on().enter());
+            let (key, running): (K, _) = (key.to_owned().into(), leader.enter());
             let load = Box::pin(load());
             drop(running);
             let load = lead(leader, || key, load);
@@ -76,7 +76,7 @@ where
         };
         DetachedFetch(hit_or_load(
             #[inline(always)]
-            || self.get_or_absence(key).map(|cached| Ok(fresh(cached))),
+            || self.get_answer(key).map(|cached| Ok(cached.into_fetched())),
             move || self.fetch_by(key, || Owned(self.clone()), Runs::Detached, start),
         ))
     }

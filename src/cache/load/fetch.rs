@@ -1,21 +1,20 @@
 //! Loading from a source that may have no value, fail or be slow.
 
-use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
 
 use equivalent::Equivalent;
 
 use super::hit_or_load::hit_or_load;
+use super::miss::{Accepts, Miss, Resolution};
+use crate::answer::Answer;
 use crate::cache::Cache;
-use crate::engine::{Answer, Engine, IfAbsent, Leader, LoadRole, StaleIf};
-use crate::options::WithOptions;
+use crate::engine::{Engine, Leader};
+use crate::options::FetchOutput;
 use crate::outcome::Fetched;
 use crate::sys::runtime::block_on;
-use crate::sys::time::{Deadline, Moment};
 
 /// Where a loader runs, which decides whether it is cancelled when its caller leaves.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,11 +59,11 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<Fetched<V>, Arc<E>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        T: Into<WithOptions<Option<V>>>,
+        T: FetchOutput<V>,
         E: Send + Sync + 'static,
     {
-        match self.get_or_absence(key) {
-            Some(cached) => Ok(fresh(cached)),
+        match self.get_answer(key) {
+            Some(cached) => Ok(cached.into_fetched()),
             None => block_on(self.fetch_here(key, async { load() })),
         }
     }
@@ -83,12 +82,12 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> impl Future<Output = Result<Fetched<V>, Arc<E>>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        T: Into<WithOptions<Option<V>>>,
+        T: FetchOutput<V>,
         E: Send + Sync + 'static,
     {
         hit_or_load(
             #[inline(always)]
-            || self.get_or_absence(key).map(|cached| Ok(fresh(cached))),
+            || self.get_answer(key).map(|cached| Ok(cached.into_fetched())),
             move || self.fetch_here(key, load),
         )
     }
@@ -102,7 +101,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> impl Future<Output = Result<Fetched<V>, Arc<E>>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        T: Into<WithOptions<Option<V>>>,
+        T: FetchOutput<V>,
         E: Send + Sync + 'static,
     {
         let load = Box::pin(load);
@@ -125,90 +124,30 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         R: Deref<Target = Engine<K, V>>,
-        F: Future<Output = Answer<V, E>>,
+        F: Future<Output = Result<Option<V>, Arc<E>>>,
         E: Send + Sync + 'static,
     {
-        let hash = self.hash(key);
-        let stale = |condition| self.engine.stale_value(hash, key, condition, self.temperature);
-        let mut last = None;
-        let leader = loop {
-            if let Some(value) = stale(StaleIf::BackingOff) {
-                return Ok(Fetched::Stale(value));
-            }
-            let waiter = match self.begin_load(engine(), key, IfAbsent::Accept, last.take()) {
-                LoadRole::Found(cached) => return Ok(fresh(cached)),
-                LoadRole::Leader(leader) => break leader,
-                LoadRole::Wait(waiter) => last.insert(waiter),
-            };
-            // One caller is enough to find out whether a failing source has recovered.
-            if let Some(value) = stale(StaleIf::Failing) {
-                return Ok(Fetched::Stale(value));
-            }
-            match self
-                .unless_slow(key, Some(waiter.started), waiter)
-                .await
-                .map(|outcome| self.engine.answer_of(outcome))
-            {
-                Ok(Some(answer)) => return self.or_stale(key, answer),
-                Ok(None) => {}
-                Err(value) => return Ok(Fetched::Stale(value)),
-            }
+        let mut miss = Miss::new(self, key, Accepts::StaleValues);
+        let leader = match miss.resolve(engine).await {
+            Resolution::Finished(result) => return result.map(Answer::into_fetched),
+            Resolution::Lead(leader) => leader,
         };
-        // Another load may have failed between the look at the back-off and the reservation.
-        if let Some(value) = stale(StaleIf::BackingOff) {
-            leader.cancel_unstarted();
-            return Ok(Fetched::Stale(value));
-        }
+        let hash = self.hash(key);
         // If every slow load were cancelled, a source that is always slow would never replace the stale value.
         let must_finish = runs == Runs::InCaller && self.engine.has_cancelled_slow_load(hash, key);
         let timed_from = leader.started.filter(|_| !must_finish);
         // The load is dropped only at the end, so the next leader sees what is noted here.
         let load = pin!(start(leader));
-        match self.unless_slow(key, timed_from, load).await {
-            Ok(answer) => self.or_stale(key, answer),
-            Err(value) => {
+        match miss.unless_slow(timed_from, load).await {
+            Ok(Ok(value)) => Ok(value.map_or(Fetched::Absent, Fetched::Fresh)),
+            Ok(Err(error)) => miss.or_stale(Err(error)).map(Answer::into_fetched),
+            Err(stale) => {
                 if runs == Runs::InCaller {
                     self.engine.note_cancelled_slow_load(hash, key);
                 }
-                Ok(Fetched::Stale(value))
+                Ok(stale.into_fetched())
             }
         }
-    }
-
-    /// Waits for a load that began at `started`, or returns the stale value once that load is slow.
-    async fn unless_slow<Q: Hash + Equivalent<K> + ?Sized, T>(
-        &self,
-        key: &Q,
-        started: Option<Moment>,
-        load: impl Future<Output = T>,
-    ) -> Result<T, V> {
-        let slow_at = started.map_or(Deadline::NEVER, |at| at.plus(self.engine.loads().slow_after));
-        let mut load = pin!(load);
-        let mut alarm = self.engine.alarm(slow_at);
-        poll_fn(|context| {
-            if let Poll::Ready(output) = load.as_mut().poll(context) {
-                return Poll::Ready(Ok(output));
-            }
-            let rung = alarm.take_if(|alarm| Pin::new(alarm).poll(context).is_ready());
-            let stale = rung.and_then(|_| {
-                self.engine.stale_value(self.hash(key), key, StaleIf::Present, self.temperature)
-            });
-            stale.map_or(Poll::Pending, |value| Poll::Ready(Err(value)))
-        })
-        .await
-    }
-
-    fn or_stale<Q: Hash + Equivalent<K> + ?Sized, E>(
-        &self,
-        key: &Q,
-        answer: Answer<V, E>,
-    ) -> Result<Fetched<V>, Arc<E>> {
-        answer.map(fresh).or_else(|error| {
-            self.engine
-                .stale_value(self.hash(key), key, StaleIf::Present, self.temperature)
-                .map(Fetched::Stale)
-                .ok_or(error)
-        })
     }
 }
 
@@ -217,18 +156,13 @@ pub(super) async fn lead<R, K, V, T, E>(
     leader: Leader<R, K, V>,
     to_key: impl FnOnce() -> K,
     mut load: Pin<Box<impl Future<Output = Result<T, E>>>>,
-) -> Answer<V, E>
+) -> Result<Option<V>, Arc<E>>
 where
     R: Deref<Target = Engine<K, V>>,
     V: Clone,
-    T: Into<WithOptions<Option<V>>>,
+    T: FetchOutput<V>,
     E: Send + Sync + 'static,
 {
-    let loaded = leader.running_on().run(load.as_mut()).await;
-    leader.finish(to_key, loaded.map(T::into))
-}
-
-#[inline]
-pub(super) fn fresh<V>(value: Option<V>) -> Fetched<V> {
-    value.map_or(Fetched::Absent, Fetched::Fresh)
+    let loaded = leader.run_async(load.as_mut()).await;
+    leader.finish(to_key, loaded.map(T::into_output).map_err(Arc::new))
 }

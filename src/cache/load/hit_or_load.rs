@@ -15,7 +15,7 @@ struct HitOrLoad<Read, Start, Load> {
 
 /// At its first poll, gives what `read` finds, or else goes on with the future that `start` makes.
 #[inline(always)]
-pub(super) fn hit_or_load<Load: Future>(
+pub(crate) fn hit_or_load<Load: Future>(
     read: impl Fn() -> Option<Load::Output>,
     start: impl FnOnce() -> Load,
 ) -> impl Future<Output = Load::Output> + Unpin {

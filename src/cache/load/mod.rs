@@ -4,8 +4,11 @@ mod bulk;
 mod detached;
 mod fetch;
 mod hit_or_load;
+mod miss;
 mod permit;
 mod single;
 
 pub use detached::DetachedFetch;
+pub(crate) use hit_or_load::hit_or_load;
+pub(crate) use miss::{Accepts, Miss, Owned, Step};
 pub use permit::{Lookup, Permit};

@@ -1,20 +1,20 @@
 //! Loading a key by hand.
 
-use std::convert::Infallible;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::ops::Deref;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use equivalent::Equivalent;
 
-use super::single::{JoinOutcome, never_fails};
+use super::miss::{Accepts, Miss, Owned, Resolution};
+use super::single::{never_fails, value_of};
 use crate::cache::Cache;
-use crate::engine::{Engine, Leader};
+use crate::engine::Leader;
 use crate::options::Options;
 use crate::outcome::Inserted;
 use crate::sys::hash::RandomState;
-use crate::sys::runtime::block_on_until;
+use crate::sys::runtime::{block_on, block_on_until};
 
 /// What [`Cache::get_or_reserve`] found.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ pub enum Lookup<K, V, S = RandomState> {
 }
 
 /// The sole right to load one key. Other loads of the key wait until it is used or dropped, and if
-/// it is dropped one of them takes over.
+/// it is dropped, that counts as a failed load and one of them takes over.
 ///
 /// It is a handle to its cache, so it can move to another thread or task.
 #[must_use = "dropping a permit stores nothing"]
@@ -39,21 +39,16 @@ struct Reserved<K, V, S> {
     leader: Leader<Owned<K, V, S>, K, V>,
 }
 
-/// Keeps the cache alive for a leader that outlives its caller.
-pub(super) struct Owned<K, V, S>(pub(super) Cache<K, V, S>);
-
-impl<K, V, S> Deref for Owned<K, V, S> {
-    type Target = Engine<K, V>;
-
-    fn deref(&self) -> &Engine<K, V> {
-        &self.0.engine
-    }
-}
-
 impl<K, V, S> Permit<K, V, S> {
     /// The key to load.
     pub fn key(&self) -> &K {
         &self.0.key
+    }
+
+    /// Gives `error` to the callers who are waiting, and returns it. Those who cannot take an `E` load the key for themselves.
+    /// It reaches [`try_get_or_reserve`](Cache::try_get_or_reserve) and the other methods whose errors are shared.
+    pub fn fail<E: Send + Sync + 'static>(self, error: E) -> Arc<E> {
+        self.0.leader.fail(Arc::new(error))
     }
 }
 
@@ -104,21 +99,23 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         match self.get(key) {
             Some(value) => Lookup::Hit(value),
-            None => self.reserve(key, None).expect("there is no deadline"),
+            None => never_fails(block_on(self.reserve(key))),
         }
     }
 
     /// As [`get_or_reserve`](Self::get_or_reserve), but returns `None` rather than wait for another
-    /// caller's load for longer than `timeout`, in real time.
+    /// caller's load for longer than `timeout`, in real time. With `Duration::ZERO` it never waits, which suits a
+    /// read-ahead or an async caller.
     #[must_use]
     #[inline]
     pub fn get_or_reserve_timeout<Q>(&self, key: &Q, timeout: Duration) -> Option<Lookup<K, V, S>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        self.get(key)
-            .map(Lookup::Hit)
-            .or_else(|| self.reserve(key, Instant::now().checked_add(timeout)))
+        let reserve = || {
+            block_on_until(self.reserve(key), Instant::now().checked_add(timeout)).map(never_fails)
+        };
+        self.get(key).map(Lookup::Hit).or_else(reserve)
     }
 
     /// The async twin of [`get_or_reserve`](Self::get_or_reserve). For a time-out, use the runtime's.
@@ -126,32 +123,66 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        if let Some(value) = self.get(key) {
-            return Lookup::Hit(value);
-        }
-        Box::pin(async { lookup(self.join_or_lead(|| Owned(self.clone()), key).await, key) }).await
+        never_fails(self.try_get_or_reserve_async(key).await)
     }
 
-    #[inline(never)]
-    fn reserve<Q>(&self, key: &Q, deadline: Option<Instant>) -> Option<Lookup<K, V, S>>
+    /// As [`get_or_reserve`](Self::get_or_reserve), for callers who share a failure instead of each trying in turn.
+    ///
+    /// # Errors
+    ///
+    /// The error of the load that this caller waited for, if that is an `E`, as from [`Permit::fail`].
+    ///
+    /// ```
+    /// use std::{io, sync::Arc};
+    /// use secondhand::{Cache, Lookup};
+    ///
+    /// fn read(cache: &Cache<String, String>, path: &str) -> Result<String, Arc<io::Error>> {
+    ///     let permit = match cache.try_get_or_reserve(path)? {
+    ///         Lookup::Hit(text) => return Ok(text),
+    ///         Lookup::Miss(permit) => permit,
+    ///     };
+    ///     match std::fs::read_to_string(path) {
+    ///         Ok(text) => {
+    ///             permit.insert(text.clone());
+    ///             Ok(text)
+    ///         }
+    ///         Err(error) => Err(permit.fail(error)),
+    ///     }
+    /// }
+    ///
+    /// assert!(read(&Cache::new(100), "no such file").is_err());
+    /// ```
+    pub fn try_get_or_reserve<E, Q>(&self, key: &Q) -> Result<Lookup<K, V, S>, Arc<E>>
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
     {
-        Some(lookup(block_on_until(self.join_or_lead(|| Owned(self.clone()), key), deadline)?, key))
+        self.get(key).map_or_else(|| block_on(self.reserve(key)), |value| Ok(Lookup::Hit(value)))
     }
-}
 
-fn lookup<K, V, S, Q>(
-    outcome: JoinOutcome<Owned<K, V, S>, K, V, Infallible>,
-    key: &Q,
-) -> Lookup<K, V, S>
-where
-    Q: ToOwned<Owned: Into<K>> + ?Sized,
-{
-    match outcome {
-        JoinOutcome::Finished(result) => Lookup::Hit(never_fails(result)),
-        JoinOutcome::Leader(leader) => {
-            Lookup::Miss(Permit(Box::new(Reserved { key: key.to_owned().into(), leader })))
+    /// The async twin of [`try_get_or_reserve`](Self::try_get_or_reserve).
+    pub async fn try_get_or_reserve_async<E, Q>(&self, key: &Q) -> Result<Lookup<K, V, S>, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        if let Some(value) = self.get(key) {
+            return Ok(Lookup::Hit(value));
+        }
+        Box::pin(self.reserve(key)).await
+    }
+
+    async fn reserve<E, Q>(&self, key: &Q) -> Result<Lookup<K, V, S>, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
+        E: Send + Sync + 'static,
+    {
+        match Miss::new(self, key, Accepts::Values).resolve(|| Owned(self.clone())).await {
+            Resolution::Finished(result) => result.map(value_of).map(Lookup::Hit),
+            Resolution::Lead(mut leader) => {
+                leader.fails_if_dropped = true;
+                Ok(Lookup::Miss(Permit(Box::new(Reserved { key: key.to_owned().into(), leader }))))
+            }
         }
     }
 }

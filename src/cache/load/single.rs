@@ -2,23 +2,23 @@
 
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
-use std::ops::Deref;
 use std::pin::pin;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 
 use super::hit_or_load::hit_or_load;
+use super::miss::{Accepts, Miss, Resolution};
+use crate::answer::Answer;
 use crate::cache::Cache;
-use crate::engine::{Access, Engine, IfAbsent, Leader, LoadRole, NotReserved, Request, Waiter};
+use crate::engine::{Access, IfAbsent, NotReserved, Request};
 use crate::options::{Options, Temperature};
 use crate::sys::hash::{KeyHash, hashed_bytes};
 use crate::sys::runtime::block_on;
 
-/// The result of joining a load: the answer from another caller, or the duty to run the loader.
-pub(super) enum JoinOutcome<R: Deref<Target = Engine<K, V>>, K, V, E> {
-    Finished(Result<V, Arc<E>>),
-    Leader(Leader<R, K, V>),
+/// The value in an answer to a caller that accepts nothing else.
+pub(super) fn value_of<V>(answer: Answer<V>) -> V {
+    answer.into_value().expect("no absence was accepted")
 }
 
 pub(super) fn never_fails<V>(result: Result<V, Arc<Infallible>>) -> V {
@@ -62,14 +62,15 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// other waiter loads for itself. To own the error, use [`get_or_reserve`](Self::get_or_reserve).
     ///
     /// If `E` implements [`Error`](std::error::Error), so does `Arc<E>`, and `?` converts it. `anyhow::Error` and
-    /// `Box<dyn Error>` do not implement it, so make a new error from the shared one's text:
+    /// `Box<dyn Error>` do not implement it, so wrap the shared one in a [`LoadError`](crate::LoadError), from which it can
+    /// be reached again:
     ///
     /// ```
-    /// use anyhow::{Context, anyhow};
+    /// use anyhow::Context;
     ///
     /// fn number(cache: &secondhand::Cache<String, u32>, text: &str) -> anyhow::Result<u32> {
     ///     let loaded = cache.try_get_or_insert_with(text, || text.parse().context("not a number"));
-    ///     let number = loaded.map_err(|shared| anyhow!("{shared:#}"))?;
+    ///     let number = loaded.map_err(secondhand::LoadError::Failed)?;
     ///     Ok(number)
     /// }
     ///
@@ -162,15 +163,7 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let leader = match block_on(self.join_or_lead(|| &*self.engine, key)) {
-            JoinOutcome::Finished(result) => return result,
-            JoinOutcome::Leader(leader) => leader,
-        };
-        // This lets a loader that asks for its own key panic instead of deadlocking.
-        let running = leader.running_on().enter();
-        let loaded = load();
-        drop(running);
-        finish_load(leader, key, loaded)
+        block_on(self.load_async(key, async { load() }, |result| result))
     }
 
     /// As [`get_or_insert_with`](Self::get_or_insert_with), without blocking the thread.
@@ -248,12 +241,14 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let leader = match self.join_or_lead(|| &*self.engine, key).await {
-            JoinOutcome::Finished(result) => return result,
-            JoinOutcome::Leader(leader) => leader,
+        let leader = match Miss::new(self, key, Accepts::Values).resolve(|| &*self.engine).await {
+            Resolution::Finished(result) => return result.map(value_of),
+            Resolution::Lead(leader) => leader,
         };
-        let loaded = complete(leader.running_on().run(pin!(load)).await);
-        finish_load(leader, key, loaded)
+        match complete(leader.run_async(pin!(load)).await) {
+            Ok((value, options)) => Ok(leader.succeed(key.to_owned().into(), value, options).0),
+            Err(error) => Err(leader.fail(Arc::new(error))),
+        }
     }
 
     /// Wraps a borrowed key with the means to compare it and to make an owned copy.
@@ -274,63 +269,5 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
             IfAbsent::Displace => 1,
         };
         Request { hash, is_key, to_key, if_absent, temperature: self.temperature, absence_weight }
-    }
-
-    /// Decides, without waiting, whether this caller leads the key's load, waits for it, or needs none.
-    #[inline]
-    pub(super) fn begin_load<R, Q>(
-        &self,
-        engine: R,
-        key: &Q,
-        if_absent: IfAbsent,
-        last: Option<Waiter>,
-    ) -> LoadRole<R, K, V>
-    where
-        R: Deref<Target = Engine<K, V>>,
-        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-    {
-        LoadRole::new(engine, &self.request(self.hash(key), key, if_absent), last)
-    }
-
-    /// Waits on other callers' loads until one gives a value or an error, or this caller becomes the leader.
-    pub(super) async fn join_or_lead<R, Q, E>(
-        &self,
-        engine: impl Fn() -> R,
-        key: &Q,
-    ) -> JoinOutcome<R, K, V, E>
-    where
-        R: Deref<Target = Engine<K, V>>,
-        Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
-        E: Send + Sync + 'static,
-    {
-        let mut last = None;
-        loop {
-            let waiter = match self.begin_load(engine(), key, IfAbsent::Displace, last.take()) {
-                LoadRole::Found(Some(value)) => return JoinOutcome::Finished(Ok(value)),
-                LoadRole::Found(None) => continue,
-                LoadRole::Leader(leader) => return JoinOutcome::Leader(leader),
-                LoadRole::Wait(waiter) => last.insert(waiter),
-            };
-            if let Some(result) = self.engine.answer_of(waiter.await).and_then(Result::transpose) {
-                return JoinOutcome::Finished(result);
-            }
-        }
-    }
-}
-
-/// Ends a leader's load with what its loader returned.
-#[inline]
-fn finish_load<K, V: Clone, Q, E>(
-    leader: Leader<&Engine<K, V>, K, V>,
-    key: &Q,
-    loaded: Result<(V, Options), E>,
-) -> Result<V, Arc<E>>
-where
-    Q: ToOwned<Owned: Into<K>> + ?Sized,
-    E: Send + Sync + 'static,
-{
-    match loaded {
-        Ok((value, options)) => Ok(leader.succeed(key.to_owned().into(), value, options).0),
-        Err(error) => Err(leader.fail(Arc::new(error))),
     }
 }

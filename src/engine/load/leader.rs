@@ -5,11 +5,13 @@
 //! searches the index again.
 
 use std::ops::Deref;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use super::reservation::{Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 use super::stale::Absence;
-use super::waiters::{Answer, Outcome, Waiter};
+use super::waiters::{Outcome, Waiter};
+use crate::answer::Answer;
 use crate::engine::index::{Found, View};
 use crate::engine::node::{NodeRef, Pair, Placeholder, PlaceholderIs, Reserver, Trust};
 use crate::engine::pending::PendingWork;
@@ -20,14 +22,16 @@ use crate::engine::{Engine, RawEngine};
 use crate::options::{Options, Temperature, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::callback;
+use crate::sys::hash::KeyHash;
 use crate::sys::runtime::RunningOn;
-use crate::sys::sync::fence_after_exchange;
-use crate::sys::time::{Moment, Span};
+use crate::sys::sync::{Relaxed, fence_after_exchange};
+use crate::sys::time::{Deadline, Moment, Span};
+use crate::sys::trace::{Trace, Work};
 
 /// What a caller who has missed a key is to do.
 pub(crate) enum LoadRole<R: Deref<Target = Engine<K, V>>, K, V> {
-    /// No load is needed. The key now has this value or, for `None`, a cached absence.
-    Found(Option<V>),
+    /// No load is needed. The key now has a value or a cached absence.
+    Found(Answer<V>),
     /// Another caller is loading the key, and this one waits for the outcome.
     Wait(Waiter),
     /// This caller must run the loader.
@@ -48,6 +52,10 @@ pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     earlier_updates: Option<Arc<TurnQueue<K>>>,
     absence_weight: u64,
     temperature: Temperature,
+    /// The span of a load that its caller runs.
+    trace: Trace,
+    /// Whether dropping it is how its owner reports a failure, and not a sign that a caller has hung up.
+    pub(crate) fails_if_dropped: bool,
     has_ended: bool,
 }
 
@@ -72,8 +80,15 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
             let view = engine.view(Scope::Key(request.hash));
             let existing =
                 match try_reserve(&engine, (&view, &mut pending), request, &mut spare, reserver) {
-                    ReserveOutcome::Live(entry) => return Self::Found(Some(entry.value().clone())),
-                    ReserveOutcome::Absent => return Self::Found(None),
+                    ReserveOutcome::Live(entry) => {
+                        return Self::Found(Answer::fresh(
+                            Some(entry.value().clone()),
+                            entry.deadline(),
+                        ));
+                    }
+                    ReserveOutcome::Absent(deadline) => {
+                        return Self::Found(Answer::fresh(None, deadline));
+                    }
                     ReserveOutcome::Reserved(placeholder) => break placeholder,
                     ReserveOutcome::AlreadyReserved(existing) => existing,
                     ReserveOutcome::Retry => continue,
@@ -113,12 +128,13 @@ impl<K, V: Clone> Engine<K, V> {
     pub(crate) fn answer_of<E: Send + Sync + 'static>(
         &self,
         outcome: Outcome,
-    ) -> Option<Answer<V, E>> {
+    ) -> Option<Result<Answer<V>, Arc<E>>> {
         match outcome {
-            Outcome::Value(value) => {
-                Some(Ok(Some(Arc::unwrap_or_clone((self.erasure.restore)(value)))))
-            }
-            Outcome::Absent => Some(Ok(None)),
+            Outcome::Value(value, deadline) => Some(Ok(Answer::fresh(
+                Some(Arc::unwrap_or_clone((self.erasure.restore)(value))),
+                deadline,
+            ))),
+            Outcome::Absent(deadline) => Some(Ok(Answer::fresh(None, deadline))),
             Outcome::Failed(error) => error.downcast().ok().map(Err),
             Outcome::Abandoned => None,
         }
@@ -157,16 +173,36 @@ impl<K, V: Clone> Engine<K, V> {
         let Some(placeholder) = reserved else { return Err(NotReserved(load)) };
         let mut leader = Leader::new(self, placeholder, Temperature::Ordinary);
         leader.begin(started, request.is_key);
+        leader.start_trace();
         Ok(leader.run(request.to_key, load))
     }
 }
 
-#[cfg(any(feature = "serde", all(test, loom)))]
 impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
+    /// Stores an entry that a loader has brought without being asked, if the key has no value or load and is `still_wanted`
+    /// once it has been reserved. `trust` is from the start of that loader.
+    pub(in crate::engine) fn store_unasked(
+        engine: &'s Engine<K, V>,
+        hash: KeyHash,
+        (key, copy): (K, K),
+        (value, options): (V, Options),
+        trust: Trust,
+        still_wanted: impl FnOnce() -> bool,
+    ) {
+        let Some(mut leader) = Self::of_vacancy(engine, hash, copy) else { return };
+        leader.begin(None, |stored| *stored == key);
+        if !still_wanted() {
+            return leader.cancel_unstarted();
+        }
+        let mut meta = engine.meta_for(&key, &value, options);
+        meta.begun_with(trust);
+        leader.store_unshared(Pair { key, value }, meta);
+    }
+
     /// Becomes the leader of a key that has nothing at all in the index.
     pub(in crate::engine) fn of_vacancy(
         engine: &'s Engine<K, V>,
-        hash: crate::sys::hash::KeyHash,
+        hash: KeyHash,
         key: K,
     ) -> Option<Self> {
         let reserver = Reserver::Load { started: Moment::START };
@@ -228,7 +264,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     {
         // This lets a loader that asks for its own key panic instead of deadlocking.
         let _awaited = callback::enter_awaited();
-        let running = self.running_on().mark();
+        let running = (self.running_on().mark(), self.trace.enter());
         let loaded = load();
         drop(running);
         match loaded {
@@ -251,6 +287,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             earlier_updates: None,
             absence_weight: 1,
             temperature,
+            trace: Trace::default(),
+            fails_if_dropped: false,
             has_ended: false,
         }
     }
@@ -259,8 +297,64 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         self.placeholder.key()
     }
 
-    pub(crate) fn running_on(&self) -> &RunningOn {
+    pub(crate) fn engine(&self) -> &R {
+        &self.engine
+    }
+
+    pub(crate) fn temperature(&self) -> Temperature {
+        self.temperature
+    }
+
+    pub(super) fn running_on(&self) -> &RunningOn {
         &self.placeholder.flight().running_on
+    }
+
+    /// Notes that this thread is running the loader, until the result is dropped. A loader that asks for its own key then
+    /// panics instead of waiting for ever.
+    pub(crate) fn enter(&self) -> impl Sized + '_ {
+        (self.running_on().enter(), self.trace.enter())
+    }
+
+    /// Runs an async loader, and notes that during each poll.
+    pub(crate) fn run_async<F: Future>(
+        &self,
+        mut load: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        let (running_on, trace) = (self.running_on(), &self.trace);
+        std::future::poll_fn(move |context| {
+            let _entered = (running_on.enter(), trace.enter());
+            load.as_mut().poll(context)
+        })
+    }
+
+    /// Gives a span to a load that its caller runs.
+    #[inline(always)]
+    pub(crate) fn start_trace(&mut self) {
+        self.trace = self.engine.start_trace(Work::Load, [self.key()]);
+        self.link_waiters_to(&self.trace);
+    }
+
+    #[inline(always)]
+    pub(super) fn link_waiters_to(&self, trace: &Trace) {
+        if trace.is_enabled() {
+            self.engine.wait_lists().link(
+                self.placeholder.flight(),
+                self.engine.incidents(),
+                trace,
+            );
+        }
+    }
+
+    /// A waiter for this very load.
+    pub(crate) fn waiter(&self) -> Waiter {
+        self.engine
+            .wait_lists()
+            .join(self.placeholder.flight(), self.engine.incidents())
+            .expect("the flight has a leader")
+    }
+
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.engine.wait_lists().has_waiters(self.placeholder.flight())
     }
 
     /// Stores what the loader answered, unless that has been superseded, and gives it to every waiter.
@@ -268,8 +362,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     pub(crate) fn finish<E: Send + Sync + 'static>(
         self,
         to_key: impl FnOnce() -> K,
-        loaded: Result<WithOptions<Option<V>>, E>,
-    ) -> Answer<V, E>
+        loaded: Result<WithOptions<Option<V>>, Arc<E>>,
+    ) -> Result<Option<V>, Arc<E>>
     where
         V: Clone,
     {
@@ -281,7 +375,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
                 self.finish_absent(to_key, options);
                 Ok(None)
             }
-            Err(error) => Err(self.fail(Arc::new(error))),
+            Err(error) => Err(self.fail(error)),
         }
     }
 
@@ -306,7 +400,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let took = now.zip(self.started).map(|(now, started)| now.since(started));
         let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
         let erase = engine.erasure.erase;
-        let outcome = || Outcome::Value(erase(shared.clone()));
+        let deadline = terms.deadline().min(self.trust.doubted_at);
+        let outcome = || Outcome::Value(erase(shared.clone()), deadline);
         let may_store = self.close();
         if may_store && engine.is_usual(options) {
             match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
@@ -358,7 +453,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
-    pub(crate) fn finish_absent(mut self, to_key: impl FnOnce() -> K, options: Options) {
+    fn finish_absent(mut self, to_key: impl FnOnce() -> K, options: Options) {
         let _awaited = callback::enter_awaited();
         let engine = &*self.engine;
         let placeholder = self.placeholder.node();
@@ -371,13 +466,14 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             engine.remove_found(view, pending, stale, RemovalCause::Expired);
         });
         self.count(Counter::Absences);
+        let mut deadline = Deadline::PASSED;
         if self.close() {
             if let Some(key) = key {
-                engine.put_absence(placeholder, key, absence);
+                deadline = engine.put_absence(placeholder, key, absence);
             }
             remove_placeholder(engine, placeholder);
         }
-        self.end(&|| Outcome::Absent);
+        self.end(&|| Outcome::Absent(deadline));
     }
 
     /// Ends the load with an error, which goes to the waiters and is not stored.
@@ -393,7 +489,10 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
 
     #[cold]
     fn end_in_failure(&mut self, outcome: Outcome) {
-        note_failure(&self.engine, self.placeholder.node());
+        let is_cancelled = matches!(outcome, Outcome::Abandoned)
+            && !self.fails_if_dropped
+            && !std::thread::panicking();
+        note_failure(&self.engine, self.placeholder.node(), is_cancelled);
         self.count(Counter::LoadFailures);
         self.give_up(outcome);
     }
@@ -459,11 +558,13 @@ fn with_stale_entry<'s>(
     }
 }
 
-/// Starts the pause in which `fetch` answers from the stale entry without asking the source.
-fn note_failure(engine: &RawEngine, placeholder: NodeRef<'_>) {
+/// Starts the pause in which callers are answered from the stale entry without asking the source. One cancellation says
+/// nothing about the source, since any caller may hang up.
+fn note_failure(engine: &RawEngine, placeholder: NodeRef<'_>, is_cancelled: bool) {
     with_stale_entry(engine, placeholder, |_, _, stale| {
-        if let Some((state, now)) =
-            stale.node().stale_state().zip(engine.catch_panic(|| engine.time().now()))
+        if let Some(state) = stale.node().stale_state()
+            && (!is_cancelled || state.has_cancelled_load.swap(true, Relaxed))
+            && let Some(now) = engine.catch_panic(|| engine.time().now())
         {
             state.note_failure(now, engine.loads().backoff);
         }

@@ -20,7 +20,7 @@ use crate::engine::{Engine, RawEngine};
 use crate::options::Temperature;
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
-use crate::sys::time::Moment;
+use crate::sys::time::{Deadline, Moment};
 
 /// A placeholder that is not in the index. Its owner drops it with no guard held.
 pub(crate) type SparePlaceholder<K> = Option<(Placeholder<K>, OwnedNode)>;
@@ -37,7 +37,7 @@ pub(crate) enum IfAbsent {
 /// The result of one attempt to reserve a key.
 pub(crate) enum ReserveOutcome<'p, K, V> {
     Live(EntryRef<'p, K, V>),
-    Absent,
+    Absent(Deadline),
     /// The key has a placeholder already.
     AlreadyReserved(Existing<'p, K, V>),
     Reserved(Placeholder<K>),
@@ -142,7 +142,7 @@ pub(crate) fn try_reserve<'p, 's: 'p, K, V>(
             None if request.if_absent == IfAbsent::Accept
                 && engine.is_cached_absence(found.node()) =>
             {
-                return ReserveOutcome::Absent;
+                return ReserveOutcome::Absent(found.node().deadline());
             }
             _ => {
                 engine.remove_found(view, pending, found, RemovalCause::Expired);

@@ -129,7 +129,9 @@ impl<K, V> Engine<K, V> {
         key: &Q,
     ) {
         self.with_stale_state(hash, key, |_, _, state| {
-            state.has_cancelled_slow_load.store(true, Relaxed)
+            state.has_cancelled_slow_load.store(true, Relaxed);
+            // So this cancellation counts as a failure.
+            state.has_cancelled_load.store(true, Relaxed);
         });
     }
 
@@ -165,13 +167,13 @@ impl<K, V> Engine<K, V> {
         bytes.min(share).min(self.budget.max_entry_weight())
     }
 
-    /// Caches the absence of `key`, in the place of its placeholder.
+    /// Caches the absence of `key`, in the place of its placeholder. Returns its deadline.
     pub(in crate::engine) fn put_absence(
         &self,
         placeholder: NodeRef<'_>,
         key: K,
         absence: Absence,
-    ) {
+    ) -> Deadline {
         let hash = placeholder.hash();
         let now = self.now_for_deadline();
         let mut meta = EntryMeta {
@@ -191,17 +193,17 @@ impl<K, V> Engine<K, V> {
             let mut pending = PendingWork::new(self);
             pending.drop_only_own_values();
             let view = self.view(Scope::Key(hash));
-            let Some(found) = find_occupant(&view, placeholder) else { return };
+            let Some(found) = find_occupant(&view, placeholder) else { return meta.expires_at };
             let node = unlinked.take().expect("it was handed back");
             let mut writer = ShardWriter::new(&view, &mut pending, now);
             let Err((node, reason)) =
                 writer.put(&EntryState::Expired(found), node, entry, &meta, true)
             else {
-                return;
+                return meta.expires_at;
             };
             unlinked = Some(node);
             if !matches!(reason, RetryReason::Raced) {
-                return;
+                return meta.expires_at;
             }
         }
     }

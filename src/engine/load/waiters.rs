@@ -20,7 +20,8 @@ use crate::engine::node::{Flight, PlaceholderIs};
 use crate::engine::sweeper::SweepSignal;
 use crate::sys::callback::{self, Incidents};
 use crate::sys::sync::{Mutex, MutexGuard, lock, sized};
-use crate::sys::time::Moment;
+use crate::sys::time::{Deadline, Moment};
+use crate::sys::trace::Trace;
 
 const STRIPES: usize = sized(31, 1);
 
@@ -45,16 +46,13 @@ impl<V: Send + Sync + 'static> Default for Erasure<V> {
 /// How a load ended.
 #[derive(Clone)]
 pub(crate) enum Outcome {
-    Value(Erased),
+    Value(Erased, Deadline),
     /// The source has no value.
-    Absent,
+    Absent(Deadline),
     Failed(Erased),
     /// The loader panicked, was cancelled or gave no answer, so a waiter must take over.
     Abandoned,
 }
-
-/// What a loader answered: a value, that there is none, or an error.
-pub(crate) type Answer<V, E> = Result<Option<V>, Arc<E>>;
 
 /// The lists of each flight that has waiters, by its address. Callers join the first, and successors bring further ones.
 type Stripe = BTreeMap<usize, Vec<Arc<WaitList>>>;
@@ -81,6 +79,10 @@ struct ListState {
     may_block_sweeps: bool,
     wakers: BTreeMap<u64, Waker>,
     last_number: u64,
+    /// The span of the load, once it has one.
+    load: Trace,
+    /// The spans of the waiters that have one. Each waiter has another clone.
+    callers: BTreeMap<u64, Trace>,
 }
 
 impl WaitLists {
@@ -89,22 +91,56 @@ impl WaitLists {
         (lock(&self.stripes[address % self.stripes.len()]), address)
     }
 
+    /// The lists of a flight, of which there is at least one, unless it has no leader.
+    fn with_lists<R>(
+        &self,
+        flight: &Flight,
+        incidents: &Arc<Incidents>,
+        work: impl FnOnce(&[Arc<WaitList>]) -> R,
+    ) -> Option<R> {
+        let (mut stripe, address) = self.stripe(flight);
+        let new_list = || {
+            vec![Arc::new(WaitList { state: Mutex::default(), incidents: Arc::clone(incidents) })]
+        };
+        flight.try_add_waiters().then(|| work(stripe.entry(address).or_insert_with(new_list)))
+    }
+
     /// Makes the caller a waiter, unless the flight has no leader.
     pub(super) fn join(&self, flight: &Flight, incidents: &Arc<Incidents>) -> Option<Waiter> {
-        let (mut stripe, address) = self.stripe(flight);
-        if !flight.try_add_waiters() {
-            return None;
-        }
-        let lists = stripe.entry(address).or_insert_with(|| {
-            vec![Arc::new(WaitList { state: Mutex::default(), incidents: Arc::clone(incidents) })]
+        let caller = Trace::current();
+        let (list, number, load) = self.with_lists(flight, incidents, |lists| {
+            let mut state = lock(&lists[0].state);
+            state.may_block_sweeps |= callback::is_running();
+            state.last_number += 1;
+            let number = state.last_number;
+            if caller.is_enabled() {
+                state.callers.insert(number, caller.clone());
+            }
+            (Arc::clone(&lists[0]), number, state.load.clone())
+        })?;
+        let waiter =
+            Waiter { list, number, is_successor: false, started: flight.started(), caller };
+        load.follows_from(&waiter.caller);
+        Some(waiter)
+    }
+
+    /// Links the span of a flight's load to those of its waiters, and of any that join it later.
+    pub(super) fn link(&self, flight: &Flight, incidents: &Arc<Incidents>, load: &Trace) {
+        let mut callers = Vec::new();
+        let _replaced = self.with_lists(flight, incidents, |lists| {
+            for list in lists {
+                callers.extend(lock(&list.state).callers.values().cloned());
+            }
+            mem::replace(&mut lock(&lists[0].state).load, load.clone())
         });
-        let list = Arc::clone(&lists[0]);
-        let mut state = lock(&list.state);
-        state.may_block_sweeps |= callback::is_running();
-        state.last_number += 1;
-        let number = state.last_number;
-        drop(state);
-        Some(Waiter { list, number, is_successor: false, started: flight.started() })
+        callers.iter().for_each(|caller| load.follows_from(caller));
+    }
+
+    pub(super) fn has_waiters(&self, flight: &Flight) -> bool {
+        let (stripe, address) = self.stripe(flight);
+        stripe
+            .get(&address)
+            .is_some_and(|lists| lists.iter().any(|list| Arc::strong_count(list) > 1))
     }
 
     /// Moves the other waiters of a successor's list to `flight`. If that has no leader any more, they are woken instead.
@@ -202,6 +238,7 @@ pub(crate) struct Waiter {
     pub(super) is_successor: bool,
     /// When the load began, if the cache times its loads.
     pub(crate) started: Moment,
+    caller: Trace,
 }
 
 impl Future for Waiter {
@@ -227,6 +264,9 @@ impl Future for Waiter {
 
 impl Drop for Waiter {
     fn drop(&mut self) {
+        if self.caller.is_enabled() {
+            lock(&self.list.state).callers.remove(&self.number);
+        }
         if self.is_successor {
             return self.list.finish(Outcome::Abandoned);
         }

@@ -12,7 +12,7 @@ use super::meta::Overrides;
 use super::refresh_state::RefreshState;
 use super::stale_state::StaleState;
 use crate::sys::hash::KeyHash;
-use crate::sys::time::{Moment, TimeEstimate};
+use crate::sys::time::{Deadline, Moment, TimeEstimate};
 
 /// A node whose memory stays allocated for `'p`. Its key and value may have been dropped.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -143,12 +143,21 @@ impl<'p> NodeRef<'p> {
         self.deadlines().map_or(1, Deadlines::weight)
     }
 
-    /// Whether the node is alive, and a read of it has no idle deadline or refresh to update.
+    /// The node's deadline, if it is alive and a read of it has no idle deadline or refresh to update.
     #[inline]
-    pub(crate) fn is_surely_alive(self, estimate: TimeEstimate) -> bool {
-        let is_ahead = |deadlines: Deadlines<'_>| estimate.is_before(deadlines.expires_at());
-        self.shape() == Shape::Plain
-            || (self.shape() == Shape::Timed && self.deadlines().is_some_and(is_ahead))
+    pub(crate) fn deadline_if_surely_alive(self, estimate: TimeEstimate) -> Option<Deadline> {
+        if self.shape() == Shape::Plain {
+            return Some(Deadline::NEVER);
+        } else if self.shape() != Shape::Timed {
+            return None;
+        }
+        Some(self.deadlines()?.expires_at()).filter(|deadline| estimate.is_before(*deadline))
+    }
+
+    /// When the node expires, unless it is read or changed before then.
+    #[inline]
+    pub(crate) fn deadline(self) -> Deadline {
+        self.deadlines().map_or(Deadline::NEVER, Deadlines::deadline)
     }
 
     /// Whether the node is certainly alive, even if `now` is from the coarse clock.

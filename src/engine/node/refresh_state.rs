@@ -146,6 +146,14 @@ impl RefreshState {
         self.due.swap(due.0, Release);
     }
 
+    /// Has a fresh entry come due at another time, for which the caller then sets a timer. If the entry comes due meanwhile,
+    /// this may move the end of that phase instead.
+    pub(crate) fn move_due(&self, due: Deadline) {
+        if self.state().phase == Phase::Fresh {
+            self.set_due(due);
+        }
+    }
+
     /// When the next refresh is to start, which has passed if one is waiting or running.
     pub(crate) fn next_start(&self) -> Deadline {
         if self.state().phase == Phase::Fresh { self.due() } else { Deadline::PASSED }

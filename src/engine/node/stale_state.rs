@@ -36,6 +36,8 @@ pub(crate) struct StaleState {
     pub(crate) needs_ticket: advisory::AtomicBool,
     /// Whether a caller has cancelled its load for being slow. The attachment orders it, as it does `retry`.
     pub(crate) has_cancelled_slow_load: advisory::AtomicBool,
+    /// Whether a load has been cancelled for any reason. The attachment orders this too.
+    pub(crate) has_cancelled_load: advisory::AtomicBool,
 }
 
 impl StaleState {
@@ -47,6 +49,7 @@ impl StaleState {
             attached: AtomicPtr::new(ptr::null_mut()),
             needs_ticket: false.into(),
             has_cancelled_slow_load: false.into(),
+            has_cancelled_load: false.into(),
         }
     }
 

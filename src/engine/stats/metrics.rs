@@ -1,15 +1,14 @@
 //! Passing statistics to the `metrics` crate, from the sweeper.
 //!
 //! The first count after a report wakes the sweeper, so an idle cache is never woken for this.
-//! Changes are reported, not totals, so caches that share a name add up.
+//! Caches that share a name add up.
 
 use std::sync::Arc;
-
-use metrics::{Counter, Gauge, counter, gauge};
 
 use super::report_flag::ReportFlag;
 use crate::engine::sweeper::SweepSignal;
 use crate::stats::Stats;
+use crate::sys::metrics::{Counter, Gauge, key};
 use crate::sys::sync::{self, Mutex};
 
 /// A counter's name, its `cause` label if it has one, and where its count is.
@@ -44,21 +43,17 @@ pub(crate) struct Reporter {
     reported: Mutex<Reported>,
 }
 
-/// Each metric, and what has been added to it so far.
+/// Each metric, with what has been added to each counter so far.
 struct Reported {
     counters: [(Counter, u64); COUNTERS.len()],
-    gauges: [(Gauge, f64); GAUGES.len()],
+    gauges: [Gauge; GAUGES.len()],
 }
 
 impl Reporter {
     pub(crate) fn new(cache: &str, signal: Arc<SweepSignal>) -> Self {
-        let counter = |(name, cause, _): Source| match cause {
-            Some(cause) => counter!(name, "cache" => cache.to_owned(), "cause" => cause),
-            None => counter!(name, "cache" => cache.to_owned()),
-        };
         let reported = Reported {
-            counters: COUNTERS.map(|source| (counter(source), 0)),
-            gauges: GAUGES.map(|name| (gauge!(name, "cache" => cache.to_owned()), 0.0)),
+            counters: COUNTERS.map(|(name, cause, _)| (Counter::new(key(name, cache, cause)), 0)),
+            gauges: GAUGES.map(|name| Gauge::new(key(name, cache, None))),
         };
         Self { flag: ReportFlag::new(), signal, reported: Mutex::new(reported) }
     }
@@ -75,11 +70,11 @@ impl Reporter {
         self.flag.start_report();
         let (stats, len, weight) = read();
         for ((counter, before), (.., count)) in reported.counters.iter_mut().zip(COUNTERS) {
-            counter.increment(count(&stats).wrapping_sub(std::mem::replace(before, count(&stats))));
+            counter.add(count(&stats).wrapping_sub(std::mem::replace(before, count(&stats))));
         }
         let levels = [len as f64, weight as f64, stats.awaiting_reclamation as f64];
-        for ((gauge, before), level) in reported.gauges.iter_mut().zip(levels) {
-            gauge.increment(level - std::mem::replace(before, level));
+        for (gauge, level) in reported.gauges.iter_mut().zip(levels) {
+            gauge.set(level);
         }
     }
 }

@@ -5,6 +5,8 @@
 //! first request, and ends when the last of its registrations is dropped. It has no list of its
 //! caches, only requests and timers, so an idle cache costs it nothing.
 
+#[cfg(feature = "tokio")]
+mod on_tokio;
 mod registration;
 mod signal;
 mod task;

@@ -40,6 +40,22 @@ impl Sweeper {
         register_with(self.thread_owner(), build)
     }
 
+    /// As [`Sweeper::register`], with a task on `runtime` in place of a thread.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn register_on_tokio<S: Sweep + 'static>(
+        runtime: &tokio::runtime::Handle,
+        build: impl FnOnce(Arc<SweepSignal>) -> S,
+    ) -> (Arc<S>, Registration) {
+        let mut registration = Registration::default();
+        let cache = Arc::new_cyclic(|cache| {
+            let (task, signal) =
+                super::on_tokio::SweeperTask::spawn(runtime, Weak::<S>::clone(cache));
+            registration.on_tokio = Some(task);
+            build(Arc::new(signal))
+        });
+        (cache, registration)
+    }
+
     fn thread_owner(self) -> Option<Arc<ThreadOwner>> {
         match self {
             Self::Manual => None,
@@ -54,7 +70,7 @@ pub(super) fn register_with<S: Sweep + 'static>(
     owner: Option<Arc<ThreadOwner>>,
     build: impl FnOnce(Arc<SweepSignal>) -> S,
 ) -> (Arc<S>, Registration) {
-    let mut registration = Registration(None);
+    let mut registration = Registration::default();
     let cache = Arc::new_cyclic(|cache| build(registration.begin(owner, Weak::<S>::clone(cache))));
     (cache, registration)
 }
@@ -83,7 +99,12 @@ impl Drop for ThreadOwner {
 
 /// Keeps a cache swept. Dropping it waits for a sweep of that cache to end, and for the thread to
 /// end if it has no other cache. In a callback it waits for neither.
-pub(crate) struct Registration(Option<(Arc<Task>, Arc<ThreadOwner>)>);
+#[derive(Default)]
+pub(crate) struct Registration {
+    on_thread: Option<(Arc<Task>, Arc<ThreadOwner>)>,
+    #[cfg(feature = "tokio")]
+    on_tokio: Option<super::on_tokio::SweeperTask>,
+}
 
 impl Registration {
     /// Registers a cache with the owner's thread, and returns its signal. This part is compiled once for all caches.
@@ -103,14 +124,14 @@ impl Registration {
                 cancel_request: Box::new(move || signal.begin_sweep()),
             }
         });
-        self.0 = Some((task, owner));
+        self.on_thread = Some((task, owner));
         made.expect("the closure has run")
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        if let Some((task, owner)) = self.0.take() {
+        if let Some((task, owner)) = self.on_thread.take() {
             owner.0.remove(task);
         }
     }

@@ -56,12 +56,32 @@ pub(crate) struct SweepSignal {
     scheduled: AtomicU64,
     /// The [`idle`] state of the process on whose list of [`note_last_ref`] it is.
     listed_in: AtomicUsize,
-    target: Option<(Arc<SweeperThread>, Weak<Task>)>,
+    target: Option<Target>,
+}
+
+/// Who serves requests.
+enum Target {
+    Thread(Arc<SweeperThread>, Weak<Task>),
+    #[cfg(feature = "tokio")]
+    TokioTask(Arc<tokio::sync::Notify>),
 }
 
 impl SweepSignal {
     pub(super) fn new(thread: Arc<SweeperThread>, task: Weak<Task>) -> Self {
-        Self { state: AtomicUsize::new(idle()), target: Some((thread, task)), ..Self::manual() }
+        Self {
+            state: AtomicUsize::new(idle()),
+            target: Some(Target::Thread(thread, task)),
+            ..Self::manual()
+        }
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(super) fn for_task(requests: Arc<tokio::sync::Notify>) -> Self {
+        Self {
+            state: AtomicUsize::new(idle()),
+            target: Some(Target::TokioTask(requests)),
+            ..Self::manual()
+        }
     }
 
     /// Makes the signal of a cache that has no sweeper. It ignores requests.
@@ -99,13 +119,20 @@ impl SweepSignal {
     /// Requests a sweep, which sees all that the caller has done. After an error the caller should
     /// sweep instead.
     pub(crate) fn request(&self) -> Result<(), NoThread> {
-        let Some((thread, task)) = &self.target else { return Ok(()) };
+        let Some(target) = &self.target else { return Ok(()) };
         let requested = idle() | REQUESTED;
         // Release: pairs with the Acquire in `begin_sweep`.
         if self.state.swap(requested, Release) == requested {
             return Ok(());
         }
-        thread.submit(Weak::clone(task))
+        match target {
+            Target::Thread(thread, task) => thread.submit(Weak::clone(task)),
+            #[cfg(feature = "tokio")]
+            Target::TokioTask(requests) => {
+                requests.notify_one();
+                Ok(())
+            }
+        }
     }
 
     /// Clears the request and the deadline, so that a writer who leaves work asks again.

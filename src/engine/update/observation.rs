@@ -113,7 +113,7 @@ impl<'s, K, V> Update<'s, K, V> {
                 ReserveOutcome::AlreadyReserved(existing) => {
                     remove_placeholder(engine, existing.node)
                 }
-                ReserveOutcome::Absent | ReserveOutcome::Retry => {}
+                ReserveOutcome::Absent(_) | ReserveOutcome::Retry => {}
             }
         };
         let mut observation = Self { engine, turn, seen, trust: Trust::FULL };

@@ -66,15 +66,10 @@ impl<K, V> RawMap<K, V> {
         mode: Mode,
         is_wanted: impl Fn(NodePtr, &K) -> bool,
     ) -> Attempt {
-        match attempt {
-            // SAFETY: the caller's promise.
-            Attempt::Locked(Locked { node, hold })
-                if !unsafe { Held::new(self, node) }.keep_if(mode, hold, is_wanted) =>
-            {
-                Attempt::NeedsMutex
-            }
-            attempt => attempt,
-        }
+        let Attempt::Locked(Locked { node, hold }) = attempt else { return attempt };
+        // SAFETY: the caller's promise.
+        let held = unsafe { Held::new(self, node) };
+        if held.keep_if(mode, hold, is_wanted) { attempt } else { Attempt::NeedsMutex }
     }
 
     #[cold]

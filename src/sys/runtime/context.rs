@@ -1,9 +1,9 @@
-//! Letting listeners use `tokio::spawn` on threads that tokio does not know.
+//! Letting listeners, spawners and clocks use tokio on threads that tokio does not know.
 
 #[cfg(feature = "tokio")]
 use tokio::runtime::Handle;
 
-/// The runtime that a cache's listeners see, if it has one.
+/// The runtime that a cache's listeners, spawners and clock see, if it has one.
 #[derive(Clone, Default)]
 pub(crate) struct RuntimeContext {
     #[cfg(feature = "tokio")]
@@ -17,9 +17,9 @@ impl RuntimeContext {
         self.handle = self.handle.take().or_else(|| Handle::try_current().ok());
     }
 
-    /// Runs `listener` in the runtime, unless this thread is in one already.
+    /// Runs `user_code` in the runtime, unless this thread is in one already.
     #[inline]
-    pub(crate) fn run(&self, listener: impl FnOnce()) {
+    pub(crate) fn run<R>(&self, user_code: impl FnOnce() -> R) -> R {
         // Asking for the task is cheaper than asking for the runtime, which counts a shared reference. A thread
         // whose thread-local values are being dropped gives another error, and cannot enter a runtime.
         let is_outside = || {
@@ -27,7 +27,7 @@ impl RuntimeContext {
                 && Handle::try_current().is_err_and(|error| error.is_missing_context())
         };
         let _entered = self.handle.as_ref().filter(|_| is_outside()).map(Handle::enter);
-        listener();
+        user_code()
     }
 }
 
@@ -36,7 +36,7 @@ impl RuntimeContext {
     pub(crate) fn fall_back_on_current(&mut self) {}
 
     #[inline]
-    pub(crate) fn run(&self, listener: impl FnOnce()) {
-        listener();
+    pub(crate) fn run<R>(&self, user_code: impl FnOnce() -> R) -> R {
+        user_code()
     }
 }

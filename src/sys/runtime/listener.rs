@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::task::catch_unwind;
 use crate::outcome::RemovalCause;
@@ -13,7 +13,28 @@ use crate::sys::callback::{self, Incidents};
 use crate::sys::sync::Relaxed;
 
 type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
-type Start<K, V> = Arc<dyn Fn(&Handle, u64, Arc<Incidents>) -> Listener<K, V> + Send + Sync>;
+type Start<K, V> =
+    Arc<dyn Fn(&Handle, u64, Arc<Incidents>) -> (Listener<K, V>, NoticeQueue) + Send + Sync>;
+
+/// The means to wait for an async listener.
+pub(crate) struct NoticeQueue(Box<dyn Fn(oneshot::Sender<()>) + Send + Sync>);
+
+impl NoticeQueue {
+    /// Ends when the listener has dealt with every notice that is queued now, or its task has gone.
+    pub(crate) async fn flush(&self) {
+        let (marker, reached) = oneshot::channel();
+        (self.0)(marker);
+        let _ = reached.await;
+    }
+}
+
+enum Item<K, V> {
+    Notice(Notice<K, V>),
+    /// Dropping it tells its owner that the listener has got this far.
+    Marker {
+        _sender: oneshot::Sender<()>,
+    },
+}
 
 /// An async listener whose task has not been spawned yet.
 pub(crate) struct AsyncListener<K, V>(Start<K, V>);
@@ -33,12 +54,14 @@ impl<K, V> AsyncListener<K, V> {
     {
         let listener = Arc::new(listener);
         Self(Arc::new(move |runtime, max_queued, incidents| {
-            let (sender, mut queue) = mpsc::unbounded_channel::<Notice<K, V>>();
+            let (sender, mut queue) = mpsc::unbounded_channel::<Item<K, V>>();
             let listener = Arc::clone(&listener);
             let for_task = Arc::clone(&incidents);
             runtime.spawn(async move {
-                while let Some(Notice { key, value, cause, is_remote, place }) = queue.recv().await
-                {
+                while let Some(item) = queue.recv().await {
+                    let Item::Notice(Notice { key, value, cause, is_remote, place }) = item else {
+                        continue;
+                    };
                     place.deliver();
                     let mut call = pin!(async { listener(key, value, cause).await });
                     let call = poll_fn(|context| {
@@ -50,20 +73,25 @@ impl<K, V> AsyncListener<K, V> {
                     }
                 }
             });
-            Arc::new(move |key, value, cause| {
+            let for_markers = sender.clone();
+            let notices = NoticeQueue(Box::new(move |marker| {
+                _ = for_markers.send(Item::Marker { _sender: marker })
+            }));
+            let queue_notice: Listener<K, V> = Arc::new(move |key, value, cause| {
                 let (place, ahead) = QueuePlace::take(&incidents);
                 if ahead < max_queued {
                     let is_remote = callback::is_handling_remote();
                     // If the runtime has shut down, the notice comes back and is dropped.
-                    let _ = sender.send(Notice {
+                    let _ = sender.send(Item::Notice(Notice {
                         key: key.clone(),
                         value: value.clone(),
                         cause,
                         is_remote,
                         place,
-                    });
+                    }));
                 }
-            })
+            });
+            (queue_notice, notices)
         }))
     }
 
@@ -74,7 +102,7 @@ impl<K, V> AsyncListener<K, V> {
         runtime: &Handle,
         max_queued: u64,
         incidents: Arc<Incidents>,
-    ) -> Listener<K, V> {
+    ) -> (Listener<K, V>, NoticeQueue) {
         (self.0)(runtime, max_queued, incidents)
     }
 }

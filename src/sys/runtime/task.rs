@@ -12,6 +12,20 @@ use super::block::block_on;
 /// `tokio::spawn`.
 pub type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
+/// What a spawner may return, if the cache also calls it from its own threads: nothing, or with the feature `tokio` the
+/// handle from `tokio::spawn`.
+#[diagnostic::on_unimplemented(
+    message = "this spawner returns `{Self}`, which the cache would drop",
+    note = "to pass `tokio::spawn`, enable secondhand's feature `tokio`, so that the cache's own threads can enter the runtime",
+    note = "otherwise return nothing, as in `move |task| drop(handle.spawn(task))` or `|task| smol::spawn(task).detach()`"
+)]
+pub trait Spawned {}
+
+impl Spawned for () {}
+
+#[cfg(feature = "tokio")]
+impl Spawned for tokio::task::JoinHandle<()> {}
+
 /// A spawner that runs each task on a new thread, for programs with no async runtime. The task may block.
 ///
 /// If the system refuses to start a thread, the task is dropped.
@@ -19,8 +33,7 @@ pub fn spawn_thread(task: Task) {
     let _ = thread::Builder::new().name("secondhand-task".into()).spawn(move || block_on(task));
 }
 
-/// Makes a spawner for a tokio runtime. Unlike `tokio::spawn`, it works on every thread, so it suits
-/// [`Refresh::after_async`](crate::Refresh::after_async) and blocking callers. Needs the feature `tokio`.
+/// Makes a spawner for a tokio runtime, which works on every thread. Needs the feature `tokio`.
 ///
 /// ```
 /// use std::time::Duration;
@@ -49,4 +62,16 @@ pub(crate) fn catch_unwind<F: Future + Unpin>(
         let poll = panic::catch_unwind(AssertUnwindSafe(|| Pin::new(&mut future).poll(context)));
         poll.map_or_else(|payload| Poll::Ready(Err(payload)), |poll| poll.map(Ok))
     })
+}
+
+pub(crate) async fn yield_to_other_tasks() {
+    let mut has_yielded = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }

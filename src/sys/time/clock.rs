@@ -11,6 +11,9 @@ use crate::sys::sync::{AcqRel, Acquire, AtomicU64, Mutex, lock};
 /// The system's clock ignores changes to the date. On Linux, Android, macOS and Windows it counts the time that the
 /// machine spends suspended.
 ///
+/// With the feature `tokio`, a clock is always read inside a runtime, if its cache has [one](crate::Builder). So one that is
+/// built on `tokio::time::Instant` sees paused time on every thread.
+///
 /// A clock that steps back does no harm: what has been seen to expire stays expired.
 ///
 /// ```
@@ -50,6 +53,13 @@ pub trait Clock: Send + Sync + 'static {
     fn wall_time(&self) -> SystemTime {
         SystemTime::now()
     }
+
+    /// The runtime whose timers this clock keeps step with, as [`TokioClock`](crate::TokioClock) does. A cache is then swept
+    /// by a task on that runtime. Needs the feature `tokio`.
+    #[cfg(feature = "tokio")]
+    fn tokio_runtime(&self) -> Option<&tokio::runtime::Handle> {
+        None
+    }
 }
 
 impl<C: Clock + ?Sized> Clock for Arc<C> {
@@ -67,6 +77,11 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
 
     fn wall_time(&self) -> SystemTime {
         C::wall_time(self)
+    }
+
+    #[cfg(feature = "tokio")]
+    fn tokio_runtime(&self) -> Option<&tokio::runtime::Handle> {
+        C::tokio_runtime(self)
     }
 }
 

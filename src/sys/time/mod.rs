@@ -7,10 +7,14 @@ mod source;
 mod system;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod tick;
+#[cfg(feature = "tokio")]
+mod tokio_clock;
 mod units;
 
 pub(crate) use backoff::{Backoff, Failures};
 pub use clock::{Clock, ClockWaker, ManualClock};
 pub(crate) use jitter::{Cut, Jitter};
 pub(crate) use source::{TimeEstimate, TimeSource};
+#[cfg(feature = "tokio")]
+pub use tokio_clock::TokioClock;
 pub(crate) use units::{Deadline, Moment, Span};

@@ -64,6 +64,20 @@ pub(crate) enum TimeSource {
     Custom(Arc<dyn Clock>),
 }
 
+#[cfg(feature = "tokio")]
+impl TimeSource {
+    /// Has a user's clock read inside this runtime.
+    pub(crate) fn enter(&mut self, runtime: &crate::sys::runtime::RuntimeContext) {
+        if let (Self::Custom(clock), Some(_)) = (&mut *self, &runtime.handle) {
+            *clock = Arc::new(super::tokio_clock::InRuntime(Arc::clone(clock), runtime.clone()));
+        }
+    }
+
+    pub(crate) fn tokio_runtime(&self) -> Option<&tokio::runtime::Handle> {
+        if let Self::Custom(clock) = self { clock.tokio_runtime() } else { None }
+    }
+}
+
 impl TimeSource {
     #[inline]
     pub(crate) fn now(&self) -> Moment {

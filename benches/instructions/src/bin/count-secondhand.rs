@@ -28,6 +28,16 @@ fn run(workload: Workload) {
             let _crowd = Vec::from_iter((0..CROWD).map(|_| cache.pin()));
             read(&cache);
         }
+        Workload::LoadingRead(expiry) => {
+            let cache = builder::<u64, u64>(expiry).loader(|_| Err::<u64, _>("a miss")).build();
+            cache.cache().clone().extend(keys::popular().map(|key| (key, 1)));
+            let stream = keys::zipf_stream();
+            measure(|call| cache.get(&stream[call]));
+            assert!(
+                stream.iter().all(|key| cache.cache().contains_key(key)),
+                "some reads were misses"
+            );
+        }
         Workload::Overwrite(expiry) => {
             let cache = filled(expiry);
             let stream = keys::zipf_stream();

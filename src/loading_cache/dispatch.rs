@@ -1,0 +1,309 @@
+//! Deciding when the loader is called, and with which jobs.
+//!
+//! Jobs wait in a queue. A *runner* is a task, a thread or a blocking caller that takes jobs from it and calls the loader.
+//! One starts if the limit on calls allows, and either no call is under way, or the jobs fill a batch, or they have waited
+//! for the batch's delay. Every change to the queue ends by checking that, under the same mutex, so no job is forgotten.
+//! No user code runs under the mutex.
+
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, Hash};
+use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::call::{Jobs, LoadJob, Source, call};
+use crate::refresh::Worker;
+use crate::sys::memory::ProcessLocal;
+use crate::sys::runtime::{RuntimeContext, block_on, catch_unwind, yield_to_other_tasks};
+use crate::sys::sync::{Mutex, MutexGuard, lock};
+
+/// Beyond this many loads in the queue, the oldest are dropped if all their callers have left.
+const MAX_UNWANTED_LOADS: usize = 1 << 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub(super) max_calls: usize,
+    pub(super) max_keys: usize,
+    pub(super) max_delay: Duration,
+}
+
+/// Whether the caller that submits loads may run them itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caller {
+    MayBlock,
+    MustStayFree,
+}
+
+pub(super) struct Dispatcher<K, V, E, S> {
+    pub(super) source: Source<K, V, E>,
+    limits: Limits,
+    runtime: RuntimeContext,
+    /// A forked child has none of its parent's runners.
+    queue: ProcessLocal<Mutex<Queue<K, V, S>>>,
+}
+
+struct Queue<K, V, S> {
+    loads: VecDeque<LoadJob<K, V, S>>,
+    refreshes: VecDeque<Worker<K, V>>,
+    /// When the jobs must start although other calls are under way. It is `None` while there are none.
+    due: Option<Instant>,
+    is_timer_running: bool,
+    /// The runners that have yet to take their jobs, and those that have.
+    starting: usize,
+    running: usize,
+    /// How many times a running call is waiting for this cache. Those do not count against the limit, or it could deadlock.
+    nested: usize,
+    /// The runtime in which the spawner is called, on a thread that has none.
+    runtime: RuntimeContext,
+}
+
+impl<K, V, S> Queue<K, V, S> {
+    fn len(&self) -> usize {
+        self.loads.len() + self.refreshes.len()
+    }
+
+    fn calls(&self) -> usize {
+        (self.starting + self.running).saturating_sub(self.nested)
+    }
+
+    /// The jobs that no starting runner will take.
+    fn unclaimed(&self, limits: &Limits) -> usize {
+        self.len().saturating_sub(self.starting.saturating_mul(limits.max_keys))
+    }
+
+    fn may_call_with(&self, jobs: usize, limits: &Limits) -> bool {
+        let is_due =
+            || limits.max_delay.is_zero() || self.due.is_some_and(|due| due <= Instant::now());
+        jobs > 0
+            && self.calls() < limits.max_calls
+            && (self.calls() == 0 || jobs >= limits.max_keys || is_due())
+    }
+
+    /// Counts one more runner as starting, if one is needed.
+    fn try_start(&mut self, limits: &Limits) -> bool {
+        let is_needed = self.may_call_with(self.unclaimed(limits), limits);
+        self.starting += usize::from(is_needed);
+        is_needed
+    }
+
+    /// Loads go first, since callers are waiting for them.
+    fn take(&mut self, most: usize) -> Jobs<K, V, S> {
+        let loads = Vec::from_iter(self.loads.drain(..most.min(self.loads.len())));
+        let refreshes =
+            self.refreshes.drain(..(most - loads.len()).min(self.refreshes.len())).collect();
+        if self.len() == 0 {
+            self.due = None;
+            self.loads = VecDeque::new();
+        }
+        Jobs { loads, refreshes }
+    }
+}
+
+impl<K, V, E, S> Dispatcher<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    pub(super) fn new(source: Source<K, V, E>, limits: Limits, runtime: RuntimeContext) -> Self {
+        Self { source, limits, runtime, queue: ProcessLocal::default() }
+    }
+
+    fn queue(&self) -> MutexGuard<'_, Queue<K, V, S>> {
+        lock(self.queue.get_or_init(|| {
+            Mutex::new(Queue {
+                loads: VecDeque::new(),
+                refreshes: VecDeque::new(),
+                due: None,
+                is_timer_running: false,
+                starting: 0,
+                running: 0,
+                nested: 0,
+                runtime: self.runtime.clone(),
+            })
+        }))
+    }
+
+    pub(super) fn submit_loads(self: &Arc<Self>, mut loads: Vec<LoadJob<K, V, S>>, caller: Caller) {
+        if loads.is_empty() {
+            return;
+        }
+        let mut unwanted = Vec::new();
+        let mut own = Vec::new();
+        let mut queue = self.queue();
+        queue.runtime.fall_back_on_current();
+        if caller == Caller::MayBlock && queue.may_call_with(loads.len(), &self.limits) {
+            own.extend(loads.drain(..loads.len().min(self.limits.max_keys)));
+            queue.running += 1;
+        }
+        let runner = (!own.is_empty())
+            .then(|| Runner { dispatcher: Arc::clone(self), phase: Phase::Running });
+        queue.loads.extend(loads);
+        while queue.loads.len() > MAX_UNWANTED_LOADS && !queue.loads[0].has_waiters() {
+            unwanted.extend(queue.loads.pop_front());
+        }
+        self.dispatch(queue);
+        unwanted.into_iter().for_each(LoadJob::cancel_unstarted);
+        if let Some(runner) = runner {
+            block_on(runner.call(Jobs { loads: own, refreshes: Vec::new() }));
+        }
+    }
+
+    pub(super) fn submit_refresh(self: &Arc<Self>, worker: Worker<K, V>) {
+        let mut queue = self.queue();
+        queue.refreshes.push_back(worker);
+        self.dispatch(queue);
+    }
+
+    /// If this thread is inside a call, gives up that call's place until the result is dropped.
+    pub(super) fn lend_place(self: &Arc<Self>) -> Option<impl Send + use<'_, K, V, E, S>> {
+        struct Lent<F: FnMut()>(F);
+
+        impl<F: FnMut()> Drop for Lent<F> {
+            fn drop(&mut self) {
+                (self.0)();
+            }
+        }
+
+        self.source.calling.is_entered().then(|| {
+            let mut queue = self.queue();
+            queue.nested += 1;
+            self.dispatch(queue);
+            Lent(|| self.queue().nested -= 1)
+        })
+    }
+
+    /// Starts the runners that are needed now, and a timer for the jobs that must wait.
+    fn dispatch(self: &Arc<Self>, mut queue: MutexGuard<'_, Queue<K, V, S>>) {
+        let mut runners = Vec::new();
+        while queue.try_start(&self.limits) {
+            runners.push(Runner { dispatcher: Arc::clone(self), phase: Phase::Starting });
+        }
+        let mut timer = None;
+        if queue.unclaimed(&self.limits) > 0 && queue.calls() < self.limits.max_calls {
+            queue.due = queue.due.or_else(|| Instant::now().checked_add(self.limits.max_delay));
+            timer = queue.due.filter(|_| !queue.is_timer_running);
+            queue.is_timer_running |= timer.is_some();
+        }
+        let runtime = queue.runtime.clone();
+        drop(queue);
+        for runner in runners {
+            self.source
+                .incidents
+                .catch_panic(|| runtime.run(|| (self.source.loader.spawn)(Box::pin(runner.run()))));
+        }
+        if let Some(due) = timer {
+            self.dispatch_at(due);
+        }
+    }
+
+    /// The delay is in real time, so that a slow call holds up no other key even if the cache's clock stands still.
+    fn dispatch_at(self: &Arc<Self>, due: Instant) {
+        let dispatcher = Arc::downgrade(self);
+        let wait = move || {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            let Some(dispatcher) = dispatcher.upgrade() else { return };
+            let mut queue = dispatcher.queue();
+            queue.is_timer_running = false;
+            dispatcher.dispatch(queue);
+        };
+        if std::thread::Builder::new().name("secondhand-batch".into()).spawn(wait).is_err() {
+            let mut queue = self.queue();
+            queue.is_timer_running = false;
+            queue.due = Some(Instant::now());
+            self.dispatch(queue);
+        }
+    }
+}
+
+/// Which of the queue's counts a runner is in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Starting,
+    Running,
+    Done,
+}
+
+struct Runner<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    dispatcher: Arc<Dispatcher<K, V, E, S>>,
+    phase: Phase,
+}
+
+impl<K, V, E, S> Runner<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    /// Makes calls for as long as the queue needs another runner.
+    async fn run(mut self) {
+        loop {
+            let jobs = self.take_jobs();
+            let workers = self.call(jobs).await;
+            self.end_call(workers);
+            if self.phase == Phase::Done {
+                return;
+            }
+            yield_to_other_tasks().await;
+        }
+    }
+
+    fn take_jobs(&mut self) -> Jobs<K, V, S> {
+        let mut queue = self.dispatcher.queue();
+        queue.starting -= 1;
+        queue.running += 1;
+        self.phase = Phase::Running;
+        queue.take(self.dispatcher.limits.max_keys)
+    }
+
+    /// Returns the refresh workers that may have more to do. If a key's `Clone` or the like panics, the jobs are dropped, and
+    /// their callers try again.
+    async fn call(&self, jobs: Jobs<K, V, S>) -> Vec<Worker<K, V>> {
+        let called = catch_unwind(Box::pin(call(&self.dispatcher.source, jobs))).await;
+        called.inspect_err(|_| self.dispatcher.source.incidents.count_panic()).unwrap_or_default()
+    }
+
+    fn end_call(&mut self, workers: Vec<Worker<K, V>>) {
+        let mut queue = self.dispatcher.queue();
+        queue.running -= 1;
+        queue.refreshes.extend(workers);
+        self.phase =
+            if queue.try_start(&self.dispatcher.limits) { Phase::Starting } else { Phase::Done };
+        self.dispatcher.dispatch(queue);
+    }
+}
+
+impl<K, V, E, S> Drop for Runner<K, V, E, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Send + Sync + 'static,
+    S: BuildHasher + Send + Sync + 'static,
+{
+    fn drop(&mut self) {
+        match mem::replace(&mut self.phase, Phase::Done) {
+            // Its task never ran, and another might not. The callers of the jobs take over, each in its own runtime.
+            Phase::Starting => {
+                let mut queue = self.dispatcher.queue();
+                queue.starting -= 1;
+                queue.runtime = self.dispatcher.runtime.clone();
+                let _jobs = queue.take(usize::MAX);
+                drop(queue);
+            }
+            Phase::Running => {
+                let mut queue = self.dispatcher.queue();
+                queue.running -= 1;
+                self.dispatcher.dispatch(queue);
+            }
+            Phase::Done => {}
+        }
+    }
+}
