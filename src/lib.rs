@@ -31,6 +31,7 @@
 //! | set a capacity, expiry or a listener | [`Builder`] |
 //! | cache a query, with batching, refresh, absent rows and stale values | [`LoadingCache`], from [`Builder::loader`] or [`Builder::bulk_loader_async`] |
 //! | load with a function that borrows from its caller | [`Cache::try_get_or_insert_with`], [`Cache::fetch`] and their async twins |
+//! | invalidate all the entries of a tenant or a file | [`Builder::tags`], [`Cache::invalidate_tag`] |
 //! | change one key atomically | [`Cache::compute`], [`Cache::update`] |
 //! | read a value that is not `Clone` | [`Cache::get_ref`] |
 //! | test expiry without sleeping | [`ManualClock`] |
@@ -71,6 +72,7 @@ mod refresh;
 mod snapshot;
 mod stats;
 mod sys;
+mod tags;
 
 pub use answer::{Answer, LoadError};
 pub use cache::{Builder, Cache, DetachedFetch, Iter, Keys, Lookup, Permit, Pinned, Ref, Values};
@@ -93,6 +95,7 @@ pub use sys::sync::stepped::before_each_step;
 #[cfg(feature = "tokio")]
 pub use sys::time::TokioClock;
 pub use sys::time::{Clock, ClockWaker, ManualClock};
+pub use tags::Tag;
 
 // Some of its examples need these features.
 #[cfg(any(doc, doctest))]

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::tags::{OwnTags, Tag};
+
 /// Settings for one value, which override the cache's.
 ///
 /// [`compute`](crate::Cache::compute) and [`update`](crate::Cache::update) change a value, and keep the deadline and
@@ -23,6 +25,7 @@ pub struct Options {
     pub(crate) weight: Option<u64>,
     pub(crate) pinned: bool,
     pub(crate) temperature: Temperature,
+    pub(crate) tags: OwnTags,
     /// `None` leaves the choice to the kind of write.
     pub(crate) keeps_deadline: Option<KeepDeadline>,
 }
@@ -52,6 +55,7 @@ impl Options {
             weight: None,
             pinned: false,
             temperature: Temperature::Ordinary,
+            tags: OwnTags::NONE,
             keeps_deadline: None,
         }
     }
@@ -108,6 +112,24 @@ impl Options {
     /// same of reads and loads, and has the details.
     pub const fn cold(mut self) -> Self {
         self.temperature = Temperature::Cold;
+        self
+    }
+
+    /// Adds a tag, for [`invalidate_tag`](crate::Cache::invalidate_tag). An update or a refresh keeps the tags that its entry
+    /// was given in this way, unless it gives others.
+    ///
+    /// The value is [refused](crate::Inserted::TagsRefused) if it is given more than four, or if the cache does not
+    /// [allow tags](crate::Builder::allow_tags).
+    ///
+    /// ```
+    /// use secondhand::{Cache, Options};
+    ///
+    /// let pages = Cache::builder().allow_tags().build();
+    /// pages.insert_with("/cart", "page", Options::new().tag("tenant:acme").tag(7));
+    /// assert_eq!(pages.invalidate_tag(7), 1);
+    /// ```
+    pub fn tag(mut self, tag: impl Into<Tag>) -> Self {
+        self.tags = self.tags.with(tag.into());
         self
     }
 

@@ -18,8 +18,11 @@ pub enum Inserted {
     /// It was dropped, because [`insert_if_absent`](crate::Cache::insert_if_absent) found a value.
     Present,
     /// It was dropped, because the key was written or removed after its
-    /// [`Permit`](crate::Permit) was given, or is being [updated](crate::Cache::update).
+    /// [`Permit`](crate::Permit) was given, or is being [updated](crate::Cache::update), or one of its tags was invalidated.
     Superseded,
+    /// It has more than 64 tags or more than four from its `Options`, or the cache does not
+    /// [allow tags](crate::Builder::allow_tags). It was dropped, and so was the key's older value.
+    TagsRefused,
 }
 
 impl Inserted {
@@ -87,7 +90,7 @@ impl<V> Fetched<V> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RemovalCause {
-    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `update`, `invalidate_keys`,
+    /// It was removed by `remove`, `invalidate`, `remove_if`, `compute`, `update`, `invalidate_keys`, `invalidate_tag`,
     /// `retain` or `clear`, or by a refresh.
     Explicit,
     /// Another value was written for its key, whether or not that one was stored.

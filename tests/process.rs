@@ -30,6 +30,7 @@ fn the_process_holds_only_what_its_caches_need() {
     a_maps_memory_follows_its_entries();
     a_maps_memory_comes_back_when_its_last_iterator_is_dropped();
     short_lived_caches_leave_nothing();
+    tags_that_come_and_go_leave_nothing();
     loads_that_fail_or_are_cancelled_leave_nothing();
     #[cfg(feature = "serde")]
     a_snapshot_cannot_ask_for_memory_that_it_does_not_back();
@@ -41,6 +42,28 @@ fn the_process_holds_only_what_its_caches_need() {
     threads::a_sweeper_runs_only_while_it_is_needed();
     #[cfg(target_os = "linux")]
     threads::an_idle_cache_causes_no_wake_ups();
+}
+
+fn tags_that_come_and_go_leave_nothing() {
+    let grown = heap_since_now();
+    let cache: Numbers =
+        Cache::builder().max_capacity(100).absence_ttl(HOUR).tags(|key, _| [*key]).build();
+    let [after_few, after_many] = [0..20_000, 20_000..1_000_000].map(|keys| {
+        for key in keys {
+            cache.fetch(&key, || Ok::<_, ()>((key % 4 > 0).then_some(key))).unwrap();
+            if key % 3 == 0 {
+                cache.invalidate_tag(key);
+            }
+        }
+        cache.clear();
+        cache.run_pending_tasks();
+        grown()
+    });
+    // The log of invalidations takes 32 KiB once it is full.
+    assert!(
+        after_many < 128 * KIB && after_many < after_few + 16 * KIB,
+        "{after_few}, then {after_many} bytes"
+    );
 }
 
 fn an_empty_cache_is_small_whatever_its_capacity() {

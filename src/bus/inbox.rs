@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::hub::Hub;
-use super::message::Message;
+use super::message::{Message, Refusal};
 use super::problem::{Problem, ProblemKind};
 use super::registry::Member;
 
@@ -71,13 +71,15 @@ impl Inbox {
                 };
                 members.iter().filter(is_other).for_each(|member| self.apply(&message, member));
             }
-            Err(refusal) => {
-                if refusal.may_be_real {
-                    registry.handle_gap();
-                }
-                monitor.report(refusal.problem);
-            }
+            Err(refusal) => self.refuse(refusal),
         }
+    }
+
+    pub(super) fn refuse(&mut self, refusal: Refusal) {
+        if refusal.may_be_real {
+            self.hub.registry.handle_gap();
+        }
+        self.hub.monitor.report(refusal.problem);
     }
 
     /// Whether the bus has been dropped, so that the broker should return.
@@ -94,9 +96,14 @@ impl Inbox {
                 .report(Problem::new(kind, &format!("the cache {:?} {why}", message.cache)));
         };
         let mut unreadable = 0;
-        if message.clear {
+        let tags = message.tags();
+        let is_clear = message.clear && tags.is_empty();
+        if is_clear {
             member.target.clear();
         } else {
+            if !tags.is_empty() {
+                member.target.invalidate_tags(&tags);
+            }
             for key in message.keys() {
                 unreadable += usize::from(!member.target.invalidate(key));
             }
@@ -114,7 +121,7 @@ impl Inbox {
             return give_up(ProblemKind::UnreadableKey, why);
         }
         self.hub.monitor.count(|stats| {
-            stats.received += message.keys().len() as u64 + u64::from(message.clear)
+            stats.received += (message.keys().len() + tags.len()) as u64 + u64::from(is_clear)
         });
     }
 

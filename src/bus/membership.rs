@@ -18,6 +18,7 @@ use crate::engine::Purpose;
 use crate::loading_cache::{LoadingBuilder, LoadingCache};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{self, catch_panic};
+use crate::tags::Tag;
 
 impl<K, V, S> Builder<K, V, S>
 where
@@ -121,6 +122,10 @@ impl<K: PartialEq> Publisher<K> for Membership<K> {
         self.outlet.publish_clear();
     }
 
+    fn publish_tag(&self, tag: Tag) {
+        self.outlet.publish_tag(tag);
+    }
+
     fn prepare(&self, key: &K) -> Publication<'_> {
         let encoded = self.outlet.codec.encode(key);
         Box::new(|| self.outlet.send(encoded))
@@ -167,6 +172,18 @@ where
     fn clear(&self) {
         self.apply(|cache| {
             cache.engine.clear(RemovalCause::Remote);
+            true
+        });
+    }
+
+    fn invalidate_tags(&self, tags: &[Tag]) {
+        self.apply(|cache| {
+            if cache.engine.has_tags() {
+                tags.iter()
+                    .for_each(|tag| _ = cache.engine.remove_tagged(*tag, RemovalCause::Remote));
+            } else {
+                cache.engine.clear(RemovalCause::Remote);
+            }
             true
         });
     }

@@ -50,4 +50,4 @@ pub use monitor::Stats;
 pub(crate) use participant::Participant;
 pub use problem::{Problem, ProblemKind};
 #[cfg(feature = "redis")]
-pub use redis_broker::{RedisBroker, UrlError};
+pub use redis_broker::{RedisBroker, TlsError, UrlError};

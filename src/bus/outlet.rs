@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::codec::{Codec, Unsendable, WireKey};
 use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
-use super::queue::Sender;
+use super::queue::{Invalidation, Sender};
+use crate::tags::Tag;
 
 /// It does not keep the bus running, so a cache's listener can hold one.
 pub(super) struct Outlet<K> {
@@ -29,12 +30,20 @@ impl<K: PartialEq> Outlet<K> {
         self.send(self.codec.encode(key));
     }
 
-    /// Queues a key. If that cannot be done, the peers are told to clear, and the problem is reported.
+    pub(super) fn publish_tag(&self, tag: Tag) {
+        self.queue(Ok(Invalidation::Tag(tag)));
+    }
+
     pub(super) fn send(&self, key: Result<WireKey, Unsendable>) {
+        self.queue(key.map(Invalidation::Key));
+    }
+
+    /// If that cannot be done, the peers are told to clear, and the problem is reported.
+    fn queue(&self, item: Result<Invalidation, Unsendable>) {
         if self.hub.is_inherited() {
             return;
         }
-        let (kind, why) = match key.map(|key| self.hub.queue.push(&self.sender, Some(key))) {
+        let (kind, why) = match item.map(|item| self.hub.queue.push(&self.sender, Some(item))) {
             Ok(true) => return,
             Ok(false) => (ProblemKind::Overflow, "the queue is full".to_owned()),
             Err(why) => {

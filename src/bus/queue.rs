@@ -6,9 +6,10 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use super::codec::WireKey;
-use super::message::{self, Message};
+use super::message::{self, Message, Order};
 use super::watched::Watched;
 use crate::sys::sync::lock;
+use crate::tags::Tag;
 
 /// What a key is charged beyond its length.
 const OVERHEAD: usize = 32;
@@ -31,37 +32,58 @@ impl Sender {
     }
 }
 
+pub(super) enum Invalidation {
+    Key(WireKey),
+    Tag(Tag),
+}
+
+impl Invalidation {
+    fn charge(&self) -> usize {
+        if let Self::Key(key) = self { key.get().len() + OVERHEAD } else { OVERHEAD }
+    }
+}
+
 /// What one sender has waiting.
 struct Backlog {
     sender: Arc<Sender>,
-    /// `None` is an order to clear. It has not been sent yet, so it stands for later keys too.
-    keys: Option<Vec<WireKey>>,
+    /// `None` is an order to clear. It has not been sent yet, so it stands for later invalidations too.
+    items: Option<Vec<Invalidation>>,
     bytes: usize,
 }
 
 impl Backlog {
     fn len(&self) -> u64 {
-        self.keys.as_ref().map_or(1, Vec::len) as u64
+        self.items.as_ref().map_or(1, Vec::len) as u64
     }
 
     fn write(&self, messages: &mut Vec<String>) {
         let Sender { cache, id_text, last_seq, .. } = &*self.sender;
         let mut seq = lock(last_seq);
-        let mut write = |keys| {
+        let mut write = |order| {
             *seq += 1;
-            messages.push(Message::write(cache, id_text, *seq, keys));
+            messages.push(Message::write(cache, id_text, *seq, order));
         };
-        let Some(keys) = &self.keys else { return write(None) };
-        let mut batch = Vec::new();
+        let Some(items) = &self.items else { return write(Order::Clear) };
+        let mut keys = Vec::new();
+        let mut tags = Vec::new();
         let mut bytes = 0;
-        for (number, key) in (1..).zip(keys) {
-            batch.push(&**key);
-            bytes += key.get().len() + 1;
-            if bytes >= message::USUAL_BYTES || number == keys.len() {
-                write(Some(std::mem::take(&mut batch)));
+        for item in items {
+            match item {
+                Invalidation::Tag(tag) => tags.push(*tag),
+                Invalidation::Key(key) => {
+                    keys.push(&**key);
+                    bytes += key.get().len() + 1;
+                }
+            }
+            if bytes >= message::USUAL_BYTES {
+                write(Order::Keys(std::mem::take(&mut keys)));
                 bytes = 0;
             }
         }
+        if !keys.is_empty() {
+            write(Order::Keys(keys));
+        }
+        tags.chunks(message::TAGS_PER_MESSAGE).map(Order::Tags).for_each(write);
     }
 }
 
@@ -101,29 +123,29 @@ impl Queue {
         Self { state: Watched::default(), filled: Condvar::new(), max_bytes }
     }
 
-    /// Queues a key, or for `None` an order to clear. Returns false if that order has just taken the
-    /// place of a key which did not fit.
-    pub(super) fn push(&self, sender: &Arc<Sender>, key: Option<WireKey>) -> bool {
+    /// Queues an invalidation, or for `None` an order to clear. Returns false if that order has just taken the
+    /// place of one which did not fit.
+    pub(super) fn push(&self, sender: &Arc<Sender>, item: Option<Invalidation>) -> bool {
         let mut guard = self.state.lock();
         let State { backlogs, bytes, load, .. } = &mut *guard;
         let was_idle = backlogs.is_empty();
         let backlog = backlogs.entry(sender.id).or_insert_with(|| Backlog {
             sender: Arc::clone(sender),
-            keys: Some(Vec::new()),
+            items: Some(Vec::new()),
             bytes: 0,
         });
-        let Some(keys) = &mut backlog.keys else { return true };
-        let charge = key.as_ref().map(|key| key.get().len() + OVERHEAD);
+        let Some(items) = &mut backlog.items else { return true };
+        let charge = item.as_ref().map(Invalidation::charge);
         let fits = charge.is_none_or(|charge| charge <= self.max_bytes - *bytes);
         let mut superseded = None;
-        if let Some((key, charge)) = key.zip(charge).filter(|_| fits) {
-            keys.push(key);
+        if let Some((item, charge)) = item.zip(charge).filter(|_| fits) {
+            items.push(item);
             backlog.bytes += charge;
             *bytes += charge;
         } else {
-            load.queued -= keys.len() as u64;
+            load.queued -= items.len() as u64;
             *bytes -= std::mem::take(&mut backlog.bytes);
-            superseded = backlog.keys.take();
+            superseded = backlog.items.take();
         }
         load.queued += 1;
         drop(guard);

@@ -9,6 +9,7 @@ use super::queue::Sender;
 use crate::dashmap::Entry;
 use crate::map::Map;
 use crate::sys::sync::lock;
+use crate::tags::Tag;
 
 /// How many senders' sequences a cache follows. One more counts as a gap, and it starts afresh.
 const MAX_SENDERS: usize = 1 << 16;
@@ -19,6 +20,11 @@ pub(super) trait Target: Send + Sync {
     fn invalidate(&self, key: &RawValue) -> bool;
 
     fn clear(&self);
+
+    /// A cache that has no tags cannot tell which entries the sender means, and so clears.
+    fn invalidate_tags(&self, _: &[Tag]) {
+        self.clear();
+    }
 
     /// Acts on a known loss of messages: nothing that it holds may be served as fresh.
     fn handle_gap(&self);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use crate::sys::callback;
+use crate::tags::Tag;
 
 /// One handle's way to the cache's peers.
 pub(super) struct Peers<K> {
@@ -41,6 +42,9 @@ pub(crate) trait Publisher<K>: Send + Sync {
 
     /// Tells the peers to drop everything.
     fn publish_clear(&self);
+
+    /// Tells the peers to drop the entries that have a tag.
+    fn publish_tag(&self, tag: Tag);
 
     /// Encodes a key, for a caller that gives the key away before it knows whether to publish it.
     fn prepare(&self, key: &K) -> Publication<'_>;

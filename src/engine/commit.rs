@@ -148,18 +148,23 @@ impl<'w, 's> ShardWriter<'w, 's> {
         Ok(if was_live { Inserted::Replaced } else { Inserted::New })
     }
 
-    /// Says why a node of this weight cannot be linked. The key's `old` value must not outlive a refused write.
+    /// Says why a node of this weight cannot be linked.
     #[cold]
     fn refuse(&mut self, old: Option<Found<'_>>, weight: u64, has_swept: bool) -> RetryReason {
         let is_too_heavy = self.engine.budget.is_too_heavy(weight);
         if !is_too_heavy && !has_swept {
             return RetryReason::BlockedByPins;
         }
+        self.refuse_as(old, if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+    }
+
+    /// Refuses a write. The key's `old` value must not outlive that.
+    pub(super) fn refuse_as(&mut self, old: Option<Found<'_>>, refusal: Inserted) -> RetryReason {
         if old.is_some_and(|old| !self.remove(old, RemovalCause::Replaced)) {
             return RetryReason::Raced;
         }
         self.engine.count(self.view, Counter::Refusals, 1);
-        RetryReason::Refused(if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
+        RetryReason::Refused(refusal)
     }
 
     /// Sees to the expiry of a node that has just been linked, and does a share of the work that is due.

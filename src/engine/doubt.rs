@@ -36,12 +36,22 @@ impl RawEngine {
     /// the index by which a gap would supersede it. This may read the clock.
     #[inline]
     pub(super) fn trust(&self) -> Trust {
+        Trust { tag_mark: self.tag_mark(), ..self.trust_in_bus() }
+    }
+
+    /// As [`RawEngine::trust`], for a value that is written now. No invalidation of a tag can have overtaken that.
+    #[inline]
+    pub(super) fn trust_in_bus(&self) -> Trust {
         let Some(doubt) = &self.doubt else { return Trust::FULL };
         let gaps_seen = Some(doubt.gaps.load(Relaxed));
         if doubt.subscription.is_live() {
             return Trust { gaps_seen, ..Trust::FULL };
         }
-        Trust { gaps_seen, doubted_at: self.time.now().plus(doubt.subscription.stall_timeout) }
+        Trust {
+            gaps_seen,
+            doubted_at: self.time.now().plus(doubt.subscription.stall_timeout),
+            ..Trust::FULL
+        }
     }
 
     /// Acts on a known loss of messages. Values become stale if the cache keeps stale values, and otherwise go.

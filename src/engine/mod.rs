@@ -11,6 +11,7 @@
 //! | `scan.rs`, `rank.rs`, `tickets.rs` | [`Scan`], `ranked` |
 //! | `write.rs` | `insert`, and `insert_simply` if the cache `is_simple` |
 //! | `remove.rs` | `remove`, `retain`, `remove_keys`, `clear` |
+//! | `tagged.rs` | `remove_tagged` |
 //! | `modify.rs` | `compute`, `set_ttl`, `set_pinned` |
 //! | `load/` | `try_load`; [`LoadRole::new`] and then a [`Leader`] or a [`Waiter`]; `stale_value`; a [`WriteWatch`] for read-ahead |
 //! | `update/` | `begin_update` and then an [`Update`] |
@@ -101,6 +102,7 @@ mod stats;
 mod subscription;
 mod sweep;
 mod sweeper;
+mod tagged;
 mod tickets;
 mod update;
 mod walk;

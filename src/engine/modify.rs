@@ -90,11 +90,12 @@ impl<K: Eq, V> Engine<K, V> {
                 };
                 let pair = Pair { key: key.into_owned(), value };
                 let meta = self.meta_for_update(&pair.key, &pair.value, options);
+                let tags = self.tags_by_function(&pair.key, &pair.value);
                 let (pair, reason) = if has_expired() {
                     (pair, RetryReason::Raced)
                 } else {
                     let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                    match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
+                    match self.attempt_put(writer, hash, &state, pair, (meta, &tags), has_swept) {
                         Ok(inserted) => return Computed::Inserted(inserted),
                         Err(handed_back) => handed_back,
                     }

@@ -11,9 +11,11 @@ use crate::sys::callback::Incidents;
 use crate::sys::runtime::RuntimeContext;
 use crate::sys::sync;
 use crate::sys::time::{Backoff, Cut, Deadline, Jitter, Moment, Span, TimeSource};
+use crate::tags::Tag;
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(super) type Expiry<K, V> = Arc<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
+pub(super) type Tagger<K, V> = Arc<dyn Fn(&K, &V) -> Vec<Tag> + Send + Sync>;
 type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
 #[derive(Clone, Copy, Debug)]
@@ -88,6 +90,7 @@ pub(crate) struct Settings<K, V> {
     pub(crate) weigher: Option<Weigher<K, V>>,
     pub(crate) expiry: Option<Expiry<K, V>>,
     pub(crate) listener: Option<Listener<K, V>>,
+    pub(crate) tagger: Option<Tagger<K, V>>,
     /// Present if spans are to record keys.
     pub(crate) describe_key: Option<fn(&K) -> String>,
     /// Present for the records of a map.
@@ -114,6 +117,7 @@ impl<K, V> Clone for Settings<K, V> {
             weigher: weigher.clone(),
             expiry: expiry.clone(),
             listener: listener.clone(),
+            tagger: self.tagger.clone(),
             describe_key: self.describe_key,
             removal_hooks: None,
         }
@@ -127,6 +131,7 @@ impl<K, V> From<RawSettings> for Settings<K, V> {
             weigher: None,
             expiry: None,
             listener: None,
+            tagger: None,
             describe_key: None,
             removal_hooks: None,
         }
@@ -161,6 +166,9 @@ pub(crate) struct RawSettings {
     pub(crate) loads: LoadSettings,
     /// Whether there may be a [`WriteWatch`](super::WriteWatch).
     pub(crate) reads_ahead: bool,
+    /// Whether loads may have time-outs.
+    pub(crate) times_loads: bool,
+    pub(crate) has_tags: bool,
     pub(crate) incidents: Arc<Incidents>,
     pub(crate) runtime: RuntimeContext,
     pub(crate) name: Option<String>,
@@ -187,6 +195,8 @@ impl Default for RawSettings {
             refresh: None,
             loads: LoadSettings::default(),
             reads_ahead: false,
+            times_loads: false,
+            has_tags: false,
             incidents: Arc::default(),
             runtime: RuntimeContext::default(),
             name: None,

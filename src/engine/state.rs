@@ -12,7 +12,7 @@ use super::horizon::Horizon;
 use super::load::{Alarms, Erasure, WaitLists};
 use super::restores::Restores;
 use super::settings::{
-    ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Weigher,
+    ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Tagger, Weigher,
 };
 use super::subscription::Doubt;
 use super::update::Turns;
@@ -30,6 +30,7 @@ use crate::sys::memory::OnceBox;
 use crate::sys::sync::{AtomicBool, AtomicU64, Mutex, Relaxed, advisory};
 use crate::sys::time::{ClockWaker, Jitter, Moment, Span, TimeEstimate, TimeSource};
 use crate::sys::trace::{Trace, Work};
+use crate::tags::TagIndex;
 
 pub(super) type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>;
 
@@ -37,6 +38,7 @@ pub(crate) struct Engine<K, V> {
     pub(super) raw: RawEngine,
     pub(super) weigher: Option<Weigher<K, V>>,
     pub(super) expiry: Option<Expiry<K, V>>,
+    pub(super) tagger: Option<Tagger<K, V>>,
     pub(super) describe_key: Option<fn(&K) -> String>,
     /// Made at the first update.
     pub(super) turns: OnceBox<Turns<K>>,
@@ -106,7 +108,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         listener: Option<RawListener>,
         signal: Arc<SweepSignal>,
     ) -> Self {
-        let Settings { mut raw, weigher, expiry, removal_hooks, describe_key, .. } = settings;
+        let Settings { mut raw, weigher, expiry, removal_hooks, tagger, describe_key, .. } =
+            settings;
         raw.is_weighted |= weigher.is_some();
         let mut raw =
             RawEngine::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
@@ -115,6 +118,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
             raw,
             weigher,
             expiry,
+            tagger,
             describe_key,
             turns: OnceBox::default(),
             erasure: Erasure::default(),
@@ -156,6 +160,16 @@ impl<K, V> Engine<K, V> {
     }
 }
 
+/// Has each node that leaves taken off the lists of its tags, before `listener` hears of its value.
+fn forgetting_tags(tags: Arc<TagIndex>, listener: Option<RawListener>) -> RawListener {
+    Box::new(move |node, cause| {
+        tags.forget(node.node().id());
+        if let Some(listener) = listener.as_ref().filter(|_| node.node().has_value()) {
+            listener(node, cause);
+        }
+    })
+}
+
 /// An engine, with its types erased.
 type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
 
@@ -183,8 +197,10 @@ pub(crate) struct RawEngine {
     pub(super) callbacks: Callbacks<Box<RemovedNodes>>,
     pub(super) refresh: Option<RefreshHook>,
     pub(super) loads: LoadSettings,
-    /// Made when a load is first timed.
-    pub(super) alarms: OnceBox<Alarms>,
+    /// Present if a load can be too slow, or can time out.
+    pub(super) alarms: Option<Box<Alarms>>,
+    /// If it is present, so is a listener, which keeps it up to date and is told of absences too.
+    pub(super) tags: Option<Arc<TagIndex>>,
     pub(super) removal_hooks: Option<ErasedHooks>,
     /// Present if the cache is on a bus.
     pub(super) doubt: Option<Doubt>,
@@ -212,7 +228,7 @@ pub(super) enum Rules {
     Simple,
     /// Its [`Terms`](super::node::Terms) depend on a weigher, an expiry function, jitter or a time to idle.
     Varied,
-    /// It needs more than terms, because of a refresh, a stale window, a bus or a bulk loader.
+    /// It needs more than terms, because of a refresh, a stale window, a bus, tags or a bulk loader.
     Special,
 }
 
@@ -246,7 +262,7 @@ impl RawEngine {
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
         let needs_time =
             refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some();
-        let rules = if needs_time || settings.reads_ahead {
+        let rules = if needs_time || settings.reads_ahead || settings.has_tags {
             Rules::Special
         } else if settings.is_weighted
             || has_expiry
@@ -256,6 +272,11 @@ impl RawEngine {
             Rules::Varied
         } else {
             Rules::Simple
+        };
+        let tags = settings.has_tags.then(Arc::<TagIndex>::default);
+        let listener = match tags.clone() {
+            Some(tags) => Some(forgetting_tags(tags, listener)),
+            None => listener,
         };
         let is_timed = has_default_deadline || has_expiry || needs_time;
         let estimates_time = is_timed && settings.time.is_system();
@@ -281,7 +302,8 @@ impl RawEngine {
             callbacks: Callbacks::new(settings.incidents),
             refresh,
             loads,
-            alarms: OnceBox::default(),
+            alarms: (settings.times_loads || loads.slow_after != Span::FOREVER).then(Box::default),
+            tags,
             removal_hooks: None,
             doubt: settings.subscription.map(Doubt::new),
             restores: Restores::default(),

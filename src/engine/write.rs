@@ -24,6 +24,7 @@ use crate::outcome::Inserted;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 use crate::sys::time::{Deadline, Moment, Span};
+use crate::tags::Tag;
 
 /// What an insert does about a live value of its key.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -210,6 +211,7 @@ impl<K, V> Engine<K, V> {
         meta: EntryMeta,
         find: &dyn for<'p> Fn(&'p View<'_>, &K) -> Result<EntryState<'p>, Inserted>,
     ) -> Inserted {
+        let tags = self.tags_by_function(&pair.key, &pair.value);
         let mut has_swept = false;
         loop {
             let reason;
@@ -222,7 +224,7 @@ impl<K, V> Engine<K, V> {
                     Err(refusal) => return refusal,
                 };
                 let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                match self.attempt_put(writer, hash, &state, pair, meta, has_swept) {
+                match self.attempt_put(writer, hash, &state, pair, (meta, &tags), has_swept) {
                     Ok(inserted) => return inserted,
                     Err(handed_back) => handed_back,
                 }
@@ -240,7 +242,7 @@ impl<K, V> Engine<K, V> {
         hash: KeyHash,
         state: &EntryState<'_>,
         pair: Pair<K, V>,
-        mut meta: EntryMeta,
+        (mut meta, tags): (EntryMeta, &[Tag]),
         has_swept: bool,
     ) -> Result<Inserted, (Pair<K, V>, RetryReason)> {
         let old = state.live().map(Found::node);
@@ -252,7 +254,7 @@ impl<K, V> Engine<K, V> {
         let (node, entry) =
             self.new_node(&mut writer.shard, hash, state.live(), pair, meta.terms(), Some(&meta));
         let address = node.node().address();
-        let put = writer.put(state, node, entry, &meta, has_swept);
+        let put = writer.put_with_tags(state, node, entry, (&meta, tags), has_swept);
         let inserted = put.map_err(|(node, reason)| (Self::take_pair(node), reason))?;
         if let Some(old) = old {
             writer.forward_deadline(old, address, meta.keeps_deadline, kept);
@@ -295,6 +297,7 @@ impl RawEngine {
     pub(super) fn is_usual(&self, options: Options) -> bool {
         self.rules != Rules::Special
             && !options.pinned
+            && options.tags.is_empty()
             && options.temperature == Temperature::Ordinary
             && matches!(options.keeps_deadline, None | Some(KeepDeadline::Never))
     }
@@ -341,7 +344,7 @@ impl RawEngine {
     #[inline(always)]
     pub(super) fn meta_from(&self, terms: Terms, options: Options) -> EntryMeta {
         let mut meta = self.trusted_meta_from(terms, options);
-        meta.begun_with(self.trust());
+        meta.begun_with(self.trust_in_bus());
         meta
     }
 
@@ -359,6 +362,9 @@ impl RawEngine {
             temperature: options.temperature,
             keeps_deadline: options.keeps_deadline.unwrap_or(KeepDeadline::Never),
             stale_window: self.loads.stale_window,
+            own_tags: options.tags,
+            // Tags list a node by its address, and `set_ttl` would replace a plain one.
+            least_shape: if self.tags.is_some() { Shape::Timed } else { Shape::Plain },
             refresh: self.refresh.as_ref().map(|refresh| RefreshMeta {
                 due: refresh.time.due(now, expires_at, cut),
                 min_hits: refresh.min_hits,

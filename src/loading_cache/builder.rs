@@ -18,6 +18,7 @@ use crate::sys::runtime::{Group, Spawned, Task};
 
 const MAX_THREADS: usize = 256;
 const MAX_KEYS: usize = 256;
+const MAX_REFRESHES: usize = 2_048;
 const MAX_DELAY: Duration = Duration::from_millis(5);
 const TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -30,7 +31,9 @@ where
     ///
     /// The loader returns a value, or an `Option` if the source may have none; see [`LoaderOutput`]. It runs on the thread
     /// of a blocking caller where it can, and otherwise on a thread of its own. It may ask the cache for other keys, but
-    /// two loads that each need the other wait for ever.
+    /// two loads that each need the other wait for ever. If it cannot fail, return `Ok::<_, Infallible>(value)`.
+    ///
+    /// For an `async` function, use [`loader_async`](Self::loader_async).
     pub fn loader<T, E>(
         self,
         load: impl Fn(K) -> Result<T, E> + Send + Sync + 'static,
@@ -50,6 +53,9 @@ where
     ///
     /// `spawn` is also called from the cache's own threads. With the feature `tokio`, pass `tokio::spawn`. Otherwise pass a
     /// closure that works on any thread, such as `move |task| drop(handle.spawn(task))` or `|task| smol::spawn(task).detach()`.
+    ///
+    /// The future cannot borrow from the closure, so an `async |key|` closure cannot capture anything. Clone what the future
+    /// needs instead:
     ///
     /// ```
     /// # #[derive(Clone)] struct Pool;
@@ -84,6 +90,8 @@ where
     ///
     /// It returns [rows](LoaderRow) in any order, and a key that it leaves out is absent. Rows for other keys are read-ahead.
     /// Each is stored if its key has no value, and cannot have been written or removed during the call.
+    ///
+    /// It must not ask this cache to load other keys, and panics if it does. Those could be in a call that is waiting for it.
     ///
     /// ```
     /// use std::io;
@@ -158,7 +166,7 @@ impl<K, V, E, S> LoadingBuilder<K, V, E, S> {
     /// Limits how many calls of the loader run at once, to at least 1. Further misses wait their turn, ahead of refreshes.
     /// By default there is no limit for an async loader, and 256 for a blocking one.
     ///
-    /// A call does not count while it is waiting for another key of this cache.
+    /// A key that a loader itself asks for is loaded at once, whatever the limit, since its caller holds a place meanwhile.
     pub fn max_concurrent_loads(mut self, calls: usize) -> Self {
         self.limits.max_calls = calls.max(1);
         self
@@ -212,11 +220,12 @@ where
         let workers = limits
             .max_keys
             .saturating_mul(2)
+            .min(MAX_REFRESHES)
             .max(Refresh::<K, V>::usual_workers(loader.is_blocking));
-        if loader.is_bulk {
-            builder.allow_read_ahead();
-        }
+        builder.settings_mut().raw.reads_ahead = loader.is_bulk;
+        builder.settings_mut().raw.times_loads = !loader.is_blocking;
         let (incidents, runtime) = builder.surroundings();
+        let needs_runtime = loader.needs_runtime;
         let source = Source { loader, timeout, incidents, calling: Group::new() };
         let dispatcher = Arc::new(Dispatcher::new(source, limits, runtime));
         if let Some(share) = refresh_share {
@@ -225,7 +234,9 @@ where
                 dispatcher.submit_refresh(worker);
                 None
             };
-            let refresh = Refresh::with(RefreshTime::ShareLeft(share), workers, Arc::new(submit));
+            let mut refresh =
+                Refresh::with(RefreshTime::ShareLeft(share), workers, Arc::new(submit));
+            refresh.0.needs_runtime = needs_runtime;
             builder = builder.refresh(refresh.timeout(timeout));
         }
         LoadingCache::new(build(builder), dispatcher)

@@ -121,7 +121,7 @@ where
         let key = leader.key().clone();
         let result = results.take(&key);
         // A weigher that panics for one value must not cost the others theirs.
-        source.incidents.catch_panic(|| drop(leader.finish(|| key, result)));
+        leader.finish_or(key, result, || Arc::new(LoadError::Panicked));
     }
     let finish = |(key, mut worker): (K, Worker<K, V>)| {
         let refreshed = match results.take(&key) {

@@ -4,6 +4,9 @@
 //! One starts if the limit on calls allows, and either no call is under way, or the jobs fill a batch, or they have waited
 //! for the batch's delay. Every change to the queue ends by checking that, under the same mutex, so no job is forgotten.
 //! No user code runs under the mutex.
+//!
+//! A call may itself wait for a key of this cache. That key's load is *urgent*: it skips the queue and the limit, since the
+//! calls ahead of it might all be waiting too.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hash};
@@ -13,8 +16,10 @@ use std::time::{Duration, Instant};
 
 use super::call::{Jobs, LoadJob, Source, call};
 use crate::refresh::Worker;
+use crate::sys::callback;
+use crate::sys::hash::KeyHash;
 use crate::sys::memory::ProcessLocal;
-use crate::sys::runtime::{RuntimeContext, block_on, catch_unwind, yield_to_other_tasks};
+use crate::sys::runtime::{RuntimeContext, Task, block_on, catch_unwind, yield_to_other_tasks};
 use crate::sys::sync::{Mutex, MutexGuard, lock};
 
 /// Beyond this many loads in the queue, the oldest are dropped if all their callers have left.
@@ -27,11 +32,13 @@ pub(super) struct Limits {
     pub(super) max_delay: Duration,
 }
 
-/// Whether the caller that submits loads may run them itself.
+/// What the caller that submits loads will do next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
-    MayBlock,
-    MustStayFree,
+    RunsLoader,
+    Waits,
+    /// It blocks inside a callback, so perhaps on a runtime's thread. That may keep for itself a task that it spawns.
+    BlocksExecutor,
 }
 
 pub(super) struct Dispatcher<K, V, E, S> {
@@ -51,9 +58,9 @@ struct Queue<K, V, S> {
     /// The runners that have yet to take their jobs, and those that have.
     starting: usize,
     running: usize,
-    /// How many times a running call is waiting for this cache. Those do not count against the limit, or it could deadlock.
-    nested: usize,
-    /// The runtime in which the spawner is called, on a thread that has none.
+    /// The keys that running calls are waiting for.
+    urgent: Vec<KeyHash>,
+    /// The runtime in which the spawner is called: that of the latest caller who had one, or else the cache's.
     runtime: RuntimeContext,
 }
 
@@ -63,7 +70,7 @@ impl<K, V, S> Queue<K, V, S> {
     }
 
     fn calls(&self) -> usize {
-        (self.starting + self.running).saturating_sub(self.nested)
+        self.starting + self.running
     }
 
     /// The jobs that no starting runner will take.
@@ -119,7 +126,7 @@ where
                 is_timer_running: false,
                 starting: 0,
                 running: 0,
-                nested: 0,
+                urgent: Vec::new(),
                 runtime: self.runtime.clone(),
             })
         }))
@@ -129,25 +136,34 @@ where
         if loads.is_empty() {
             return;
         }
-        let mut unwanted = Vec::new();
-        let mut own = Vec::new();
         let mut queue = self.queue();
-        queue.runtime.fall_back_on_current();
-        if caller == Caller::MayBlock && queue.may_call_with(loads.len(), &self.limits) {
-            own.extend(loads.drain(..loads.len().min(self.limits.max_keys)));
-            queue.running += 1;
+        queue.runtime.prefer_current();
+        let mut urgent =
+            Vec::from_iter(loads.extract_if(.., |load| queue.urgent.contains(&load.hash())));
+        let mut own = Vec::new();
+        if caller == Caller::RunsLoader {
+            own.extend(urgent.pop());
+            if own.is_empty() && queue.len() == 0 && queue.may_call_with(loads.len(), &self.limits)
+            {
+                own.extend(loads.drain(..loads.len().min(self.limits.max_keys)));
+            }
         }
-        let runner = (!own.is_empty())
-            .then(|| Runner { dispatcher: Arc::clone(self), phase: Phase::Running });
+        let own = (!own.is_empty()).then(|| (self.running_runner(&mut queue), own));
         queue.loads.extend(loads);
+        let mut unwanted = Vec::new();
         while queue.loads.len() > MAX_UNWANTED_LOADS && !queue.loads[0].has_waiters() {
             unwanted.extend(queue.loads.pop_front());
         }
-        self.dispatch(queue);
+        self.dispatch_with(queue, urgent, caller);
         unwanted.into_iter().for_each(LoadJob::cancel_unstarted);
-        if let Some(runner) = runner {
-            block_on(runner.call(Jobs { loads: own, refreshes: Vec::new() }));
+        if let Some((runner, loads)) = own {
+            block_on(runner.call(Jobs { loads, refreshes: Vec::new() }));
         }
+    }
+
+    fn running_runner(self: &Arc<Self>, queue: &mut Queue<K, V, S>) -> Runner<K, V, E, S> {
+        queue.running += 1;
+        Runner { dispatcher: Arc::clone(self), phase: Phase::Running }
     }
 
     pub(super) fn submit_refresh(self: &Arc<Self>, worker: Worker<K, V>) {
@@ -156,42 +172,88 @@ where
         self.dispatch(queue);
     }
 
-    /// If this thread is inside a call, gives up that call's place until the result is dropped.
-    pub(super) fn lend_place(self: &Arc<Self>) -> Option<impl Send + use<'_, K, V, E, S>> {
-        struct Lent<F: FnMut()>(F);
+    /// If this thread is inside a call, makes the load of a key urgent until the result is dropped.
+    pub(super) fn urge_if_nested(
+        self: &Arc<Self>,
+        hash: KeyHash,
+        caller: Caller,
+    ) -> Option<impl Send + use<'_, K, V, E, S>> {
+        struct OnDrop<F: FnMut()>(F);
 
-        impl<F: FnMut()> Drop for Lent<F> {
+        impl<F: FnMut()> Drop for OnDrop<F> {
             fn drop(&mut self) {
                 (self.0)();
             }
         }
 
-        self.source.calling.is_entered().then(|| {
-            let mut queue = self.queue();
-            queue.nested += 1;
-            self.dispatch(queue);
-            Lent(|| self.queue().nested -= 1)
-        })
+        if !self.source.calling.is_entered() {
+            return None;
+        }
+        assert!(
+            !self.source.loader.is_bulk || callback::is_running(),
+            "a bulk loader asked its own cache to load a key, which could wait for ever: use `cache().get` instead"
+        );
+        let mut queue = self.queue();
+        queue.urgent.push(hash);
+        let mut urgent = Vec::new();
+        while let Some(place) = queue.loads.iter().position(|load| load.hash() == hash) {
+            urgent.extend(queue.loads.remove(place));
+        }
+        self.dispatch_with(queue, urgent, caller);
+        Some(OnDrop(move || {
+            let urgent = &mut self.queue().urgent;
+            if let Some(place) = urgent.iter().position(|other| *other == hash) {
+                urgent.swap_remove(place);
+            }
+        }))
     }
 
-    /// Starts the runners that are needed now, and a timer for the jobs that must wait.
-    fn dispatch(self: &Arc<Self>, mut queue: MutexGuard<'_, Queue<K, V, S>>) {
-        let mut runners = Vec::new();
+    fn dispatch(self: &Arc<Self>, queue: MutexGuard<'_, Queue<K, V, S>>) {
+        self.dispatch_with(queue, Vec::new(), Caller::Waits);
+    }
+
+    /// Starts a runner for each urgent load, the runners that the queue needs now, and a timer for the jobs that must wait.
+    fn dispatch_with(
+        self: &Arc<Self>,
+        mut queue: MutexGuard<'_, Queue<K, V, S>>,
+        urgent: Vec<LoadJob<K, V, S>>,
+        caller: Caller,
+    ) {
+        let mut tasks = Vec::<Task>::new();
+        for load in urgent {
+            let runner = self.running_runner(&mut queue);
+            tasks.push(Box::pin(async move {
+                _ = runner.call(Jobs { loads: vec![load], refreshes: Vec::new() }).await
+            }));
+        }
         while queue.try_start(&self.limits) {
-            runners.push(Runner { dispatcher: Arc::clone(self), phase: Phase::Starting });
+            tasks.push(Box::pin(
+                Runner { dispatcher: Arc::clone(self), phase: Phase::Starting }.run(),
+            ));
         }
         let mut timer = None;
-        if queue.unclaimed(&self.limits) > 0 && queue.calls() < self.limits.max_calls {
+        if queue.unclaimed(&self.limits) > 0 {
             queue.due = queue.due.or_else(|| Instant::now().checked_add(self.limits.max_delay));
-            timer = queue.due.filter(|_| !queue.is_timer_running);
+            timer = queue
+                .due
+                .filter(|_| !queue.is_timer_running && queue.calls() < self.limits.max_calls);
             queue.is_timer_running |= timer.is_some();
         }
         let runtime = queue.runtime.clone();
         drop(queue);
-        for runner in runners {
-            self.source
+        let spawn = |task| {
+            _ = self
+                .source
                 .incidents
-                .catch_panic(|| runtime.run(|| (self.source.loader.spawn)(Box::pin(runner.run()))));
+                .catch_panic(|| runtime.run_inside(|| (self.source.loader.spawn)(task)))
+        };
+        if caller == Caller::BlocksExecutor && !tasks.is_empty() {
+            std::thread::scope(|scope| {
+                _ = std::thread::Builder::new()
+                    .spawn_scoped(scope, || tasks.into_iter().for_each(spawn))
+            });
+        } else {
+            tasks.into_iter().for_each(spawn);
         }
         if let Some(due) = timer {
             self.dispatch_at(due);
@@ -294,7 +356,6 @@ where
             Phase::Starting => {
                 let mut queue = self.dispatcher.queue();
                 queue.starting -= 1;
-                queue.runtime = self.dispatcher.runtime.clone();
                 let _jobs = queue.take(usize::MAX);
                 drop(queue);
             }

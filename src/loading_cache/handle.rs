@@ -12,6 +12,7 @@ use super::dispatch::{Caller, Dispatcher};
 use crate::answer::{Answer, LoadError};
 use crate::cache::{Accepts, Cache, Miss, Owned, Step, hit_or_load};
 use crate::engine::QuickRead;
+use crate::sys::callback;
 use crate::sys::hash::RandomState;
 use crate::sys::runtime::block_on;
 use crate::sys::time::Span;
@@ -100,7 +101,7 @@ where
         hit_or_load(
             #[inline(always)]
             || self.read(key).map(Ok),
-            || self.load_one(key, Caller::MustStayFree),
+            || self.load_one(key, Caller::Waits),
         )
     }
 
@@ -131,7 +132,7 @@ where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized + 'k,
         I: IntoIterator<Item = &'k Q>,
     {
-        self.answer_all(Vec::from_iter(keys), Caller::MustStayFree)
+        self.answer_all(Vec::from_iter(keys), Caller::Waits)
     }
 
     #[inline(always)]
@@ -169,10 +170,10 @@ where
     /// A blocking caller runs a blocking loader itself, unless it may have to leave with a stale value.
     fn blocking_caller(&self) -> Caller {
         let may_leave = self.cache.engine.loads().slow_after != Span::FOREVER;
-        if self.dispatcher.source.loader.is_blocking && !may_leave {
-            Caller::MayBlock
-        } else {
-            Caller::MustStayFree
+        match self.dispatcher.source.loader.is_blocking {
+            true if !may_leave => Caller::RunsLoader,
+            false if callback::is_running() => Caller::BlocksExecutor,
+            _ => Caller::Waits,
         }
     }
 
@@ -189,7 +190,7 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let _lent = self.dispatcher.lend_place();
+        let _urged = self.dispatcher.urge_if_nested(self.cache.hash(key), caller);
         self.finish(Miss::new(&self.cache, key, Accepts::StaleValues), caller).await
     }
 
@@ -198,11 +199,14 @@ where
     where
         Q: Hash + Equivalent<K> + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let _lent = self.dispatcher.lend_place();
+        let mut urged = Vec::new();
         let mut jobs = Vec::new();
         let mut begun = Vec::with_capacity(keys.len());
         for key in keys {
+            // A listener that runs now must not wait for the jobs that have yet to be submitted.
+            let _awaited = callback::enter_awaited();
             begun.push(self.read(key).map(Ok).unwrap_or_else(|| {
+                urged.extend(self.dispatcher.urge_if_nested(self.cache.hash(key), caller));
                 let mut miss = Miss::new(&self.cache, key, Accepts::StaleValues);
                 self.begin(&mut miss, &mut jobs).ok_or(miss)
             }));

@@ -80,6 +80,7 @@ pub(super) struct Loader<K, V, E> {
     pub(super) spawn: Arc<dyn Fn(Task) + Send + Sync>,
     pub(super) is_blocking: bool,
     pub(super) is_bulk: bool,
+    pub(super) needs_runtime: bool,
 }
 
 impl<K: Clone + Send + 'static, V: 'static, E: 'static> Loader<K, V, E> {
@@ -100,6 +101,7 @@ impl<K: Clone + Send + 'static, V: 'static, E: 'static> Loader<K, V, E> {
             load: Arc::new(load),
             spawn: Arc::new(spawn_thread),
             is_blocking: true,
+            needs_runtime: false,
             is_bulk: false,
         }
     }
@@ -119,6 +121,7 @@ impl<K: Clone + Send + 'static, V: 'static, E: 'static> Loader<K, V, E> {
             load: Arc::new(load),
             spawn: Arc::new(spawn_thread),
             is_blocking: true,
+            needs_runtime: false,
             is_bulk: true,
         }
     }
@@ -128,7 +131,12 @@ impl<K: Clone + Send + 'static, V: 'static, E: 'static> Loader<K, V, E> {
         self,
         spawn: impl Fn(Task) -> R + Send + Sync + 'static,
     ) -> Self {
-        Self { spawn: Arc::new(move |task| drop(spawn(task))), is_blocking: false, ..self }
+        Self {
+            spawn: Arc::new(move |task| drop(spawn(task))),
+            is_blocking: false,
+            needs_runtime: R::NEEDS_RUNTIME,
+            ..self
+        }
     }
 }
 

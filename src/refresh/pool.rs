@@ -31,6 +31,8 @@ pub(crate) struct PoolSettings<K, V> {
     pub(crate) time: RefreshTime,
     pub(crate) min_hits: u64,
     pub(crate) workers: usize,
+    /// Whether the spawner works only inside a tokio runtime.
+    pub(crate) needs_runtime: bool,
     pub(crate) timeout: Duration,
     pub(crate) start: Start<K, V>,
     /// This is [`RefreshPool::prepare`]. Through a pointer, only a program that refreshes compiles the pool for its types.
@@ -64,6 +66,9 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> RefreshPool<K, V> {
         incidents: Arc<Incidents>,
         runtime: RuntimeContext,
     ) -> (RefreshHook, Attach<K, V>) {
+        if settings.needs_runtime {
+            runtime.require("a refresh that uses `tokio::spawn`");
+        }
         let pool = Arc::new(Self {
             max_workers: settings.workers,
             timeout: Span::new(Some(settings.timeout)),

@@ -135,7 +135,8 @@ where
             }));
             None
         };
-        Self::at_age(age, TASKS, Arc::new(start))
+        let Self(settings) = Self::at_age(age, TASKS, Arc::new(start));
+        Self(PoolSettings { needs_runtime: R::NEEDS_RUNTIME, ..settings })
     }
 
     fn at_age(age: Duration, workers: usize, start: Start<K, V>) -> Self {
@@ -147,6 +148,7 @@ where
         Self(PoolSettings {
             time,
             min_hits: 1,
+            needs_runtime: false,
             workers,
             timeout: LEAST_DEFAULT_TIMEOUT,
             start,

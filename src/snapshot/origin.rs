@@ -12,7 +12,7 @@ pub(super) fn encode(name: Option<&str>) -> Result<Vec<u8>, SnapshotError> {
     let mut type_names = TypeNames::default();
     let mut writer = Writer::new(&mut frame, &mut type_names);
     writer.value(&name).map_err(SnapshotError::unserializable)?;
-    extensions::write_none(&mut writer).map_err(SnapshotError::unserializable)?;
+    extensions::write(&mut writer, Default::default()).map_err(SnapshotError::unserializable)?;
     Ok(frame)
 }
 
@@ -20,7 +20,7 @@ fn decode(frame: &[u8]) -> Result<Option<&str>, SnapshotError> {
     let corrupt = |_| SnapshotError::new(Corrupt, "the snapshot's header is corrupt");
     let mut reader = Reader::new(frame);
     let name = reader.value(UnknownFields::Refuse).map_err(corrupt)?;
-    if !extensions::are_optional(&mut reader).map_err(corrupt)? {
+    if extensions::read(&mut reader).map_err(corrupt)?.is_none() {
         let message = "the snapshot is in a newer format: it needs a feature of a later release";
         return Err(SnapshotError::new(NewerVersion, message));
     }

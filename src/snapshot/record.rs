@@ -12,6 +12,7 @@ use super::frames::{MAX_FRAME_BYTES, oversized};
 use super::shape::{Role, ShapeChecker};
 use crate::engine::{SavedEntry, Source, Staleness};
 use crate::sys::time::Span;
+use crate::tags::OwnTags;
 
 type Nanos = Option<u64>;
 /// For a stale entry, how long it has been so, and for how much longer it may be served as stale.
@@ -30,7 +31,7 @@ pub(super) fn encode<K: Serialize, V: Serialize>(
     let mut writer = Writer::with_limit(bytes, type_names, MAX_FRAME_BYTES);
     let mut write = || {
         writer.value(&to_metadata(saved))?;
-        extensions::write_none(&mut writer)?;
+        extensions::write(&mut writer, saved.own_tags)?;
         writer.value(key)?;
         writer.value(value)
     };
@@ -53,13 +54,11 @@ where
     let mut read = || -> Result<_, cbor::Error> {
         let mut reader = Reader::new(bytes);
         let metadata: Metadata = reader.value(UnknownFields::Refuse)?;
-        if !extensions::are_optional(&mut reader)? {
-            return Ok(None);
-        }
+        let Some(extensions) = extensions::read(&mut reader)? else { return Ok(None) };
         let key = shapes.read(&mut reader, Role::Key)?;
         let value = shapes.read(&mut reader, Role::Value)?;
         reader.end()?;
-        Ok(Some((key, value, from_metadata(metadata))))
+        Ok(Some((key, value, from_metadata(metadata, extensions.own_tags))))
     };
     read().map_err(SnapshotError::of_other_types)
 }
@@ -83,7 +82,7 @@ fn to_metadata(saved: SavedEntry) -> Metadata {
     )
 }
 
-fn from_metadata(metadata: Metadata) -> SavedEntry {
+fn from_metadata(metadata: Metadata, own_tags: OwnTags) -> SavedEntry {
     let (
         weight,
         has_own_weight,
@@ -108,6 +107,7 @@ fn from_metadata(metadata: Metadata) -> SavedEntry {
         refreshes_in: refresh.map(Duration::from_nanos),
         renewed_ttl: renewal.map(Span),
         doubted_in: doubt.map(Duration::from_nanos),
+        own_tags,
         staleness: stale.map(|(stale_for, window_left)| Staleness {
             stale_for: Span(stale_for),
             window_left: window_left.map_or(Span::FOREVER, Span),
@@ -120,7 +120,7 @@ pub(super) fn decode_key<K: DeserializeOwned>(bytes: &[u8]) -> Result<K, Snapsho
     let read = || {
         let mut reader = Reader::new(bytes);
         reader.value::<Metadata>(UnknownFields::Refuse)?;
-        extensions::are_optional(&mut reader)?;
+        extensions::read(&mut reader)?;
         reader.value(UnknownFields::Allow)
     };
     read().map_err(SnapshotError::of_other_types)

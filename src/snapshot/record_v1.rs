@@ -58,6 +58,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
             life.map(Span)
         },
         doubted_in: None,
+        own_tags: Default::default(),
         staleness: None,
     };
     Ok((key, value, saved))

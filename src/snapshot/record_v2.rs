@@ -38,6 +38,7 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
         refreshes_in: refresh.map(Duration::from_nanos),
         renewed_ttl: renewed_ttl.map(Span),
         doubted_in: None,
+        own_tags: Default::default(),
         staleness: None,
     };
     Ok((key, value, saved))

@@ -17,6 +17,7 @@ mod redis;
 mod server;
 #[path = "../support/mod.rs"]
 mod support;
+mod tags;
 
 use std::time::Duration;
 

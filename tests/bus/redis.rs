@@ -300,3 +300,36 @@ fn a_server_that_is_busy_with_a_script_is_not_taken_for_another() {
     settle(&bus, &bus);
     assert_eq!((missing(&cache), bus.stats().connections), (vec![3], 1));
 }
+
+#[test]
+fn tls_takes_a_private_authority_and_a_client_certificate_as_people_save_them() {
+    let identity = crate::server::TlsIdentity::new();
+    let server = identity.server(&[]);
+    let url = format!("rediss://127.0.0.1:{}", server.port);
+    let (certificate, key) = (identity.certificate(), identity.key());
+
+    let anonymous = Bus::new(broker(&url).root_certificates(&certificate).unwrap());
+    eventually("it is refused", || anonymous.last_problem().is_some());
+    assert!(!anonymous.is_connected());
+
+    let both = format!("{key}{certificate}");
+    let from_windows = |text: &str| format!("\u{feff}{}", text.trim_end().replace('\n', "\r\n"));
+    let commented = format!("Bag Attributes\n    friendlyName: test\n\n{both}\n\n");
+    for [root, chain, key] in [
+        [&certificate, &certificate, &key],
+        [&both, &commented, &commented],
+        [&from_windows(&certificate), &from_windows(&certificate), &from_windows(&key)],
+    ] {
+        connected(
+            broker(&url).client_certificate(chain, key).unwrap().root_certificates(root).unwrap(),
+        );
+    }
+    for (refusal, cause) in [
+        (broker(&url).root_certificates(""), "no root certificate"),
+        (broker(&url).root_certificates(&key), "no root certificate"),
+        (broker(&url).client_certificate(&certificate, &certificate), "no private key"),
+        (broker(&server.url()).root_certificates(&certificate), "rediss://"),
+    ] {
+        assert!(refusal.unwrap_err().to_string().contains(cause), "{cause}");
+    }
+}

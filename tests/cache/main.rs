@@ -36,4 +36,5 @@ mod snapshots;
 mod stale;
 #[path = "../support/mod.rs"]
 mod support;
+mod tags;
 mod updates;

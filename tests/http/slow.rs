@@ -259,3 +259,26 @@ async fn many_variants_at_once_make_one_call_each() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_handler_that_panics_does_not_make_a_crowd_go_one_at_a_time() {
+    use tower::{Layer, ServiceExt};
+
+    let (called, mut calls) = tokio::sync::mpsc::unbounded_channel();
+    let service =
+        secondhand::http::CacheLayer::new(1 << 20, None).layer(tower::service_fn(move |_| {
+            let (reply, replied) = tokio::sync::oneshot::channel::<http::Response<String>>();
+            called.send(reply).unwrap();
+            async { Ok::<_, ()>(replied.await.expect("the test has planted a panic")) }
+        }));
+    for _ in 0..10 {
+        tokio::spawn(service.clone().oneshot(http::Request::new(String::new())));
+    }
+    for _ in 0..2 {
+        drop(calls.recv().await);
+    }
+    let mut at_once = Vec::new();
+    while at_once.len() < 8 {
+        at_once.push(crate::site::in_time(calls.recv()).await);
+    }
+}

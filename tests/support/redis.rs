@@ -139,3 +139,44 @@ fn launch(arguments: &[String], folder: &Path) -> Option<Child> {
     std::thread::spawn(move || log.count());
     Some(process)
 }
+
+/// One certificate for 127.0.0.1, which signs itself and serves both sides of a connection.
+pub struct TlsIdentity(TempDir);
+
+impl TlsIdentity {
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1 \
+                       -addext basicConstraints=critical,CA:FALSE -keyout key -out certificate";
+        let output = Command::new("openssl")
+            .args(request.split_whitespace())
+            .current_dir(&folder)
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{output:?}");
+        Self(folder)
+    }
+
+    pub fn certificate(&self) -> String {
+        std::fs::read_to_string(self.0.path().join("certificate")).unwrap()
+    }
+
+    pub fn key(&self) -> String {
+        std::fs::read_to_string(self.0.path().join("key")).unwrap()
+    }
+
+    /// Starts a server that speaks only TLS, and asks for a client certificate.
+    pub fn server(&self, arguments: &[&str]) -> Server {
+        let [key, certificate] =
+            ["key", "certificate"].map(|name| self.0.path().join(name).display().to_string());
+        let files = [
+            "--tls-key-file",
+            &key,
+            "--tls-cert-file",
+            &certificate,
+            "--tls-ca-cert-file",
+            &certificate,
+        ];
+        Server::start(&[&["--port", "0", "--tls-port", "{port}"], &files[..], arguments].concat())
+    }
+}

@@ -23,6 +23,8 @@ pub enum Workload {
     CrowdedRead,
     /// The same as `Read`, through a `LoadingCache`.
     LoadingRead(Expiry),
+    /// The same as `Read`, in a cache whose entries have tags.
+    TaggedRead,
     /// `insert` of a key that is present.
     Overwrite(Expiry),
     /// `insert` of a new key into a full cache.
@@ -88,11 +90,12 @@ pub enum Expiry {
     TimeToIdle,
 }
 
-const WORKLOADS: [(&str, Workload); 16] = [
+const WORKLOADS: [(&str, Workload); 17] = [
     ("read", Workload::Read(Expiry::Never)),
     ("read-ttl", Workload::Read(Expiry::TimeToLive)),
     ("read-idle", Workload::Read(Expiry::TimeToIdle)),
     ("read-crowded", Workload::CrowdedRead),
+    ("read-tagged", Workload::TaggedRead),
     ("loading-read", Workload::LoadingRead(Expiry::Never)),
     ("loading-read-ttl", Workload::LoadingRead(Expiry::TimeToLive)),
     ("overwrite", Workload::Overwrite(Expiry::Never)),

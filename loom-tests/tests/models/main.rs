@@ -16,4 +16,5 @@ mod reclamation;
 mod resizing;
 mod stale;
 mod sweeper;
+mod tags;
 mod updates;

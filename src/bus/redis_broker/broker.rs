@@ -1,19 +1,20 @@
 //! The public broker and its settings.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use redis::ConnectionInfo;
+use redis::{ClientTlsConfig, ConnectionInfo, TlsCertificates};
 
 #[cfg(feature = "redis-cluster")]
-use super::cluster::ClusterLocator;
-use super::locator::Locator;
+use super::cluster::check_seeds;
+use super::locator::{Deployment, Locator};
 use super::publisher::Publisher;
 #[cfg(feature = "redis-sentinel")]
-use super::sentinel::SentinelLocator;
+use super::sentinel::Sentinels;
 use super::settings::Settings;
 use super::subscription;
+use super::tls::{self, TlsError};
 use super::url::{self, UrlError};
 use crate::bus::broker::DEFAULT_STALL_TIMEOUT;
 use crate::bus::{Broker, BrokerError, Inbox};
@@ -38,14 +39,18 @@ pub struct RedisBroker {
     /// The addresses that were given, for `Debug`.
     address: String,
     settings: Settings,
-    publisher: Arc<Publisher>,
+    deployment: Deployment,
+    certificates: TlsCertificates,
+    /// It is made at its first use, when the settings are final.
+    publisher: OnceLock<Arc<Publisher>>,
 }
 
 impl RedisBroker {
     /// Reads a URL, and does not connect: `redis://[[user]:password@]host[:port]`, `rediss://` for
     /// TLS, or `unix:///path`. If that server is or becomes a replica, the broker uses its primary.
     ///
-    /// TLS trusts the system's roots, or those in the file that `SSL_CERT_FILE` names. If the process
+    /// TLS trusts the system's roots, or those in the file that `SSL_CERT_FILE` names, unless you give it
+    /// [others](Self::root_certificates). If the process
     /// has no default provider for rustls by its first TLS connection, *ring* becomes that.
     ///
     /// # Errors
@@ -53,7 +58,7 @@ impl RedisBroker {
     /// If `url` is not of those forms.
     pub fn open(url: &str) -> Result<Self, UrlError> {
         let server = url::parse(url)?;
-        Ok(Self::new(std::slice::from_ref(&server), Locator::Standalone(server.clone())))
+        Ok(Self::new(std::slice::from_ref(&server), Deployment::Standalone(server.clone())))
     }
 
     /// As [`open`](Self::open), for the primary that these sentinels know by a name. Needs the feature
@@ -79,10 +84,7 @@ impl RedisBroker {
         primary: &str,
     ) -> Result<Self, UrlError> {
         let sentinels = url::parse_all(sentinels)?;
-        Ok(Self::new(
-            &sentinels,
-            Locator::Sentinel(SentinelLocator::new(sentinels.clone(), primary)?),
-        ))
+        Ok(Self::new(&sentinels, Deployment::Sentinel(Sentinels::new(sentinels.clone(), primary)?)))
     }
 
     /// As [`open`](Self::open), for the Redis Cluster that has these nodes. It finds the others by itself.
@@ -94,10 +96,11 @@ impl RedisBroker {
     #[cfg(feature = "redis-cluster")]
     pub fn open_cluster(nodes: impl IntoIterator<Item: AsRef<str>>) -> Result<Self, UrlError> {
         let nodes = url::parse_all(nodes)?;
-        Ok(Self::new(&nodes, Locator::Cluster(ClusterLocator::new(nodes.clone())?)))
+        check_seeds(&nodes)?;
+        Ok(Self::new(&nodes, Deployment::Cluster(nodes.clone())))
     }
 
-    fn new(given: &[ConnectionInfo], locator: Locator) -> Self {
+    fn new(given: &[ConnectionInfo], deployment: Deployment) -> Self {
         Self {
             address: Vec::from_iter(given.iter().map(|server| server.addr().to_string())).join(" "),
             settings: Settings {
@@ -105,8 +108,59 @@ impl RedisBroker {
                 timeout: DEFAULT_TIMEOUT,
                 stall_timeout: DEFAULT_STALL_TIMEOUT,
             },
-            publisher: Arc::new(Publisher::new(locator)),
+            deployment,
+            certificates: TlsCertificates { client_tls: None, root_cert: None },
+            publisher: OnceLock::new(),
         }
+    }
+
+    fn publisher(&self) -> &Arc<Publisher> {
+        self.publisher
+            .get_or_init(|| Arc::new(Publisher::new(Locator::new(self.deployment.clone()))))
+    }
+
+    /// Trusts only the authorities in this PEM text, in place of the system's, for every `rediss://` connection.
+    ///
+    /// ```no_run
+    /// use std::fs::read;
+    ///
+    /// let broker = secondhand::bus::RedisBroker::open("rediss://redis.internal")?
+    ///     .root_certificates(read("ca.crt")?)?
+    ///     .client_certificate(read("client.crt")?, read("client.key")?)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the text has no certificate or is over 4 MiB, or no URL asks for TLS.
+    pub fn root_certificates(mut self, pem: impl AsRef<[u8]>) -> Result<Self, TlsError> {
+        self.certificates.root_cert = Some(tls::certificates(pem.as_ref(), "root certificate")?);
+        self.apply_certificates()
+    }
+
+    /// Shows this certificate chain to every `rediss://` server, as Redis asks for by default. Both are PEM text, and
+    /// may be the same file.
+    ///
+    /// # Errors
+    ///
+    /// If the certificate or the key cannot be read or is over 4 MiB, or no URL asks for TLS.
+    pub fn client_certificate(
+        mut self,
+        chain: impl AsRef<[u8]>,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Self, TlsError> {
+        let client_cert = tls::certificates(chain.as_ref(), "client certificate")?;
+        self.certificates.client_tls =
+            Some(ClientTlsConfig { client_cert, client_key: tls::private_key(key.as_ref())? });
+        self.apply_certificates()
+    }
+
+    fn apply_certificates(mut self) -> Result<Self, TlsError> {
+        let mut is_used = false;
+        for server in self.deployment.servers_mut() {
+            is_used |= tls::apply(&self.certificates, server)?;
+        }
+        if is_used { Ok(self) } else { Err(TlsError::unused()) }
     }
 
     /// Sets the channel, which is `secondhand` by default. Channels ignore database numbers, so give
@@ -143,11 +197,11 @@ impl RedisBroker {
 
 impl Broker for RedisBroker {
     fn publish(&self, messages: &[String]) -> Result<(), BrokerError> {
-        self.publisher.publish(&self.settings, messages).map_err(|failure| failure.message.into())
+        self.publisher().publish(&self.settings, messages).map_err(|failure| failure.message.into())
     }
 
     fn listen(&self, inbox: &mut Inbox) -> Result<(), BrokerError> {
-        subscription::listen(&self.publisher, &self.settings, inbox)
+        subscription::listen(self.publisher(), &self.settings, inbox)
             .map_err(|failure| failure.message.into())
     }
 

@@ -6,12 +6,29 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use redis::cluster::{ClusterClient, ClusterConnection};
-use redis::{ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, Value};
+use redis::{Connection, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, Value};
 
-use super::connection::{connect, prepare_tls, server_at};
+use super::advisers::Advisers;
+use super::connection::{connect, server_at};
 use super::failure::{Failure, FailureKind};
-use super::url::{self, UrlError};
+use super::url::UrlError;
+
+/// Checks that the nodes of a cluster can all be reached in one way, since those that it names get the first one's settings.
+pub(super) fn check_seeds(seeds: &[ConnectionInfo]) -> Result<(), UrlError> {
+    fn manner(seed: &ConnectionInfo) -> impl PartialEq {
+        let redis = seed.redis_settings();
+        (redis.username(), redis.password(), std::mem::discriminant(seed.addr()))
+    }
+    if seeds.iter().any(|seed| {
+        manner(seed) != manner(&seeds[0]) || matches!(seed.addr(), ConnectionAddr::Unix(_))
+    }) {
+        return Err(UrlError(
+            "A cluster's URLs must use TCP, and agree in their credentials and use of TLS"
+                .to_owned(),
+        ));
+    }
+    Ok(())
+}
 
 pub(super) struct ClusterLocator {
     /// It is not empty.
@@ -20,8 +37,7 @@ pub(super) struct ClusterLocator {
     primaries: Vec<ConnectionInfo>,
     /// The reply to `CLUSTER NODES` at that time, which has the id of every node.
     nodes: String,
-    /// The `redis` crate keeps this connected to the nodes as they come and go.
-    connection: Option<ClusterConnection>,
+    advisers: Advisers,
 }
 
 /// One range in the reply to `CLUSTER SLOTS`, with its primary.
@@ -65,22 +81,24 @@ impl SlotRange {
 }
 
 impl ClusterLocator {
-    pub(super) fn new(seeds: Vec<ConnectionInfo>) -> Result<Self, UrlError> {
-        ClusterClient::new(seeds.clone()).map_err(|error| url::summary(&error))?;
-        Ok(Self { seeds, primaries: Vec::new(), nodes: String::new(), connection: None })
+    pub(super) fn new(seeds: Vec<ConnectionInfo>, advisers: Advisers) -> Self {
+        Self { seeds, primaries: Vec::new(), nodes: String::new(), advisers }
     }
 
     /// Starts again from the first seed that answers, if its address now leads to another cluster.
     pub(super) fn redial(&mut self, timeout: Duration) {
         for seed in &self.seeds {
-            let Ok(ranges) = slots_known_to(seed, timeout) else { continue };
+            let Ok(ranges) = connect(seed, timeout).and_then(|mut node| slots_known_to(&mut node))
+            else {
+                continue;
+            };
             // A node that has left the cluster, or has yet to join it, knows no slots.
             if ranges.is_empty() {
                 continue;
             }
             if !ranges.iter().any(|range| self.nodes.contains(&range.node_id)) {
                 self.primaries = vec![seed.clone()];
-                self.connection = None;
+                self.advisers.hang_up();
             }
             return;
         }
@@ -91,8 +109,7 @@ impl ClusterLocator {
         channel: &str,
         timeout: Duration,
     ) -> Result<ConnectionInfo, Failure> {
-        self.list_primaries(channel, timeout)
-            .map_err(|error| Failure::of(&error, &self.seeds[0]))?;
+        self.list_primaries(channel, timeout)?;
         let none = || {
             Failure::new(FailureKind::Other, &self.seeds[0], "its cluster has no working primary")
         };
@@ -100,13 +117,17 @@ impl ClusterLocator {
     }
 
     /// Lists them in the order of their slots, starting with the channel's.
-    fn list_primaries(&mut self, channel: &str, timeout: Duration) -> RedisResult<()> {
-        let mut connection = self.connection.take().map_or_else(|| self.connect(timeout), Ok)?;
-        let slot: u16 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(channel).query(&mut connection)?;
-        let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
-        self.nodes = redis::cmd("CLUSTER").arg("NODES").query(&mut connection)?;
-        self.connection = Some(connection);
-        let mut ranges = Vec::from_iter(ranges.iter().filter_map(SlotRange::parse));
+    fn list_primaries(&mut self, channel: &str, timeout: Duration) -> Result<(), Failure> {
+        let ask = |node: &mut Connection| {
+            let slot: u16 = redis::cmd("CLUSTER").arg("KEYSLOT").arg(channel).query(node)?;
+            let ranges = slots_known_to(node)?;
+            let nodes: String = redis::cmd("CLUSTER").arg("NODES").query(node)?;
+            Ok((!ranges.is_empty()).then_some((slot, ranges, nodes)))
+        };
+        let known = Vec::from_iter(self.primaries.iter().chain(&self.seeds).cloned());
+        let (slot, mut ranges);
+        (slot, ranges, self.nodes) =
+            self.advisers.ask(&known, timeout, "it knows no slots", ask)?;
         ranges.retain(|range| !range.has_failed(&self.nodes));
         ranges.sort_by_key(|range| range.last_slot.wrapping_sub(slot));
         let mut seen = HashSet::new();
@@ -114,19 +135,9 @@ impl ClusterLocator {
         self.primaries = ranges.into_iter().map(|range| range.primary(&self.seeds[0])).collect();
         Ok(())
     }
-
-    fn connect(&self, timeout: Duration) -> RedisResult<ClusterConnection> {
-        prepare_tls(&self.seeds[0]);
-        let builder = ClusterClient::builder(self.primaries.iter().chain(&self.seeds).cloned())
-            .retries(2)
-            .max_retry_wait(100)
-            .min_retry_wait(10);
-        builder.connection_timeout(timeout).response_timeout(timeout).build()?.get_connection()
-    }
 }
 
-fn slots_known_to(node: &ConnectionInfo, timeout: Duration) -> RedisResult<Vec<SlotRange>> {
-    let mut connection = connect(node, timeout)?;
-    let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection)?;
+fn slots_known_to(node: &mut Connection) -> RedisResult<Vec<SlotRange>> {
+    let ranges: Vec<Value> = redis::cmd("CLUSTER").arg("SLOTS").query(node)?;
     Ok(ranges.iter().filter_map(SlotRange::parse).collect())
 }

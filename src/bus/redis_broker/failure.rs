@@ -59,7 +59,7 @@ impl Failure {
     }
 }
 
-pub(super) fn without_password(mut text: String, server: &ConnectionInfo) -> String {
+fn without_password(mut text: String, server: &ConnectionInfo) -> String {
     let Some(password) = server.redis_settings().password() else { return text };
     // A server that does not know a command quotes the start of its arguments.
     text.truncate(text.find(", with args").unwrap_or(text.len()));

@@ -12,12 +12,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `locator`, `sentinel`, `cluster` | find the primary's address |
-//! | `connection`, `role` | reach the primary from an address |
+//! | `locator`, `sentinel`, `cluster`, `advisers` | find the primary's address |
+//! | `connection`, `role`, `tls` | reach the primary from an address |
 //! | `identity`, `probe` | tell whether two connections reach one server |
 //! | `publisher`, `history` | publish on the primary, and repeat after a move |
 //! | `subscription`, `reader`, `watcher` | subscribe on the primary, and notice a move |
 
+#[cfg(any(feature = "redis-cluster", feature = "redis-sentinel"))]
+mod advisers;
 mod broker;
 #[cfg(feature = "redis-cluster")]
 mod cluster;
@@ -34,8 +36,10 @@ mod role;
 mod sentinel;
 mod settings;
 mod subscription;
+mod tls;
 mod url;
 mod watcher;
 
 pub use broker::RedisBroker;
+pub use tls::TlsError;
 pub use url::UrlError;

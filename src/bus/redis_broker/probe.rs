@@ -60,6 +60,11 @@ impl Prober {
         })
     }
 
+    /// The channel for probes, unless that is the fleet's.
+    pub(super) fn own_channel(&self, fleet_channel: &str) -> Option<String> {
+        Some(self.channel.clone()).filter(|channel| channel != fleet_channel)
+    }
+
     /// No earlier probe may still be awaited.
     pub(super) fn examine(&self, connection: &mut PrimaryConnection) -> Result<Finding, Failure> {
         match self.subscribed_to.compare(&connection.identity) {

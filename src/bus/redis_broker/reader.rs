@@ -13,6 +13,7 @@ use redis::{Connection, Msg, RedisError};
 use super::history::read_notice;
 use super::probe::{Prober, is_probe};
 use super::settings::Settings;
+use crate::bus::message::Refusal;
 
 /// The silence after which the reader pings, unless the time-out is shorter.
 const PING_AFTER: Duration = Duration::from_secs(1);
@@ -24,6 +25,8 @@ pub(super) enum Heard {
     Message(Msg),
     /// A message that came while a ping was unanswered. A stall is not over until these have been applied.
     Backlog(Msg),
+    /// A message that is too large to keep.
+    Oversized(Refusal),
     /// The answer to a ping.
     Pong,
     /// Nothing follows this.
@@ -37,6 +40,8 @@ pub(super) enum End {
     MissedProbe,
     /// A peer's notice says that it published on another server during this subscription.
     MissedMessages,
+    /// The connection's buffer has grown for an oversized message, and no other could take its place.
+    Bloated,
     /// Nobody is listening to the reader.
     Abandoned,
 }
@@ -51,14 +56,27 @@ pub(super) fn ping_after(settings: &Settings) -> Duration {
     PING_AFTER.min(settings.timeout)
 }
 
+/// Makes another subscription, if it is certain to be on the same server.
+pub(super) type Resubscribe = Box<dyn Fn() -> Option<Connection> + Send>;
+
 /// The reader ends by itself after the result is dropped.
 pub(super) fn start(
     connection: Connection,
+    resubscribe: Resubscribe,
     prober: Arc<Prober>,
     settings: Settings,
 ) -> io::Result<Receiver<Heard>> {
     let (sender, receiver) = mpsc::sync_channel(READ_AHEAD);
-    let mut reader = Reader { connection, prober, settings, sender, subscribed_at: Instant::now() };
+    let subscribed_at = Instant::now();
+    let mut reader = Reader {
+        connection,
+        resubscribe,
+        prober,
+        settings,
+        sender,
+        subscribed_at,
+        bloated_at: None,
+    };
     thread::Builder::new().name("secondhand-read".to_owned()).spawn(move || {
         let Err(end) = reader.run();
         let _ = reader.pass_on(Heard::End(end));
@@ -72,6 +90,9 @@ struct Reader {
     settings: Settings,
     sender: SyncSender<Heard>,
     subscribed_at: Instant,
+    resubscribe: Resubscribe,
+    /// When the last oversized message came. The `redis` crate keeps its room for as long as the connection lasts.
+    bloated_at: Option<Instant>,
 }
 
 impl Reader {
@@ -79,17 +100,31 @@ impl Reader {
         loop {
             self.connection.set_read_timeout(Some(ping_after(&self.settings)))?;
             while !self.prober.is_overdue_at(Instant::now())
+                && !self.needs_new_connection()
                 && let Some(message) = self.next_message()?
             {
                 self.receive(message, Heard::Message)?;
             }
+            // The new subscription begins before the ping drains the old one, so no message is missed.
+            let renewed = self
+                .needs_new_connection()
+                .then(|| (self.resubscribe)().ok_or(End::Bloated))
+                .transpose()?;
             let pinged_at = Instant::now();
             self.ping()?;
+            if let Some(connection) = renewed {
+                self.connection = connection;
+                self.bloated_at = None;
+            }
             if self.prober.is_overdue_at(pinged_at) {
                 return Err(End::MissedProbe);
             }
             self.pass_on(Heard::Pong)?;
         }
+    }
+
+    fn needs_new_connection(&self) -> bool {
+        self.bloated_at.is_some_and(|at| at.elapsed() >= ping_after(&self.settings))
     }
 
     /// Returns `None` if none comes in time. A signal also ends any read that has a time-out.
@@ -117,8 +152,13 @@ impl Reader {
     }
 
     /// Acts on a message if it is a probe or a notice, and passes it on.
-    fn receive(&self, message: Msg, pass_on_as: fn(Msg) -> Heard) -> Result<(), End> {
+    fn receive(&mut self, message: Msg, pass_on_as: fn(Msg) -> Heard) -> Result<(), End> {
         let payload = message.get_payload_bytes();
+        if let Some(refusal) = Refusal::if_oversized(payload) {
+            drop(message);
+            self.bloated_at = Some(Instant::now());
+            return self.pass_on(Heard::Oversized(refusal));
+        }
         if is_probe(payload) {
             self.prober.hear(payload);
         }

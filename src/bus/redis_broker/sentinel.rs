@@ -1,27 +1,27 @@
 //! Asking Redis Sentinel for the primary.
-//!
-//! The `redis` crate's blocking client for this has no time-outs, so one frozen sentinel would stop a failover for
-//! good. Its async client has them, and so runs here on a small runtime of its own.
 
-use redis::sentinel::{Sentinel, SentinelNodeConnectionInfo};
-use redis::{ConnectionAddr, ConnectionInfo, RedisResult, TlsMode};
-use tokio::runtime::{self, Runtime};
+use std::collections::HashMap;
+use std::time::Duration;
 
-use super::connection::prepare_tls;
-use super::failure::{Failure, FailureKind, without_password};
+use redis::{Connection, ConnectionAddr, ConnectionInfo, RedisResult};
+
+use super::advisers::Advisers;
+use super::connection::server_at;
+use super::failure::Failure;
 use super::url::{self, UrlError};
 
-pub(super) struct SentinelLocator {
-    client: Sentinel,
-    sentinels: Vec<ConnectionInfo>,
+/// A sentinel does no work that could make it slow, and there are others to ask.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(in crate::bus) struct Sentinels {
+    pub(super) sentinels: Vec<ConnectionInfo>,
     name: String,
-    node: SentinelNodeConnectionInfo,
     /// The primary's credentials and TLS settings, with its name for a host.
-    template: ConnectionInfo,
-    runtime: Option<Runtime>,
+    pub(super) template: ConnectionInfo,
 }
 
-impl SentinelLocator {
+impl Sentinels {
     /// `primary` is a name, or a URL with that for its host.
     pub(super) fn new(sentinels: Vec<ConnectionInfo>, primary: &str) -> Result<Self, UrlError> {
         let template = if primary.contains("://") {
@@ -29,54 +29,44 @@ impl SentinelLocator {
         } else {
             url::parse("redis://primary")?.set_addr(ConnectionAddr::Tcp(primary.to_owned(), 0))
         };
-        let node = SentinelNodeConnectionInfo::default()
-            .set_redis_connection_info(template.redis_settings().clone())
-            .set_tcp_settings(template.tcp_settings().clone());
-        let (name, node) = match template.addr().clone() {
-            ConnectionAddr::Tcp(host, _) => (host, node),
-            ConnectionAddr::TcpTls { host, insecure, .. } => (
-                host,
-                node.set_tls_mode(if insecure { TlsMode::Insecure } else { TlsMode::Secure }),
-            ),
-            _ => {
-                return Err(UrlError("The primary's URL must have its name for a host".to_owned()));
-            }
+        let (ConnectionAddr::Tcp(name, _) | ConnectionAddr::TcpTls { host: name, .. }) =
+            template.addr().clone()
+        else {
+            return Err(UrlError("The primary's URL must have its name for a host".to_owned()));
         };
-        let client = Sentinel::build(sentinels.clone()).map_err(|error| url::summary(&error))?;
-        Ok(Self { client, sentinels, name, node, template, runtime: None })
+        Ok(Self { sentinels, name, template })
     }
 
-    /// Closes the connections to the sentinels, whose addresses may now lead to others.
-    pub(super) fn redial(&mut self) {
-        self.client = Sentinel::build(self.sentinels.clone()).expect("`new` accepted these URLs");
+    pub(super) fn find_primary(
+        &self,
+        advisers: &mut Advisers,
+        timeout: Duration,
+    ) -> Result<ConnectionInfo, Failure> {
+        let ask = |sentinel: &mut Connection| self.known_to(sentinel);
+        advisers
+            .ask(&self.sentinels, timeout.min(LONGEST_WAIT), "it knows none that is up", ask)
+            .map_err(|failure| Failure {
+                message: format!(
+                    "the sentinels give no primary named {:?}: {}",
+                    self.name, failure.message
+                ),
+                ..failure
+            })
     }
 
-    pub(super) fn find_primary(&mut self) -> Result<ConnectionInfo, Failure> {
-        self.sentinels.iter().chain([&self.template]).for_each(prepare_tls);
-        self.ask().map_err(|error| {
-            let servers = self.sentinels.iter().chain([&self.template]);
-            let why = servers.fold(error.to_string(), without_password);
-            let message = format!("the sentinels give no primary named {:?}: {why}", self.name);
-            Failure { kind: FailureKind::Other, message }
-        })
-    }
-
-    fn ask(&mut self) -> RedisResult<ConnectionInfo> {
-        let runtime = match &mut self.runtime {
-            Some(runtime) => runtime,
-            empty => empty.insert(runtime::Builder::new_current_thread().enable_all().build()?),
+    fn known_to(&self, sentinel: &mut Connection) -> RedisResult<Option<ConnectionInfo>> {
+        let primaries: Vec<HashMap<String, String>> =
+            redis::cmd("SENTINEL").arg("MASTERS").query(sentinel)?;
+        let address = |primary: &HashMap<String, String>| {
+            let is_down =
+                primary.get("flags")?.split(',').any(|flag| matches!(flag, "s_down" | "o_down"));
+            let server = server_at(
+                &self.template,
+                primary.get("ip")?.clone(),
+                primary.get("port")?.parse().ok()?,
+            );
+            (*primary.get("name")? == self.name && !is_down).then_some(server)
         };
-        let primary =
-            runtime.block_on(self.client.async_master_for(&self.name, Some(&self.node)))?;
-        Ok(primary.get_connection_info().clone())
-    }
-}
-
-/// Dropping a runtime in the usual way panics inside an async task.
-impl Drop for SentinelLocator {
-    fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
-        }
+        Ok(primaries.iter().find_map(address))
     }
 }

@@ -39,9 +39,20 @@ pub(super) fn listen(
         return Err(fail(MOVED));
     }
     let prober = Arc::new(Prober::new(&mut subscriber, &settings.channel)?);
+    let (server, identity, for_reader) =
+        (subscriber.server.clone(), subscriber.identity.clone(), settings.clone());
+    let probe_channel = prober.own_channel(&settings.channel);
+    let resubscribe = Box::new(move || {
+        let mut next = PrimaryConnection::open(&server, for_reader.timeout).ok()?;
+        if let Some(channel) = &probe_channel {
+            next.ask(redis::cmd("SUBSCRIBE").arg(channel)).ok()??;
+        }
+        (next.identity.compare(&identity) == Likeness::Same)
+            .then(|| next.subscribe(&for_reader.channel).ok())?
+    });
     let connection = subscriber.subscribe(&settings.channel)?;
-    let heard =
-        reader::start(connection, Arc::clone(&prober), settings.clone()).map_err(no_thread)?;
+    let heard = reader::start(connection, resubscribe, Arc::clone(&prober), settings.clone())
+        .map_err(no_thread)?;
     let subscription =
         Subscription { publisher, settings, generation, heard, server: &primary.server };
 
@@ -118,6 +129,13 @@ impl Subscription<'_> {
         let (message, activity) = match self.heard.recv_timeout(patience) {
             Ok(Heard::Message(message)) => (message, Activity::Current),
             Ok(Heard::Backlog(message)) => (message, Activity::CatchingUp),
+            Ok(Heard::Oversized(refusal)) => {
+                inbox.refuse(refusal);
+                return Ok(Activity::CatchingUp);
+            }
+            Ok(Heard::End(End::Bloated)) => {
+                return Err(self.fail("it was renewed to free the room of an oversized message"));
+            }
             Ok(Heard::Pong) => return Ok(Activity::Current),
             Ok(Heard::End(End::Failure(error))) => return Err(Failure::of(&error, self.server)),
             Ok(Heard::End(End::MissedProbe)) => return Err(self.leave()),

@@ -33,7 +33,7 @@ pub(super) fn parse_all(
 }
 
 /// The crate's details may quote the URL. Its summary, which comes first, does not.
-pub(super) fn summary(error: &RedisError) -> UrlError {
+fn summary(error: &RedisError) -> UrlError {
     UrlError(error.to_string().split([':', '-']).next().unwrap_or_default().trim().to_owned())
 }
 

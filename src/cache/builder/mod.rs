@@ -101,6 +101,11 @@ impl<K, V> Default for Builder<K, V> {
 }
 
 impl<K, V, S> Builder<K, V, S> {
+    /// For the features that have setters of their own.
+    pub(crate) fn settings_mut(&mut self) -> &mut Settings<K, V> {
+        &mut self.settings
+    }
+
     /// Limits the sum of the entries' weights, which without a weigher is their number. By default
     /// there is no limit.
     ///
@@ -262,7 +267,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If it has an async listener and no tokio runtime.
+    /// If it has no tokio runtime, but has an async listener or refreshes with `tokio::spawn`.
     #[must_use]
     pub fn build(mut self) -> Cache<K, V, S> {
         let (incidents, runtime) = self.surroundings();
@@ -299,10 +304,6 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     pub(crate) fn surroundings(&mut self) -> (Arc<Incidents>, RuntimeContext) {
         self.settings.raw.runtime.fall_back_on_current();
         (Arc::clone(&self.settings.raw.incidents), self.settings.raw.runtime.clone())
-    }
-
-    pub(crate) fn allow_read_ahead(&mut self) {
-        self.settings.raw.reads_ahead = true;
     }
 
     #[cfg(feature = "bus")]

@@ -16,13 +16,13 @@ pub(crate) struct Alarm<'s> {
 impl RawEngine {
     /// Returns `None` for a time that never comes.
     pub(crate) fn alarm(&self, due: Deadline) -> Option<Alarm<'_>> {
-        let alarms = (due != Deadline::NEVER).then(|| self.alarms.get_or_init(Alarms::default))?;
+        let alarms = self.alarms.as_deref().filter(|_| due != Deadline::NEVER)?;
         Some(Alarm { engine: self, alarms, id: alarms.new_id(due) })
     }
 
     /// Wakes the alarms that are due, and says when the next one is.
     pub(in crate::engine) fn wake_alarms(&self) -> Deadline {
-        let Some(alarms) = self.alarms.get() else { return Deadline::NEVER };
+        let Some(alarms) = &self.alarms else { return Deadline::NEVER };
         let (wakers, next) = alarms.take_due(self.time.now());
         wakers.into_iter().for_each(|waker| _ = self.catch_panic(|| waker.wake()));
         next

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::reservation::{Request, ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 use super::stale::Absence;
-use super::waiters::{Outcome, Waiter};
+use super::waiters::{Outcome, Validity, Waiter};
 use crate::answer::Answer;
 use crate::engine::index::{Found, View};
 use crate::engine::node::{NodeRef, Pair, Placeholder, PlaceholderIs, Reserver, Trust};
@@ -18,7 +18,7 @@ use crate::engine::pending::PendingWork;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
 use crate::engine::update::TurnQueue;
-use crate::engine::{Engine, RawEngine};
+use crate::engine::{Engine, RawEngine, tagged};
 use crate::options::{Options, Temperature, WithOptions};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::callback;
@@ -27,6 +27,7 @@ use crate::sys::runtime::RunningOn;
 use crate::sys::sync::{Relaxed, fence_after_exchange};
 use crate::sys::time::{Deadline, Moment, Span};
 use crate::sys::trace::{Trace, Work};
+use crate::tags::{EntryTags, OwnTags};
 
 /// What a caller who has missed a key is to do.
 pub(crate) enum LoadRole<R: Deref<Target = Engine<K, V>>, K, V> {
@@ -107,7 +108,9 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
             if flight.try_lead(now) {
                 break existing.share();
             }
-            if let Some(waiter) = engine.wait_lists().join(flight, engine.incidents()) {
+            if let Some(waiter) =
+                engine.wait_lists().join(flight, engine.incidents(), engine.tag_mark())
+            {
                 engine.hand_over(successor, existing.node);
                 return Self::Wait(waiter);
             }
@@ -130,11 +133,11 @@ impl<K, V: Clone> Engine<K, V> {
         outcome: Outcome,
     ) -> Option<Result<Answer<V>, Arc<E>>> {
         match outcome {
-            Outcome::Value(value, deadline) => Some(Ok(Answer::fresh(
+            Outcome::Value(value, Validity { deadline, .. }) => Some(Ok(Answer::fresh(
                 Some(Arc::unwrap_or_clone((self.erasure.restore)(value))),
                 deadline,
             ))),
-            Outcome::Absent(deadline) => Some(Ok(Answer::fresh(None, deadline))),
+            Outcome::Absent(Validity { deadline, .. }) => Some(Ok(Answer::fresh(None, deadline))),
             Outcome::Failed(error) => error.downcast().ok().map(Err),
             Outcome::Abandoned => None,
         }
@@ -233,7 +236,7 @@ impl<'s, K: Eq, V> Leader<&'s Engine<K, V>, K, V> {
         if self.close() {
             inserted = self.engine.fulfil(self.placeholder.node(), pair, meta);
         }
-        self.end(&|| Outcome::Abandoned);
+        self.end(&|_| Outcome::Abandoned);
         inserted
     }
 }
@@ -301,6 +304,10 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         &self.engine
     }
 
+    pub(crate) fn hash(&self) -> KeyHash {
+        self.placeholder.node().hash()
+    }
+
     pub(crate) fn temperature(&self) -> Temperature {
         self.temperature
     }
@@ -349,7 +356,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     pub(crate) fn waiter(&self) -> Waiter {
         self.engine
             .wait_lists()
-            .join(self.placeholder.flight(), self.engine.incidents())
+            .join(self.placeholder.flight(), self.engine.incidents(), self.trust.tag_mark)
             .expect("the flight has a leader")
     }
 
@@ -360,23 +367,49 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     /// Stores what the loader answered, unless that has been superseded, and gives it to every waiter.
     #[inline]
     pub(crate) fn finish<E: Send + Sync + 'static>(
-        self,
+        mut self,
         to_key: impl FnOnce() -> K,
         loaded: Result<WithOptions<Option<V>>, Arc<E>>,
     ) -> Result<Option<V>, Arc<E>>
     where
         V: Clone,
     {
-        match loaded {
-            Ok(WithOptions(Some(value), options)) => {
-                Ok(Some(self.succeed(to_key(), value, options).0))
-            }
-            Ok(WithOptions(None, options)) => {
-                self.finish_absent(to_key, options);
-                Ok(None)
-            }
-            Err(error) => Err(self.fail(error)),
+        self.end_with(to_key, loaded)
+    }
+
+    /// As [`Leader::finish`], but if the weigher or the like panics, the waiters get the error from `on_panic`.
+    pub(crate) fn finish_or<E: Send + Sync + 'static>(
+        mut self,
+        key: K,
+        loaded: Result<WithOptions<Option<V>>, Arc<E>>,
+        on_panic: impl FnOnce() -> Arc<E>,
+    ) where
+        V: Clone,
+    {
+        let incidents = Arc::clone(self.engine.incidents());
+        incidents.catch_panic(|| drop(self.end_with(|| key, loaded)));
+        if !self.has_ended {
+            self.fail(on_panic());
         }
+    }
+
+    #[inline]
+    fn end_with<E: Send + Sync + 'static>(
+        &mut self,
+        to_key: impl FnOnce() -> K,
+        loaded: Result<WithOptions<Option<V>>, Arc<E>>,
+    ) -> Result<Option<V>, Arc<E>>
+    where
+        V: Clone,
+    {
+        let _awaited = callback::enter_awaited();
+        let WithOptions(value, options) =
+            loaded.inspect_err(|error| self.end_in_failure(Outcome::Failed(error.clone())))?;
+        let Some(value) = value else {
+            self.finish_absent(to_key, options);
+            return Ok(None);
+        };
+        Ok(Some(self.store(Pair { key: to_key(), value }, options.for_call(self.temperature)).0))
     }
 
     /// Stores the loaded value, unless a write or removal has superseded the load, and gives it to every waiter.
@@ -399,9 +432,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let terms = engine.terms_for(&pair.key, &pair.value, options, now);
         let took = now.zip(self.started).map(|(now, started)| now.since(started));
         let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
-        let erase = engine.erasure.erase;
-        let deadline = terms.deadline().min(self.trust.doubted_at);
-        let outcome = || Outcome::Value(erase(shared.clone()), deadline);
+        let deadline = terms.deadline();
+        let outcome = |leader: &Self| leader.outcome_of(&shared, deadline, options.tags);
         let may_store = self.close();
         if may_store && engine.is_usual(options) {
             match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
@@ -424,6 +456,21 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         (shared, inserted)
     }
 
+    /// What the waiters are given for a loaded value.
+    #[cold]
+    fn outcome_of(&self, value: &V, deadline: Deadline, own_tags: OwnTags) -> Outcome
+    where
+        V: Clone,
+    {
+        let engine = &*self.engine;
+        let tags = || EntryTags::new(own_tags, &engine.tags_by_function(self.key(), value));
+        let validity = Validity {
+            deadline: deadline.min(self.trust.doubted_at),
+            last_mark: engine.last_mark_for(self.trust, tags),
+        };
+        Outcome::Value((engine.erasure.erase)(value.clone()), validity)
+    }
+
     /// Starts to end the load. If this returns true, the caller must replace or remove the placeholder. Otherwise an update
     /// has overlapped the load, which so stores nothing.
     #[inline(always)]
@@ -440,12 +487,12 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
 
     /// Ends the load after [`Leader::close`], and gives `outcome` to its waiters.
     #[inline(always)]
-    fn end(&mut self, outcome: &dyn Fn() -> Outcome) {
+    fn end(&mut self, outcome: &dyn Fn(&Self) -> Outcome) {
         debug_assert!(!self.has_ended, "a load ends once");
         self.has_ended = true;
         let flight = self.placeholder.flight();
         if !flight.try_end_alone()
-            && self.engine.wait_lists().end(flight, outcome, &self.engine.signal)
+            && self.engine.wait_lists().end(flight, &|| outcome(self), &self.engine.signal)
                 == PlaceholderIs::Unneeded
         {
             remove_placeholder(&self.engine, self.placeholder.node());
@@ -453,14 +500,14 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
     }
 
     /// Ends a load that found that the source has no value, and caches that if the cache or `options` say to.
-    fn finish_absent(mut self, to_key: impl FnOnce() -> K, options: Options) {
-        let _awaited = callback::enter_awaited();
+    fn finish_absent(&mut self, to_key: impl FnOnce() -> K, options: Options) {
         let engine = &*self.engine;
         let placeholder = self.placeholder.node();
         let ttl = options.ttl.map_or(engine.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
         let weight = options.weight.unwrap_or(self.absence_weight);
         let temperature = options.for_call(self.temperature).temperature;
-        let absence = Absence { ttl, weight, trust: self.trust, temperature };
+        let absence =
+            Absence { ttl, weight, trust: self.trust, own_tags: options.tags, temperature };
         let key = (ttl != Span::ZERO).then(to_key);
         with_stale_entry(engine, placeholder, |view, pending, stale| {
             engine.remove_found(view, pending, stale, RemovalCause::Expired);
@@ -473,7 +520,13 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             }
             remove_placeholder(engine, placeholder);
         }
-        self.end(&|| Outcome::Absent(deadline));
+        let tags = || EntryTags::new(options.tags, tagged::of_absence(options.tags));
+        self.end(&|leader| {
+            Outcome::Absent(Validity {
+                deadline,
+                last_mark: leader.engine.last_mark_for(leader.trust, tags),
+            })
+        });
     }
 
     /// Ends the load with an error, which goes to the waiters and is not stored.
@@ -502,7 +555,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         if self.close() {
             remove_placeholder(&self.engine, self.placeholder.node());
         }
-        self.end(&|| outcome.clone());
+        self.end(&|_| outcome.clone());
     }
 
     /// Counts a load that has ended with no value.

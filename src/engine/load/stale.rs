@@ -18,12 +18,13 @@ use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::Timer;
-use crate::engine::{Engine, RawEngine};
+use crate::engine::{Engine, RawEngine, tagged};
 use crate::options::Temperature;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 use crate::sys::time::{Deadline, Failures, Moment, Span};
+use crate::tags::OwnTags;
 
 /// What the cache itself takes for a cached absence, in bytes: the node, its place in the index, its ticket and its timer.
 const ABSENCE_OVERHEAD: u64 = 128;
@@ -35,6 +36,7 @@ pub(in crate::engine) struct Absence {
     pub(in crate::engine) ttl: Span,
     pub(in crate::engine) weight: u64,
     pub(in crate::engine) trust: Trust,
+    pub(in crate::engine) own_tags: OwnTags,
     pub(in crate::engine) temperature: Temperature,
 }
 
@@ -180,6 +182,7 @@ impl<K, V> Engine<K, V> {
             weight: absence.weight.clamp(1, MAX_SMALL_WEIGHT.into()),
             expires_at: now.plus(self.ttl_jitter.draw().shorten(absence.ttl)),
             kind: WriteKind::Absence,
+            own_tags: absence.own_tags,
             temperature: absence.temperature,
             now,
             ..EntryMeta::PLAIN
@@ -196,8 +199,9 @@ impl<K, V> Engine<K, V> {
             let Some(found) = find_occupant(&view, placeholder) else { return meta.expires_at };
             let node = unlinked.take().expect("it was handed back");
             let mut writer = ShardWriter::new(&view, &mut pending, now);
+            let terms = (&meta, tagged::of_absence(meta.own_tags));
             let Err((node, reason)) =
-                writer.put(&EntryState::Expired(found), node, entry, &meta, true)
+                writer.put_with_tags(&EntryState::Expired(found), node, entry, terms, true)
             else {
                 return meta.expires_at;
             };
@@ -251,6 +255,9 @@ impl ShardWriter<'_, '_> {
     pub(in crate::engine) fn retire_unless_value(&mut self, node: Unlinked) -> Option<Unlinked> {
         match node.node().shape() {
             Shape::Placeholder => self.retire_placeholder(node),
+            Shape::Absence if self.engine.tags.is_some() => {
+                self.pending.notify_later(&mut self.shard, node, RemovalCause::Expired);
+            }
             Shape::Absence => self.pending.retire(&mut self.shard, node, Shape::Absence),
             _ => {
                 if let Some(placeholder) = self.view.take_attached(&node) {

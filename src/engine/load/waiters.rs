@@ -22,6 +22,7 @@ use crate::sys::callback::{self, Incidents};
 use crate::sys::sync::{Mutex, MutexGuard, lock, sized};
 use crate::sys::time::{Deadline, Moment};
 use crate::sys::trace::Trace;
+use crate::tags::LogMark;
 
 const STRIPES: usize = sized(31, 1);
 
@@ -43,12 +44,20 @@ impl<V: Send + Sync + 'static> Default for Erasure<V> {
     }
 }
 
+/// How long a loaded value or absence holds, and for whom.
+#[derive(Clone, Copy)]
+pub(crate) struct Validity {
+    pub(super) deadline: Deadline,
+    /// A waiter who came after this knows that one of its tags has been invalidated, and must load for itself.
+    pub(super) last_mark: LogMark,
+}
+
 /// How a load ended.
 #[derive(Clone)]
 pub(crate) enum Outcome {
-    Value(Erased, Deadline),
+    Value(Erased, Validity),
     /// The source has no value.
-    Absent(Deadline),
+    Absent(Validity),
     Failed(Erased),
     /// The loader panicked, was cancelled or gave no answer, so a waiter must take over.
     Abandoned,
@@ -106,7 +115,12 @@ impl WaitLists {
     }
 
     /// Makes the caller a waiter, unless the flight has no leader.
-    pub(super) fn join(&self, flight: &Flight, incidents: &Arc<Incidents>) -> Option<Waiter> {
+    pub(super) fn join(
+        &self,
+        flight: &Flight,
+        incidents: &Arc<Incidents>,
+        tag_mark: Option<LogMark>,
+    ) -> Option<Waiter> {
         let caller = Trace::current();
         let (list, number, load) = self.with_lists(flight, incidents, |lists| {
             let mut state = lock(&lists[0].state);
@@ -118,8 +132,14 @@ impl WaitLists {
             }
             (Arc::clone(&lists[0]), number, state.load.clone())
         })?;
-        let waiter =
-            Waiter { list, number, is_successor: false, started: flight.started(), caller };
+        let waiter = Waiter {
+            list,
+            number,
+            is_successor: false,
+            started: flight.started(),
+            caller,
+            tag_mark,
+        };
         load.follows_from(&waiter.caller);
         Some(waiter)
     }
@@ -239,6 +259,7 @@ pub(crate) struct Waiter {
     /// When the load began, if the cache times its loads.
     pub(crate) started: Moment,
     caller: Trace,
+    tag_mark: Option<LogMark>,
 }
 
 impl Future for Waiter {
@@ -249,8 +270,14 @@ impl Future for Waiter {
         let _replaced;
         let waker = context.waker().clone();
         let mut state = lock(&this.list.state);
-        if let Some(outcome) = &state.outcome {
-            return Poll::Ready(outcome.clone());
+        match &state.outcome {
+            Some(Outcome::Value(_, validity) | Outcome::Absent(validity))
+                if this.tag_mark > Some(validity.last_mark) =>
+            {
+                return Poll::Ready(Outcome::Abandoned);
+            }
+            Some(outcome) => return Poll::Ready(outcome.clone()),
+            None => {}
         }
         if mem::take(&mut state.needs_successor) {
             this.is_successor = true;

@@ -154,6 +154,10 @@ impl<'p> NodeRef<'p> {
         Some(self.deadlines()?.expires_at()).filter(|deadline| estimate.is_before(*deadline))
     }
 
+    pub(crate) fn id(self) -> crate::tags::EntryId {
+        crate::tags::EntryId { address: self.address().addr().get(), hash: self.hash() }
+    }
+
     /// When the node expires, unless it is read or changed before then.
     #[inline]
     pub(crate) fn deadline(self) -> Deadline {

@@ -5,6 +5,7 @@ use crate::engine::wheel::TimerId;
 use crate::options::{KeepDeadline, Temperature};
 use crate::sys::hash::KeyHash;
 use crate::sys::time::{Cut, Deadline, Moment, Span};
+use crate::tags::{LogMark, OwnTags};
 
 /// All that most values are stored with. Unlike an [`EntryMeta`], it is small enough to stay in registers.
 #[derive(Clone, Copy)]
@@ -63,6 +64,7 @@ pub(crate) struct EntryMeta {
     pub(crate) keeps_deadline: KeepDeadline,
     pub(crate) trust: Trust,
     pub(crate) overrides: Overrides,
+    pub(crate) own_tags: OwnTags,
     /// The node has at least these parts, even if it has no use for them yet.
     pub(crate) least_shape: Shape,
     pub(crate) pinning: Pinning,
@@ -72,18 +74,21 @@ pub(crate) struct EntryMeta {
     pub(crate) now: Moment,
 }
 
-/// What a cache on a bus knew when it began to read a value from the source. `doubt.rs` has the rule.
+/// What a cache knew of invalidations when it began to read a value from the source. `doubt.rs` has the rule for a bus.
 #[derive(Clone, Copy)]
 pub(crate) struct Trust {
     /// The value may have missed an invalidation, and so must expire by this time.
     pub(crate) doubted_at: Deadline,
     /// The cache's count of gaps in messages.
     pub(crate) gaps_seen: Option<u32>,
+    /// Present if the cache has tags, unless the value is simply being written.
+    pub(crate) tag_mark: Option<LogMark>,
 }
 
 impl Trust {
-    /// That of a cache which is on no bus.
-    pub(crate) const FULL: Self = Self { doubted_at: Deadline::NEVER, gaps_seen: None };
+    /// That of a cache which is on no bus and has no tags.
+    pub(crate) const FULL: Self =
+        Self { doubted_at: Deadline::NEVER, gaps_seen: None, tag_mark: None };
 }
 
 /// Which settings the entry was given for itself, rather than by the cache's rules. A snapshot keeps this.
@@ -145,6 +150,7 @@ impl EntryMeta {
         keeps_deadline: KeepDeadline::Never,
         trust: Trust::FULL,
         overrides: Overrides::NONE,
+        own_tags: OwnTags::NONE,
         least_shape: Shape::Plain,
         pinning: Pinning::Unpinned,
         temperature: Temperature::Ordinary,
@@ -178,6 +184,7 @@ impl EntryMeta {
     #[inline]
     pub(crate) fn begun_with(&mut self, trust: Trust) {
         self.trust.gaps_seen = trust.gaps_seen;
+        self.trust.tag_mark = trust.tag_mark;
         self.doubt_at(trust.doubted_at);
     }
 

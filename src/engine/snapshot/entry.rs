@@ -13,6 +13,7 @@ use crate::engine::{Engine, RawEngine};
 use crate::options::Options;
 use crate::sys::hash::KeyHash;
 use crate::sys::time::{Deadline, Moment, Span};
+use crate::tags::{LogMark, OwnTags};
 
 /// All that a snapshot keeps of an entry besides its key and value. Spans count from the start of
 /// the save, and `None` is for ever.
@@ -30,6 +31,8 @@ pub(crate) struct SavedEntry {
     pub(crate) renewed_ttl: Option<Span>,
     /// The span after which the entry is in doubt, because it may have missed an invalidation.
     pub(crate) doubted_in: Option<Duration>,
+    /// Those from a function are not saved, since it gives them again.
+    pub(crate) own_tags: OwnTags,
     /// `None` if the entry was fresh.
     pub(crate) staleness: Option<Staleness>,
 }
@@ -72,6 +75,7 @@ pub(crate) struct Imported {
 pub(crate) struct Importer<'e, K, V> {
     engine: &'e Engine<K, V>,
     restore: Restore<'e>,
+    tag_mark: Option<LogMark>,
 }
 
 impl<K: Eq, V> Engine<K, V> {
@@ -92,7 +96,7 @@ impl<K: Eq, V> Engine<K, V> {
     }
 
     pub(crate) fn begin_restore(&self) -> Importer<'_, K, V> {
-        Importer { engine: self, restore: self.restores.begin() }
+        Importer { engine: self, restore: self.restores.begin(), tag_mark: self.tag_mark() }
     }
 }
 
@@ -110,7 +114,8 @@ impl<K: Eq, V> Importer<'_, K, V> {
     ) -> Result<Imported, E> {
         let pair = Pair { key, value };
         let Verdict { meta, is_doubted } = judge(self.engine, &pair, saved, age, trusted_for);
-        let Some(meta) = meta else { return Ok(Imported { is_stored: false, is_doubted }) };
+        let Some(mut meta) = meta else { return Ok(Imported { is_stored: false, is_doubted }) };
+        meta.trust.tag_mark = self.tag_mark;
         let is_stored = store_restored(self.engine, &self.restore, hash, same_key()?, pair, meta);
         Ok(Imported { is_stored, is_doubted: is_doubted && is_stored })
     }
@@ -145,6 +150,7 @@ fn read<K, V>(
                     .refresh_state()
                     .and_then(|state| state.next_start().left_at(start)),
                 doubted_in: deadlines.and_then(|deadlines| deadlines.doubted_at().left_at(start)),
+                own_tags: engine.own_tags_of(node),
                 staleness,
             };
             save(engine.entry(&view, node).key(), engine.entry(&view, node).value(), saved);
@@ -226,6 +232,7 @@ fn meta_as_saved<K, V>(engine: &Engine<K, V>, pair: &Pair<K, V>, saved: SavedEnt
         ttl: lives_for.filter(|_| keeps_ttl),
         weight: (saved.weight_source != Source::Cache).then_some(saved.weight),
         pinned: saved.pinned,
+        tags: if engine.tags.is_some() { saved.own_tags } else { OwnTags::NONE },
         ..Options::new()
     };
     let terms = engine.terms_for(&pair.key, &pair.value, options, None);

@@ -357,7 +357,11 @@ impl Drop for Flight {
             calls.count == 0
         });
         if let Some(Update::Pending) = last_update {
-            self.publish(Update::Abandoned);
+            self.publish(if std::thread::panicking() {
+                Update::Failed(None)
+            } else {
+                Update::Abandoned
+            });
         }
     }
 }

@@ -17,6 +17,28 @@ impl RuntimeContext {
         self.handle = self.handle.take().or_else(|| Handle::try_current().ok());
     }
 
+    /// Takes the runtime of this thread, if it has one.
+    pub(crate) fn prefer_current(&mut self) {
+        self.handle = Handle::try_current().ok().or(self.handle.take());
+    }
+
+    /// # Panics
+    ///
+    /// If there is no runtime.
+    #[track_caller]
+    pub(crate) fn require(&self, what: &str) {
+        assert!(
+            self.handle.is_some(),
+            "a cache with {what} must be built inside a tokio runtime, or be given one with `runtime`"
+        );
+    }
+
+    /// Runs `user_code` in the runtime, even if this thread is in another.
+    pub(crate) fn run_inside<R>(&self, user_code: impl FnOnce() -> R) -> R {
+        let _entered = self.handle.as_ref().map(Handle::enter);
+        user_code()
+    }
+
     /// Runs `user_code` in the runtime, unless this thread is in one already.
     #[inline]
     pub(crate) fn run<R>(&self, user_code: impl FnOnce() -> R) -> R {
@@ -34,6 +56,14 @@ impl RuntimeContext {
 #[cfg(not(feature = "tokio"))]
 impl RuntimeContext {
     pub(crate) fn fall_back_on_current(&mut self) {}
+
+    pub(crate) fn prefer_current(&mut self) {}
+
+    pub(crate) fn require(&self, _: &str) {}
+
+    pub(crate) fn run_inside<R>(&self, user_code: impl FnOnce() -> R) -> R {
+        user_code()
+    }
 
     #[inline]
     pub(crate) fn run<R>(&self, user_code: impl FnOnce() -> R) -> R {

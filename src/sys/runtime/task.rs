@@ -19,12 +19,17 @@ pub type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
     note = "to pass `tokio::spawn`, enable secondhand's feature `tokio`, so that the cache's own threads can enter the runtime",
     note = "otherwise return nothing, as in `move |task| drop(handle.spawn(task))` or `|task| smol::spawn(task).detach()`"
 )]
-pub trait Spawned {}
+pub trait Spawned {
+    #[doc(hidden)]
+    const NEEDS_RUNTIME: bool = false;
+}
 
 impl Spawned for () {}
 
 #[cfg(feature = "tokio")]
-impl Spawned for tokio::task::JoinHandle<()> {}
+impl Spawned for tokio::task::JoinHandle<()> {
+    const NEEDS_RUNTIME: bool = true;
+}
 
 /// A spawner that runs each task on a new thread, for programs with no async runtime. The task may block.
 ///

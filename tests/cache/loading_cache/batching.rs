@@ -151,11 +151,12 @@ fn a_failure_or_a_panic_reaches_every_key_of_its_call_and_leaves_them_usable() {
 fn a_weigher_that_panics_for_one_value_costs_the_others_nothing() {
     let source = Source::default();
     let cache = source.attach(Cache::builder().weigher(|_, value| u64::from(12 / value))).build();
-    let (mut bad, good) = (ask(&cache, 1), ask(&cache, 2));
+    let (bad, good) = (ask(&cache, 1), ask(&cache, 2));
     source.call([1, 2]).end(Ok(vec![(1, Ok(0)), (2, Ok(2))]));
-    assert!(poll(&mut bad).is_none());
+    assert_eq!((answer(bad).unwrap_err(), value(good)), (LoadError::Panicked, Some(2)));
+    let again = ask(&cache, 1);
     source.call([1]).answer(0);
-    assert_eq!([bad, good].map(value), [Some(1), Some(2)]);
+    assert_eq!(value(again), Some(1));
 }
 
 #[test]

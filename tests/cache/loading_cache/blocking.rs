@@ -119,3 +119,49 @@ fn no_caller_is_given_a_row_from_before_an_invalidation_that_has_returned() {
         }
     });
 }
+
+#[test]
+fn loaders_that_all_need_one_other_key_stay_within_the_limit() {
+    static CACHE: OnceLock<LoadingCache<u32, u32, ()>> = OnceLock::new();
+    static RUNNING: AtomicU32 = AtomicU32::new(0);
+    const SHARED: u32 = 99;
+    let load = |key| {
+        if key != SHARED {
+            assert!(RUNNING.fetch_add(1, SeqCst) < 4);
+            CACHE.get().unwrap().get(&SHARED).unwrap();
+            RUNNING.fetch_sub(1, SeqCst);
+        }
+        Ok(key)
+    };
+    let cache = CACHE.get_or_init(|| Cache::builder().loader(load).max_concurrent_loads(4).build());
+    // The key that they need is at the back of the queue.
+    assert!(cache.get_many(&Vec::from_iter(0..=SHARED)).iter().all(Result::is_ok));
+}
+
+#[test]
+fn a_bulk_loader_that_loads_from_its_own_cache_panics_instead_of_hanging() {
+    static CACHE: OnceLock<LoadingCache<u32, u32, ()>> = OnceLock::new();
+    let load = |keys: Vec<u32>| {
+        Ok([(keys[0], CACHE.get().unwrap().get(&0).unwrap().into_value().unwrap())])
+    };
+    let cache = CACHE.get_or_init(|| Cache::builder().bulk_loader(load).build());
+    assert_eq!(cache.get(&1).unwrap_err(), LoadError::Panicked);
+    cache.cache().insert(0, 7);
+    assert_eq!(cache.get(&1).unwrap().into_value(), Some(7));
+}
+
+#[test]
+fn a_listener_that_interrupts_get_many_may_ask_for_one_of_its_keys() {
+    static CACHE: OnceLock<LoadingCache<u32, u32, ()>> = OnceLock::new();
+    let clock = ManualClock::new();
+    let ask_for_the_first = |_: &u32, _: &u32, _| assert!(CACHE.get().unwrap().get(&1).is_ok());
+    let builder = crate::support::manual(&clock)
+        .record_stats()
+        .time_to_live(ms(10))
+        .on_removal(ask_for_the_first);
+    let cache = CACHE.get_or_init(|| builder.loader(Ok).build());
+    cache.cache().insert(2, 0);
+    clock.advance(ms(10));
+    assert!(cache.get_many(&[1, 2]).iter().all(Result::is_ok));
+    assert_eq!((cache.cache().stats().expired, cache.cache().stats().panics), (1, 0));
+}

@@ -130,3 +130,40 @@ async fn a_shutdown_can_wait_for_an_async_listener() {
     cache.flush_notices().await;
     assert_eq!(*heard.lock().unwrap(), 100);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_listener_on_a_worker_thread_may_block_for_an_async_loader() {
+    static CACHE: std::sync::OnceLock<secondhand::LoadingCache<u32, u32, ()>> =
+        std::sync::OnceLock::new();
+    let ask = |key: &u32, _: &u32, _| assert!(*key != 1 || CACHE.get().unwrap().get(&99).is_ok());
+    let builder = Cache::builder().max_capacity(1).record_stats().on_removal(ask);
+    let cache =
+        CACHE.get_or_init(|| builder.loader_async(tokio::spawn, async |key| Ok(key)).build());
+    cache.cache().insert(1, 1);
+    cache.get_async(&2).await.unwrap();
+    assert_eq!((cache.cache().stats().loads, cache.cache().stats().panics), (2, 0));
+}
+
+#[test]
+fn a_cache_follows_its_callers_to_a_new_runtime_and_needs_one_to_refresh() {
+    let loads = Arc::new(Mutex::new(0));
+    let for_loader = Arc::clone(&loads);
+    let load = move |key| {
+        *for_loader.lock().unwrap() += 1;
+        async move { Ok::<_, ()>(key) }
+    };
+    let clock = secondhand::ManualClock::new();
+    let builder = Cache::<u32, u32>::builder()
+        .clock(clock.clone())
+        .time_to_live(HOUR)
+        .loader_async(tokio::spawn, load);
+    let builder = builder.refresh_before_expiry(0.5);
+    assert!(
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| builder.clone().build())).is_err()
+    );
+    let cache = tokio::runtime::Runtime::new().unwrap().block_on(async { builder.build() });
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    assert!((0..2).all(|_| runtime.block_on(cache.get_async(&1)).is_ok()));
+    clock.advance(HOUR / 2);
+    eventually("it is refreshed", || *loads.lock().unwrap() == 2);
+}

@@ -21,7 +21,10 @@ fn main() -> ExitCode {
 
 fn run(workload: Workload) {
     match workload {
-        Workload::Read(_) | Workload::LoadingRead(_) | Workload::CrowdedRead => {
+        Workload::Read(_)
+        | Workload::TaggedRead
+        | Workload::LoadingRead(_)
+        | Workload::CrowdedRead => {
             let cache = filled();
             let stream = keys::zipf_stream();
             measure(|call| cache.get(&stream[call]));

@@ -28,6 +28,12 @@ fn run(workload: Workload) {
             let _crowd = Vec::from_iter((0..CROWD).map(|_| cache.pin()));
             read(&cache);
         }
+        Workload::TaggedRead => {
+            let mut cache: Integers =
+                builder(Expiry::Never).tags(|key: &u64, _| [key % 100]).build();
+            cache.extend(keys::popular().map(|key| (key, 1)));
+            read(&cache);
+        }
         Workload::LoadingRead(expiry) => {
             let cache = builder::<u64, u64>(expiry).loader(|_| Err::<u64, _>("a miss")).build();
             cache.cache().clone().extend(keys::popular().map(|key| (key, 1)));
