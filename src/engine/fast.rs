@@ -40,7 +40,7 @@ impl LinkedWrite<'_> {
 }
 
 impl<K: Eq, V> Engine<K, V> {
-    /// Stores a value whose key is plainly absent, or is its bucket's first tag match and has a live value of the same
+    /// Stores a value whose key is plainly absent, or is its bucket's first fingerprint match and has a live value of the same
     /// weight.
     #[inline(always)]
     pub(super) fn try_insert(
@@ -119,7 +119,7 @@ impl<K, V> Engine<K, V> {
         Some(placeholder)
     }
 
-    /// Stores a loaded value in the place of its placeholder, if that is its bucket's first tag match. It lets the
+    /// Stores a loaded value in the place of its placeholder, if that is its bucket's first fingerprint match. It lets the
     /// caller `count` the load under its guard, unless it hands the pair back.
     #[inline(always)]
     pub(super) fn try_fulfil(

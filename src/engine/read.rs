@@ -325,7 +325,7 @@ impl<K, V> Engine<K, V> {
         unsafe { node.entry() }
     }
 
-    /// The fast path of a read, for when the bucket's first tag match is this key or the key is plainly absent. In any
+    /// The fast path of a read, for when the bucket's first fingerprint match is this key or the key is plainly absent. In any
     /// other case it returns `None`, and the caller goes on to [`Engine::search`].
     ///
     /// The caller counts the hit or miss. It must have run no user code since it took `estimate`, or the estimate could
@@ -611,7 +611,7 @@ mod models {
     use crate::sys::sync::{model, spawn};
 
     #[test]
-    fn a_reader_that_meets_another_key_with_its_tag_does_not_delay_or_touch_it() {
+    fn a_reader_that_meets_another_key_with_its_fingerprint_does_not_delay_or_touch_it() {
         const STORED: KeyHash = KeyHash(0x107);
         const SOUGHT: KeyHash = KeyHash(0x207);
         model(3, || {

@@ -44,7 +44,7 @@ impl RawEngine {
             .unwrap_or(LogMark::END_OF_TIME)
     }
 
-    #[cfg(any(feature = "serde", all(test, loom)))]
+    #[cfg_attr(not(feature = "serde"), allow(dead_code))]
     pub(super) fn own_tags_of(&self, node: NodeRef<'_>) -> OwnTags {
         self.tags
             .as_ref()

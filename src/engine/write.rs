@@ -46,7 +46,7 @@ impl<K: Eq, V> Engine<K, V> {
     ) -> Inserted {
         let terms = self.terms_for(&key, &value, options, None);
         let is_usual = self.is_usual(options);
-        self.insert_on(terms, is_usual, hash, Pair { key, value }, options, mode)
+        self.insert_on(terms, is_usual, hash, Pair { key, value }, || options, mode)
     }
 
     /// As [`Engine::insert`] with no options, for a cache that [is simple](RawEngine::is_simple). This compiles the same
@@ -54,9 +54,10 @@ impl<K: Eq, V> Engine<K, V> {
     #[inline(always)]
     pub(crate) fn insert_simply(&self, hash: KeyHash, key: K, value: V) -> Inserted {
         let pair = Pair { key, value };
-        self.insert_on(self.simple_terms(), true, hash, pair, Options::new(), InsertMode::Overwrite)
+        self.insert_on(self.simple_terms(), true, hash, pair, Options::new, InsertMode::Overwrite)
     }
 
+    /// The options are a function, so that the fast path does not build them.
     #[inline(always)]
     fn insert_on(
         &self,
@@ -64,7 +65,7 @@ impl<K: Eq, V> Engine<K, V> {
         is_usual: bool,
         hash: KeyHash,
         mut pair: Pair<K, V>,
-        options: Options,
+        options: impl FnOnce() -> Options,
         mode: InsertMode,
     ) -> Inserted {
         if is_usual {
@@ -78,7 +79,7 @@ impl<K: Eq, V> Engine<K, V> {
             }
         }
         crate::sys::memory::rarely();
-        self.insert_slow(hash, pair, self.meta_from(terms, options), mode)
+        self.insert_slow(hash, pair, self.meta_from(terms, options()), mode)
     }
 
     #[inline(never)]

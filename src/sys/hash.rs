@@ -89,7 +89,7 @@ impl Hasher for DefaultHasher {
     }
 }
 
-/// 32 well-mixed bits of a key's hash. The high ones choose a bucket and the low ones are its tag.
+/// 32 well-mixed bits of a key's hash. The high ones choose a bucket and the low ones are its fingerprint.
 ///
 /// Each node keeps its own, so that resizing, eviction and expiry never call the user's `Hash`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -2,12 +2,12 @@
 //! user's code safely. Nothing here knows of entries.
 
 pub(crate) mod callback;
+pub(crate) mod fingerprints;
 pub(crate) mod hash;
 pub(crate) mod memory;
 #[cfg(feature = "metrics")]
 pub(crate) mod metrics;
 pub(crate) mod runtime;
 pub(crate) mod sync;
-pub(crate) mod tags;
 pub(crate) mod time;
 pub(crate) mod trace;

@@ -4,7 +4,8 @@
 //! lists that. An invalidation enters the log, and then looks in every stripe. So either it finds the entry, or the write
 //! finds it in the log. No user code runs under these mutexes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::ops::Range;
 
 use crossbeam_utils::CachePadded;
 
@@ -22,10 +23,6 @@ const BATCH: usize = sized(256, 1);
 pub(crate) struct EntryId {
     pub(crate) address: usize,
     pub(crate) hash: KeyHash,
-}
-
-impl EntryId {
-    const FIRST: Self = Self { address: 0, hash: KeyHash(0) };
 }
 
 /// An entry's tags. Those that it was given for itself come first.
@@ -48,27 +45,33 @@ impl EntryTags {
     }
 }
 
+/// An entry's place in the order in which its stripe listed them.
+type Serial = u64;
+
 #[derive(Default)]
 pub(crate) struct Stripe {
-    by_entry: BTreeMap<EntryId, EntryTags>,
-    by_tag: BTreeSet<(Tag, EntryId)>,
+    by_entry: BTreeMap<EntryId, (Serial, EntryTags)>,
+    by_tag: BTreeMap<(Tag, Serial), EntryId>,
+    next_serial: Serial,
 }
 
 impl Stripe {
     pub(crate) fn tags_of(&self, entry: EntryId) -> &[Tag] {
-        self.by_entry.get(&entry).map_or(&[], EntryTags::all)
+        self.by_entry.get(&entry).map_or(&[], |(_, tags)| tags.all())
     }
 
     pub(crate) fn own_tags_of(&self, entry: EntryId) -> OwnTags {
         self.by_entry
             .get(&entry)
-            .map_or(OwnTags::NONE, |tags| tags.all[..tags.own_count].iter().copied().collect())
+            .map_or(OwnTags::NONE, |(_, tags)| tags.all[..tags.own_count].iter().copied().collect())
     }
 
     pub(crate) fn list(&mut self, entry: EntryId, tags: EntryTags) {
         if !tags.all.is_empty() {
-            self.by_tag.extend(tags.all.iter().map(|tag| (*tag, entry)));
-            self.by_entry.insert(entry, tags);
+            let serial = self.next_serial;
+            self.next_serial += 1;
+            self.by_tag.extend(tags.all.iter().map(|tag| ((*tag, serial), entry)));
+            self.by_entry.insert(entry, (serial, tags));
         }
     }
 }
@@ -87,8 +90,9 @@ impl TagIndex {
     /// Takes an entry that has left the cache off its lists. Its memory must not be used again before this.
     pub(crate) fn forget(&self, entry: EntryId) {
         let mut stripe = self.lock(entry.hash);
-        for tag in stripe.by_entry.remove(&entry).unwrap_or_default().all {
-            stripe.by_tag.remove(&(tag, entry));
+        let (serial, tags) = stripe.by_entry.remove(&entry).unwrap_or_default();
+        for tag in tags.all {
+            stripe.by_tag.remove(&(tag, serial));
         }
     }
 
@@ -112,24 +116,23 @@ impl TagIndex {
         for listed_under in [tag, Tag::ANY] {
             // Entries stay listed until they have left, so that another invalidation of the tag cannot end before that.
             let mut stripes = self.stripes.iter().peekable();
-            let mut from = EntryId::FIRST;
+            // The serials that are left to visit in this stripe. Entries that are listed later must not keep us here for ever.
+            let mut left: Option<Range<Serial>> = None;
             while stripes.peek().is_some() {
                 remove(&mut || {
                     let mut batch = Vec::new();
                     while let Some(stripe) = stripes.peek() {
                         let stripe = lock(stripe);
-                        for (_, entry) in stripe
-                            .by_tag
-                            .range((listed_under, from)..)
-                            .take_while(|it| it.0 == listed_under)
+                        let Range { start, end } = left.take().unwrap_or(0..stripe.next_serial);
+                        for ((_, serial), entry) in
+                            stripe.by_tag.range((listed_under, start)..(listed_under, end))
                         {
                             if batch.len() == BATCH {
-                                from = *entry;
+                                left = Some(*serial..end);
                                 return batch;
                             }
                             batch.push(*entry);
                         }
-                        from = EntryId::FIRST;
                         stripes.next();
                     }
                     batch

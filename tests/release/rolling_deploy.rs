@@ -41,6 +41,9 @@ fn main() {
     old.insert(3, ());
     new.retain(|_, _| true);
     eventually("the new node's order to clear arrives", || old.is_empty());
+    old.insert(3, ());
+    new.invalidate_tag("tenant");
+    eventually("the old node clears for a tag", || old.is_empty());
     let (old, new) = (old_bus.stats(), new_bus.stats());
     assert_eq!([old.rejected, old.gaps, new.rejected, new.gaps], [0; 4]);
 }

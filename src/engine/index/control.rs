@@ -1,10 +1,10 @@
-//! A bucket's control word: a tag byte for each slot, and a top byte about the spill and resizing.
+//! A bucket's control word: a fingerprint byte for each slot, and a top byte about the spill and resizing.
 //!
-//! A zero tag marks a free slot. The top byte holds a four-bit filter of the hashes that may be in
+//! A zero fingerprint marks a free slot. The top byte holds a four-bit filter of the hashes that may be in
 //! the spill, so that most misses need not look there.
 
+use crate::sys::fingerprints::{LEAST_FINGERPRINT, SlotSet};
 use crate::sys::hash::KeyHash;
-use crate::sys::tags::{LEAST_TAG, SlotSet};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Control(pub(super) u64);
@@ -17,7 +17,7 @@ impl Control {
     pub(super) const UNDISTURBED: u64 = 1 << 61;
     /// A resize has filled this word. It keeps the word from being zero again, for late helpers.
     pub(super) const FILLED: u64 = 1 << 62;
-    /// This bucket's keys have moved to the next table. The tags are all zero.
+    /// This bucket's keys have moved to the next table. The fingerprints are all zero.
     pub(super) const MOVED: u64 = 1 << 63;
 
     #[inline]
@@ -25,26 +25,26 @@ impl Control {
         1 << 56 << (hash.0 & 3)
     }
 
-    /// The bits of one slot's tag.
+    /// The bits of one slot's fingerprint.
     #[inline]
-    pub(super) fn tag_mask(slot: usize) -> u64 {
+    pub(super) fn fingerprint_mask(slot: usize) -> u64 {
         0xFF << (8 * slot)
     }
 
     /// Every slot that may hold `hash`.
     #[inline]
     pub(super) fn candidates(self, hash: KeyHash) -> SlotSet {
-        SlotSet::tagged(self.0, hash.0, LEAST_TAG)
+        SlotSet::matching(self.0, hash.0, LEAST_FINGERPRINT)
     }
 
     #[inline]
     pub(super) fn free_slot(self) -> Option<usize> {
-        SlotSet::tagged(self.0, 0, 0).next()
+        SlotSet::matching(self.0, 0, 0).next()
     }
 
     #[inline]
-    pub(super) fn with_tag(self, slot: usize, hash: KeyHash) -> Self {
-        Self(self.0 | u64::from((hash.0 as u8).max(LEAST_TAG)) << (8 * slot))
+    pub(super) fn with_fingerprint(self, slot: usize, hash: KeyHash) -> Self {
+        Self(self.0 | u64::from((hash.0 as u8).max(LEAST_FINGERPRINT)) << (8 * slot))
     }
 
     #[inline]

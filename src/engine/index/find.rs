@@ -55,12 +55,12 @@ pub(crate) struct Vacancy<'p> {
     pub(super) collisions: Vec<NonNull<()>>,
 }
 
-/// What the first slot with a hash's tag holds.
+/// What the first slot with a hash's fingerprint holds.
 pub(crate) enum FirstMatch<'p> {
     /// A node with the whole hash, which nearly always has the key too.
     Found(Found<'p>),
     Absent(Vacancy<'p>),
-    /// The tag is another hash's, or the slot is changing, or the bucket has moved or spilled.
+    /// The fingerprint is another hash's, or the slot is changing, or the bucket has moved or spilled.
     Unknown,
 }
 

@@ -1,8 +1,8 @@
 //! Adding a key that was absent, without ever adding it twice.
 //!
-//! **Into a slot.** An insert reserves a free slot by setting its tag, and then fills it. Changes to
+//! **Into a slot.** An insert reserves a free slot by setting its fingerprint, and then fills it. Changes to
 //! the control word are in one order, so of two inserts of one key the later sees the earlier's
-//! tag. It finds either the earlier's node, and gives up, or an empty slot, which it *vetoes*.
+//! fingerprint. It finds either the earlier's node, and gives up, or an empty slot, which it *vetoes*.
 //!
 //! **Into the spill.** An insert opens the spill, announces itself in the control word's filter,
 //! vetoes as above, and replaces the open array. A slot insert that reserves after the announcement
@@ -39,8 +39,8 @@ const LONG_SPILL: usize = 4;
 enum Conflict {
     /// A node with the same hash has arrived since the search, and may have the same key.
     SameHash,
-    /// The bucket's tags have changed since they were read.
-    NewTags,
+    /// The bucket's fingerprints have changed since they were read.
+    NewFingerprints,
     /// The bucket is being moved.
     Resize,
     /// The node must go in the spill.
@@ -55,7 +55,7 @@ struct PendingInsert<'a> {
     collisions: &'a [NonNull<()>],
 }
 
-/// A free slot of a bucket in which no tag and no spill could belong to a key.
+/// A free slot of a bucket in which no fingerprint and no spill could belong to a key.
 pub(crate) struct FreeSlot<'p> {
     home: BucketRef<'p>,
     control: Control,
@@ -80,8 +80,9 @@ impl FreeSlot<'_> {
         let Self { home, control, hash, slot } = self;
         debug_assert!(node.node().hash() == hash, "the slot is for this node's hash");
         let node = ManuallyDrop::new(node);
-        let is_linked = home.exchange_control(control, control.with_tag(slot, hash)).is_ok()
-            && fill_slot(home, slot, Word::new(node.node().address(), mark));
+        let is_linked =
+            home.exchange_control(control, control.with_fingerprint(slot, hash)).is_ok()
+                && fill_slot(home, slot, Word::new(node.node().address(), mark));
         if is_linked { Ok(()) } else { Err(ManuallyDrop::into_inner(node)) }
     }
 }
@@ -129,7 +130,7 @@ impl View<'_> {
                 }
                 Err(Conflict::SameHash) => return Err(node),
                 Err(Conflict::Resize) => self.move_bucket(home),
-                Err(Conflict::NewTags | Conflict::NoSlot) => {}
+                Err(Conflict::NewFingerprints | Conflict::NoSlot) => {}
             }
             (home, control) = self.home(hash);
         }
@@ -143,8 +144,8 @@ impl View<'_> {
         pending: PendingInsert<'_>,
     ) -> Result<Linked, Conflict> {
         let slot = control.free_slot().ok_or(Conflict::NoSlot)?;
-        if home.exchange_control(control, control.with_tag(slot, pending.hash)).is_err() {
-            return Err(Conflict::NewTags);
+        if home.exchange_control(control, control.with_fingerprint(slot, pending.hash)).is_err() {
+            return Err(Conflict::NewFingerprints);
         }
         if let Err(conflict) = self.exclude_duplicates(home, control, pending) {
             release_slot(home, slot);
@@ -174,10 +175,10 @@ impl View<'_> {
 
     fn veto_slots(
         home: BucketRef<'_>,
-        tags: Control,
+        fingerprints: Control,
         pending: PendingInsert<'_>,
     ) -> Result<(), Conflict> {
-        tags.candidates(pending.hash).try_for_each(|slot| {
+        fingerprints.candidates(pending.hash).try_for_each(|slot| {
             let mut word = home.slot(slot);
             while word.is_fillable() {
                 word = home.exchange_slot(slot, word, Word::VETOED).err().unwrap_or(Word::VETOED);
@@ -218,8 +219,8 @@ impl View<'_> {
             }
             Self::check_spill(home, spill, pending)?;
             let Some(open) = Self::open_spill(home, spill) else { continue };
-            let tags = Self::announce(home, pending.hash);
-            Self::veto_slots(home, tags, pending)?;
+            let fingerprints = Self::announce(home, pending.hash);
+            Self::veto_slots(home, fingerprints, pending)?;
             let words = open.words().iter().copied().chain([pending.word]);
             if self.replace_spill(home, open, Spill::allocate(open.words().len() + 1, words)) {
                 return Ok(if open.words().len() < LONG_SPILL {
@@ -249,7 +250,7 @@ impl View<'_> {
         None
     }
 
-    /// Puts `hash` in the filter, and returns the tags as they were at that moment.
+    /// Puts `hash` in the filter, and returns the fingerprints as they were at that moment.
     fn announce(home: BucketRef<'_>, hash: KeyHash) -> Control {
         let mut control = home.control();
         loop {

@@ -1,7 +1,7 @@
 //! The lock-free hash index: the only owner of the nodes that are in the cache.
 //!
 //! A table is an array of buckets, each one cache line long, with a control word and seven slots. The control word has
-//! a *tag* for each slot: one byte of the hash of the key there. Keys that do not fit go in the bucket's *spill*, an
+//! a *fingerprint* for each slot: one byte of the hash of the key there. Keys that do not fit go in the bucket's *spill*, an
 //! overflow array that is copied on write. A slot is freed in place, so churn leaves no tombstones. The index runs the
 //! caller's key comparison only while it searches, never while it changes anything.
 //!
@@ -10,8 +10,8 @@
 //! - A node is in the index from the exchange that puts it in a slot or spill until the exchange
 //!   that takes it out. Those exchanges are the linearization points of all writes.
 //! - A key stays in one slot for as long as it is present: overwrites replace it in place.
-//! - A slot's tag is set before its node arrives and cleared after it leaves, by the thread that
-//!   links or unlinks that node. So a reader that matches no tag has missed nothing.
+//! - A slot's fingerprint is set before its node arrives and cleared after it leaves, by the thread that
+//!   links or unlinks that node. So a reader that matches no fingerprint has missed nothing.
 //! - No two nodes in slots or spills have equal keys (`insert.rs`). A stale entry may have a placeholder
 //!   for its key attached (`attach.rs`).
 //! - A bucket is authoritative for its keys until it is marked as moved, and then its successor in the next table is.

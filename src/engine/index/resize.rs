@@ -13,10 +13,10 @@ use super::spill::Spill;
 use super::table::{BucketRef, Table};
 use super::view::View;
 use super::word::Word;
+use crate::sys::fingerprints::SLOTS;
 use crate::sys::hash::KeyHash;
 use crate::sys::memory;
 use crate::sys::sync::{AcqRel, Acquire, IS_CHECKED, Relaxed, Release, sized};
-use crate::sys::tags::SLOTS;
 
 /// The table shrinks when it is this many times larger than it need be.
 const MAX_SLACK: usize = sized(4, 2);
@@ -164,7 +164,7 @@ impl View<'_> {
 fn fill(target: BucketRef<'_>, mut entries: impl Iterator<Item = (KeyHash, Word)>) {
     let mut control = Control(0);
     for (slot, (hash, word)) in (0..SLOTS).zip(&mut entries) {
-        control = control.with_tag(slot, hash);
+        control = control.with_fingerprint(slot, hash);
         let _ = target.exchange_slot(slot, Word::FRESH, word);
     }
     let mut spilled = Vec::new();

@@ -10,10 +10,10 @@ use super::control::Control;
 use super::spill::Spill;
 use super::word::Word;
 use crate::engine::reclaim::Guard;
+use crate::sys::fingerprints::SLOTS;
 use crate::sys::hash::KeyHash;
 use crate::sys::memory::{self, Zeroable, Zeroed};
 use crate::sys::sync::{AcqRel, Acquire, AtomicPtr, AtomicU64, AtomicUsize, Relaxed};
-use crate::sys::tags::SLOTS;
 
 /// One cache line.
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl Bucket {
     /// Lets another insert reserve `slot`, which is ours and holds no node.
     #[inline]
     pub(super) fn free_slot(&self, slot: usize) {
-        self.control.fetch_and(!Control::tag_mask(slot), AcqRel);
+        self.control.fetch_and(!Control::fingerprint_mask(slot), AcqRel);
     }
 
     pub(super) fn mark_moved(&self) {

@@ -13,8 +13,8 @@ use super::view::View;
 use super::word::{Mark, Word};
 use crate::engine::node::{OwnedNode, Unlinked};
 use crate::engine::wheel::TimerId;
+use crate::sys::fingerprints::SLOTS;
 use crate::sys::hash::KeyHash;
-use crate::sys::tags::SLOTS;
 use crate::sys::time::Deadline;
 
 /// The fast paths of [`View::replace`] and [`View::remove`], which also fail for a node that is in a spill or has moved.

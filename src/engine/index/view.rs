@@ -140,7 +140,7 @@ impl<'i> View<'i> {
         let mut home = self.root().home(hash);
         loop {
             let control = home.control();
-            // A moved bucket has no tags, but a stalled writer may still set bits of its filter.
+            // A moved bucket has no fingerprints, but a stalled writer may still set bits of its filter.
             if !control.is_moved() {
                 return (home, control);
             }

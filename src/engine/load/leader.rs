@@ -433,12 +433,11 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let took = now.zip(self.started).map(|(now, started)| now.since(started));
         let count = move |view: &View<'_>| engine.count_load(view, Counter::Loads, took);
         let deadline = terms.deadline();
-        let outcome = |leader: &Self| leader.outcome_of(&shared, deadline, options.tags);
         let may_store = self.close();
         if may_store && engine.is_usual(options) {
             match engine.try_fulfil(self.placeholder.node(), pair, terms, count) {
                 Ok(()) => {
-                    self.end(&outcome);
+                    self.end(&|leader| leader.outcome_of(&shared, deadline, OwnTags::NONE));
                     return (shared, Inserted::New);
                 }
                 Err(handed_back) => pair = handed_back,
@@ -452,7 +451,9 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             meta.begun_with(self.trust);
             inserted = engine.fulfil(self.placeholder.node(), pair, meta);
         }
-        self.end(&outcome);
+        // A closure that borrowed `options` would keep them in memory on the fast path too.
+        let own_tags = options.tags;
+        self.end(&|leader| leader.outcome_of(&shared, deadline, own_tags));
         (shared, inserted)
     }
 

@@ -14,7 +14,7 @@ const ENTRIES_PER_LINE: usize = 8;
 const GHOSTS_PER_LINE: usize = 29;
 const TICK_BITS: u32 = 6;
 const TICK_MASK: u16 = (1 << TICK_BITS) - 1;
-/// Set in a ghost or a tag of main once a lookup has missed its key.
+/// Set in a ghost or a signature of main once a lookup has missed its key.
 const MISSED: u16 = 1 << TICK_BITS;
 const FINGERPRINT_SHIFT: u32 = TICK_BITS + 1;
 /// Main's hand goes round in this many ticks.
@@ -41,7 +41,7 @@ pub(super) struct Record<'h> {
     left_probation: &'h AtomicU16,
     left_main: &'h AtomicU16,
     ghost: &'h AtomicU16,
-    tag: u16,
+    signature: u16,
     fingerprint: u16,
 }
 
@@ -93,7 +93,7 @@ impl History {
             left_probation: &line.0[0],
             left_main: &line.0[1 + (rest >> 31) as usize],
             ghost: &line.0[3 + ((rest * GHOSTS_PER_LINE as u64) >> 32) as usize],
-            tag: hash.0 as u16 & !MISSED | 1,
+            signature: hash.0 as u16 & !MISSED | 1,
             fingerprint: (hash.0 as u16) << FINGERPRINT_SHIFT,
         }
     }
@@ -103,12 +103,12 @@ impl Record<'_> {
     #[inline]
     pub(super) fn leave_probation(&self, now: Tick) {
         self.ghost.store(self.fingerprint | now.0, Relaxed);
-        self.left_probation.store(self.tag, Relaxed);
+        self.left_probation.store(self.signature, Relaxed);
     }
 
     #[inline]
     pub(super) fn leave_main(&self) {
-        self.left_main.store(self.tag, Relaxed);
+        self.left_main.store(self.signature, Relaxed);
     }
 
     /// What is remembered of the key if it has only just left `queue`. It says so once.
@@ -123,7 +123,7 @@ impl Record<'_> {
     #[inline]
     fn match_in(&self, word: &AtomicU16) -> Option<Match> {
         let word = word.load(Relaxed);
-        (word & !MISSED == self.tag).then_some(Match(word))
+        (word & !MISSED == self.signature).then_some(Match(word))
     }
 
     #[inline]

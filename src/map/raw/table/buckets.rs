@@ -1,6 +1,6 @@
 //! An array of buckets, which any number of threads search while one thread changes it.
 //!
-//! A bucket is one cache line: a word of tags, six pointers to nodes, and a link to an overflow bucket. A
+//! A bucket is one cache line: a word of fingerprints, six pointers to nodes, and a link to an overflow bucket. A
 //! node never moves within an array, so a search that overlaps changes still finds each node that stays.
 //!
 //! Buckets are in hash order, so that a walk's position survives a resize. That is why they are chained and not
@@ -14,13 +14,13 @@ use std::ptr::{self, NonNull};
 
 use crate::map::raw::lock::Lock;
 use crate::map::raw::node::NodePtr;
+use crate::sys::fingerprints::{self, LEAST_FINGERPRINT, SlotSet};
 use crate::sys::hash::KeyHash;
 use crate::sys::memory;
 use crate::sys::sync::{Acquire, AtomicPtr, AtomicU64, Canary, Relaxed, Release, sized};
-use crate::sys::tags::{self, LEAST_TAG, SlotSet};
 
-/// The link takes the place of the last slot of an index's bucket, whose tag is always 0 here.
-const SLOTS: usize = tags::SLOTS - 1;
+/// The link takes the place of the last slot of an index's bucket, whose fingerprint is always 0 here.
+const SLOTS: usize = fingerprints::SLOTS - 1;
 /// The most nodes for each bucket of an array, on average.
 const MAX_LOAD: usize = sized(4, 1);
 /// The most buckets in an array, which is all that the bits of a hash can tell apart.
@@ -29,7 +29,7 @@ const MAX_BUCKETS: usize = 1 << 25;
 #[repr(C, align(64))]
 pub(super) struct Bucket {
     /// A byte of the hash for each slot, or 0 if that is free. A free slot's pointer means nothing.
-    tags: AtomicU64,
+    fingerprints: AtomicU64,
     nodes: [AtomicPtr<Lock>; SLOTS],
     next: AtomicPtr<Bucket>,
     canary: Canary,
@@ -37,19 +37,19 @@ pub(super) struct Bucket {
 
 impl Bucket {
     #[inline]
-    fn tags(&self) -> u64 {
+    fn fingerprints(&self) -> u64 {
         self.canary.check();
-        // Acquire: pairs with the store in `put`, so a slot with a tag has a node.
-        self.tags.load(Acquire)
+        // Acquire: pairs with the store in `put`, so a slot with a fingerprint has a node.
+        self.fingerprints.load(Acquire)
     }
 
     /// # Safety
     ///
-    /// The caller has seen a tag in that slot.
+    /// The caller has seen a fingerprint in that slot.
     #[inline]
     unsafe fn node(&self, slot: usize) -> NodePtr {
-        // Acquire: pairs with the store in `put`, since the slot may have a newer node than its tag.
-        // SAFETY: only real slots have tags, and a pointer is never set to null.
+        // Acquire: pairs with the store in `put`, since the slot may have a newer node than its fingerprint.
+        // SAFETY: only real slots have fingerprints, and a pointer is never set to null.
         unsafe { NonNull::new_unchecked(self.nodes.get_unchecked(slot).load(Acquire)) }
     }
 
@@ -68,20 +68,20 @@ impl Bucket {
     /// The slots that may have this hash, and their nodes.
     #[inline(always)]
     fn matches(&self, hash: KeyHash) -> impl Iterator<Item = (usize, NodePtr)> {
-        // SAFETY: a match is a tag, since even a false one is never on a free slot.
-        SlotSet::tagged(self.tags(), hash.0, LEAST_TAG)
+        // SAFETY: a match is a fingerprint, since even a false one is never on a free slot.
+        SlotSet::matching(self.fingerprints(), hash.0, LEAST_FINGERPRINT)
             .map(|slot| (slot, unsafe { self.node(slot) }))
     }
 
     /// The bucket's nodes, at the front of an array, and their number. It has no branch to mispredict.
     #[inline]
     fn nodes(&self) -> ([NodePtr; SLOTS], usize) {
-        let (tags, mut nodes, mut len) =
-            (self.tags().to_le_bytes(), [NonNull::dangling(); SLOTS], 0);
-        for (node, tag) in self.nodes.iter().zip(tags) {
+        let (fingerprints, mut nodes, mut len) =
+            (self.fingerprints().to_le_bytes(), [NonNull::dangling(); SLOTS], 0);
+        for (node, fingerprint) in self.nodes.iter().zip(fingerprints) {
             // Acquire: as in `node`.
             nodes[len] = NonNull::new(node.load(Acquire)).unwrap_or(NonNull::dangling());
-            len += usize::from(tag != 0);
+            len += usize::from(fingerprint != 0);
         }
         (nodes, len)
     }
@@ -96,13 +96,14 @@ impl Bucket {
     /// Puts a node in a free slot, if there is one.
     #[inline]
     fn put(&self, hash: KeyHash, node: NodePtr) -> bool {
-        let tags = self.tags.load(Relaxed);
-        let Some(slot) = SlotSet::tagged(tags, 0, 0).next().filter(|slot| *slot < SLOTS) else {
+        let fingerprints = self.fingerprints.load(Relaxed);
+        let Some(slot) = SlotSet::matching(fingerprints, 0, 0).next().filter(|slot| *slot < SLOTS)
+        else {
             return false;
         };
-        let tag = u64::from((hash.0 as u8).max(LEAST_TAG));
+        let fingerprint = u64::from((hash.0 as u8).max(LEAST_FINGERPRINT));
         self.nodes[slot].store(node.as_ptr(), Release);
-        self.tags.store(tags | tag << (8 * slot), Release);
+        self.fingerprints.store(fingerprints | fingerprint << (8 * slot), Release);
         true
     }
 }
@@ -121,9 +122,11 @@ impl Allocation {
     fn new(len: usize) -> Self {
         let first = memory::allocate(Self::layout(len)).cast::<Bucket>();
         for number in 0..len {
-            let (tags, nodes, next) = Default::default();
+            let (fingerprints, nodes, next) = Default::default();
             // SAFETY: the allocation has room for `len` buckets.
-            unsafe { first.add(number).write(Bucket { tags, nodes, next, canary: Canary::new() }) };
+            unsafe {
+                first.add(number).write(Bucket { fingerprints, nodes, next, canary: Canary::new() })
+            };
         }
         Self { first, len }
     }
@@ -301,9 +304,9 @@ impl Buckets<'_> {
         let mut bucket = self.home(position);
         loop {
             if let Some((slot, _)) = bucket.matches(hash).find(|(_, other)| *other == node) {
-                let tags = bucket.tags.load(Relaxed) & !(0xFF << (8 * slot));
-                bucket.tags.store(tags, Release);
-                let link = &previous.filter(|_| tags == 0)?.next;
+                let fingerprints = bucket.fingerprints.load(Relaxed) & !(0xFF << (8 * slot));
+                bucket.fingerprints.store(fingerprints, Release);
+                let link = &previous.filter(|_| fingerprints == 0)?.next;
                 let first = NonNull::new(link.load(Relaxed))?;
                 link.store(bucket.next.load(Relaxed), Release);
                 return Some(Allocation { first, len: 1 });

@@ -85,7 +85,7 @@ impl Table {
         }
     }
 
-    /// The fast path of [`Table::try_lock_node`], for when the first tag match is free to lock or the key is plainly absent.
+    /// The fast path of [`Table::try_lock_node`], for when the first fingerprint match is free to lock or the key is plainly absent.
     /// In any other case it returns `Busy`.
     #[inline(always)]
     pub(in crate::map::raw) fn try_lock_first_match(&self, hash: KeyHash, mode: Mode) -> Attempt {
