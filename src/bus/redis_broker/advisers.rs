@@ -13,7 +13,7 @@ use super::failure::{Failure, FailureKind};
 #[derive(Default)]
 pub(super) struct Advisers {
     /// The one that answered last.
-    kept: Option<(ConnectionInfo, Connection)>,
+    kept: Option<Box<(ConnectionInfo, Connection)>>,
 }
 
 impl Advisers {
@@ -31,10 +31,10 @@ impl Advisers {
         question: impl Fn(&mut Connection) -> RedisResult<Option<T>>,
     ) -> Result<T, Failure> {
         let mut frozen = None;
-        if let Some((server, mut connection)) = self.kept.take() {
+        if let Some((server, mut connection)) = self.kept.take().map(|kept| *kept) {
             match question(&mut connection) {
                 Ok(Some(answer)) => {
-                    self.kept = Some((server, connection));
+                    self.kept = Some(Box::new((server, connection)));
                     return Ok(answer);
                 }
                 Err(error) if error.is_timeout() => frozen = Some(server),
@@ -51,7 +51,7 @@ impl Advisers {
                 .and_then(|mut connection| Ok((question(&mut connection)?, connection)));
             match asked {
                 Ok((Some(answer), connection)) => {
-                    self.kept = Some((server.clone(), connection));
+                    self.kept = Some(Box::new((server.clone(), connection)));
                     return Ok(answer);
                 }
                 Ok((None, _)) => {
