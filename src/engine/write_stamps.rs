@@ -3,7 +3,7 @@
 //! Each watch has a number, and a write stamps the latest number on its key's stripe.
 
 use crate::sys::hash::KeyHash;
-use crate::sys::sync::{AtomicU64, Relaxed, SeqCst, fence, sized};
+use crate::sys::sync::{AtomicU64, Relaxed, sized};
 
 const STRIPES: usize = sized(1_024, 1);
 
@@ -36,10 +36,9 @@ impl WriteStamps {
         self.latest_watch.fetch_add(1, Relaxed) + 1
     }
 
-    /// Whether a key may have been written since a watch began. The caller has linked its placeholder.
+    /// Whether a key may have been written since a watch began. The caller has begun a load of it. The fence at that
+    /// load's start pairs with the one of the guard that a write takes after it has left its stamp.
     pub(super) fn is_written_since(&self, watch: u64, hash: KeyHash) -> bool {
-        // Pairs with the fence of the guard that a write takes after it has left its stamp.
-        fence(SeqCst);
         self.stripe(hash).load(Relaxed).max(self.all.load(Relaxed)) >= watch
     }
 }

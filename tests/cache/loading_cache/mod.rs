@@ -20,33 +20,40 @@ use tokio::sync::oneshot;
 type Error = &'static str;
 type Numbers = LoadingCache<u32, u32, Error>;
 type Rows = Vec<(u32, Result<u32, Error>)>;
+type Reply = oneshot::Sender<Result<Rows, Error>>;
 type Asking<'c> = Pin<Box<dyn Future<Output = Result<Answer<u32>, LoadError<Error>>> + 'c>>;
 
 /// A bulk loader and an executor that do nothing until the test says so.
 #[derive(Clone, Default)]
 struct Source {
     tasks: Arc<Mutex<VecDeque<Task>>>,
-    calls: Arc<Mutex<VecDeque<Call>>>,
+    calls: Arc<Mutex<VecDeque<(Vec<u32>, Reply)>>>,
 }
 
 /// Dropping it makes the loader panic.
 struct Call {
     keys: Vec<u32>,
-    reply: oneshot::Sender<Result<Rows, Error>>,
+    reply: Reply,
     source: Source,
 }
 
 impl Source {
     /// Batches have up to 10 keys, and their delay never ends.
     fn attach(&self, builder: Builder<u32, u32>) -> LoadingBuilder<u32, u32, Error> {
-        let (tasks, source) = (Arc::clone(&self.tasks), self.clone());
+        // A task keeps its cache alive, so the cache must not keep the tasks.
+        let (tasks, calls) = (Arc::downgrade(&self.tasks), Arc::clone(&self.calls));
+        let spawn = move |task| {
+            if let Some(tasks) = tasks.upgrade() {
+                tasks.lock().unwrap().push_back(task);
+            }
+        };
         let load = move |keys| {
             let (reply, replied) = oneshot::channel();
-            source.calls.lock().unwrap().push_back(Call { keys, reply, source: source.clone() });
+            calls.lock().unwrap().push_back((keys, reply));
             async { replied.await.expect("the test has planted a panic") }
         };
         builder
-            .bulk_loader_async(move |task| tasks.lock().unwrap().push_back(task), load)
+            .bulk_loader_async(spawn, load)
             .batch(10, Duration::MAX)
     }
 
@@ -64,7 +71,8 @@ impl Source {
 
     fn try_call(&self) -> Option<Call> {
         self.run();
-        self.calls.lock().unwrap().pop_front()
+        let (keys, reply) = self.calls.lock().unwrap().pop_front()?;
+        Some(Call { keys, reply, source: self.clone() })
     }
 
     #[track_caller]
