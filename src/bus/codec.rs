@@ -47,7 +47,7 @@ pub(super) struct Codec<K> {
 }
 
 /// What a string holds, or any other value as it is written.
-fn text(key: &RawValue) -> String {
+pub(super) fn text(key: &RawValue) -> String {
     serde_json::from_str(key.get()).unwrap_or_else(|_| key.get().to_owned())
 }
 

@@ -20,7 +20,7 @@ use crate::sys::time::Span;
 
 const USUAL_QUEUE_BYTES: usize = 16 << 20;
 /// How long the last drop waits for the broker to take what is queued.
-const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
+pub(super) const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// One process's connection to a broker, for any number of caches. Clones share it.
 ///
@@ -106,17 +106,12 @@ impl Bus {
         self.hub().is_inherited()
     }
 
-    pub(super) fn hub(&self) -> &Hub {
+    pub(super) fn hub(&self) -> &Arc<Hub> {
         &self.0.hub
     }
 
-    /// A new sender of keys under this name.
-    pub(super) fn outlet<K>(&self, name: &str, codec: Arc<Codec<K>>) -> Outlet<K> {
-        Outlet {
-            hub: Arc::clone(&self.0.hub),
-            sender: Arc::new(Sender::new(name.to_owned())),
-            codec,
-        }
+    pub(super) fn outlet<K>(&self, sender: Arc<Sender>, codec: Arc<Codec<K>>) -> Outlet<K> {
+        Outlet { hub: Arc::clone(&self.0.hub), sender, codec }
     }
 
     pub(super) fn leave(&self, sender: &Sender) {

@@ -90,11 +90,14 @@ impl Inbox {
 
     fn apply(&self, message: &Message<'_>, member: &Member) {
         let give_up = |kind, why: String| {
-            member.target.handle_gap();
+            member.handle_gap();
             self.hub
                 .monitor
                 .report(Problem::new(kind, &format!("the cache {:?} {why}", message.cache)));
         };
+        if let Some(purger) = &member.sender.purger {
+            purger.purge_foreign(message);
+        }
         let mut unreadable = 0;
         let tags = message.tags();
         let is_clear = message.clear && tags.is_empty();

@@ -11,13 +11,15 @@ use super::Bus;
 use super::codec::{Codec, Unsendable};
 use super::link::Link;
 use super::outlet::Outlet;
+use super::queue::Sender;
 use super::rebuild::HashInput;
 use super::registry::{Member, Target};
-use crate::cache::{Builder, Cache, Publication, Publisher, WeakCache};
+use crate::cache::{Builder, Cache, Change, Publication, Publisher, WeakCache};
 use crate::engine::Purpose;
 use crate::loading_cache::{LoadingBuilder, LoadingCache};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{self, catch_panic};
+use crate::sys::hash::KeyHash;
 use crate::tags::Tag;
 
 impl<K, V, S> Builder<K, V, S>
@@ -52,11 +54,20 @@ where
     #[must_use]
     #[track_caller]
     pub fn build_on_with(self, bus: &Bus, link: Link<K>) -> Cache<K, V, S> {
-        let name = self.given_name().expect(
-            "a cache on a bus needs a name, by which its peers know it: call `name` before `build_on`",
-        );
+        let sender = Sender::new(name_on_bus(self.given_name()).to_owned(), None);
+        self.build_as(Arc::new(sender), bus.clone(), link)
+    }
+
+    #[track_caller]
+    pub(super) fn build_as(
+        self,
+        sender: Arc<Sender>,
+        owner: impl BusOwner,
+        link: Link<K>,
+    ) -> Cache<K, V, S> {
+        let bus = owner.bus();
         let Link { codec, evictions, expiries } = link;
-        let outlet = bus.outlet(name, Arc::clone(&codec));
+        let outlet = bus.outlet(sender, Arc::clone(&codec));
 
         let mut builder = self.subscribed_to(Arc::clone(&bus.hub().subscription));
         if evictions || expiries {
@@ -72,7 +83,25 @@ where
         let cache = builder.build();
         let inlet = Inlet { cache: cache.downgrade(), codec };
         bus.hub().registry.join(Member::new(Arc::clone(&outlet.sender), Box::new(inlet)));
-        cache.with_membership(Arc::new(Membership { bus: bus.clone(), outlet }))
+        cache.with_membership(Arc::new(Membership { owner, outlet }))
+    }
+}
+
+#[track_caller]
+pub(super) fn name_on_bus(given: Option<&str>) -> &str {
+    given.expect(
+        "a cache on a bus needs a name, by which its peers know it: call `name` on its builder",
+    )
+}
+
+/// Keeps a bus running.
+pub(super) trait BusOwner: Send + Sync + 'static {
+    fn bus(&self) -> &Bus;
+}
+
+impl BusOwner for Bus {
+    fn bus(&self) -> &Bus {
+        self
     }
 }
 
@@ -97,23 +126,28 @@ where
     #[must_use]
     #[track_caller]
     pub fn build_on_with(self, bus: &Bus, link: Link<K>) -> LoadingCache<K, V, E, S> {
-        self.build_with(|builder| builder.build_on_with(bus, link))
+        self.build_with(None, |builder| builder.build_on_with(bus, link))
     }
 }
 
 /// The user's handles share this. It keeps the bus running, and the cache on it.
-struct Membership<K> {
-    bus: Bus,
+struct Membership<K, O: BusOwner> {
+    owner: O,
     outlet: Outlet<K>,
 }
 
-impl<K> Drop for Membership<K> {
+impl<K, O: BusOwner> Drop for Membership<K, O> {
     fn drop(&mut self) {
-        self.bus.leave(&self.outlet.sender);
+        self.owner.bus().leave(&self.outlet.sender);
     }
 }
 
-impl<K: PartialEq> Publisher<K> for Membership<K> {
+impl<K: PartialEq, O: BusOwner> Publisher<K> for Membership<K, O> {
+    fn begin_change(&self, hash: KeyHash) -> Change<'_> {
+        let purger = self.outlet.sender.purger.as_ref()?;
+        (!self.outlet.hub.is_inherited()).then(|| purger.begin_change(hash))?
+    }
+
     fn publish(&self, key: &K) {
         self.outlet.publish(key);
     }
@@ -126,9 +160,13 @@ impl<K: PartialEq> Publisher<K> for Membership<K> {
         self.outlet.publish_tag(tag);
     }
 
-    fn prepare(&self, key: &K) -> Publication<'_> {
+    fn prepare(&self, hash: KeyHash, key: &K) -> Publication<'_> {
+        let change = self.begin_change(hash);
         let encoded = self.outlet.codec.encode(key);
-        Box::new(|| self.outlet.send(encoded))
+        Box::new(|| {
+            self.outlet.send(encoded);
+            drop(change);
+        })
     }
 
     fn publish_by_hash(&self, hash: &dyn Fn(&mut dyn Hasher), is_key: &dyn Fn(&K) -> bool) {

@@ -30,6 +30,9 @@ pub(super) struct Message<'a> {
     pub(super) clear: bool,
     pub(super) sender: Option<Cow<'a, str>>,
     pub(super) seq: Option<u64>,
+    /// Names the shared tier that the sender has purged.
+    #[serde(borrow, skip_serializing_if = "Option::is_none")]
+    pub(super) tier: Option<&'a RawValue>,
 }
 
 /// What one message asks for.
@@ -84,7 +87,13 @@ fn is_object(bytes: &[u8]) -> bool {
 }
 
 impl<'a> Message<'a> {
-    pub(super) fn write(cache: &str, sender: &str, seq: u64, order: Order<'_>) -> String {
+    pub(super) fn write(
+        cache: &str,
+        sender: &str,
+        seq: u64,
+        tier: Option<&RawValue>,
+        order: Order<'_>,
+    ) -> String {
         const IS_JSON: &str = "strings, numbers and JSON always make JSON";
         let (keys, tags) = match order {
             Order::Keys(keys) => (Some(keys), None),
@@ -105,6 +114,7 @@ impl<'a> Message<'a> {
             tags: tags.as_deref(),
             sender: Some(sender.into()),
             seq: Some(seq),
+            tier,
         };
         serde_json::to_string(&message).expect(IS_JSON)
     }

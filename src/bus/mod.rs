@@ -18,6 +18,7 @@
 //!
 //! The page `docs/invalidation.md` has the guarantee, the format of messages and their cost.
 
+mod backoff;
 mod broker;
 mod codec;
 mod handle;
@@ -32,12 +33,15 @@ mod outlet;
 #[cfg(feature = "http")]
 mod participant;
 mod problem;
+mod purger;
 mod queue;
 mod rebuild;
 #[cfg(feature = "redis")]
 mod redis_broker;
 mod registry;
 mod threads;
+#[cfg(feature = "shared-tier")]
+mod tier;
 mod watched;
 
 pub use broker::{Broker, BrokerError};
@@ -51,3 +55,5 @@ pub(crate) use participant::Participant;
 pub use problem::{Problem, ProblemKind};
 #[cfg(feature = "redis")]
 pub use redis_broker::{RedisBroker, TlsError, UrlError};
+#[cfg(feature = "shared-tier")]
+pub use tier::{SharedTier, SharedTierBuilder, TierStats};

@@ -92,13 +92,15 @@ impl Monitor {
         use ProblemKind::*;
 
         let mut state = self.state.lock();
-        *match problem.kind() {
-            Subscription | Publication => &mut state.stats.failures,
-            Overflow | UnsendableKey => &mut state.stats.overflows,
-            Stall => &mut state.stats.stalls,
-            Gap => &mut state.stats.gaps,
-            UnreadableKey | Malformed | Oversized | UnknownVersion => &mut state.stats.rejected,
-        } += 1;
+        match problem.kind() {
+            Subscription | Publication => state.stats.failures += 1,
+            Overflow | UnsendableKey => state.stats.overflows += 1,
+            Stall => state.stats.stalls += 1,
+            Gap => state.stats.gaps += 1,
+            UnreadableKey | Malformed | Oversized | UnknownVersion => state.stats.rejected += 1,
+            // The tier has its own counts.
+            TierUnavailable | TierValue => {}
+        }
         state.last_problem = Some(problem.clone());
         drop(state);
         let report = || {

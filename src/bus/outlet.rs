@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::codec::{Codec, Unsendable, WireKey};
 use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
-use super::queue::{Invalidation, Sender};
+use super::purger::Invalidation;
+use super::queue::Sender;
 use crate::tags::Tag;
 
 /// It does not keep the bus running, so a cache's listener can hold one.
@@ -43,7 +44,7 @@ impl<K: PartialEq> Outlet<K> {
         if self.hub.is_inherited() {
             return;
         }
-        let (kind, why) = match item.map(|item| self.hub.queue.push(&self.sender, Some(item))) {
+        let (kind, why) = match item.map(|item| self.push(Some(item))) {
             Ok(true) => return,
             Ok(false) => (ProblemKind::Overflow, "the queue is full".to_owned()),
             Err(why) => {
@@ -60,7 +61,14 @@ impl<K: PartialEq> Outlet<K> {
 
     pub(super) fn publish_clear(&self) {
         if !self.hub.is_inherited() {
-            self.hub.queue.push(&self.sender, None);
+            self.push(None);
         }
+    }
+
+    fn push(&self, item: Option<Invalidation>) -> bool {
+        if let Some(purger) = &self.sender.purger {
+            purger.purge_own(item.clone());
+        }
+        self.hub.queue.push(&self.sender, item)
     }
 }

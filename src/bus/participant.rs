@@ -8,6 +8,7 @@ use super::Bus;
 use super::codec::Codec;
 use super::link::Link;
 use super::outlet::Outlet;
+use super::queue::Sender;
 use super::registry::{Member, Target};
 use crate::sys::time::Span;
 
@@ -46,7 +47,8 @@ impl<K: PartialEq + 'static> Participant<K> {
         link: Link<K>,
         apply: impl Fn(Option<K>) + Send + Sync + 'static,
     ) -> Self {
-        let outlet = bus.outlet(name, Arc::clone(&link.codec));
+        let sender = Arc::new(Sender::new(name.to_owned(), None));
+        let outlet = bus.outlet(sender, Arc::clone(&link.codec));
         let receiver = Receiver { codec: link.codec, apply };
         bus.hub().registry.join(Member::new(Arc::clone(&outlet.sender), Box::new(receiver)));
         Self { bus: bus.clone(), outlet }

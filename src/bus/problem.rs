@@ -39,6 +39,11 @@ pub enum ProblemKind {
     UnknownVersion,
     /// The broker has gone silent. The bus counts as disconnected until it answers, and expires nothing for that.
     Stall,
+    /// A shared tier cannot be reached, or is slow or full. Callers get their values from the loader.
+    TierUnavailable,
+    /// A value cannot be written to a shared tier, or read from it. It counts as a miss. Only the first, second, fourth and
+    /// so on of each cause are reported.
+    TierValue,
 }
 
 impl Problem {

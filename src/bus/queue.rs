@@ -5,14 +5,10 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use super::codec::WireKey;
 use super::message::{self, Message, Order};
+use super::purger::{Invalidation, Purger};
 use super::watched::Watched;
 use crate::sys::sync::lock;
-use crate::tags::Tag;
-
-/// What a key is charged beyond its length.
-const OVERHEAD: usize = 32;
 
 /// One cache, as its messages name it.
 pub(super) struct Sender {
@@ -20,27 +16,21 @@ pub(super) struct Sender {
     pub(super) id: u128,
     pub(super) id_text: String,
     pub(super) cache: String,
+    pub(super) purger: Option<Arc<dyn Purger>>,
     last_seq: Mutex<u64>,
 }
 
 impl Sender {
-    pub(super) fn new(cache: String) -> Self {
-        let random =
-            || u128::from(RandomState::new().hash_one((std::process::id(), SystemTime::now())));
-        let id = random() << 64 | random();
-        Self { id, id_text: format!("{id:032x}"), cache, last_seq: Mutex::new(0) }
+    pub(super) fn new(cache: String, purger: Option<Arc<dyn Purger>>) -> Self {
+        let id = random_id();
+        Self { id, id_text: format!("{id:032x}"), cache, purger, last_seq: Mutex::new(0) }
     }
 }
 
-pub(super) enum Invalidation {
-    Key(WireKey),
-    Tag(Tag),
-}
-
-impl Invalidation {
-    fn charge(&self) -> usize {
-        if let Self::Key(key) = self { key.get().len() + OVERHEAD } else { OVERHEAD }
-    }
+pub(super) fn random_id() -> u128 {
+    let random =
+        || u128::from(RandomState::new().hash_one((std::process::id(), SystemTime::now())));
+    random() << 64 | random()
 }
 
 /// What one sender has waiting.
@@ -57,11 +47,12 @@ impl Backlog {
     }
 
     fn write(&self, messages: &mut Vec<String>) {
-        let Sender { cache, id_text, last_seq, .. } = &*self.sender;
+        let Sender { cache, id_text, purger, last_seq, .. } = &*self.sender;
+        let tier = purger.as_ref().and_then(|purger| purger.settle());
         let mut seq = lock(last_seq);
         let mut write = |order| {
             *seq += 1;
-            messages.push(Message::write(cache, id_text, *seq, order));
+            messages.push(Message::write(cache, id_text, *seq, tier, order));
         };
         let Some(items) = &self.items else { return write(Order::Clear) };
         let mut keys = Vec::new();

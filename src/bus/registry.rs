@@ -42,6 +42,13 @@ impl Member {
         Self { sender, target, heard: Mutex::default() }
     }
 
+    pub(super) fn handle_gap(&self) {
+        if let Some(purger) = &self.sender.purger {
+            purger.handle_gap();
+        }
+        self.target.handle_gap();
+    }
+
     /// Notes a message's number, and returns whether one before it may have been missed.
     pub(super) fn is_after_gap(&self, sender: &str, seq: u64) -> bool {
         let mut heard = lock(&self.heard);
@@ -89,7 +96,7 @@ impl Registry {
     pub(super) fn handle_gap(&self) {
         for member in Vec::from_iter(self.0.iter().flat_map(|members| members.clone())) {
             *lock(&member.heard) = HashMap::new();
-            member.target.handle_gap();
+            member.handle_gap();
         }
     }
 }

@@ -1,19 +1,15 @@
 //! The sending thread and the receiving thread. Each tries again until the bus is closed.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use super::backoff::Backoff;
 use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
 use super::{Broker, BrokerError, Inbox};
 use crate::sys::callback::catch_panic;
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// How long a subscription must last for its loss to count as a first failure.
-const STEADY: Duration = Duration::from_secs(10);
 /// The most messages in one call, so that a slow link still makes progress within its time-out.
 const MESSAGES_AT_ONCE: usize = 16;
 
@@ -33,19 +29,6 @@ pub(super) fn start(hub: &Arc<Hub>, broker: Arc<dyn Broker>) -> ThreadId {
     let sending = start("secondhand-send", send);
     start("secondhand-recv", receive);
     sending.thread().id()
-}
-
-struct Backoff(Duration);
-
-impl Backoff {
-    const FIRST: Self = Self(SHORTEST_PAUSE);
-
-    /// Pauses for a time that is partly random, so that nodes do not all come back at once.
-    fn pause(&mut self, hub: &Hub) {
-        let share = 0.5 + f64::from(RandomState::new().hash_one(()) as u8) / 512.0;
-        hub.monitor.wait_until_closed(self.0.mul_f64(share));
-        self.0 = (self.0 * 2).min(LONGEST_PAUSE);
-    }
 }
 
 fn attempt(work: impl FnOnce() -> Result<(), BrokerError>) -> Result<(), BrokerError> {
@@ -86,9 +69,7 @@ fn receive(hub: &Arc<Hub>, broker: &dyn Broker) {
         let error = outcome.err().unwrap_or_else(|| "the broker ended it".into());
         hub.monitor
             .report(Problem::new(ProblemKind::Subscription, &format!("no subscription: {error}")));
-        if began.elapsed() > STEADY {
-            backoff = Backoff::FIRST;
-        }
+        backoff.reset_if_steady(began);
         backoff.pause(hub);
     }
 }

@@ -107,11 +107,10 @@ impl<K, V> Ref<'_, K, V> {
     /// ```
     pub fn set_ttl(this: &Self, ttl: impl Into<Option<Duration>>) -> bool {
         let span = Span::new(ttl.into());
+        let publisher = this.peers.publisher().filter(|_| span == Span::ZERO);
+        let _change = publisher.map(|publisher| publisher.begin_change(this.entry.hash()));
         let is_set = this.entry.set_ttl(span);
-        if is_set
-            && span == Span::ZERO
-            && let Some(publisher) = this.peers.publisher()
-        {
+        if let Some(publisher) = publisher.filter(|_| is_set) {
             publisher.publish(this.key());
         }
         is_set

@@ -27,6 +27,6 @@ pub use iter::{Iter, Keys, Values};
 pub(crate) use load::{Accepts, Miss, Owned, Step, hit_or_load};
 pub use load::{DetachedFetch, Lookup, Permit};
 #[cfg(feature = "bus")]
-pub(crate) use publishing::{Publication, Publisher};
+pub(crate) use publishing::{Change, Publication, Publisher};
 #[cfg(feature = "bus")]
 pub(crate) use weak::WeakCache;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use crate::sys::callback;
+use crate::sys::hash::KeyHash;
 use crate::tags::Tag;
 
 /// One handle's way to the cache's peers.
@@ -36,7 +37,13 @@ impl<K> Clone for Peers<K> {
 /// A key that has been encoded. Calling this publishes it.
 pub(crate) type Publication<'p> = Box<dyn FnOnce() + 'p>;
 
+/// Lasts from before a key is changed here until that has been published.
+pub(crate) type Change<'p> = Option<Box<dyn Send + 'p>>;
+
 pub(crate) trait Publisher<K>: Send + Sync {
+    /// Keeps a load of the key from being answered by a shared tier, which has yet to hear of the change.
+    fn begin_change(&self, hash: KeyHash) -> Change<'_>;
+
     /// Tells the peers to drop a key.
     fn publish(&self, key: &K);
 
@@ -46,8 +53,8 @@ pub(crate) trait Publisher<K>: Send + Sync {
     /// Tells the peers to drop the entries that have a tag.
     fn publish_tag(&self, tag: Tag);
 
-    /// Encodes a key, for a caller that gives the key away before it knows whether to publish it.
-    fn prepare(&self, key: &K) -> Publication<'_>;
+    /// Begins a change and encodes its key, for a caller that gives the key away before it knows whether to publish it.
+    fn prepare(&self, hash: KeyHash, key: &K) -> Publication<'_>;
 
     /// As `publish`, for a key that can only be hashed and compared.
     fn publish_by_hash(&self, hash: &dyn Fn(&mut dyn Hasher), is_key: &dyn Fn(&K) -> bool);

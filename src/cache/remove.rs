@@ -51,13 +51,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let Some(publisher) = self.publisher() else {
             return self.remove_here(key, RemovalCause::Explicit, purpose, take);
         };
+        let hash = self.hash(key);
+        let _change = publisher.begin_change(hash);
         // A key that is held here is published as it is held, which needs no borrowed form to be rebuilt.
         let mut of_held_key = None;
         let mut is_kept = false;
         let taken = self.remove_here(key, RemovalCause::Explicit, purpose, |held, value| {
             let taken = take(held, value);
             is_kept = taken.is_none();
-            of_held_key = (!is_kept).then(|| publisher.prepare(held));
+            of_held_key = (!is_kept).then(|| publisher.prepare(hash, held));
             taken
         });
         match of_held_key {

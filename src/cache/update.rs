@@ -106,10 +106,11 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
             let WithOptions(op, options) = running_on.run(deciding).await?.into();
             (op, options)
         };
-        let is_change = !matches!(op, Op::Keep);
+        let publisher = self.publisher().filter(|_| !matches!(op, Op::Keep));
+        let _change = publisher.map(|publisher| publisher.begin_change(request.hash));
         let updated = update.finish(&request, op, options);
         // The source may have changed, so peers are told whatever became of the result here.
-        if is_change && let Some(publisher) = self.publisher() {
+        if let Some(publisher) = publisher {
             publisher.publish(&key.to_owned().into());
         }
         Ok(updated)

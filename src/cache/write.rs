@@ -48,10 +48,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     fn store(&self, key: K, value: V, options: Options) -> Inserted {
         // The key is published only after it is stored. Otherwise two nodes that write it at once could each receive
         // the other's message too early, and keep different values.
-        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let hash = self.hash(&key);
+        let publication = self.publisher().map(|publisher| publisher.prepare(hash, &key));
         let options = options.for_call(self.temperature);
-        let inserted =
-            self.engine.insert(self.hash(&key), key, value, options, InsertMode::Overwrite);
+        let inserted = self.engine.insert(hash, key, value, options, InsertMode::Overwrite);
         if let Some(publish) = publication {
             publish();
         }
@@ -61,10 +61,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Stores a value unless the key has a live one, in which case it returns
     /// [`Inserted::Present`]. Of several threads that race, one succeeds.
     pub fn insert_if_absent(&self, key: K, value: V) -> Inserted {
-        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let hash = self.hash(&key);
+        let publication = self.publisher().map(|publisher| publisher.prepare(hash, &key));
         let options = Options::new().for_call(self.temperature);
-        let inserted =
-            self.engine.insert(self.hash(&key), key, value, options, InsertMode::IfAbsent);
+        let inserted = self.engine.insert(hash, key, value, options, InsertMode::IfAbsent);
         if let Some(publish) = publication.filter(|_| inserted != Inserted::Present) {
             publish();
         }
@@ -113,19 +113,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         options: Options,
         mut decide: impl FnMut(Option<&V>) -> Op<V>,
     ) -> Computed {
-        let publication = self.publisher().map(|publisher| publisher.prepare(&key));
+        let hash = self.hash(&key);
+        let publication = self.publisher().map(|publisher| publisher.prepare(hash, &key));
         let options = options.for_call(self.temperature);
         let mut is_change = false;
-        let computed = self.engine.compute(
-            self.hash(&key),
-            KeyArgument::<K, K>::Owned(key),
-            options,
-            |current| {
+        let computed =
+            self.engine.compute(hash, KeyArgument::<K, K>::Owned(key), options, |current| {
                 let op = decide(current);
                 is_change = !matches!(op, Op::Keep);
                 op
-            },
-        );
+            });
         if let Some(publish) = publication.filter(|_| is_change) {
             publish();
         }
@@ -157,19 +154,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     {
         let to_owned = |key: &Q| key.to_owned().into();
         let options = options.for_call(self.temperature);
+        let hash = self.hash(key);
+        let peers = self.publisher().map(|publisher| (publisher, publisher.begin_change(hash)));
         let mut last = None;
-        let computed = self.engine.compute(
-            self.hash(key),
-            KeyArgument::Borrowed(key, to_owned),
-            options,
-            |current| {
+        let computed =
+            self.engine.compute(hash, KeyArgument::Borrowed(key, to_owned), options, |current| {
                 let (op, result) = decide(current);
                 last = Some((result, !matches!(op, Op::Keep)));
                 op
-            },
-        );
+            });
         let (result, is_change) = last.expect("the function runs at least once");
-        if let Some(publisher) = self.publisher().filter(|_| is_change) {
+        if let Some((publisher, _change)) = peers.filter(|_| is_change) {
             publisher.publish(&to_owned(key));
         }
         (result, computed)
@@ -195,10 +190,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let span = Span::new(ttl.into());
-        let is_set = self.engine.set_ttl(self.hash(key), |stored| key.equivalent(stored), span);
-        if span == Span::ZERO
-            && let Some(publisher) = self.publisher()
-        {
+        let hash = self.hash(key);
+        let publisher = self.publisher().filter(|_| span == Span::ZERO);
+        let _change = publisher.map(|publisher| publisher.begin_change(hash));
+        let is_set = self.engine.set_ttl(hash, |stored| key.equivalent(stored), span);
+        if let Some(publisher) = publisher {
             publisher.publish_borrowed(key);
         }
         is_set

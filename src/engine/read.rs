@@ -85,6 +85,10 @@ impl<K, V> EntryGuard<'_, K, V> {
     pub(crate) fn set_ttl(&self, span: Span) -> bool {
         self.engine.set_ttl_of(*self.handle.entry(), span)
     }
+
+    pub(crate) fn hash(&self) -> KeyHash {
+        self.handle.entry().hash()
+    }
 }
 
 /// One guard for a run of reads. No value that leaves the cache is dropped while it lives.

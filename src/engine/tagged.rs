@@ -18,7 +18,7 @@ pub(super) fn of_absence(own: OwnTags) -> &'static [Tag] {
 impl<K, V> Engine<K, V> {
     /// The tags that the cache's function gives a value. This runs user code.
     #[inline]
-    pub(super) fn tags_by_function(&self, key: &K, value: &V) -> Vec<Tag> {
+    pub(crate) fn tags_by_function(&self, key: &K, value: &V) -> Vec<Tag> {
         self.tagger.as_ref().map(|tagger| tagger(key, value)).unwrap_or_default()
     }
 }

@@ -171,7 +171,7 @@ impl<K, V> Engine<K, V> {
 
     /// The time to live that the cache's rules give a value, before jitter, unless none applies. This runs user code.
     #[inline(always)]
-    pub(super) fn ttl_by_rules(&self, key: &K, value: &V) -> Option<Span> {
+    pub(crate) fn ttl_by_rules(&self, key: &K, value: &V) -> Option<Span> {
         match self.expiry.as_ref().and_then(|expiry| expiry(key, value)) {
             Some(ttl) => Some(Span::new(Some(ttl))),
             None => Some(self.time_to_live()).filter(|ttl| *ttl != Span::FOREVER),

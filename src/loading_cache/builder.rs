@@ -10,6 +10,7 @@ use super::call::Source;
 use super::dispatch::{Dispatcher, Limits};
 use super::handle::LoadingCache;
 use super::loader::{Loader, LoaderOutput, LoaderRow};
+use super::tier::Tier;
 use crate::cache::{Builder, Cache};
 use crate::engine::RefreshTime;
 use crate::refresh::Refresh;
@@ -207,12 +208,19 @@ where
     /// As [`Builder::build`] does.
     #[must_use]
     pub fn build(self) -> LoadingCache<K, V, E, S> {
-        self.build_with(Builder::build)
+        self.build_with(None, Builder::build)
+    }
+
+    /// The cache's name, and the share of its life that an entry has left when it is refreshed.
+    #[cfg(feature = "shared-tier")]
+    pub(crate) fn name_and_refresh_share(&self) -> (Option<&str>, Option<f64>) {
+        (self.builder.given_name(), self.refresh_share)
     }
 
     #[track_caller]
     pub(crate) fn build_with(
         self,
+        tier: Option<Arc<dyn Tier<K, V>>>,
         build: impl FnOnce(Builder<K, V, S>) -> Cache<K, V, S>,
     ) -> LoadingCache<K, V, E, S> {
         let Self { mut builder, loader, limits, timeout, refresh_share } = self;
@@ -227,11 +235,11 @@ where
         let (incidents, runtime) = builder.surroundings();
         let needs_runtime = loader.needs_runtime;
         let source = Source { loader, timeout, incidents, calling: Group::new() };
-        let dispatcher = Arc::new(Dispatcher::new(source, limits, runtime));
+        let dispatcher = Dispatcher::new(source, limits, runtime, tier);
         if let Some(share) = refresh_share {
             let dispatcher = Arc::clone(&dispatcher);
             let submit = move |worker| {
-                dispatcher.submit_refresh(worker);
+                dispatcher.submit_refreshes([worker]);
                 None
             };
             let mut refresh =

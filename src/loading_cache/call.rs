@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use super::job::{Job, Jobs, KeyResult};
 use super::loader::{Loader, Row};
 use crate::answer::LoadError;
 use crate::cache::{Cache, Owned};
-use crate::engine::{BulkCall, Leader, WriteWatch};
-use crate::options::{Options, Refreshed, Temperature, WithOptions};
+use crate::engine::{BulkCall, WriteWatch};
+use crate::options::{Options, Temperature, WithOptions};
 use crate::refresh::Worker;
 use crate::sys::callback::Incidents;
 use crate::sys::runtime::{Group, catch_unwind};
@@ -27,16 +28,6 @@ pub(super) struct Source<K, V, E> {
     /// A thread is in this while it works for a call.
     pub(super) calling: Group,
 }
-
-pub(super) type LoadJob<K, V, S> = Leader<Owned<K, V, S>, K, V>;
-
-pub(super) struct Jobs<K, V, S> {
-    pub(super) loads: Vec<LoadJob<K, V, S>>,
-    /// Each takes an entry that is due when the call begins.
-    pub(super) refreshes: Vec<Worker<K, V>>,
-}
-
-type KeyResult<V, E> = Result<WithOptions<Option<V>>, Arc<LoadError<E>>>;
 
 /// What the loader has answered for the keys that it was asked for.
 struct Results<K, V, E> {
@@ -67,13 +58,11 @@ where
     E: Send + Sync + 'static,
     S: BuildHasher,
 {
-    let Jobs { mut loads, refreshes } = jobs;
-    let with_entry = |mut worker: Worker<K, V>| Some((worker.next()?.0, worker));
-    let refreshes = Vec::from_iter(refreshes.into_iter().filter_map(with_entry));
+    let mut jobs = jobs.begin();
     let mut results =
         Results { asked: HashMap::new(), rows: HashMap::new(), otherwise: Ok(None.into()) };
     let mut keys = Vec::new();
-    for key in loads.iter().map(Leader::key).chain(refreshes.iter().map(|(key, _)| key)) {
+    for key in jobs.iter().map(Job::key) {
         let jobs = results.asked.entry(key.clone()).or_default();
         *jobs += 1;
         if *jobs == 1 {
@@ -82,23 +71,26 @@ where
     }
 
     // A call that only refreshes does not keep the cache alive.
-    let cache = loads.first().map(|leader| leader.engine().0.clone());
-    let trace = match (&cache, refreshes.first()) {
-        (Some(cache), _) if source.loader.is_bulk => cache.engine.start_trace(Work::Batch, &keys),
-        (Some(cache), _) => cache.engine.start_trace(Work::SharedLoad, &keys),
-        (None, Some((_, worker))) => worker.start_trace(&keys),
-        (None, None) => return Vec::new(),
+    let (trace, cache) = match jobs.first() {
+        Some(Job::Load(job)) => {
+            let cache = job.leader.engine().0.clone();
+            let work = if source.loader.is_bulk { Work::Batch } else { Work::SharedLoad };
+            (cache.engine.start_trace(work, &keys), Some(cache))
+        }
+        Some(Job::Refresh(job)) => (job.worker.start_trace(&keys), None),
+        None => return Vec::new(),
     };
-    let bulk = BulkCall::new(trace, &mut loads);
+    let is_cold =
+        jobs.iter_mut().filter_map(Job::leader).all(|it| it.temperature() == Temperature::Cold);
+    let bulk = BulkCall::new(trace, jobs.iter_mut().filter_map(Job::leader));
     let watch = cache
         .clone()
         .filter(|_| source.loader.is_bulk)
         .map(|cache| WriteWatch::begin(Owned(cache)));
-    let loaded = run_loader(source, &bulk, keys, cache.as_ref(), &refreshes).await;
+    let loaded = run_loader(source, &bulk, keys, cache.as_ref(), &jobs).await;
 
     // Listeners run from here on, and may ask for other keys.
     let _calling = source.calling.enter();
-    let is_cold = loads.iter().all(|leader| leader.temperature() == Temperature::Cold);
     let rows = loaded.unwrap_or_else(|error| {
         results.otherwise = Err(Arc::new(error));
         Vec::new()
@@ -117,22 +109,11 @@ where
                 .catch_panic(|| bulk.run(|| watch.store(cache.hash(&key), key, value, options)));
         }
     }
-    for leader in loads {
-        let key = leader.key().clone();
-        let result = results.take(&key);
-        // A weigher that panics for one value must not cost the others theirs.
-        leader.finish_or(key, result, || Arc::new(LoadError::Panicked));
-    }
-    let finish = |(key, mut worker): (K, Worker<K, V>)| {
-        let refreshed = match results.take(&key) {
-            Ok(WithOptions(Some(value), options)) => Refreshed::ValueWith(value, options),
-            Ok(WithOptions(None, _)) => Refreshed::Remove,
-            Err(_) => Refreshed::Failed,
-        };
-        worker.finish(Some((key, refreshed)));
-        worker
+    let finish = |job: Job<K, V, S>| {
+        let result = results.take(job.key());
+        job.finish(result)
     };
-    refreshes.into_iter().map(finish).collect()
+    jobs.into_iter().filter_map(finish).collect()
 }
 
 /// Runs the loader until it ends or times out. With only refreshes, it is cancelled once they have all been abandoned.
@@ -141,17 +122,16 @@ async fn run_loader<K, V, E, S>(
     bulk: &BulkCall,
     keys: Vec<K>,
     cache: Option<&Cache<K, V, S>>,
-    refreshes: &[(K, Worker<K, V>)],
+    jobs: &[Job<K, V, S>],
 ) -> Result<Vec<Row<K, V, E>>, LoadError<E>> {
     let timeout = Span::new(Some(source.timeout));
     let engine = cache.map(|cache| &cache.engine).filter(|_| !source.loader.is_blocking);
     let mut alarm = engine.and_then(|engine| engine.alarm(engine.time().now().plus(timeout)));
     let mut is_over = |context: &mut Context<'_>| match &mut alarm {
         Some(alarm) => Pin::new(alarm).poll(context).is_ready(),
-        None => {
-            cache.is_none()
-                && refreshes.iter().all(|(_, worker)| worker.poll_abandoned(context).is_ready())
-        }
+        None => jobs.iter().all(
+            |job| matches!(job, Job::Refresh(job) if job.worker.poll_abandoned(context).is_ready()),
+        ),
     };
     let loading = pin!(async { (source.loader.load)(keys).await });
     let mut loading = pin!(catch_unwind(loading));

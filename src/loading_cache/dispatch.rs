@@ -11,10 +11,12 @@
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hash};
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::call::{Jobs, LoadJob, Source, call};
+use super::call::{Source, call};
+use super::job::{Job, Jobs, LoadJob, RefreshJob};
+use super::tier::{Tier, look_up};
 use crate::refresh::Worker;
 use crate::sys::callback;
 use crate::sys::hash::KeyHash;
@@ -24,6 +26,10 @@ use crate::sys::sync::{Mutex, MutexGuard, lock};
 
 /// Beyond this many loads in the queue, the oldest are dropped if all their callers have left.
 const MAX_UNWANTED_LOADS: usize = 1 << 16;
+
+/// The most keys in one lookup in a second tier, and the most threads that a blocking loader's cache has for lookups.
+const LOOKUP_KEYS: usize = 2_048;
+const LOOKUP_THREADS: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
@@ -41,8 +47,21 @@ pub(super) enum Caller {
     BlocksExecutor,
 }
 
+/// What a dispatcher's calls do.
+enum Stage<K, V, E, S> {
+    LookUp {
+        tier: Arc<dyn Tier<K, V>>,
+        loader: Arc<Dispatcher<K, V, E, S>>,
+    },
+    /// `first` is the dispatcher with which each job begins, if that is another.
+    Load {
+        first: Weak<Dispatcher<K, V, E, S>>,
+    },
+}
+
 pub(super) struct Dispatcher<K, V, E, S> {
-    pub(super) source: Source<K, V, E>,
+    pub(super) source: Arc<Source<K, V, E>>,
+    stage: Stage<K, V, E, S>,
     limits: Limits,
     runtime: RuntimeContext,
     /// A forked child has none of its parent's runners.
@@ -51,7 +70,7 @@ pub(super) struct Dispatcher<K, V, E, S> {
 
 struct Queue<K, V, S> {
     loads: VecDeque<LoadJob<K, V, S>>,
-    refreshes: VecDeque<Worker<K, V>>,
+    refreshes: VecDeque<RefreshJob<K, V>>,
     /// When the jobs must start although other calls are under way. It is `None` while there are none.
     due: Option<Instant>,
     is_timer_running: bool,
@@ -113,8 +132,33 @@ where
     E: Send + Sync + 'static,
     S: BuildHasher + Send + Sync + 'static,
 {
-    pub(super) fn new(source: Source<K, V, E>, limits: Limits, runtime: RuntimeContext) -> Self {
-        Self { source, limits, runtime, queue: ProcessLocal::default() }
+    /// Returns the dispatcher with which each job begins.
+    pub(super) fn new(
+        source: Source<K, V, E>,
+        limits: Limits,
+        runtime: RuntimeContext,
+        tier: Option<Arc<dyn Tier<K, V>>>,
+    ) -> Arc<Self> {
+        let lookups = Limits {
+            max_calls: if source.loader.is_blocking { LOOKUP_THREADS } else { usize::MAX },
+            max_keys: LOOKUP_KEYS,
+            max_delay: Duration::ZERO,
+        };
+        let source = Arc::new(source);
+        let new = |stage, limits| Self {
+            source: Arc::clone(&source),
+            stage,
+            limits,
+            runtime: runtime.clone(),
+            queue: ProcessLocal::default(),
+        };
+        Arc::new_cyclic(|first| match tier {
+            Some(tier) => {
+                let loader = Arc::new(new(Stage::Load { first: Weak::clone(first) }, limits));
+                new(Stage::LookUp { tier, loader }, lookups)
+            }
+            None => new(Stage::Load { first: Weak::new() }, limits),
+        })
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue<K, V, S>> {
@@ -132,14 +176,26 @@ where
         }))
     }
 
-    pub(super) fn submit_loads(self: &Arc<Self>, mut loads: Vec<LoadJob<K, V, S>>, caller: Caller) {
-        if loads.is_empty() {
-            return;
+    pub(super) fn submit_loads(self: &Arc<Self>, loads: Vec<LoadJob<K, V, S>>, caller: Caller) {
+        match &self.stage {
+            _ if loads.is_empty() => {}
+            // The lease that a lookup would wait for may be held by the work that has been interrupted.
+            Stage::LookUp { loader, .. } if callback::interrupts_awaited_work() => {
+                loader.queue_loads(loads, caller)
+            }
+            // It takes no runner's place, since it may go on to run a slow loader.
+            Stage::LookUp { .. } if caller == Caller::RunsLoader => {
+                block_on(self.call(Jobs::of_loads(loads), caller));
+            }
+            _ => self.queue_loads(loads, caller),
         }
+    }
+
+    fn queue_loads(self: &Arc<Self>, mut loads: Vec<LoadJob<K, V, S>>, caller: Caller) {
         let mut queue = self.queue();
         queue.runtime.prefer_current();
         let mut urgent =
-            Vec::from_iter(loads.extract_if(.., |load| queue.urgent.contains(&load.hash())));
+            Vec::from_iter(loads.extract_if(.., |load| queue.urgent.contains(&load.leader.hash())));
         let mut own = Vec::new();
         if caller == Caller::RunsLoader {
             own.extend(urgent.pop());
@@ -151,13 +207,13 @@ where
         let own = (!own.is_empty()).then(|| (self.running_runner(&mut queue), own));
         queue.loads.extend(loads);
         let mut unwanted = Vec::new();
-        while queue.loads.len() > MAX_UNWANTED_LOADS && !queue.loads[0].has_waiters() {
+        while queue.loads.len() > MAX_UNWANTED_LOADS && !queue.loads[0].leader.has_waiters() {
             unwanted.extend(queue.loads.pop_front());
         }
         self.dispatch_with(queue, urgent, caller);
-        unwanted.into_iter().for_each(LoadJob::cancel_unstarted);
+        unwanted.into_iter().for_each(|load| load.leader.cancel_unstarted());
         if let Some((runner, loads)) = own {
-            block_on(runner.call(Jobs { loads, refreshes: Vec::new() }));
+            block_on(runner.call(Jobs::of_loads(loads)));
         }
     }
 
@@ -166,10 +222,54 @@ where
         Runner { dispatcher: Arc::clone(self), phase: Phase::Running }
     }
 
-    pub(super) fn submit_refresh(self: &Arc<Self>, worker: Worker<K, V>) {
+    pub(super) fn submit_refreshes(
+        self: &Arc<Self>,
+        refreshes: impl IntoIterator<Item: Into<RefreshJob<K, V>>>,
+    ) {
         let mut queue = self.queue();
-        queue.refreshes.push_back(worker);
+        queue.refreshes.extend(refreshes.into_iter().map(Into::into));
         self.dispatch(queue);
+    }
+
+    /// Takes the jobs that a second tier could not answer.
+    fn submit(self: &Arc<Self>, jobs: Vec<Job<K, V, S>>, caller: Caller) {
+        let (mut loads, mut refreshes) = (Vec::new(), Vec::new());
+        for job in jobs {
+            match job {
+                Job::Load(load) => loads.push(load),
+                Job::Refresh(refresh) => refreshes.push(refresh),
+            }
+        }
+        self.submit_loads(loads, caller);
+        if !refreshes.is_empty() {
+            self.submit_refreshes(refreshes);
+        }
+    }
+
+    /// Returns the refresh workers that may have more to do here. If a key's `Clone` or the like panics, the jobs are
+    /// dropped, and their callers try again.
+    async fn call(&self, jobs: Jobs<K, V, S>, caller: Caller) -> Vec<Worker<K, V>> {
+        let call = async {
+            match &self.stage {
+                Stage::LookUp { tier, loader } => {
+                    // While this caller ran the loader, nobody would look up its other keys.
+                    let pass_on = |jobs, is_last| {
+                        loader.submit(jobs, if is_last { caller } else { Caller::Waits })
+                    };
+                    look_up::<K, V, E, S>(&**tier, jobs, pass_on).await
+                }
+                Stage::Load { first } => {
+                    let workers = call(&self.source, jobs).await;
+                    let Some(first) = first.upgrade().filter(|_| !workers.is_empty()) else {
+                        return workers;
+                    };
+                    first.submit_refreshes(workers);
+                    Vec::new()
+                }
+            }
+        };
+        let called = catch_unwind(Box::pin(call)).await;
+        called.inspect_err(|_| self.source.incidents.count_panic()).unwrap_or_default()
     }
 
     /// If this thread is inside a call, makes the load of a key urgent until the result is dropped.
@@ -189,19 +289,20 @@ where
         if !self.source.calling.is_entered() {
             return None;
         }
+        let loader = if let Stage::LookUp { loader, .. } = &self.stage { loader } else { self };
         assert!(
             !self.source.loader.is_bulk || callback::is_running(),
             "a bulk loader asked its own cache to load a key, which could wait for ever: use `cache().get` instead"
         );
-        let mut queue = self.queue();
+        let mut queue = loader.queue();
         queue.urgent.push(hash);
         let mut urgent = Vec::new();
-        while let Some(place) = queue.loads.iter().position(|load| load.hash() == hash) {
+        while let Some(place) = queue.loads.iter().position(|load| load.leader.hash() == hash) {
             urgent.extend(queue.loads.remove(place));
         }
-        self.dispatch_with(queue, urgent, caller);
+        loader.dispatch_with(queue, urgent, caller);
         Some(OnDrop(move || {
-            let urgent = &mut self.queue().urgent;
+            let urgent = &mut loader.queue().urgent;
             if let Some(place) = urgent.iter().position(|other| *other == hash) {
                 urgent.swap_remove(place);
             }
@@ -222,9 +323,7 @@ where
         let mut tasks = Vec::<Task>::new();
         for load in urgent {
             let runner = self.running_runner(&mut queue);
-            tasks.push(Box::pin(async move {
-                _ = runner.call(Jobs { loads: vec![load], refreshes: Vec::new() }).await
-            }));
+            tasks.push(Box::pin(async move { _ = runner.call(Jobs::of_loads(vec![load])).await }));
         }
         while queue.try_start(&self.limits) {
             tasks.push(Box::pin(
@@ -326,17 +425,14 @@ where
         queue.take(self.dispatcher.limits.max_keys)
     }
 
-    /// Returns the refresh workers that may have more to do. If a key's `Clone` or the like panics, the jobs are dropped, and
-    /// their callers try again.
     async fn call(&self, jobs: Jobs<K, V, S>) -> Vec<Worker<K, V>> {
-        let called = catch_unwind(Box::pin(call(&self.dispatcher.source, jobs))).await;
-        called.inspect_err(|_| self.dispatcher.source.incidents.count_panic()).unwrap_or_default()
+        self.dispatcher.call(jobs, Caller::Waits).await
     }
 
     fn end_call(&mut self, workers: Vec<Worker<K, V>>) {
         let mut queue = self.dispatcher.queue();
         queue.running -= 1;
-        queue.refreshes.extend(workers);
+        queue.refreshes.extend(workers.into_iter().map(RefreshJob::from));
         self.phase =
             if queue.try_start(&self.dispatcher.limits) { Phase::Starting } else { Phase::Done };
         self.dispatcher.dispatch(queue);

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
-use super::call::LoadJob;
 use super::dispatch::{Caller, Dispatcher};
+use super::job::LoadJob;
 use crate::answer::{Answer, LoadError};
 use crate::cache::{Accepts, Cache, Miss, Owned, Step, hit_or_load};
 use crate::engine::QuickRead;
@@ -235,7 +235,7 @@ where
             Step::Answered(answer) => return Some(answer.detached_from(self.cache.engine.time())),
             Step::Lead(leader) => {
                 miss.follow(&leader);
-                jobs.push(leader);
+                jobs.push(LoadJob { leader, share: None });
             }
             Step::Wait => {}
         }

@@ -8,8 +8,15 @@ mod builder;
 mod call;
 mod dispatch;
 mod handle;
+mod job;
 mod loader;
+mod tier;
 
 pub use builder::LoadingBuilder;
 pub use handle::LoadingCache;
 pub use loader::{LoaderOutput, LoaderRow};
+#[cfg(feature = "shared-tier")]
+pub(crate) use {
+    job::Share,
+    tier::{Query, Settle, Tier, Verdict},
+};

@@ -150,6 +150,12 @@ impl<K, V> Worker<K, V> {
         None
     }
 
+    /// The hash of the entry that it is refreshing.
+    pub(crate) fn hash(&self) -> Option<KeyHash> {
+        let Standing::Refreshing(attempt, _) = self.standing else { return None };
+        Some(attempt.hash)
+    }
+
     /// Is ready once the worker has been abandoned, so that its task can cancel the refresh.
     pub(crate) fn poll_abandoned(&self, context: &Context<'_>) -> Poll<()> {
         let Standing::Refreshing(attempt, _) = self.standing else { return Poll::Ready(()) };

@@ -55,10 +55,10 @@ impl<K, V, S> Cache<K, V, S> {
     /// Every cached absence goes too, since its value might have had the tag, unless its loader has given it tags of its own.
     pub fn invalidate_tag(&self, tag: impl Into<Tag>) -> usize {
         let tag = tag.into();
-        let removed = self.engine.remove_tagged(tag, RemovalCause::Explicit);
+        // This comes first, or a load that began in between could take an old value from a shared tier.
         if let Some(publisher) = self.publisher() {
             publisher.publish_tag(tag);
         }
-        removed
+        self.engine.remove_tagged(tag, RemovalCause::Explicit)
     }
 }

@@ -8,33 +8,14 @@ use std::thread;
 use secondhand::Cache;
 use secondhand::bus::{Bus, RedisBroker};
 
+use crate::deployments::{NO_SYNC_DELAY, has_role, primary_and_replica, wait_for_sync};
 use crate::server::Server;
 use crate::support::{eventually, ms};
 use crate::{PATIENCE, connected, missing, numbers, settle};
 
-const NO_SYNC_DELAY: [&str; 2] = ["--repl-diskless-sync-delay", "0"];
-
-fn has_role(server: &Server, role: &str) -> bool {
-    server.try_cli(&["ROLE"]).is_ok_and(|reply| reply.starts_with(role))
-}
-
 fn subscribers(server: &Server) -> Option<usize> {
     let reply = server.try_cli(&["PUBSUB", "NUMSUB", "secondhand"]).ok()?;
     reply.lines().last()?.parse().ok()
-}
-
-fn wait_for_sync(replica: &Server) {
-    eventually("it has synchronized", || {
-        let reply = replica.try_cli(&["INFO", "replication"]);
-        reply.is_ok_and(|reply| reply.contains("master_link_status:up"))
-    });
-}
-
-fn primary_and_replica() -> (Server, Server) {
-    let (primary, replica) = (Server::start(&NO_SYNC_DELAY), Server::start(&NO_SYNC_DELAY));
-    replica.cli(&["REPLICAOF", "127.0.0.1", &primary.port.to_string()]);
-    wait_for_sync(&replica);
-    (primary, replica)
 }
 
 /// Three nodes that cache the same rows.
@@ -125,16 +106,7 @@ fn what_was_published_on_the_old_primary_is_sent_again_to_those_who_moved_first(
 #[cfg(feature = "redis-sentinel")]
 mod sentinel {
     use super::*;
-
-    fn sentinels_of(primary: &Server) -> [Server; 3] {
-        let sentinels = [(); 3].map(|()| Server::sentinel("Main", primary));
-        eventually("they know each other and the replica", || {
-            sentinels.iter().all(|sentinel| {
-                sentinel.cli(&["INFO", "sentinel"]).contains("slaves=1,sentinels=3")
-            })
-        });
-        sentinels
-    }
+    use crate::deployments::sentinels_of;
 
     /// Each node lists the sentinels in another order, so they learn of a failover at different times.
     fn fleet_of(sentinels: &[Server]) -> Fleet {
@@ -194,43 +166,7 @@ mod sentinel {
 #[cfg(feature = "redis-cluster")]
 mod cluster {
     use super::*;
-
-    fn node() -> Server {
-        let cluster =
-            "--cluster-enabled yes --cluster-port {other_port} --cluster-node-timeout 2000";
-        Server::start(&Vec::from_iter(cluster.split(' ').chain(NO_SYNC_DELAY)))
-    }
-
-    /// The first three nodes share the slots. The first has the channel's, and any other node is its replica.
-    fn cluster_of<const NODES: usize>() -> [Server; NODES] {
-        let nodes = [(); NODES].map(|()| node());
-        let slot: usize = nodes[0].cli(&["CLUSTER", "KEYSLOT", "secondhand"]).parse().unwrap();
-        for (node, (first, last)) in
-            nodes.iter().zip([(slot, slot), (slot + 1, 16_383), (0, slot - 1)])
-        {
-            node.cli(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
-        }
-        for node in &nodes[1..] {
-            let bus_port = node.cli(&["CONFIG", "GET", "cluster-port"]);
-            let bus_port = bus_port.lines().last().unwrap();
-            nodes[0].cli(&["CLUSTER", "MEET", "127.0.0.1", &node.port.to_string(), bus_port]);
-        }
-        let everyone = |holds: &dyn Fn(&Server) -> bool| nodes.iter().all(holds);
-        eventually("it forms", || {
-            everyone(&|node| node.cli(&["CLUSTER", "INFO"]).contains("cluster_state:ok"))
-        });
-        for replica in &nodes[3..] {
-            assert_eq!(
-                replica.cli(&["CLUSTER", "REPLICATE", &nodes[0].cli(&["CLUSTER", "MYID"])]),
-                "OK"
-            );
-            wait_for_sync(replica);
-            eventually("all know the replica", || {
-                everyone(&|node| node.cli(&["CLUSTER", "NODES"]).contains("slave"))
-            });
-        }
-        nodes
-    }
+    use crate::deployments::cluster_of;
 
     /// Each node is given another one of the servers.
     fn fleet_of(nodes: &[Server]) -> Fleet {

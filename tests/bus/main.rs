@@ -2,6 +2,8 @@
 
 #[cfg(feature = "redis")]
 mod addresses;
+#[cfg(feature = "redis")]
+mod deployments;
 mod doubt;
 #[cfg(feature = "redis")]
 mod failover;
@@ -18,6 +20,8 @@ mod server;
 #[path = "../support/mod.rs"]
 mod support;
 mod tags;
+#[cfg(feature = "shared-tier")]
+mod tier;
 
 use std::time::Duration;
 

@@ -119,6 +119,21 @@ impl RedisBroker {
             .get_or_init(|| Arc::new(Publisher::new(Locator::new(self.deployment.clone()))))
     }
 
+    #[cfg(feature = "shared-tier")]
+    pub(in crate::bus) fn script_runner(
+        &self,
+        source: &'static str,
+    ) -> std::io::Result<super::ScriptRunner> {
+        let publisher = Arc::clone(self.publisher());
+        super::ScriptRunner::new(
+            source,
+            publisher,
+            &self.deployment,
+            &self.certificates,
+            &self.settings,
+        )
+    }
+
     /// Trusts only the authorities in this PEM text, in place of the system's, for every `rediss://` connection.
     ///
     /// ```no_run

@@ -143,7 +143,7 @@ impl PrimaryConnection {
         }
         let last_reply = self
             .request(&pipeline)
-            .map_err(|error| Failure::of_publishing(&error, &self.server))?;
+            .map_err(|error| Failure::of_refusal("publish", &error, &self.server))?;
         match self.role_command.map(|role_command| role_command.read(last_reply)) {
             Some(Role::Replica { .. }) => {
                 Err(Failure::new(FailureKind::Replica, &self.server, "it has become a replica"))

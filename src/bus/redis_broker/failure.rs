@@ -43,19 +43,21 @@ impl Failure {
 
     /// A server or a proxy may quote the arguments of a command that it refuses, in any form. So none of its words
     /// are passed on, and a refusal is described by its code.
-    pub(super) fn of_publishing(error: &RedisError, server: &ConnectionInfo) -> Self {
+    pub(super) fn of_refusal(to: &str, error: &RedisError, server: &ConnectionInfo) -> Self {
         let Some(code) = error.code() else { return Self::of(error, server) };
         let is_unknown = error.detail().is_some_and(|text| text.starts_with("unknown command"));
         let why = match code {
             "ERR" if is_unknown => "ERR, unknown command",
-            "NOPERM" => "NOPERM, the user has no permission for the command or the channel",
+            "NOPERM" => {
+                "NOPERM, the user has no permission for the command, or for its channel or keys"
+            }
             "NOAUTH" => "NOAUTH, authentication is required",
             "BUSY" => "BUSY, it is running a script",
-            "ERR" | "CLUSTERDOWN" | "DENIED" | "LOADING" | "MASTERDOWN" | "MISCONF" | "MOVED"
-            | "NOREPLICAS" | "OOM" | "READONLY" | "TRYAGAIN" => code,
+            "ERR" | "ASK" | "CLUSTERDOWN" | "DENIED" | "LOADING" | "MASTERDOWN" | "MISCONF"
+            | "MOVED" | "NOREPLICAS" | "OOM" | "READONLY" | "TRYAGAIN" => code,
             _ => "an error that is not one of Redis's own",
         };
-        Self::new(FailureKind::Other, server, &format!("it refuses to publish: {why}"))
+        Self::new(FailureKind::Other, server, &format!("it refuses to {to}: {why}"))
     }
 }
 
@@ -83,7 +85,7 @@ mod tests {
         ] {
             let parsed = redis::parse_redis_value(reply.as_bytes());
             let error = parsed.and_then(Value::extract_error).unwrap_err();
-            let message = Failure::of_publishing(&error, &server).message;
+            let message = Failure::of_refusal("publish", &error, &server).message;
             assert!(message.contains(expected) && !message.contains("SESSION"), "{message}");
         }
     }

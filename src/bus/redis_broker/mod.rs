@@ -17,6 +17,7 @@
 //! | `identity`, `probe` | tell whether two connections reach one server |
 //! | `publisher`, `history` | publish on the primary, and repeat after a move |
 //! | `subscription`, `reader`, `watcher` | subscribe on the primary, and notice a move |
+//! | `scripts` | run a shared tier's scripts on the primary, or on every primary of a cluster |
 
 #[cfg(any(feature = "redis-cluster", feature = "redis-sentinel"))]
 mod advisers;
@@ -32,6 +33,8 @@ mod probe;
 mod publisher;
 mod reader;
 mod role;
+#[cfg(feature = "shared-tier")]
+mod scripts;
 #[cfg(feature = "redis-sentinel")]
 mod sentinel;
 mod settings;
@@ -41,5 +44,7 @@ mod url;
 mod watcher;
 
 pub use broker::RedisBroker;
+#[cfg(feature = "shared-tier")]
+pub(super) use scripts::{ScriptCall, ScriptRunner};
 pub use tls::TlsError;
 pub use url::UrlError;

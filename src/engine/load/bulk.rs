@@ -14,12 +14,12 @@ pub(crate) struct BulkCall {
 }
 
 impl BulkCall {
-    pub(crate) fn new<R: Deref<Target = Engine<K, V>>, K, V>(
+    pub(crate) fn new<'l, R: Deref<Target = Engine<K, V>> + 'l, K: 'l, V: 'l>(
         trace: Trace,
-        leaders: &mut [Leader<R, K, V>],
+        leaders: impl IntoIterator<Item = &'l mut Leader<R, K, V>>,
     ) -> Self {
         let group = Group::new();
-        for (place, leader) in leaders.iter_mut().enumerate() {
+        for (place, leader) in leaders.into_iter().enumerate() {
             // The call's time is counted once.
             leader.started = leader.started.filter(|_| place == 0);
             leader.running_on().join(&group);

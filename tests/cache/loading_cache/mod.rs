@@ -52,9 +52,7 @@ impl Source {
             calls.lock().unwrap().push_back((keys, reply));
             async { replied.await.expect("the test has planted a panic") }
         };
-        builder
-            .bulk_loader_async(spawn, load)
-            .batch(10, Duration::MAX)
+        builder.bulk_loader_async(spawn, load).batch(10, Duration::MAX)
     }
 
     /// Polls the tasks, and those that they start, until they are all waiting.

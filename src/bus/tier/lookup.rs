@@ -1,0 +1,292 @@
+//! Answering one cache's misses from Redis, or finding out who is to load them.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
+
+use super::backlog::{Backlog, Lease, ROUND_REQUESTS};
+use super::keyspace::Keyspace;
+use super::purges::Suspects;
+use super::record::Fault;
+use super::request::{Claim, Found, Reply, Request, Store, Token};
+use super::stats::TierStats;
+use super::values::Values;
+use crate::bus::codec::{Codec, WireKey};
+use crate::bus::hub::Hub;
+use crate::bus::problem::{Problem, ProblemKind};
+use crate::loading_cache::{Query, Settle, Share, Tier, Verdict};
+use crate::options::WithOptions;
+use crate::sys::callback::catch_panic;
+use crate::sys::runtime::delay;
+
+/// A key whose lease is held is asked for again after a quarter of the time that it has waited, within these bounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+/// After this many other loads have ended without a value, a process loads the key for itself.
+const MAX_HOLDERS: usize = 2;
+/// It does the same after this many values that it cannot use.
+const MAX_REJECTED: usize = 6;
+
+pub(super) struct Lookups<K, V, S> {
+    pub(super) name: String,
+    pub(super) backlog: Arc<Backlog>,
+    pub(super) hub: Arc<Hub>,
+    pub(super) keyspace: Keyspace,
+    pub(super) suspects: Arc<Suspects>,
+    pub(super) codec: Arc<Codec<K>>,
+    pub(super) values: Values<K, V, S>,
+    pub(super) built_at: Instant,
+}
+
+/// One query that has no verdict yet.
+struct Open<K> {
+    place: usize,
+    query: Query<K>,
+    wire_key: WireKey,
+    claim: Claim,
+    rejected: Vec<Token>,
+    /// One of those, which another version of the service can use.
+    foreign: Option<Token>,
+    /// The loads that it has waited for.
+    holders: Vec<Token>,
+}
+
+/// A lease is taken up as soon as it is granted, so that it is given back if nobody waits any more.
+type Answer = Result<Lease, Reply>;
+
+enum Progress<K, V> {
+    Settled(Verdict<K, V>),
+    AskAgain,
+    Wait,
+}
+
+impl<K, V, S> Tier<K, V> for Arc<Lookups<K, V, S>>
+where
+    K: PartialEq + Send + Sync + 'static,
+    V: Serialize + DeserializeOwned + Send + Sync + 'static,
+    S: Send + Sync + 'static,
+{
+    fn look_up<'a>(
+        &'a self,
+        queries: Vec<Query<K>>,
+        settle: Settle<'a, K, V>,
+    ) -> Pin<Box<dyn Future<Output = ()> + Send + 'a>> {
+        // A blocking caller on a runtime's thread never yields, and so would never get more of tokio's budget.
+        Box::pin(tokio::task::unconstrained(self.settle_all(queries, settle)))
+    }
+}
+
+impl<K, V, S> Lookups<K, V, S>
+where
+    K: PartialEq + Send + Sync + 'static,
+    V: Serialize + DeserializeOwned + Send + Sync + 'static,
+    S: Send + Sync + 'static,
+{
+    async fn settle_all(self: &Arc<Self>, queries: Vec<Query<K>>, settle: Settle<'_, K, V>) {
+        if self.hub.is_inherited() {
+            return settle((0..queries.len()).map(|place| (place, Verdict::Load(None))).collect());
+        }
+        let began = Instant::now();
+        let (mut open, mut bypassed) = (Vec::new(), Vec::new());
+        for (place, query) in queries.into_iter().enumerate() {
+            match self.open(place, query) {
+                Some(query) => open.push(query),
+                None => bypassed.push((place, Verdict::Load(None))),
+            }
+        }
+        self.hand_over(bypassed, settle);
+        while !open.is_empty() {
+            let mut must_wait = true;
+            let mut to_ask = std::mem::take(&mut open).into_iter();
+            while to_ask.len() > 0 {
+                let asked = Vec::from_iter(to_ask.by_ref().take(ROUND_REQUESTS));
+                let asked_at = Instant::now();
+                let mut verdicts = Vec::new();
+                for (answer, mut query) in self.ask(&asked).into_iter().zip(asked) {
+                    match self.judge(&mut query, answer.await.ok(), asked_at) {
+                        Progress::Settled(verdict) => verdicts.push((query.place, verdict)),
+                        progress => {
+                            must_wait &= matches!(progress, Progress::Wait);
+                            open.push(query);
+                        }
+                    }
+                }
+                self.hand_over(verdicts, settle);
+            }
+            if must_wait && !open.is_empty() {
+                delay((began.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+            }
+        }
+    }
+
+    /// Returns `None` for a key that must not be looked up.
+    fn open(&self, place: usize, query: Query<K>) -> Option<Open<K>> {
+        let wire_key = self
+            .codec
+            .encode(&query.key)
+            .ok()
+            .filter(|_| !self.suspects.is_changing(query.hash))?;
+        let claim = Claim {
+            keyspace: self.keyspace.clone(),
+            entry: self.keyspace.entry(&wire_key),
+            token: Token::random(),
+        };
+        Some(Open {
+            place,
+            query,
+            wire_key,
+            claim,
+            rejected: Vec::new(),
+            foreign: None,
+            holders: Vec::new(),
+        })
+    }
+
+    fn ask(&self, queries: &[Open<K>]) -> Vec<oneshot::Receiver<Answer>> {
+        let request = |query: &Open<K>| {
+            let (sender, receiver) = oneshot::channel();
+            let (backlog, claim) = (Arc::clone(&self.backlog), query.claim.clone());
+            let answer = Box::new(move |reply| {
+                let _ = sender.send(if let Reply::Leased = reply {
+                    Ok(Lease::new(backlog, claim))
+                } else {
+                    Err(reply)
+                });
+            });
+            (
+                Request::Get {
+                    claim: query.claim.clone(),
+                    rejected: query.rejected.clone(),
+                    answer,
+                },
+                receiver,
+            )
+        };
+        let (requests, receivers) = queries.iter().map(request).unzip();
+        self.backlog.push_lookups(requests);
+        receivers
+    }
+
+    fn judge(
+        self: &Arc<Self>,
+        query: &mut Open<K>,
+        answer: Option<Answer>,
+        asked_at: Instant,
+    ) -> Progress<K, V> {
+        let bypass = Progress::Settled(Verdict::Load(None));
+        match answer {
+            Some(Ok(lease)) => {
+                Progress::Settled(Verdict::Load(Some(self.share_under(lease, query))))
+            }
+            Some(Err(Reply::Found(values))) => {
+                match values.iter().find_map(|found| self.accept(query, found, asked_at)) {
+                    Some(value) => Progress::Settled(Verdict::Found(value)),
+                    None if query.rejected.len() > MAX_REJECTED => bypass,
+                    None => Progress::AskAgain,
+                }
+            }
+            Some(Err(Reply::Busy(holder))) => {
+                if query.holders.is_empty() {
+                    self.backlog.count(|stats| stats.waits += 1);
+                }
+                if !query.holders.contains(&holder) {
+                    query.holders.push(holder);
+                }
+                if query.holders.len() > MAX_HOLDERS { bypass } else { Progress::Wait }
+            }
+            Some(Err(Reply::Later)) => Progress::AskAgain,
+            _ => bypass,
+        }
+    }
+
+    /// Returns the value, or else notes that it is rejected.
+    fn accept(
+        &self,
+        query: &mut Open<K>,
+        found: &Found,
+        asked_at: Instant,
+    ) -> Option<WithOptions<Option<V>>> {
+        query.rejected.push(found.token);
+        if self.may_have_missed_a_message(found.since_lease, asked_at) {
+            return None;
+        }
+        let read = || {
+            self.values.read(
+                (&query.query.key, query.wire_key.get()),
+                found,
+                asked_at,
+                query.query.is_refresh,
+            )
+        };
+        catch_panic(read)
+            .unwrap_or_else(|| Err(Fault::Mismatched("reading it panicked".to_owned())))
+            .unwrap_or_else(|fault| {
+                if !matches!(fault, Fault::Damaged) {
+                    query.foreign = Some(found.token);
+                }
+                self.report("read", fault);
+                None
+            })
+    }
+
+    /// The bus's rule for doubt, for a value whose load began `age` before `asked_at` or later. A message that this process
+    /// has missed may have had no other receiver to purge for it.
+    fn may_have_missed_a_message(&self, age: Duration, asked_at: Instant) -> bool {
+        let subscription = &self.hub.subscription;
+        let is_past_stall =
+            |age| subscription.stall_timeout.limit().is_some_and(|stall| age > stall);
+        self.suspects.last_gap().is_some_and(|gap| age >= asked_at.saturating_duration_since(gap))
+            || (!subscription.is_live() && is_past_stall(age.min(self.built_at.elapsed())))
+    }
+
+    fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> Share<K, V> {
+        let (this, wire_key, kept) = (Arc::clone(self), query.wire_key.clone(), query.foreign);
+        Box::new(move |key, loaded| match this.values.write((key, wire_key.get()), loaded) {
+            Ok(Some(store)) => lease.end_with(Store { kept, ..store }),
+            Ok(None) => {}
+            Err(fault) => this.report("store", fault),
+        })
+    }
+
+    fn hand_over(&self, verdicts: Vec<(usize, Verdict<K, V>)>, settle: Settle<'_, K, V>) {
+        if verdicts.is_empty() {
+            return;
+        }
+        self.backlog.count(|stats| {
+            for (_, verdict) in &verdicts {
+                *match verdict {
+                    Verdict::Found(_) => &mut stats.hits,
+                    Verdict::Load(Some(_)) => &mut stats.leases,
+                    Verdict::Load(None) => &mut stats.bypassed,
+                } += 1;
+            }
+        });
+        settle(verdicts);
+    }
+
+    fn report(&self, action: &str, fault: Fault) {
+        let (counter, why): (fn(&mut TierStats) -> &mut u64, _) = match fault {
+            Fault::Mismatched(why) => (|stats| &mut stats.mismatched, why),
+            Fault::Damaged => (|stats| &mut stats.damaged, "it is damaged".to_owned()),
+            Fault::Oversized => (
+                |stats| &mut stats.oversized,
+                format!("it has more than {} bytes", self.values.max_bytes),
+            ),
+        };
+        let count = self.backlog.count(|stats| {
+            *counter(stats) += 1;
+            *counter(stats)
+        });
+        if count.is_power_of_two() {
+            let why = format!(
+                "the cache {:?} cannot {action} a value of its shared tier: {why}",
+                self.name
+            );
+            self.hub.monitor.report(Problem::new(ProblemKind::TierValue, &why));
+        }
+    }
+}

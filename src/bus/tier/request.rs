@@ -1,0 +1,129 @@
+//! What a process asks of Redis.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::keyspace::{Entry, Keyspace};
+use crate::bus::purger::Invalidation;
+use crate::bus::queue::{Sender, random_id};
+
+/// Names one load, and then the value that it has stored.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Token(u128);
+
+impl Token {
+    pub(super) fn random() -> Self {
+        Self(random_id())
+    }
+
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        u128::from_str_radix(text, 16).ok().map(Self)
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+/// One load's claim to an entry. It is a lease once Redis has granted it.
+#[derive(Clone)]
+pub(super) struct Claim {
+    pub(super) keyspace: Keyspace,
+    pub(super) entry: Entry,
+    pub(super) token: Token,
+}
+
+pub(super) enum Request {
+    Purge(Purge),
+    /// Asks for a value other than those that have been `rejected`, or else for the lease. If `answer` is dropped, Redis
+    /// has failed.
+    Get {
+        claim: Claim,
+        rejected: Vec<Token>,
+        answer: Box<dyn FnOnce(Reply) + Send>,
+    },
+    Store(Claim, Store),
+    Renew(Claim),
+    Release(Claim),
+}
+
+impl Request {
+    /// What it counts for against the limits on a queue or a round.
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Purge(purge) => purge.bytes(),
+            Self::Store(claim, store) => claim.entry.key.len() + store.record.len(),
+            Self::Get { claim, .. } | Self::Renew(claim) | Self::Release(claim) => {
+                claim.entry.key.len()
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Purge {
+    pub(super) keyspace: Keyspace,
+    /// `None` is for everything.
+    pub(super) item: Option<Invalidation>,
+    /// The cache that publishes it again, if that is needed.
+    pub(super) sender: Arc<Sender>,
+    pub(super) echo: Echo,
+}
+
+impl Purge {
+    pub(super) fn bytes(&self) -> usize {
+        // A place in the queue is larger than one in the bus's.
+        128 + self.item.as_ref().map_or(0, Invalidation::charge)
+    }
+}
+
+/// When a purge is published after it has been made. A node that subscribed after the first message, and read the old value
+/// before the purge, hears of it in no other way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Echo {
+    /// This process's own message may have gone ahead of it.
+    IfLate,
+    /// Every node makes this purge, and the one that removes something speaks for all.
+    IfNews,
+    Always,
+}
+
+pub(super) struct Store {
+    pub(super) record: Vec<u8>,
+    /// The tags whose invalidation ends it, as the script takes them.
+    pub(super) tags: String,
+    pub(super) loaded_at: Instant,
+    pub(super) life: Duration,
+    /// A value that stays beside it, for another version of the service.
+    pub(super) kept: Option<Token>,
+}
+
+/// What the script says to one request.
+pub(super) enum Reply {
+    Done,
+    /// A purge has removed something.
+    News,
+    Stored,
+    Refused,
+    Found(Vec<Found>),
+    /// This load holds the lease.
+    Busy(Token),
+    Leased,
+    /// Redis has no room for a lease or a value.
+    Full,
+    /// The reply had no room for a value, so ask again.
+    Later,
+}
+
+/// A value in Redis. Its ages are by Redis's clock.
+pub(super) struct Found {
+    pub(super) token: Token,
+    pub(super) since_lease: Duration,
+    pub(super) since_load: Duration,
+    pub(super) bytes: usize,
+    /// It is empty if the value is over the limit.
+    pub(super) record: Vec<u8>,
+}

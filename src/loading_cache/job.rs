@@ -1,0 +1,125 @@
+//! The duty to find the value of one key, for callers who wait or for a refresh.
+
+use std::sync::Arc;
+
+use crate::answer::LoadError;
+use crate::cache::Owned;
+use crate::engine::Leader;
+use crate::options::{Refreshed, WithOptions};
+use crate::refresh::Worker;
+use crate::sys::callback::catch_panic;
+use crate::sys::hash::KeyHash;
+
+pub(super) type KeyResult<V, E> = Result<WithOptions<Option<V>>, Arc<LoadError<E>>>;
+
+/// Stores a loaded result in the [second tier](super::tier). Dropping it lets another process load the key.
+pub(crate) type Share<K, V> = Box<dyn FnOnce(&K, &WithOptions<Option<V>>) + Send + Sync>;
+
+pub(super) struct LoadJob<K, V, S> {
+    pub(super) leader: Leader<Owned<K, V, S>, K, V>,
+    pub(super) share: Option<Share<K, V>>,
+}
+
+pub(super) struct RefreshJob<K, V> {
+    pub(super) worker: Worker<K, V>,
+    /// The entry is taken as late as can be, when a call begins.
+    key: Option<K>,
+    share: Option<Share<K, V>>,
+}
+
+impl<K, V> From<Worker<K, V>> for RefreshJob<K, V> {
+    fn from(worker: Worker<K, V>) -> Self {
+        Self { worker, key: None, share: None }
+    }
+}
+
+/// The jobs of one call.
+pub(super) struct Jobs<K, V, S> {
+    pub(super) loads: Vec<LoadJob<K, V, S>>,
+    pub(super) refreshes: Vec<RefreshJob<K, V>>,
+}
+
+impl<K, V, S> Jobs<K, V, S> {
+    pub(super) fn of_loads(loads: Vec<LoadJob<K, V, S>>) -> Self {
+        Self { loads, refreshes: Vec::new() }
+    }
+}
+
+impl<K: Clone, V: Clone, S> Jobs<K, V, S> {
+    /// Has each refresh take an entry that is due, and leaves out those that find none. The loads come first.
+    pub(super) fn begin(self) -> Vec<Job<K, V, S>> {
+        let with_entry = |mut job: RefreshJob<K, V>| {
+            job.key = Some(job.key.take().or_else(|| Some(job.worker.next()?.0))?);
+            Some(Job::Refresh(job))
+        };
+        let refreshes = self.refreshes.into_iter().filter_map(with_entry);
+        self.loads.into_iter().map(Job::Load).chain(refreshes).collect()
+    }
+}
+
+/// A job that has its key.
+pub(super) enum Job<K, V, S> {
+    Load(LoadJob<K, V, S>),
+    Refresh(RefreshJob<K, V>),
+}
+
+const HAS_BEGUN: &str = "a refresh that has begun has a key";
+
+impl<K, V, S> Job<K, V, S> {
+    pub(super) fn key(&self) -> &K {
+        match self {
+            Self::Load(job) => job.leader.key(),
+            Self::Refresh(job) => job.key.as_ref().expect(HAS_BEGUN),
+        }
+    }
+
+    pub(super) fn hash(&self) -> KeyHash {
+        match self {
+            Self::Load(job) => job.leader.hash(),
+            Self::Refresh(job) => job.worker.hash().expect(HAS_BEGUN),
+        }
+    }
+
+    pub(super) fn leader(&mut self) -> Option<&mut Leader<Owned<K, V, S>, K, V>> {
+        if let Self::Load(job) = self { Some(&mut job.leader) } else { None }
+    }
+
+    fn share_mut(&mut self) -> &mut Option<Share<K, V>> {
+        let (Self::Load(LoadJob { share, .. }) | Self::Refresh(RefreshJob { share, .. })) = self;
+        share
+    }
+
+    pub(super) fn shared_by(mut self, share: Option<Share<K, V>>) -> Self {
+        *self.share_mut() = share;
+        self
+    }
+
+    /// Ends the job. Returns its refresh worker, which may find another entry.
+    pub(super) fn finish<E>(mut self, result: KeyResult<V, E>) -> Option<Worker<K, V>>
+    where
+        K: Clone,
+        V: Clone,
+        E: Send + Sync + 'static,
+    {
+        if let (Some(share), Ok(loaded)) = (self.share_mut().take(), &result) {
+            catch_panic(|| share(self.key(), loaded));
+        }
+        match self {
+            Self::Load(LoadJob { leader, .. }) => {
+                let key = leader.key().clone();
+                // A weigher that panics for one value must not cost the others theirs.
+                leader.finish_or(key, result, || Arc::new(LoadError::Panicked));
+                None
+            }
+            Self::Refresh(RefreshJob { mut worker, key, .. }) => {
+                let refreshed = match result {
+                    Ok(WithOptions(Some(value), options)) => Refreshed::ValueWith(value, options),
+                    Ok(WithOptions(None, _)) => Refreshed::Remove,
+                    Err(_) => Refreshed::Failed,
+                };
+                worker.finish(Some((key.expect(HAS_BEGUN), refreshed)));
+                Some(worker)
+            }
+        }
+    }
+}
