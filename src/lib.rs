@@ -46,6 +46,7 @@
 //! | `http` | the module `http`, with a tower layer that caches HTTP responses |
 //! | `bus` | the module `bus`, which carries invalidations between processes |
 //! | `redis`, `redis-sentinel`, `redis-cluster` | a broker for that bus, on each way of running Redis |
+//! | `shared-tier` | `bus::SharedTier`, a second tier in Redis from which a fleet loads each key once |
 //! | `serde` | snapshots for warm starts, and serde's traits for `Map` |
 //! | `metrics` | statistics through the `metrics` crate |
 //! | `tokio` | async listeners, a clock for paused time, and `tokio::spawn` as a spawner or inside any listener |
@@ -100,7 +101,7 @@ pub use tags::Tag;
 // Some of its examples need these features.
 #[cfg(any(doc, doctest))]
 #[cfg_attr(
-    any(not(doctest), all(feature = "metrics", feature = "redis", feature = "serde", feature = "tokio")),
+    any(not(doctest), all(feature = "metrics", feature = "shared-tier", feature = "tokio")),
     doc = include_str!("../docs/guide.md")
 )]
 #[allow(missing_docs)]
