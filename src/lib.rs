@@ -47,6 +47,7 @@
 //! | `bus` | the module `bus`, which carries invalidations between processes |
 //! | `redis`, `redis-sentinel`, `redis-cluster` | a broker for that bus, on each way of running Redis |
 //! | `shared-tier` | `bus::SharedTier`, a second tier in Redis from which a fleet loads each key once |
+//! | `memory` | limits in bytes of memory, for one cache or for several together |
 //! | `serde` | snapshots for warm starts, and serde's traits for `Map` |
 //! | `metrics` | statistics through the `metrics` crate |
 //! | `tokio` | async listeners, a clock for paused time, and `tokio::spawn` as a spawner or inside any listener |
@@ -66,6 +67,8 @@ mod engine;
 pub mod http;
 mod loading_cache;
 mod map;
+#[cfg(feature = "memory")]
+mod memory;
 mod options;
 mod outcome;
 mod refresh;
@@ -81,6 +84,8 @@ pub use engine::{Policy, Sweeper};
 pub use equivalent::Equivalent;
 pub use loading_cache::{LoaderOutput, LoaderRow, LoadingBuilder, LoadingCache};
 pub use map::{Map, MapBuilder, Set};
+#[cfg(feature = "memory")]
+pub use memory::{MemoryBudget, MemoryLimit, json_heap_size};
 pub use options::{FetchOutput, Op, Options, Refreshed, WithOptions};
 pub use outcome::{Computed, Fetched, Inserted, RemovalCause, Updated};
 pub use refresh::{Refresh, RefreshTask};
@@ -101,7 +106,7 @@ pub use tags::Tag;
 // Some of its examples need these features.
 #[cfg(any(doc, doctest))]
 #[cfg_attr(
-    any(not(doctest), all(feature = "metrics", feature = "shared-tier", feature = "tokio")),
+    any(not(doctest), all(feature = "memory", feature = "metrics", feature = "shared-tier", feature = "tokio")),
     doc = include_str!("../docs/guide.md")
 )]
 #[allow(missing_docs)]

@@ -70,6 +70,12 @@ async fn read_all(mut bodies: Vec<CacheBody>, check: impl Fn()) {
 }
 
 #[tokio::test]
+async fn the_layer_stays_within_its_memory() {
+    bodies_stay_within_twice_the_capacity().await;
+    #[cfg(feature = "memory")]
+    a_layer_keeps_to_its_share_of_a_budget().await;
+}
+
 async fn bodies_stay_within_twice_the_capacity() {
     for has_length in [true, false] {
         let (grown, layer) = (heap::heap_since_now(), CacheLayer::new(CAPACITY as u64, None));
@@ -94,4 +100,18 @@ async fn bodies_stay_within_twice_the_capacity() {
         read_all(vec![get(&layer, 200, has_length).await], check).await;
         assert_eq!(layer.stats().entries, 1);
     }
+}
+
+#[cfg(feature = "memory")]
+async fn a_layer_keeps_to_its_share_of_a_budget() {
+    let budget = secondhand::MemoryBudget::new(2 * CAPACITY as u64);
+    let layer = CacheLayer::new(u64::MAX, None).memory_budget(&budget);
+    for number in 0..8 {
+        read_all(vec![get(&layer, number, true).await], || ()).await;
+    }
+    assert_eq!(layer.stats().entries, 4);
+    let other = secondhand::Cache::<u64, u64>::builder().max_memory(&budget).build();
+    assert_eq!((layer.stats().entries, other.capacity()), (2, Some(CAPACITY as u64)));
+    drop(layer);
+    assert_eq!(other.capacity(), Some(2 * CAPACITY as u64));
 }

@@ -7,9 +7,10 @@
 //! | `hit-ratio` | hit ratios on a folder of traces |
 //! | `worst-case` | the synthetic workloads on which our hit ratio is furthest below LRU's |
 //! | `memory` | resident bytes an entry, and the size of an empty cache |
+//! | `max-memory`, `budget` | limits in bytes, and their sharing, with `--features memory` |
 //! | `live-values` | the most values alive at once, in the cache or waiting to be dropped |
 //! | `http` | hits through the HTTP layer, with `--features http` |
-//! | `invalidation` | a bus over Redis, with `--features redis` |
+//! | `invalidation`, `shared-tier` | a bus and a tier in Redis, with `--features redis` |
 //! | `snapshot` | the time and extra memory of a save and a restore, with `--features serde` |
 //! | `latency` | the slowest gets and inserts, growth included |
 //!
@@ -21,3 +22,4 @@ pub mod process;
 pub mod stats;
 pub mod subject;
 pub mod table;
+pub mod trace;

@@ -111,7 +111,7 @@ impl Bus {
     }
 
     pub(super) fn outlet<K>(&self, sender: Arc<Sender>, codec: Arc<Codec<K>>) -> Outlet<K> {
-        Outlet { hub: Arc::clone(&self.0.hub), sender, codec }
+        Outlet { hub: Arc::clone(&self.0.hub), sender, codec, purges: true }
     }
 
     pub(super) fn leave(&self, sender: &Sender) {

@@ -71,7 +71,8 @@ where
 
         let mut builder = self.subscribed_to(Arc::clone(&bus.hub().subscription));
         if evictions || expiries {
-            let outlet = outlet.clone();
+            // The source has not changed, so a shared tier's value stays.
+            let outlet = Outlet { purges: false, ..outlet.clone() };
             builder = builder.also_on_removal(move |key, _, cause| {
                 let is_wanted = (evictions && cause == RemovalCause::Evicted)
                     || (expiries && cause == RemovalCause::Expired);
@@ -143,6 +144,10 @@ impl<K, O: BusOwner> Drop for Membership<K, O> {
 }
 
 impl<K: PartialEq, O: BusOwner> Publisher<K> for Membership<K, O> {
+    fn has_tier(&self) -> bool {
+        self.outlet.sender.purger.is_some()
+    }
+
     fn begin_change(&self, hash: KeyHash) -> Change<'_> {
         let purger = self.outlet.sender.purger.as_ref()?;
         (!self.outlet.hub.is_inherited()).then(|| purger.begin_change(hash))?

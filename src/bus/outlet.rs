@@ -7,6 +7,7 @@ use super::hub::Hub;
 use super::problem::{Problem, ProblemKind};
 use super::purger::Invalidation;
 use super::queue::Sender;
+use crate::sys::callback::is_handling_remote;
 use crate::tags::Tag;
 
 /// It does not keep the bus running, so a cache's listener can hold one.
@@ -14,6 +15,8 @@ pub(super) struct Outlet<K> {
     pub(super) hub: Arc<Hub>,
     pub(super) sender: Arc<Sender>,
     pub(super) codec: Arc<Codec<K>>,
+    /// Whether what it sends is purged from the sender's shared tier, if that has one.
+    pub(super) purges: bool,
 }
 
 impl<K> Clone for Outlet<K> {
@@ -22,6 +25,7 @@ impl<K> Clone for Outlet<K> {
             hub: Arc::clone(&self.hub),
             sender: Arc::clone(&self.sender),
             codec: Arc::clone(&self.codec),
+            purges: self.purges,
         }
     }
 }
@@ -66,8 +70,11 @@ impl<K: PartialEq> Outlet<K> {
     }
 
     fn push(&self, item: Option<Invalidation>) -> bool {
-        if let Some(purger) = &self.sender.purger {
+        if let Some(purger) = self.sender.purger.as_ref().filter(|_| self.purges) {
             purger.purge_own(item.clone());
+            if is_handling_remote() {
+                return true;
+            }
         }
         self.hub.queue.push(&self.sender, item)
     }

@@ -9,12 +9,18 @@ impl<K, V, S> Cache<K, V, S> {
     /// Changes the capacity, and evicts the coldest entries until it holds. An entry that could not fit
     /// even alone goes before those. Pinned entries stay, even if they alone exceed the capacity.
     ///
+    /// For a cache that shares a `MemoryBudget`, this sets the most that the budget may give it.
+    ///
     /// ```
     /// let cache: secondhand::Cache<u32, u32> = (0..100).map(|key| (key, key)).collect();
     /// cache.set_capacity(10);
     /// assert_eq!(cache.len(), 10);
     /// ```
     pub fn set_capacity(&self, max_capacity: u64) {
+        #[cfg(feature = "memory")]
+        if let Some(place) = &self.handle.budget_place {
+            return place.set_ceiling(max_capacity);
+        }
         self.engine.set_capacity(max_capacity);
     }
 

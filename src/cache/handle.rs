@@ -58,6 +58,8 @@ pub struct Cache<K, V, S = RandomState> {
 /// cloning a handle does not write the line from which every read takes the hasher.
 #[repr(align(128))]
 pub(super) struct Handle<S> {
+    #[cfg(feature = "memory")]
+    pub(super) budget_place: Option<Box<dyn super::BudgetPlace>>,
     pub(super) _sweeper: SweeperHandle,
     pub(super) _refresh: Option<RefreshGuard>,
     pub(super) hasher: S,

@@ -23,6 +23,8 @@ pub(crate) use builder::snapshots::SnapshotSettings;
 pub use guard::{Pinned, Ref};
 pub use handle::Cache;
 
+#[cfg(feature = "memory")]
+pub(crate) use builder::limit::{BudgetPlace, JoinBudget};
 pub use iter::{Iter, Keys, Values};
 pub(crate) use load::{Accepts, Miss, Owned, Step, hit_or_load};
 pub use load::{DetachedFetch, Lookup, Permit};

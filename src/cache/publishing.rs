@@ -24,7 +24,8 @@ impl<K> Peers<K> {
     #[inline]
     pub(super) fn publisher(&self) -> Option<&dyn Publisher<K>> {
         let publisher = self.membership.as_deref().filter(|_| cfg!(feature = "bus"))?;
-        (!self.is_local && !callback::is_handling_remote()).then_some(publisher)
+        (!self.is_local && (!callback::is_handling_remote() || publisher.has_tier()))
+            .then_some(publisher)
     }
 }
 
@@ -41,6 +42,9 @@ pub(crate) type Publication<'p> = Box<dyn FnOnce() + 'p>;
 pub(crate) type Change<'p> = Option<Box<dyn Send + 'p>>;
 
 pub(crate) trait Publisher<K>: Send + Sync {
+    /// A shared tier is purged even of what a listener does about a peer's change, which is not published.
+    fn has_tier(&self) -> bool;
+
     /// Keeps a load of the key from being answered by a shared tier, which has yet to hear of the change.
     fn begin_change(&self, hash: KeyHash) -> Change<'_>;
 

@@ -296,7 +296,11 @@ impl Budget {
     /// The weight for which the pinned entries leave room.
     #[inline]
     pub(crate) fn room_beside_pinned(&self) -> u64 {
-        (i128::from(self.limit()) - self.pinned.weight().max(0)).max(0) as u64
+        self.limit().saturating_sub(self.pinned_weight())
+    }
+
+    pub(crate) fn pinned_weight(&self) -> u64 {
+        self.pinned.weight().clamp(0, u64::MAX.into()) as u64
     }
 
     /// How many unpinned entries of their present mean weight the cache has room for.

@@ -18,6 +18,7 @@ use crate::engine::shard::Claimed;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::{Timer, TimerId};
 use crate::outcome::{Inserted, RemovalCause};
+use crate::sys::hash::KeyHash;
 use crate::sys::sync::sized;
 use crate::sys::time::{Deadline, Moment};
 
@@ -107,7 +108,7 @@ impl<'w, 's> ShardWriter<'w, 's> {
                 false => budget.fits_beside_pinned(charge + -from),
             };
             if !fits {
-                return Err((node, self.refuse(old, new.weight, has_swept)));
+                return Err((node, self.refuse(old, new.ticket.hash, new.weight, has_swept)));
             }
             change = Some(PinChange { from, to });
         }
@@ -150,10 +151,21 @@ impl<'w, 's> ShardWriter<'w, 's> {
 
     /// Says why a node of this weight cannot be linked.
     #[cold]
-    fn refuse(&mut self, old: Option<Found<'_>>, weight: u64, has_swept: bool) -> RetryReason {
+    fn refuse(
+        &mut self,
+        old: Option<Found<'_>>,
+        hash: KeyHash,
+        weight: u64,
+        has_swept: bool,
+    ) -> RetryReason {
         let is_too_heavy = self.engine.budget.is_too_heavy(weight);
         if !is_too_heavy && !has_swept {
             return RetryReason::BlockedByPins;
+        }
+        if let Some(observer) = &self.engine.observer
+            && weight <= self.engine.budget.max_entry_weight()
+        {
+            observer.lost(hash, weight);
         }
         self.refuse_as(old, if is_too_heavy { Inserted::TooHeavy } else { Inserted::NoRoom })
     }

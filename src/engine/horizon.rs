@@ -15,9 +15,9 @@ use super::index::Cursor;
 use crate::sys::sync::{AtomicU64, Relaxed, SeqCst, advisory, fence, fence_after_exchange};
 use crate::sys::time::{Deadline, Moment, Span};
 
-const LEAST_WINDOW: u64 = 1_000_000_000;
+pub(super) const LEAST_WINDOW: u64 = 1_000_000_000;
 /// The window grows by this many nanoseconds for each entry, so that walks take at most about 1% of one core.
-const WINDOW_PER_ENTRY: u64 = 4_000;
+pub(super) const WINDOW_PER_ENTRY: u64 = 4_000;
 /// A walk begins this part of the window before the horizon, which gives it time to finish.
 const LEADS_PER_WINDOW: u64 = 4;
 

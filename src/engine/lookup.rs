@@ -65,8 +65,8 @@ impl RawEngine {
         } else {
             self.count(view, if is_hit { Counter::Hits } else { Counter::Misses }, 1);
         }
-        if is_instructive(hash, is_hit, access) {
-            self.adaptive.note_miss(hash, view.guard());
+        if self.is_instructive(hash, is_hit, access) {
+            self.learn_from_miss(hash, view);
         }
     }
 
@@ -110,7 +110,7 @@ impl RawEngine {
             view.end(if is_hit { CallOutcome::Hit } else { CallOutcome::Miss });
             self.note_change();
         }
-        if is_instructive(hash, is_hit, access) {
+        if self.is_instructive(hash, is_hit, access) {
             self.note_miss(hash);
         }
     }
@@ -119,7 +119,22 @@ impl RawEngine {
     #[cold]
     #[inline(never)]
     fn note_miss(&self, hash: KeyHash) {
-        self.adaptive.note_miss(hash, self.view(Scope::Metadata).guard());
+        self.learn_from_miss(hash, &self.view(Scope::Metadata));
+    }
+
+    /// Whether the key is to be looked for among those that have been evicted.
+    #[inline(always)]
+    fn is_instructive(&self, hash: KeyHash, is_hit: bool, access: Access) -> bool {
+        !is_hit && hash.0 & self.unsampled_bits == 0 && access != Access::Cold
+    }
+
+    fn learn_from_miss(&self, hash: KeyHash, view: &View<'_>) {
+        if is_sampled(hash) {
+            self.adaptive.note_miss(hash, view.guard());
+        }
+        if let Some(observer) = &self.observer {
+            observer.missed(hash);
+        }
     }
 
     /// Counts a lookup that has found no entry in a map's own table.
@@ -129,7 +144,7 @@ impl RawEngine {
     }
 
     /// All the lookups so far. This reads a few cache lines of each guard slot.
-    pub(super) fn lookups(&self) -> Lookups {
+    pub(crate) fn lookups(&self) -> Lookups {
         Lookups {
             hits: self.sum(Counter::Hits).wrapping_add(self.sum(Counter::OtherHits)),
             misses: self.sum(Counter::Misses).wrapping_add(self.sum(Counter::OtherMisses)),
@@ -141,10 +156,4 @@ impl RawEngine {
 fn count_outside_statistics(view: &View<'_>, is_hit: bool) {
     let counter = if is_hit { Counter::OtherHits } else { Counter::OtherMisses };
     view.guard().count(counter as usize, 1);
-}
-
-/// Whether the policy is to look for the key among those that it has evicted.
-#[inline(always)]
-fn is_instructive(hash: KeyHash, is_hit: bool, access: Access) -> bool {
-    !is_hit && is_sampled(hash) && access != Access::Cold
 }

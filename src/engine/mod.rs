@@ -76,6 +76,8 @@ mod doubt;
 mod evict;
 mod expire;
 mod fast;
+#[cfg(feature = "memory")]
+mod footprint;
 mod horizon;
 mod index;
 mod load;
@@ -83,6 +85,7 @@ mod lookup;
 mod maintain;
 mod modify;
 mod node;
+mod observer;
 mod pending;
 mod policy;
 mod rank;
@@ -116,6 +119,8 @@ pub(crate) use load::{
 };
 pub(crate) use lookup::{Access, Purpose};
 pub(crate) use modify::KeyArgument;
+#[cfg(feature = "memory")]
+pub(crate) use observer::Observer;
 pub use policy::Policy;
 pub(crate) use rank::End;
 pub(crate) use read::{EntryGuard, QuickRead, Reader};
@@ -125,7 +130,9 @@ pub(crate) use scan::Scan;
 pub(crate) use settings::{RawSettings, RefreshHook, RefreshTime, Settings};
 #[cfg(feature = "serde")]
 pub(crate) use snapshot::{SavedEntry, Source, Staleness};
-use state::RawEngine;
+pub(crate) use state::RawEngine;
+#[cfg(feature = "memory")]
+pub(crate) use state::WeakEngine;
 pub(crate) use state::{Engine, SweeperHandle};
 #[cfg(feature = "bus")]
 pub(crate) use subscription::Subscription;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::node::NodeRef;
+use super::observer::Observer;
 use super::subscription::Subscription;
 use crate::engine::policy::Policy;
 use crate::outcome::RemovalCause;
@@ -62,6 +63,8 @@ type OnSweep = Box<dyn Fn(usize) -> Option<Duration> + Send + Sync>;
 pub(crate) struct LoadSettings {
     /// How long an absence is cached. Zero is not at all.
     pub(crate) absence_ttl: Span,
+    /// In a cache with a weigher, what an absence weighs beyond its key.
+    pub(crate) absence_overhead: u64,
     /// How long an entry stays after it has expired. Zero is not at all.
     pub(crate) stale_window: Span,
     /// How long a load may take before its callers are given a stale value.
@@ -73,7 +76,13 @@ impl Default for LoadSettings {
     fn default() -> Self {
         let none = Span::ZERO;
         let backoff = Backoff::default();
-        Self { absence_ttl: none, stale_window: none, slow_after: Span::FOREVER, backoff }
+        Self {
+            absence_ttl: none,
+            absence_overhead: 128,
+            stale_window: none,
+            slow_after: Span::FOREVER,
+            backoff,
+        }
     }
 }
 
@@ -109,6 +118,7 @@ impl<K, V> Clone for Settings<K, V> {
             incidents: Arc::default(),
             refresh: None,
             subscription: None,
+            observer: None,
             ..self.raw
         };
         let Self { weigher, expiry, listener, .. } = self;
@@ -177,6 +187,8 @@ pub(crate) struct RawSettings {
     pub(crate) snapshots: crate::cache::SnapshotSettings,
     /// Present if the cache is on a bus.
     pub(crate) subscription: Option<Arc<Subscription>>,
+    /// Present if it has a share of a memory budget.
+    pub(crate) observer: Option<Arc<dyn Observer>>,
 }
 
 impl Default for RawSettings {
@@ -204,6 +216,7 @@ impl Default for RawSettings {
             #[cfg(feature = "serde")]
             snapshots: Default::default(),
             subscription: None,
+            observer: None,
         }
     }
 }

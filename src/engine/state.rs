@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 
 use super::horizon::Horizon;
 use super::load::{Alarms, Erasure, WaitLists};
+use super::observer::Observer;
 use super::restores::Restores;
 use super::settings::{
     ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Tagger, Weigher,
@@ -170,8 +171,20 @@ fn forgetting_tags(tags: Arc<TagIndex>, listener: Option<RawListener>) -> RawLis
     })
 }
 
+/// Has `observer` told of each eviction, before `listener`.
+fn observing(observer: Arc<dyn Observer>, listener: Option<RawListener>) -> RawListener {
+    Box::new(move |node, cause| {
+        if cause == RemovalCause::Evicted {
+            observer.lost(node.node().hash(), node.node().weight());
+        }
+        if let Some(listener) = &listener {
+            listener(node, cause);
+        }
+    })
+}
+
 /// An engine, with its types erased.
-type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
+pub(crate) type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
 
 /// The part of an [`Engine`] that does not depend on the types of the key and value.
 pub(crate) struct RawEngine {
@@ -191,6 +204,9 @@ pub(crate) struct RawEngine {
     pub(super) drops_values: bool,
     drops_keys: bool,
     pub(super) records_stats: bool,
+    /// A miss is passed on if its hash has none of these bits.
+    pub(super) unsampled_bits: u32,
+    pub(super) observer: Option<Arc<dyn Observer>>,
     #[cfg(feature = "metrics")]
     pub(super) reporter: Option<Box<crate::engine::stats::Reporter>>,
     pub(super) listener: Option<RawListener>,
@@ -274,6 +290,10 @@ impl RawEngine {
             Rules::Simple
         };
         let tags = settings.has_tags.then(Arc::<TagIndex>::default);
+        let listener = match settings.observer.clone() {
+            Some(observer) => Some(observing(observer, listener)),
+            None => listener,
+        };
         let listener = match tags.clone() {
             Some(tags) => Some(forgetting_tags(tags, listener)),
             None => listener,
@@ -294,6 +314,12 @@ impl RawEngine {
             drops_values: ty.destructors() > 0,
             drops_keys: ty.key_has_destructor(),
             records_stats: settings.record_stats,
+            unsampled_bits: if settings.observer.is_some() {
+                0
+            } else {
+                super::policy::SAMPLE_BITS
+            },
+            observer: settings.observer,
             #[cfg(feature = "metrics")]
             reporter: (name.as_deref().filter(|_| settings.record_stats)).map(|name| {
                 Box::new(crate::engine::stats::Reporter::new(name, Arc::clone(&signal)))
@@ -375,6 +401,11 @@ impl RawEngine {
         self.budget.capacity()
     }
 
+    #[cfg(feature = "memory")]
+    pub(crate) fn pinned_weight(&self) -> u64 {
+        self.budget.pinned_weight()
+    }
+
     pub(crate) fn shard_count(&self) -> usize {
         self.shards.configured()
     }
@@ -414,6 +445,16 @@ impl RawEngine {
     }
 
     #[inline]
+    #[cfg(feature = "shared-tier")]
+    pub(crate) fn time_to_idle(&self) -> Span {
+        self.time_to_idle
+    }
+
+    #[cfg(feature = "shared-tier")]
+    pub(crate) fn with_jitter(&self, life: Span) -> Span {
+        self.ttl_jitter.draw().shorten(life)
+    }
+
     pub(crate) fn time_to_live(&self) -> Span {
         Span(self.time_to_live.load(Relaxed))
     }

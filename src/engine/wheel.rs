@@ -110,6 +110,10 @@ impl Wheel {
         level.occupied |= 1 << digit;
         let slot = &mut level.slots[digit];
         slot.earliest = if slot.timers.is_empty() { due } else { slot.earliest.min(due) };
+        // Doubling a long list would leave much of a small entry's memory unused.
+        if slot.timers.len() == slot.timers.capacity() {
+            slot.timers.reserve_exact(slot.timers.len().min(64).max(slot.timers.len() / 4).max(4));
+        }
         slot.timers.push(timer);
     }
 

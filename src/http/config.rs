@@ -14,6 +14,8 @@ type KeyFunction = Arc<dyn Fn(&Parts) -> Vec<u8> + Send + Sync>;
 #[derive(Clone)]
 pub(super) struct Config {
     pub(super) max_bytes: u64,
+    #[cfg(feature = "memory")]
+    pub(super) memory: Option<crate::MemoryLimit>,
     pub(super) max_body_bytes: u64,
     pub(super) max_wait: Duration,
     pub(super) default_ttl: Duration,

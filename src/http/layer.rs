@@ -39,6 +39,8 @@ impl CacheLayer {
     pub fn new(max_bytes: u64, default_ttl: impl Into<Option<Duration>>) -> Self {
         let config = Config {
             max_bytes,
+            #[cfg(feature = "memory")]
+            memory: None,
             max_body_bytes: USUAL_MAX_BODY,
             max_wait: USUAL_MAX_WAIT,
             default_ttl: default_ttl.into().unwrap_or_default(),
@@ -57,6 +59,22 @@ impl CacheLayer {
             fleet: None,
         };
         Self(State::new(config, Arc::default()))
+    }
+
+    /// Keeps its responses within a share of a [`MemoryBudget`](crate::MemoryBudget), which is never more than `max_bytes`. Needs
+    /// the feature `memory`.
+    ///
+    /// Bodies that are arriving or still being sent may take as much again as the share, or the size of the largest body if
+    /// that is more.
+    ///
+    /// ```
+    /// let memory = secondhand::MemoryBudget::new(256 << 20);
+    /// let layer = secondhand::http::CacheLayer::new(u64::MAX, None).memory_budget(&memory);
+    /// ```
+    #[cfg(feature = "memory")]
+    #[must_use]
+    pub fn memory_budget(self, share: impl Into<crate::MemoryLimit>) -> Self {
+        self.configure(|config| config.memory = Some(share.into()))
     }
 
     fn configure(self, change: impl FnOnce(&mut Config)) -> Self {

@@ -34,7 +34,12 @@ impl State {
     pub(super) fn new(config: Config, family: Arc<Family>) -> Arc<Self> {
         let counters = Arc::new(Counters::new());
         let storage = Arc::new(Storage::new(&config, &counters));
-        let budget = BodyBudget::new(config.max_bytes);
+        // Stored bodies hold the budget, so it must not hold them.
+        let (stored, max_body) = (Arc::downgrade(&storage), config.max_body());
+        let budget = BodyBudget::new(move || {
+            let capacity = stored.upgrade().map_or(0, |storage| storage.responses.capacity());
+            capacity.saturating_add(capacity.max(max_body))
+        });
         let timer = Timer::new(config.time.clone());
         let state = Arc::new(Self { config, counters, storage, budget, timer, family });
         state.family.add(&state);

@@ -211,10 +211,10 @@ where
         self.build_with(None, Builder::build)
     }
 
-    /// The cache's name, and the share of its life that an entry has left when it is refreshed.
+    /// The cache's name, the share of its life that an entry has left when it is refreshed, and the time-out of a load.
     #[cfg(feature = "shared-tier")]
-    pub(crate) fn name_and_refresh_share(&self) -> (Option<&str>, Option<f64>) {
-        (self.builder.given_name(), self.refresh_share)
+    pub(crate) fn settings_for_tier(&self) -> (Option<&str>, Option<f64>, Duration) {
+        (self.builder.given_name(), self.refresh_share, self.timeout)
     }
 
     #[track_caller]

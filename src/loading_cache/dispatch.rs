@@ -256,7 +256,8 @@ where
                     let pass_on = |jobs, is_last| {
                         loader.submit(jobs, if is_last { caller } else { Caller::Waits })
                     };
-                    look_up::<K, V, E, S>(&**tier, jobs, pass_on).await
+                    let is_urgent = |hash| loader.queue().urgent.contains(&hash);
+                    look_up::<K, V, E, S>(&**tier, jobs, &is_urgent, pass_on).await
                 }
                 Stage::Load { first } => {
                     let workers = call(&self.source, jobs).await;

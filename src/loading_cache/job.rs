@@ -7,7 +7,7 @@ use crate::cache::Owned;
 use crate::engine::Leader;
 use crate::options::{Refreshed, WithOptions};
 use crate::refresh::Worker;
-use crate::sys::callback::catch_panic;
+use crate::sys::callback::{catch_panic, enter_awaited};
 use crate::sys::hash::KeyHash;
 
 pub(super) type KeyResult<V, E> = Result<WithOptions<Option<V>>, Arc<LoadError<E>>>;
@@ -101,6 +101,8 @@ impl<K, V, S> Job<K, V, S> {
         V: Clone,
         E: Send + Sync + 'static,
     {
+        // A listener that runs now must not wait for the call's other jobs.
+        let _awaited = enter_awaited();
         if let (Some(share), Ok(loaded)) = (self.share_mut().take(), &result) {
             catch_panic(|| share(self.key(), loaded));
         }

@@ -18,5 +18,5 @@ pub use loader::{LoaderOutput, LoaderRow};
 #[cfg(feature = "shared-tier")]
 pub(crate) use {
     job::Share,
-    tier::{Query, Settle, Tier, Verdict},
+    tier::{IsUrgent, Query, Settle, Tier, Verdict},
 };

@@ -31,11 +31,15 @@ pub(crate) enum Verdict<K, V> {
 /// Takes some verdicts, each with the place of its query.
 pub(crate) type Settle<'a, K, V> = &'a mut (dyn FnMut(Vec<(usize, Verdict<K, V>)>) + Send);
 
+/// Says whether a loader of this cache is itself waiting for a key.
+pub(crate) type IsUrgent<'a> = &'a (dyn Fn(KeyHash) -> bool + Sync);
+
 pub(crate) trait Tier<K, V>: Send + Sync {
     /// Gives `settle` one verdict for each query, as soon as that is known.
     fn look_up<'a>(
         &'a self,
         queries: Vec<Query<K>>,
+        is_urgent: IsUrgent<'a>,
         settle: Settle<'a, K, V>,
     ) -> Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 }
@@ -45,6 +49,7 @@ pub(crate) trait Tier<K, V>: Send + Sync {
 pub(super) async fn look_up<K, V, E, S>(
     tier: &dyn Tier<K, V>,
     jobs: Jobs<K, V, S>,
+    is_urgent: IsUrgent<'_>,
     pass_on: impl Fn(Vec<Job<K, V, S>>, bool) + Sync,
 ) -> Vec<Worker<K, V>>
 where
@@ -74,6 +79,6 @@ where
         }
         pass_on(to_load, unsettled == 0);
     };
-    tier.look_up(queries, &mut settle).await;
+    tier.look_up(queries, is_urgent, &mut settle).await;
     workers
 }

@@ -197,6 +197,13 @@ pub(crate) fn enter_awaited() -> impl Drop {
     Restore(outer)
 }
 
+/// Runs user code in the middle of work that other callers wait for, so that it waits for no load in turn.
+#[cfg(feature = "shared-tier")]
+pub(crate) fn run_as_interruption(user_code: impl FnOnce()) {
+    let _awaited = enter_awaited();
+    Callbacks::<()>::new(Arc::default()).enter(|_| user_code());
+}
+
 /// Whether this thread is in a callback that has interrupted work which others may be waiting for. If that
 /// callback waited in turn, it could be waiting for itself.
 pub(crate) fn interrupts_awaited_work() -> bool {

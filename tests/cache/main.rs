@@ -20,6 +20,8 @@ mod loading_cache;
 mod map;
 mod map_conversions;
 mod map_readers;
+#[cfg(feature = "memory")]
+mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;

@@ -45,8 +45,6 @@ struct State {
     queue: VecDeque<Queued>,
     purge_bytes: usize,
     store_bytes: usize,
-    /// Whether any have been queued since they were last shed.
-    has_lookups: bool,
     last_number: Number,
     /// Every purge up to this one has been made.
     confirmed: Number,
@@ -62,7 +60,7 @@ impl State {
     fn charge(&mut self, request: &Request, apply: fn(usize, usize) -> usize) {
         match request {
             Request::Purge(_) => self.purge_bytes = apply(self.purge_bytes, request.bytes()),
-            Request::Store(..) => self.store_bytes = apply(self.store_bytes, request.bytes()),
+            Request::Store { .. } => self.store_bytes = apply(self.store_bytes, request.bytes()),
             _ => {}
         }
     }
@@ -138,7 +136,6 @@ impl Backlog {
     pub(super) fn push_lookups(&self, lookups: Vec<Request>) {
         let mut state = self.state.lock();
         if state.accepts_lookups() && !state.is_behind(&self.settings) {
-            state.has_lookups = true;
             lookups.into_iter().for_each(|lookup| state.push_back(lookup));
             self.filled.notify_one();
         }
@@ -216,27 +213,21 @@ impl Backlog {
         self.state.lock().health
     }
 
-    /// Takes the next round, which is empty if nothing comes in time. It drops the lookups if they have waited too long.
-    pub(super) fn take_round(&self, timeout: Duration) -> Vec<Queued> {
+    /// Takes the next round, which is empty if nothing comes in time. It is the usual size divided by `shrink`.
+    pub(super) fn take_round(&self, timeout: Duration, shrink: usize) -> Vec<Queued> {
         let is_idle = |state: &mut State| state.queue.is_empty() && state.health != Health::Closed;
         let waited = self.filled.wait_timeout_while(self.state.lock(), timeout, is_idle);
         let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        let mut shed = Vec::new();
-        if state.is_behind(&self.settings) && state.has_lookups {
-            shed = state.remove_unless(|request| !matches!(request, Request::Get { .. }));
-            state.has_lookups = false;
-        }
-        let (mut round, mut bytes) = (Vec::new(), 0);
-        while round.len() < ROUND_REQUESTS
-            && bytes < ROUND_BYTES
+        let (mut round, mut steps, mut bytes) = (Vec::new(), 0, 0);
+        while steps < ROUND_REQUESTS / shrink
+            && bytes < ROUND_BYTES / shrink
             && let Some(queued) = state.queue.pop_front()
         {
             state.charge(&queued.request, usize::saturating_sub);
+            steps += queued.request.steps();
             bytes += queued.request.bytes();
             round.push(queued);
         }
-        drop(state);
-        drop(shed);
         round
     }
 
@@ -250,6 +241,7 @@ impl Backlog {
                     Echo::IfLate => number.is_some_and(|number| number <= state.late),
                     Echo::IfNews => *is_news,
                     Echo::Always => true,
+                    Echo::Never => false,
                 };
                 if is_needed {
                     echo(purge);
@@ -296,18 +288,21 @@ impl Backlog {
 pub(super) struct Lease {
     backlog: Arc<Backlog>,
     token: Token,
-    store: Option<Store>,
+    /// Another version's value, which stays whatever is loaded.
+    kept: Option<Token>,
+    loaded: Option<Option<Store>>,
 }
 
 impl Lease {
-    pub(super) fn new(backlog: Arc<Backlog>, claim: Claim) -> Self {
+    pub(super) fn new(backlog: Arc<Backlog>, claim: Claim, kept: Option<Token>) -> Self {
         let token = claim.token;
         backlog.state.lock().leases.insert(token, (claim, Instant::now()));
-        Self { backlog, token, store: None }
+        Self { backlog, token, kept, loaded: None }
     }
 
-    pub(super) fn end_with(mut self, store: Store) {
-        self.store = Some(store);
+    /// Ends a load that has succeeded. If there is nothing to store, the older value goes all the same.
+    pub(super) fn end_with(mut self, store: Option<Store>) {
+        self.loaded = Some(store);
     }
 }
 
@@ -316,8 +311,11 @@ impl Drop for Lease {
         let mut state = self.backlog.state.lock();
         let Some((claim, _)) = state.leases.remove(&self.token) else { return };
         if state.accepts_lookups() {
-            let request = match self.store.take().filter(|_| state.store_bytes < MAX_STORE_BYTES) {
-                Some(store) => Request::Store(claim, store),
+            let request = match self.loaded.take() {
+                Some(store) => {
+                    let store = store.filter(|_| state.store_bytes < MAX_STORE_BYTES);
+                    Request::Store { claim, kept: self.kept, store }
+                }
                 None => Request::Release(claim),
             };
             state.push_back(request);

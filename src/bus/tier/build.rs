@@ -44,7 +44,7 @@ where
     #[must_use]
     #[track_caller]
     pub fn build_shared_with(self, tier: &SharedTier, link: Link<K>) -> LoadingCache<K, V, E, S> {
-        let (name, refresh_share) = self.name_and_refresh_share();
+        let (name, refresh_share, timeout) = self.settings_for_tier();
         let name = name_on_bus(name).to_owned();
         let (hub, running) = (tier.bus().hub(), tier.running());
         let keyspace = running.keyspace.of_cache(&name);
@@ -74,6 +74,8 @@ where
                 refresh_share,
             },
             built_at: Instant::now(),
+            patience: timeout.min(2 * running.backlog.settings.longest_lease()),
+            times_full: 0.into(),
         });
         let cache = self.build_with(Some(Arc::new(Arc::clone(&lookups))), |builder| {
             builder.build_as(sender, tier.clone(), link)

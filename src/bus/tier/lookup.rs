@@ -12,16 +12,17 @@ use super::backlog::{Backlog, Lease, ROUND_REQUESTS};
 use super::keyspace::Keyspace;
 use super::purges::Suspects;
 use super::record::Fault;
-use super::request::{Claim, Found, Reply, Request, Store, Token};
+use super::request::{Claim, Found, Reply, Request, Token};
 use super::stats::TierStats;
 use super::values::Values;
 use crate::bus::codec::{Codec, WireKey};
 use crate::bus::hub::Hub;
 use crate::bus::problem::{Problem, ProblemKind};
-use crate::loading_cache::{Query, Settle, Share, Tier, Verdict};
+use crate::loading_cache::{IsUrgent, Query, Settle, Share, Tier, Verdict};
 use crate::options::WithOptions;
-use crate::sys::callback::catch_panic;
-use crate::sys::runtime::delay;
+use crate::sys::callback::{catch_panic, run_as_interruption};
+use crate::sys::runtime::{delay, until};
+use crate::sys::sync::{Relaxed, advisory::AtomicU64};
 
 /// A key whose lease is held is asked for again after a quarter of the time that it has waited, within these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -40,6 +41,9 @@ pub(super) struct Lookups<K, V, S> {
     pub(super) codec: Arc<Codec<K>>,
     pub(super) values: Values<K, V, S>,
     pub(super) built_at: Instant,
+    /// The longest that a key waits for other loads, whatever Redis's clock does.
+    pub(super) patience: Duration,
+    pub(super) times_full: AtomicU64,
 }
 
 /// One query that has no verdict yet.
@@ -73,10 +77,11 @@ where
     fn look_up<'a>(
         &'a self,
         queries: Vec<Query<K>>,
+        is_urgent: IsUrgent<'a>,
         settle: Settle<'a, K, V>,
     ) -> Pin<Box<dyn Future<Output = ()> + Send + 'a>> {
         // A blocking caller on a runtime's thread never yields, and so would never get more of tokio's budget.
-        Box::pin(tokio::task::unconstrained(self.settle_all(queries, settle)))
+        Box::pin(tokio::task::unconstrained(self.settle_all(queries, is_urgent, settle)))
     }
 }
 
@@ -86,7 +91,12 @@ where
     V: Serialize + DeserializeOwned + Send + Sync + 'static,
     S: Send + Sync + 'static,
 {
-    async fn settle_all(self: &Arc<Self>, queries: Vec<Query<K>>, settle: Settle<'_, K, V>) {
+    async fn settle_all(
+        self: &Arc<Self>,
+        queries: Vec<Query<K>>,
+        is_urgent: IsUrgent<'_>,
+        settle: Settle<'_, K, V>,
+    ) {
         if self.hub.is_inherited() {
             return settle((0..queries.len()).map(|place| (place, Verdict::Load(None))).collect());
         }
@@ -106,9 +116,20 @@ where
                 let asked = Vec::from_iter(to_ask.by_ref().take(ROUND_REQUESTS));
                 let asked_at = Instant::now();
                 let mut verdicts = Vec::new();
-                for (answer, mut query) in self.ask(&asked).into_iter().zip(asked) {
-                    match self.judge(&mut query, answer.await.ok(), asked_at) {
+                let (mut answers, settings) = (self.ask(&asked), &self.backlog.settings);
+                let mut deadline = delay(settings.longest_queueing() + settings.timeout);
+                for (answer, mut query) in answers.iter_mut().zip(asked) {
+                    let answer = until(&mut deadline, answer).await.and_then(Result::ok);
+                    // A loader that waits for a key has a place, which the holder's own process may be waiting for in turn.
+                    let has_waited = |time| began.elapsed() > time;
+                    let gives_up = |hash| {
+                        has_waited(self.patience) || (has_waited(settings.lease) && is_urgent(hash))
+                    };
+                    match self.judge(&mut query, answer, asked_at) {
                         Progress::Settled(verdict) => verdicts.push((query.place, verdict)),
+                        Progress::Wait if gives_up(query.query.hash) => {
+                            verdicts.push((query.place, Verdict::Load(None)))
+                        }
                         progress => {
                             must_wait &= matches!(progress, Progress::Wait);
                             open.push(query);
@@ -149,10 +170,11 @@ where
     fn ask(&self, queries: &[Open<K>]) -> Vec<oneshot::Receiver<Answer>> {
         let request = |query: &Open<K>| {
             let (sender, receiver) = oneshot::channel();
-            let (backlog, claim) = (Arc::clone(&self.backlog), query.claim.clone());
+            let (backlog, claim, kept) =
+                (Arc::clone(&self.backlog), query.claim.clone(), query.foreign);
             let answer = Box::new(move |reply| {
                 let _ = sender.send(if let Reply::Leased = reply {
-                    Ok(Lease::new(backlog, claim))
+                    Ok(Lease::new(backlog, claim, kept))
                 } else {
                     Err(reply)
                 });
@@ -199,6 +221,13 @@ where
                 if query.holders.len() > MAX_HOLDERS { bypass } else { Progress::Wait }
             }
             Some(Err(Reply::Later)) => Progress::AskAgain,
+            Some(Err(Reply::Full)) => {
+                if (self.times_full.fetch_add(1, Relaxed) + 1).is_power_of_two() {
+                    let why = "the shared tier takes no more values, since Redis has reached its `maxmemory`";
+                    self.report_problem(ProblemKind::TierUnavailable, why);
+                }
+                bypass
+            }
             _ => bypass,
         }
     }
@@ -244,11 +273,13 @@ where
     }
 
     fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> Share<K, V> {
-        let (this, wire_key, kept) = (Arc::clone(self), query.wire_key.clone(), query.foreign);
-        Box::new(move |key, loaded| match this.values.write((key, wire_key.get()), loaded) {
-            Ok(Some(store)) => lease.end_with(Store { kept, ..store }),
-            Ok(None) => {}
-            Err(fault) => this.report("store", fault),
+        let (this, wire_key) = (Arc::clone(self), query.wire_key.clone());
+        Box::new(move |key, loaded| {
+            let written = this.values.write((key, wire_key.get()), loaded);
+            lease.end_with(written.unwrap_or_else(|fault| {
+                this.report("store", fault);
+                None
+            }));
         })
     }
 
@@ -286,7 +317,12 @@ where
                 "the cache {:?} cannot {action} a value of its shared tier: {why}",
                 self.name
             );
-            self.hub.monitor.report(Problem::new(ProblemKind::TierValue, &why));
+            self.report_problem(ProblemKind::TierValue, &why);
         }
+    }
+
+    /// The user's function may ask for a key that this very thread has yet to answer.
+    fn report_problem(&self, kind: ProblemKind, why: &str) {
+        run_as_interruption(|| self.hub.monitor.report(Problem::new(kind, why)));
     }
 }

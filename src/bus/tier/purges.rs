@@ -9,13 +9,14 @@ use serde_json::value::RawValue;
 use super::backlog::Backlog;
 use super::keyspace::Keyspace;
 use super::request::{Echo, Purge};
-use crate::bus::codec::{Codec, WireKey};
+use crate::bus::codec::{Codec, WireKey, text};
 use crate::bus::hub::Hub;
 use crate::bus::message::Message;
 use crate::bus::problem::{Problem, ProblemKind};
 use crate::bus::purger::{Invalidation, Purger};
 use crate::bus::queue::Sender;
 use crate::cache::Change;
+use crate::sys::callback::is_handling_remote;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::lock;
 
@@ -73,7 +74,7 @@ impl<K: PartialEq> Purges<K> {
         }
     }
 
-    /// Another sender may order a key's fields or space them differently.
+    /// Another sender, or another version of the service, may order a key's fields or space them differently.
     fn as_written_here(&self, key: &RawValue) -> WireKey {
         let rewritten = self.codec.decode(key).and_then(|key| self.codec.encode(&key).ok());
         rewritten.unwrap_or_else(|| key.to_owned())
@@ -87,22 +88,25 @@ impl<K: PartialEq> Purger for Purges<K> {
     }
 
     fn purge_own(&self, item: Option<Invalidation>) {
-        self.push(item, Echo::IfLate);
+        self.push(item, if is_handling_remote() { Echo::Never } else { Echo::IfLate });
     }
 
     fn purge_foreign(&self, message: &Message<'_>) {
-        if message.tier.is_some_and(|mark| mark.get() == self.mark.get()) {
-            return;
-        }
+        let is_done = message.tier.is_some_and(|mark| mark.get() == self.mark.get());
+        let echo = if message.tier.is_none() { Echo::IfNews } else { Echo::Never };
         let tags = message.tags();
-        if message.clear && tags.is_empty() {
-            return self.push(None, Echo::IfNews);
+        if !is_done && message.clear && tags.is_empty() {
+            return self.push(None, echo);
         }
-        let keys = message.keys().iter().map(|key| Invalidation::Key(self.as_written_here(key)));
-        tags.into_iter()
-            .map(Invalidation::Tag)
-            .chain(keys)
-            .for_each(|item| self.push(Some(item), Echo::IfNews));
+        for tag in tags.into_iter().filter(|_| !is_done) {
+            self.push(Some(Invalidation::Tag(tag)), echo);
+        }
+        for key in message.keys() {
+            let ours = self.as_written_here(key);
+            if !is_done || text(&ours) != text(key) {
+                self.push(Some(Invalidation::Key(ours)), echo);
+            }
+        }
     }
 
     fn settle(&self) -> Option<&RawValue> {

@@ -45,17 +45,34 @@ pub(super) enum Request {
         rejected: Vec<Token>,
         answer: Box<dyn FnOnce(Reply) + Send>,
     },
-    Store(Claim, Store),
+    /// Replaces the entry's values, apart from one that is `kept` for another version of the service.
+    Store {
+        claim: Claim,
+        kept: Option<Token>,
+        store: Option<Store>,
+    },
     Renew(Claim),
     Release(Claim),
 }
 
 impl Request {
+    /// In how many partitions it is carried out.
+    pub(super) fn steps(&self) -> usize {
+        match self {
+            Self::Purge(Purge { keyspace, item: None | Some(Invalidation::Tag(_)), .. }) => {
+                keyspace.layout.partitions() as usize
+            }
+            _ => 1,
+        }
+    }
+
     /// What it counts for against the limits on a queue or a round.
     pub(super) fn bytes(&self) -> usize {
         match self {
             Self::Purge(purge) => purge.bytes(),
-            Self::Store(claim, store) => claim.entry.key.len() + store.record.len(),
+            Self::Store { claim, store, .. } => {
+                claim.entry.key.len() + store.as_ref().map_or(0, |store| store.record.len())
+            }
             Self::Get { claim, .. } | Self::Renew(claim) | Self::Release(claim) => {
                 claim.entry.key.len()
             }
@@ -89,6 +106,8 @@ pub(super) enum Echo {
     /// Every node makes this purge, and the one that removes something speaks for all.
     IfNews,
     Always,
+    /// It may follow from another node's echo, so two nodes could answer each other for ever.
+    Never,
 }
 
 pub(super) struct Store {
@@ -97,8 +116,6 @@ pub(super) struct Store {
     pub(super) tags: String,
     pub(super) loaded_at: Instant,
     pub(super) life: Duration,
-    /// A value that stays beside it, for another version of the service.
-    pub(super) kept: Option<Token>,
 }
 
 /// What the script says to one request.

@@ -7,7 +7,7 @@ use redis::{FromRedisValue, Value};
 
 use super::backlog::ROUND_BYTES;
 use super::keyspace::{Entry, Keyspace, Partition};
-use super::request::{Claim, Found, Purge, Reply, Request, Token};
+use super::request::{Claim, Found, Purge, Reply, Request, Store, Token};
 use super::settings::Settings;
 use crate::bus::purger::Invalidation;
 use crate::bus::redis_broker::ScriptCall;
@@ -64,17 +64,21 @@ impl Round {
                 let rejected = String::from_iter(rejected.iter().map(|token| format!("{token} ")));
                 self.add_for_claim("get", claim, [argument(rejected)]);
             }
-            Request::Store(claim, store) => self.add_for_claim(
-                "store",
-                claim,
-                [
-                    store.kept.map(argument).unwrap_or_default(),
-                    argument(store.loaded_at.elapsed().as_millis()),
-                    argument(store.life.as_millis()),
-                    argument(&store.tags),
-                    store.record.clone(),
-                ],
-            ),
+            Request::Store { claim, kept, store } => {
+                let kept = kept.map(argument).unwrap_or_default();
+                match store {
+                    Some(Store { record, tags, loaded_at, life }) => {
+                        let [age, life] =
+                            [loaded_at.elapsed(), *life].map(|span| argument(span.as_millis()));
+                        self.add_for_claim(
+                            "store",
+                            claim,
+                            [kept, age, life, argument(tags), record.clone()],
+                        );
+                    }
+                    None => self.add_for_claim("discard", claim, [kept]),
+                }
+            }
             Request::Renew(claim) => self.add_for_claim("renew", claim, []),
             Request::Release(claim) => self.add_for_claim("release", claim, []),
         }

@@ -168,30 +168,43 @@ function requests.release(key, token)
   return { 'done' }
 end
 
--- `kept` names a value that another version of the service can read.
+-- Ends a load that holds the lease, and removes the values that it replaces. `kept` names one that another version of the
+-- service can read. Returns the lease, a free slot, and when the kept value expires.
+local function end_load(key, token, kept)
+  local lease, heads = read_entry(key)
+  if not (lease and lease.token == token) then return nil end
+  local free, kept_until = 1, 0
+  for slot = 1, 2 do
+    if heads[slot] and heads[slot].token == kept then
+      free, kept_until = 3 - slot, heads[slot].expires
+    else
+      redis.call('HDEL', key, 'lease', 'head' .. slot, 'data' .. slot)
+    end
+  end
+  return lease, free, kept_until
+end
+
+function requests.discard(key, token, kept)
+  end_load(key, token, kept)
+  return { 'done' }
+end
+
 function requests.store(key, token, kept, age_ms, life_ms, tags, data)
-  local head, heads = read_entry(key)
-  if not (head and head.token == token) then return { 'refused' } end
-  redis.call('HDEL', key, 'lease')
+  local head, slot, kept_until = end_load(key, token, kept)
+  if not head then return { 'refused' } end
   head.stored, head.tags = now - age_ms, tags
   head.expires = head.stored + life_ms
   if is_full then return { 'full' } end
   if head.expires <= now or not has_valid_tags(head) then return { 'refused' } end
-  local slot = (heads[1] and heads[1].token == kept) and 2 or 1
-  local other, expires = heads[3 - slot], head.expires
-  if other and other.token == kept then
-    expires = math.max(expires, other.expires)
-  else
-    redis.call('HDEL', key, 'head2', 'data2')
-  end
   write_stamp(key, 'head' .. slot, head)
   redis.call('HSET', key, 'data' .. slot, data)
-  redis.call('PEXPIRE', key, expires - now)
-  state_ms = math.max(state_ms, expires - now)
+  local ms = math.max(head.expires, kept_until) - now
+  redis.call('PEXPIRE', key, ms)
+  state_ms = math.max(state_ms, ms)
   return { 'stored' }
 end
 
-local ARGUMENTS = { clear = 0, tag = 1, delete = 0, get = 2, renew = 1, release = 1, store = 6 }
+local ARGUMENTS = { clear = 0, tag = 1, delete = 0, get = 2, renew = 1, release = 1, discard = 2, store = 6 }
 local replies, next_key, place = {}, 2, 6
 while ARGV[place] do
   local name = ARGV[place]

@@ -35,8 +35,9 @@ impl<K, V: Serialize + DeserializeOwned, S> Values<K, V, S> {
     ) -> Result<Option<Store>, Fault> {
         let loaded_at = Instant::now();
         let Some(cache) = self.cache.get().and_then(WeakCache::upgrade) else { return Ok(None) };
+        let life = options.ttl.or_else(|| life_by_rules(&cache, key, value));
         let terms = Terms {
-            life: options.ttl.or_else(|| life_by_rules(&cache, key, value)),
+            life: life.and_then(|life| cache.engine.with_jitter(Span::new(Some(life))).limit()),
             is_own_life: options.ttl.is_some(),
             weight: options.weight,
             pinned: options.pinned,
@@ -59,8 +60,12 @@ impl<K, V: Serialize + DeserializeOwned, S> Values<K, V, S> {
             )?,
             tags: terms.tags.as_ref().map_or_else(|| "*".to_owned(), listed),
             loaded_at,
-            life: terms.life.unwrap_or(LONGEST_LIFE).min(LONGEST_LIFE),
-            kept: None,
+            // Redis does not see the local reads that would keep a value from being idle.
+            life: terms
+                .life
+                .into_iter()
+                .chain(cache.engine.time_to_idle().limit())
+                .fold(LONGEST_LIFE, Duration::min),
         }))
     }
 
@@ -78,16 +83,24 @@ impl<K, V: Serialize + DeserializeOwned, S> Values<K, V, S> {
         let Some(cache) = self.cache.get().and_then(WeakCache::upgrade) else { return Ok(None) };
         let (value, terms) = record::decode(&found.record, wire_key, cache.snapshot_settings())?;
         let own_tags = if cache.engine.has_tags() { terms.own_tags } else { OwnTags::NONE };
-        if let Some((ours, theirs)) = tags_of(&cache, key, &value, own_tags).zip(terms.tags)
-            && !ours.iter().all(|tag| theirs.contains(tag))
-        {
+        let is_covered = |ours: Vec<Tag>| match &terms.tags {
+            Some(theirs) => ours.iter().all(|tag| theirs.contains(tag)),
+            // Its loader might have given it tags here.
+            None => value.is_none(),
+        };
+        if !tags_of(&cache, key, &value, own_tags).is_none_or(is_covered) {
             return Err(Fault::Mismatched(
                 "it was stored without a tag that this cache gives it".to_owned(),
             ));
         }
         let our_life = (!terms.is_own_life).then(|| life_by_rules(&cache, key, &value)).flatten();
-        let life = terms.life.into_iter().chain(our_life).min();
         let age = found.since_load + asked_at.elapsed();
+        // A life from `expire_after` may be what is left until a time in the value, and so counts from now.
+        let is_from_now =
+            value.is_some() && terms.life.is_some() && our_life != cache.default_ttl();
+        let our_life =
+            our_life.map(|life| if is_from_now { life.saturating_add(age) } else { life });
+        let life = terms.life.into_iter().chain(our_life).min();
         // A value that is nearly due is the one that is being refreshed, whatever the clocks say.
         let usable_share =
             self.refresh_share.filter(|_| is_refresh).map_or(1.0, |left| 0.9 * (1.0 - left));

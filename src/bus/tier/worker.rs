@@ -5,7 +5,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::backlog::{Backlog, Health, Queued};
+use super::backlog::{Backlog, Health, Queued, ROUND_REQUESTS};
 use super::history::History;
 use super::keyspace::{Keyspace, Partition};
 use super::request::{Echo, Reply, Request};
@@ -30,7 +30,8 @@ pub(super) struct Worker {
     connected_at: Instant,
     probed_at: Instant,
     renewed_at: Instant,
-    times_full: u64,
+    /// Rounds are smaller after a failure, in case they were too much for Redis to finish in time.
+    shrink: usize,
 }
 
 impl Worker {
@@ -51,7 +52,7 @@ impl Worker {
             connected_at: now,
             probed_at: now,
             renewed_at: now,
-            times_full: 0,
+            shrink: 1,
         }
     }
 
@@ -60,14 +61,12 @@ impl Worker {
         while self.backlog.health() != Health::Closed {
             let Err(why) = self.step() else { continue };
             self.backlog.count(|stats| stats.failures += 1);
-            self.report(&format!("the shared tier cannot be used: {why}"));
+            // No lookup waits for this thread now, so the user's function may call the cache.
+            let why = format!("the shared tier cannot be used: {why}");
+            self.hub.monitor.report(Problem::new(ProblemKind::TierUnavailable, &why));
             backoff.reset_if_steady(mem::replace(&mut self.connected_at, Instant::now()));
             backoff.pause(&self.hub);
         }
-    }
-
-    fn report(&self, why: &str) {
-        self.hub.monitor.report(Problem::new(ProblemKind::TierUnavailable, why));
     }
 
     /// Sends one round, or waits a while for one.
@@ -76,8 +75,9 @@ impl Worker {
         let must_probe = self.backlog.health() != Health::Working
             || !self.runner.is_connected()
             || (!self.history.is_empty() && self.probed_at.elapsed() > PROBE_EVERY);
-        let round =
-            self.backlog.take_round(if must_probe { Duration::ZERO } else { until_renewal });
+        let round = self
+            .backlog
+            .take_round(if must_probe { Duration::ZERO } else { until_renewal }, self.shrink);
         if round.is_empty() && !must_probe {
             return Ok(());
         }
@@ -89,8 +89,14 @@ impl Worker {
             sent = self.send(&round, true);
         }
         match sent {
-            Ok(replies) => self.end(round, replies),
+            Ok(replies) => {
+                self.shrink = (self.shrink * 3 / 4).max(1);
+                self.end(round, replies);
+            }
             Err(why) => {
+                if round.len() > 1 {
+                    self.shrink = (self.shrink * 2).min(ROUND_REQUESTS / 16);
+                }
                 self.backlog.fail_round(round);
                 return Err(why);
             }
@@ -155,7 +161,6 @@ impl Worker {
         let count = |is_wanted: fn(&Reply) -> bool| {
             replies.in_order.iter().filter(|reply| is_wanted(reply)).count() as u64
         };
-        let is_full = count(|reply| matches!(reply, Reply::Full)) > 0;
         self.backlog.count(|stats| {
             stats.stores += count(|reply| matches!(reply, Reply::Stored));
             stats.refused += count(|reply| matches!(reply, Reply::Refused));
@@ -179,12 +184,6 @@ impl Worker {
             {
                 self.history.record(purge);
             }
-        }
-        self.times_full += u64::from(is_full);
-        if is_full && self.times_full.is_power_of_two() {
-            self.report(
-                "the shared tier takes no more values, since Redis has reached its `maxmemory`",
-            );
         }
     }
 }

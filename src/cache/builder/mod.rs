@@ -1,5 +1,7 @@
 //! Settings, gathered in any order.
 
+#[cfg(feature = "memory")]
+pub(super) mod limit;
 mod listeners;
 mod loading;
 #[cfg(feature = "serde")]
@@ -52,6 +54,8 @@ pub struct Builder<K, V, S = RandomState> {
     async_listener: Option<AsyncListener<K, V>>,
     #[cfg(feature = "tokio")]
     max_queued_notices: u64,
+    #[cfg(feature = "memory")]
+    limit: Option<limit::PrepareLimit<K, V>>,
     sweeper: Sweeper,
     hasher: S,
 }
@@ -94,6 +98,8 @@ impl<K, V> Default for Builder<K, V> {
             async_listener: None,
             #[cfg(feature = "tokio")]
             max_queued_notices: u64::MAX,
+            #[cfg(feature = "memory")]
+            limit: None,
             sweeper: Sweeper::default(),
             hasher: RandomState::new(),
         }
@@ -214,6 +220,8 @@ impl<K, V, S> Builder<K, V, S> {
             async_listener: self.async_listener,
             #[cfg(feature = "tokio")]
             max_queued_notices: self.max_queued_notices,
+            #[cfg(feature = "memory")]
+            limit: self.limit,
             sweeper: self.sweeper,
             hasher,
         }
@@ -267,9 +275,15 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If it has no tokio runtime, but has an async listener or refreshes with `tokio::spawn`.
+    /// If it has no tokio runtime, but has an async listener or refreshes with `tokio::spawn`. If it has `max_memory`
+    /// together with a capacity or a weigher.
     #[must_use]
     pub fn build(mut self) -> Cache<K, V, S> {
+        #[cfg(feature = "memory")]
+        let join = self
+            .limit
+            .take()
+            .and_then(|prepare| prepare(&mut self.settings, self.refresh.is_some()));
         let (incidents, runtime) = self.surroundings();
         #[cfg(feature = "tokio")]
         let notices = self.async_listener.map(|listener| {
@@ -289,6 +303,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
         let (engine, sweeper) = Engine::launch(self.settings, self.sweeper);
         let refresh = attach.map(|attach| attach(&engine));
         let handle = Handle {
+            #[cfg(feature = "memory")]
+            budget_place: join.map(|join| join(&engine)),
             _sweeper: sweeper,
             _refresh: refresh,
             hasher: self.hasher,
@@ -338,6 +354,8 @@ impl<K, V, S: Clone> Clone for Builder<K, V, S> {
             async_listener: self.async_listener.clone(),
             #[cfg(feature = "tokio")]
             max_queued_notices: self.max_queued_notices,
+            #[cfg(feature = "memory")]
+            limit: self.limit.clone(),
             sweeper: self.sweeper,
             hasher: self.hasher.clone(),
         }

@@ -12,19 +12,28 @@ const VICTIMS_PER_CLAIM: usize = 64;
 
 impl RawEngine {
     pub(crate) fn set_capacity(&self, capacity: u64) {
-        let before = self.budget.capacity();
         let shrink = self.budget.start_shrink();
+        self.store_capacity(capacity);
+        self.evict_to_capacity();
+        drop(shrink);
+        self.release_memory();
+    }
+
+    /// The first step of [`RawEngine::set_capacity`], which runs no user code.
+    pub(crate) fn store_capacity(&self, capacity: u64) {
+        let before = self.budget.capacity();
         self.budget.set_capacity(capacity);
         if before.is_none_or(|before| capacity < before) {
             self.index.forget_reservation();
         }
+    }
+
+    pub(crate) fn evict_to_capacity(&self) {
         if self.budget.is_over() {
             self.remove_expired();
         }
         self.evict_too_heavy();
         self.evict_excess(Evictor::Caller);
-        drop(shrink);
-        self.release_memory();
     }
 
     /// Evicts the entries that could not fit even alone. In the usual order, they might push out all the others first.

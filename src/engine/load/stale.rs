@@ -26,8 +26,6 @@ use crate::sys::sync::Relaxed;
 use crate::sys::time::{Deadline, Failures, Moment, Span};
 use crate::tags::OwnTags;
 
-/// What the cache itself takes for a cached absence, in bytes: the node, its place in the index, its ticket and its timer.
-const ABSENCE_OVERHEAD: u64 = 128;
 /// An absence that the cache weighs for itself takes at most the capacity divided by this.
 const ABSENCE_SHARE_DIVISOR: u64 = 64;
 
@@ -164,7 +162,7 @@ impl<K, V> Engine<K, V> {
         if !self.has_weigher() {
             return 1;
         }
-        let bytes = ABSENCE_OVERHEAD + size_of::<K>() as u64 + key_bytes();
+        let bytes = self.loads.absence_overhead + size_of::<K>() as u64 + key_bytes();
         let share = self.budget.capacity().map_or(u64::MAX, |most| most / ABSENCE_SHARE_DIVISOR);
         bytes.min(share).min(self.budget.max_entry_weight())
     }

@@ -61,6 +61,11 @@ impl NodeType {
         size_of::<Header>() + self.pair.size()
     }
 
+    #[cfg(feature = "memory")]
+    pub(crate) fn size_as(&self, shape: Shape) -> usize {
+        self.allocation(shape).0.size()
+    }
+
     /// How many of the key and the value have a destructor.
     pub(crate) fn destructors(&self) -> usize {
         usize::from(self.drop_key.is_some()) + usize::from(self.drop_value.is_some())

@@ -8,7 +8,7 @@ use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, advisory::AtomicI64};
 
 /// The sample is the one key in 16 that has none of these bits in its hash.
-const SAMPLE_BITS: u32 = 0b1111 << 2;
+pub(crate) const SAMPLE_BITS: u32 = 0b1111 << 2;
 const KEYS_PER_SAMPLE: i64 = 1 << SAMPLE_BITS.count_ones();
 /// A miss that no insert follows cannot be made good, and later lookups of its key may miss too. So it counts as this
 /// many regrets towards a trial of LRU, and towards a longer probation, which is never far from LRU.

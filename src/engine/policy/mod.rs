@@ -23,7 +23,7 @@ mod tuning;
 
 pub(crate) use adaptive::AdaptiveState;
 pub(crate) use history::History;
-pub(crate) use misses::is_sampled;
+pub(crate) use misses::{SAMPLE_BITS, is_sampled};
 #[cfg(feature = "serde")]
 pub(crate) use order::NewestPositions;
 pub use order::Policy;

@@ -9,16 +9,15 @@ use bytes::Bytes;
 
 use crate::sys::sync::{Relaxed, advisory};
 
-/// The limit, as a multiple of the cache's capacity.
-const MULTIPLE: u64 = 2;
-
 pub(in crate::http) struct BodyBudget {
-    free: advisory::AtomicU64,
+    used: advisory::AtomicU64,
+    /// It follows the cache's capacity, which may change.
+    limit: Box<dyn Fn() -> u64 + Send + Sync>,
 }
 
 impl BodyBudget {
-    pub(in crate::http) fn new(max_bytes: u64) -> Arc<Self> {
-        Arc::new(Self { free: max_bytes.saturating_mul(MULTIPLE).into() })
+    pub(in crate::http) fn new(limit: impl Fn() -> u64 + Send + Sync + 'static) -> Arc<Self> {
+        Arc::new(Self { used: 0.into(), limit: Box::new(limit) })
     }
 
     /// An empty buffer with room for `capacity` bytes, if the budget has that.
@@ -45,15 +44,16 @@ pub(super) struct Buffer {
 impl Buffer {
     fn grow_to(&mut self, capacity: u64) -> bool {
         // Growing may copy, so the old room is charged until the new one has been made.
-        let take = |free: u64| free.checked_sub(capacity);
-        if self.budget.free.fetch_update(Relaxed, Relaxed, take).is_err() {
+        let limit = (self.budget.limit)();
+        let take = |used: u64| used.checked_add(capacity).filter(|used| *used <= limit);
+        if self.budget.used.fetch_update(Relaxed, Relaxed, take).is_err() {
             return false;
         }
         let more = usize::try_from(capacity).unwrap_or(usize::MAX) - self.bytes.len();
         let has_grown = self.bytes.try_reserve_exact(more).is_ok();
         let unused =
             if has_grown { std::mem::replace(&mut self.charged, capacity) } else { capacity };
-        self.budget.free.fetch_add(unused, Relaxed);
+        self.budget.used.fetch_sub(unused, Relaxed);
         has_grown
     }
 
@@ -73,7 +73,7 @@ impl Buffer {
     pub(super) fn freeze(mut self) -> Bytes {
         self.bytes.shrink_to_fit();
         let len = self.bytes.len() as u64;
-        self.budget.free.fetch_add(std::mem::replace(&mut self.charged, len) - len, Relaxed);
+        self.budget.used.fetch_sub(std::mem::replace(&mut self.charged, len) - len, Relaxed);
         Bytes::from_owner(self)
     }
 }
@@ -87,6 +87,6 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.bytes = Vec::new();
-        self.budget.free.fetch_add(self.charged, Relaxed);
+        self.budget.used.fetch_sub(self.charged, Relaxed);
     }
 }

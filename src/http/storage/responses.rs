@@ -58,7 +58,6 @@ pub(in crate::http) struct ResponseStore {
     cache: Cache<Key, Vec<Variant>, RandomState>,
     index: Arc<PurgeIndex>,
     counters: Arc<Counters>,
-    max_bytes: u64,
     stale_if_unreachable: Duration,
 }
 
@@ -80,8 +79,17 @@ impl ResponseStore {
                 for_listener.add_bytes(-(weight(key, variants) as f64))
             })
             .hasher(RandomState::new());
+        #[cfg(feature = "memory")]
+        let builder = match &config.memory {
+            Some(share) => builder.name(&config.name).within(share.clone()),
+            None => builder,
+        };
         let cache = config.with_clock(builder).build();
-        Self { cache, index, counters, max_bytes: config.max_bytes, stale_if_unreachable }
+        Self { cache, index, counters, stale_if_unreachable }
+    }
+
+    pub(in crate::http) fn capacity(&self) -> u64 {
+        self.cache.capacity().unwrap_or(u64::MAX)
     }
 
     /// How many keys have responses, and what those weigh.
@@ -161,7 +169,7 @@ impl ResponseStore {
             }
             let mut variants =
                 Vec::from_iter([&variant].into_iter().chain(others).take(MAX_VARIANTS).cloned());
-            while variants.len() > 1 && weight(key, &variants) > self.max_bytes {
+            while variants.len() > 1 && weight(key, &variants) > self.capacity() {
                 variants.pop();
             }
             Some(variants)

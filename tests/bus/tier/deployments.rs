@@ -104,3 +104,13 @@ fn tls_with_a_client_certificate_on_one_server_and_on_a_cluster() {
         &database,
     );
 }
+
+#[test]
+fn on_a_cluster_a_round_has_only_as_many_tags_as_its_partitions_can_take() {
+    let (servers, database) = (cluster_of::<3>(), Database::default());
+    let broker = RedisBroker::open_cluster([servers[0].url()]).unwrap().timeout(PATIENCE);
+    let node = database.node_on(connected(patient(), broker), tagged_rows());
+    (0..400).for_each(|tag| _ = node.rows.cache().invalidate_tag(tag));
+    node.flush();
+    assert!(node.tier.stats().round_trips >= 400 * 64 / 512);
+}

@@ -139,14 +139,60 @@ fn a_tag_ends_its_values_and_the_absences_and_spares_the_rest() {
 }
 
 #[test]
-fn a_value_from_a_cache_without_tags_goes_with_any_tag() {
+fn a_value_from_a_cache_without_tags_goes_with_any_tag_and_no_cache_with_tags_takes_it() {
     let (server, database) = (Server::start(&[]), Database::default());
-    let (untagged, tagged) = (database.node_on(tier(&server), rows()), database.node(&server));
+    let [untagged, tagged] =
+        [rows(), rows().allow_tags()].map(|builder| database.node_on(tier(&server), builder));
     untagged.get(1);
-    assert_eq!((tagged.get(1), database.loads()), (Some(0), 1));
     database.set(1);
-    tagged.rows.cache().invalidate_tag(1);
-    assert_eq!(tagged.get(1), Some(1));
+    assert_eq!((tagged.get(1), untagged.reload(1)), (Some(1), Some(0)));
+    tagged.rows.cache().invalidate_tag(7);
+    tagged.flush();
+    assert_eq!(untagged.reload(1), Some(1));
+}
+
+#[test]
+fn what_a_listener_invalidates_for_a_peers_change_is_purged_and_not_published() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let node = database.node(&server);
+    let (derived, (heard, has_heard)) = (node.rows.clone(), std::sync::mpsc::channel());
+    let forward = move |key: &u32, _: &u32, _| _ = heard.send(derived.cache().invalidate(key));
+    let users = Cache::builder().name("users").on_removal(forward).build_on(node.tier.bus());
+    users.local().insert(1, 1);
+    node.get(1);
+    database.set(1);
+    server.cli(&["PUBLISH", "secondhand", r#"{"v":1,"cache":"users","keys":[1]}"#]);
+    assert!(has_heard.recv_timeout(PATIENCE).unwrap());
+    assert_eq!((node.get(1), node.tier.bus().stats().published), (Some(1), 0));
+}
+
+#[test]
+fn a_published_eviction_leaves_the_value_in_redis() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let tier = tier(&server);
+    let link = secondhand::bus::Link::new().publish_evictions();
+    let (node, peer) = (
+        Node { rows: database.attach(tagged_rows()).build_shared_with(&tier, link), tier },
+        database.node(&server),
+    );
+    let _ = (node.get(1), peer.get(1), node.rows.cache().evict(1));
+    eventually("the peer hears", || !peer.has(1));
+    assert_eq!((peer.get(1), database.loads()), (Some(0), 1));
+}
+
+#[test]
+fn a_tier_in_another_database_purges_and_does_not_answer() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let [writer, other] = [0, 1].map(|number| {
+        let broker =
+            secondhand::bus::RedisBroker::open(&format!("{}/{number}", server.url())).unwrap();
+        database.node_on(super::connected(super::patient(), broker.timeout(PATIENCE)), rows())
+    });
+    other.get(1);
+    database.set(1);
+    writer.rows.cache().invalidate(&1);
+    eventually("it hears", || !other.has(1));
+    assert_eq!((other.get(1), other.tier.bus().stats().published), (Some(1), 0));
 }
 
 #[test]

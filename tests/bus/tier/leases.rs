@@ -66,3 +66,28 @@ fn nobody_waits_for_more_than_two_loads_of_a_key() {
     assert_eq!((waiter.join().unwrap(), second.tier.stats().bypassed), (Some(0), 1));
     load.end(Ok(()));
 }
+
+#[test]
+fn no_wait_outlasts_the_load_timeout_and_a_loaders_own_lasts_one_lease() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let load = database.slow_load(&database.node(&server), 1);
+    let hasty =
+        database.attach(tagged_rows()).load_timeout(ms(50)).build_shared(&super::tier(&server));
+    assert!(hasty.get(&1).is_ok());
+
+    let tier = connected(patient().lease(ms(1_000)), broker(&server));
+    let own = std::sync::Arc::new(std::sync::Mutex::new(None::<super::Rows>));
+    let theirs = std::sync::Arc::clone(&own);
+    let nesting = tagged_rows().loader(move |key| {
+        let cache = theirs.lock().unwrap().take();
+        Ok(cache.map_or(key, |cache| cache.get(&1).unwrap().into_value().unwrap()))
+    });
+    let node = super::Node { rows: nesting.build_shared(&tier), tier };
+    *own.lock().unwrap() = Some(node.rows.clone());
+    // Had it waited as long as other callers do, the lease of its own key would have run out.
+    assert_eq!(
+        (node.get(2), node.tier.stats().bypassed, node.tier.stats().stores),
+        (Some(1), 1, 1)
+    );
+    load.end(Ok(()));
+}

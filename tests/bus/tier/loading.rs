@@ -172,3 +172,88 @@ fn a_loader_may_ask_for_another_key_although_only_one_may_run() {
     assert_eq!(pollster::block_on(sums.get_async(&8)).unwrap().into_value(), Some(36));
     own.lock().unwrap().take();
 }
+
+fn ms_left_in_redis(server: &Server, key: u32) -> u128 {
+    server.cli(&["PTTL", &entry(key)]).parse().unwrap()
+}
+
+#[test]
+fn jitter_and_a_time_to_idle_apply_in_redis() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let node = database.node_on(tier(&server), rows().time_to_live(HOUR).ttl_jitter(0.9));
+    let is_early = |key: &u32| {
+        node.get(*key).is_some() && ms_left_in_redis(&server, *key) < HOUR.as_millis() / 2
+    };
+    assert!((1..60).contains(&(0..60).filter(is_early).count()));
+    database.node_on(tier(&server), rows().time_to_idle(HOUR)).get(100);
+    assert!(ms_left_in_redis(&server, 100) <= HOUR.as_millis());
+}
+
+#[test]
+fn a_life_that_counts_down_to_a_time_in_the_value_is_not_aged_twice() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let with_left =
+        |left| database.node_on(tier(&server), rows().expire_after(move |_, _| Some(left)));
+    with_left(HOUR).get(1);
+    age(&server, 1, HOUR * 2 / 3);
+    assert_eq!(
+        (minutes_left(&with_left(HOUR / 3).rows.get(&1).unwrap()), database.loads()),
+        (20, 1)
+    );
+}
+
+#[test]
+fn a_row_that_a_refresh_finds_deleted_leaves_redis_too() {
+    let (server, clock) = (Server::start(&[]), ManualClock::new());
+    let tier = tier(&server);
+    let row = std::sync::Mutex::new(Some(5));
+    let builder = rows()
+        .time_to_live(HOUR)
+        .clock(clock.clone())
+        .loader(move |_| Ok(row.lock().unwrap().take()));
+    let node = Node { rows: builder.refresh_before_expiry(0.5).build_shared(&tier), tier };
+    assert_eq!((node.get(1), node.get(1)), (Some(5), Some(5)));
+    age(&server, 1, HOUR * 3 / 4);
+    clock.advance(HOUR * 3 / 4);
+    eventually("the refresh removes it", || !node.has(1));
+    assert_eq!(node.get(1), None);
+}
+
+#[test]
+fn a_listener_that_hears_of_a_refresh_may_ask_for_a_key_of_the_same_lookup() {
+    use std::sync::{Arc, Mutex};
+
+    let (server, clock) = (Server::start(&[]), ManualClock::new());
+    let (held, own) = (
+        Arc::new(Mutex::new(None::<Vec<secondhand::Task>>)),
+        Arc::new(Mutex::new(None::<super::Rows>)),
+    );
+    let (for_spawner, for_listener) = (Arc::clone(&held), Arc::clone(&own));
+    let spawn = move |task| match &mut *for_spawner.lock().unwrap() {
+        Some(held) => held.push(task),
+        None => secondhand::spawn_thread(task),
+    };
+    let ask = move |_: &u32, _: &u32, _| {
+        let cache = for_listener.lock().unwrap().take();
+        cache.inspect(|cache| _ = cache.get(&2));
+    };
+    let builder = rows().time_to_live(HOUR).clock(clock.clone()).on_removal(ask);
+    let tier = tier(&server);
+    let cache = builder
+        .loader_async(spawn, |key| async move { Ok(key) })
+        .refresh_before_expiry(0.5)
+        .build_shared(&tier);
+    assert!(cache.get(&1).is_ok() && cache.get(&1).is_ok() && tier.flush(crate::PATIENCE));
+    (*own.lock().unwrap(), *held.lock().unwrap()) = (Some(cache.clone()), Some(Vec::new()));
+    // Redis's copy stays young, as if a peer had just refreshed it.
+    clock.advance(HOUR * 3 / 4);
+    eventually("the refresh is queued", || {
+        held.lock().unwrap().as_ref().is_some_and(|held| !held.is_empty())
+    });
+    let mut caller = Box::pin(cache.get_async(&2));
+    assert!(crate::support::poll_once(caller.as_mut()).is_pending());
+    let tasks = held.lock().unwrap().take().unwrap();
+    tasks.into_iter().for_each(secondhand::spawn_thread);
+    eventually("it is answered", || crate::support::poll_once(caller.as_mut()).is_ready());
+    eventually("the listener has run", || own.lock().unwrap().is_none());
+}

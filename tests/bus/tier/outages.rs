@@ -208,3 +208,19 @@ fn a_message_that_goes_ahead_of_its_purge_has_the_peers_purge_and_is_sent_again(
     grant("+evalsha");
     eventually("the newcomer hears", || newcomer.get(2) == Some(1));
 }
+
+#[test]
+fn the_function_that_is_told_of_problems_may_ask_for_the_key_that_met_one() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let own = Arc::new(Mutex::new(None::<super::Rows>));
+    let theirs = Arc::clone(&own);
+    let bus = Bus::builder().on_problem(move |_| {
+        let cache = theirs.lock().unwrap().take();
+        cache.inspect(|cache| _ = cache.get(&1));
+    });
+    let node = database.node_on(connected(patient().bus(bus), broker(&server)), tagged_rows());
+    *own.lock().unwrap() = Some(node.rows.clone());
+    server.cli(&["CONFIG", "SET", "maxmemory", "1"]);
+    let caller = node.ask(1);
+    eventually("it is answered", || caller.is_finished() && own.lock().unwrap().is_none());
+}

@@ -249,3 +249,33 @@ fn version_1_of_the_format_is_what_is_written_and_is_read() {
         .unwrap();
     assert_eq!(cache("loaded").get(&1).unwrap().into_value(), Some(user("Ada")));
 }
+
+#[test]
+fn a_version_that_spells_a_key_differently_purges_its_own_spelling() {
+    #[derive(Clone, Default, Hash, PartialEq, Eq, Serialize, Deserialize)]
+    struct Old {
+        site: u32,
+        number: u32,
+    }
+
+    #[derive(Clone, Default, Hash, PartialEq, Eq, Serialize, Deserialize)]
+    struct New {
+        number: u32,
+        site: u32,
+    }
+
+    let server = Server::start(&[]);
+    let (old_tier, new_tier) = (tier(&server), tier(&server));
+    let old = Cache::<Old, u32>::builder()
+        .name("pages")
+        .loader(|_| Ok::<_, Error>(0))
+        .build_shared(&old_tier);
+    let new = Cache::<New, u32>::builder()
+        .name("pages")
+        .loader(|_| Ok::<_, Error>(0))
+        .build_shared(&new_tier);
+    assert!(new.get(&New::default()).is_ok() && new_tier.flush(PATIENCE));
+    old.cache().invalidate(&Old::default());
+    crate::support::eventually("it hears", || new.cache().is_empty());
+    assert!(new.get(&New::default()).is_ok() && new_tier.stats().hits == 0);
+}

@@ -21,13 +21,14 @@ type Error = &'static str;
 type Numbers = LoadingCache<u32, u32, Error>;
 type Rows = Vec<(u32, Result<u32, Error>)>;
 type Reply = oneshot::Sender<Result<Rows, Error>>;
+type Untaken = (Vec<u32>, Reply);
 type Asking<'c> = Pin<Box<dyn Future<Output = Result<Answer<u32>, LoadError<Error>>> + 'c>>;
 
 /// A bulk loader and an executor that do nothing until the test says so.
 #[derive(Clone, Default)]
 struct Source {
     tasks: Arc<Mutex<VecDeque<Task>>>,
-    calls: Arc<Mutex<VecDeque<(Vec<u32>, Reply)>>>,
+    calls: Arc<Mutex<VecDeque<Untaken>>>,
 }
 
 /// Dropping it makes the loader panic.

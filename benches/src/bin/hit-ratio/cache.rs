@@ -7,7 +7,7 @@ use quick_cache::sync::DefaultLifecycle;
 use secondhand::{Options, Policy};
 use secondhand_benches::subject::Hasher;
 
-use crate::trace::{Request, Trace};
+use secondhand_benches::trace::{Request, Trace};
 
 /// Gets a key, inserts it on a miss, and says whether it hit.
 pub type Serve<'a> = dyn Fn(Request) -> bool + Sync + 'a;

@@ -7,7 +7,6 @@
 
 mod cache;
 mod mode;
-mod trace;
 
 use std::path::PathBuf;
 
@@ -20,7 +19,7 @@ use secondhand_benches::table::{Column, Table, paragraph};
 
 use cache::Kind;
 use mode::{Crew, Mode};
-use trace::Trace;
+use secondhand_benches::trace::Trace;
 
 /// How many points below LRU one of our cells may be before it is flagged.
 const TOLERANCE: f64 = 1.0;
@@ -82,7 +81,7 @@ struct Entrant {
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    let traces = trace::read_folder(&args.folder, &args.traces)?;
+    let traces = secondhand_benches::trace::read_folder(&args.folder, &args.traces)?;
     ensure!(!traces.is_empty(), "no traces in {}", args.folder.display());
     let entrants = entrants(&args);
     let crew = Crew { threads: args.threads, turn: args.turn };

@@ -7,7 +7,7 @@ use std::thread::{self, ScopedJoinHandle};
 use clap::ValueEnum;
 
 use crate::cache::Serve;
-use crate::trace::Request;
+use secondhand_benches::trace::Request;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Mode {

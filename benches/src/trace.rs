@@ -11,24 +11,31 @@ use lzma_rust2::XzReader;
 const CAPACITY_PERCENTS: [u64; 3] = [1, 10, 25];
 const MIN_CAPACITY: u64 = 64;
 
+/// One line of a trace.
 #[derive(Clone, Copy)]
 pub struct Request {
+    /// What is asked for.
     pub key: u64,
     /// At least 1.
     pub weight: u32,
 }
 
+/// One file.
 pub struct Trace {
+    /// The file's name, without its extensions.
     pub name: String,
     /// Never empty.
     pub requests: Vec<Request>,
+    /// Whether its lines have sizes.
     pub is_weighted: bool,
+    /// How many keys it has.
     pub distinct_keys: u64,
     /// The weight of all distinct keys, each as first requested.
     pub footprint: u64,
 }
 
 impl Trace {
+    /// The capacities at which hit ratios are compared.
     pub fn capacities(&self) -> [u64; 3] {
         CAPACITY_PERCENTS.map(|percent| (self.footprint * percent / 100).max(MIN_CAPACITY))
     }

@@ -1,0 +1,132 @@
+//! The bytes that an entry takes.
+
+use std::any::TypeId;
+use std::sync::Arc;
+
+use get_size2::GetSize;
+use serde_json::Value;
+
+use crate::engine::Settings;
+use crate::sys::time::Span;
+
+/// The usual allocators hand out multiples of this.
+const GRANULE: u64 = 16;
+/// What the index of tags needs for an entry that has any, and for each of them.
+const TAGGED_ENTRY_BYTES: u64 = 88;
+const TAG_BYTES: u64 = 64;
+
+pub(super) type HeapSize<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
+
+pub(super) fn rounded(bytes: usize) -> u64 {
+    (bytes as u64).checked_next_multiple_of(GRANULE).unwrap_or(u64::MAX)
+}
+
+/// `GetSize` does not say how many allocations a value has. So for a type that may have several, their rounding is estimated:
+/// a sixth of the first 512 bytes, which are usually short strings, and a sixteenth of the rest.
+pub(super) fn owned_by<T: GetSize + 'static>(value: &T) -> u64 {
+    let has_one_allocation = [
+        TypeId::of::<String>(),
+        TypeId::of::<Vec<u8>>(),
+        TypeId::of::<Box<str>>(),
+        TypeId::of::<Box<[u8]>>(),
+        TypeId::of::<Arc<str>>(),
+        TypeId::of::<Arc<[u8]>>(),
+        TypeId::of::<bytes::Bytes>(),
+    ];
+    let bytes = value.get_heap_size();
+    if has_one_allocation.contains(&TypeId::of::<T>()) {
+        return rounded(bytes);
+    }
+    (bytes as u64).saturating_add((bytes.min(512) / 6 + bytes.saturating_sub(512) / 16) as u64)
+}
+
+/// Gives the cache a weigher that adds its own cost to what each entry owns.
+pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
+    settings: &mut Settings<K, V>,
+    has_refresh: bool,
+    limit: u64,
+    owned: HeapSize<K, V>,
+) {
+    let footprint = settings.footprint(has_refresh, limit);
+    let (tagger, expiry) = (settings.tagger.clone(), settings.expiry.clone());
+    let usual_life = settings.raw.time_to_live;
+    let for_tags =
+        |count: usize| if count == 0 { 0 } else { TAGGED_ENTRY_BYTES + TAG_BYTES * count as u64 };
+    // A weigher is not shown the tags in an entry's options, so one is assumed where there is no function.
+    let for_one_tag = for_tags(settings.raw.has_tags.into());
+    let for_value = rounded(footprint.node as usize) + footprint.tables;
+    settings.weigher = Some(Arc::new(move |key, value| {
+        let tags = tagger.as_ref().map_or(for_one_tag, |tagger| for_tags(tagger(key, value).len()));
+        let own_life = expiry.as_ref().and_then(|expiry| expiry(key, value));
+        let life = own_life.map_or(usual_life, |life| Span::new(Some(life)));
+        let bytes = owned(key, value).saturating_add(for_value + tags);
+        bytes.saturating_add(footprint.timers(life, bytes))
+    }));
+    // The engine adds the size of the key, and the bytes that it hashes. Those are on the heap only if it has a destructor.
+    let bytes = rounded(footprint.absence_node as usize) + footprint.tables + for_one_tag;
+    let for_absence =
+        bytes + footprint.timers(settings.raw.loads.absence_ttl, bytes) - size_of::<K>() as u64;
+    let hashed_in_place = if std::mem::needs_drop::<K>() { 0 } else { size_of::<K>() as u64 };
+    settings.raw.loads.absence_overhead =
+        (for_absence + GRANULE / 2).saturating_sub(hashed_in_place);
+}
+
+/// The bytes that a JSON value owns on the heap, since it does not implement `GetSize`. Needs the feature `memory`.
+///
+/// Pass it to [`max_memory_with`](crate::Builder::max_memory_with), or name it on a field:
+///
+/// ```
+/// use get_size2::GetSize;
+/// use secondhand::json_heap_size;
+///
+/// #[derive(GetSize)]
+/// struct Event {
+///     #[get_size(size_fn = json_heap_size)]
+///     body: serde_json::Value,
+/// }
+///
+/// assert!(Event { body: serde_json::json!({ "kind": "login" }) }.get_heap_size() > 100);
+/// ```
+#[must_use]
+pub fn json_heap_size(value: &Value) -> usize {
+    let text = |text: &String| rounded(text.capacity()) as usize;
+    let mut bytes = 0;
+    let (mut next, mut later) = (Some(value), Vec::new());
+    while let Some(value) = next {
+        bytes += match value {
+            Value::Null | Value::Bool(_) | Value::Number(_) => 0,
+            Value::String(string) => text(string),
+            Value::Array(items) => {
+                later.extend(items);
+                rounded(items.capacity() * size_of::<Value>()) as usize
+            }
+            Value::Object(fields) => {
+                later.extend(fields.values());
+                object_bytes(fields.len()) + fields.keys().map(text).sum::<usize>()
+            }
+        };
+        next = later.pop();
+    }
+    bytes
+}
+
+/// An object is a B-tree, or a list with a hash table if any crate enables `preserve_order`. Neither shows its capacity.
+fn object_bytes(fields: usize) -> usize {
+    const FIELDS_PER_NODE: usize = 11;
+    let field = size_of::<(String, Value)>();
+    let is_tree = size_of::<serde_json::Map<String, Value>>()
+        == size_of::<std::collections::BTreeMap<String, Value>>();
+    let node = rounded(FIELDS_PER_NODE * field + 16) as usize;
+    match fields {
+        0 => 0,
+        1..=FIELDS_PER_NODE if is_tree => node,
+        // A node that splits leaves two that are half full.
+        _ if is_tree => node * (fields + 9).div_ceil(7),
+        _ => {
+            let buckets = (fields * 8 / 7 + 1).next_power_of_two().max(4);
+            (buckets * 7 / 8) * (field + size_of::<usize>())
+                + buckets * (size_of::<usize>() + 1)
+                + 16
+        }
+    }
+}
