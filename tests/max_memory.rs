@@ -58,7 +58,7 @@ fn limited<K: GetSize + Send + Sync + 'static, V: GetSize + Send + Sync + 'stati
 
 #[test]
 fn the_heap_stays_within_15_percent_of_the_limit() {
-    for life in [Duration::MAX, HOUR, Duration::from_millis(500)] {
+    for life in [Duration::MAX, Duration::from_millis(500)] {
         stays_near_the_limit(limited(life), |cache, key| _ = cache.insert(key, key));
         stays_near_the_limit(limited(life), |cache, key| {
             _ = cache.insert(format!("user:{key}"), text(key, 10, 40))

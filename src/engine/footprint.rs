@@ -10,8 +10,8 @@ use crate::sys::time::Span;
 const INDEX_BYTES: u64 = 18;
 const TICKET_BYTES: u64 = 8;
 const HISTORY_BYTES: u64 = 8;
-/// The wheel keeps up to as many timers again, of entries that have left.
-const TIMER_BYTES: u64 = 2 * size_of::<Timer>() as u64;
+/// The wheel keeps up to as many timers again, of entries that have left, and its lists have spare room.
+const TIMER_BYTES: u64 = 5 * size_of::<Timer>() as u64 / 2;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Footprint {
