@@ -47,8 +47,7 @@ enum Source<'a> {
 
 /// Runs the program with this process's arguments and standard streams.
 ///
-/// The status is 0 on success, 1 if the trace or the run fails, and 2 for bad arguments. Call this
-/// from `main`, since it may leave behind a thread that waits on standard input.
+/// The status is 0 on success, 1 if the trace or the run fails, and 2 for bad arguments.
 pub fn run() -> ExitCode {
     let console = Console::new();
     let result = match Args::try_parse() {

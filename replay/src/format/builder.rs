@@ -1,12 +1,15 @@
 //! Gathers the requests of any format, holds them to the limits, and tells what was doubtful.
 
+use string_interner::{DefaultStringInterner, Symbol};
+
 use super::options::{Format, Needs, ReadOptions};
 use super::time::Timeline;
 use crate::console::{Console, PROGRESS_STRIDE};
 use crate::input::{Line, Lines};
-use crate::interner::Interner;
 use crate::text::{excerpt, grouped};
 use crate::workload::{MAX_REQUESTS, Reading, Request, Workload};
+
+const MAX_KEY_BYTES: u64 = 4 << 30;
 
 /// What is wrong with a line.
 pub enum Fault {
@@ -34,13 +37,15 @@ pub struct Builder<'a> {
     unit: &'static str,
     position: u64,
     first_position: u64,
-    keys: Interner,
+    keys: DefaultStringInterner,
+    key_bytes: u64,
     /// A weight of 0 is not known yet.
     requests: Vec<Request>,
     /// For each key, the first size that it was seen with, or 0.
     sizes: Vec<u64>,
     timeline: Option<Timeline>,
-    left_out: u64,
+    writes: u64,
+    keyless: u64,
     malformed: u64,
     first_malformed: Option<String>,
     first_undecoded: Option<u64>,
@@ -54,11 +59,13 @@ impl<'a> Builder<'a> {
             unit: if options.format == Some(Format::OracleGeneral) { "record" } else { "line" },
             position: 0,
             first_position: 0,
-            keys: Interner::default(),
+            keys: DefaultStringInterner::new(),
+            key_bytes: 0,
             requests: Vec::new(),
             sizes: Vec::new(),
             timeline: needs.times.then(Timeline::default),
-            left_out: 0,
+            writes: 0,
+            keyless: 0,
             malformed: 0,
             first_malformed: None,
             first_undecoded: None,
@@ -86,7 +93,7 @@ impl<'a> Builder<'a> {
         self.position = number;
     }
 
-    pub fn locate(&self, fault: Fault) -> String {
+    fn locate(&self, fault: Fault) -> String {
         let (Fault::Malformed(cause) | Fault::Limit(cause)) = fault;
         format!("{} {}: {cause}", self.unit, self.position)
     }
@@ -102,27 +109,24 @@ impl<'a> Builder<'a> {
                 }
                 Ok(())
             }
-            Fault::Malformed(_) => {
-                Err(self.locate(fault) + "\n--skip-malformed passes over such lines.")
-            }
+            Fault::Malformed(_) => Err(self.locate(fault)
+                + "\nIf such lines are no requests, --skip-malformed passes over them."),
         }
     }
 
-    /// Corrects the count, for a reader that parses a repeated line only once.
-    pub fn recount_malformed(&mut self, count: u64) {
-        self.malformed = count;
-    }
-
-    /// Counts a valid record that is not a read.
-    pub fn leave_out(&mut self) {
-        self.left_out += 1;
-    }
-
-    /// Learns the size of a key from a write, for earlier reads that missed and so had none.
-    pub fn learn_size(&mut self, key: &str, size: u64) {
-        if let Some(id) = self.keys.find(key).filter(|&id| self.sizes[id as usize] == 0) {
-            self.sizes[id as usize] = size;
+    /// Counts a write or a deletion. Its size serves earlier reads, which missed and so had none.
+    pub fn leave_out_write(&mut self, key: &str, size: Option<u64>) {
+        self.writes += 1;
+        if let (Some(size), Some(id)) = (size, self.keys.get(key))
+            && self.sizes[id.to_usize()] == 0
+        {
+            self.sizes[id.to_usize()] = size;
         }
+    }
+
+    /// Counts a valid line that is no request, such as a message at start-up.
+    pub fn leave_out_keyless(&mut self) {
+        self.keyless += 1;
     }
 
     /// Adds a request. One without a `size` takes the first size that its key is seen with.
@@ -135,9 +139,14 @@ impl<'a> Builder<'a> {
         self.push(Request { key, weight: size.map_or(0, |size| size.max(1)) })
     }
 
-    pub fn intern(&mut self, key: &str) -> Result<u32, Fault> {
-        let id = self.keys.intern(key).map_err(Fault::Limit)?;
-        if id as usize == self.sizes.len() {
+    fn intern(&mut self, key: &str) -> Result<u32, Fault> {
+        let id = self.keys.get_or_intern(key).to_usize();
+        if id == self.sizes.len() {
+            self.key_bytes += key.len() as u64;
+            if self.key_bytes > MAX_KEY_BYTES {
+                let cause = "the distinct keys take over 4 GiB; cut the trace with `head`";
+                return Err(Fault::Limit(cause.into()));
+            }
             self.sizes.push(0);
             if id == 0 {
                 self.first_position = self.position;
@@ -146,7 +155,7 @@ impl<'a> Builder<'a> {
                 self.first_undecoded = Some(self.position);
             }
         }
-        Ok(id)
+        Ok(id as u32)
     }
 
     /// Fails unless the limit allows `count` more requests.
@@ -160,8 +169,7 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    /// Adds a request for a key that [`intern`](Self::intern) has numbered.
-    pub fn push(&mut self, request: Request) -> Result<(), Fault> {
+    fn push(&mut self, request: Request) -> Result<(), Fault> {
         self.check_room(1)?;
         (self.requests.try_reserve(1))
             .map_err(|_| Fault::Limit("out of memory; cut the trace with `head`".into()))?;
@@ -186,7 +194,7 @@ impl<'a> Builder<'a> {
     ) -> Result<Workload, String> {
         self.report_omissions();
         if self.requests.is_empty() {
-            return Err("no requests; expected a key on each line".into());
+            return Err("no requests; no line reads a key".into());
         }
         let is_weighted = meaning.is_weighted && !self.options.ignores_sizes();
         let footprint = if is_weighted {
@@ -205,14 +213,14 @@ impl<'a> Builder<'a> {
             meaning.description,
             self.unit,
             self.first_position,
-            excerpt(self.keys.get(0)),
+            excerpt(self.keys.iter().next().map_or("", |(_, key)| key)),
         );
         Ok(Workload {
             name: name.to_owned(),
             reading: Some(Reading {
                 format: format.to_string(),
                 description,
-                left_out: self.left_out,
+                left_out: self.writes + self.keyless,
                 malformed: self.malformed,
             }),
             requests: self.requests,
@@ -245,17 +253,19 @@ impl<'a> Builder<'a> {
             let count = grouped(self.malformed);
             self.console.note(&format!("malformed lines skipped: {count}; the first is {first}"));
         }
-        if self.left_out > 0 {
-            let count = grouped(self.left_out);
-            self.console.note(&if self.options.all_operations {
-                format!("lines left out because they name no key: {count}")
-            } else {
-                format!("lines left out because they are not reads: {count}; --all-operations counts writes too")
-            });
+        if self.writes > 0 {
+            let count = grouped(self.writes);
+            self.console.note(&format!(
+                "lines left out because they are not reads: {count}; --all-operations counts writes too"
+            ));
+        }
+        if self.keyless > 0 {
+            let count = grouped(self.keyless);
+            self.console.note(&format!("lines left out because they record no request: {count}"));
         }
         if let Some(line) = self.first_undecoded {
             self.console.note(&format!(
-                "line {line} is the first with damaged or non-UTF-8 text; keys are compared byte for byte"
+                "line {line} is the first with damaged or non-UTF-8 text in its key"
             ));
         }
     }

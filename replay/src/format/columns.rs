@@ -1,12 +1,11 @@
 //! CSV, TSV, and columns that spaces separate.
 
-use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
-
 use super::names;
 use super::number::is_number;
 use super::options::{Format, ReadOptions};
-use super::record::{Defaults, Kind, Record, Splitter};
+use super::record::{Kind, Record, Splitter};
 use super::time::looks_like_date;
+use crate::input::Quoting;
 
 /// Earlier ones are less likely to be part of a field.
 const DELIMITERS: [u8; 4] = *b"\t;,|";
@@ -14,15 +13,12 @@ const DELIMITERS: [u8; 4] = *b"\t;,|";
 const EVIDENCE: usize = 100;
 
 pub struct Columns {
-    /// A space stands for any run of white space.
-    delimiter: u8,
-    parser: Reader,
-    unquoted: Vec<u8>,
+    quoting: Quoting,
     /// Empty if there is no heading.
     heading: Vec<String>,
     /// The number of fields that no line may exceed, since its fields would be shifted.
     max_fields: Option<usize>,
-    defaults: Option<Defaults>,
+    is_libcachesim: bool,
 }
 
 impl Columns {
@@ -48,35 +44,21 @@ impl Columns {
                     if columns.heading.is_empty() { widest } else { Some(first.len()) };
             }
         }
-        if options.format == Some(Format::Libcachesim) {
-            columns.defaults = Some(Defaults { key: &[1], size: Some(2), time: 0 });
-        }
+        columns.is_libcachesim = options.format == Some(Format::Libcachesim);
         columns
     }
 
     fn with_delimiter(delimiter: u8) -> Self {
-        Self {
-            delimiter,
-            parser: ReaderBuilder::new().delimiter(delimiter).build(),
-            unquoted: Vec::new(),
-            heading: Vec::new(),
-            max_fields: None,
-            defaults: None,
-        }
+        let quoting = Quoting::new(delimiter);
+        Self { quoting, heading: Vec::new(), max_fields: None, is_libcachesim: false }
+    }
+
+    pub fn delimiter(&self) -> u8 {
+        self.quoting.delimiter
     }
 
     pub fn is_spaced(&self) -> bool {
-        self.delimiter == b' '
-    }
-
-    /// The delimiter as `--weights` would name it.
-    pub fn delimiter_name(&self) -> &'static str {
-        match self.delimiter {
-            b'\t' => "tab",
-            b';' => "semicolon",
-            b',' => "comma",
-            _ => "space",
-        }
+        self.delimiter() == b' '
     }
 
     /// The fields of `line`, or none if it is malformed.
@@ -102,39 +84,7 @@ impl Columns {
 
     fn cut(&mut self, line: &str, record: &mut Record) -> Result<(), String> {
         record.clear();
-        if line.contains('"') {
-            return self.cut_quoted(line, record);
-        }
-        match self.delimiter {
-            b' ' => line.split_whitespace().for_each(|field| record.push(field)),
-            byte => line.split(char::from(byte)).for_each(|field| record.push(field.trim())),
-        }
-        Ok(())
-    }
-
-    fn cut_quoted(&mut self, line: &str, record: &mut Record) -> Result<(), String> {
-        self.parser.reset();
-        self.unquoted.resize(line.len() + 1, 0);
-        let mut rest = line;
-        loop {
-            // Padding would hide the quote that opens a field.
-            rest = rest.trim_start_matches(' ');
-            let (result, read, written) =
-                self.parser.read_field(rest.as_bytes(), &mut self.unquoted);
-            let is_last = !matches!(result, ReadFieldResult::Field { .. }) || rest.is_empty();
-            if is_last && !rest.is_empty() {
-                // A line end closes the last field, unless it falls inside quotes.
-                let (result, ..) = self.parser.read_field(b"\n", &mut self.unquoted[written..]);
-                if !matches!(result, ReadFieldResult::Field { .. }) {
-                    return Err("a quote is not closed on this line".into());
-                }
-            }
-            record.push(String::from_utf8_lossy(&self.unquoted[..written]).trim());
-            if is_last {
-                return Ok(());
-            }
-            rest = &rest[read..];
-        }
+        self.quoting.cut(line, |field| record.push(field))
     }
 
     /// Files that were joined repeat their heading.
@@ -147,6 +97,9 @@ impl Columns {
 
 impl Splitter for Columns {
     fn names(&self) -> Vec<String> {
+        if self.is_libcachesim {
+            return ["time", "obj_id", "size"].map(str::to_owned).into();
+        }
         self.heading.clone()
     }
 
@@ -159,18 +112,15 @@ impl Splitter for Columns {
         match self.max_fields {
             Some(max) if count > max => Err(format!(
                 "{count} fields where {max} are expected; quote a field that holds a {:?}",
-                char::from(self.delimiter)
+                char::from(self.delimiter())
             )),
-            _ => Ok(Kind::Read),
+            _ => Ok(Kind::Row),
         }
-    }
-
-    fn defaults(&self) -> Option<Defaults> {
-        self.defaults
     }
 }
 
-/// The first delimiter that cuts most lines. One that also cuts the first line, which may be a heading, is preferred.
+/// The delimiter of an obvious heading, or else the first that cuts most lines. One that also cuts
+/// the first line is preferred.
 fn detect_delimiter(lines: &[&str]) -> u8 {
     let cuts = |delimiter: u8, line: &str| {
         let mut outside_quotes = line.split('"').step_by(2);
@@ -182,8 +132,16 @@ fn detect_delimiter(lines: &[&str]) -> u8 {
     let cuts_most = |&delimiter: &u8| {
         lines.iter().filter(|line| cuts(delimiter, line)).count() * 2 > lines.len()
     };
-    let candidates = DELIMITERS.into_iter().filter(cuts_most);
-    candidates.min_by_key(|&delimiter| !cuts(delimiter, lines[0])).unwrap_or(b' ')
+    let Some(&first) = lines.first() else { return b' ' };
+    let cuts_heading = |&delimiter: &u8| {
+        let mut columns = Columns::with_delimiter(delimiter);
+        let row = columns.fields(first);
+        cuts(delimiter, first) && columns.has_obvious_names(&row)
+    };
+    let by_rows = DELIMITERS.into_iter().filter(cuts_most);
+    (DELIMITERS.into_iter().find(cuts_heading))
+        .or_else(|| by_rows.min_by_key(|&delimiter| !cuts(delimiter, first)))
+        .unwrap_or(b' ')
 }
 
 /// In `2024-03-01 12:00:00,123 GET /`, the comma comes before milliseconds.
@@ -197,6 +155,6 @@ fn is_data(field: &str) -> bool {
 }
 
 /// Excel reads and writes a line such as `sep=;` to name the delimiter.
-fn is_excel_hint(line: &str) -> bool {
+pub fn is_excel_hint(line: &str) -> bool {
     line.len() == 5 && line.starts_with("sep=")
 }

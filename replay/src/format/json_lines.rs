@@ -1,4 +1,6 @@
 //! One JSON object a line. A field inside another is named with a dot, as in `request.uri`.
+//!
+//! Collectors wrap what a program logs, so the object may follow a prefix or sit in a string.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -21,7 +23,7 @@ impl JsonLines {
     pub fn new(sample: &[(u64, String)]) -> Self {
         let mut names = Vec::new();
         for (_, line) in sample {
-            collect_names(line, "", MAX_DEPTH, &mut names);
+            collect_names(without_prefix(line), "", MAX_DEPTH, &mut names);
         }
         Self { is_wanted: vec![true; names.len()], names }
     }
@@ -33,18 +35,13 @@ impl Splitter for JsonLines {
     }
 
     fn split(&mut self, line: &str, record: &mut Record) -> Result<Kind, String> {
-        let object: Object<'_> = serde_json::from_str(line).map_err(invalid)?;
+        let object: Object<'_> = serde_json::from_str(without_prefix(line)).map_err(invalid)?;
         record.clear();
         for (name, &is_wanted) in self.names.iter().zip(&self.is_wanted) {
-            match is_wanted.then(|| object.find(name)).flatten() {
-                None | Some("null") => record.push(""),
-                Some(value) if value.starts_with('"') => {
-                    record.push(&serde_json::from_str::<Text<'_>>(value).map_err(invalid)?.0);
-                }
-                Some(value) => record.push(value),
-            }
+            let value = if is_wanted { object.find(name) } else { None };
+            record.push(&value.unwrap_or_default());
         }
-        Ok(Kind::Read)
+        Ok(Kind::Row)
     }
 
     fn keep_only(&mut self, fields: &[usize]) {
@@ -56,6 +53,25 @@ pub fn is_object(line: &str) -> bool {
     serde_json::from_str::<Object<'_>>(line).is_ok()
 }
 
+pub fn ends_in_object(line: &str) -> bool {
+    is_object(without_prefix(line))
+}
+
+fn without_prefix(line: &str) -> &str {
+    &line[line.find('{').unwrap_or(0)..]
+}
+
+/// The content of a string, nothing for `null`, and any other value as it is written.
+fn text(json: &str) -> Cow<'_, str> {
+    match json {
+        "null" => Cow::Borrowed(""),
+        _ if json.starts_with('"') => {
+            serde_json::from_str(json).map_or(json.into(), |Text(text)| text)
+        }
+        _ => Cow::Borrowed(json),
+    }
+}
+
 /// serde_json counts lines too, but it sees only one.
 fn invalid(error: serde_json::Error) -> String {
     format!("not a JSON object: {error}").replace("line 1 column", "column")
@@ -65,8 +81,9 @@ fn collect_names(json: &str, prefix: &str, depth: usize, names: &mut Vec<String>
     let Ok(Object(members)) = serde_json::from_str(json) else { return };
     for (name, value) in members {
         let name = format!("{prefix}{name}");
-        if value.starts_with('{') && depth > 1 {
-            collect_names(value, &(name + "."), depth - 1, names);
+        let value = text(value);
+        if depth > 1 && value.starts_with('{') && is_object(&value) {
+            collect_names(&value, &(name + "."), depth - 1, names);
         } else if names.len() < MAX_NAMES && !names.contains(&name) {
             names.push(name);
         }
@@ -77,12 +94,14 @@ fn collect_names(json: &str, prefix: &str, depth: usize, names: &mut Vec<String>
 struct Object<'a>(Vec<(Cow<'a, str>, &'a str)>);
 
 impl<'a> Object<'a> {
-    fn find(&self, path: &str) -> Option<&'a str> {
+    fn find(&self, path: &str) -> Option<Cow<'a, str>> {
         self.0.iter().find_map(|(name, value)| match path.strip_prefix(&**name)? {
-            "" => Some(*value),
+            "" => Some(text(value)),
             rest => {
                 let inner = rest.strip_prefix('.')?;
-                serde_json::from_str::<Object<'a>>(value).ok()?.find(inner)
+                let value = text(value);
+                let found = serde_json::from_str::<Object<'_>>(&value).ok()?.find(inner)?;
+                Some(Cow::Owned(found.into_owned()))
             }
         })
     }

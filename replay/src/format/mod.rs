@@ -1,28 +1,36 @@
 //! From a user's trace to a workload: which format it is in, and what its requests are.
 //!
-//! `reader` ties the parts together. Formats with named or numbered fields implement
-//! `record::Splitter`, and share `selection`, which picks the key, the size and the time.
+//! `reader` ties the parts together. `detect` picks a `record::Splitter`, which cuts lines into
+//! fields. `request_log` adds the parts of an HTTP request line as further fields. `selection`
+//! gives the fields their roles, `doubts` refuses a choice that may be wrong, and `rows` turns each
+//! record into requests. Only Redis's, ARC's and libCacheSim's binary traces bypass those steps.
 
-mod access_log;
 mod advice;
 mod arc;
 mod builder;
 mod columns;
 mod detect;
+mod doubts;
 mod json_lines;
-mod keys;
+mod key_list;
+mod logfmt;
 mod names;
 mod number;
+mod operation;
 mod options;
 mod oracle_general;
 mod preview;
-mod quoted;
 mod reader;
 mod record;
 mod redis;
+mod request_line;
+mod request_log;
+mod rows;
 mod selection;
 mod time;
 mod twitter;
+mod w3c;
+mod words;
 
 pub use options::{Needs, ReadOptions};
 pub use reader::read;

@@ -4,7 +4,6 @@ use std::fmt;
 
 use clap::ValueEnum;
 
-use super::keys::Weights;
 use super::time::TimeUnit;
 use crate::capacity::parse_amount;
 
@@ -36,7 +35,14 @@ pub struct ReadOptions {
 
     /// In a list of keys, what comes before a weight: tab, comma, semicolon or space;
     /// none if the whole line is the key [default: auto]
-    #[arg(short, long, value_name = "W", verbatim_doc_comment)]
+    #[arg(
+        short,
+        long,
+        value_name = "W",
+        ignore_case = true,
+        hide_possible_values = true,
+        verbatim_doc_comment
+    )]
     #[arg(conflicts_with_all = ["key", "size", "time", "delimiter"])]
     pub weights: Option<Weights>,
 
@@ -48,7 +54,7 @@ pub struct ReadOptions {
     #[arg(long)]
     pub skip_malformed: bool,
 
-    /// Count writes and deletions as requests too, in access logs, Redis and Twitter's traces
+    /// Count writes and deletions as requests too
     #[arg(long)]
     pub all_operations: bool,
 
@@ -78,6 +84,17 @@ impl ReadOptions {
     }
 }
 
+/// What stands between a key and its weight in a list of keys.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Weights {
+    Auto,
+    None,
+    Tab,
+    Comma,
+    Semicolon,
+    Space,
+}
+
 /// What the rest of the command line asks of a trace.
 #[derive(Clone, Copy)]
 pub struct Needs {
@@ -91,9 +108,13 @@ pub struct Needs {
 pub enum Format {
     /// One key a line, with an optional weight
     Keys,
-    /// The common or combined log format of nginx and Apache
+    /// Text with an HTTP request in each line, as servers and proxies write it
     #[value(aliases = ["common", "combined", "clf", "nginx", "apache"])]
     AccessLog,
+    /// Columns under a #Fields heading, as IIS and CloudFront write them
+    W3c,
+    /// Pairs such as key=value
+    Logfmt,
     /// The output of Redis's MONITOR
     Redis,
     /// Columns, separated by commas, tabs, semicolons, bars or spaces

@@ -2,8 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::names::Names;
 use super::number::{is_digits, is_number};
-use super::record::{Kind, Record, Splitter};
+use super::record::{Kind, Record, RequestFields, Splitter};
 use super::time::{TimeUnit, looks_like_date};
 use crate::text::printable;
 
@@ -11,8 +12,9 @@ use crate::text::printable;
 const MIN_TREND: usize = 8;
 
 pub struct Preview {
-    /// Empty if the fields only have numbers.
+    /// A field that only has a number has an empty name, or none.
     pub names: Vec<String>,
+    pub request: Option<RequestFields>,
     /// The number of the line that the first row came from.
     pub first_line: u64,
     pub rows: Vec<Vec<String>>,
@@ -22,12 +24,17 @@ pub struct Preview {
 
 impl Preview {
     pub fn new(splitter: &mut dyn Splitter, sample: &[(u64, String)]) -> Self {
-        let mut preview =
-            Self { names: splitter.names(), first_line: 0, rows: Vec::new(), first_fault: None };
+        let mut preview = Self {
+            names: splitter.names(),
+            request: splitter.request_fields(),
+            first_line: 0,
+            rows: Vec::new(),
+            first_fault: None,
+        };
         let mut record = Record::default();
         for (number, line) in sample {
             match splitter.split(line, &mut record) {
-                Ok(Kind::Read | Kind::Write) => {
+                Ok(Kind::Row) => {
                     if preview.rows.is_empty() {
                         preview.first_line = *number;
                     }
@@ -59,7 +66,34 @@ impl Preview {
 
     /// Field `at`, for a message.
     pub fn label(&self, at: usize) -> String {
-        self.names.get(at).map_or_else(|| format!("field {}", at + 1), |name| printable(name))
+        match self.name(at) {
+            "" => format!("field {}", at + 1),
+            name => printable(name),
+        }
+    }
+
+    pub fn name(&self, at: usize) -> &str {
+        self.names.get(at).map_or("", String::as_str)
+    }
+
+    /// The number of fields that a flag can name.
+    pub fn field_count(&self) -> usize {
+        self.rows.iter().map(Vec::len).max().unwrap_or(0).max(self.names.len())
+    }
+
+    /// The fields whose names fit `role` best. The parts of a request line come first, provided
+    /// that the log has them.
+    pub fn find(&self, role: &Names) -> Vec<usize> {
+        let url = self.request.map_or(self.names.len(), |request| request.url);
+        let parts = role.find(&self.names[url..]).into_iter().map(|at| url + at);
+        let parts: Vec<_> =
+            parts.filter(|&at| self.is_often(at, |part| !part.is_empty())).collect();
+        if parts.is_empty() { role.find(&self.names[..url]) } else { parts }
+    }
+
+    /// Whether `test` holds in a third of the rows.
+    pub fn is_often(&self, at: usize, test: impl Fn(&str) -> bool) -> bool {
+        self.column(at).filter(|field| test(field)).count() * 3 >= self.rows.len().max(1)
     }
 
     pub fn column(&self, at: usize) -> impl Iterator<Item = &str> {
@@ -100,11 +134,13 @@ impl Preview {
             && self.distinct(at) > 1
     }
 
-    /// Whether rows that agree in column `cause` always agree in column `effect`.
-    pub fn determines(&self, cause: usize, effect: usize) -> bool {
+    /// Whether rows that agree in the columns `causes` always agree in column `effect`.
+    pub fn determines(&self, causes: &[usize], effect: usize) -> bool {
         let mut seen = HashMap::new();
-        (self.column(cause).zip(self.column(effect)))
-            .all(|(cause, effect)| *seen.entry(cause).or_insert(effect) == effect)
+        self.rows.iter().zip(self.column(effect)).all(|(row, effect)| {
+            let cause: Vec<_> = causes.iter().map(|&at| row.get(at)).collect();
+            *seen.entry(cause).or_insert(effect) == effect
+        })
     }
 
     fn falls(&self, at: usize) -> usize {

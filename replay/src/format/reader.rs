@@ -2,20 +2,24 @@
 
 use std::io::Read;
 
-use super::access_log::AccessLog;
 use super::builder::{Builder, Meaning};
 use super::columns::Columns;
 use super::detect::detect;
 use super::json_lines::JsonLines;
-use super::options::{Format, Needs, ReadOptions};
+use super::key_list::KeyList;
+use super::logfmt::Logfmt;
+use super::options::{Format, Needs, ReadOptions, Weights};
 use super::preview::Preview;
 use super::record::Splitter;
+use super::request_log::RequestLog;
+use super::rows::Rows;
 use super::selection::Selection;
 use super::time::TimeUnit;
 use super::twitter::Twitter;
-use super::{advice, arc, keys, oracle_general, redis};
+use super::w3c::W3c;
+use super::{advice, arc, oracle_general, redis};
 use crate::console::Console;
-use crate::input::{self, MAX_LINE_BYTES, Text};
+use crate::input::{self, Lines, MAX_LINE_BYTES, Text};
 use crate::text::grouped;
 use crate::workload::Workload;
 
@@ -26,8 +30,8 @@ const FEW_KEYS: usize = 20;
 struct Outcome {
     format: Format,
     meaning: Meaning,
-    /// The first lines as fields, and the places of those that were the key.
-    fields: Option<(Preview, Vec<usize>)>,
+    /// The first lines as fields, if the format has any.
+    fields: Option<Preview>,
 }
 
 /// Reads a whole trace. An error names the trace, and the line if one is at fault.
@@ -62,42 +66,83 @@ fn read_into(
         let meaning = oracle_general::read(input, options.time_unit.unwrap_or(TimeUnit::S), out)?;
         return Ok(Outcome { format, meaning, fields: None });
     }
-    let text = Text::open(input, options.skip.unwrap_or(0))?;
-    let sample = text.sample()?;
+    let mut text = Text::open(input, options.skip.unwrap_or(0))?;
+    let mut sample = text.sample()?;
     let format = options.format.map_or_else(|| detect(&sample, options), Ok)?;
     check_flags(format, options, needs)?;
+    if format == Format::Csv {
+        text.delimiter =
+            Some(Columns::new(&sample, options).delimiter()).filter(|&byte| byte != b' ');
+        sample = text.sample()?;
+    }
     let lines =
         text.lines(if format == Format::Redis { redis::MAX_LINE_BYTES } else { MAX_LINE_BYTES });
 
+    let with_requests = |splitter| RequestLog::around(splitter, &sample, options);
     let mut splitter: Box<dyn Splitter> = match format {
-        Format::AccessLog => Box::new(AccessLog::new(&sample, needs.sizes)),
-        Format::Jsonl => Box::new(JsonLines::new(&sample)),
+        Format::Redis => {
+            let meaning = redis::read(lines, options.all_operations, out)?;
+            return Ok(Outcome { format, meaning, fields: None });
+        }
+        Format::Arc => {
+            return Ok(Outcome { format, meaning: arc::read(lines, out)?, fields: None });
+        }
+        Format::Keys => return read_key_list(lines, &sample, options, needs, out),
+        Format::AccessLog => Box::new(RequestLog::of_text(&sample)),
         Format::Twitter => Box::new(Twitter),
-        _ => Box::new(Columns::new(&sample, options)),
+        Format::Jsonl => with_requests(Box::new(JsonLines::new(&sample))),
+        Format::Logfmt => with_requests(Box::new(Logfmt::new(&sample))),
+        Format::W3c => with_requests(Box::new(W3c::new(&sample)?)),
+        _ => with_requests(Box::new(Columns::new(&sample, options))),
     };
-    let preview = Preview::new(&mut *splitter, &sample);
-    let (meaning, key) = match format {
-        Format::Keys => {
-            (keys::read(lines, options.weights.unwrap_or_default(), out)?, Some(Vec::new()))
-        }
-        Format::Redis => (redis::read(lines, options.all_operations, out)?, None),
-        Format::Arc => (arc::read(lines, out)?, None),
-        _ => {
-            if preview.rows.is_empty() && splitter.defaults().is_none() {
-                return Err(preview
-                    .first_fault
-                    .unwrap_or_else(|| "no requests; expected a key on each line".into()));
-            }
-            let selection = Selection::choose(&preview, splitter.defaults(), options, needs)?;
-            if splitter.defaults().is_none() {
-                selection.note_unused(&preview, options, out.console());
-            }
-            let meaning =
-                selection.read(lines, &mut *splitter, &preview, options.all_operations, out)?;
-            (meaning, Some(selection.key))
-        }
-    };
-    Ok(Outcome { format, meaning, fields: key.map(|key| (preview, key)) })
+    let mut preview = Preview::new(&mut *splitter, &sample);
+    let meaning = read_fields(lines, &mut *splitter, &mut preview, options, needs, out)?;
+    Ok(Outcome { format, meaning, fields: Some(preview) })
+}
+
+fn read_fields(
+    lines: Lines,
+    splitter: &mut dyn Splitter,
+    preview: &mut Preview,
+    options: &ReadOptions,
+    needs: Needs,
+    out: &mut Builder<'_>,
+) -> Result<Meaning, String> {
+    if preview.rows.is_empty() {
+        let cause = preview.first_fault.take();
+        return Err(cause.unwrap_or_else(|| "no requests; expected a key on each line".into()));
+    }
+    let selection = Selection::choose(preview, options, needs)?;
+    let mut rows = Rows::new(&selection, preview, options.all_operations);
+    rows.read(lines, splitter, out)?;
+    if needs.sizes && selection.is_http && !rows.has_sizes && !options.ignores_sizes() {
+        return Err(format!(
+            "a capacity is in bytes, but no field is obviously the size of a response.\n{}\n\
+             Give that field's name or number to --size, or give the capacity in entries",
+            advice::fields(preview)
+        ));
+    }
+    Ok(Meaning { description: selection.describe(preview), is_weighted: rows.has_sizes })
+}
+
+fn read_key_list(
+    lines: Lines,
+    sample: &[(u64, String)],
+    options: &ReadOptions,
+    needs: Needs,
+    out: &mut Builder<'_>,
+) -> Result<Outcome, String> {
+    let mut list = KeyList::new(sample, options.weights.unwrap_or(Weights::Auto));
+    let mut preview = Preview::new(&mut list, sample);
+    let is_weighted = read_fields(lines, &mut list, &mut preview, options, needs, out)?.is_weighted;
+    if !options.names_weights() && !preview.determines(&[0], 1) {
+        out.console().note(
+            "a key has several weights; if the numbers belong to the keys, pass --weights none",
+        );
+    }
+    let meaning = Meaning { description: list.describe(), is_weighted };
+    let fields = Preview::new(&mut Columns::new(sample, options), sample);
+    Ok(Outcome { format: Format::Keys, meaning, fields: Some(fields) })
 }
 
 /// Refuses a flag that `format` would have to ignore.
@@ -127,18 +172,19 @@ fn check_flags(format: Format, options: &ReadOptions, needs: Needs) -> Result<()
 /// A key that takes in a time or a request's id never repeats, and would score 0% at any capacity.
 fn refuse_distinct(
     workload: &Workload,
-    fields: Option<(Preview, Vec<usize>)>,
+    fields: Option<Preview>,
     options: &ReadOptions,
 ) -> Result<(), String> {
     let (keys, requests) = (workload.distinct_keys, workload.requests.len());
-    let width = fields.as_ref().map_or(0, |(preview, _)| preview.width());
+    let width = fields.as_ref().map_or(0, Preview::width);
     let is_plain = width <= 2 || options.names_weights();
-    if !advice::is_nearly_all_distinct(keys, requests) || (is_plain && requests < FEW_KEYS) {
+    let is_nearly_all = requests > 1 && keys as u64 * 100 >= requests as u64 * 95;
+    if !is_nearly_all || (is_plain && requests < FEW_KEYS) {
         return Ok(());
     }
     let advice = match fields {
-        Some((preview, key)) if width > 1 => advice::name_the_key(&preview, &key) + "\n",
-        Some((preview, _)) => {
+        Some(preview) if width > 1 => advice::name_the_key(&preview) + "\n",
+        Some(preview) => {
             advice::fields(&preview)
                 + "\nIf a part of the line is the key, pass --delimiter and --key\n"
         }

@@ -20,6 +20,11 @@ impl Record {
         self.text.push_str(field);
     }
 
+    /// Drops fields, or adds empty ones, until there are `count`.
+    pub fn resize(&mut self, count: usize) {
+        self.fields.resize(count, 0..0);
+    }
+
     /// The number of fields, without empty ones at the end.
     pub fn len(&self) -> usize {
         self.fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1)
@@ -38,21 +43,20 @@ impl Record {
 /// What a line stands for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    Read,
-    /// A write or a deletion.
-    Write,
-    /// An event that names no key.
+    Row,
+    /// An event that is no request.
     Keyless,
     /// A heading, or a row of empty fields.
     Filler,
 }
 
-/// The fields that a format uses unless flags name others.
+/// Where the parts of a request line are among a record's fields.
 #[derive(Clone, Copy)]
-pub struct Defaults {
-    pub key: &'static [usize],
-    pub size: Option<usize>,
-    pub time: usize,
+pub struct RequestFields {
+    /// The field that holds the request line, unless the whole line is searched.
+    pub source: Option<usize>,
+    /// The URL. The other parts follow it, up to the end of the record.
+    pub url: usize,
 }
 
 /// A format whose lines have named or numbered fields.
@@ -63,8 +67,8 @@ pub trait Splitter {
     /// Replaces `record` with the fields of `line`.
     fn split(&mut self, line: &str, record: &mut Record) -> Result<Kind, String>;
 
-    /// `None` if the fields are to be found by their names.
-    fn defaults(&self) -> Option<Defaults> {
+    /// `None` unless this takes a request line apart.
+    fn request_fields(&self) -> Option<RequestFields> {
         None
     }
 

@@ -2,22 +2,14 @@
 
 use super::builder::{Builder, Fault, Meaning};
 use super::number::is_digits;
-use super::quoted::quoted;
+use super::operation::{self, Keys, Operation};
 use super::time::{TimeUnit, parse_decimal};
+use super::words::quoted;
 use crate::input::Lines;
 use crate::text::excerpt;
 
 /// A write is logged with its whole value.
 pub const MAX_LINE_BYTES: usize = 64 << 20;
-
-/// Which arguments of a command are keys.
-#[derive(Clone, Copy)]
-enum Keys {
-    First,
-    All,
-    /// The first of each pair.
-    Alternate,
-}
 
 struct Command<'a> {
     time: i128,
@@ -37,10 +29,16 @@ pub fn read(lines: Lines, all_operations: bool, out: &mut Builder<'_>) -> Result
             .ok_or_else(|| format!("{} is not a line of MONITOR's output", excerpt(line)))?;
         command.name.clone_into(&mut name);
         name.make_ascii_lowercase();
-        let Some(keys) = read_keys(&name).or_else(|| write_keys(&name).filter(|_| all_operations))
-        else {
-            out.leave_out();
-            return Ok(());
+        let keys = match operation::of_command(&name) {
+            Some((kind, keys)) if kind == Operation::Read || all_operations => keys,
+            Some(_) => {
+                out.leave_out_write("", None);
+                return Ok(());
+            }
+            None => {
+                out.leave_out_keyless();
+                return Ok(());
+            }
         };
         for argument in command.keys(keys)? {
             key.clear();
@@ -64,6 +62,7 @@ pub fn is_command(line: &str) -> bool {
 /// What redis-cli prints around the commands.
 fn is_chatter(line: &str) -> bool {
     matches!(line.trim(), "OK" | "+OK" | "Error: Server closed the connection")
+        || line.starts_with("Warning: ")
 }
 
 impl<'a> Command<'a> {
@@ -94,115 +93,5 @@ impl<'a> Command<'a> {
             Keys::Alternate => (usize::MAX, 2),
         };
         Ok(arguments.into_iter().step_by(step).take(count))
-    }
-}
-
-fn read_keys(command: &str) -> Option<Keys> {
-    const FIRST: &[&str] = &[
-        "get",
-        "getex",
-        "getdel",
-        "getset",
-        "getrange",
-        "getbit",
-        "strlen",
-        "bitcount",
-        "hget",
-        "hgetex",
-        "hmget",
-        "hgetall",
-        "hkeys",
-        "hvals",
-        "hlen",
-        "hexists",
-        "hstrlen",
-        "hscan",
-        "hrandfield",
-        "lindex",
-        "lrange",
-        "llen",
-        "lpos",
-        "smembers",
-        "sismember",
-        "smismember",
-        "scard",
-        "srandmember",
-        "sscan",
-        "zrange",
-        "zrevrange",
-        "zrangebyscore",
-        "zrangebylex",
-        "zrevrangebyscore",
-        "zrevrangebylex",
-        "zscore",
-        "zmscore",
-        "zrank",
-        "zrevrank",
-        "zcard",
-        "zcount",
-        "zscan",
-        "xrange",
-        "xrevrange",
-        "xlen",
-        "geopos",
-        "geodist",
-        "geosearch",
-        "json.get",
-    ];
-    match command {
-        "mget" | "exists" | "touch" | "sinter" | "sunion" | "sdiff" | "pfcount" => Some(Keys::All),
-        _ => FIRST.contains(&command).then_some(Keys::First),
-    }
-}
-
-fn write_keys(command: &str) -> Option<Keys> {
-    const FIRST: &[&str] = &[
-        "set",
-        "setex",
-        "psetex",
-        "setnx",
-        "setrange",
-        "setbit",
-        "append",
-        "incr",
-        "incrby",
-        "incrbyfloat",
-        "decr",
-        "decrby",
-        "expire",
-        "pexpire",
-        "expireat",
-        "pexpireat",
-        "persist",
-        "hset",
-        "hsetnx",
-        "hmset",
-        "hdel",
-        "hincrby",
-        "hincrbyfloat",
-        "lpush",
-        "rpush",
-        "lpop",
-        "rpop",
-        "lset",
-        "lrem",
-        "ltrim",
-        "sadd",
-        "srem",
-        "spop",
-        "zadd",
-        "zrem",
-        "zincrby",
-        "zremrangebyscore",
-        "zremrangebyrank",
-        "xadd",
-        "pfadd",
-        "geoadd",
-        "json.set",
-    ];
-    match command {
-        "del" | "unlink" => Some(Keys::All),
-        "mset" | "msetnx" => Some(Keys::Alternate),
-        _ => FIRST.contains(&command).then_some(Keys::First),
     }
 }

@@ -89,7 +89,10 @@ pub fn parse_decimal(text: &str, unit: TimeUnit) -> Option<i128> {
 fn parse_date(text: &str) -> Option<i128> {
     const ZONED: [&str; 3] =
         ["%d/%b/%Y:%H:%M:%S%.f %z", "%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f %#z"];
-    const LOCAL: [&str; 4] = [
+    const LOCAL: [&str; 7] = [
+        "%d/%b/%Y:%H:%M:%S%.f",
+        "%d/%b/%Y %H:%M:%S%.f",
+        "%Y/%m/%d %H:%M:%S%.f",
         "%Y-%m-%dT%H:%M:%S%.f",
         "%Y-%m-%d %H:%M:%S%.f",
         "%Y-%m-%d %H:%M:%S,%3f",

@@ -1,7 +1,8 @@
 //! Twitter's cache traces: time, key, key size, value size, client, operation and TTL.
 
 use super::number::is_digits;
-use super::record::{Defaults, Kind, Record, Splitter};
+use super::operation;
+use super::record::{Kind, Record, Splitter};
 use crate::text::excerpt;
 
 /// The last is not in the file: it is the sum of the two sizes.
@@ -19,7 +20,7 @@ impl Splitter for Twitter {
         if line.starts_with("timestamp,") {
             return Ok(Kind::Filler);
         }
-        let (fields, kind, size) = parse(line).ok_or_else(|| {
+        let (fields, size) = parse(line).ok_or_else(|| {
             format!(
                 "{} is not timestamp,key,key size,value size,client,operation,TTL",
                 excerpt(line)
@@ -28,11 +29,7 @@ impl Splitter for Twitter {
         record.clear();
         fields.iter().for_each(|field| record.push(field));
         record.push(size.map(|size| size.to_string()).as_deref().unwrap_or(""));
-        Ok(kind)
-    }
-
-    fn defaults(&self) -> Option<Defaults> {
-        Some(Defaults { key: &[1], size: Some(7), time: 0 })
+        Ok(Kind::Row)
     }
 }
 
@@ -41,21 +38,15 @@ pub fn is_request(line: &str) -> bool {
 }
 
 /// Cuts from both ends, since a key may hold commas. Without a value, as on a miss, there is no size.
-fn parse(line: &str) -> Option<([&str; 7], Kind, Option<u64>)> {
+fn parse(line: &str) -> Option<([&str; 7], Option<u64>)> {
     let (time, rest) = line.trim().split_once(',')?;
     let mut from_end = rest.rsplitn(6, ',').map(str::trim);
     let mut next = || from_end.next();
     let (ttl, operation, client, value_size, key_size, key) =
         (next()?, next()?, next()?, next()?, next()?, next()?);
-    let kind = match operation {
-        "get" | "gets" => Kind::Read,
-        "set" | "add" | "replace" | "cas" | "append" | "prepend" | "delete" | "incr" | "decr" => {
-            Kind::Write
-        }
-        _ => return None,
-    };
+    operation::of_command(operation)?;
     let value_bytes = value_size.parse::<u64>().ok()?;
     let size = value_bytes.checked_add(key_size.parse().ok()?)?;
     let fields = [time, key, key_size, value_size, client, operation, ttl];
-    (is_digits(time) && is_digits(ttl)).then_some((fields, kind, (value_bytes > 0).then_some(size)))
+    (is_digits(time) && is_digits(ttl)).then_some((fields, (value_bytes > 0).then_some(size)))
 }

@@ -1,29 +1,40 @@
 //! Unpacks gzip, xz and zstd as a stream. The first bytes tell which, whatever the file's name.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufReader, Read};
 
 use flate2::bufread::MultiGzDecoder;
 use lzma_rust2::XzReader;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-use super::peek::peek;
+use super::peek::{peek, unreadable};
 
-/// The most history that a file may ask its decoder to keep.
-const MAX_WINDOW_BYTES: u32 = 1 << 31;
+/// A file may ask its decoder to keep 128 MiB of history, which is zstd's own default limit.
+const MAX_WINDOW_LOG: u32 = 27;
 const BUFFER_BYTES: usize = 1 << 16;
 
 pub fn decompress(input: Box<dyn Read>) -> Result<Box<dyn Read>, String> {
-    let (magic, input) = peek(input, 6)?;
+    let (magic, input) = peek(input, 10)?;
     let input = BufReader::with_capacity(BUFFER_BYTES, input);
+    let unpack_with = |command| Err(format!("pipe this in: {command} FILE | secondhand-replay -"));
     let (name, decoder): (_, Box<dyn Read>) = match magic[..] {
         [0x1f, 0x8b, 0x08, ..] => ("gzip", Box::new(MultiGzDecoder::new(input))),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => {
-            ("xz", Box::new(XzReader::new_mem_limit(input, true, MAX_WINDOW_BYTES / 1024)))
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+            ("xz", Box::new(XzReader::new_mem_limit(input, true, (1 << MAX_WINDOW_LOG) / 1024)))
         }
         // The second is a skippable frame, with which pzstd begins.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            ("zstd", Box::new(ZstdFrames::new(input)))
+            let mut decoder = zstd::Decoder::with_buffer(input).map_err(unreadable)?;
+            decoder.window_log_max(MAX_WINDOW_LOG).map_err(unreadable)?;
+            ("zstd", Box::new(decoder))
+        }
+        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', b'&', b'S', b'Y'] => {
+            return unpack_with("bzip2 -dc");
+        }
+        [0x04, 0x22, 0x4d, 0x18, ..] => return unpack_with("lz4 -dc"),
+        [b'7', b'z', 0xbc, 0xaf, ..] => return unpack_with("7z e -so"),
+        [b'P', b'K', 3, 4, ..] => {
+            return Err(
+                "this is a zip archive or a spreadsheet; unzip it, or save it as CSV".into()
+            );
         }
         _ => return Ok(Box::new(input)),
     };
@@ -39,70 +50,17 @@ struct Named {
 impl Read for Named {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.decoder.read(buffer).map_err(|error| {
-            let message = format!("the {} data is damaged or cut short ({error})", self.name);
+            let name = self.name;
+            // zstd's errors have no kind, so only their text tells a limit from damage.
+            let is_limit = error.kind() == io::ErrorKind::OutOfMemory
+                || error.to_string().contains("too much memory");
+            let message = if is_limit {
+                let limit = 1 << (MAX_WINDOW_LOG - 20);
+                format!("the {name} window is over the limit of {limit} MiB; unpack the file first")
+            } else {
+                format!("the {name} data is damaged or cut short ({error})")
+            };
             io::Error::new(error.kind(), message)
         })
-    }
-}
-
-/// Reads every frame of a zstd file and verifies its checksum. ruzstd's reader does neither.
-struct ZstdFrames<R> {
-    input: R,
-    frame: FrameDecoder,
-    is_in_frame: bool,
-}
-
-impl<R: BufRead> ZstdFrames<R> {
-    fn new(input: R) -> Self {
-        let mut frame = FrameDecoder::new();
-        frame.set_max_window_size(MAX_WINDOW_BYTES.into());
-        Self { input, frame, is_in_frame: false }
-    }
-
-    fn start_frame(&mut self) -> io::Result<()> {
-        match self.frame.reset(&mut self.input) {
-            Ok(()) => self.is_in_frame = true,
-            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                length,
-                ..
-            })) => {
-                let mut skipped = self.input.by_ref().take(length.into());
-                if io::copy(&mut skipped, &mut io::sink())? < length.into() {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                }
-            }
-            Err(error) => return Err(io::Error::other(error)),
-        }
-        Ok(())
-    }
-
-    fn end_frame(&mut self) -> io::Result<()> {
-        self.is_in_frame = false;
-        match self.frame.get_checksum_from_data() {
-            Some(stored) if Some(stored) != self.frame.get_calculated_checksum() => {
-                Err(io::Error::other("the checksum does not match"))
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-impl<R: BufRead> Read for ZstdFrames<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            if !self.is_in_frame {
-                if self.input.fill_buf()?.is_empty() {
-                    return Ok(0);
-                }
-                self.start_frame()?;
-            } else if self.frame.can_collect() > 0 {
-                return self.frame.read(buffer);
-            } else if self.frame.is_finished() {
-                self.end_frame()?;
-            } else {
-                (self.frame.decode_blocks(&mut self.input, BlockDecodingStrategy::UptoBlocks(1)))
-                    .map_err(io::Error::other)?;
-            }
-        }
     }
 }

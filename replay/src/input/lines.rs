@@ -3,8 +3,10 @@
 use std::fmt::Write;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use super::encoding::{self, Encoding};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
 use super::peek::{peek, unreadable};
+use super::quoting::Quoting;
 use crate::text::grouped;
 use crate::workload::MAX_REQUESTS;
 
@@ -26,30 +28,34 @@ pub struct Line<'a> {
 pub struct Text {
     head: Vec<u8>,
     input: Box<dyn Read>,
-    encoding: Encoding,
     /// Lines to ignore at the start.
     skip: u64,
+    /// Set for CSV, where a line that ends inside quotes goes on in the next.
+    pub delimiter: Option<u8>,
 }
 
 impl Text {
+    /// Decodes UTF-16 that has a byte-order mark, and leaves other bytes as they are.
     pub fn open(input: Box<dyn Read>, skip: u64) -> Result<Self, String> {
-        let (head, input) = peek(input, encoding::HEAD)?;
-        let encoding = encoding::detect(&head)?;
-        let (head, input) = peek(encoding.decode(input), SAMPLE_BYTES)?;
-        Ok(Self { head, input, encoding, skip })
+        let input = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(input);
+        let (head, input) = peek(Box::new(input), SAMPLE_BYTES)?;
+        Ok(Self { head, input, skip, delimiter: None })
     }
 
     /// The first lines and their numbers.
     pub fn sample(&self) -> Result<Vec<(u64, String)>, String> {
         let head = Box::new(Cursor::new(self.head.clone()));
-        let mut lines = Lines::new(head, self.encoding, self.skip, SAMPLE_BYTES);
-        let mut sample = Vec::new();
-        while sample.len() < SAMPLE_LINES
-            && let Some(line) = lines.next()?
-        {
-            sample.push((line.number, line.text.to_owned()));
-        }
+        let mut lines = Lines::new(head, self.delimiter, self.skip, SAMPLE_BYTES);
         let may_be_cut = self.head.len() == SAMPLE_BYTES;
+        let mut sample = Vec::new();
+        while sample.len() < SAMPLE_LINES {
+            match lines.next() {
+                Ok(Some(line)) => sample.push((line.number, line.text.to_owned())),
+                // The cut may fall inside quotes. A real fault is met again when all is read.
+                Err(cause) if !may_be_cut || sample.len() < 2 => return Err(cause),
+                Ok(None) | Err(_) => break,
+            }
+        }
         if may_be_cut && sample.len() > 1 {
             sample.pop();
         }
@@ -57,13 +63,13 @@ impl Text {
     }
 
     pub fn lines(self, max_line_bytes: usize) -> Lines {
-        Lines::new(self.input, self.encoding, self.skip, max_line_bytes)
+        Lines::new(self.input, self.delimiter, self.skip, max_line_bytes)
     }
 }
 
 pub struct Lines {
     input: BufReader<Box<dyn Read>>,
-    encoding: Encoding,
+    quoting: Option<Quoting>,
     skip: u64,
     max_line_bytes: usize,
     max_lines: u64,
@@ -76,10 +82,10 @@ pub struct Lines {
 }
 
 impl Lines {
-    fn new(input: Box<dyn Read>, encoding: Encoding, skip: u64, max_line_bytes: usize) -> Self {
+    fn new(input: Box<dyn Read>, delimiter: Option<u8>, skip: u64, max_line_bytes: usize) -> Self {
         Self {
             input: BufReader::with_capacity(BUFFER_BYTES, input),
-            encoding,
+            quoting: delimiter.map(Quoting::new),
             skip,
             max_line_bytes,
             max_lines: MAX_REQUESTS as u64,
@@ -93,23 +99,67 @@ impl Lines {
     /// The next line that is neither skipped nor blank. An error names its line.
     pub fn next(&mut self) -> Result<Option<Line<'_>>, String> {
         loop {
-            self.number += 1;
-            let number = self.number;
-            let at_line = |cause: String| format!("line {number}: {cause}");
-            if !self.read_raw().map_err(at_line)? {
+            self.text.clear();
+            if !self.append_line()? {
                 return Ok(None);
             }
-            if number > self.max_lines {
-                let limit = grouped(self.max_lines);
-                return Err(at_line(format!("a trace may have {limit} lines; cut it with `head`")));
-            }
-            if number > self.skip {
-                self.decode().map_err(at_line)?;
-                if !self.text.trim_start().is_empty() {
-                    return Ok(Some(Line { number, text: &self.text }));
-                }
+            let number = self.number;
+            if number > self.skip && !self.text.trim_start().is_empty() {
+                self.close_quotes()?;
+                return Ok(Some(Line { number, text: &self.text }));
             }
         }
+    }
+
+    /// Appends lines to `text` for as long as it ends inside quotes.
+    fn close_quotes(&mut self) -> Result<(), String> {
+        let Some(mut quoting) = self.quoting.take_if(|quoting| quoting.is_open(&self.text)) else {
+            return Ok(());
+        };
+        let first = self.number;
+        loop {
+            self.text.push('\n');
+            let start = self.text.len();
+            if !self.append_line()?
+                || self.text.len() > self.max_line_bytes
+                || quoting.closes_badly(&self.text[start..])
+            {
+                return Err(format!("line {first}: a quote is not closed"));
+            }
+            if self.text[start..].contains('"') && !quoting.is_open(&self.text) {
+                self.quoting = Some(quoting);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Appends the next line to `text`, and returns whether there was one.
+    fn append_line(&mut self) -> Result<bool, String> {
+        self.number += 1;
+        let number = self.number;
+        if !self.read_raw().map_err(|cause| format!("line {number}: {cause}"))? {
+            return Ok(false);
+        }
+        if number > self.max_lines {
+            let limit = grouped(self.max_lines);
+            return Err(format!(
+                "line {number}: a trace may have {limit} lines; cut it with `head`"
+            ));
+        }
+        // Files that were joined keep a byte-order mark at each seam.
+        let mut raw = &self.raw[..];
+        while let Some(rest) = raw.strip_prefix("\u{feff}".as_bytes()) {
+            raw = rest;
+        }
+        // Keys are only compared, so an unknown code page need not be guessed: spelling its bytes
+        // out keeps distinct keys distinct.
+        for chunk in raw.utf8_chunks() {
+            self.text.push_str(chunk.valid());
+            for byte in chunk.invalid() {
+                write!(self.text, "\u{fffd}{byte:02X}").expect("a String takes any text");
+            }
+        }
+        Ok(true)
     }
 
     /// Fills `raw`, and returns whether there was a line.
@@ -135,8 +185,8 @@ impl Lines {
             match bytes.get(length) {
                 None => self.input.consume(length),
                 Some(0) => {
-                    return Err("a zero byte; this is binary data, not text (for libCacheSim's \
-                                binary traces, pass --format oracle-general)"
+                    return Err("a zero byte; save text as UTF-8, or as UTF-16 with a byte-order \
+                                mark (libCacheSim's binary traces need --format oracle-general)"
                         .into());
                 }
                 Some(&end) => {
@@ -147,31 +197,6 @@ impl Lines {
             }
         }
     }
-
-    fn decode(&mut self) -> Result<(), String> {
-        self.text.clear();
-        // Files that were joined keep a byte-order mark at each seam.
-        let mut raw = &self.raw[..];
-        while let Some(rest) = raw.strip_prefix("\u{feff}".as_bytes()) {
-            raw = rest;
-        }
-        if let Ok(text) = str::from_utf8(raw) {
-            if self.encoding != Encoding::Bytes && text.contains(char::REPLACEMENT_CHARACTER) {
-                return Err("not valid UTF-16: a character is damaged or cut short".into());
-            }
-            self.text.push_str(text);
-            return Ok(());
-        }
-        // Keys are only compared, so an unknown code page need not be guessed: spelling its bytes
-        // out keeps distinct keys distinct.
-        for chunk in raw.utf8_chunks() {
-            self.text.push_str(chunk.valid());
-            for byte in chunk.invalid() {
-                write!(self.text, "\u{fffd}{byte:02X}").expect("a String takes any text");
-            }
-        }
-        Ok(())
-    }
 }
 
 #[cfg(test)]
@@ -180,8 +205,7 @@ mod tests {
 
     #[test]
     fn blank_lines_count_towards_the_limit() {
-        let mut lines =
-            Lines::new(Box::new(b"a\n".chain(io::repeat(b'\n'))), Encoding::Bytes, 0, 9);
+        let mut lines = Lines::new(Box::new(b"a\n".chain(io::repeat(b'\n'))), None, 0, 9);
         lines.max_lines = 3;
         assert_eq!(lines.next().unwrap().unwrap().text, "a");
         assert!(lines.next().err().unwrap().starts_with("line 4: a trace may have 3 lines"));

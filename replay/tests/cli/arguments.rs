@@ -16,7 +16,7 @@ fn bad_arguments_are_named() {
         ("--capacity 10,000", "commas separate capacities"),
         ("--policy lru", "adaptive, clock"),
         ("--requests 0", "--requests"),
-        ("- --weights maybe", "expected auto, none"),
+        ("- --weights maybe", "'maybe' for '--weights"),
         ("--weights none", "need a trace"),
         ("- --requests 5", "built-in workload"),
         ("- --ttl soon", "such as 90s"),

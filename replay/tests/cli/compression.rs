@@ -33,6 +33,15 @@ fn a_file_that_is_cut_short_or_altered_gives_no_figure() {
 }
 
 #[test]
+fn a_zstd_window_over_the_limit_is_refused() {
+    let frame = |log: u8| [b"\x28\xb5\x2f\xfd\0", &[(log - 10) << 3][..], b"\x11\0\0a\n"].concat();
+    assert_eq!(counts("", frame(27)), [1, 1, 1]);
+    for log in [28, 31] {
+        assert_refused("", frame(log), "the zstd window is over the limit of 128 MiB");
+    }
+}
+
+#[test]
 fn the_limit_on_a_line_applies_to_the_unpacked_text() {
     assert_refused("", include_bytes!("../fixtures/long-line.xz"), "line 1: over 65,536 bytes");
 }

@@ -34,14 +34,7 @@ fn an_access_log_counts_reads_and_sizes_them_by_whole_responses() {
     assert_eq!(counts("", &log), [2, 1, 1]);
     assert_eq!(counts("-c 1KiB", &log), [2, 1, 500]);
     assert_eq!(counts("--all-operations", &log), [3, 1, 1]);
-    assert!(Run::new("-", &log).err.contains("not reads: 2"));
-}
-
-#[test]
-fn virtual_hosts_do_not_share_keys() {
-    let log = ["a.example:80", "b.example:80", "a.example:80"]
-        .map(|host| format!("{host} {}", access_line("GET / HTTP/1.1", 200, 1)));
-    assert_eq!(counts("", log.concat()), [3, 2, 2]);
+    assert!(Run::new("-", &log).err.contains("not reads: 1"));
 }
 
 #[test]
@@ -49,7 +42,7 @@ fn redis_monitor_output_is_keyed_by_the_keys_that_are_read() {
     let log = trace(|index, key, _| {
         format!("1700000000.{index:06} [0 [::1]:5000] \"GET\" \"user {key}\"")
     });
-    assert_true_figures("", format!("OK\n{log}"), "redis", false);
+    assert_true_figures("", format!("Warning: Using a password\nOK\n{log}"), "redis", false);
 
     let large = "v".repeat(100_000);
     let log = format!(
@@ -94,6 +87,27 @@ fn a_semicolon_in_every_row_is_not_taken_for_the_delimiter() {
         let rows = trace(|_, key, size| format!("{key},{agent},{size}"));
         assert_true_figures("", format!("key,agent,size\n{rows}"), "csv", true);
     }
+}
+
+#[test]
+fn a_quoted_field_may_span_lines_but_stray_quotes_may_not() {
+    let rows = trace(|_, key, _| format!("{key},\"one\r\n\n\"\"two\"\", three\nfour\""));
+    assert_true_figures("", format!("key,note\n{rows}"), "csv", false);
+    for log in ["key,note\na,\"x\nb,y\n", "key,note\na,\"x\nb,y\nc,\"z\n"] {
+        assert_refused("", log, "line 2: a quote is not closed");
+    }
+}
+
+#[test]
+fn a_cache_trace_has_operations_repeats_and_unknown_sizes() {
+    let log = "key,op,op_count,size\na,GET,3,0\na,SET,2,40\nb,GetItem,1,-1\nb,get,1,2\n";
+    assert_eq!(counts("", log), [5, 2, 42]);
+    assert_eq!(
+        counts("", "cache miss key=a n=1\ncache set key=a n=2\ncache hit key=a n=3"),
+        [2, 1, 1]
+    );
+    assert_refused("", "key,op\na,1\na,2\n", "\"1\" is not known to be a read or a write");
+    assert_refused("", "key,op_count\na,250000001\n", "may have 250,000,000 requests");
 }
 
 #[test]

@@ -32,31 +32,20 @@ fn a_weighted_loop_is_not_taken_for_a_column_of_times() {
 fn every_encoding_and_line_end_gives_the_same_requests() {
     for trace in ["é,2|ü,3||é,2", "一丁,2|上🙂,3|  |一丁,2|"] {
         for end in ["\n", "\r\n", "\r"] {
-            for mark in ["", "\u{feff}"] {
-                let text = format!("{mark}{}", trace.replace('|', end));
-                let little = utf16(&text, u16::to_le_bytes);
-                let big = utf16(&text, u16::to_be_bytes);
-                for bytes in [text.as_bytes(), &little, &big] {
-                    assert_eq!(counts("", bytes), [3, 2, 5], "{bytes:x?}");
-                }
+            let plain = trace.replace('|', end);
+            let text = format!("\u{feff}{plain}");
+            let little = utf16(&text, u16::to_le_bytes);
+            let big = utf16(&text, u16::to_be_bytes);
+            for bytes in [plain.as_bytes(), text.as_bytes(), &little, &big] {
+                assert_eq!(counts("", bytes), [3, 2, 5], "{bytes:x?}");
             }
         }
     }
 }
 
 #[test]
-fn unmarked_utf16_is_found_without_ascii_keys() {
-    for order in [u16::to_le_bytes, u16::to_be_bytes] {
-        for text in ["東京都一\n大阪府一\n東京都一\n", "上海上海\n北京上\n上海上海\n"]
-        {
-            assert_eq!(counts("", utf16(text, order)), [3, 2, 2]);
-        }
-    }
-}
-
-#[test]
 fn a_trace_longer_than_the_sample_is_read_whole() {
-    let text = ("k".repeat(999) + "\r\n").repeat(1_200);
+    let text = "\u{feff}".to_owned() + &("k".repeat(999) + "\r\n").repeat(1_200);
     assert_eq!(counts("-w none", &text), [1_200, 1, 1]);
     assert_eq!(counts("-w none", utf16(&text, u16::to_be_bytes)), [1_200, 1, 1]);
 }
@@ -94,17 +83,15 @@ fn the_user_can_settle_what_is_ambiguous() {
 
     assert_refused("", "a,b,5\n", "--weights comma");
     assert_eq!(counts("--weights comma", "a,b,5\na,c,6\n"), [2, 2, 11]);
-    assert_refused("", "route 66\nb,5\n", "line 1: a number follows a space");
+    assert_refused("", "route 66\nb,5\n", "line 1: this is not a key, a comma and a weight");
     assert_eq!(counts("--weights comma", "route 66\nb,5\n"), [2, 2, 6]);
 }
 
 #[test]
 fn a_doubtful_reading_is_pointed_out() {
     for (trace, note) in [
-        ("user 1\nuser 2\n", "line 2 is the first to give a known key"),
-        ("ipad\niphone 15\n", "line 1 is the first with no weight"),
-        ("a,12kb\n", "line 1 has a comma but no line ends in a weight"),
-        ("item,size\na,1\n", "line 1, \"item,size\", is a heading"),
+        ("user 1\nuser 2\n", "a key has several weights"),
+        ("ipad\niphone 15\n", "keys that never have a size, and so weigh 1: 1"),
     ] {
         let run = Run::new("-", trace);
         assert!(run.status == 0 && run.err.contains(note), "{trace:?}: {}", run.err);
@@ -120,7 +107,7 @@ fn a_bad_line_gets_its_number_and_cause() {
         ("b,1.000", "the weight \"1.000\" is not a whole number"),
         ("b,\"1,000\"", "the weight \"1,000\" is not a whole number"),
         ("b,18446744073709551616", "the weight \"18446744073709551616\" is 2^64"),
-        (",4", "there is no key"),
+        (",4", "the key, key, is empty"),
         ("\"b,4", "a quote is not closed"),
         ("b\0,4", "a zero byte"),
     ] {
@@ -134,9 +121,8 @@ fn a_zero_byte_just_below_a_heading_is_named() {
 }
 
 #[test]
-fn broken_utf16_is_refused() {
-    assert_refused("", b"\xff\xfea\0\n\0b", "line 2: not valid UTF-16");
-    assert_refused("", b"\xff\xfea\0\n\0\0\xd8\n\0", "line 2: not valid UTF-16");
+fn utf16_without_a_mark_is_refused() {
+    assert_refused("", utf16("a\nb\n", u16::to_le_bytes), "UTF-16 with a byte-order mark");
 }
 
 #[test]

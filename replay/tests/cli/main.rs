@@ -7,4 +7,5 @@ mod formats;
 mod keys;
 mod refusals;
 mod reports;
+mod servers;
 mod support;

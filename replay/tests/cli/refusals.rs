@@ -25,18 +25,24 @@ fn time_id_size_lines_are_refused_with_flags_that_read_them() {
 }
 
 #[test]
-fn a_log_whose_lines_differ_is_refused_with_the_flag_for_its_key() {
-    for log in [
-        trace(|index, key, _| format!("req-{index} GET /{key}")),
-        trace(|index, key, _| format!("{} k{key}", 1_700_000_000 + index / 300)),
-        trace(|index, key, _| format!("{} {key}", index / 20)),
-        trace(|index, key, _| format!("2024-03-01 12:00:00,{index:03} INFO /{key} 200")),
-        trace(|index, key, _| format!(r#"{{"id":{index},"item":"k{key}"}}"#)),
-        "when,item,who\n".to_owned()
-            + &trace(|index, key, _| format!("{index},k{key},u{}", index % 3)),
+fn an_unknown_log_is_refused_without_a_guess_at_its_key() {
+    for (line, field) in [
+        ("$unix k$key", "2"),
+        ("$tick $key", "2"),
+        ("get k$key", "2"),
+        ("k$key,u$tick", "1"),
+        ("<28 sending key k$key", "4"),
+        ("2024-03-01 12:00:00,123 INFO /$key 200", "4"),
+        (r#"{"id":$tick,"item":"k$key"}"#, "item"),
     ] {
+        let log = trace(|index, key, _| {
+            (line.replace("$unix", &(1_700_000_000 + index / 300).to_string()))
+                .replace("$tick", &(index / 20).to_string())
+                .replace("$key", &key.to_string())
+        });
+        assert!(!assert_refused("", &log, "The fields of line").contains("pass --key"), "{line}");
         let format = if log.starts_with('{') { "jsonl" } else { "csv" };
-        assert_true_figures(&advice(&log, "The fields of line"), &log, format, false);
+        assert_true_figures(&format!("--key {field}"), &log, format, false);
     }
 }
 
@@ -77,14 +83,13 @@ fn a_title_above_the_heading_is_pointed_out() {
 fn a_malformed_line_is_reported_by_number_and_can_be_skipped() {
     let access = "::1 - - [01/Mar/2024:12:00:00 +0000] \"GET / HTTP/1.1\" 200 5";
     for (heading, good, bad, cause) in [
-        ("", access, &access[..45], "combined log format"),
+        ("", access, &access[..45], "cut short"),
         ("", "1.0 [0 lua] \"get\" \"a\"", "1.0 [0 lua] \"get\" \"a", "cut short"),
         ("", r#"{"key":"a"}"#, r#"{"key":"a""#, "not a JSON object"),
         ("", r#"{"key":"a"}"#, r#"{"key":null}"#, "the key, key, is empty or missing"),
         ("", "0,a,1,1,1,get,0", "0,a,1,1,1,get", "is not timestamp,key"),
-        ("", "a 1", "a -1", "is negative"),
+        ("", "a 1", "a -3", "is negative"),
         ("time,key,size", "1,a,5", "1,a,b,5", "4 fields where 3 are expected"),
-        ("time,key,size", "1,a,5", "1,\"a,5", "a quote is not closed"),
         ("time,key,size", "1,a,5", "1,a,big", "is not a number"),
     ] {
         let log = format!("{heading}\n{good}\n{good}\n{bad}\n{good}\n{bad}\n");
