@@ -2,10 +2,7 @@
 
 /// `1234567` as `1,234,567`.
 pub fn grouped(number: u64) -> String {
-    match number {
-        ..1_000 => number.to_string(),
-        _ => format!("{},{:03}", grouped(number / 1_000), number % 1_000),
-    }
+    indicatif::HumanCount(number).to_string()
 }
 
 /// `text` quoted for a message, with control characters escaped and a long tail cut.

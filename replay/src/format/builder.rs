@@ -15,7 +15,7 @@ const MAX_KEY_BYTES: u64 = 4 << 30;
 pub enum Fault {
     /// `--skip-malformed` passes over this.
     Malformed(String),
-    Limit(String),
+    Fatal(String),
 }
 
 impl From<String> for Fault {
@@ -31,11 +31,11 @@ pub struct Meaning {
 }
 
 pub struct Builder<'a> {
-    options: &'a ReadOptions,
-    console: &'a Console,
+    pub options: &'a ReadOptions,
+    pub console: &'a Console,
     /// "line" or "record", and the number of the one being read.
     unit: &'static str,
-    position: u64,
+    pub position: u64,
     first_position: u64,
     keys: DefaultStringInterner,
     key_bytes: u64,
@@ -72,10 +72,6 @@ impl<'a> Builder<'a> {
         }
     }
 
-    pub fn console(&self) -> &'a Console {
-        self.console
-    }
-
     /// Hands each line to `read`, and reports its faults with the line's number.
     pub fn read_lines(
         &mut self,
@@ -83,34 +79,26 @@ impl<'a> Builder<'a> {
         mut read: impl FnMut(&str, &mut Self) -> Result<(), Fault>,
     ) -> Result<(), String> {
         while let Some(Line { number, text }) = lines.next()? {
-            self.at_line(number);
+            self.position = number;
             read(text, self).or_else(|fault| self.tolerate(fault))?;
         }
         Ok(())
     }
 
-    pub fn at_line(&mut self, number: u64) {
-        self.position = number;
-    }
-
-    fn locate(&self, fault: Fault) -> String {
-        let (Fault::Malformed(cause) | Fault::Limit(cause)) = fault;
-        format!("{} {}: {cause}", self.unit, self.position)
-    }
-
     /// Counts a malformed line if the user has allowed those, and fails otherwise.
     pub fn tolerate(&mut self, fault: Fault) -> Result<(), String> {
+        let (Fault::Malformed(cause) | Fault::Fatal(cause)) = &fault;
+        let message = format!("{} {}: {cause}", self.unit, self.position);
         match fault {
-            Fault::Limit(_) => Err(self.locate(fault)),
+            Fault::Fatal(_) => Err(message),
             Fault::Malformed(_) if self.options.skip_malformed => {
                 self.malformed += 1;
-                if self.first_malformed.is_none() {
-                    self.first_malformed = Some(self.locate(fault));
-                }
+                self.first_malformed.get_or_insert(message);
                 Ok(())
             }
-            Fault::Malformed(_) => Err(self.locate(fault)
-                + "\nIf such lines are no requests, --skip-malformed passes over them."),
+            Fault::Malformed(_) => {
+                Err(message + "\nTo leave such lines out, pass --skip-malformed")
+            }
         }
     }
 
@@ -145,7 +133,7 @@ impl<'a> Builder<'a> {
             self.key_bytes += key.len() as u64;
             if self.key_bytes > MAX_KEY_BYTES {
                 let cause = "the distinct keys take over 4 GiB; cut the trace with `head`";
-                return Err(Fault::Limit(cause.into()));
+                return Err(Fault::Fatal(cause.into()));
             }
             self.sizes.push(0);
             if id == 0 {
@@ -162,7 +150,7 @@ impl<'a> Builder<'a> {
     pub fn check_room(&self, count: u64) -> Result<(), Fault> {
         if count > (MAX_REQUESTS - self.requests.len()) as u64 {
             let limit = grouped(MAX_REQUESTS as u64);
-            return Err(Fault::Limit(format!(
+            return Err(Fault::Fatal(format!(
                 "a trace may have {limit} requests; cut it with `head`"
             )));
         }
@@ -172,16 +160,14 @@ impl<'a> Builder<'a> {
     fn push(&mut self, request: Request) -> Result<(), Fault> {
         self.check_room(1)?;
         (self.requests.try_reserve(1))
-            .map_err(|_| Fault::Limit("out of memory; cut the trace with `head`".into()))?;
+            .map_err(|_| Fault::Fatal("out of memory; cut the trace with `head`".into()))?;
         self.requests.push(request);
         if request.weight != 0 && self.sizes[request.key as usize] == 0 {
             self.sizes[request.key as usize] = request.weight;
         }
         if self.requests.len().is_multiple_of(PROGRESS_STRIDE) {
-            self.console.progress(format_args!(
-                "reading: {} requests",
-                grouped(self.requests.len() as u64)
-            ));
+            let count = grouped(self.requests.len() as u64);
+            self.console.progress(format_args!("reading: {count} requests"));
         }
         Ok(())
     }
@@ -196,25 +182,19 @@ impl<'a> Builder<'a> {
         if self.requests.is_empty() {
             return Err("no requests; no line reads a key".into());
         }
-        let is_weighted = meaning.is_weighted && !self.options.ignores_sizes();
-        let footprint = if is_weighted {
-            self.fill_in_sizes()
+        let Meaning { mut description, is_weighted } = meaning;
+        let is_weighted = is_weighted && !self.options.ignores_sizes();
+        let key = excerpt(self.keys.iter().next().map_or("", |(_, key)| key));
+        description += &format!(" ({} {}: key {key}", self.unit, self.first_position);
+        let mut footprint = self.keys.len() as u64;
+        if is_weighted {
+            footprint = self.fill_in_sizes();
+            description += &format!(", weight {}", self.requests[0].weight);
         } else {
             self.requests.iter_mut().for_each(|request| request.weight = 1);
-            self.keys.len() as u64
-        };
-        let weight = if is_weighted {
-            format!(", weight {}", self.requests[0].weight)
-        } else {
-            String::new()
-        };
-        let description = format!(
-            "{} ({} {}: key {}{weight})",
-            meaning.description,
-            self.unit,
-            self.first_position,
-            excerpt(self.keys.iter().next().map_or("", |(_, key)| key)),
-        );
+        }
+        description.push(')');
+        let times = self.timeline.map(|timeline| timeline.finish(self.console)).transpose()?;
         Ok(Workload {
             name: name.to_owned(),
             reading: Some(Reading {
@@ -224,9 +204,7 @@ impl<'a> Builder<'a> {
                 malformed: self.malformed,
             }),
             requests: self.requests,
-            times: self
-                .timeline
-                .map_or(Ok(Vec::new()), |timeline| timeline.finish(self.console))?,
+            times: times.unwrap_or_default(),
             distinct_keys: self.keys.len(),
             footprint,
             is_weighted,
@@ -240,10 +218,8 @@ impl<'a> Builder<'a> {
         }
         let unknown = self.sizes.iter().filter(|&&size| size == 0).count() as u64;
         if unknown > 0 {
-            self.console.note(&format!(
-                "keys that never have a size, and so weigh 1: {}",
-                grouped(unknown)
-            ));
+            let count = grouped(unknown);
+            self.console.note(&format!("keys that never have a size, and so weigh 1: {count}"));
         }
         self.sizes.iter().fold(unknown, |sum, &size| sum.saturating_add(size))
     }
@@ -264,9 +240,7 @@ impl<'a> Builder<'a> {
             self.console.note(&format!("lines left out because they record no request: {count}"));
         }
         if let Some(line) = self.first_undecoded {
-            self.console.note(&format!(
-                "line {line} is the first with damaged or non-UTF-8 text in its key"
-            ));
+            self.console.note(&format!("line {line} is the first with damaged or non-UTF-8 text"));
         }
     }
 }

@@ -6,7 +6,7 @@ use super::options::{Format, ReadOptions};
 use super::preview::Preview;
 use super::record::Splitter;
 use super::request_line::RequestLine;
-use super::{advice, json_lines, logfmt, names, operation, redis, twitter, w3c};
+use super::{doubts, names, operation, pairs, redis, twitter, w3c};
 
 /// How many lines are tried against each format.
 const EVIDENCE: usize = 1_000;
@@ -42,10 +42,13 @@ pub fn detect(sample: &[(u64, String)], options: &ReadOptions) -> Result<Format,
         let before = RequestLine::find(line).map_or("", |request| request.before);
         delimiter != ' ' && before.trim_end_matches('"').ends_with(delimiter)
     };
+    let has_json = |line: &str| pairs::count(line, pairs::json) > 0;
     let has_request =
         |line: &str| RequestLine::find(line).is_some_and(|request| request.is_clear());
 
-    if first.starts_with("{\"") || is_usual(&json_lines::is_object) {
+    if first.starts_with("{\"")
+        || is_usual(&|line| line.trim_start().starts_with('{') && has_json(line))
+    {
         return Ok(Format::Jsonl);
     }
     if is_usual(&redis::is_command) {
@@ -71,10 +74,10 @@ pub fn detect(sample: &[(u64, String)], options: &ReadOptions) -> Result<Format,
     if is_usual(&has_request) {
         return Ok(Format::AccessLog);
     }
-    if is_usual(&json_lines::ends_in_object) {
+    if is_usual(&has_json) {
         return Ok(Format::Jsonl);
     }
-    if is_usual(&logfmt::has_pairs) {
+    if is_usual(&|line| pairs::count(line, pairs::logfmt) > 2) {
         return Ok(Format::Logfmt);
     }
     if options.implies_fields() {
@@ -87,11 +90,11 @@ pub fn detect(sample: &[(u64, String)], options: &ReadOptions) -> Result<Format,
     let advice = if count(&has_request) > 0 {
         "Some lines hold an HTTP request. To replay only those, pass --format access-log".into()
     } else {
-        advice::name_the_key(&preview)
+        doubts::name_the_key(&preview)
     };
     Err(format!(
         "the lines have several fields, and none is obviously the key.\n{advice}\n\
-         A list of keys that hold spaces or delimiters needs --weights: see --help"
+         For a list of keys that hold spaces or delimiters, see --weights in --help"
     ))
 }
 
@@ -124,7 +127,7 @@ fn refuse_title(columns: &mut Columns, sample: &[(u64, String)]) -> Result<(), S
 
 /// Whether a line has more to it than a key and a weight.
 fn is_table(preview: &Preview, is_spaced: bool) -> bool {
-    let width = preview.width();
+    let width = preview.rows.first().map_or(0, Vec::len);
     let is_operation = |field: &str| operation::of_field(field).is_some();
     match width {
         0 | 1 => false,

@@ -1,9 +1,12 @@
 //! Refuses a reading when a field that it passes over could change the figures.
 
+use std::net::IpAddr;
+
+use super::names;
 use super::preview::Preview;
 use super::request_line::is_host_name;
-use super::{advice, names, operation};
-use crate::text::excerpt;
+use crate::text::grouped;
+use crate::workload::Workload;
 
 /// Parts of the names of fields that hold a host or a query other than the request's.
 const BYSTANDERS: &str = "client remote upstream backend origin refer user logger cookie agent";
@@ -21,49 +24,47 @@ pub fn check_key(preview: &Preview, key: &[usize]) -> Result<(), String> {
         "requests for the same {key} differ in {}, which may be part of the key.\n{}\n\
          If it is, pass --key {key},{}\nIf it is not, pass --key {key}",
         preview.label(at),
-        advice::fields(preview),
+        preview.listing(),
         preview.flag_value(at),
     ))
 }
 
 /// Whether field `at` could be a scope such as a bucket or, beside a URL, its host or its query.
 fn may_belong(preview: &Preview, key: &[usize], at: usize) -> bool {
-    let name = names::normalise(preview.name(at));
+    let name = preview.name(at).to_lowercase().replace("clientrequest", "");
+    let mentions = |parts: &str| parts.split(' ').any(|part| name.contains(part));
     // The words of plain text are judged through the parts of its request line.
-    let is_word =
-        preview.request.is_some_and(|request| request.source.is_none() && at < request.url);
-    let is_address = |field: &str| field.parse::<std::net::IpAddr>().is_ok();
-    let is_sparse_part = preview.request.is_some_and(|request| at > request.url)
-        && name.contains("host")
-        && !preview.is_often(at, is_host_name);
-    if is_word
-        || is_sparse_part
-        || BYSTANDERS.split(' ').any(|part| name.replace("clientrequest", "").contains(part))
-    {
+    let is_word = name.is_empty() && preview.request.is_some_and(|parts| parts.source.is_none());
+    if is_word || mentions(BYSTANDERS) {
         return false;
     }
-    let is_scope = !names::SCOPE.find(std::slice::from_ref(&name)).is_empty()
-        && !preview.is_mostly(at, is_address);
-    let is_in_query = name == "afterurl"
-        || ["query.", "params.", "args."].iter().any(|object| preview.name(at).contains(object))
-        || (["query", "param"].iter().any(|part| name.contains(part))
-            && preview.column(at).any(|field| field.contains('=')));
+    let is_label = |field: &str| !field.is_empty() && field.parse::<IpAddr>().is_err();
+    let is_scope = names::SCOPE.fits(&name) && preview.is_often(at, is_label);
+    let has_pairs = preview.column(at).any(|field| field.contains('='));
+    let is_query =
+        mentions("query. params. args.") || (mentions("query param after_url") && has_pairs);
     let has_url = preview.find(&names::URL).iter().any(|url| key.contains(url));
-    is_scope || (has_url && (is_in_query || preview.is_often(at, is_host_name)))
+    is_scope || (has_url && (is_query || preview.is_often(at, is_host_name)))
 }
 
-/// Fails if the operations in field `at` differ, and most are neither known reads nor known writes.
-pub fn check_operation(preview: &Preview, at: usize) -> Result<(), String> {
-    let is_known = |field: &str| operation::of_field(field).is_some();
-    match preview.column(at).find(|field| !is_known(field)) {
-        Some(field) if preview.distinct(at) > 1 && !preview.is_often(at, is_known) => {
-            Err(unknown_operation(field)
-                + "\nKeep only the lines that are reads, and pass --all-operations")
-        }
-        _ => Ok(()),
+/// A key that takes in a time or a request's id never repeats, and would score 0% at any capacity.
+pub fn check_repeats(workload: &Workload, preview: Option<Preview>) -> Result<(), String> {
+    /// So few short lines may well all differ.
+    const FEW_KEYS: usize = 20;
+    let (keys, requests) = (workload.distinct_keys as u64, workload.requests.len() as u64);
+    if keys * 100 < requests * 95 || workload.requests.len() < FEW_KEYS {
+        return Ok(());
     }
+    let fields = preview.map_or(String::new(), |preview| name_the_key(&preview) + "\n");
+    let reading = workload.reading.as_ref().map_or("", |reading| &reading.description);
+    let (keys, requests) = (grouped(keys), grouped(requests));
+    Err(format!(
+        "nearly every key is distinct ({keys} in {requests} requests), so no cache could hit much.\n\
+         It was read as: {reading}\n{fields}If the keys really are distinct, pass --allow-distinct"
+    ))
 }
 
-pub fn unknown_operation(field: &str) -> String {
-    format!("the operation {} is not known to be a read or a write", excerpt(field))
+pub fn name_the_key(preview: &Preview) -> String {
+    preview.listing()
+        + "\nName the key's fields with --key, or a research trace's format with --format"
 }

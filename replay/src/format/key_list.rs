@@ -40,28 +40,18 @@ impl KeyList {
             name == weights || (is_guessed && lines().any(ends_in_number))
         });
         let mut quoting = Quoting::new(separator.map_or(b'\t', |(_, byte, _)| byte));
-        let heading =
-            lines().next().filter(
-                |first| match &cut(&mut quoting, first).unwrap_or_default()[..] {
-                    [_, last] if separator.is_some() => {
-                        !names::SIZE.find(std::slice::from_ref(last)).is_empty()
-                    }
-                    // A lone title differs from a key only in that it does not come again.
-                    only @ [_] => {
-                        is_guessed
-                            && names::has_key(only)
-                            && !first.starts_with('/')
-                            && !lines().skip(1).any(|line| line == *first)
-                    }
-                    _ => false,
-                },
-            );
-        let heading = heading.map(str::to_owned);
+        let first = lines().next().unwrap_or("");
+        let is_heading = match &cut(&mut quoting, first).unwrap_or_default()[..] {
+            [_, last] => separator.is_some() && names::SIZE.fits(last),
+            // A lone title differs from a key in that it does not come again.
+            [only] if is_guessed && only.starts_with(char::is_alphabetic) => {
+                (names::KEY.fits(only) || names::URL.fits(only))
+                    && !lines().skip(1).any(|line| line == first)
+            }
+            _ => false,
+        };
+        let heading = is_heading.then(|| first.to_owned());
         Self { separator: separator.map(|(.., name)| name), quoting, is_guessed, heading }
-    }
-
-    pub fn describe(&self) -> String {
-        self.separator.map_or("keys without weights".into(), |name| format!("key, {name}, weight"))
     }
 
     fn split_weighted(
@@ -77,20 +67,14 @@ impl KeyList {
             [key] => !line.starts_with('"') && ends_in_number(key),
             _ => fields.len() > 2 && separator != "space",
         };
-        let advice = || {
-            format!(
-                "if the last {separator} comes before a weight, pass --weights {separator}, \
-             and if whole lines are keys, pass --weights none"
-            )
-        };
-        if self.is_guessed && is_doubtful {
-            return Err(format!("this is not a key, a {separator} and a weight; {}", advice()));
-        }
         let weight = if fields.len() > 1 { fields.pop() } else { None };
-        if let Some(Err(cause)) = weight.as_deref().map(parse_weight) {
-            return Err(format!(
-                "{cause}; other lines end in one, but if whole lines are keys, pass --weights none"
-            ));
+        let fault = if self.is_guessed && is_doubtful {
+            Some(format!("this is not a key, a {separator} and a weight"))
+        } else {
+            weight.as_deref().and_then(|weight| parse_weight(weight).err())
+        };
+        if let Some(fault) = fault {
+            return Err(fault + "; --weights says how lines end, and --skip passes over a heading");
         }
         record.push(&fields.join(char::from(self.quoting.delimiter).encode_utf8(&mut [0; 4])));
         record.push(weight.as_deref().unwrap_or(""));

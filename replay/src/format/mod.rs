@@ -5,20 +5,18 @@
 //! gives the fields their roles, `doubts` refuses a choice that may be wrong, and `rows` turns each
 //! record into requests. Only Redis's, ARC's and libCacheSim's binary traces bypass those steps.
 
-mod advice;
 mod arc;
 mod builder;
 mod columns;
 mod detect;
 mod doubts;
-mod json_lines;
 mod key_list;
-mod logfmt;
 mod names;
 mod number;
 mod operation;
 mod options;
 mod oracle_general;
+mod pairs;
 mod preview;
 mod reader;
 mod record;

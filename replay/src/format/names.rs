@@ -1,7 +1,5 @@
 //! The names that obviously belong to a key, a size, a time, or a part of an HTTP request.
 
-use super::time::TimeUnit;
-
 /// Lists of names, in lower case and without punctuation, with spaces between.
 pub struct Names {
     /// What may come before a name without changing its meaning. `request.host` is a host, but
@@ -77,17 +75,21 @@ impl Names {
     pub fn find(&self, names: &[String]) -> Vec<usize> {
         let names: Vec<_> = names.iter().map(|name| normalise(name)).collect();
         (self.groups.iter())
-            .map(|group| (0..names.len()).filter(|&at| self.fits(&names[at], group)).collect())
+            .map(|group| (0..names.len()).filter(|&at| self.is_in(&names[at], group)).collect())
             .find(|found: &Vec<usize>| !found.is_empty())
             .unwrap_or_default()
     }
 
-    fn fits(&self, name: &str, group: &str) -> bool {
+    pub fn fits(&self, name: &str) -> bool {
+        self.groups.iter().any(|group| self.is_in(&normalise(name), group))
+    }
+
+    fn is_in(&self, name: &str, group: &str) -> bool {
         const MAX_NAME_BYTES: usize = 64;
         let mut rests = (self.prefixes.split_whitespace().chain(WRAPPERS.split(' ')))
             .filter_map(|prefix| name.strip_prefix(prefix));
         group.split(' ').any(|known| known == name)
-            || (name.len() <= MAX_NAME_BYTES && rests.any(|rest| self.fits(rest, group)))
+            || (name.len() <= MAX_NAME_BYTES && rests.any(|rest| self.is_in(rest, group)))
     }
 }
 
@@ -105,18 +107,6 @@ pub fn lone_id(names: &[String]) -> Option<usize> {
 pub fn roles_in(names: &[String]) -> usize {
     let others = [SIZE, TIME].iter().filter(|role| !role.find(names).is_empty()).count();
     others + usize::from(has_key(names) || lone_id(names).is_some())
-}
-
-/// The unit that a name such as `time_ms` states.
-pub fn time_unit(name: &str) -> Option<TimeUnit> {
-    let name = normalise(name);
-    let stem = ["timestamp", "time", "ts"].iter().find_map(|stem| name.strip_prefix(stem));
-    match stem? {
-        "ms" => Some(TimeUnit::Ms),
-        "us" => Some(TimeUnit::Us),
-        "ns" => Some(TimeUnit::Ns),
-        _ => None,
-    }
 }
 
 pub fn normalise(name: &str) -> String {

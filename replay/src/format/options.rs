@@ -109,7 +109,6 @@ pub enum Format {
     /// One key a line, with an optional weight
     Keys,
     /// Text with an HTTP request in each line, as servers and proxies write it
-    #[value(aliases = ["common", "combined", "clf", "nginx", "apache"])]
     AccessLog,
     /// Columns under a #Fields heading, as IIS and CloudFront write them
     W3c,
@@ -118,17 +117,14 @@ pub enum Format {
     /// The output of Redis's MONITOR
     Redis,
     /// Columns, separated by commas, tabs, semicolons, bars or spaces
-    #[value(aliases = ["tsv", "columns"])]
     Csv,
     /// One JSON object a line
-    #[value(aliases = ["json", "ndjson"])]
     Jsonl,
     /// Twitter's cache traces, in seven columns
     Twitter,
     /// libCacheSim's text: time, id, size
     Libcachesim,
     /// libCacheSim's binary records
-    #[value(alias = "oracleGeneral")]
     OracleGeneral,
     /// The ARC paper's traces: first block, number of blocks, and two more columns
     Arc,

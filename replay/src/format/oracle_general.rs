@@ -20,7 +20,7 @@ pub fn read(
     let mut record = Vec::with_capacity(RECORD_BYTES);
     let mut key = String::new();
     for number in 1.. {
-        out.at_line(number);
+        out.position = number;
         record.clear();
         match input.by_ref().take(RECORD_BYTES as u64).read_to_end(&mut record) {
             Ok(0) => break,

@@ -3,13 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use super::names::Names;
-use super::number::{is_digits, is_number};
+use super::number::is_number;
 use super::record::{Kind, Record, RequestFields, Splitter};
 use super::time::{TimeUnit, looks_like_date};
-use crate::text::printable;
+use crate::text::{excerpt, grouped, printable};
 
 /// Fewer numbers than this may rise by chance.
 const MIN_TREND: usize = 8;
+const MAX_FIELDS_SHOWN: usize = 60;
 
 pub struct Preview {
     /// A field that only has a number has an empty name, or none.
@@ -49,19 +50,13 @@ impl Preview {
         preview
     }
 
-    /// The number of fields in the first row.
-    pub fn width(&self) -> usize {
-        self.rows.first().map_or(0, Vec::len)
-    }
-
     /// What a flag calls field `at`: its name if that is plain and its own, or else its number.
     pub fn flag_value(&self, at: usize) -> String {
-        let is_plain = |name: &&String| {
-            name.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@')
-                && name.chars().all(|c| c.is_alphanumeric() || "_.-@".contains(c))
-                && self.names.iter().filter(|other| other == name).count() == 1
-        };
-        self.names.get(at).filter(is_plain).map_or_else(|| (at + 1).to_string(), String::clone)
+        let name = self.name(at);
+        let is_plain = name.starts_with(|c: char| c.is_alphabetic() || "_@".contains(c))
+            && name.chars().all(|c| c.is_alphanumeric() || "_.-@".contains(c))
+            && self.names.iter().filter(|other| *other == name).count() == 1;
+        if is_plain { name.to_owned() } else { (at + 1).to_string() }
     }
 
     /// Field `at`, for a message.
@@ -91,9 +86,30 @@ impl Preview {
         if parts.is_empty() { role.find(&self.names[..url]) } else { parts }
     }
 
+    /// The first field whose name fits `role`, and whose values often pass `test`.
+    pub fn find_with(&self, role: &Names, test: fn(&str) -> bool) -> Option<usize> {
+        self.find(role).into_iter().find(|&at| self.is_often(at, test))
+    }
+
     /// Whether `test` holds in a third of the rows.
     pub fn is_often(&self, at: usize, test: impl Fn(&str) -> bool) -> bool {
         self.column(at).filter(|field| test(field)).count() * 3 >= self.rows.len().max(1)
+    }
+
+    /// The fields of the first row, for the user to choose from. No key is suggested: a client's
+    /// address repeats just as a key does, so a guess could give a plausible and wrong figure.
+    pub fn listing(&self) -> String {
+        let (line, rows) = (self.first_line, grouped(self.rows.len() as u64));
+        let mut text =
+            format!("The fields of line {line}, and their distinct values in {rows} lines:");
+        let shown = 0..self.field_count().min(MAX_FIELDS_SHOWN);
+        let width = shown.clone().map(|at| self.name(at).chars().count()).max().unwrap_or(0);
+        for at in shown {
+            let (name, value) =
+                (printable(self.name(at)), excerpt(self.column(at).next().unwrap_or("")));
+            text += &format!("\n{:>4}  {name:width$} {value} ({})", at + 1, self.distinct(at));
+        }
+        text
     }
 
     pub fn column(&self, at: usize) -> impl Iterator<Item = &str> {
@@ -112,10 +128,6 @@ impl Preview {
 
     pub fn is_numeric(&self, at: usize) -> bool {
         self.is_mostly(at, is_number)
-    }
-
-    pub fn is_whole(&self, at: usize) -> bool {
-        self.is_mostly(at, is_digits)
     }
 
     /// Whether a column has dates, or Unix times that are roughly in order.

@@ -16,7 +16,12 @@ impl Record {
     }
 
     pub fn push(&mut self, field: &str) {
-        self.fields.push(self.text.len()..self.text.len() + field.len());
+        self.fields.push(0..0);
+        self.set(self.fields.len() - 1, field);
+    }
+
+    pub fn set(&mut self, index: usize, field: &str) {
+        self.fields[index] = self.text.len()..self.text.len() + field.len();
         self.text.push_str(field);
     }
 

@@ -6,7 +6,7 @@ use regex::bytes::Regex;
 
 use super::number::is_digits;
 use super::time::{TimeUnit, looks_like_date};
-use super::words::{bare, quoted, words};
+use super::words::{bare, words};
 
 /// A method, and the start of a URL.
 static START: LazyLock<Regex> = LazyLock::new(|| {
@@ -106,17 +106,6 @@ impl<'a> RequestLine<'a> {
             .or_else(|| date(self.before))
             .or_else(|| date(self.after))
             .unwrap_or("")
-    }
-
-    /// The client, in the common log format.
-    pub fn client(&self) -> &'a str {
-        let before: Vec<_> = words(self.before).collect();
-        client_position(&before).map_or("", |at| before[at])
-    }
-
-    /// The quoted strings that follow the request: the referer and the agent, in the combined format.
-    pub fn headers(&self) -> impl Iterator<Item = &'a str> {
-        words(self.after).filter_map(|word| Some(quoted(word)?.0))
     }
 
     pub fn hosts(&self) -> Hosts<'a> {

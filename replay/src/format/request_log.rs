@@ -9,20 +9,8 @@ use super::record::{Kind, Record, RequestFields, Splitter};
 use super::request_line::RequestLine;
 use super::words::{bare, quoted, words};
 
-const PARTS: [&str; 12] = [
-    "url",
-    "path",
-    "method",
-    "status",
-    "bytes",
-    "time",
-    "host",
-    "other_host",
-    "after_url",
-    "client",
-    "referer",
-    "agent",
-];
+const PARTS: [&str; 9] =
+    ["url", "path", "method", "status", "bytes", "time", "host", "other_host", "after_url"];
 
 pub struct RequestLog {
     /// The format around the request line, and the field that holds it. Plain text has none.
@@ -90,9 +78,6 @@ impl RequestLog {
                 "host" => request.hosts().requested,
                 "other_host" => request.hosts().other,
                 "after_url" => request.detached_query(),
-                "client" => request.client(),
-                "referer" => request.headers().next().unwrap_or(""),
-                "agent" => request.headers().nth(1).unwrap_or(""),
                 _ => unreachable!("every part is listed"),
             });
         }

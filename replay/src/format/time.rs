@@ -11,7 +11,7 @@ use crate::text::{excerpt, grouped};
 const EPOCH_SECONDS: std::ops::Range<f64> = 1e9..4e9;
 const MAX_SPAN: i128 = 100 * 365 * 86_400 * TimeUnit::S.nanos();
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum TimeUnit {
     S,
     Ms,
@@ -29,13 +29,10 @@ impl TimeUnit {
         }
     }
 
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::S => "seconds",
-            Self::Ms => "milliseconds",
-            Self::Us => "microseconds",
-            Self::Ns => "nanoseconds",
-        }
+    /// The unit that a name such as `time_ms` states.
+    pub fn of_name(name: &str) -> Option<Self> {
+        let stem = ["timestamp", "time", "ts"].iter().find_map(|stem| name.strip_prefix(stem));
+        Self::from_str(stem?, true).ok()
     }
 
     /// The unit in which `number` is a Unix time of this century, if there is one.
@@ -45,33 +42,12 @@ impl TimeUnit {
     }
 }
 
-/// Parses the times of one trace. A log repeats a date for many lines, so the last is remembered.
-pub struct TimeParser {
-    unit: TimeUnit,
-    last_date: Option<(String, i128)>,
-}
-
-impl TimeParser {
-    pub fn new(unit: TimeUnit) -> Self {
-        Self { unit, last_date: None }
-    }
-
-    pub fn parse(&mut self, text: &str) -> Result<i128, String> {
-        if let Some(nanos) = parse_decimal(text, self.unit) {
-            return Ok(nanos);
-        }
-        match &self.last_date {
-            Some((last, nanos)) if last == text => Ok(*nanos),
-            _ => {
-                let nanos = parse_date(text).ok_or_else(|| {
-                    let text = excerpt(text);
-                    format!("the time {text} is neither a number nor a date such as 2024-03-01T12:00:00Z")
-                })?;
-                self.last_date = Some((text.to_owned(), nanos));
-                Ok(nanos)
-            }
-        }
-    }
+/// `unit` applies if `text` is a number.
+pub fn parse_time(text: &str, unit: TimeUnit) -> Result<i128, String> {
+    parse_decimal(text, unit).or_else(|| parse_date(text)).ok_or_else(|| {
+        let text = excerpt(text);
+        format!("the time {text} is neither a number nor a date such as 2024-03-01T12:00:00Z")
+    })
 }
 
 /// Keeps every digit, which an `f64` would not for a Unix time in nanoseconds.
@@ -174,16 +150,12 @@ mod tests {
             "2024-03-01 12:00:00.5",
             "01/Mar/2024:05:00:00.5 -0700",
         ] {
-            assert_eq!(
-                TimeParser::new(TimeUnit::S).parse(text),
-                Ok(1_709_294_400_500_000_000),
-                "{text}"
-            );
+            assert_eq!(parse_time(text, TimeUnit::S), Ok(1_709_294_400_500_000_000), "{text}");
         }
     }
 
     #[test]
     fn a_date_that_could_be_two_days_is_refused() {
-        assert!(TimeParser::new(TimeUnit::S).parse("01/02/2024 12:00:00").is_err());
+        assert!(parse_time("01/02/2024 12:00:00", TimeUnit::S).is_err());
     }
 }

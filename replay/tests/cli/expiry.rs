@@ -33,7 +33,7 @@ fn an_expired_entry_makes_room_before_a_live_one_is_evicted() {
 #[test]
 fn a_trace_without_usable_times_is_refused() {
     assert_refused("--ttl 1m", "a\na\n", "--ttl needs each request's time");
-    assert_refused("--ttl 1m --key 2", "1700000000 a\n1700000001 a\n", "pass --time 1");
+    assert_refused("--ttl 1m --key 2", "1700000000 a\n1700000001 a\n", "Name it with --time");
     assert_refused("--ttl 1m", "time,key\n1,a\nnoon,a\n", "line 3: the time \"noon\"");
     assert_refused("--ttl 1m", "time,key\n3,a\n2,a\n1,a\n", "sort the trace by time");
 }

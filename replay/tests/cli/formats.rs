@@ -140,7 +140,7 @@ fn libcachesim_traces_are_read_as_text_and_as_records() {
         records.extend((-1i64).to_le_bytes());
     }
     assert_refused("", &records, "--format oracle-general");
-    assert_true_figures("--format oracleGeneral", &records, "oracle-general", true);
+    assert_true_figures("--format oracle-general", &records, "oracle-general", true);
     assert_refused("-f oracle-general", &records[..50], "record 3: the file ends after 2 of");
     assert_refused("-f oracle-general", &text, "record 1: this is not an oracleGeneral");
 }

@@ -67,7 +67,7 @@ fn quotes_protect_separators_and_numbers() {
 #[test]
 fn a_spreadsheet_export_is_read() {
     assert_eq!(counts("", "sep=;\nKey;Size (bytes);\na;5,00;\n;;\nb;;\n"), [2, 2, 6]);
-    assert_eq!(counts("", "a&amp;,1.5E+06\n"), [1, 1, 1_500_000]);
+    assert_eq!(counts("", "a,1.5E+06\n"), [1, 1, 1_500_000]);
     assert_eq!(counts("", "Key\na\na\n"), [2, 1, 1]);
     assert_eq!(counts("", "key\na\nkey\n"), [3, 2, 2]);
 }
@@ -76,12 +76,11 @@ fn a_spreadsheet_export_is_read() {
 fn the_user_can_settle_what_is_ambiguous() {
     let products = "iphone 15\nipad pro\niphone 16\n";
     assert!(
-        assert_refused("", products, "line 2: the weight \"pro\" is not")
-            .contains("--weights none")
+        assert_refused("", products, "line 2: the weight \"pro\" is not").contains("--weights")
     );
     assert_eq!(counts("--weights none", products), [3, 3, 3]);
 
-    assert_refused("", "a,b,5\n", "--weights comma");
+    assert_refused("", "a,b,5\n", "see --weights");
     assert_eq!(counts("--weights comma", "a,b,5\na,c,6\n"), [2, 2, 11]);
     assert_refused("", "route 66\nb,5\n", "line 1: this is not a key, a comma and a weight");
     assert_eq!(counts("--weights comma", "route 66\nb,5\n"), [2, 2, 6]);
@@ -107,7 +106,7 @@ fn a_bad_line_gets_its_number_and_cause() {
         ("b,1.000", "the weight \"1.000\" is not a whole number"),
         ("b,\"1,000\"", "the weight \"1,000\" is not a whole number"),
         ("b,18446744073709551616", "the weight \"18446744073709551616\" is 2^64"),
-        (",4", "the key, key, is empty"),
+        (",4", "the key is empty"),
         ("\"b,4", "a quote is not closed"),
         ("b\0,4", "a zero byte"),
     ] {

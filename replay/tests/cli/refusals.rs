@@ -2,33 +2,13 @@
 
 use crate::support::{Run, assert_refused, assert_true_figures, counts, trace};
 
-/// The flags that a refusal gives first.
-#[track_caller]
-fn advice(log: &str, expected: &str) -> String {
-    let message = assert_refused("", log, expected);
-    let (_, flags) = message.split_once(", pass ").unwrap();
-    flags.lines().next().unwrap().to_owned()
-}
-
-#[test]
-fn time_id_size_lines_are_refused_with_flags_that_read_them() {
-    for requests_per_tick in [1, 100, 1_000] {
-        for delimiter in [" ", ",", "\t"] {
-            let log =
-                trace(|index, key, size| format!("{} {key} {size}", index / requests_per_tick));
-            let log = log.replace(' ', delimiter);
-            let flags = advice(&log, "   3  \"10\" (7)");
-            assert_eq!(flags, "--key 2 --size 3");
-            assert_true_figures(&flags, &log, "csv", true);
-        }
-    }
-}
-
 #[test]
 fn an_unknown_log_is_refused_without_a_guess_at_its_key() {
     for (line, field) in [
         ("$unix k$key", "2"),
         ("$tick $key", "2"),
+        ("$tick,$key,512", "2"),
+        ("$key 8 0 $tick", "1"),
         ("get k$key", "2"),
         ("k$key,u$tick", "1"),
         ("<28 sending key k$key", "4"),
@@ -44,12 +24,6 @@ fn an_unknown_log_is_refused_without_a_guess_at_its_key() {
         let format = if log.starts_with('{') { "jsonl" } else { "csv" };
         assert_true_figures(&format!("--key {field}"), &log, format, false);
     }
-}
-
-#[test]
-fn an_arc_trace_is_pointed_to_its_format() {
-    let log = trace(|index, key, _| format!("{} 8 0 {index}", key * 8));
-    assert_eq!(advice(&log, "several fields"), "--format arc");
 }
 
 #[test]
@@ -86,7 +60,7 @@ fn a_malformed_line_is_reported_by_number_and_can_be_skipped() {
         ("", access, &access[..45], "cut short"),
         ("", "1.0 [0 lua] \"get\" \"a\"", "1.0 [0 lua] \"get\" \"a", "cut short"),
         ("", r#"{"key":"a"}"#, r#"{"key":"a""#, "not a JSON object"),
-        ("", r#"{"key":"a"}"#, r#"{"key":null}"#, "the key, key, is empty or missing"),
+        ("", r#"{"key":"a"}"#, r#"{"key":null}"#, "the key is empty or missing"),
         ("", "0,a,1,1,1,get,0", "0,a,1,1,1,get", "is not timestamp,key"),
         ("", "a 1", "a -3", "is negative"),
         ("time,key,size", "1,a,5", "1,a,b,5", "4 fields where 3 are expected"),
