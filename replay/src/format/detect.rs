@@ -5,7 +5,7 @@ use super::number::is_number;
 use super::options::{Format, ReadOptions};
 use super::preview::Preview;
 use super::record::Splitter;
-use super::request_line::RequestLine;
+use super::request_line::{RequestLine, is_status};
 use super::{doubts, names, operation, pairs, redis, twitter, w3c};
 
 /// How many lines are tried against each format.
@@ -128,6 +128,7 @@ fn refuse_title(columns: &mut Columns, sample: &[(u64, String)]) -> Result<(), S
 /// Whether a line has more to it than a key and a weight.
 fn is_table(preview: &Preview, is_spaced: bool) -> bool {
     let width = preview.rows.first().map_or(0, Vec::len);
+    let is_text = |field: &str| !field.is_empty() && !is_number(field);
     let is_operation = |field: &str| operation::of_field(field).is_some();
     match width {
         0 | 1 => false,
@@ -136,8 +137,9 @@ fn is_table(preview: &Preview, is_spaced: bool) -> bool {
             preview.is_clock(0)
                 || (preview.is_clock(1) && preview.distinct(1) > 1)
                 || (preview.is_rising(0) && !preview.determines(&[0], 1))
-                || (!is_spaced
-                    && preview.is_mostly(1, |field| !field.is_empty() && !is_number(field)))
+                || (preview.distinct(0) > 1 && preview.is_mostly(1, is_text))
+                || (preview.is_mostly(0, |url| url.contains('/'))
+                    && preview.is_mostly(1, is_status))
         }
         _ if !is_spaced => {
             preview.is_mostly(2, |field| !field.is_empty()) || !preview.names.is_empty()

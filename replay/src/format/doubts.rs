@@ -9,10 +9,19 @@ use crate::text::grouped;
 use crate::workload::Workload;
 
 /// Parts of the names of fields that hold a host or a query other than the request's.
-const BYSTANDERS: &str = "client remote upstream backend origin refer user logger cookie agent";
+const BYSTANDERS: &str = "client remote upstream backend refer user logger cookie agent trace";
 
-/// Fails if requests for one key differ in a field that may belong to the key.
+/// Fails if requests for one key differ in a field that may belong to the key, or if
+/// the key is only a route such as `/item/{id}`.
 pub fn check_key(preview: &Preview, key: &[usize]) -> Result<(), String> {
+    let is_route = |url: &str| url.contains("/{") || url.contains("/:");
+    if let Some(at) = preview.find_with(&names::URL, is_route).filter(|at| key.contains(at)) {
+        let label = preview.label(at);
+        return Err(format!(
+            "{label} holds patterns of routes, not URLs.\n{}",
+            name_the_key(preview)
+        ));
+    }
     let mut others = (0..preview.field_count()).filter(|at| !key.contains(at));
     let Some(at) = others.find(|&at| may_belong(preview, key, at) && !preview.determines(key, at))
     else {
@@ -40,11 +49,15 @@ fn may_belong(preview: &Preview, key: &[usize], at: usize) -> bool {
     }
     let is_label = |field: &str| !field.is_empty() && field.parse::<IpAddr>().is_err();
     let is_scope = names::SCOPE.fits(&name) && preview.is_often(at, is_label);
-    let has_pairs = preview.column(at).any(|field| field.contains('='));
-    let is_query =
-        mentions("query. params. args.") || (mentions("query param after_url") && has_pairs);
-    let has_url = preview.find(&names::URL).iter().any(|url| key.contains(url));
-    is_scope || (has_url && (is_query || preview.is_often(at, is_host_name)))
+    let Some(url) = preview.find(&names::URL).into_iter().find(|url| key.contains(url)) else {
+        return is_scope;
+    };
+    let is_pair = |field: &str| field.contains('=') && !field.contains([' ', '/']);
+    let is_query = mentions("query. params. args.") || preview.column(at).any(is_pair);
+    let has_query = preview.column(url).any(|url| url.contains('?'))
+        || key.iter().any(|&at| names::QUERY.fits(preview.name(at)));
+    let has_host = key.iter().any(|&at| names::HOST.fits(preview.name(at)));
+    is_scope || (is_query && !has_query) || (!has_host && preview.is_often(at, is_host_name))
 }
 
 /// A key that takes in a time or a request's id never repeats, and would score 0% at any capacity.

@@ -27,17 +27,19 @@ pub const URL: Names = Names {
 pub const HOST: Names = Names {
     prefixes: REQUEST,
     groups: &[
-        "xhostheader hostheader httphost requesthost authority vhost",
+        "xhostheader hostheader httphost requesthost originalhost authority vhost",
         "host",
-        "domain servername",
+        "domain servername serveraddress",
     ],
 };
 
 pub const QUERY: Names =
     Names { prefixes: REQUEST, groups: &["query querystring querystr args qs"] };
 
-pub const OPERATION: Names =
-    Names { prefixes: REQUEST, groups: &["method verb", "op optype operation command cmd"] };
+pub const OPERATION: Names = Names {
+    prefixes: REQUEST,
+    groups: &["method verb", "op optype operation command cmd rw iswrite isread"],
+};
 
 pub const STATUS: Names =
     Names { prefixes: RESPONSE, groups: &["status statuscode", "code response"] };

@@ -68,10 +68,23 @@ fn flatten(object: Object<'_>, prefix: &str, depth: usize, visit: Visit<'_>) {
         let string = json.starts_with('"').then(|| serde_json::from_str::<String>(json).ok());
         let string = string.flatten();
         let text = string.as_deref().unwrap_or(if json == "null" { "" } else { json });
-        match (depth > 1 && text.starts_with('{')).then(|| serde_json::from_str(text)) {
-            Some(Ok(inner)) => flatten(inner, &(name + "."), depth - 1, visit),
-            _ => visit(&name, text),
+        match members(text).filter(|_| depth > 1) {
+            Some(inner) => flatten(inner, &(name + "."), depth - 1, visit),
+            None => visit(&name, text),
         }
+    }
+}
+
+/// The members of an object, or of a list of names and values, in which some logs give headers.
+fn members(json: &str) -> Option<Object<'_>> {
+    match json.bytes().next()? {
+        b'{' => serde_json::from_str(json).ok(),
+        b'[' => (serde_json::from_str::<Vec<Object<'_>>>(json).ok()?.iter())
+            .map(|pair| {
+                Some((serde_json::from_str(pair.get("name")?.get()).ok()?, *pair.get("value")?))
+            })
+            .collect(),
+        _ => None,
     }
 }
 

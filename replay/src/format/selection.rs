@@ -42,11 +42,14 @@ impl Selection {
             .rows
             .retain(|row| key.iter().any(|&at| row.get(at).is_some_and(|key| !key.is_empty())));
         let is_url = options.key.is_empty() && preview.find(&names::URL).contains(&key[0]);
-        // A field called `host` may hold the client's address, or the name of the machine.
-        let host = preview.find_with(&names::HOST, is_host_name).filter(|_| is_url);
         let query = preview.find(&names::QUERY).pop().filter(|_| is_url);
         let operation = choose_operation(preview, &key);
         let status = preview.find_with(&names::STATUS, is_status);
+        // A field called `host` may hold the client's address or, in a collector's envelope around a
+        // whole log line, the name of the machine.
+        let is_part = |at: usize| preview.request.is_some_and(|request| at >= request.url);
+        let host = preview.find_with(&names::HOST, is_host_name);
+        let host = host.filter(|&at| is_url && (is_part(at) || !status.is_some_and(is_part)));
         let has_url = preview.find_with(&names::URL, |url| url.contains('/')).is_some();
         let has_get = operation.is_some_and(|at| preview.column(at).any(|method| method == "GET"));
         let is_http = has_url && (status.is_some() || has_get || preview.request.is_some());

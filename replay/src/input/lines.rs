@@ -106,6 +106,10 @@ impl Lines {
             let number = self.number;
             if number > self.skip && !self.text.trim_start().is_empty() {
                 self.close_quotes()?;
+                // A log that was saved from a terminal keeps its colours.
+                if self.text.contains('\x1b') {
+                    self.text = console::strip_ansi_codes(&self.text).into_owned();
+                }
                 return Ok(Some(Line { number, text: &self.text }));
             }
         }

@@ -9,6 +9,8 @@ fn an_unknown_log_is_refused_without_a_guess_at_its_key() {
         ("$tick $key", "2"),
         ("$tick,$key,512", "2"),
         ("$key 8 0 $tick", "1"),
+        ("/$key 200", "1"),
+        ("192.0.2.$tick /$key", "2"),
         ("get k$key", "2"),
         ("k$key,u$tick", "1"),
         ("<28 sending key k$key", "4"),

@@ -67,7 +67,7 @@ const SIZED: [(&str, &str); 16] = [
     ),
     (
         "jsonl",
-        r#"{"ts":$unix,"request":{"method":"$method","host":"$host","uri":"$path"},"args":"$query","size":$bytes,"status":$status}"#,
+        r#"{"ts":$unix,"request":{"method":"$method","headers":[{"name":"Host","value":"$host"}],"uri":"$path"},"args":"$query","size":$bytes,"status":$status}"#,
     ),
     (
         "jsonl",
@@ -95,7 +95,7 @@ const UNSIZED: [&str; 4] = [
     r#"https $iso app/web $ip:1 0.1 $status $status $ms $bytes "$method https://$host:443$path?$query HTTP/1.1" "curl""#,
     r#"[$iso] "$method $path?$query HTTP/1.1" $status - 0 $bytes $ms "$ip" "curl" "$host" "$ip:80""#,
     r#"[GIN] 2024/03/01 - $clock | $status | $msms | $ip | $method      "$url""#,
-    "$method $url $status $ms ms - $bytes",
+    "\x1b[0m$method $url \x1b[32m$status\x1b[0m $ms ms - $bytes",
 ];
 
 #[test]
@@ -140,6 +140,13 @@ fn a_field_that_may_belong_to_the_key_is_asked_about() {
         assert_refused("", log(template), &format!("If it is, pass {flags}\n"));
         assert_true_figures(flags, log(template), format, false);
     }
+}
+
+#[test]
+fn a_collectors_machine_or_a_route_is_not_taken_for_the_key() {
+    let wrapped = r#"{"host":"w$ms.example","message":"\"$method $url HTTP/1.1\" $status 5"}"#;
+    assert_refused("", log(wrapped), "If it is not, pass --key url\n");
+    assert_refused("", log("$method /item/{id} HTTP/1.1"), "patterns of routes");
 }
 
 #[test]
