@@ -111,10 +111,7 @@ fn refuse_title(columns: &mut Columns, sample: &[(u64, String)]) -> Result<(), S
     for (number, line) in sample.iter().take(TITLE_LINES).skip(1) {
         let row = columns.fields(line);
         let is_name = |field: &String| !field.contains(['/', '=', ':']);
-        if row != own
-            && row.iter().all(is_name)
-            && names::roles_in(&row) > 1
-            && columns.has_obvious_names(&row)
+        if row != own && row.iter().all(is_name) && row.len() > 1 && columns.has_obvious_names(&row)
         {
             return Err(format!(
                 "line {number} looks like a heading; to start there, pass --skip {}",

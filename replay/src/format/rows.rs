@@ -78,7 +78,8 @@ impl Rows<'_> {
         }
 
         let count = field(selection.count).map_or(Ok(1), |count| {
-            count.parse().map_err(|_| format!("the count {} is not a whole number", excerpt(count)))
+            parse_weight(count)
+                .map_err(|_| format!("the count {} is not a whole number", excerpt(count)))
         })?;
         out.check_room(count)?;
         let time = selection.time.map(|(at, unit)| match field(selection.date) {

@@ -2,7 +2,6 @@
 
 use super::doubts;
 use super::names::{self, Names};
-use super::number::is_digits;
 use super::operation::{self, Operation};
 use super::options::{Needs, ReadOptions};
 use super::preview::Preview;
@@ -63,7 +62,7 @@ impl Selection {
         let is_time_of_day = |(at, _)| preview.is_mostly(at, |time| time.find(':') == Some(2));
         let date = preview.names.iter().position(|name| name.eq_ignore_ascii_case("date"));
         let date = date.filter(|_| time.is_some_and(is_time_of_day));
-        let count = preview.find_with(&names::COUNT, is_digits);
+        let count = preview.find(&names::COUNT).pop();
         let selection =
             Self { key, is_url, host, query, operation, status, count, size, time, date, is_http };
         if options.key.is_empty() {

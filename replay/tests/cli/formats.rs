@@ -100,7 +100,7 @@ fn a_quoted_field_may_span_lines_but_stray_quotes_may_not() {
 
 #[test]
 fn a_cache_trace_has_operations_repeats_and_unknown_sizes() {
-    let log = "key,op,op_count,size\na,GET,3,0\na,SET,2,40\nb,GetItem,1,-1\nb,get,1,2\n";
+    let log = "key,op,op_count,size\na,GET,3.0,0\na,SET,2,40\nb,GetItem,1,-1\nb,get,1,2\n";
     assert_eq!(counts("", log), [5, 2, 42]);
     assert_eq!(
         counts("", "cache miss key=a n=1\ncache set key=a n=2\ncache hit key=a n=3"),

@@ -52,6 +52,7 @@ fn a_flag_that_cannot_apply_is_refused() {
 fn a_title_above_the_heading_is_pointed_out() {
     let log = "Report\n\ntime,key,size\n1,a,5\n2,a,5\n";
     assert_refused("", log, "pass --skip 2");
+    assert_refused("", "Report\nkey,note\na,x\na,y\n", "pass --skip 1");
     assert_eq!(counts("--skip 2", log), [2, 1, 5]);
 }
 
