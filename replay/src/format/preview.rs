@@ -2,17 +2,20 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::number::{is_digits, is_number};
-use super::record::{Kind, Record, Splitter};
+use super::names::Names;
+use super::number::is_number;
+use super::record::{Kind, Record, RequestFields, Splitter};
 use super::time::{TimeUnit, looks_like_date};
-use crate::text::printable;
+use crate::text::{excerpt, grouped, printable};
 
 /// Fewer numbers than this may rise by chance.
 const MIN_TREND: usize = 8;
+const MAX_FIELDS_SHOWN: usize = 60;
 
 pub struct Preview {
-    /// Empty if the fields only have numbers.
+    /// A field that only has a number has an empty name, or none.
     pub names: Vec<String>,
+    pub request: Option<RequestFields>,
     /// The number of the line that the first row came from.
     pub first_line: u64,
     pub rows: Vec<Vec<String>>,
@@ -22,12 +25,17 @@ pub struct Preview {
 
 impl Preview {
     pub fn new(splitter: &mut dyn Splitter, sample: &[(u64, String)]) -> Self {
-        let mut preview =
-            Self { names: splitter.names(), first_line: 0, rows: Vec::new(), first_fault: None };
+        let mut preview = Self {
+            names: splitter.names(),
+            request: splitter.request_fields(),
+            first_line: 0,
+            rows: Vec::new(),
+            first_fault: None,
+        };
         let mut record = Record::default();
         for (number, line) in sample {
             match splitter.split(line, &mut record) {
-                Ok(Kind::Read | Kind::Write) => {
+                Ok(Kind::Row) => {
                     if preview.rows.is_empty() {
                         preview.first_line = *number;
                     }
@@ -42,24 +50,66 @@ impl Preview {
         preview
     }
 
-    /// The number of fields in the first row.
-    pub fn width(&self) -> usize {
-        self.rows.first().map_or(0, Vec::len)
-    }
-
     /// What a flag calls field `at`: its name if that is plain and its own, or else its number.
     pub fn flag_value(&self, at: usize) -> String {
-        let is_plain = |name: &&String| {
-            name.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@')
-                && name.chars().all(|c| c.is_alphanumeric() || "_.-@".contains(c))
-                && self.names.iter().filter(|other| other == name).count() == 1
-        };
-        self.names.get(at).filter(is_plain).map_or_else(|| (at + 1).to_string(), String::clone)
+        let name = self.name(at);
+        let is_plain = name.starts_with(|c: char| c.is_alphabetic() || "_@".contains(c))
+            && name.chars().all(|c| c.is_alphanumeric() || "_.-@".contains(c))
+            && self.names.iter().filter(|other| *other == name).count() == 1;
+        if is_plain { name.to_owned() } else { (at + 1).to_string() }
     }
 
     /// Field `at`, for a message.
     pub fn label(&self, at: usize) -> String {
-        self.names.get(at).map_or_else(|| format!("field {}", at + 1), |name| printable(name))
+        match self.name(at) {
+            "" => format!("field {}", at + 1),
+            name => printable(name),
+        }
+    }
+
+    pub fn name(&self, at: usize) -> &str {
+        self.names.get(at).map_or("", String::as_str)
+    }
+
+    /// The number of fields that a flag can name.
+    pub fn field_count(&self) -> usize {
+        self.rows.iter().map(Vec::len).max().unwrap_or(0).max(self.names.len())
+    }
+
+    /// The fields whose names fit `role` best. The parts of a request line come first, provided
+    /// that the log has them.
+    pub fn find(&self, role: &Names) -> Vec<usize> {
+        let url = self.request.map_or(self.names.len(), |request| request.url);
+        let parts = role.find(&self.names[url..]).into_iter().map(|at| url + at);
+        let parts: Vec<_> =
+            parts.filter(|&at| self.is_often(at, |part| !part.is_empty())).collect();
+        if parts.is_empty() { role.find(&self.names[..url]) } else { parts }
+    }
+
+    /// The first field whose name fits `role`, and whose values often pass `test`.
+    pub fn find_with(&self, role: &Names, test: fn(&str) -> bool) -> Option<usize> {
+        self.find(role).into_iter().find(|&at| self.is_often(at, test))
+    }
+
+    /// Whether `test` holds in a third of the rows.
+    pub fn is_often(&self, at: usize, test: impl Fn(&str) -> bool) -> bool {
+        self.column(at).filter(|field| test(field)).count() * 3 >= self.rows.len().max(1)
+    }
+
+    /// The fields of the first row, for the user to choose from. No key is suggested: a client's
+    /// address repeats just as a key does, so a guess could give a plausible and wrong figure.
+    pub fn listing(&self) -> String {
+        let (line, rows) = (self.first_line, grouped(self.rows.len() as u64));
+        let mut text =
+            format!("The fields of line {line}, and their distinct values in {rows} lines:");
+        let shown = 0..self.field_count().min(MAX_FIELDS_SHOWN);
+        let width = shown.clone().map(|at| self.name(at).chars().count()).max().unwrap_or(0);
+        for at in shown {
+            let (name, value) =
+                (printable(self.name(at)), excerpt(self.column(at).next().unwrap_or("")));
+            text += &format!("\n{:>4}  {name:width$} {value} ({})", at + 1, self.distinct(at));
+        }
+        text
     }
 
     pub fn column(&self, at: usize) -> impl Iterator<Item = &str> {
@@ -80,10 +130,6 @@ impl Preview {
         self.is_mostly(at, is_number)
     }
 
-    pub fn is_whole(&self, at: usize) -> bool {
-        self.is_mostly(at, is_digits)
-    }
-
     /// Whether a column has dates, or Unix times that are roughly in order.
     pub fn is_clock(&self, at: usize) -> bool {
         let is_unix_time =
@@ -100,11 +146,13 @@ impl Preview {
             && self.distinct(at) > 1
     }
 
-    /// Whether rows that agree in column `cause` always agree in column `effect`.
-    pub fn determines(&self, cause: usize, effect: usize) -> bool {
+    /// Whether rows that agree in the columns `causes` always agree in column `effect`.
+    pub fn determines(&self, causes: &[usize], effect: usize) -> bool {
         let mut seen = HashMap::new();
-        (self.column(cause).zip(self.column(effect)))
-            .all(|(cause, effect)| *seen.entry(cause).or_insert(effect) == effect)
+        self.rows.iter().zip(self.column(effect)).all(|(row, effect)| {
+            let cause: Vec<_> = causes.iter().map(|&at| row.get(at)).collect();
+            *seen.entry(cause).or_insert(effect) == effect
+        })
     }
 
     fn falls(&self, at: usize) -> usize {

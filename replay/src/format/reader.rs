@@ -2,32 +2,30 @@
 
 use std::io::Read;
 
-use super::access_log::AccessLog;
 use super::builder::{Builder, Meaning};
 use super::columns::Columns;
 use super::detect::detect;
-use super::json_lines::JsonLines;
-use super::options::{Format, Needs, ReadOptions};
+use super::key_list::KeyList;
+use super::options::{Format, Needs, ReadOptions, Weights};
+use super::pairs::{self, Pairs};
 use super::preview::Preview;
 use super::record::Splitter;
+use super::request_log::RequestLog;
 use super::selection::Selection;
 use super::time::TimeUnit;
 use super::twitter::Twitter;
-use super::{advice, arc, keys, oracle_general, redis};
+use super::w3c::W3c;
+use super::{arc, doubts, oracle_general, redis, rows};
 use crate::console::Console;
 use crate::input::{self, MAX_LINE_BYTES, Text};
-use crate::text::grouped;
 use crate::workload::Workload;
-
-/// So few short lines may well all differ.
-const FEW_KEYS: usize = 20;
 
 /// What a reader made of a trace, and how else it could be read.
 struct Outcome {
     format: Format,
     meaning: Meaning,
-    /// The first lines as fields, and the places of those that were the key.
-    fields: Option<(Preview, Vec<usize>)>,
+    /// The first lines as fields, if the format has any.
+    fields: Option<Preview>,
 }
 
 /// Reads a whole trace. An error names the trace, and the line if one is at fault.
@@ -41,63 +39,75 @@ pub fn read(
     let read = || {
         let mut builder = Builder::new(options, needs, console);
         let Outcome { format, meaning, fields } =
-            read_into(input::decompress(input)?, options, needs, &mut builder)?;
+            read_into(input::decompress(input)?, needs, &mut builder)?;
         let workload = builder.finish(name, format, meaning)?;
         if !options.allow_distinct {
-            refuse_distinct(&workload, fields, options)?;
+            doubts::check_repeats(&workload, fields)?;
         }
         Ok(workload)
     };
     read().map_err(|cause: String| format!("{name}: {cause}"))
 }
 
-fn read_into(
-    input: Box<dyn Read>,
-    options: &ReadOptions,
-    needs: Needs,
-    out: &mut Builder<'_>,
-) -> Result<Outcome, String> {
+fn read_into(input: Box<dyn Read>, needs: Needs, out: &mut Builder<'_>) -> Result<Outcome, String> {
+    let options = out.options;
     if let Some(format @ Format::OracleGeneral) = options.format {
         check_flags(format, options, needs)?;
         let meaning = oracle_general::read(input, options.time_unit.unwrap_or(TimeUnit::S), out)?;
         return Ok(Outcome { format, meaning, fields: None });
     }
-    let text = Text::open(input, options.skip.unwrap_or(0))?;
-    let sample = text.sample()?;
+    let mut text = Text::open(input, options.skip.unwrap_or(0))?;
+    let mut sample = text.sample()?;
     let format = options.format.map_or_else(|| detect(&sample, options), Ok)?;
     check_flags(format, options, needs)?;
+    if format == Format::Csv {
+        text.delimiter =
+            Some(Columns::new(&sample, options).delimiter()).filter(|&byte| byte != b' ');
+        sample = text.sample()?;
+    }
     let lines =
         text.lines(if format == Format::Redis { redis::MAX_LINE_BYTES } else { MAX_LINE_BYTES });
 
+    let with_requests = |splitter| RequestLog::around(splitter, &sample, options);
     let mut splitter: Box<dyn Splitter> = match format {
-        Format::AccessLog => Box::new(AccessLog::new(&sample, needs.sizes)),
-        Format::Jsonl => Box::new(JsonLines::new(&sample)),
+        Format::Redis => {
+            let meaning = redis::read(lines, options.all_operations, out)?;
+            return Ok(Outcome { format, meaning, fields: None });
+        }
+        Format::Arc => {
+            return Ok(Outcome { format, meaning: arc::read(lines, out)?, fields: None });
+        }
+        Format::Keys => Box::new(KeyList::new(&sample, options.weights.unwrap_or(Weights::Auto))),
+        Format::AccessLog => Box::new(RequestLog::of_text(&sample)),
         Format::Twitter => Box::new(Twitter),
-        _ => Box::new(Columns::new(&sample, options)),
+        Format::Jsonl => with_requests(Box::new(Pairs::new(&sample, pairs::json))),
+        Format::Logfmt => with_requests(Box::new(Pairs::new(&sample, pairs::logfmt))),
+        Format::W3c => with_requests(Box::new(W3c::new(&sample)?)),
+        _ => with_requests(Box::new(Columns::new(&sample, options))),
     };
-    let preview = Preview::new(&mut *splitter, &sample);
-    let (meaning, key) = match format {
-        Format::Keys => {
-            (keys::read(lines, options.weights.unwrap_or_default(), out)?, Some(Vec::new()))
+    let mut preview = Preview::new(&mut *splitter, &sample);
+    if preview.rows.is_empty() {
+        return Err(preview.first_fault.unwrap_or("no requests; no line has a key".into()));
+    }
+    let selection = Selection::choose(&mut preview, options, needs)?;
+    let is_weighted = rows::read(lines, &mut *splitter, &selection, out)?;
+    if needs.sizes && selection.is_http && !is_weighted && !options.ignores_sizes() {
+        return Err(format!(
+            "a capacity is in bytes, but no field is obviously the size of a response.\n{}\n\
+             Name that field with --size, or give the capacity in entries",
+            preview.listing()
+        ));
+    }
+    let mut description = selection.describe(&preview);
+    if format == Format::Keys {
+        if !options.names_weights() && !preview.determines(&[0], 1) {
+            out.console
+                .note("a key has several weights; if they are parts of keys, pass --weights none");
         }
-        Format::Redis => (redis::read(lines, options.all_operations, out)?, None),
-        Format::Arc => (arc::read(lines, out)?, None),
-        _ => {
-            if preview.rows.is_empty() && splitter.defaults().is_none() {
-                return Err(preview
-                    .first_fault
-                    .unwrap_or_else(|| "no requests; expected a key on each line".into()));
-            }
-            let selection = Selection::choose(&preview, splitter.defaults(), options, needs)?;
-            if splitter.defaults().is_none() {
-                selection.note_unused(&preview, options, out.console());
-            }
-            let meaning =
-                selection.read(lines, &mut *splitter, &preview, options.all_operations, out)?;
-            (meaning, Some(selection.key))
-        }
-    };
-    Ok(Outcome { format, meaning, fields: key.map(|key| (preview, key)) })
+        description = if is_weighted { "keys with weights" } else { "keys without weights" }.into();
+        preview = Preview::new(&mut Columns::new(&sample, options), &sample);
+    }
+    Ok(Outcome { format, meaning: Meaning { description, is_weighted }, fields: Some(preview) })
 }
 
 /// Refuses a flag that `format` would have to ignore.
@@ -122,34 +132,4 @@ fn check_flags(format: Format, options: &ReadOptions, needs: Needs) -> Result<()
         return Ok(());
     };
     Err(format!("{flags} not apply to the {format} format"))
-}
-
-/// A key that takes in a time or a request's id never repeats, and would score 0% at any capacity.
-fn refuse_distinct(
-    workload: &Workload,
-    fields: Option<(Preview, Vec<usize>)>,
-    options: &ReadOptions,
-) -> Result<(), String> {
-    let (keys, requests) = (workload.distinct_keys, workload.requests.len());
-    let width = fields.as_ref().map_or(0, |(preview, _)| preview.width());
-    let is_plain = width <= 2 || options.names_weights();
-    if !advice::is_nearly_all_distinct(keys, requests) || (is_plain && requests < FEW_KEYS) {
-        return Ok(());
-    }
-    let advice = match fields {
-        Some((preview, key)) if width > 1 => advice::name_the_key(&preview, &key) + "\n",
-        Some((preview, _)) => {
-            advice::fields(&preview)
-                + "\nIf a part of the line is the key, pass --delimiter and --key\n"
-        }
-        None => String::new(),
-    };
-    let reading = workload.reading.as_ref().map_or("", |reading| &reading.description);
-    Err(format!(
-        "nearly every key is distinct ({} in {} requests), so no cache could hit much.\n\
-         It was read as: {reading}\n\
-         {advice}If the keys really are distinct, pass --allow-distinct",
-        grouped(keys as u64),
-        grouped(requests as u64),
-    ))
 }
