@@ -88,7 +88,7 @@ pub use map::{Map, MapBuilder, Set};
 pub use memory::{MemoryBudget, MemoryLimit, json_heap_size};
 pub use options::{FetchOutput, Op, Options, Refreshed, WithOptions};
 pub use outcome::{Computed, Fetched, Inserted, RemovalCause, Updated};
-pub use refresh::{Refresh, RefreshTask};
+pub use refresh::Refresh;
 #[cfg(feature = "serde")]
 pub use snapshot::{Restored, SnapshotError, SnapshotErrorKind};
 pub use stats::{ShardStats, Stats};

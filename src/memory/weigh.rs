@@ -67,8 +67,7 @@ pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
     let for_absence =
         bytes + footprint.timers(settings.raw.loads.absence_ttl, bytes) - size_of::<K>() as u64;
     let hashed_in_place = if std::mem::needs_drop::<K>() { 0 } else { size_of::<K>() as u64 };
-    settings.raw.loads.absence_overhead =
-        (for_absence + GRANULE).saturating_sub(hashed_in_place);
+    settings.raw.loads.absence_overhead = (for_absence + GRANULE).saturating_sub(hashed_in_place);
 }
 
 /// The bytes that a JSON value owns on the heap, since it does not implement `GetSize`. Needs the feature `memory`.

@@ -9,5 +9,5 @@ mod settings;
 mod worker;
 
 pub(crate) use pool::RefreshGuard;
-pub use settings::{Refresh, RefreshTask};
+pub use settings::Refresh;
 pub(crate) use worker::Worker;

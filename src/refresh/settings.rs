@@ -21,9 +21,6 @@ const THREADS: usize = 4;
 const TASKS: usize = 64;
 const LEAST_DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Another name for the [`Task`] that the spawner of [`Refresh::after_async`] is to run.
-pub type RefreshTask = Task;
-
 /// When and how entries are refreshed, for [`Builder::refresh`](crate::Builder::refresh).
 ///
 /// Only entries that are being read are refreshed, unless you set [`min_hits`](Self::min_hits) to 0.

@@ -3,9 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 
-use secondhand::{
-    Builder, Cache, ManualClock, Op, Options, Refresh, RefreshTask, Refreshed, RemovalCause,
-};
+use secondhand::{Builder, Cache, ManualClock, Op, Options, Refresh, Refreshed, RemovalCause};
 
 use crate::support::{Log, Modulo, eventually, manual, ms, poll_once};
 
@@ -15,7 +13,7 @@ type Numbers = Cache<u64, u64>;
 struct Rig {
     cache: Numbers,
     clock: ManualClock,
-    tasks: Arc<Mutex<Vec<RefreshTask>>>,
+    tasks: Arc<Mutex<Vec<secondhand::Task>>>,
 }
 
 impl Rig {

@@ -44,6 +44,24 @@ fn main() {
     old.insert(3, ());
     new.invalidate_tag("tenant");
     eventually("the old node clears for a tag", || old.is_empty());
+    an_old_nodes_invalidation_reaches_the_shared_tier(&server, &old_bus);
     let (old, new) = (old_bus.stats(), new_bus.stats());
     assert_eq!([old.rejected, old.gaps, new.rejected, new.gaps], [0; 4]);
+}
+
+fn an_old_nodes_invalidation_reaches_the_shared_tier(server: &server::Server, old_bus: &old::bus::Bus) {
+    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+    static ROW: AtomicU32 = AtomicU32::new(0);
+    let tier = new::bus::SharedTier::new(new::bus::RedisBroker::open(&server.url()).unwrap());
+    assert!(tier.wait_until_connected(PATIENCE));
+    let new = new::Cache::<u32, u32>::builder().name("shared").loader(|_| Ok::<_, ()>(ROW.load(SeqCst))).build_shared(&tier);
+    let old = old::Cache::<u32, u32>::builder().name("shared").build_on(old_bus);
+    assert!(new.get(&1).is_ok() && tier.flush(PATIENCE) && tier.stats().stores == 1);
+    ROW.store(1, SeqCst);
+    old.invalidate(&1);
+    eventually("the new node has the new row", || new.get(&1).unwrap().into_value() == Some(1));
+    old.insert(2, 2);
+    new.cache().invalidate(&2);
+    eventually("the old node reads a message that is marked as purged", || old.is_empty());
 }

@@ -252,7 +252,22 @@ impl<K, V, S> Builder<K, V, S> {
     /// Counts hits, misses, removals, loads and refreshes for [`Cache::stats`].
     ///
     /// With the `metrics` feature, a cache that also has a [name](Self::name) reports them to the
-    /// installed recorder.
+    /// installed recorder, within about 15 ms. Each metric has the label `cache`, and caches that share a name add up.
+    ///
+    /// | Metric, after `secondhand_` | What it counts |
+    /// |---|---|
+    /// | `hits_total`, `misses_total` | reads |
+    /// | `removals_total` | values that left, with the label `cause`: `explicit`, `replaced`, `expired`, `evicted` or `remote` |
+    /// | `refusals_total` | values that were too heavy or found no room |
+    /// | `loads_total`, `load_failures_total` | loads that gave a value, and those that failed, panicked or were cancelled |
+    /// | `absences_total` | loads in which the source had no value |
+    /// | `load_microseconds_total` | the time that all loads took |
+    /// | `stale_answers_total` | calls that were answered with a stale value |
+    /// | `refreshes_total`, `refresh_failures_total` | refreshes that gave an answer, and those that failed, panicked, timed out or were cancelled |
+    /// | `panics_total` | panics in your code that the cache caught |
+    /// | `dropped_notices_total` | removals that an async listener never heard of |
+    /// | `entries`, `weight` | the cache's size, as gauges |
+    /// | `awaiting_reclamation` | values that have left and are not dropped yet, as a gauge |
     pub fn record_stats(mut self) -> Self {
         self.settings.raw.record_stats = true;
         self
