@@ -25,6 +25,82 @@ const USUAL_MAX_WAIT: Duration = Duration::from_secs(5);
 ///
 /// A clone that is given a further setting keeps its responses apart, in `max_bytes` of its own, so that its rules
 /// never decide what another clone serves. Purges and [`stats`](Self::stats) through any clone still cover them all.
+///
+/// The [module](super) has the warnings, and the page `docs/http.md` has the main rules. These are the rules for rarer
+/// cases.
+///
+/// # Storing
+///
+/// - `must-understand` overrides `no-store` for a status that the layer knows. A directive that is malformed or repeated is
+///   read in the way that allows the least reuse.
+/// - A response is stored whole or not at all. A body with a declared length is stored when its last byte arrives, unless
+///   further data, trailers or an error have already followed.
+/// - A stale response stays for an hour if it has a validator, and otherwise for a minute, or for as long as
+///   `stale-while-revalidate` or `stale-if-error` needs it.
+/// - An answer that means "not now" never displaces a response that may still be served. That is any `5xx`, and 408, 421,
+///   425, 428, 429, 431 and 511.
+/// - Clients that accept a stored encoding share that copy, however they spell `Accept-Encoding`. A copy that is not
+///   compressed goes to a client that offers compression only if the service has declined gzip for it.
+///
+/// # Shared calls
+///
+/// - For a request that waits for another's call, the time that the service took does not count as age. After a response
+///   that could not be shared, requests for that key skip the wait for two minutes. Requests with credentials share calls
+///   only with each other.
+/// - Conditional, range and `HEAD` misses share a call too. The service is sent a plain `GET`, and each client gets the
+///   part that it asked for. A range that starts beyond the largest stored body goes to the service as it is. Inside an
+///   axum router a `HEAD` may have a handler of its own, so there its response is shared only with other `HEAD` requests.
+/// - If a call fails, one of the waiters that cannot be given a stale response tries again for the rest. After a second
+///   failure each makes its own call, since an error may be for one client only.
+/// - Bodies stream to every client that shares them, as they arrive. If one of unknown length turns out too large to store,
+///   the fastest client may get 8 MiB ahead of the slowest, memory allowing. It then waits, and all the clients that read
+///   nothing for `max_wait` get an error.
+///
+/// The layer's `poll_ready` always succeeds, so that fresh hits do not wait for the service. A load shedder outside the
+/// layer would therefore never see a limit inside it. Fresh hits take no lock. Misses and stale hits take a short one for
+/// their key.
+///
+/// # Validation
+///
+/// A response with no `Last-Modified` never satisfies `If-Modified-Since`. If the service's `304` has a validator that does
+/// not match the stored response, the response is fetched again. A strong entity tag there matches only the same strong
+/// tag.
+///
+/// Two things depend on the type of the request's body. Both work when that is axum's `Body`, as it is for a layer that is
+/// added with `Router::layer`. Elsewhere, put `map_request(|request| request.map(Body::new))` just outside the cache.
+///
+/// - **Calling the service twice for one request,** as after a `304` that does not match, needs a new empty request body.
+///   With hyper's `Incoming`, the client is sent a `307` to the same URI in place of a second fetch, or the whole body in
+///   place of a range that cannot be cut from it.
+/// - **Over HTTP/2, a middleware's wrapper may hide that a `GET` has no body.** The layer looks inside axum's `Body`. With
+///   another type that does not say, the request goes to the service.
+///
+/// # Nested routers
+///
+/// Inside a nested axum 0.8 router, at any depth, the layer puts the stripped prefix back. For this the feature `http`
+/// depends on axum, without its default features.
+///
+/// If a middleware rewrites the URI before the layer sees it, the key is the nesting prefix, if there is one, followed by
+/// the rewritten URI. Nested requests whose paths were rewritten to the same one are invalidated together, but share a
+/// response only if their original paths and queries were the same too.
+///
+/// # Limits
+///
+/// [`new`](Self::new) and [`max_body_bytes`](Self::max_body_bytes) set the limits on memory. Each response that is being
+/// sent also holds a frame of its body, and the server's own buffers.
+///
+/// | What | Limit |
+/// |---|---|
+/// | A key, with a proxy's fields | 16 KiB. A request with a longer one goes to the service. |
+/// | Hosts that one request's proxies name | 16. With more, its response is not stored, and an unsafe method purges on every host. |
+/// | Variants of one key | 16; the oldest makes way |
+/// | Groups of one response | 64 strings of up to 128 bytes. With more, or a malformed `Cache-Groups`, it is not stored. |
+/// | A structured field | 16 KiB. A longer `Cache-Group-Invalidation` purges everything on its host. If any other is longer, the response is not stored. |
+/// | Purges by group during one call | 4,096. After more, its response is not stored. |
+/// | Shared calls for one key at once | 1,024 |
+/// | A validation in the background | 12 times `max_wait`, or four times as long as the last response took. Each that times out gives the next four times as long. |
+/// | A pause in a body that clients are reading | none, so give the service a time-out |
+/// | Header sizes | the server's own |
 #[derive(Clone)]
 pub struct CacheLayer(Arc<State>);
 
@@ -106,6 +182,9 @@ impl CacheLayer {
     /// Sets how long one client may hold up another. When a call that others are waiting for has got no further for this
     /// long, one of them makes a second call, and the rest take whichever response comes first. Each further call comes
     /// after four times as long. The default is 5 seconds.
+    ///
+    /// By default, then, a crowd of any size makes two calls in 25 s and four in seven minutes, and a hung call holds up
+    /// only its own client for good.
     #[must_use]
     pub fn max_wait(self, wait: Duration) -> Self {
         self.configure(|config| config.max_wait = wait)
@@ -119,6 +198,18 @@ impl CacheLayer {
     ///
     /// To find what an unsafe method invalidates, `key` is asked about a `GET` with the same headers
     /// and extensions. [`purge`](Self::purge) asks it about one that has only a URI and its `Host`.
+    ///
+    /// `purge` and an unsafe method remove the responses that were fetched for the URI, and those under the key that the
+    /// function gives it, on every site. [`purge_prefix`](Self::purge_prefix) goes by the URI that each response was
+    /// fetched for. Hosts may share responses, so `Cache-Group-Invalidation` purges its groups on every host.
+    ///
+    /// These fields are part of every key, with or without a function. Keys are hashed with SipHash.
+    ///
+    /// | A proxy's field for | Names |
+    /// |---|---|
+    /// | the host | `Forwarded` without its `for` and `by`, `X-Forwarded-Host`, `X-Original-Host`, `X-Host`, `X-Forwarded-Server`, `X-Forwarded-Port` |
+    /// | the scheme | `X-Forwarded-Proto`, `X-Forwarded-Protocol`, `X-Forwarded-Scheme`, `X-Forwarded-Ssl`, `X-Original-Proto`, `X-Scheme`, `X-Url-Scheme`, `Front-End-Https`, `CF-Visitor`, `CloudFront-Forwarded-Proto`, `Fastly-SSL` |
+    /// | the path | `X-Forwarded-Prefix`, `X-Forwarded-Path`, `X-Forwarded-Uri`, `X-Original-Uri`, `X-Original-Url`, `X-Rewrite-Url`, `X-Replaced-Path`, `X-Script-Name`, `X-Envoy-Original-Path` |
     ///
     /// ```
     /// // Campaign parameters in the query change nothing on this server's only site.
@@ -134,8 +225,18 @@ impl CacheLayer {
     /// that says `public` or `s-maxage`, or names the field in its `Vary`.
     ///
     /// The layer already knows `Cookie`, `Authorization`, values that are
-    /// [marked as sensitive](http::HeaderValue::set_sensitive), and names with a word such as `key`, `token`, `session`
-    /// or `user`.
+    /// [marked as sensitive](http::HeaderValue::set_sensitive), and names that have one of the words below.
+    /// tower-http's `SetSensitiveRequestHeadersLayer` marks values, if it is outside the cache.
+    ///
+    /// - These count as whole words: `account`, `assertion`, `authenticated`, `authentication`, `bearer`, `cert`,
+    ///   `certificate`, `consumer`, `dpop`, `email`, `identity`, `oidc`, `principal`, `sid`, `tenant`, `user`, `userid`,
+    ///   `userinfo` and `username`.
+    /// - These also count at the end of a longer word: `auth`, `authorization`, `cookie`, `credential`, `credentials`,
+    ///   `jwt`, `key`, `password`, `secret`, `session`, `sessionid`, `signature` and `token`.
+    /// - A name that ends in `User-Agent` or `Idempotency-Key` does not count.
+    ///
+    /// The rule for credentials also holds for shared calls and for stale responses. If a `304` to a request with
+    /// credentials does not meet it, the `304` renews the stored response, but its other fields go only to its own client.
     ///
     /// ```
     /// use http::HeaderName;
@@ -193,6 +294,11 @@ impl CacheLayer {
     /// Sends every purge, and every invalidation by an unsafe method, to the other layers on `bus` that have the same
     /// [name](Self::name), and applies theirs. They must all make their keys in the same way. Needs the feature `bus`.
     ///
+    /// In a message of the bus, a purge is one key: `key KEY`, `prefix HOST TARGET` or `group HOST NAME`, where the host
+    /// `*` is every host. A URI is the key `HOST%20TARGET`, with an empty host for every host. Spaces, `%`, `*` and bytes
+    /// that are not visible ASCII are percent-encoded. A host that has every byte encoded leaves out the sites that a proxy
+    /// forwards to it.
+    ///
     /// ```
     /// use secondhand::bus::{Bus, MemoryBroker};
     ///
@@ -218,6 +324,10 @@ impl CacheLayer {
     ///
     /// It covers every scheme, port and spelling, such as `/~ann` and `/%7Eann`. The host may be the one in `Host`, or
     /// one that a proxy forwards. If `uri` has no host, it is for every host.
+    ///
+    /// Spellings are stored apart, since a router may answer them differently. The host that a proxy puts in `Host` covers
+    /// every site behind it, whereas an unsafe method leaves the pages of the other sites. A purge costs in proportion to
+    /// what it removes.
     pub fn purge(&self, uri: &Uri) -> bool {
         self.0.family.purge_target(&[sites_of(uri)], &request_for(uri)) > 0
     }
