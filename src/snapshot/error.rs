@@ -4,7 +4,7 @@ use std::error::Error;
 use std::{fmt, io};
 
 /// Why a snapshot could not be saved or restored. Its text names types, fields and caches, and never quotes a key or a
-/// value.
+/// value. It leaves out the message of a type's own `Serialize` or `Deserialize`, which might.
 #[derive(Debug)]
 pub struct SnapshotError {
     kind: SnapshotErrorKind,

@@ -17,7 +17,7 @@ use crate::tags::OwnTags;
 type Nanos = Option<u64>;
 /// For a stale entry, how long it has been so, and for how much longer it may be served as stale.
 type StaleSpans = Option<(u64, Nanos)>;
-/// The fields in the order that docs/snapshots.md gives.
+/// The fields in the order that the parent module specifies.
 type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos, Nanos, StaleSpans);
 
 /// Appends the record to `bytes`, and stops as soon as it is too large for a frame.

@@ -10,7 +10,7 @@ use crate::engine::{SavedEntry, Source};
 use crate::sys::time::Span;
 
 type Nanos = Option<u64>;
-/// The fields in the order that docs/snapshots.md gives.
+/// The fields in the order that the parent module specifies.
 type Metadata = (u64, bool, bool, u8, bool, Nanos, Nanos, Nanos, Nanos);
 
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(

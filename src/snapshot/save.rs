@@ -37,9 +37,13 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
     ///
     /// Other threads carry on meanwhile. The save may wait for a writer, as [`hottest`](Self::hottest) does.
     ///
+    /// The order is the same as in an idle cache, apart from what writers change. If a writer stalls for about a second,
+    /// the save goes on, and ranks the entries that this writer hides by their use counts alone. They are all still saved.
+    ///
     /// # Errors
     ///
-    /// If the writer fails, or an entry cannot be serialized or is larger than 256 MiB.
+    /// If the writer fails, or an entry cannot be serialized, is larger than 256 MiB or nests more than 512 deep.
+    /// Each `Some` and newtype is a level. The save fails as soon as an entry reaches a limit.
     ///
     /// # Examples
     ///
@@ -86,10 +90,12 @@ impl<K: Eq + Serialize, V: Serialize, S> Cache<K, V, S> {
 
     /// As [`save`](Self::save), replacing the file at `path` in one step once the new one is whole
     /// and on disk. A new file can be read only by its owner, and an old one keeps its permissions.
-    /// On Unix it also keeps its owner and group, where the system allows.
+    /// On Unix it also keeps its owner and group, where the system allows. If the group cannot be kept, the new group
+    /// gets no more rights than everyone has. Access control lists and extended attributes are not copied.
     ///
     /// A symbolic link is followed, even if its target does not exist yet. If the process dies during a
-    /// save, it leaves one temporary file, which the next save to that folder removes.
+    /// save, it leaves one temporary file, which the next save to that folder removes. It can save to a folder that it
+    /// may not list, but cannot find temporary files there to remove them.
     ///
     /// # Errors
     ///
@@ -114,19 +120,30 @@ where
     /// With [`stale_on_error`](crate::Builder::stale_on_error), a value that was stale at the save or has expired since
     /// is restored as stale, for the rest of its window. Otherwise it is skipped.
     ///
+    /// The window ends no later than this cache's would, counted from the value's deadline. A stale value is ranked with
+    /// the other entries, and has no pin. Its failed loads are not saved, so the first load after a restart tries the
+    /// source.
+    ///
     /// A snapshot of another cache or of other types is refused. To check the types, each key and value is serialized
     /// again and compared with what was saved. [`former_name`](crate::Builder::former_name),
     /// [`renamed_type`](crate::Builder::renamed_type) and [`allow_added_fields`](crate::Builder::allow_added_fields)
     /// carry a snapshot over a change that is made on purpose.
     ///
+    /// Two caches' names must both be present to disagree. Types are checked at any depth, and also under `flatten`, `tag`
+    /// and `untagged`. An entry that does not show a change, such as an empty `Vec`, is right as it is. The page
+    /// `docs/snapshots.md` lists the changes that leave no trace.
+    ///
     /// In a cache on a bus, the entries have missed the invalidations since the save. So they are fresh only until the
     /// broker's stall time-out has passed since then, unless the cache was built with
     /// [`trust_snapshots`](crate::Builder::trust_snapshots).
     ///
-    /// A write or removal during the restore wins over it. It evicts nothing and overwrites nothing, so a smaller cache gets the hottest entries. Each
-    /// entry is checked before it is stored: after an error, those that came before it are in the
-    /// cache, and are right. It reads no further than the snapshot's end, in small pieces, so give
-    /// it a buffered reader.
+    /// You can restore before or after the bus first connects. A value that was stale at the save stays stale, as it does
+    /// through a gap in messages, and counts as [doubted](Restored::doubted) too unless snapshots are trusted. An
+    /// invalidation that arrives after the restore discards it.
+    ///
+    /// A write or removal during the restore wins over it. It evicts nothing and overwrites nothing, so a smaller cache gets the
+    /// hottest entries. Each entry is checked before it is stored: after an error, those that came before it are in the
+    /// cache, and are right. It reads no further than the snapshot's end, in small pieces, so give it a buffered reader.
     ///
     /// # Errors
     ///

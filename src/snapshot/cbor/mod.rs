@@ -2,7 +2,7 @@
 //!
 //! The ciborium crate encodes each item's header. Its own mapping from serde is not used, for three reasons. It loses
 //! `Some(None)` and the names of types. It reads a tuple or a struct as a smaller one. And it asks types for their
-//! compact form, which serde cannot read back under `flatten`, `tag` or `untagged`. docs/snapshots.md specifies this
+//! compact form, which serde cannot read back under `flatten`, `tag` or `untagged`. The parent module specifies this
 //! mapping.
 
 mod digest;
