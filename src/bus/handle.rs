@@ -29,6 +29,34 @@ pub(super) const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 ///
 /// The threads do not survive a `fork`. In the child, an inherited bus is never connected and its
 /// caches neither send nor receive, so build a new bus and new caches there.
+///
+/// # When messages may be missed
+///
+/// A *gap* is a time in which a cache is known to have missed messages. Every value then expires, and every load is
+/// superseded.
+///
+/// Until a gap is known, a value that may have missed a message is fresh for the broker's
+/// [`stall_timeout`](Broker::stall_timeout) at most. For a value that is stored while there is no subscription, that counts
+/// from the start of its load or write. For a restored value, it counts from the save. `set_ttl`, `compute` and `update` do
+/// not lengthen it.
+///
+/// | When | What happens |
+/// |---|---|
+/// | The first subscription is made | Nothing. What was stored before it stays, for `stall_timeout` at most. |
+/// | A subscription closes, or the primary moves | It is a gap. The bus reconnects after pauses that grow from 20 ms to 2 s. |
+/// | A later subscription is made | That ends the gap, so what was stored during it expires too. |
+/// | Redis is silent for 3 s | `is_connected` is false until Redis answers. Nothing expires. |
+/// | Redis is silent for `stall_timeout` | The subscription counts as closed. |
+/// | A send fails | It is tried again, with the same pauses. |
+/// | The [queue](BusBuilder::queue_bytes) is full | That cache's peers are told to clear. |
+/// | A sender's sequence skips a number, or a key cannot be decoded | It is a gap for that cache. |
+/// | A message is of a later version, or is oversized and starts with `{` | It is a gap for every cache. |
+/// | Something else arrives that is not a message | It is ignored. |
+///
+/// [`stats`](Self::stats) counts these, and [`last_problem`](Self::last_problem) and [`BusBuilder::on_problem`] report
+/// them. No report quotes a key.
+///
+/// A cache tracks the sequence numbers of up to 65,536 senders. Beyond that it forgets them, which is a gap.
 #[derive(Clone)]
 pub struct Bus(Arc<Running>);
 

@@ -8,7 +8,8 @@ use serde::de::DeserializeOwned;
 
 use super::codec::Codec;
 
-/// How one cache's keys travel, and what it publishes besides writes and removals.
+/// How one cache's keys travel, and what it publishes besides writes and removals. Pass it to
+/// [`build_on_with`](crate::Builder::build_on_with).
 ///
 /// The sender checks that each key decodes to an equal key. If one does not, the peers are told to clear, and
 /// [`UnsendableKey`](super::ProblemKind::UnsendableKey) is reported.
@@ -60,11 +61,15 @@ impl<K> Link<K> {
     }
 
     /// Publishes each eviction. A key then stays only while every node that holds it has room for it.
+    ///
+    /// A full cache then sends a key for nearly every miss. A published eviction does not purge a shared tier.
     pub fn publish_evictions(self) -> Self {
         Self { evictions: true, ..self }
     }
 
     /// Publishes each expiry. A key then goes from all nodes when its oldest copy expires.
+    ///
+    /// A published expiry does not purge a shared tier.
     pub fn publish_expiries(self) -> Self {
         Self { expiries: true, ..self }
     }

@@ -34,6 +34,13 @@ where
     /// A write, a removal or a `clear` through any handle makes those peers drop their copies. Loads and refreshes do
     /// not, and neither does anything that is done through [`Cache::local`].
     ///
+    /// Nothing is published for a permit, a restore, a pin, a time to live other than zero, `evict` or a change of
+    /// capacity. Nor is what a listener does while it handles a peer's change. A task that it spawns is not known to be
+    /// handling one, so give that a local handle.
+    ///
+    /// `retain` and `invalidate_keys` make the peers clear, since they may hold keys that this cache does not.
+    /// `invalidate_tag` makes a peer clear if that has no tags, or is of a release without them.
+    ///
     /// A removal sends exactly its key if it is given the key's own type. A borrowed form, such as `str`, is sent
     /// exactly if the cache holds the key or it hashes as its text or fields do. Otherwise the peers clear, and
     /// [`UnsendableKey`](super::ProblemKind::UnsendableKey) is reported.

@@ -16,7 +16,8 @@
 //! assert!(bus.flush(Duration::from_secs(60)));
 //! ```
 //!
-//! The page `docs/invalidation.md` has the guarantee, the format of messages and their cost.
+//! The page `docs/invalidation.md` has the guarantee, the format of messages and their cost. [`Bus`] says what
+//! happens when messages may be missed.
 
 mod backoff;
 mod broker;

@@ -29,12 +29,61 @@ const MIN_TIMEOUT: Duration = Duration::from_millis(1);
 /// It keeps two connections to the primary, and opens a short one every 6 seconds to see where the address leads. It
 /// adds two threads to those of its bus.
 ///
+/// With TLS, each short connection is a handshake. With Sentinel, the broker also keeps a connection to one sentinel, asks
+/// it every 2 s, and reconnects every 6 s. In a cluster it keeps one to a server in the same way, and every 6 s opens a
+/// short one to the first of its given addresses that answers.
+///
 /// ```no_run
 /// use secondhand::bus::{Bus, RedisBroker};
 ///
 /// let bus = Bus::new(RedisBroker::open("redis://127.0.0.1:6379")?.channel("shop"));
 /// # Ok::<(), secondhand::bus::UrlError>(())
 /// ```
+///
+/// # Finding the primary
+///
+/// Redis promises to deliver a message only to the subscribers of the server that it was published on. So all processes, or
+/// *nodes*, use one server, the primary: the one that a node would reach if it started now. Each node checks every two
+/// seconds where that is, and checks after each send that it has not become a replica.
+///
+/// | Deployment | How the primary is found |
+/// |---|---|
+/// | one server, with or without replicas | A replica is asked for its primary. If the user may run neither `ROLE` nor `INFO`, a node whose server is demoted stays disconnected and says why. |
+/// | Sentinel | The sentinel that answered last is asked, and then the others in order. Each has 1 s. |
+/// | Cluster | It is the owner of the channel's hash slot or, while that has failed, of the next slots. |
+///
+/// A replica is recognised by `HELLO`, `ROLE` or `INFO`. A server that allows none of them is taken for a primary. The page
+/// `docs/invalidation.md` lists the commands that the Redis user needs. A database's number in the URL, as in `/2`, also
+/// needs `SELECT`.
+///
+/// # When the primary moves
+///
+/// An address can start to lead to another server while old connections stay open, as in a DNS cut-over. So a node dials
+/// its addresses afresh every 6 s, those of sentinels and clusters too. That is a fifth of `stall_timeout`, and at least
+/// 2 s. It checks that its subscription hears the new connection, and each connection on which it publishes.
+///
+/// | The user may use | How a connection is checked | A move is noticed within about |
+/// |---|---|---|
+/// | `INFO` | by the server's run id | 7 s |
+/// | the channels `secondhand:probe:*` | by a probe, which only this node receives | 9 s |
+/// | only the channel `secondhand` | by a probe, which every node receives and ignores | 9 s |
+///
+/// If the server at the address refuses the node's credentials, the node gives up its subscription and says why. If that
+/// server cannot be reached, or the user may send neither `INFO` nor `PUBLISH`, the node stays where it is.
+///
+/// Nodes do not all move at the same moment. A node that moves treats that as a gap in messages. It also sends its last
+/// 10 s of messages again, since nodes that moved earlier did not get them. If those come to more than 1 MiB, it tells its
+/// peers to clear. It says how long ago it sent the last message that it cannot repeat, and a peer that has been on the new
+/// server for longer treats that as a gap too. Without `INFO`, or in a cluster, a node repeats its last 10 s whenever it
+/// subscribes, since it cannot tell whether the server is the same.
+///
+/// Nodes of earlier releases share a channel with these, as in a rolling deploy. They do not follow an address that moves,
+/// and those of version 0.1 do not follow a failover. They count probes on the fleet's channel as `unclaimed`.
+///
+/// # Oversized messages
+///
+/// The `redis` crate reads a whole message before its size is checked. An oversized one is dropped at once, and the
+/// connection is replaced to give its buffer back.
 pub struct RedisBroker {
     /// The addresses that were given, for `Debug`.
     address: String,
@@ -195,10 +244,10 @@ impl RedisBroker {
         self
     }
 
-    /// Sets how long a subscription may be silent before the bus gives it up, clears its caches and reconnects.
+    /// Sets how long a subscription may be silent before the bus gives it up, expires its caches' values and reconnects.
     /// The default is 30 seconds, and the least is the [`timeout`](Self::timeout).
     ///
-    /// A shorter stall loses no message, and so clears nothing. But a connection that has died in silence looks the
+    /// A shorter stall loses no message, and so expires nothing. But a connection that has died in silence looks the
     /// same, so this is also how long the caches may then serve values that peers have invalidated.
     ///
     /// A connection whose address has moved to another server is silent in the same way. So the broker dials its
