@@ -21,6 +21,13 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. `decide` may
     /// change the source, so a load of the key that overlaps it is not stored, and it wins over a refresh.
     ///
+    /// Two updates whose functions update each other's keys wait for ever. A listener that is called during a load or an
+    /// update may itself call `update`. That call skips the key's queue, to avoid a deadlock. It races with the running
+    /// update, and whichever finishes second is superseded.
+    ///
+    /// To keep a deadline that the cache gave the entry too, use [`Options::keep_ttl`](crate::Options::keep_ttl), and to
+    /// keep neither kind, [`renew_ttl`](crate::Options::renew_ttl).
+    ///
     /// If the key is written or removed meanwhile, or its value expires or is evicted, the result is not stored and
     /// the outcome is [`Superseded`](crate::Computed::Superseded).
     ///

@@ -95,7 +95,8 @@ impl<K, V, S> Builder<K, V, S> {
     /// Needs the feature `tokio`.
     ///
     /// An async listener runs on it. Any other listener, or a spawner, can call `tokio::spawn`, which uses this runtime
-    /// on a thread that has none, such as the sweeper's or the bus's.
+    /// on a thread that has none, such as the sweeper's or the bus's. A [`Clock`](crate::Clock) is read inside this
+    /// runtime, so one that is built on tokio's `Instant` sees paused time.
     #[cfg(feature = "tokio")]
     pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
         self.settings.raw.runtime.handle = Some(runtime);

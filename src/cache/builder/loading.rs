@@ -12,7 +12,9 @@ impl<K, V, S> Builder<K, V, S> {
     /// load are told.
     ///
     /// A cached absence is evicted like any entry, and weighs 1 unless its loader gives it a weight. With a
-    /// [weigher](Self::weigher), it weighs about as many bytes as it takes, but at most a 64th of the capacity.
+    /// [weigher](Self::weigher), it weighs about as many bytes as it takes, which is the sum of 128, the size of the key
+    /// and the bytes that the key's `Hash` writes. That is capped at a 64th of the capacity, for weighers that do not count
+    /// bytes. With `max_memory`, the cache's own measure of an absence takes the place of the 128.
     ///
     /// The listener never hears of it. To every other method the key is simply missing, and any write or invalidation ends the absence.
     pub fn absence_ttl(mut self, ttl: Duration) -> Self {
@@ -27,7 +29,9 @@ impl<K, V, S> Builder<K, V, S> {
     /// tries the source again after each [pause](Self::retry_backoff).
     ///
     /// A stale value counts against the capacity, and can be evicted. It is reported as
-    /// [`Expired`](crate::RemovalCause::Expired) when it leaves. Any write or removal of its key ends the window.
+    /// [`Expired`](crate::RemovalCause::Expired) when it leaves. Any write or removal of its key ends the window,
+    /// also when it comes over a bus. `clear` does too, and `retain` and `remove_if` discard stale values without calling
+    /// your predicate on them.
     ///
     /// ```
     /// use std::time::Duration;

@@ -35,6 +35,11 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// `load` may use the cache, and load other keys. But two loaders that each ask for the other's
     /// key on different threads wait for ever, as two locks taken in opposite orders do.
     ///
+    /// A listener may load too. If it is called during a load, it never joins another load, because the two could deadlock.
+    /// It runs its own loader, and the result is not stored.
+    ///
+    /// This method needs a value, so it runs `load` even if the key is known to be absent.
+    ///
     /// # Panics
     ///
     /// If `load` asks the cache to load the key that it is loading. So does every other loading method.
@@ -170,6 +175,9 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// It works on any runtime, and shares loads with blocking callers. `load` is not polled unless
     /// this caller is the one to load. If this future is dropped, a waiter takes over.
+    ///
+    /// One waiter is woken for that, and the others wait for it. If it is not polled promptly, all are woken, and with
+    /// [`Sweeper::Manual`](crate::Sweeper::Manual) they always are.
     ///
     /// ```
     /// # pollster::block_on(async {
