@@ -1,7 +1,8 @@
 #![cfg_attr(feature = "future", doc = include_str!("../README.md"))]
 #![cfg_attr(
     not(feature = "future"),
-    doc = "moka's interface on secondhand. Choose the feature `sync`, `future` or both."
+    doc = "moka's interface on secondhand. Choose the feature `sync`, `future` or both. \
+           The README lists the differences from moka."
 )]
 #![cfg(any(feature = "sync", feature = "future"))]
 #![forbid(unsafe_code)]
