@@ -151,7 +151,7 @@ pub fn poll_once<F: Future + ?Sized>(future: std::pin::Pin<&mut F>) -> std::task
     future.poll(&mut std::task::Context::from_waker(std::task::Waker::noop()))
 }
 
-/// A snapshot with these records and sound checksums, written from docs/snapshots.md alone.
+/// A snapshot with these records and sound checksums, written from src/snapshot/mod.rs alone.
 #[cfg(feature = "serde")]
 pub fn snapshot_of(version: u32, records: &[&[u8]]) -> Vec<u8> {
     let time_and_schema = vec![0; if version == 1 { 8 } else { 16 }];

@@ -19,7 +19,7 @@ const HEADER_LEN: usize = 32;
 /// The first frame, for a cache with no name.
 pub(super) const UNNAMED: &[u8] = b"\xf6\xa0";
 
-/// A snapshot with these frames and sound checksums, written from docs/snapshots.md alone.
+/// A snapshot with these frames and sound checksums, written from src/snapshot/mod.rs alone.
 pub(super) fn version_3(frames: &[&[u8]]) -> Vec<u8> {
     let mut parts = vec![[&b"2ndhand\n\x03\0\0\0"[..], &[0; 16]].concat()];
     for frame in frames.iter().chain([&&b""[..]]) {
