@@ -1,4 +1,7 @@
 //! Setting entries' timers, and acting on those that come due.
+//!
+//! An entry with a distant deadline gets its timer from a walk of the index. If that walk is late, as after a suspend or with
+//! `Sweeper::Manual`, a writer searches up to 2,048 buckets before it evicts a live entry.
 
 use std::ptr::NonNull;
 

@@ -4,6 +4,9 @@
 //! which is [`Engine::put_slow`]. What turns out to be unusual once the node is linked goes on with a [`ShardWriter`], from
 //! where the fast path stopped. No call that borrows the guard or the claim ever returns to a fast path, so the compiler
 //! keeps both in registers.
+//!
+//! That is why these paths are apart from the general one: if a struct's address is passed to any call, however rare, the
+//! compiler keeps the struct in memory on every path. Check a change here with `scripts/instructions`.
 
 use super::commit::{NewEntry, ShardWriter};
 use super::index::{FirstMatch, Linked, Mark, View};

@@ -5,6 +5,9 @@
 //! it, and the allowances sum to at most a sixteenth of the capacity. An operation whose value exceeds the allowance
 //! drops that value itself, or older ones in its place. The bound therefore does not depend on the sweeper or on any
 //! other thread.
+//!
+//! A value that had to wait for a reader is dropped by the sweeper. With no sweeper, the next writes drop such values, 16 at
+//! a time, and `run_pending_tasks` drops them all. A key and its value count as one destructor each.
 
 use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

@@ -1,6 +1,8 @@
 //! Listing entries in the order of eviction.
 //!
 //! Only an entry's ticket says where it stands, so this goes over the rings.
+//!
+//! The memory that a listing needs is in proportion to what it returns.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;

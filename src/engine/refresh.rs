@@ -1,6 +1,9 @@
 //! Queueing the entries that are due for refresh, starting one's refresh, and applying what comes back.
 //!
 //! A result applies only to the very node that was refreshed, which has the attempt's number while it runs.
+//!
+//! Entries that are due wait in their shard, where workers fetch them, so the queues are bounded by the contents. Each sweep
+//! replaces any worker whose number it no longer finds in its node.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

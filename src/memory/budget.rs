@@ -14,7 +14,10 @@ use super::shares::Terms;
 /// up to more than the limit. A new cache gets an equal share. After that, memory moves to the caches in which it saves the most
 /// misses. A cache that is idle, or is not using its room, gives that up when another needs it, and so does one that is dropped.
 ///
-/// It has a thread, which wakes only when caches evict, and so may run their listeners. Hits cost nothing more.
+/// It has a thread, which wakes only when caches evict, and so may run their listeners. Hits cost nothing more. Building
+/// or dropping one of its caches can evict from the others, and wait for their listeners, on the caller's thread.
+///
+/// It does not survive a `fork`. The child lacks its thread, and may hang if it uses the budget or drops one of its caches.
 ///
 /// With the feature `metrics`, each cache that has a name reports its share as `secondhand_memory_share_bytes`.
 ///

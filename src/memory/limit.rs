@@ -20,6 +20,8 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// entries share counts in each. A `Bytes` counts its length, although it may keep a larger buffer alive, and a `BTreeMap`
     /// counts only the places that it has filled.
     ///
+    /// `build` panics if the cache also has `max_capacity` or a weigher.
+    ///
     /// ```
     /// use std::sync::Arc;
     /// use get_size2::GetSize;

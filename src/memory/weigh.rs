@@ -1,4 +1,7 @@
 //! The bytes that an entry takes.
+//!
+//! Sizes come from get-size2, because typesize has no impl for `Bytes` or a plain `Arc`. Neither crate counts allocations or
+//! B-tree nodes, so those are estimated here.
 
 use std::any::TypeId;
 use std::sync::Arc;

@@ -2,6 +2,9 @@
 //!
 //! An insert that meets a long stretch of stale tickets does this so that it need not pass them all. One that can reach
 //! no ticket does it so that it need not wait for a stalled thread that holds them.
+//!
+//! The calls that remove and pin entries clear stale tickets a few at a time, which keeps those to about a third of all
+//! tickets. So even if nearly every entry is pinned, an insert searches only a few times in a cache of a million.
 
 use super::entry_for_ticket;
 use crate::engine::commit::ShardWriter;

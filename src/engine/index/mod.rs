@@ -18,6 +18,14 @@
 //!   Its words are frozen before they are copied (`resize.rs`).
 //! - Nodes and tables are freed only a grace period after they become unreachable. Spills wait only
 //!   for crossbeam-epoch, so a guard must pin that before it reads one (`BucketRef::spill`).
+//!
+//! # Choices
+//!
+//! Overflow buckets would be simpler than spills, which are freed when they empty. But under churn every bucket overflows
+//! sooner or later, so their memory would follow history. There is no version counter, which could wrap round under a frozen
+//! thread. The bits that say whether an entry is pinned or has been seen to expire are beside its pointer, so that each such
+//! change conflicts with every overwrite and removal. A hash function that returns a constant is slow, but does not grow the
+//! table without end.
 
 #![allow(unsafe_code)]
 

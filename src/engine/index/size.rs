@@ -1,4 +1,7 @@
 //! How many buckets a table has.
+//!
+//! The number is a power of two, or three times one if that fits the capacity more closely. Huge pages are not asked for,
+//! since a writer would stall while the kernel cleared one.
 
 use crate::sys::sync::sized;
 

@@ -1,4 +1,7 @@
 //! What the keys of one call of a bulk loader share.
+//!
+//! A listener must not wait for a load that its own thread is running. A bulk load cannot postpone listeners, because it
+//! holds its keys across an `await`. So a listener that asks for one of those keys runs its own loader.
 
 use std::ops::Deref;
 

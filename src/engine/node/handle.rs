@@ -1,4 +1,6 @@
 //! References that keep one node alive, with no guard.
+//!
+//! Dropping one does not touch the cache, because the compiler lets a `Ref` be dropped after its cache.
 
 use std::marker::PhantomData;
 use std::sync::{Arc, Weak};

@@ -1,4 +1,7 @@
 //! The eight bytes that every node has.
+//!
+//! They include 32 bits of the hash, so resizing and eviction never call the user's `Hash`. The price is that lookups slow
+//! down beyond about 60 million entries.
 
 use super::ref_count::RefCount;
 use crate::sys::hash::KeyHash;

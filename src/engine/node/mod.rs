@@ -24,6 +24,9 @@
 //! [`NodeRef`] gives only the metadata, and the contents need an [`EntryRef`]. Once a node is shared,
 //! only its use count, its reference count, its deadlines, its timer's number, its refresh and stale
 //! states, its flight and, in a map, its weight change.
+//!
+//! Nodes come from the global allocator. A slab would make the index denser, but values cannot move, so a few survivors of a
+//! shrink would hold all of its memory.
 
 #![allow(unsafe_code)]
 

@@ -2,6 +2,9 @@
 //!
 //! A placeholder weighs nothing and always counts as expired. Reads therefore see the key as absent. A write or removal
 //! displaces it as it would an expired entry, which is how a later write wins over a load.
+//!
+//! A loaded value gets a new node. If the placeholder became the entry in place, a writer's exchange of the slot would not
+//! conflict with that change.
 
 use std::marker::PhantomData;
 use std::sync::Arc;

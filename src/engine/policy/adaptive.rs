@@ -1,7 +1,8 @@
 //! The state that all shards share: the history of evicted keys, the lengths of the rings, and the
 //! target length of probation.
 //!
-//! Each shard keeps its changes to the shared counts, and publishes them in batches.
+//! Each shard keeps its changes to the shared counts, and publishes them in batches. A batch is 0.4% of the entries, from
+//! 16 to 128, or a twelfth of the entries if that is less.
 
 use crossbeam_utils::CachePadded;
 

@@ -3,6 +3,9 @@
 //! There are three direct-mapped tables of 16-bit words, interleaved so that all of one key's words
 //! are in one cache line. The ghost says how long ago a key left probation. The other two are
 //! small, and so hold only the very latest victims of each ring.
+//!
+//! The tables are made at the first eviction, so a cache that never fills has none. They are made again if the number of
+//! entries halves or doubles, which keeps what has been learnt.
 
 use super::order::Queue;
 use super::ring::SizeClass;

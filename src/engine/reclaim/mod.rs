@@ -16,6 +16,16 @@
 //!
 //! Nothing here checks that a guard, a node, a [`Garbage`] and a cell belong to one cache: no engine ever
 //! sees those of another.
+//!
+//! `pin()`, iterators and `get_many` announce all keys, and eviction and expiry announce none. Unlike a hazard pointer, a
+//! hash is known before the search, so a reader needs no second check.
+//!
+//! A scan takes the cache lines of the other running threads, so evictions and overwrites share one for a batch of values. An
+//! explicit removal scans at once, so its cost grows with the number of calls under way.
+//!
+//! Under loom and the step scheduler nothing is really freed. Each node, its contents and each table carry a marker that
+//! fails any read after the free, and the models assert that some execution did read a node and then free it. loom compiles
+//! the real crossbeam-epoch too.
 
 #![allow(unsafe_code)]
 

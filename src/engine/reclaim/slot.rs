@@ -10,6 +10,12 @@
 //! A scan reads only the first `len` slots, so the idle ones at the end are *closed* after a burst of calls. Only the
 //! occupant of the last slot lowers `len`, and whoever occupies a closed slot raises it before reading anything. So `len`
 //! covers every call that may be reading.
+//!
+//! The memory of closed slots stays, since no guard protects a slot itself. Slots belong to a cache, so a guard on one cache
+//! cannot hold up another. A slot counts its calls anyway, so statistics cost a hit nothing more.
+//!
+//! A slot that one thread owned would make a hit slightly faster, but every scan would then read a slot for each thread.
+//! Linux's `membarrier` would allow a guard with no fence, but writers would interrupt every core.
 
 use std::cell::Cell;
 use std::mem::ManuallyDrop;

@@ -3,6 +3,9 @@
 //! A shard is chosen by thread, not by key. A writer *claims* one with a try-lock, and moves to another shard if that
 //! fails. Any shard may hold the ticket of any entry, and readers do not use shards. No user code runs while a shard is
 //! claimed.
+//!
+//! Only the index owns nodes. A ticket or timer is a hash and a number, and finds its node through the index. So an overwrite
+//! need not touch a ring. All threads start on the first shard, and move when they collide.
 
 mod set;
 mod state;

@@ -2,6 +2,9 @@
 //!
 //! Shards are opened as writers collide. When all are claimed a writer opens another, even beyond the configured
 //! number, so that it can always make progress. Shards stay until the cache is dropped.
+//!
+//! Until a cache has had two writers at once, a write gives the sweeper a moment to release the only shard, which keeps the
+//! order of eviction exact. After one such wait has timed out, no write waits again.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};

@@ -2,6 +2,10 @@
 //!
 //! Once there are two shards, each keeps only the ends of its rings under its own claim. The middle has a claim
 //! of its own, which is held only for a moment, so a thread that stalls with a shard hides few tickets.
+//!
+//! Each ticket notes how many pushes its kind of ring had seen, which gives its age. Without the split, a stalled thread
+//! would hide all its tickets, and the others would evict young entries in place of old ones. A batch is 1/32 of all the
+//! tickets of its kind, from 8 to 256.
 
 use super::set::Shards;
 use super::state::{Claimed, Shard};

@@ -4,6 +4,8 @@
 //! [`Registration`], which its handles own. A [`SweeperThread`](thread::SweeperThread) starts at the
 //! first request, and ends when the last of its registrations is dropped. It has no list of its
 //! caches, only requests and timers, so an idle cache costs it nothing.
+//!
+//! If the system refuses to start the thread, the writer sweeps instead.
 
 #[cfg(feature = "tokio")]
 mod on_tokio;

@@ -2,6 +2,9 @@
 //!
 //! A waiter sleeps in a process-wide table, by the lock's address, and searches again when it wakes. So the node may be
 //! freed meanwhile. Whoever releases the lock likewise touches only its address afterwards.
+//!
+//! In a plain map a guard is released by a plain store, which can miss a waiter that comes at that very moment. So waiters
+//! there also wake by a timer. A map with expiry releases by an exchange, since it must not miss a removal.
 
 use std::sync::PoisonError;
 use std::time::Duration;

@@ -2,6 +2,10 @@
 //!
 //! A child has only the thread that forked. An inherited mutex may stay locked for ever, and joining
 //! or detaching an inherited thread handle is an error. So the child must leave such state alone.
+//!
+//! A `pthread_atfork` handler advances a *generation* in the child. The state of the sweeper and the refresh workers is built
+//! anew in each generation, and the inherited state is leaked. A bus is not restarted, because its broker's connection
+//! belongs to the parent.
 
 use std::mem;
 

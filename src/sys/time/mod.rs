@@ -1,4 +1,10 @@
 //! Time: points on a cache's clock, and the clocks themselves.
+//!
+//! A read looks at a coarse clock, and at the precise one only near the deadline. Cheaper clocks are not safe. A time cached
+//! by the sweeper would serve expired values whenever the sweeper was late. Checking a cached time against `time()` would
+//! serve them after the wall clock was stepped back.
+//!
+//! The macOS and Windows code has been compiled for those targets, but not run there.
 
 mod backoff;
 mod clock;

@@ -8,6 +8,8 @@
 //!
 //! Holds have words of their own, so however many guards are kept or leaked, they leave every slot free for searches. A
 //! reader that finds no idle word is counted in the entry's lock instead.
+//!
+//! A bias takes more reads when more slots are in use, so that the reads pay for the writer's scan.
 
 use super::hazard::{Announcement, Hazard, IDLE, persists, slots_in_use};
 use crate::map::raw::node::NodePtr;

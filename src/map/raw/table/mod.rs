@@ -5,6 +5,8 @@
 //! thread holds that mutex while it waits for a node.
 //!
 //! A table begins as one segment with no buckets, its *root*. That is split once, when it is large or contended.
+//!
+//! It is simpler and smaller than the cache's index, because it need not be lock-free.
 
 mod buckets;
 mod garbage;

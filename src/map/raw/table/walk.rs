@@ -1,4 +1,6 @@
 //! Going over a table's nodes in the order of their hashes, holding no lock between one and the next.
+//!
+//! All iterators therefore lock entries in the same order, so two that keep their guards cannot deadlock.
 
 use std::marker::PhantomData;
 
