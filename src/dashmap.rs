@@ -1,6 +1,6 @@
 //! The public paths of DashMap 6, for [`Map`](crate::Map) and [`Set`](crate::Set).
 //!
-//! Change `use dashmap::DashMap;` to the line below. The page `docs/migrating.md` lists the few
+//! Change `use dashmap::DashMap;` to the line below. The README of `secondhand-dashmap` lists the few
 //! differences.
 //!
 //! ```

@@ -50,7 +50,7 @@ where
     }
 
     /// As [`loader`](Self::loader), for an async function. Each load is a task that `spawn` is given to run, so it outlives
-    /// callers who time out.
+    /// callers who time out. If a task is dropped unfinished, each caller tries twice more.
     ///
     /// `spawn` is also called from the cache's own threads. With the feature `tokio`, pass `tokio::spawn`. Otherwise pass a
     /// closure that works on any thread, such as `move |task| drop(handle.spawn(task))` or `|task| smol::spawn(task).detach()`.
@@ -90,7 +90,8 @@ where
     /// calls, as [`batch`](LoadingBuilder::batch) describes.
     ///
     /// It returns [rows](LoaderRow) in any order, and a key that it leaves out is absent. Rows for other keys are read-ahead.
-    /// Each is stored if its key has no value, and cannot have been written or removed during the call.
+    /// Each is stored if its key has no value, and cannot have been written or removed during the call. A write also keeps
+    /// out about a thousandth of the other keys' rows, and a call that only refreshes stores none.
     ///
     /// It must not ask this cache to load other keys, and panics if it does. Those could be in a call that is waiting for it.
     ///
@@ -168,6 +169,7 @@ impl<K, V, E, S> LoadingBuilder<K, V, E, S> {
     /// By default there is no limit for an async loader, and 256 for a blocking one.
     ///
     /// A key that a loader itself asks for is loaded at once, whatever the limit, since its caller holds a place meanwhile.
+    /// With more than 65,536 loads waiting, the oldest are dropped if their callers have left.
     pub fn max_concurrent_loads(mut self, calls: usize) -> Self {
         self.limits.max_calls = calls.max(1);
         self

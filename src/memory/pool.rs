@@ -70,8 +70,7 @@ impl Link {
         };
         engine.catch_panic(|| {
             if has_fallen {
-                engine.evict_to_capacity();
-                engine.release_memory();
+                engine.shrink_to_capacity();
             }
             #[cfg(feature = "metrics")]
             if let Some(name) = engine.name() {

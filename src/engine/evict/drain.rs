@@ -28,7 +28,16 @@ impl RawEngine {
         }
     }
 
-    pub(crate) fn evict_to_capacity(&self) {
+    /// The other steps, after [`RawEngine::store_capacity`].
+    #[cfg(feature = "memory")]
+    pub(crate) fn shrink_to_capacity(&self) {
+        let shrink = self.budget.start_shrink();
+        self.evict_to_capacity();
+        drop(shrink);
+        self.release_memory();
+    }
+
+    fn evict_to_capacity(&self) {
         if self.budget.is_over() {
             self.remove_expired();
         }
