@@ -33,6 +33,9 @@ fn caches_work_after_a_fork() {
     any_write_resumes_the_sweeping_of_an_inherited_cache();
     a_fork_may_interrupt_the_building_and_dropping_of_caches();
     a_fork_may_interrupt_threads_that_wait_for_a_maps_entries();
+    // Its thread goes on until the end of the test.
+    #[cfg(feature = "memory")]
+    let _budget = an_inherited_budget_moves_memory_in_the_child();
     // Last, since nothing waits for the threads of a bus to end.
     #[cfg(feature = "bus")]
     an_inherited_bus_is_disconnected_and_can_be_dropped();
@@ -288,4 +291,24 @@ fn a_fork_may_interrupt_threads_that_wait_for_a_maps_entries() {
         is_done.store(true, SeqCst);
         assert!(outcome.is_ok());
     });
+}
+
+#[cfg(feature = "memory")]
+fn an_inherited_budget_moves_memory_in_the_child() -> impl Sized {
+    let budget = secondhand::MemoryBudget::new(1_000_000);
+    let caches =
+        [(); 2].map(|()| Numbers::builder().max_memory_with(&budget, |_, _| 1_000).build());
+    let grows = |cache: &Numbers| {
+        let before = cache.capacity();
+        eventually("the share grows", || {
+            (0..2_000).for_each(|key| _ = cache.get_or_insert_with(&key, || key));
+            cache.capacity() > before
+        });
+    };
+    grows(&caches[0]);
+    in_child(caches, |[first, second]| {
+        grows(&second);
+        drop(first);
+        assert_eq!(second.capacity(), Some(1_000_000));
+    })
 }

@@ -17,7 +17,7 @@ use super::shares::Terms;
 /// It has a thread, which wakes only when caches evict, and so may run their listeners. Hits cost nothing more. Building
 /// or dropping one of its caches can evict from the others, and wait for their listeners, on the caller's thread.
 ///
-/// It does not survive a `fork`. The child lacks its thread, and may hang if it uses the budget or drops one of its caches.
+/// A forked child has a copy of the budget, with the whole limit to itself.
 ///
 /// With the feature `metrics`, each cache that has a name reports its share as `secondhand_memory_share_bytes`.
 ///

@@ -4,8 +4,9 @@
 //! missed, the bytes that have been evicted since are its *distance*: about how much more memory would have kept it.
 
 use std::mem;
-use std::sync::mpsc::SyncSender;
+use std::sync::Arc;
 
+use super::waker::Waker;
 use crate::engine::Observer;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Mutex, Relaxed, advisory, lock, try_lock};
@@ -61,13 +62,13 @@ pub(super) struct Ghosts {
     unsampled_bits: advisory::AtomicU64,
     /// A caller who finds it locked leaves its event out.
     table: Mutex<Table>,
-    wake_budget: SyncSender<()>,
+    budget: Arc<Waker>,
 }
 
 impl Ghosts {
-    pub(super) fn new(wake_budget: SyncSender<()>) -> Self {
+    pub(super) fn new(budget: Arc<Waker>) -> Self {
         let table = Table { slots: Vec::new(), number: 0, position: 0.0, report: Report::new(1.0) };
-        Self { unsampled_bits: 0.into(), table: Mutex::new(table), wake_budget }
+        Self { unsampled_bits: 0.into(), table: Mutex::new(table), budget }
     }
 
     /// Also fits the sample to entries of `mean_weight` in a budget of `limit`.
@@ -122,7 +123,7 @@ impl Observer for Ghosts {
         *position += bytes;
         report.evictions = report.evictions.saturating_add(1);
         if report.evictions == SAMPLES_PER_REPORT {
-            let _ = self.wake_budget.try_send(());
+            self.budget.wake();
         }
     }
 }

@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `limit`, `weigh` | the builder's settings, and what an entry weighs |
-//! | `budget`, `pool` | the public budget, and its members' capacities |
+//! | `budget`, `pool`, `waker` | the public budget, its members' capacities, and its thread |
 //! | `ghosts` | sample the misses that more memory would have saved |
 //! | `demand`, `shares` | work out from those what memory is worth to each cache, and divide it |
 
@@ -15,6 +15,7 @@ mod ghosts;
 mod limit;
 mod pool;
 mod shares;
+mod waker;
 mod weigh;
 
 pub use budget::{MemoryBudget, MemoryLimit};

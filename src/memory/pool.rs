@@ -3,14 +3,12 @@
 //! Capacities change only under the pool's lock, where those that fall do so first. So they never add up to more than the limit.
 //! Eviction runs user code, which may call the budget, and so happens outside the lock.
 
-use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Weak};
-use std::thread;
-use std::time::Duration;
 
 use super::demand::Demand;
 use super::ghosts::{Ghosts, SAMPLES_PER_BUDGET};
 use super::shares::{self, Share, Terms};
+use super::waker::Waker;
 use crate::cache::BudgetPlace;
 use crate::engine::{RawEngine, WeakEngine};
 use crate::sys::callback;
@@ -18,13 +16,9 @@ use crate::sys::callback;
 use crate::sys::metrics::{Gauge, key};
 use crate::sys::sync::{Mutex, MutexGuard, lock, try_lock};
 
-/// The thread pauses for this long after each round, so that a small and busy budget does not keep it running.
-const PAUSE: Duration = Duration::from_millis(1);
-
 pub(super) struct Pool {
     state: Mutex<State>,
-    /// The thread ends when this and the caches' copies have been dropped.
-    wake: SyncSender<()>,
+    waker: Arc<Waker>,
 }
 
 struct State {
@@ -131,23 +125,16 @@ impl State {
 }
 
 impl Pool {
-    /// If the system cannot start a thread, the shares move only when the user asks.
     pub(super) fn new(limit: u64) -> Arc<Self> {
-        let (wake, woken) = mpsc::sync_channel(1);
-        let pool = Arc::new(Self { state: Mutex::new(State { limit, members: Vec::new() }), wake });
-        let theirs = Arc::downgrade(&pool);
-        let _ = thread::Builder::new().name("secondhand-memory".to_owned()).spawn(move || {
-            callback::enter_background();
-            for () in woken {
-                Weak::upgrade(&theirs).inspect(|pool| pool.rebalance());
-                thread::sleep(PAUSE);
-            }
-        });
-        pool
+        Arc::new_cyclic(|this: &Weak<Self>| {
+            let this = Weak::clone(this);
+            let waker = Waker::new(move || _ = this.upgrade().inspect(|pool| pool.rebalance()));
+            Self { state: Mutex::new(State { limit, members: Vec::new() }), waker: Arc::new(waker) }
+        })
     }
 
     pub(super) fn new_ghosts(&self) -> Arc<Ghosts> {
-        Arc::new(Ghosts::new(self.wake.clone()))
+        Arc::new(Ghosts::new(Arc::clone(&self.waker)))
     }
 
     pub(super) fn limit(&self) -> u64 {

@@ -125,7 +125,7 @@ fn a_cancelled_waiter_against_the_end_of_the_load() {
 }
 
 /// A cache in which key 1 has come to its time, and the tasks that it has spawned.
-fn refreshing(min_hits: u64) -> (Small, Arc<Mutex<Vec<secondhand::Task>>>) {
+fn refreshing(min_hits: u64) -> (Small, Arc<Mutex<Vec<Task>>>) {
     let (cache, _, tasks) =
         refreshing_by(|refresh| refresh.min_hits(min_hits), |old| Refreshed::Value(old + 10));
     (cache, tasks)
@@ -134,7 +134,7 @@ fn refreshing(min_hits: u64) -> (Small, Arc<Mutex<Vec<secondhand::Task>>>) {
 fn refreshing_by(
     configure: impl FnOnce(Refresh<u8, u8>) -> Refresh<u8, u8>,
     answer: fn(u8) -> Refreshed<u8>,
-) -> (Small, ManualClock, Arc<Mutex<Vec<secondhand::Task>>>) {
+) -> (Small, ManualClock, Arc<Mutex<Vec<Task>>>) {
     let (clock, tasks, age) =
         (ManualClock::new(), Arc::new(Mutex::new(Vec::new())), Duration::from_secs(1));
     let spawned = Arc::clone(&tasks);
@@ -146,7 +146,7 @@ fn refreshing_by(
     (cache, clock, tasks)
 }
 
-fn run(tasks: &Mutex<Vec<secondhand::Task>>) {
+fn run(tasks: &Mutex<Vec<Task>>) {
     let mut task = tasks.lock().unwrap().pop().expect("a worker was hired");
     while task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {}
 }
