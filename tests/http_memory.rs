@@ -111,7 +111,7 @@ async fn a_layer_keeps_to_its_share_of_a_budget() {
     }
     assert_eq!(layer.stats().entries, 4);
     let other = secondhand::Cache::<u64, u64>::builder().max_memory(&budget).build();
-    assert_eq!((layer.stats().entries, other.capacity()), (2, Some(CAPACITY as u64)));
+    assert_eq!((layer.stats().entries, layer.stats().max_bytes), (2, CAPACITY as u64));
     drop(layer);
     assert_eq!(other.capacity(), Some(2 * CAPACITY as u64));
 }

@@ -84,6 +84,11 @@ fn the_heap_stays_within_15_percent_of_the_limit() {
             cache.insert(key, json!({ "name": text(key, 5, 30), "items": vec![json!({ "sku": key }); key as usize % 4] }));
         });
     }
+    let grown = heap::heap_since_now();
+    let roomy: Cache<u64, u64> = limited(HOUR).initial_capacity(usize::MAX).build();
+    assert!(roomy.is_empty() && grown() < LIMIT as usize / 2);
+    drop(roomy);
+
     let insert = |cache: &Cache<u64, u64>, key| _ = cache.insert(key, key);
     stays_near_the_limit(limited(HOUR).stale_on_error(HOUR), insert);
     stays_near_the_limit(limited(HOUR).time_to_idle(HOUR), insert);

@@ -291,6 +291,12 @@ impl<'w, 's> ShardWriter<'w, 's> {
             "a node with no value is marked"
         );
         if mark == Mark::Expired {
+            // The listener tells the observer of values, and hears of no evicted absence.
+            if let Some(observer) =
+                self.engine.observer.as_ref().filter(|_| cause == RemovalCause::Evicted)
+            {
+                observer.lost(node.node().hash(), node.node().weight());
+            }
             let Some(entry) = self.retire_unless_value(node) else { return };
             node = entry;
             cause = RemovalCause::Expired;

@@ -131,8 +131,6 @@ pub(crate) use settings::{RawSettings, RefreshHook, RefreshTime, Settings};
 #[cfg(feature = "serde")]
 pub(crate) use snapshot::{SavedEntry, Source, Staleness};
 pub(crate) use state::RawEngine;
-#[cfg(feature = "memory")]
-pub(crate) use state::WeakEngine;
 pub(crate) use state::{Engine, SweeperHandle};
 #[cfg(feature = "bus")]
 pub(crate) use subscription::Subscription;

@@ -184,7 +184,7 @@ fn observing(observer: Arc<dyn Observer>, listener: Option<RawListener>) -> RawL
 }
 
 /// An engine, with its types erased.
-pub(crate) type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
+type WeakEngine = Weak<dyn Deref<Target = RawEngine> + Send + Sync>;
 
 /// The part of an [`Engine`] that does not depend on the types of the key and value.
 pub(crate) struct RawEngine {

@@ -154,9 +154,11 @@ impl CacheLayer {
     }
 
     fn configure(self, change: impl FnOnce(&mut Config)) -> Self {
-        let mut config = self.0.config.clone();
+        let (mut config, family) = (self.0.config.clone(), Arc::clone(&self.0.family));
         change(&mut config);
-        Self(State::new(config, Arc::clone(&self.0.family)))
+        // The old cache leaves its memory budget before the new one joins.
+        drop(self);
+        Self(State::new(config, family))
     }
 
     /// Changes the name or the bus, and joins the bus under that name.

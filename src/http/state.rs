@@ -143,6 +143,7 @@ impl Family {
             let (entries, bytes) = state.storage.responses.size();
             stats.entries += entries;
             stats.bytes += bytes;
+            stats.max_bytes = stats.max_bytes.saturating_add(state.storage.responses.capacity());
         }
         stats
     }

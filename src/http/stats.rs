@@ -26,6 +26,8 @@ pub struct Stats {
     pub entries: usize,
     /// What those responses count for against the capacity.
     pub bytes: u64,
+    /// The capacity, which on a memory budget is the layer's share.
+    pub max_bytes: u64,
 }
 
 #[derive(Clone, Copy)]

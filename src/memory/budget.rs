@@ -14,7 +14,10 @@ use super::shares::Terms;
 /// up to more than the limit. A new cache gets an equal share. After that, memory moves to the caches in which it saves the most
 /// misses. A cache that is idle, or is not using its room, gives that up when another needs it, and so does one that is dropped.
 ///
-/// It has a thread, which wakes only when caches evict, and so may run their listeners. Hits cost nothing more. Building
+/// Build the caches at the start, before they are filled or restored, since a new one evicts from the others to get its share.
+///
+/// It has a thread, which wakes only when caches evict, and so may run their listeners, even with `Sweeper::Manual`. Hits cost
+/// nothing more. Beyond the limit, a cache that evicts takes up to 100 KiB, or less if there are many. Building
 /// or dropping one of its caches can evict from the others, and wait for their listeners, on the caller's thread.
 ///
 /// A forked child has a copy of the budget, with the whole limit to itself.
@@ -101,7 +104,10 @@ impl std::panic::RefUnwindSafe for MemoryBudget {}
 
 impl fmt::Debug for MemoryBudget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MemoryBudget").field("limit", &self.limit()).finish_non_exhaustive()
+        f.debug_struct("MemoryBudget")
+            .field("limit", &self.limit())
+            .field("shares", &self.0.capacities())
+            .finish()
     }
 }
 

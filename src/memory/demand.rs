@@ -50,8 +50,8 @@ impl Demand {
         for ((misses, variance), sampled) in
             self.misses.iter_mut().zip(&mut self.variances).zip(report.misses)
         {
-            *misses = *misses * kept + f64::from(sampled) * report.scale;
-            *variance = *variance * kept * kept + f64::from(sampled) * report.scale * report.scale;
+            *misses = *misses * kept + f64::from(sampled.sum);
+            *variance = *variance * kept * kept + f64::from(sampled.variance);
         }
         self.lookups = self.lookups * kept + lookups as f64;
         self.latest_lookups = self.latest_lookups * latest + lookups as f64;

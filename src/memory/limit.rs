@@ -18,7 +18,10 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     ///
     /// A value is measured when it is stored, so one that grows behind a lock is not measured again. An `Arc` that several
     /// entries share counts in each. A `Bytes` counts its length, although it may keep a larger buffer alive, and a `BTreeMap`
-    /// counts only the places that it has filled.
+    /// counts only the places that it has filled. `GetSize` takes a value's `Mutex`, so do not hold that while you store it.
+    ///
+    /// A weight in [`Options`](crate::Options) is taken as the entry's whole size. The functions for tags and expiry are called
+    /// once more for each value, to weigh it. On a budget, `initial_capacity` has no effect.
     ///
     /// `build` panics if the cache also has `max_capacity` or a weigher.
     ///
@@ -101,6 +104,6 @@ where
     settings.raw.capacity = Some(0);
     settings.raw.observer = Some(Arc::clone(&ghosts) as _);
     Some(Box::new(move |engine| {
-        Box::new(budget.pool().join(Arc::downgrade(engine) as _, ghosts, terms, ceiling))
+        Box::new(budget.pool().join(Arc::clone(engine) as _, ghosts, terms, ceiling))
     }))
 }

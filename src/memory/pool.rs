@@ -3,6 +3,7 @@
 //! Capacities change only under the pool's lock, where those that fall do so first. So they never add up to more than the limit.
 //! Eviction runs user code, which may call the budget, and so happens outside the lock.
 
+use std::ops::Deref;
 use std::sync::{Arc, Weak};
 
 use super::demand::Demand;
@@ -10,11 +11,13 @@ use super::ghosts::{Ghosts, SAMPLES_PER_BUDGET};
 use super::shares::{self, Share, Terms};
 use super::waker::Waker;
 use crate::cache::BudgetPlace;
-use crate::engine::{RawEngine, WeakEngine};
+use crate::engine::RawEngine;
 use crate::sys::callback;
 #[cfg(feature = "metrics")]
 use crate::sys::metrics::{Gauge, key};
 use crate::sys::sync::{Mutex, MutexGuard, lock, try_lock};
+
+type AnyEngine = Arc<dyn Deref<Target = RawEngine> + Send + Sync>;
 
 pub(super) struct Pool {
     state: Mutex<State>,
@@ -23,6 +26,8 @@ pub(super) struct Pool {
 
 struct State {
     limit: u64,
+    /// How many bytes a claim of 1 gets.
+    scale: f64,
     members: Vec<Member>,
 }
 
@@ -36,7 +41,7 @@ struct Member {
 
 /// The way to one cache.
 struct Link {
-    engine: WeakEngine,
+    engine: Weak<dyn Deref<Target = RawEngine> + Send + Sync>,
     /// It is held while the engine is used outside the pool's lock, so that the cache's last handle can wait for that. It is
     /// `None` once the cache has left.
     in_use: Mutex<Option<Metrics>>,
@@ -78,7 +83,7 @@ impl Link {
 }
 
 impl Member {
-    /// The caller has the pool's lock, and so the cache's handle has yet to let go of the engine.
+    /// The caller has the pool's lock, and so the cache's place has yet to let go of the engine.
     fn with_engine<T>(&self, work: impl FnOnce(&RawEngine) -> T) -> T {
         work(&self.cache.engine.upgrade().expect("a cache leaves its budget before it is dropped"))
     }
@@ -95,32 +100,44 @@ impl State {
         self.members.iter_mut().map(|member| &mut member.share).collect()
     }
 
-    /// Adds what has happened to each cache's demand, and returns how many turnovers that was.
-    fn observe(&mut self) -> f64 {
-        let reports = Vec::from_iter(self.members.iter().map(|member| {
-            let mean_weight =
-                member.with_engine(|engine| engine.weight() as f64 / engine.len() as f64);
-            member.ghosts.take_report(
-                if mean_weight > 0.0 { mean_weight } else { f64::INFINITY },
-                self.limit,
-            )
-        }));
-        let turnovers = reports.iter().map(|report| f64::from(report.evictions)).sum::<f64>()
-            / SAMPLES_PER_BUDGET;
+    fn note_pins(&mut self) {
+        for member in &mut self.members {
+            member.share.pinned = member.with_engine(RawEngine::pinned_weight);
+        }
+    }
+
+    /// Divides the limit again, after a change to it or to the members.
+    fn fit(&mut self) {
+        self.note_pins();
+        let (limit, caches) = (self.limit, self.members.len());
+        self.scale = shares::fit(&mut self.shares(), limit);
+        self.members
+            .iter()
+            .for_each(|member| member.ghosts.fit_to(limit, member.share.ceiling, caches));
+    }
+
+    fn rebalance(&mut self) {
+        let reports = Vec::from_iter(self.members.iter().map(|member| member.ghosts.take_report()));
+        let samples: f64 = reports.iter().map(|report| f64::from(report.samples)).sum();
+        let (limit, turnovers) = (self.limit, samples / SAMPLES_PER_BUDGET as f64);
         for (member, report) in self.members.iter_mut().zip(reports) {
-            let (count, used, pinned) = member
-                .with_engine(|engine| (engine.lookups(), engine.weight(), engine.pinned_weight()));
+            let (count, used) = member.with_engine(|engine| (engine.lookups(), engine.weight()));
             let lookups = count.hits.wrapping_add(count.misses);
-            let share = &mut member.share;
-            share.demand.add(
+            let growth = used as f64 - member.share.used as f64;
+            member.share.demand.add(
                 turnovers,
                 &report,
                 lookups.saturating_sub(member.lookups),
-                used as f64 - share.used as f64,
+                growth,
             );
-            (member.lookups, share.used, share.pinned) = (lookups, used, pinned);
+            (member.lookups, member.share.used) = (lookups, used);
         }
-        turnovers
+        self.note_pins();
+        if shares::is_any_below_floor(&self.shares(), limit) {
+            self.fit();
+        }
+        let scale = self.scale;
+        shares::trade(&mut self.shares(), limit, scale, turnovers);
     }
 }
 
@@ -129,7 +146,10 @@ impl Pool {
         Arc::new_cyclic(|this: &Weak<Self>| {
             let this = Weak::clone(this);
             let waker = Waker::new(move || _ = this.upgrade().inspect(|pool| pool.rebalance()));
-            Self { state: Mutex::new(State { limit, members: Vec::new() }), waker: Arc::new(waker) }
+            Self {
+                state: Mutex::new(State { limit, scale: 1.0, members: Vec::new() }),
+                waker: Arc::new(waker),
+            }
         })
     }
 
@@ -141,34 +161,47 @@ impl Pool {
         lock(&self.state).limit
     }
 
+    /// Each cache's name and capacity.
+    pub(super) fn capacities(&self) -> Vec<(Option<String>, u64)> {
+        let name = |member: &Member| member.with_engine(|engine| engine.name().map(str::to_owned));
+        lock(&self.state).members.iter().map(|member| (name(member), member.capacity)).collect()
+    }
+
     pub(super) fn set_limit(&self, limit: u64) {
         self.change(|state| state.limit = limit);
     }
 
     pub(super) fn rebalance(&self) {
-        self.change(|state| {
-            let (turnovers, limit) = (state.observe(), state.limit);
-            shares::trade(&mut state.shares(), limit, turnovers);
-        });
+        let mut state = lock(&self.state);
+        state.rebalance();
+        self.reach_targets(state);
     }
 
     pub(super) fn join(
         self: &Arc<Self>,
-        engine: WeakEngine,
+        engine: AnyEngine,
         ghosts: Arc<Ghosts>,
         terms: Terms,
         ceiling: u64,
     ) -> Place {
-        let place = Place {
-            pool: Arc::clone(self),
-            cache: Arc::new(Link { engine, in_use: Mutex::new(Some(Metrics::default())) }),
-        };
+        let cache = Arc::new(Link {
+            engine: Arc::downgrade(&engine),
+            in_use: Mutex::new(Some(Metrics::default())),
+        });
+        let place = Place { pool: Arc::clone(self), cache, _engine: engine };
         self.change(|state| {
-            // Once all have been scaled to fit, this is an equal share.
-            let others: u64 = state.members.iter().map(|member| member.share.target).sum();
-            let target = others.checked_div(state.members.len() as u64).unwrap_or(state.limit);
-            let share =
-                Share { terms, ceiling, used: 0, pinned: 0, demand: Demand::default(), target };
+            let claims: f64 = state.members.iter().map(|member| member.share.claim).sum();
+            let claim =
+                if state.members.is_empty() { 1.0 } else { claims / state.members.len() as f64 };
+            let share = Share {
+                terms,
+                ceiling,
+                used: 0,
+                pinned: 0,
+                demand: Demand::default(),
+                target: 0,
+                claim,
+            };
             state.members.push(Member {
                 cache: Arc::clone(&place.cache),
                 ghosts,
@@ -180,12 +213,15 @@ impl Pool {
         place
     }
 
-    /// Makes a change, and brings each capacity to its target. Those that rise wait for the others to evict.
     fn change(&self, change: impl FnOnce(&mut State)) {
         let mut state = lock(&self.state);
         change(&mut state);
-        let limit = state.limit;
-        shares::fit(&mut state.shares(), limit);
+        state.fit();
+        self.reach_targets(state);
+    }
+
+    /// Brings each capacity to its target. Those that rise wait for the others to evict.
+    fn reach_targets(&self, mut state: MutexGuard<'_, State>) {
         let falling =
             state.members.iter_mut().filter(|member| member.capacity > member.share.target);
         let fallen = Vec::from_iter(falling.map(|member| member.set_capacity(member.share.target)));
@@ -204,6 +240,8 @@ impl Pool {
 pub(super) struct Place {
     pool: Arc<Pool>,
     cache: Arc<Link>,
+    /// The engine lives for as long as it is a member.
+    _engine: AnyEngine,
 }
 
 impl BudgetPlace for Place {

@@ -41,37 +41,47 @@ pub(super) struct Share {
     pub(super) demand: Demand,
     /// The capacity that it is to have.
     pub(super) target: u64,
+    /// Its target is in proportion to this, apart from its floor and its ceiling.
+    pub(super) claim: f64,
 }
 
 impl Share {
+    /// Pins bring no room beside them beyond an equal share, or a cache could pin its way to the whole budget.
     fn floor(&self, equal_share: u64) -> u64 {
-        self.terms.floor.max(self.pinned.saturating_add(equal_share / LEAST_PART)).min(self.ceiling)
+        let least =
+            self.pinned.saturating_add(equal_share / LEAST_PART).min(equal_share).max(self.pinned);
+        self.terms.floor.max(least).min(self.ceiling)
     }
 }
 
-/// Scales the targets so that they fill the limit and no more, within their floors and ceilings.
-pub(super) fn fit(shares: &mut [&mut Share], limit: u64) {
+/// Whether the targets must be fitted again, as when more entries have been pinned.
+pub(super) fn is_any_below_floor(shares: &[&mut Share], limit: u64) -> bool {
+    shares.iter().any(|share| share.target < share.floor(limit / shares.len() as u64))
+}
+
+/// Sets the targets so that they fill the limit and no more. Returns how many bytes a claim of 1 gets.
+pub(super) fn fit(shares: &mut [&mut Share], limit: u64) -> f64 {
     let equal_share = limit / shares.len().max(1) as u64;
     let floors: f64 = shares.iter().map(|share| share.floor(equal_share) as f64).sum();
     let cut = (limit as f64 / floors).min(1.0);
-    let scaled = |share: &Share, by: f64| {
+    let target = |share: &Share, scale: f64| {
         let floor = (share.floor(equal_share) as f64 * cut) as u64;
-        ((share.target.max(1) as f64 * by) as u64).max(floor).min(share.ceiling)
+        ((share.claim * scale) as u64).max(floor).min(share.ceiling)
     };
-    let sum = |by| shares.iter().map(|share| u128::from(scaled(share, by))).sum::<u128>();
-    // Positive floats are in the order of their bits, so this finds the greatest factor that fits.
+    // Positive floats are in the order of their bits, so this finds the greatest scale that fits.
     let (mut fits, mut too_much) = (0_u64, f64::INFINITY.to_bits());
-    while sum(1.0) != limit.into() && too_much - fits > 1 {
+    while too_much - fits > 1 {
         let middle = fits.midpoint(too_much);
-        *if sum(f64::from_bits(middle)) <= limit.into() { &mut fits } else { &mut too_much } =
-            middle;
+        let sum: u128 =
+            shares.iter().map(|share| u128::from(target(share, f64::from_bits(middle)))).sum();
+        *if sum <= limit.into() { &mut fits } else { &mut too_much } = middle;
     }
-    let by = if sum(1.0) == limit.into() { 1.0 } else { f64::from_bits(fits) };
     let mut left = limit;
     for share in shares {
-        share.target = scaled(share, by).min(left);
+        share.target = target(share, f64::from_bits(fits)).min(left);
         left -= share.target;
     }
+    f64::from_bits(fits)
 }
 
 fn step(pace: f64, turnovers: f64, bytes: f64) -> u64 {
@@ -97,10 +107,10 @@ impl Share {
 
     fn offer(&self, place: usize, turnovers: f64, equal_share: u64, best_bid: f64) -> Offer {
         let (capacity, cost) = (self.target as f64, self.terms.miss_cost);
-        // It keeps the room that it needs to go on growing.
+        // It keeps the room that it needs to go on growing, or to take an entry that it has refused.
         let unused =
             capacity - self.used as f64 * (1.0 + LARGEST_STEP) - 2.0 * self.demand.growth();
-        let (bytes, worth) = if unused > capacity * PACE {
+        let (bytes, worth) = if unused > capacity * PACE && self.demand.gain(self.target) == 0.0 {
             (step(UNUSED_PACE, turnovers, unused), 0.0)
         } else {
             let is_idle = IDLE_RATIO * cost * self.demand.mean_worth(self.target) < best_bid;
@@ -124,7 +134,7 @@ impl Share {
 }
 
 /// Moves memory towards the caches in which it saves the most, by as much as `turnovers` of evidence allow.
-pub(super) fn trade(shares: &mut [&mut Share], limit: u64, turnovers: f64) {
+pub(super) fn trade(shares: &mut [&mut Share], limit: u64, scale: f64, turnovers: f64) {
     let equal_share = limit / shares.len().max(1) as u64;
     let mut bids = Vec::from_iter(
         shares.iter().enumerate().map(|(place, share)| share.bid(place, turnovers, equal_share)),
@@ -147,8 +157,10 @@ pub(super) fn trade(shares: &mut [&mut Share], limit: u64, turnovers: f64) {
             if bytes > 0 && bid.worth > offer.worth * margin {
                 (bid.bytes, offer.bytes) = (bid.bytes - bytes, offer.bytes - bytes);
                 shares[bid.place].demand.note_price(buyer);
-                (shares[bid.place].target, shares[offer.place].target) =
-                    (buyer + bytes, seller - bytes);
+                for (place, target) in [(bid.place, buyer + bytes), (offer.place, seller - bytes)] {
+                    shares[place].target = target;
+                    shares[place].claim = (target as f64 / scale).clamp(1e-30, 1e30);
+                }
             }
         }
     }

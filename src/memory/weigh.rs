@@ -58,6 +58,8 @@ pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
     // A weigher is not shown the tags in an entry's options, so one is assumed where there is no function.
     let for_one_tag = for_tags(settings.raw.has_tags.into());
     let for_value = rounded(footprint.node as usize) + footprint.tables;
+    let most_entries = usize::try_from(limit / for_value).unwrap_or(usize::MAX);
+    settings.raw.initial_entries = settings.raw.initial_entries.min(most_entries);
     settings.weigher = Some(Arc::new(move |key, value| {
         let tags = tagger.as_ref().map_or(for_one_tag, |tagger| for_tags(tagger(key, value).len()));
         let own_life = expiry.as_ref().and_then(|expiry| expiry(key, value));

@@ -134,6 +134,70 @@ fn a_cache_gets_room_for_an_entry_that_it_keeps_refusing_with_no_call_to_the_bud
 }
 
 #[test]
+fn a_squeezed_cache_of_small_entries_gets_room_for_a_large_one_beside_a_busy_neighbour() {
+    let budget = MemoryBudget::new(64 * LIMIT);
+    let weigh = |_: &u64, bytes: &u64| *bytes as usize;
+    let [busy, small] =
+        [(); 2].map(|()| Numbers::builder().max_memory_with(&budget, weigh).build());
+    (1..2_000).for_each(|key| _ = small.insert(key, 0));
+    let mut random = StdRng::seed_from_u64(0);
+    let mut work = || {
+        (0..20)
+            .for_each(|_| _ = busy.get_or_insert_with(&random.random_range(0..4_000), || 32 * KB));
+        budget.rebalance();
+    };
+    eventually("it is squeezed", || (work(), small.capacity() < Some(3 * LIMIT)).1);
+    let mut hits = 0;
+    eventually("it keeps the large one", || {
+        work();
+        let is_hit = (0..20)
+            .map(|_| small.get(&0).ok_or_else(|| small.insert(0, 4 * LIMIT)))
+            .all(|found| found.is_ok());
+        hits = if is_hit { hits + 1 } else { 0 };
+        hits == 200
+    });
+}
+
+#[test]
+fn absences_earn_memory_as_values_do() {
+    let budget = MemoryBudget::new(LIMIT / 4);
+    let absences =
+        Numbers::builder().max_memory(&budget).absence_ttl(std::time::Duration::MAX).build();
+    let _idle = sharing(&budget);
+    eventually("they all fit", || {
+        (0..2_000).for_each(|key| _ = absences.fetch(&key, || Ok::<_, ()>(None)));
+        absences.len() == 2_000
+    });
+}
+
+#[test]
+fn pins_keep_their_room_from_a_new_cache_and_gain_none_by_themselves() {
+    let budget = MemoryBudget::new(LIMIT);
+    let pinning = sharing(&budget);
+    let pin = |key| pinning.insert_with(key, 0, Options::new().pinned());
+    (0..800).for_each(|key| assert!(pin(key).is_stored()));
+    let other = sharing(&budget);
+    for key in 800..900 {
+        pin(key);
+        run(&budget, 1, &[(&other, 2_000)]);
+    }
+    assert!(pinning.len() == 800 && pinning.capacity() == Some(pinning.weight()), "{pinning:?}");
+}
+
+#[test]
+fn a_floor_a_ceiling_or_a_passing_cache_leaves_no_trace_in_the_shares() {
+    let budget = MemoryBudget::new(LIMIT);
+    let (floored, other) = (sharing(budget.share().floor(LIMIT / 2)), sharing(&budget));
+    (0..5).for_each(|_| drop(sharing(&budget)));
+    other.set_capacity(0);
+    (0..5_000).for_each(|key| _ = other.get_or_insert_with(&key, || 0));
+    budget.rebalance();
+    other.set_capacity(u64::MAX);
+    assert_eq!([&floored, &other].map(share_of), [0.5; 2]);
+    assert!(format!("{budget:?}").contains("500000"));
+}
+
+#[test]
 fn misses_that_no_insert_follows_count_too() {
     let budget = MemoryBudget::new(LIMIT);
     let (tokens, scanned) = (sharing(&budget), sharing(&budget));
