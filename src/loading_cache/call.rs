@@ -109,11 +109,12 @@ where
                 .catch_panic(|| bulk.run(|| watch.store(cache.hash(&key), key, value, options)));
         }
     }
-    let finish = |job: Job<K, V, S>| {
+    let last_shared = jobs.iter_mut().rposition(Job::is_shared);
+    let finish = |(place, job): (usize, Job<K, V, S>)| {
         let result = results.take(job.key());
-        job.finish(result)
+        job.finish(result, Some(place) < last_shared)
     };
-    jobs.into_iter().filter_map(finish).collect()
+    jobs.into_iter().enumerate().filter_map(finish).collect()
 }
 
 /// Runs the loader until it ends or times out. With only refreshes, it is cancelled once they have all been abandoned.

@@ -12,8 +12,9 @@ use crate::sys::hash::KeyHash;
 
 pub(super) type KeyResult<V, E> = Result<WithOptions<Option<V>>, Arc<LoadError<E>>>;
 
-/// Stores a loaded result in the [second tier](super::tier). Dropping it lets another process load the key.
-pub(crate) type Share<K, V> = Box<dyn FnOnce(&K, &WithOptions<Option<V>>) + Send + Sync>;
+/// Stores a loaded result in the [second tier](super::tier). It is told whether its call has more to
+/// store, so that they can go together. Dropping it lets another process load the key.
+pub(crate) type Share<K, V> = Box<dyn FnOnce(&K, &WithOptions<Option<V>>, bool) + Send + Sync>;
 
 pub(super) struct LoadJob<K, V, S> {
     pub(super) leader: Leader<Owned<K, V, S>, K, V>,
@@ -89,13 +90,21 @@ impl<K, V, S> Job<K, V, S> {
         share
     }
 
+    pub(super) fn is_shared(&mut self) -> bool {
+        self.share_mut().is_some()
+    }
+
     pub(super) fn shared_by(mut self, share: Option<Share<K, V>>) -> Self {
         *self.share_mut() = share;
         self
     }
 
     /// Ends the job. Returns its refresh worker, which may find another entry.
-    pub(super) fn finish<E>(mut self, result: KeyResult<V, E>) -> Option<Worker<K, V>>
+    pub(super) fn finish<E>(
+        mut self,
+        result: KeyResult<V, E>,
+        has_more: bool,
+    ) -> Option<Worker<K, V>>
     where
         K: Clone,
         V: Clone,
@@ -104,7 +113,7 @@ impl<K, V, S> Job<K, V, S> {
         // A listener that runs now must not wait for the call's other jobs.
         let _awaited = enter_awaited();
         if let (Some(share), Ok(loaded)) = (self.share_mut().take(), &result) {
-            catch_panic(|| share(self.key(), loaded));
+            catch_panic(|| share(self.key(), loaded, has_more));
         }
         match self {
             Self::Load(LoadJob { leader, .. }) => {

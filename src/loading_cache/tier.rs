@@ -73,7 +73,7 @@ where
         for (place, verdict) in verdicts {
             let job = jobs[place].take().expect("a query has one verdict");
             match verdict {
-                Verdict::Found(found) => workers.extend(job.finish::<E>(Ok(found))),
+                Verdict::Found(found) => workers.extend(job.finish::<E>(Ok(found), false)),
                 Verdict::Load(share) => to_load.push(job.shared_by(share)),
             }
         }

@@ -40,6 +40,8 @@ enum Callers {
     InStep,
     /// 100 tasks, with the keys in another order in each process.
     Shuffled,
+    /// One task, so that each miss has a round trip to itself.
+    OneByOne,
     /// One call of `get_many`.
     AllAtOnce,
 }
@@ -71,6 +73,7 @@ fn main() -> Result<()> {
         ("100 tasks, shuffled", Callers::Shuffled, "cold"),
         ("one `get_many`", Callers::AllAtOnce, "cold"),
         ("100 tasks, shuffled", Callers::Shuffled, "warm"),
+        ("one task", Callers::OneByOne, "warm"),
     ] {
         if tier == "cold" {
             server.cli(&["FLUSHALL"]);
@@ -161,7 +164,8 @@ async fn serve(url: &str, callers: Callers, without_tier: bool) -> Result<()> {
     if callers == Callers::AllAtOnce {
         cache.get_many_async(&keys).await;
     } else {
-        for keys in keys.chunks(keys.len() / TASKS).map(<[u64]>::to_vec) {
+        let count = if callers == Callers::OneByOne { 1 } else { TASKS };
+        for keys in keys.chunks(keys.len() / count).map(<[u64]>::to_vec) {
             let cache = cache.clone();
             tasks.spawn(async move {
                 for key in keys {

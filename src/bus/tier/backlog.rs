@@ -174,6 +174,7 @@ impl Backlog {
     /// A test of whether all that is queued now has been dealt with.
     fn has_been_confirmed(&self) -> impl Fn(&State) -> bool + use<> {
         let awaited = self.state.lock().last_number;
+        self.filled.notify_one();
         move |state| state.confirmed >= awaited
     }
 
@@ -291,18 +292,20 @@ pub(super) struct Lease {
     /// Another version's value, which stays whatever is loaded.
     kept: Option<Token>,
     loaded: Option<Option<Store>>,
+    /// Whether another lease is about to end, which will wake the worker for both.
+    has_more: bool,
 }
 
 impl Lease {
     pub(super) fn new(backlog: Arc<Backlog>, claim: Claim, kept: Option<Token>) -> Self {
         let token = claim.token;
         backlog.state.lock().leases.insert(token, (claim, Instant::now()));
-        Self { backlog, token, kept, loaded: None }
+        Self { backlog, token, kept, loaded: None, has_more: false }
     }
 
     /// Ends a load that has succeeded. If there is nothing to store, the older value goes all the same.
-    pub(super) fn end_with(mut self, store: Option<Store>) {
-        self.loaded = Some(store);
+    pub(super) fn end_with(mut self, store: Option<Store>, has_more: bool) {
+        (self.loaded, self.has_more) = (Some(store), has_more);
     }
 }
 
@@ -319,7 +322,9 @@ impl Drop for Lease {
                 None => Request::Release(claim),
             };
             state.push_back(request);
-            self.backlog.filled.notify_one();
+            if !self.has_more {
+                self.backlog.filled.notify_one();
+            }
         }
     }
 }

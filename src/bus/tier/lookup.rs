@@ -274,12 +274,12 @@ where
 
     fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> Share<K, V> {
         let (this, wire_key) = (Arc::clone(self), query.wire_key.clone());
-        Box::new(move |key, loaded| {
-            let written = this.values.write((key, wire_key.get()), loaded);
-            lease.end_with(written.unwrap_or_else(|fault| {
+        Box::new(move |key, loaded, has_more| {
+            let store = this.values.write((key, wire_key.get()), loaded).unwrap_or_else(|fault| {
                 this.report("store", fault);
                 None
-            }));
+            });
+            lease.end_with(store, has_more);
         })
     }
 

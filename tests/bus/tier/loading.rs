@@ -35,6 +35,20 @@ fn many_keys_take_a_round_trip_for_each_512() {
 }
 
 #[test]
+fn the_values_of_one_call_of_the_loader_go_to_redis_together() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let node = database.node(&server);
+    // The worker also wakes once a second by itself, and then sends what it finds.
+    let mut keys = 0..;
+    eventually("a batch takes one round trip each way", || {
+        let before = node.tier.stats().round_trips;
+        node.rows.get_many(&Vec::from_iter(keys.by_ref().take(256)));
+        node.flush();
+        node.tier.stats().round_trips == before + 2
+    });
+}
+
+#[test]
 fn absences_carry_over_only_if_they_are_cached() {
     let (server, database) = (Server::start(&[]), Database::default());
     for (key, builder, loads) in [(ABSENT, rows().absence_ttl(HOUR), 1), (ABSENT + 1, rows(), 3)] {
@@ -139,15 +153,17 @@ async fn a_crowd_of_tasks_shares_lookups_and_a_blocking_caller_needs_no_turn_of_
         let cache = cache.clone();
         async move { cache.get_async(&key).await.unwrap().into_value() == Some(key) }
     };
-    assert!(
-        tokio::task::JoinSet::from_iter((0..1_000).map(ask))
-            .join_all()
-            .await
-            .into_iter()
-            .all(|is_right| is_right)
-    );
+    assert!(cache.get_many_async(&Vec::from_iter(0..1_000)).await.iter().all(Result::is_ok));
     assert!(tier.flush_async(crate::PATIENCE).await);
-    assert!(tier.stats().round_trips < 100 && tier.stats().stores == 1_000, "{:?}", tier.stats());
+    cache.cache().local().clear();
+    let before = tier.stats().round_trips;
+    let crowd = tokio::task::JoinSet::from_iter((0..1_000).map(ask));
+    assert!(crowd.join_all().await.into_iter().all(|is_right| is_right));
+    assert!(
+        tier.stats().round_trips - before < 50 && tier.stats().hits == 1_000,
+        "{:?}",
+        tier.stats()
+    );
 
     let blocking = rows().loader(|_| Err::<u32, _>("it is in the tier")).build_shared(&tier);
     assert!((0..1_000).all(|key| blocking.get(&key).is_ok()));
