@@ -7,7 +7,7 @@ const LEAST_PART: u64 = 16;
 
 /// The part of its memory that a cache gives up in a turnover. It is small because a workload may be between two phases, and
 /// what is evicted meanwhile is lost. Larger values gain a little more on traces, but lose more on the worst of them.
-const PACE: f64 = 1.0 / 16.0;
+const PACE: f64 = 1.0 / 24.0;
 /// The same for a cache that is next to idle, and for room that is not in use.
 const IDLE_PACE: f64 = 1.0;
 const UNUSED_PACE: f64 = 4.0;
