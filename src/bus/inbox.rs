@@ -34,8 +34,9 @@ impl Inbox {
     pub fn subscribed(&mut self) {
         let Hub { registry, monitor, subscription, .. } = &*self.hub;
         self.is_subscribed = true;
+        let ends_gap = monitor.begin_subscription();
         subscription.set_live(true);
-        if monitor.stats().connections > 0 {
+        if ends_gap {
             registry.handle_gap();
         }
         monitor.count(|stats| stats.connections += 1);

@@ -1,9 +1,8 @@
 //! The state of a bus's connection, its counts, and its problems.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::problem::{Problem, ProblemKind};
 use super::watched::Watched;
@@ -42,6 +41,7 @@ pub struct Stats {
 struct State {
     is_connected: bool,
     is_closed: bool,
+    subscribed_at: Option<Instant>,
     stats: Stats,
     last_problem: Option<Problem>,
 }
@@ -54,6 +54,17 @@ pub(super) struct Monitor {
 impl Monitor {
     pub(super) fn new(reporter: Option<Reporter>) -> Self {
         Self { state: Watched::default(), reporter }
+    }
+
+    /// Notes that a subscription begins, and returns whether there was one before it.
+    pub(super) fn begin_subscription(&self) -> bool {
+        self.state.lock().subscribed_at.replace(Instant::now()).is_some()
+    }
+
+    /// When the latest subscription began.
+    #[cfg(feature = "shared-tier")]
+    pub(super) fn subscribed_at(&self) -> Option<Instant> {
+        self.state.lock().subscribed_at
     }
 
     pub(super) fn set_connected(&self, is_connected: bool) {

@@ -56,8 +56,7 @@ impl<K: PartialEq + 'static> Participant<K> {
 
     /// The stall time-out, if the bus has no subscription now.
     pub(crate) fn doubt(&self) -> Option<Span> {
-        let subscription = &self.bus.hub().subscription;
-        (!subscription.is_live()).then_some(subscription.stall_timeout)
+        self.bus.hub().subscription.doubt()
     }
 
     pub(crate) fn publish(&self, key: &K) {

@@ -34,14 +34,14 @@ pub(super) fn random_id() -> u128 {
 }
 
 /// What one sender has waiting.
-struct Backlog {
+struct Unsent {
     sender: Arc<Sender>,
     /// `None` is an order to clear. It has not been sent yet, so it stands for later invalidations too.
     items: Option<Vec<Invalidation>>,
     bytes: usize,
 }
 
-impl Backlog {
+impl Unsent {
     fn len(&self) -> u64 {
         self.items.as_ref().map_or(1, Vec::len) as u64
     }
@@ -87,7 +87,7 @@ pub(super) struct Load {
 
 #[derive(Default)]
 struct State {
-    backlogs: HashMap<u128, Backlog>,
+    by_sender: HashMap<u128, Unsent>,
     bytes: usize,
     load: Load,
     /// How many batches have been taken, and how many of those the broker has.
@@ -118,25 +118,25 @@ impl Queue {
     /// place of one which did not fit.
     pub(super) fn push(&self, sender: &Arc<Sender>, item: Option<Invalidation>) -> bool {
         let mut guard = self.state.lock();
-        let State { backlogs, bytes, load, .. } = &mut *guard;
-        let was_idle = backlogs.is_empty();
-        let backlog = backlogs.entry(sender.id).or_insert_with(|| Backlog {
+        let State { by_sender, bytes, load, .. } = &mut *guard;
+        let was_idle = by_sender.is_empty();
+        let unsent = by_sender.entry(sender.id).or_insert_with(|| Unsent {
             sender: Arc::clone(sender),
             items: Some(Vec::new()),
             bytes: 0,
         });
-        let Some(items) = &mut backlog.items else { return true };
+        let Some(items) = &mut unsent.items else { return true };
         let charge = item.as_ref().map(Invalidation::charge);
         let fits = charge.is_none_or(|charge| charge <= self.max_bytes - *bytes);
         let mut superseded = None;
         if let Some((item, charge)) = item.zip(charge).filter(|_| fits) {
             items.push(item);
-            backlog.bytes += charge;
+            unsent.bytes += charge;
             *bytes += charge;
         } else {
             load.queued -= items.len() as u64;
-            *bytes -= std::mem::take(&mut backlog.bytes);
-            superseded = backlog.items.take();
+            *bytes -= std::mem::take(&mut unsent.bytes);
+            superseded = unsent.items.take();
         }
         load.queued += 1;
         drop(guard);
@@ -151,16 +151,16 @@ impl Queue {
     pub(super) fn take(&self) -> Option<Batch> {
         let waited = self
             .filled
-            .wait_while(self.state.lock(), |state| state.backlogs.is_empty() && !state.is_closed);
+            .wait_while(self.state.lock(), |state| state.by_sender.is_empty() && !state.is_closed);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
-        let backlogs =
-            Some(std::mem::take(&mut state.backlogs)).filter(|backlogs| !backlogs.is_empty())?;
+        let by_sender =
+            Some(std::mem::take(&mut state.by_sender)).filter(|by_sender| !by_sender.is_empty())?;
         state.bytes = 0;
         state.taken += 1;
         drop(state);
         let mut messages = Vec::new();
-        backlogs.values().for_each(|backlog| backlog.write(&mut messages));
-        Some(Batch { messages, invalidations: backlogs.values().map(Backlog::len).sum() })
+        by_sender.values().for_each(|unsent| unsent.write(&mut messages));
+        Some(Batch { messages, invalidations: by_sender.values().map(Unsent::len).sum() })
     }
 
     /// Notes that the broker has the last batch that was taken.
@@ -175,7 +175,7 @@ impl Queue {
     /// A test of whether the broker has all that is queued now.
     fn has_been_sent(&self) -> impl Fn(&State) -> bool + use<> {
         let state = self.state.lock();
-        let awaited = state.taken + u64::from(!state.backlogs.is_empty());
+        let awaited = state.taken + u64::from(!state.by_sender.is_empty());
         move |state| state.sent >= awaited
     }
 

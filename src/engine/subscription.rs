@@ -33,6 +33,11 @@ impl Subscription {
         fence(SeqCst);
         self.is_live.load(Relaxed) && !self.generation.is_inherited()
     }
+
+    /// The stall time-out, if there is no subscription now.
+    pub(crate) fn doubt(&self) -> Option<Span> {
+        (!self.is_live()).then_some(self.stall_timeout)
+    }
 }
 
 pub(super) struct Doubt {

@@ -14,18 +14,19 @@ pub(super) type KeyResult<V, E> = Result<WithOptions<Option<V>>, Arc<LoadError<E
 
 /// Stores a loaded result in the [second tier](super::tier). It is told whether its call has more to
 /// store, so that they can go together. Dropping it lets another process load the key.
-pub(crate) type Share<K, V> = Box<dyn FnOnce(&K, &WithOptions<Option<V>>, bool) + Send + Sync>;
+pub(crate) type ShareLoaded<K, V> =
+    Box<dyn FnOnce(&K, &WithOptions<Option<V>>, bool) + Send + Sync>;
 
 pub(super) struct LoadJob<K, V, S> {
     pub(super) leader: Leader<Owned<K, V, S>, K, V>,
-    pub(super) share: Option<Share<K, V>>,
+    pub(super) share: Option<ShareLoaded<K, V>>,
 }
 
 pub(super) struct RefreshJob<K, V> {
     pub(super) worker: Worker<K, V>,
     /// The entry is taken as late as can be, when a call begins.
     key: Option<K>,
-    share: Option<Share<K, V>>,
+    share: Option<ShareLoaded<K, V>>,
 }
 
 impl<K, V> From<Worker<K, V>> for RefreshJob<K, V> {
@@ -85,7 +86,7 @@ impl<K, V, S> Job<K, V, S> {
         if let Self::Load(job) = self { Some(&mut job.leader) } else { None }
     }
 
-    fn share_mut(&mut self) -> &mut Option<Share<K, V>> {
+    fn share_mut(&mut self) -> &mut Option<ShareLoaded<K, V>> {
         let (Self::Load(LoadJob { share, .. }) | Self::Refresh(RefreshJob { share, .. })) = self;
         share
     }
@@ -94,7 +95,7 @@ impl<K, V, S> Job<K, V, S> {
         self.share_mut().is_some()
     }
 
-    pub(super) fn shared_by(mut self, share: Option<Share<K, V>>) -> Self {
+    pub(super) fn shared_by(mut self, share: Option<ShareLoaded<K, V>>) -> Self {
         *self.share_mut() = share;
         self
     }

@@ -17,6 +17,6 @@ pub use handle::LoadingCache;
 pub use loader::{LoaderOutput, LoaderRow};
 #[cfg(feature = "shared-tier")]
 pub(crate) use {
-    job::Share,
+    job::ShareLoaded,
     tier::{IsUrgent, Query, Settle, Tier, Verdict},
 };

@@ -9,7 +9,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 
-use super::job::{Job, Jobs, Share};
+use super::job::{Job, Jobs, ShareLoaded};
 use crate::options::WithOptions;
 use crate::refresh::Worker;
 use crate::sys::hash::KeyHash;
@@ -25,7 +25,7 @@ pub(crate) struct Query<K> {
 pub(crate) enum Verdict<K, V> {
     Found(WithOptions<Option<V>>),
     /// The loader must be called, and the tier may want its result.
-    Load(Option<Share<K, V>>),
+    Load(Option<ShareLoaded<K, V>>),
 }
 
 /// Takes some verdicts, each with the place of its query.

@@ -8,7 +8,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::waker::Waker;
+use super::rebalancer::Rebalancer;
 use crate::engine::Observer;
 use crate::sys::hash::KeyHash;
 use crate::sys::memory::OnceBox;
@@ -79,7 +79,7 @@ pub(super) struct Ghosts {
     marks: OnceBox<Vec<AtomicU64>>,
     /// A caller who finds it locked leaves its event out.
     table: Mutex<Table>,
-    budget: Arc<Waker>,
+    budget: Arc<Rebalancer>,
 }
 
 /// The index and the policy use the hash's bits too, so they are mixed again.
@@ -93,7 +93,7 @@ fn slot_of(mark: u64, slots: usize) -> usize {
 }
 
 impl Ghosts {
-    pub(super) fn new(budget: Arc<Waker>) -> Self {
+    pub(super) fn new(budget: Arc<Rebalancer>) -> Self {
         Self {
             unit: 1.into(),
             heaviest: 0.into(),

@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `limit`, `weigh` | the builder's settings, and what an entry weighs |
-//! | `budget`, `pool`, `waker` | the public budget, its members' capacities, and its thread |
+//! | `budget`, `pool`, `rebalancer` | the public budget, its members' capacities, and its thread |
 //! | `ghosts` | sample the misses that more memory would have saved |
 //! | `demand`, `shares` | work out from those what memory is worth to each cache, and divide it |
 
@@ -14,8 +14,8 @@ mod demand;
 mod ghosts;
 mod limit;
 mod pool;
+mod rebalancer;
 mod shares;
-mod waker;
 mod weigh;
 
 pub use budget::{MemoryBudget, MemoryLimit};

@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 
 use super::demand::Demand;
 use super::ghosts::{Ghosts, SAMPLES_PER_BUDGET};
+use super::rebalancer::Rebalancer;
 use super::shares::{self, Share, Terms};
-use super::waker::Waker;
 use crate::cache::BudgetPlace;
 use crate::engine::RawEngine;
 use crate::sys::callback;
@@ -21,7 +21,7 @@ type AnyEngine = Arc<dyn Deref<Target = RawEngine> + Send + Sync>;
 
 pub(super) struct Pool {
     state: Mutex<State>,
-    waker: Arc<Waker>,
+    rebalancer: Arc<Rebalancer>,
 }
 
 struct State {
@@ -145,16 +145,17 @@ impl Pool {
     pub(super) fn new(limit: u64) -> Arc<Self> {
         Arc::new_cyclic(|this: &Weak<Self>| {
             let this = Weak::clone(this);
-            let waker = Waker::new(move || _ = this.upgrade().inspect(|pool| pool.rebalance()));
+            let rebalancer =
+                Rebalancer::new(move || _ = this.upgrade().inspect(|pool| pool.rebalance()));
             Self {
                 state: Mutex::new(State { limit, scale: 1.0, members: Vec::new() }),
-                waker: Arc::new(waker),
+                rebalancer: Arc::new(rebalancer),
             }
         })
     }
 
     pub(super) fn new_ghosts(&self) -> Arc<Ghosts> {
-        Arc::new(Ghosts::new(Arc::clone(&self.waker)))
+        Arc::new(Ghosts::new(Arc::clone(&self.rebalancer)))
     }
 
     pub(super) fn limit(&self) -> u64 {

@@ -23,10 +23,11 @@ mod tags;
 #[cfg(feature = "shared-tier")]
 mod tier;
 
+use std::sync::mpsc;
 use std::time::Duration;
 
 use secondhand::Cache;
-use secondhand::bus::{Broker, Bus, MemoryBroker};
+use secondhand::bus::{Broker, Bus, Link, MemoryBroker};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -58,10 +59,13 @@ fn missing(cache: &Cache<u32, u32>) -> Vec<u32> {
 
 /// Waits until `to` has applied all that `from` has published.
 fn settle(from: &Bus, to: &Bus) {
-    let [sender, receiver] =
-        [from, to].map(|bus| Cache::<u8, ()>::builder().name("marker").build_on(bus));
+    // The receiver's codec sees the marker itself. An entry's removal could also come from a gap that is still being handled.
+    let (arrive, arrived) = mpsc::channel();
+    let decode = move |text: &str| arrive.send(()).map(|()| text.to_owned());
+    let marker = || Cache::<String, ()>::builder().name("marker");
+    let sender = marker().build_on(from);
+    let _receiver = marker().build_on_with(to, Link::with_codec(String::clone, decode));
     assert!(from.flush(PATIENCE));
-    receiver.local().insert(0, ());
-    sender.invalidate(&0);
-    support::eventually("the marker arrives", || receiver.is_empty());
+    sender.invalidate("marker");
+    arrived.recv_timeout(PATIENCE).expect("the marker arrives");
 }

@@ -7,6 +7,7 @@ use std::mem;
 use std::sync::{Arc, Condvar, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::keyspace::Keyspace;
 use super::request::{Claim, Echo, Purge, Request, Store, Token};
 use super::settings::Settings;
 use super::stats::TierStats;
@@ -35,7 +36,7 @@ pub(super) enum Health {
     #[default]
     Connecting,
     Working,
-    /// Only purges are queued.
+    /// Only purges and gaps are queued.
     Failing,
     Closed,
 }
@@ -154,6 +155,17 @@ impl Backlog {
         merged.is_none()
     }
 
+    /// One that has yet to be sent stands for the later gaps of its cache too.
+    pub(super) fn push_gap(&self, keyspace: &Keyspace) {
+        let mut state = self.state.lock();
+        let is_same =
+            |queued: &Queued| matches!(&queued.request, Request::Gap(it) if it == keyspace);
+        if state.health != Health::Closed && !state.queue.iter().any(is_same) {
+            state.push_back(Request::Gap(keyspace.clone()));
+            self.filled.notify_one();
+        }
+    }
+
     /// Waits for the purges that are queued, unless Redis is failing or is too far behind. If this returns false, they are
     /// published again when they have been made.
     pub(super) fn settle(&self) -> bool {
@@ -255,13 +267,13 @@ impl Backlog {
         });
     }
 
-    /// Ends a round that has failed. Its purges stay, and every other request is dropped.
+    /// Ends a round that has failed. Its purges and gaps stay, and every other request is dropped.
     pub(super) fn fail_round(&self, mut round: Vec<Queued>) {
         self.state.change(|state| {
             if state.health != Health::Closed {
                 state.health = Health::Failing;
                 round.drain(..).rev().for_each(|queued| state.push_front(queued));
-                round = state.remove_unless(|request| matches!(request, Request::Purge(_)));
+                round = state.remove_unless(|request| request.outlasts_failure());
                 state.note_progress();
             }
         });

@@ -18,11 +18,12 @@ use super::values::Values;
 use crate::bus::codec::{Codec, WireKey};
 use crate::bus::hub::Hub;
 use crate::bus::problem::{Problem, ProblemKind};
-use crate::loading_cache::{IsUrgent, Query, Settle, Share, Tier, Verdict};
+use crate::loading_cache::{IsUrgent, Query, Settle, ShareLoaded, Tier, Verdict};
 use crate::options::WithOptions;
 use crate::sys::callback::{catch_panic, run_as_interruption};
 use crate::sys::runtime::{delay, until};
 use crate::sys::sync::{Relaxed, advisory::AtomicU64};
+use crate::sys::time::Span;
 
 /// A key whose lease is held is asked for again after a quarter of the time that it has waited, within these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
@@ -60,7 +61,7 @@ struct Open<K> {
 }
 
 /// A lease is taken up as soon as it is granted, so that it is given back if nobody waits any more.
-type Answer = Result<Lease, Reply>;
+type LeaseOrReply = Result<Lease, Reply>;
 
 enum Progress<K, V> {
     Settled(Verdict<K, V>),
@@ -102,8 +103,9 @@ where
         }
         let began = Instant::now();
         let (mut open, mut bypassed) = (Vec::new(), Vec::new());
-        for (place, query) in queries.into_iter().enumerate() {
-            match self.open(place, query) {
+        let tokens = Token::random().and_following();
+        for ((place, query), token) in queries.into_iter().enumerate().zip(tokens) {
+            match self.open(place, query, token) {
                 Some(query) => open.push(query),
                 None => bypassed.push((place, Verdict::Load(None))),
             }
@@ -145,17 +147,14 @@ where
     }
 
     /// Returns `None` for a key that must not be looked up.
-    fn open(&self, place: usize, query: Query<K>) -> Option<Open<K>> {
+    fn open(&self, place: usize, query: Query<K>, token: Token) -> Option<Open<K>> {
         let wire_key = self
             .codec
             .encode(&query.key)
             .ok()
             .filter(|_| !self.suspects.is_changing(query.hash))?;
-        let claim = Claim {
-            keyspace: self.keyspace.clone(),
-            entry: self.keyspace.entry(&wire_key),
-            token: Token::random(),
-        };
+        let claim =
+            Claim { keyspace: self.keyspace.clone(), entry: self.keyspace.entry(&wire_key), token };
         Some(Open {
             place,
             query,
@@ -167,7 +166,7 @@ where
         })
     }
 
-    fn ask(&self, queries: &[Open<K>]) -> Vec<oneshot::Receiver<Answer>> {
+    fn ask(&self, queries: &[Open<K>]) -> Vec<oneshot::Receiver<LeaseOrReply>> {
         let request = |query: &Open<K>| {
             let (sender, receiver) = oneshot::channel();
             let (backlog, claim, kept) =
@@ -196,7 +195,7 @@ where
     fn judge(
         self: &Arc<Self>,
         query: &mut Open<K>,
-        answer: Option<Answer>,
+        answer: Option<LeaseOrReply>,
         asked_at: Instant,
     ) -> Progress<K, V> {
         let bypass = Progress::Settled(Verdict::Load(None));
@@ -240,7 +239,7 @@ where
         asked_at: Instant,
     ) -> Option<WithOptions<Option<V>>> {
         query.rejected.push(found.token);
-        if self.may_have_missed_a_message(found.since_lease, asked_at) {
+        if self.may_have_missed_a_message(found, asked_at) {
             return None;
         }
         let read = || {
@@ -262,20 +261,37 @@ where
             })
     }
 
-    /// The bus's rule for doubt, for a value whose load began `age` before `asked_at` or later. A message that this process
-    /// has missed may have had no other receiver to purge for it.
-    fn may_have_missed_a_message(&self, age: Duration, asked_at: Instant) -> bool {
-        let subscription = &self.hub.subscription;
-        let is_past_stall =
-            |age| subscription.stall_timeout.limit().is_some_and(|stall| age > stall);
-        self.suspects.last_gap().is_some_and(|gap| age >= asked_at.saturating_duration_since(gap))
-            || (!subscription.is_live() && is_past_stall(age.min(self.built_at.elapsed())))
+    /// Whether a message from a sender without the tier may have had no receiver to purge this value for it.
+    ///
+    /// A process that has heard every message since the load began has made those purges itself. Any other relies on the
+    /// fleet, unless some process has reported a gap since then.
+    fn may_have_missed_a_message(&self, found: &Found, asked_at: Instant) -> bool {
+        let age = found.since_lease;
+        match self.hub.subscription.doubt() {
+            Some(stall_timeout) => {
+                let unheard_for = age.min(self.built_at.elapsed());
+                found.predates_gap || stall_timeout.limit().is_some_and(|stall| unheard_for > stall)
+            }
+            None => {
+                found.predates_gap
+                    && age >= asked_at.saturating_duration_since(self.hearing_since())
+            }
+        }
     }
 
-    fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> Share<K, V> {
+    /// Since when the cache has heard every message, if it hears them now.
+    fn hearing_since(&self) -> Instant {
+        let starts = [self.hub.monitor.subscribed_at(), self.suspects.last_gap()];
+        starts.into_iter().flatten().fold(self.built_at, Instant::max)
+    }
+
+    fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> ShareLoaded<K, V> {
         let (this, wire_key) = (Arc::clone(self), query.wire_key.clone());
+        // What is loaded without a subscription is doubted in the whole fleet, as it is here.
+        let longest_life = self.hub.subscription.doubt().and_then(Span::limit);
         Box::new(move |key, loaded, has_more| {
-            let store = this.values.write((key, wire_key.get()), loaded).unwrap_or_else(|fault| {
+            let store = this.values.write((key, wire_key.get()), loaded, longest_life);
+            let store = store.unwrap_or_else(|fault| {
                 this.report("store", fault);
                 None
             });

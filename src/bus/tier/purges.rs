@@ -115,5 +115,6 @@ impl<K: PartialEq> Purger for Purges<K> {
 
     fn handle_gap(&self) {
         *lock(&self.suspects.last_gap) = Some(Instant::now());
+        self.backlog.push_gap(&self.keyspace);
     }
 }

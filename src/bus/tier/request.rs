@@ -17,6 +17,11 @@ impl Token {
         Self(random_id())
     }
 
+    /// This token and those after it. Each is as unlikely as a random one to be another load's.
+    pub(super) fn and_following(self) -> impl Iterator<Item = Self> {
+        (0..).map(move |offset| Self(self.0.wrapping_add(offset)))
+    }
+
     pub(super) fn parse(text: &str) -> Option<Self> {
         u128::from_str_radix(text, 16).ok().map(Self)
     }
@@ -38,6 +43,8 @@ pub(super) struct Claim {
 
 pub(super) enum Request {
     Purge(Purge),
+    /// Records that this process may have missed messages until now, and so may every other.
+    Gap(Keyspace),
     /// Asks for a value other than those that have been `rejected`, or else for the lease. If `answer` is dropped, Redis
     /// has failed.
     Get {
@@ -59,17 +66,22 @@ impl Request {
     /// In how many partitions it is carried out.
     pub(super) fn steps(&self) -> usize {
         match self {
-            Self::Purge(Purge { keyspace, item: None | Some(Invalidation::Tag(_)), .. }) => {
-                keyspace.layout.partitions() as usize
-            }
+            Self::Purge(Purge { keyspace, item: None | Some(Invalidation::Tag(_)), .. })
+            | Self::Gap(keyspace) => keyspace.layout.partitions() as usize,
             _ => 1,
         }
+    }
+
+    /// Whether it waits for a failing Redis to come back, since an old value could be served without it.
+    pub(super) fn outlasts_failure(&self) -> bool {
+        matches!(self, Self::Purge(_) | Self::Gap(_))
     }
 
     /// What it counts for against the limits on a queue or a round.
     pub(super) fn bytes(&self) -> usize {
         match self {
             Self::Purge(purge) => purge.bytes(),
+            Self::Gap(_) => 0,
             Self::Store { claim, store, .. } => {
                 claim.entry.key.len() + store.as_ref().map_or(0, |store| store.record.len())
             }
@@ -140,6 +152,8 @@ pub(super) struct Found {
     pub(super) token: Token,
     pub(super) since_lease: Duration,
     pub(super) since_load: Duration,
+    /// Whether any process has had a gap in messages since its load began.
+    pub(super) predates_gap: bool,
     pub(super) bytes: usize,
     /// It is empty if the value is over the limit.
     pub(super) record: Vec<u8>,

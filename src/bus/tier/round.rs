@@ -60,6 +60,7 @@ impl Round {
                 ),
                 None => self.add_for_all(keyspace, &[argument("clear")]),
             },
+            Request::Gap(keyspace) => self.add_for_all(keyspace, &[argument("gap")]),
             Request::Get { claim, rejected, .. } => {
                 let rejected = String::from_iter(rejected.iter().map(|token| format!("{token} ")));
                 self.add_for_claim("get", claim, [argument(rejected)]);
@@ -191,11 +192,12 @@ fn read_reply(reply: Value) -> Option<Reply> {
 }
 
 fn read_found(found: Value) -> Option<Found> {
-    let [token, since_lease, since_load, bytes, record] = items(found)?;
+    let [token, since_lease, since_load, predates_gap, bytes, record] = items(found)?;
     Some(Found {
         token: Token::parse(&read::<String>(token)?)?,
         since_lease: Duration::from_millis(read(since_lease)?),
         since_load: Duration::from_millis(read(since_load)?),
+        predates_gap: read(predates_gap)?,
         bytes: read(bytes)?,
         record: read(record)?,
     })

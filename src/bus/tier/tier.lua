@@ -24,7 +24,7 @@ local server = string.match(try('INFO', 'replication') or '', 'master_replid:(%x
 local state, epochs = nil, 0
 local function begin_epoch()
   epochs = epochs + 1
-  state = { epoch = new_epoch .. '.' .. epochs, born = now, count = 0, floor = 0 }
+  state = { epoch = new_epoch .. '.' .. epochs, born = now, count = 0, floor = 0, gap = 0 }
   redis.call('UNLINK', state_key)
   redis.call('HSET', state_key, 'epoch', state.epoch, 'server', server, 'born', now, 'count', 0, 'floor', 0)
 end
@@ -36,9 +36,10 @@ if refusal and not is_full and not string.find(refusal, 'WRONGTYPE', 1, true) th
   return redis.error_reply(refusal)
 end
 
-local saved = try('HMGET', state_key, 'epoch', 'server', 'born', 'count', 'floor') or {}
-state = { epoch = saved[1], born = tonumber(saved[3]), count = tonumber(saved[4]), floor = tonumber(saved[5]) }
-if not (state.epoch and saved[2] == server and state.born and state.count and state.floor) then
+local saved = try('HMGET', state_key, 'epoch', 'server', 'born', 'count', 'floor', 'gap') or {}
+state = { epoch = saved[1], born = tonumber(saved[3]), count = tonumber(saved[4]), floor = tonumber(saved[5]),
+          gap = tonumber(saved[6] or 0) }
+if not (state.epoch and saved[2] == server and state.born and state.count and state.floor and state.gap) then
   begin_epoch()
 elseif is_full then
   redis.call('HDEL', state_key, '')
@@ -121,6 +122,12 @@ function requests.tag(tag)
   return { now - last_at > ECHO_MS and 'news' or 'done' }
 end
 
+function requests.gap()
+  state.gap = math.max(state.gap, now)
+  redis.call('HSET', state_key, 'gap', state.gap)
+  return { 'done' }
+end
+
 function requests.delete(key)
   local _, heads = read_entry(key)
   redis.call('UNLINK', key)
@@ -136,7 +143,8 @@ function requests.get(key, token, rejected)
       local size = redis.call('HSTRLEN', key, 'data' .. slot)
       local data = size <= max_value_bytes and redis.call('HGET', key, 'data' .. slot) or ''
       reply_bytes = reply_bytes - #data
-      found[#found + 1] = { head.token, math.max(now - head.began, 0), math.max(now - head.stored, 0), size, data }
+      local predates_gap = head.began <= state.gap and 1 or 0
+      found[#found + 1] = { head.token, math.max(now - head.began, 0), math.max(now - head.stored, 0), predates_gap, size, data }
       -- A value that is in use stays clear of the log's floor.
       if head.tags ~= '' and state.count - head.count > max_tags / 2 then
         head.count = state.count
@@ -204,12 +212,12 @@ function requests.store(key, token, kept, age_ms, life_ms, tags, data)
   return { 'stored' }
 end
 
-local ARGUMENTS = { clear = 0, tag = 1, delete = 0, get = 2, renew = 1, release = 1, discard = 2, store = 6 }
+local ARGUMENTS = { clear = 0, gap = 0, tag = 1, delete = 0, get = 2, renew = 1, release = 1, discard = 2, store = 6 }
 local replies, next_key, place = {}, 2, 6
 while ARGV[place] do
   local name = ARGV[place]
   local first, last = place + 1, place + ARGUMENTS[name]
-  if name == 'clear' or name == 'tag' then
+  if name == 'clear' or name == 'gap' or name == 'tag' then
     replies[#replies + 1] = requests[name](unpack(ARGV, first, last))
   else
     replies[#replies + 1] = requests[name](KEYS[next_key], unpack(ARGV, first, last))

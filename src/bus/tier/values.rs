@@ -32,12 +32,14 @@ impl<K, V: Serialize + DeserializeOwned, S> Values<K, V, S> {
         &self,
         (key, wire_key): Named<'_, K>,
         WithOptions(value, options): &WithOptions<Option<V>>,
+        longest_life: Option<Duration>,
     ) -> Result<Option<Store>, Fault> {
         let loaded_at = Instant::now();
         let Some(cache) = self.cache.get().and_then(WeakCache::upgrade) else { return Ok(None) };
         let life = options.ttl.or_else(|| life_by_rules(&cache, key, value));
+        let life = life.and_then(|life| cache.engine.with_jitter(Span::new(Some(life))).limit());
         let terms = Terms {
-            life: life.and_then(|life| cache.engine.with_jitter(Span::new(Some(life))).limit()),
+            life: life.into_iter().chain(longest_life).min(),
             is_own_life: options.ttl.is_some(),
             weight: options.weight,
             pinned: options.pinned,

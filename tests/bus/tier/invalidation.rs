@@ -3,10 +3,12 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use secondhand::bus::Bus;
+use secondhand::bus::{Bus, RedisBroker};
 use secondhand::{Cache, Op, Options, Ref, RemovalCause};
 
-use super::{ABSENT, Database, Node, Rows, broker, entry, rows, tagged_rows, tier};
+use super::{
+    ABSENT, Database, Node, Rows, broker, connected, entry, patient, rows, tagged_rows, tier,
+};
 use crate::PATIENCE;
 use crate::server::Server;
 use crate::support::eventually;
@@ -239,6 +241,76 @@ fn after_a_gap_a_process_takes_no_value_that_is_older() {
     eventually("it subscribes again", || node.tier.bus().stats().connections == 2);
     assert_eq!(node.get(1), Some(1));
     eventually("it takes newer ones", || node.reload(1) == Some(1) && node.tier.stats().hits > 0);
+}
+
+/// Ends the subscriptions of the default user, and refuses new ones.
+fn keep_from_subscribing(server: &Server, node: &Node) {
+    let failures = node.tier.bus().stats().failures;
+    server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
+    server.cli(&["CLIENT", "KILL", "USER", "default", "TYPE", "pubsub"]);
+    eventually("the loss is reported", || node.tier.bus().stats().failures > failures);
+}
+
+fn node_of_another_user(server: &Server, database: &Database) -> Node {
+    server.cli(&["ACL", "SETUSER", "other", "on", ">secret", "~*", "&*", "+@all"]);
+    let url = server.url().replace("://", "://other:secret@");
+    let broker = RedisBroker::open(&url).unwrap().timeout(PATIENCE).stall_timeout(PATIENCE);
+    database.node_on(connected(patient(), broker), tagged_rows())
+}
+
+#[test]
+fn a_message_that_every_process_missed_leaves_no_old_value_for_one_that_starts_later() {
+    for has_gap_ended in [false, true] {
+        let (server, database) = (Server::start(&[]), Database::default());
+        let node = database.node(&server);
+        node.get(1);
+        keep_from_subscribing(&server, &node);
+        node.get(2);
+        database.set(1);
+        server.cli(&["PUBLISH", "secondhand", r#"{"v":1,"cache":"rows","keys":[1,2]}"#]);
+        if has_gap_ended {
+            server.cli(&["ACL", "SETUSER", "default", "+subscribe"]);
+            assert!(node.tier.wait_until_connected(PATIENCE));
+        }
+        node.flush();
+        let newcomer = node_of_another_user(&server, &database);
+        assert_eq!(newcomer.get(1), Some(1));
+        let row = newcomer.get(2);
+        let life = newcomer.rows.cache().get_with_ttl(&2).unwrap().1;
+        let is_doubted = life.is_some_and(|life| life <= PATIENCE);
+        assert!(row == Some(1) || (!has_gap_ended && is_doubted), "{row:?} for {life:?}");
+    }
+}
+
+#[test]
+fn a_gap_of_one_process_costs_nothing_to_those_that_heard_every_message() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let (steady, flaky) = (node_of_another_user(&server, &database), database.node(&server));
+    // An age is rounded, and is measured after it was asked for, so a load may seem to be older than the steady process.
+    eventually("a value outlasts a gap", || {
+        flaky.rows.cache().invalidate(&1);
+        flaky.get(1);
+        let (connections, loads) = (flaky.tier.bus().stats().connections, database.loads());
+        server.cli(&["CLIENT", "KILL", "USER", "default", "TYPE", "pubsub"]);
+        eventually("it subscribes again", || flaky.tier.bus().stats().connections > connections);
+        flaky.flush();
+        steady.reload(1);
+        database.loads() == loads
+    });
+}
+
+#[test]
+fn a_gap_is_recorded_when_a_failing_redis_is_back() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let node = database.node(&server);
+    node.get(1);
+    database.set(1);
+    server.cli(&["ACL", "SETUSER", "default", "-evalsha", "-eval"]);
+    server.cli(&["PUBLISH", "secondhand", r#"{"v":2}"#]);
+    eventually("the tier fails", || node.tier.stats().failures > 0);
+    server.cli(&["ACL", "SETUSER", "default", "+evalsha", "+eval"]);
+    node.flush();
+    assert_eq!(database.node(&server).get(1), Some(1));
 }
 
 #[test]

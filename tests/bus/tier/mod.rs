@@ -152,7 +152,10 @@ impl Node {
     }
 }
 
-/// The name in Redis of a key of the cache `rows`, on one server.
+/// The name in Redis of the state of the cache `rows`, on one server.
+const STATE: &str = "secondhand:{0}:10:secondhand/4:rows";
+
+/// The name in Redis of one of its keys.
 fn entry(key: u32) -> String {
-    format!("secondhand:{{0}}:10:secondhand/4:rows/{key}")
+    format!("{STATE}/{key}")
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use secondhand::bus::{Bus, ProblemKind, RedisBroker};
 
-use super::{Database, broker, connected, entry, patient, tagged_rows};
+use super::{Database, STATE, broker, connected, entry, patient, tagged_rows};
 use crate::PATIENCE;
 use crate::deployments::{NO_SYNC_DELAY, primary_and_replica};
 use crate::server::Server;
@@ -117,12 +117,15 @@ fn purges_that_an_old_primary_confirmed_are_repeated_on_the_new_one() {
         }
         let (late, early) = (database.node(&old), database.node(&new));
         let _ = [1, 2].map(|key| early.get(key));
+        let epoch = || new.cli(&["HGET", STATE, "epoch"]);
+        let first_epoch = epoch();
         database.set(1);
         late.rows.cache().invalidate(&1);
         late.flush();
         old.cli(&["REPLICAOF", "127.0.0.1", &new.port.to_string()]);
         eventually("it is repeated", || early.get(1) == Some(1));
-        assert_eq!(early.reload(2), Some(0));
+        let has_other_key = new.cli(&["HEXISTS", &entry(2), "head1"]) == "1";
+        assert!(has_other_key && !first_epoch.is_empty() && epoch() == first_epoch);
     }
 }
 

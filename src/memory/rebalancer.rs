@@ -12,12 +12,12 @@ use crate::sys::memory::{ProcessLocal, delay_forks};
 const PAUSE: Duration = Duration::from_millis(1);
 
 /// The thread starts when it is first woken, in a forked child too, and ends when this is dropped.
-pub(super) struct Waker {
+pub(super) struct Rebalancer {
     work: Arc<dyn Fn() + Send + Sync>,
     thread: ProcessLocal<SyncSender<()>>,
 }
 
-impl Waker {
+impl Rebalancer {
     pub(super) fn new(work: impl Fn() + Send + Sync + 'static) -> Self {
         Self { work: Arc::new(work), thread: ProcessLocal::default() }
     }
