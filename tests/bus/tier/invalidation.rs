@@ -243,14 +243,6 @@ fn after_a_gap_a_process_takes_no_value_that_is_older() {
     eventually("it takes newer ones", || node.reload(1) == Some(1) && node.tier.stats().hits > 0);
 }
 
-/// Ends the subscriptions of the default user, and refuses new ones.
-fn keep_from_subscribing(server: &Server, node: &Node) {
-    let failures = node.tier.bus().stats().failures;
-    server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
-    server.cli(&["CLIENT", "KILL", "USER", "default", "TYPE", "pubsub"]);
-    eventually("the loss is reported", || node.tier.bus().stats().failures > failures);
-}
-
 fn node_of_another_user(server: &Server, database: &Database) -> Node {
     server.cli(&["ACL", "SETUSER", "other", "on", ">secret", "~*", "&*", "+@all"]);
     let url = server.url().replace("://", "://other:secret@");
@@ -264,8 +256,12 @@ fn a_message_that_every_process_missed_leaves_no_old_value_for_one_that_starts_l
         let (server, database) = (Server::start(&[]), Database::default());
         let node = database.node(&server);
         node.get(1);
-        keep_from_subscribing(&server, &node);
-        node.get(2);
+        server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
+        server.cli(&["CLIENT", "KILL", "TYPE", "pubsub"]);
+        eventually("the loss is reported", || node.tier.bus().stats().failures > 0);
+        if has_gap_ended {
+            node.get(2);
+        }
         database.set(1);
         server.cli(&["PUBLISH", "secondhand", r#"{"v":1,"cache":"rows","keys":[1,2]}"#]);
         if has_gap_ended {
@@ -274,12 +270,19 @@ fn a_message_that_every_process_missed_leaves_no_old_value_for_one_that_starts_l
         }
         node.flush();
         let newcomer = node_of_another_user(&server, &database);
-        assert_eq!(newcomer.get(1), Some(1));
-        let row = newcomer.get(2);
-        let life = newcomer.rows.cache().get_with_ttl(&2).unwrap().1;
-        let is_doubted = life.is_some_and(|life| life <= PATIENCE);
-        assert!(row == Some(1) || (!has_gap_ended && is_doubted), "{row:?} for {life:?}");
+        assert_eq!([1, 2].map(|key| newcomer.get(key)), [Some(1); 2]);
     }
+}
+
+#[test]
+fn what_is_loaded_without_a_subscription_is_doubted_by_the_whole_fleet() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let reader = node_of_another_user(&server, &database);
+    server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
+    database.node_on(patient().build(broker(&server)), tagged_rows()).get(1);
+    assert_eq!((reader.get(1), database.loads()), (Some(0), 1));
+    let (_, life) = reader.rows.cache().get_with_ttl(&1).unwrap();
+    assert!(life.is_some_and(|life| life <= PATIENCE), "{life:?}");
 }
 
 #[test]
