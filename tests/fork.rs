@@ -6,6 +6,10 @@
 #![cfg(unix)]
 #![allow(unsafe_code)]
 
+#[cfg(feature = "shared-tier")]
+#[allow(dead_code, reason = "each program uses only some of this")]
+#[path = "support/redis.rs"]
+mod server;
 mod support;
 
 use std::io::Write;
@@ -39,6 +43,8 @@ fn caches_work_after_a_fork() {
     // Last, since nothing waits for the threads of a bus to end.
     #[cfg(feature = "bus")]
     an_inherited_bus_is_disconnected_and_can_be_dropped();
+    #[cfg(feature = "shared-tier")]
+    an_inherited_tier_is_bypassed_and_can_be_dropped();
 }
 
 /// Runs `work` on a forked child's copy of `inherited`, and fails if it panics or hangs. The parent
@@ -311,4 +317,27 @@ fn an_inherited_budget_moves_memory_in_the_child() -> impl Sized {
         drop(first);
         assert_eq!(second.capacity(), Some(1_000_000));
     })
+}
+
+/// The child starts no thread.
+#[cfg(feature = "shared-tier")]
+fn an_inherited_tier_is_bypassed_and_can_be_dropped() {
+    use secondhand::bus::{RedisBroker, SharedTier};
+
+    let server = server::Server::start(&[]);
+    let broker = RedisBroker::open(&server.url()).unwrap().timeout(HOUR).stall_timeout(HOUR);
+    let tier = SharedTier::builder().timeout(HOUR).lease(HOUR).build(broker);
+    let builder = Cache::<u64, u32>::builder().name("processes").sweeper(Sweeper::Manual);
+    let loaded_by = builder.loader(|_| Ok::<_, ()>(std::process::id())).build_shared(&tier);
+    let parent = Some(std::process::id());
+    assert!(tier.wait_until_connected(HOUR));
+    assert_eq!(loaded_by.get(&1).unwrap().into_value(), parent);
+    assert!(tier.flush(HOUR) && loaded_by.cache().local().invalidate(&1));
+
+    let (tier, loaded_by) = in_child((tier, loaded_by), |(tier, loaded_by)| {
+        assert_eq!(loaded_by.get(&1).unwrap().into_value(), Some(std::process::id()));
+        assert!(loaded_by.cache().invalidate(&1));
+        assert!(!tier.flush(HOUR) && !tier.wait_until_connected(HOUR));
+    });
+    assert_eq!((loaded_by.get(&1).unwrap().into_value(), tier.stats().hits), (parent, 1));
 }
