@@ -91,3 +91,25 @@ impl Drop for UnderWay<'_> {
         });
     }
 }
+
+#[cfg(all(test, loom))]
+mod models {
+    use std::sync::Arc;
+
+    use super::{Log, LogMark, Tag};
+    use crate::sys::sync::{AtomicBool, Relaxed, model};
+
+    #[test]
+    fn work_that_begins_after_an_invalidation_sees_the_source_as_that_left_it() {
+        model(3, || {
+            let shared = Arc::new((Log::default(), AtomicBool::new(false)));
+            let ((log, has_changed), theirs) = (&*shared, Arc::clone(&shared));
+            let invalidator = loom::thread::spawn(move || {
+                theirs.1.store(true, Relaxed);
+                drop(theirs.0.begin(Tag::ANY));
+            });
+            assert!(log.mark() == LogMark::default() || has_changed.load(Relaxed));
+            invalidator.join().unwrap();
+        });
+    }
+}

@@ -207,6 +207,8 @@ where
                 match values.iter().find_map(|found| self.accept(query, found, asked_at)) {
                     Some(value) => Progress::Settled(Verdict::Found(value)),
                     None if query.rejected.len() > MAX_REJECTED => bypass,
+                    // Its own value would be doubted, and so must not replace one that others trust.
+                    None if !self.hub.subscription.is_live() => bypass,
                     None => Progress::AskAgain,
                 }
             }
@@ -267,29 +269,29 @@ where
     /// fleet, unless some process has reported a gap since then.
     fn may_have_missed_a_message(&self, found: &Found, asked_at: Instant) -> bool {
         let age = found.since_lease;
-        match self.hub.subscription.doubt() {
+        let began_before = |moment: Instant| age >= asked_at.saturating_duration_since(moment);
+        let is_doubted = match self.hub.subscription.doubt() {
             Some(stall_timeout) => {
                 let unheard_for = age.min(self.built_at.elapsed());
                 found.predates_gap || stall_timeout.limit().is_some_and(|stall| unheard_for > stall)
             }
-            None => {
-                found.predates_gap
-                    && age >= asked_at.saturating_duration_since(self.hearing_since())
-            }
-        }
+            None => found.predates_gap && began_before(self.hearing_since()),
+        };
+        // A replica that has been promoted may lack the record of this process's own gap.
+        is_doubted || self.suspects.last_gap().is_some_and(began_before)
     }
 
-    /// Since when the cache has heard every message, if it hears them now.
+    /// When the cache began to hear the bus's present subscription.
     fn hearing_since(&self) -> Instant {
-        let starts = [self.hub.monitor.subscribed_at(), self.suspects.last_gap()];
-        starts.into_iter().flatten().fold(self.built_at, Instant::max)
+        self.hub.monitor.subscribed_at().map_or(self.built_at, |at| at.max(self.built_at))
     }
 
     fn share_under(self: &Arc<Self>, lease: Lease, query: &Open<K>) -> ShareLoaded<K, V> {
         let (this, wire_key) = (Arc::clone(self), query.wire_key.clone());
         // What is loaded without a subscription is doubted in the whole fleet, as it is here.
-        let longest_life = self.hub.subscription.doubt().and_then(Span::limit);
+        let (doubt, began) = (self.hub.subscription.doubt().and_then(Span::limit), Instant::now());
         Box::new(move |key, loaded, has_more| {
+            let longest_life = doubt.map(|stall| stall.saturating_sub(began.elapsed()));
             let store = this.values.write((key, wire_key.get()), loaded, longest_life);
             let store = store.unwrap_or_else(|fault| {
                 this.report("store", fault);

@@ -1,17 +1,17 @@
 //! No stale write, and no stale read.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use secondhand::bus::{Bus, RedisBroker};
 use secondhand::{Cache, Op, Options, Ref, RemovalCause};
 
 use super::{
-    ABSENT, Database, Node, Rows, broker, connected, entry, patient, rows, tagged_rows, tier,
+    ABSENT, Database, Node, Rows, STATE, broker, connected, entry, patient, rows, tagged_rows, tier,
 };
 use crate::PATIENCE;
 use crate::server::Server;
-use crate::support::eventually;
+use crate::support::{eventually, ms};
 
 type Change = fn(&Cache<u32, u32>);
 
@@ -239,6 +239,8 @@ fn after_a_gap_a_process_takes_no_value_that_is_older() {
     database.set(1);
     server.cli(&["CLIENT", "KILL", "TYPE", "pubsub"]);
     eventually("it subscribes again", || node.tier.bus().stats().connections == 2);
+    node.flush();
+    assert_eq!(server.cli(&["HDEL", STATE, "gap"]), "1", "as if a promoted replica lacked it");
     assert_eq!(node.get(1), Some(1));
     eventually("it takes newer ones", || node.reload(1) == Some(1) && node.tier.stats().hits > 0);
 }
@@ -279,10 +281,28 @@ fn what_is_loaded_without_a_subscription_is_doubted_by_the_whole_fleet() {
     let (server, database) = (Server::start(&[]), Database::default());
     let reader = node_of_another_user(&server, &database);
     server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
-    database.node_on(patient().build(broker(&server)), tagged_rows()).get(1);
+    let deaf = database.node_on(patient().build(broker(&server)), tagged_rows());
+    let (load, began) = (database.slow_load(&deaf, 1), Instant::now());
+    eventually("the load has taken a while", || began.elapsed() > ms(300));
+    load.end(Ok(()));
+    deaf.flush();
     assert_eq!((reader.get(1), database.loads()), (Some(0), 1));
     let (_, life) = reader.rows.cache().get_with_ttl(&1).unwrap();
-    assert!(life.is_some_and(|life| life <= PATIENCE), "{life:?}");
+    assert!(life.is_some_and(|life| life <= PATIENCE - ms(250)), "{life:?}");
+}
+
+#[test]
+fn a_process_without_a_subscription_replaces_no_value() {
+    let (server, database) = (Server::start(&[]), Database::default());
+    let node = database.node(&server);
+    node.get(1);
+    let head = server.cli(&["HGET", &entry(1), "head1"]);
+    server.cli(&["ACL", "SETUSER", "default", "-subscribe"]);
+    server.cli(&["CLIENT", "KILL", "TYPE", "pubsub"]);
+    eventually("the loss is reported", || node.tier.bus().stats().failures > 0);
+    database.set(1);
+    assert_eq!((node.get(1), node.tier.stats().bypassed), (Some(1), 1));
+    assert_eq!(server.cli(&["HGET", &entry(1), "head1"]), head);
 }
 
 #[test]
