@@ -5,11 +5,14 @@
 mod heap;
 
 use std::hash::Hash;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
 use get_size2::GetSize;
-use secondhand::{Builder, Cache, ManualClock, MemoryBudget, Options, json_heap_size};
+use secondhand::{
+    Builder, Cache, ManualClock, MemoryBudget, Options, Refresh, Refreshed, json_heap_size,
+};
 use serde_json::json;
 
 const LIMIT: u64 = 4 << 20;
@@ -35,19 +38,20 @@ where
 {
     let grown = heap::heap_since_now();
     let cache = builder.clock(ManualClock::new()).build();
-    let mut entries = 100;
+    let (mut entries, mut least, mut most) = (100, f64::MAX, 0_f64);
     for number in 0.. {
         write(&cache, number);
         entries = entries.max(cache.len() as u64);
-        let share = grown() as f64 / LIMIT as f64;
-        assert!(
-            number < 2 * entries || (0.85..1.15).contains(&share),
-            "{share} with {entries} entries"
-        );
+        if number >= 2 * entries {
+            let share = grown() as f64 / LIMIT as f64;
+            (least, most) = (least.min(share), most.max(share));
+        }
         if number > 3 * entries {
             break;
         }
     }
+    println!("{}: {least:.3} to {most:.3}, with {entries} entries", Location::caller());
+    assert!(0.85 <= least && most < 1.15);
 }
 
 fn limited<K: GetSize + Send + Sync + 'static, V: GetSize + Send + Sync + 'static>(
@@ -97,6 +101,17 @@ fn the_heap_stays_within_15_percent_of_the_limit() {
     stays_near_the_limit(limited(HOUR).allow_tags(), |cache, key| {
         _ = cache.insert_with(key, key, Options::new().tag(key))
     });
+    stays_near_the_limit(limited(HOUR).allow_tags(), |cache, key| {
+        _ = cache.insert_with(key, key, Options::new().tag(key).tag("a").tag("b").tag("c"))
+    });
+    stays_near_the_limit(limited(HOUR).tags(|_, _| None::<u64>), |cache, key| {
+        _ = cache.insert_with(key, key, Options::new().tag(key))
+    });
+    stays_near_the_limit(limited(Duration::MAX), |cache, key| {
+        _ = cache.insert_with(key, key, Options::new().ttl(Duration::from_millis(500)))
+    });
+    let refresh = Refresh::after(HOUR / 2, |_: &u64, _: &u64| Refreshed::Keep);
+    stays_near_the_limit(limited(HOUR).refresh(refresh), insert);
     stays_near_the_limit(limited(HOUR).absence_ttl(HOUR), |cache: &Cache<u64, u64>, key| {
         cache.fetch(&key, || Ok::<_, ()>(None)).unwrap();
     });

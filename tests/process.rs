@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use heap::heap_since_now;
 use secondhand::{Cache, Map, Options, Sweeper};
-use support::{Modulo, Tally, eventually};
+use support::{Modulo, Tally, eventually, on_threads};
 
 const KIB: usize = 1 << 10;
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -31,6 +31,8 @@ fn the_process_holds_only_what_its_caches_need() {
     a_maps_memory_comes_back_when_its_last_iterator_is_dropped();
     short_lived_caches_leave_nothing();
     tags_that_come_and_go_leave_nothing();
+    a_crowd_of_writers_with_tags_leaves_little();
+    absences_reuse_the_memory_of_those_that_they_evict();
     loads_that_fail_or_are_cancelled_leave_nothing();
     #[cfg(feature = "serde")]
     a_snapshot_cannot_ask_for_memory_that_it_does_not_back();
@@ -64,6 +66,26 @@ fn tags_that_come_and_go_leave_nothing() {
         after_many < 128 * KIB && after_many < after_few + 16 * KIB,
         "{after_few}, then {after_many} bytes"
     );
+}
+
+fn a_crowd_of_writers_with_tags_leaves_little() {
+    let grown = heap_since_now();
+    let cache: Numbers =
+        Cache::builder().max_capacity(40_000).shards(2).tags(|key, _| [*key]).build();
+    on_threads(250, |writer| (0..400).for_each(|key| _ = cache.insert(writer * 400 + key, key)));
+    cache.clear();
+    cache.run_pending_tasks();
+    assert!(grown() < 250 * 6 * KIB, "{} bytes", grown());
+}
+
+fn absences_reuse_the_memory_of_those_that_they_evict() {
+    let cache: Numbers =
+        Cache::builder().max_capacity(20_000).absence_ttl(HOUR).sweeper(Sweeper::Manual).build();
+    let grown = heap_since_now();
+    (0..60_000).for_each(|key| _ = cache.fetch(&key, || Ok::<_, ()>(None)));
+    let busy = grown();
+    cache.run_pending_tasks();
+    assert!(busy < grown() + 100 * KIB, "{busy}, then {} bytes", grown());
 }
 
 fn an_empty_cache_is_small_whatever_its_capacity() {

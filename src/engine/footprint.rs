@@ -21,14 +21,15 @@ pub(crate) struct Footprint {
     /// An entry's share of the index, the rings and the history.
     pub(crate) tables: u64,
     time_to_idle: Span,
+    has_refresh: bool,
     limit: u64,
 }
 
 impl Footprint {
-    /// What an entry of about `bytes` needs for timers. It gets one only when its deadline is within the
-    /// [window](super::horizon), and many leave before that.
+    /// What an entry of about `bytes` needs for timers. Unless it is to be refreshed, it gets one only when its deadline is
+    /// within the [window](super::horizon), and many leave before that.
     pub(crate) fn timers(&self, life: Span, bytes: u64) -> u64 {
-        let life = life.min(self.time_to_idle);
+        let life = if self.has_refresh { Span(0) } else { life.min(self.time_to_idle) };
         if life == Span::FOREVER {
             return 0;
         }
@@ -58,6 +59,7 @@ impl<K, V> Settings<K, V> {
             absence_node: size(Shape::Absence),
             tables: INDEX_BYTES + TICKET_BYTES + history,
             time_to_idle: raw.time_to_idle,
+            has_refresh,
             limit,
         }
     }

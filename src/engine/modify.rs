@@ -94,8 +94,14 @@ impl<K: Eq, V> Engine<K, V> {
                 let (pair, reason) = if has_expired() {
                     (pair, RetryReason::Raced)
                 } else {
-                    let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                    match self.attempt_put(writer, hash, &state, pair, (meta, &tags), has_swept) {
+                    match self.attempt_put(
+                        (&view, &mut pending),
+                        hash,
+                        &state,
+                        pair,
+                        (meta, &tags),
+                        has_swept,
+                    ) {
                         Ok(inserted) => return Computed::Inserted(inserted),
                         Err(handed_back) => handed_back,
                     }

@@ -7,6 +7,7 @@ use super::node::NodeRef;
 use super::observer::Observer;
 use super::subscription::Subscription;
 use crate::engine::policy::Policy;
+use crate::options::Options;
 use crate::outcome::RemovalCause;
 use crate::sys::callback::Incidents;
 use crate::sys::runtime::RuntimeContext;
@@ -14,7 +15,7 @@ use crate::sys::sync;
 use crate::sys::time::{Backoff, Cut, Deadline, Jitter, Moment, Span, TimeSource};
 use crate::tags::Tag;
 
-pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
+pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V, OwnCosts) -> u64 + Send + Sync>;
 pub(super) type Expiry<K, V> = Arc<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 pub(super) type Tagger<K, V> = Arc<dyn Fn(&K, &V) -> Vec<Tag> + Send + Sync>;
 type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
@@ -228,3 +229,19 @@ pub(super) struct ErasedHooks {
 }
 
 type ExpiryHook = dyn Fn(NodeRef<'_>, Moment) -> bool + Send + Sync;
+
+/// The options of a write that cost memory.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "memory"), allow(dead_code))]
+pub(crate) struct OwnCosts {
+    /// It is `FOREVER` if there is none.
+    pub(crate) ttl: Span,
+    pub(crate) tags: usize,
+}
+
+impl OwnCosts {
+    #[inline(always)]
+    pub(super) fn of(options: Options) -> Self {
+        Self { ttl: Span::new(options.ttl), tags: options.tags.iter().count() }
+    }
+}

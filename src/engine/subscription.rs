@@ -35,6 +35,7 @@ impl Subscription {
     }
 
     /// The stall time-out, if there is no subscription now.
+    #[cfg(any(feature = "http", feature = "shared-tier"))]
     pub(crate) fn doubt(&self) -> Option<Span> {
         (!self.is_live()).then_some(self.stall_timeout)
     }

@@ -8,7 +8,12 @@ use super::read::EntryState;
 use super::reclaim::Scope;
 use super::{Engine, RawEngine};
 use crate::outcome::{Inserted, RemovalCause};
-use crate::tags::{EntryTags, LogMark, MAX_TAGS, OwnTags, Tag};
+use crate::sys::hash::KeyHash;
+use crate::sys::sync::MutexGuard;
+use crate::tags::{EntryTags, LogMark, MAX_TAGS, OwnTags, Stripe, Tag};
+
+/// The stripe that lists a key's entries, if the cache has tags.
+pub(super) type LockedStripe<'i> = Option<MutexGuard<'i, Stripe>>;
 
 /// The tags of an absence, apart from its own.
 pub(super) fn of_absence(own: OwnTags) -> &'static [Tag] {
@@ -29,6 +34,12 @@ impl RawEngine {
         self.tags.is_some()
     }
 
+    /// A write takes this before it claims a shard. If it waited with one, every writer behind it would open another.
+    #[inline]
+    pub(super) fn lock_stripe(&self, hash: KeyHash) -> LockedStripe<'_> {
+        Some(self.tags.as_ref()?.lock(hash))
+    }
+
     /// What work that is about to read the source must note, if the cache has tags.
     #[inline]
     pub(super) fn tag_mark(&self) -> Option<LogMark> {
@@ -46,9 +57,7 @@ impl RawEngine {
 
     #[cfg_attr(not(feature = "serde"), allow(dead_code))]
     pub(super) fn own_tags_of(&self, node: NodeRef<'_>) -> OwnTags {
-        self.tags
-            .as_ref()
-            .map_or(OwnTags::NONE, |index| index.lock(node.hash()).own_tags_of(node.id()))
+        self.lock_stripe(node.hash()).map_or(OwnTags::NONE, |stripe| stripe.own_tags_of(node.id()))
     }
 
     /// Removes the entries that have a tag, and returns how many of them were live.
@@ -78,21 +87,23 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     pub(super) fn put_with_tags(
         &mut self,
+        stripe: LockedStripe<'_>,
         state: &EntryState<'_>,
         node: OwnedNode,
         new: NewEntry,
         (meta, by_function): (&EntryMeta, &[Tag]),
         has_swept: bool,
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
-        if self.engine.tags.is_none() && meta.own_tags.is_empty() {
+        if stripe.is_none() && meta.own_tags.is_empty() {
             return self.put(state, node, new, meta, has_swept);
         }
-        self.put_and_list(state, node, new, (meta, by_function), has_swept)
+        self.put_and_list(stripe, state, node, new, (meta, by_function), has_swept)
     }
 
     #[inline(never)]
     fn put_and_list(
         &mut self,
+        stripe: LockedStripe<'_>,
         state: &EntryState<'_>,
         node: OwnedNode,
         new: NewEntry,
@@ -101,8 +112,9 @@ impl ShardWriter<'_, '_> {
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
         let id = node.node().id();
         let refuse = |writer: &mut Self| writer.refuse_as(state.occupant(), Inserted::TagsRefused);
-        let Some(index) = &self.engine.tags else { return Err((node, refuse(self))) };
-        let mut stripe = index.lock(id.hash);
+        let Some((index, mut stripe)) = self.engine.tags.as_ref().zip(stripe) else {
+            return Err((node, refuse(self)));
+        };
         let is_derived = matches!(meta.kind, WriteKind::Update | WriteKind::Refresh);
         let origin = state.live().filter(|_| is_derived).map(Found::node).map(NodeRef::id);
         let own = origin

@@ -15,6 +15,7 @@ use super::pending::PendingWork;
 use super::policy::MAX_USES;
 use super::read::EntryState;
 use super::reclaim::Scope;
+use super::settings::OwnCosts;
 use super::shard::ShardState;
 use super::state::Rules;
 use super::wheel::TimerId;
@@ -120,7 +121,7 @@ impl<K, V> Engine<K, V> {
     ) -> Terms {
         let weight = match (options.weight, &self.weigher) {
             (Some(weight), _) => weight.max(1),
-            (None, Some(weigher)) => weigher(key, value).max(1),
+            (None, Some(weigher)) => weigher(key, value, OwnCosts::of(options)).max(1),
             (None, None) => 1,
         };
         let overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
@@ -195,6 +196,21 @@ impl<K, V> Engine<K, V> {
         (node, NewEntry::new(init, terms, meta))
     }
 
+    /// Makes the node of a cached absence.
+    pub(super) fn new_absence(
+        &self,
+        hash: KeyHash,
+        key: K,
+        meta: &EntryMeta,
+    ) -> (OwnedNode, NewEntry) {
+        let mut shard = self.shards.claim();
+        let init = self.node_init(&mut shard, hash, None, meta.terms(), Some(meta));
+        // SAFETY: the shard is this engine's, so its memory is of this type.
+        let node =
+            unsafe { shard.garbage.allocate(Shape::Absence).fill_absence::<K, V>(init, meta, key) };
+        (node, NewEntry::new(init, meta.terms(), Some(meta)))
+    }
+
     /// Takes apart a node from [`Engine::new_node`] that could not be linked.
     #[cold]
     pub(super) fn take_pair(node: OwnedNode) -> Pair<K, V> {
@@ -224,8 +240,14 @@ impl<K, V> Engine<K, V> {
                     Ok(state) => state,
                     Err(refusal) => return refusal,
                 };
-                let writer = ShardWriter::new(&view, &mut pending, meta.now);
-                match self.attempt_put(writer, hash, &state, pair, (meta, &tags), has_swept) {
+                match self.attempt_put(
+                    (&view, &mut pending),
+                    hash,
+                    &state,
+                    pair,
+                    (meta, &tags),
+                    has_swept,
+                ) {
                     Ok(inserted) => return inserted,
                     Err(handed_back) => handed_back,
                 }
@@ -237,15 +259,17 @@ impl<K, V> Engine<K, V> {
     }
 
     /// Makes one attempt to store a pair in the place that `state` describes. See [`ShardWriter::put`].
-    pub(super) fn attempt_put(
+    pub(super) fn attempt_put<'s>(
         &self,
-        mut writer: ShardWriter<'_, '_>,
+        (view, pending): (&View<'s>, &mut PendingWork<'s>),
         hash: KeyHash,
         state: &EntryState<'_>,
         pair: Pair<K, V>,
         (mut meta, tags): (EntryMeta, &[Tag]),
         has_swept: bool,
     ) -> Result<Inserted, (Pair<K, V>, RetryReason)> {
+        let stripe = self.lock_stripe(hash);
+        let mut writer = ShardWriter::new(view, pending, meta.now);
         let old = state.live().map(Found::node);
         let mut kept = None;
         if let Some(old) = old {
@@ -255,7 +279,7 @@ impl<K, V> Engine<K, V> {
         let (node, entry) =
             self.new_node(&mut writer.shard, hash, state.live(), pair, meta.terms(), Some(&meta));
         let address = node.node().address();
-        let put = writer.put_with_tags(state, node, entry, (&meta, tags), has_swept);
+        let put = writer.put_with_tags(stripe, state, node, entry, (&meta, tags), has_swept);
         let inserted = put.map_err(|(node, reason)| (Self::take_pair(node), reason))?;
         if let Some(old) = old {
             writer.forward_deadline(old, address, meta.keeps_deadline, kept);

@@ -55,15 +55,19 @@ pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
     let usual_life = settings.raw.time_to_live;
     let for_tags =
         |count: usize| if count == 0 { 0 } else { TAGGED_ENTRY_BYTES + TAG_BYTES * count as u64 };
-    // A weigher is not shown the tags in an entry's options, so one is assumed where there is no function.
+    // An absence has a tag, and an update may keep those of the value that it replaces.
     let for_one_tag = for_tags(settings.raw.has_tags.into());
     let for_value = rounded(footprint.node as usize) + footprint.tables;
     let most_entries = usize::try_from(limit / for_value).unwrap_or(usize::MAX);
     settings.raw.initial_entries = settings.raw.initial_entries.min(most_entries);
-    settings.weigher = Some(Arc::new(move |key, value| {
-        let tags = tagger.as_ref().map_or(for_one_tag, |tagger| for_tags(tagger(key, value).len()));
-        let own_life = expiry.as_ref().and_then(|expiry| expiry(key, value));
-        let life = own_life.map_or(usual_life, |life| Span::new(Some(life)));
+    settings.weigher = Some(Arc::new(move |key, value, own| {
+        let tags = match &tagger {
+            Some(tagger) => for_tags(own.tags + tagger(key, value).len()),
+            None => for_tags(own.tags).max(for_one_tag),
+        };
+        let by_function = || expiry.as_ref().and_then(|expiry| expiry(key, value));
+        let life =
+            own.ttl.limit().or_else(by_function).map_or(usual_life, |life| Span::new(Some(life)));
         let bytes = owned(key, value).saturating_add(for_value + tags);
         bytes.saturating_add(footprint.timers(life, bytes))
     }));

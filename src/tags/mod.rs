@@ -15,7 +15,7 @@ mod log;
 mod methods;
 mod tag;
 
-pub(crate) use index::{EntryId, EntryTags, TagIndex};
+pub(crate) use index::{EntryId, EntryTags, Stripe, TagIndex};
 pub(crate) use log::LogMark;
 pub use tag::Tag;
 pub(crate) use tag::{MAX_TAGS, OwnTags};

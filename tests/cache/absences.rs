@@ -204,3 +204,15 @@ fn an_absence_has_the_weight_that_its_loader_gives_it() {
     cache.insert(1, 0);
     assert_eq!(cache.weight(), 1);
 }
+
+#[test]
+fn an_expired_pin_does_not_keep_out_an_absence() {
+    let clock = ManualClock::new();
+    let cache: Numbers = manual(&clock).max_capacity(1).absence_ttl(ms(100)).build();
+    cache.insert_with(0, 0, Options::new().pinned().ttl(ms(1)));
+    let slowly = || {
+        clock.advance(ms(1));
+        nothing()
+    };
+    assert!(cache.fetch(&1, slowly).is_ok() && is_cached_as_absent(&cache, 1));
+}

@@ -179,6 +179,22 @@ fn a_cold_read_is_in_the_statistics_but_does_not_restart_the_time_to_idle() {
 }
 
 #[test]
+fn a_cold_write_does_not_restart_the_time_to_idle() {
+    let clock = ManualClock::new();
+    let cache: Blocks = manual(&clock).time_to_idle(ms(10)).build();
+    fill(&cache, 0..3);
+    clock.advance(ms(9));
+    let mut scan = cache.cold();
+    scan.compute(0, |_| Op::Insert(7));
+    scan.update(&1, |_| Ok::<_, ()>(Op::Insert(7))).unwrap();
+    scan.extend([(2, 7), (3, 7)]);
+    assert_eq!(count_present(&cache, 0..4), 4);
+    clock.advance(ms(1));
+    cache.run_pending_tasks();
+    assert_eq!((Vec::from_iter(cache.keys()), cache.len()), (vec![3], 1));
+}
+
+#[test]
 fn a_cold_entry_can_be_pinned() {
     let cache: Blocks = manual(&ManualClock::new()).max_capacity(100).build();
     let scan = cache.cold();

@@ -140,7 +140,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Weighs each value as it is written. A weight of 0 counts as 1.
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        self.settings.weigher = Some(Arc::new(weigher));
+        self.settings.weigher = Some(Arc::new(move |key, value, _| weigher(key, value)));
         self
     }
 

@@ -7,7 +7,7 @@
 use equivalent::Equivalent;
 
 use super::reservation::find_occupant;
-use crate::engine::commit::{NewEntry, RetryReason, ShardWriter};
+use crate::engine::commit::ShardWriter;
 use crate::engine::index::{Attachment, Found, Mark, View};
 use crate::engine::lookup::Purpose;
 use crate::engine::node::{
@@ -186,28 +186,30 @@ impl<K, V> Engine<K, V> {
             ..EntryMeta::PLAIN
         };
         meta.begun_with(absence.trust);
-        let init = self.node_init(&mut self.shards.claim(), hash, None, meta.terms(), Some(&meta));
-        let entry = NewEntry::new(init, meta.terms(), Some(&meta));
+        let (node, entry) = self.new_absence(hash, key, &meta);
         // Declared out here, so that a key which is not stored is dropped with no guard held.
-        let mut unlinked = Some(OwnedNode::absence::<K, V>(init, &meta, key));
+        let mut unlinked = Some(node);
+        let mut has_swept = false;
         loop {
-            let mut pending = PendingWork::new(self);
-            pending.drop_only_own_values();
-            let view = self.view(Scope::Key(hash));
-            let Some(found) = find_occupant(&view, placeholder) else { return meta.expires_at };
-            let node = unlinked.take().expect("it was handed back");
-            let mut writer = ShardWriter::new(&view, &mut pending, now);
-            let terms = (&meta, tagged::of_absence(meta.own_tags));
-            let Err((node, reason)) =
-                writer.put_with_tags(&EntryState::Expired(found), node, entry, terms, true)
-            else {
-                return meta.expires_at;
+            let reason = {
+                let mut pending = PendingWork::new(self);
+                pending.drop_only_own_values();
+                let view = self.view(Scope::Key(hash));
+                let Some(found) = find_occupant(&view, placeholder) else { break };
+                let node = unlinked.take().expect("it was handed back");
+                let (stripe, state) = (self.lock_stripe(hash), EntryState::Expired(found));
+                let mut writer = ShardWriter::new(&view, &mut pending, now);
+                let terms = (&meta, tagged::of_absence(meta.own_tags));
+                let put = writer.put_with_tags(stripe, &state, node, entry, terms, has_swept);
+                let Err((node, reason)) = put else { break };
+                unlinked = Some(node);
+                reason
             };
-            unlinked = Some(node);
-            if !matches!(reason, RetryReason::Raced) {
-                return meta.expires_at;
+            if self.prepare_retry(reason, &mut has_swept).is_some() {
+                break;
             }
         }
+        meta.expires_at
     }
 }
 

@@ -46,6 +46,25 @@ impl NodeMemory {
         }
         OwnedNode { block: self.0, ty: NodeType::of::<K, V>() }
     }
+
+    /// Makes the cached absence of `key`.
+    ///
+    /// # Safety
+    ///
+    /// The memory is of the type of `K` and `V`, and has the shape of an absence.
+    pub(crate) unsafe fn fill_absence<K, V>(
+        self,
+        init: NodeInit,
+        meta: &EntryMeta,
+        key: K,
+    ) -> OwnedNode {
+        // SAFETY: the body of that shape is a key, and the block is ours alone.
+        unsafe {
+            self.0.fill(NodeInit { shape: Shape::Absence, ..init }, meta.terms(), Some(meta));
+            self.0.body().write(key);
+        }
+        OwnedNode { block: self.0, ty: NodeType::of::<K, V>() }
+    }
 }
 
 /// A node that no reader can reach. Dropping it runs the user's destructors, and catches their panics.
@@ -55,18 +74,6 @@ pub(crate) struct OwnedNode {
 }
 
 impl OwnedNode {
-    /// Makes the cached absence of `key`, for a cache from `K` to `V`.
-    pub(crate) fn absence<K, V>(init: NodeInit, meta: &EntryMeta, key: K) -> Self {
-        let ty = NodeType::of::<K, V>();
-        let block = Block::allocate(ty, Shape::Absence);
-        // SAFETY: the block has this shape, whose body is a key, and is ours alone.
-        unsafe {
-            block.fill(NodeInit { shape: Shape::Absence, ..init }, meta.terms(), Some(meta));
-            block.body().write(key);
-        }
-        Self { block, ty }
-    }
-
     #[inline]
     pub(crate) fn node(&self) -> NodeRef<'_> {
         // SAFETY: we own the node.

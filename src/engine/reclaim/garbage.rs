@@ -330,6 +330,7 @@ impl Garbage {
     /// Gives back the room that a burst left unused.
     pub(crate) fn shrink(&mut self) {
         self.announcements.shrink_to(2 * self.announcements.len());
+        self.readers.shrink_to(2 * self.readers.len());
         self.unscanned.shrink_to_fit();
         self.droppable.shrink_to_fit();
         self.referenced.shrink_to_fit();
