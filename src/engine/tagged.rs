@@ -12,9 +12,6 @@ use crate::sys::hash::KeyHash;
 use crate::sys::sync::MutexGuard;
 use crate::tags::{EntryTags, LogMark, MAX_TAGS, OwnTags, Stripe, Tag};
 
-/// The stripe that lists a key's entries, if the cache has tags.
-pub(super) type LockedStripe<'i> = Option<MutexGuard<'i, Stripe>>;
-
 /// The tags of an absence, apart from its own.
 pub(super) fn of_absence(own: OwnTags) -> &'static [Tag] {
     if own.is_empty() { &[Tag::ANY] } else { &[] }
@@ -34,9 +31,10 @@ impl RawEngine {
         self.tags.is_some()
     }
 
-    /// A write takes this before it claims a shard. If it waited with one, every writer behind it would open another.
+    /// Locks the stripe that lists a key's entries, if the cache has tags. A write holds this around its claim of a shard. If
+    /// it waited or woke a waiter with a shard claimed, the writers behind it would open more shards.
     #[inline]
-    pub(super) fn lock_stripe(&self, hash: KeyHash) -> LockedStripe<'_> {
+    pub(super) fn lock_stripe(&self, hash: KeyHash) -> Option<MutexGuard<'_, Stripe>> {
         Some(self.tags.as_ref()?.lock(hash))
     }
 
@@ -87,7 +85,7 @@ impl ShardWriter<'_, '_> {
     #[inline(always)]
     pub(super) fn put_with_tags(
         &mut self,
-        stripe: LockedStripe<'_>,
+        stripe: Option<&mut Stripe>,
         state: &EntryState<'_>,
         node: OwnedNode,
         new: NewEntry,
@@ -103,7 +101,7 @@ impl ShardWriter<'_, '_> {
     #[inline(never)]
     fn put_and_list(
         &mut self,
-        stripe: LockedStripe<'_>,
+        stripe: Option<&mut Stripe>,
         state: &EntryState<'_>,
         node: OwnedNode,
         new: NewEntry,
@@ -112,7 +110,7 @@ impl ShardWriter<'_, '_> {
     ) -> Result<Inserted, (OwnedNode, RetryReason)> {
         let id = node.node().id();
         let refuse = |writer: &mut Self| writer.refuse_as(state.occupant(), Inserted::TagsRefused);
-        let Some((index, mut stripe)) = self.engine.tags.as_ref().zip(stripe) else {
+        let Some((index, stripe)) = self.engine.tags.as_ref().zip(stripe) else {
             return Err((node, refuse(self)));
         };
         let is_derived = matches!(meta.kind, WriteKind::Update | WriteKind::Refresh);

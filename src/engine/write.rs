@@ -268,7 +268,7 @@ impl<K, V> Engine<K, V> {
         (mut meta, tags): (EntryMeta, &[Tag]),
         has_swept: bool,
     ) -> Result<Inserted, (Pair<K, V>, RetryReason)> {
-        let stripe = self.lock_stripe(hash);
+        let mut stripe = self.lock_stripe(hash);
         let mut writer = ShardWriter::new(view, pending, meta.now);
         let old = state.live().map(Found::node);
         let mut kept = None;
@@ -279,7 +279,14 @@ impl<K, V> Engine<K, V> {
         let (node, entry) =
             self.new_node(&mut writer.shard, hash, state.live(), pair, meta.terms(), Some(&meta));
         let address = node.node().address();
-        let put = writer.put_with_tags(stripe, state, node, entry, (&meta, tags), has_swept);
+        let put = writer.put_with_tags(
+            stripe.as_deref_mut(),
+            state,
+            node,
+            entry,
+            (&meta, tags),
+            has_swept,
+        );
         let inserted = put.map_err(|(node, reason)| (Self::take_pair(node), reason))?;
         if let Some(old) = old {
             writer.forward_deadline(old, address, meta.keeps_deadline, kept);

@@ -197,10 +197,17 @@ impl<K, V> Engine<K, V> {
                 let view = self.view(Scope::Key(hash));
                 let Some(found) = find_occupant(&view, placeholder) else { break };
                 let node = unlinked.take().expect("it was handed back");
-                let (stripe, state) = (self.lock_stripe(hash), EntryState::Expired(found));
+                let (mut stripe, state) = (self.lock_stripe(hash), EntryState::Expired(found));
                 let mut writer = ShardWriter::new(&view, &mut pending, now);
                 let terms = (&meta, tagged::of_absence(meta.own_tags));
-                let put = writer.put_with_tags(stripe, &state, node, entry, terms, has_swept);
+                let put = writer.put_with_tags(
+                    stripe.as_deref_mut(),
+                    &state,
+                    node,
+                    entry,
+                    terms,
+                    has_swept,
+                );
                 let Err((node, reason)) = put else { break };
                 unlinked = Some(node);
                 reason
