@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
-use secondhand::{Cache, Clock, ManualClock, Map, Options, Refresh, Refreshed, Sweeper};
+use secondhand::{Builder, Cache, Clock, ManualClock, Map, Options, Refresh, Refreshed, Sweeper};
 use support::{Tally, eventually, ms, on_threads};
 
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -45,6 +45,9 @@ fn caches_work_after_a_fork() {
     an_inherited_bus_is_disconnected_and_can_be_dropped();
     #[cfg(feature = "shared-tier")]
     an_inherited_tier_is_bypassed_and_can_be_dropped();
+    #[cfg(feature = "bus")]
+    a_fork_lets_a_message_be_applied();
+    a_fork_lets_a_refresh_be_stored();
 }
 
 /// Runs `work` on a forked child's copy of `inherited`, and fails if it panics or hangs. The parent
@@ -184,17 +187,70 @@ fn a_cache_can_be_dropped_in_the_middle_of_its_parents_sweep() {
     });
 }
 
-fn a_fork_lets_a_sweep_that_is_under_way_end() {
+/// Has the next fork wait at `gate`, before the library hears of it.
+fn open_at_the_next_fork(gate: &Arc<Barrier>) {
     static GATE: std::sync::Mutex<Option<Arc<Barrier>>> = std::sync::Mutex::new(None);
 
     extern "C" fn open_gate() {
         GATE.lock().unwrap().take().map(|gate| gate.wait());
     }
 
-    let mut stalled = StalledSweep::new();
-    *GATE.lock().unwrap() = Some(Arc::clone(&stalled.gate));
+    *GATE.lock().unwrap() = Some(Arc::clone(gate));
     // SAFETY: the handler runs in the parent. Being the latest, it runs before the library's.
     assert_eq!(unsafe { libc::pthread_atfork(Some(open_gate), None, None) }, 0);
+}
+
+/// Adds a listener that waits at `gate` twice, and then takes a moment to note that it has ended.
+fn with_slow_listener(
+    builder: Builder<u64, u64>,
+    gate: &Arc<Barrier>,
+) -> (Builder<u64, u64>, Arc<AtomicBool>) {
+    let (gate, has_ended) = (Arc::clone(gate), Arc::new(AtomicBool::new(false)));
+    let theirs = Arc::clone(&has_ended);
+    let builder = builder.allow_tags().on_removal(move |_, _, _| {
+        if !theirs.load(SeqCst) {
+            let _ = (gate.wait(), gate.wait());
+            (0..100).for_each(|_| std::thread::yield_now());
+            theirs.store(true, SeqCst);
+        }
+    });
+    (builder, has_ended)
+}
+
+fn a_fork_lets_a_refresh_be_stored() {
+    let (gate, clock) = (Arc::new(Barrier::new(2)), ManualClock::new());
+    let refresh = Refresh::after(HOUR, |_: &u64, old: &u64| Refreshed::Value(old + 1)).min_hits(0);
+    let builder = Cache::builder().clock(clock.clone()).sweeper(Sweeper::Manual).refresh(refresh);
+    let (builder, has_ended) = with_slow_listener(builder, &gate);
+    let cache = builder.build();
+    cache.insert(1, 0);
+    clock.advance(HOUR);
+    cache.run_pending_tasks();
+    gate.wait();
+    open_at_the_next_fork(&gate);
+    in_child((), |()| assert!(has_ended.load(SeqCst)));
+}
+
+/// The child starts no thread.
+#[cfg(feature = "bus")]
+fn a_fork_lets_a_message_be_applied() {
+    use secondhand::bus::{Broker, Bus, MemoryBroker};
+
+    let (gate, broker) = (Arc::new(Barrier::new(2)), MemoryBroker::new());
+    let (builder, has_ended) = with_slow_listener(Cache::builder().name("numbers"), &gate);
+    let bus = Bus::new(broker.clone());
+    assert!(bus.wait_until_connected(HOUR));
+    let cache = builder.build_on(&bus);
+    cache.local().insert(1, 0);
+    broker.publish(&[r#"{"v":1,"cache":"numbers","keys":[1]}"#.to_owned()]).unwrap();
+    gate.wait();
+    open_at_the_next_fork(&gate);
+    in_child((), |()| assert!(has_ended.load(SeqCst)));
+}
+
+fn a_fork_lets_a_sweep_that_is_under_way_end() {
+    let mut stalled = StalledSweep::new();
+    open_at_the_next_fork(&stalled.gate);
     in_child(stalled.cache.take().unwrap(), |cache| {
         cache.insert(1, 1);
         cache.run_pending_tasks();

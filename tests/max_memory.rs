@@ -118,5 +118,12 @@ fn the_heap_stays_within_15_percent_of_the_limit() {
     stays_near_the_limit(limited(HOUR).absence_ttl(HOUR), |cache: &Cache<String, u64>, key| {
         cache.fetch(&format!("users/{key}/profile"), || Ok::<_, ()>(None)).unwrap();
     });
+    let absent = |options: Options| {
+        move |cache: &Cache<u64, u64>, key| _ = cache.fetch(&key, || Ok::<_, ()>((None, options)))
+    };
+    let tags = Options::new().tag("a").tag("b").tag("c");
+    stays_near_the_limit(limited(HOUR).absence_ttl(HOUR).allow_tags(), absent(tags));
+    let short_life = Options::new().ttl(Duration::from_millis(500));
+    stays_near_the_limit(limited(HOUR).absence_ttl(HOUR), absent(short_life));
     stays_near_the_limit(Cache::builder().max_memory(&MemoryBudget::new(LIMIT)), insert);
 }

@@ -20,6 +20,7 @@ use crate::loading_cache::{LoadingBuilder, LoadingCache};
 use crate::outcome::RemovalCause;
 use crate::sys::callback::{self, catch_panic};
 use crate::sys::hash::KeyHash;
+use crate::sys::memory::delay_forks;
 use crate::tags::Tag;
 
 impl<K, V, S> Builder<K, V, S>
@@ -200,7 +201,7 @@ struct Inlet<K, V, S> {
 impl<K, V, S> Inlet<K, V, S> {
     /// Runs `work` on the cache, unless that has been dropped. Returns false if `work` does, or panics.
     fn apply(&self, work: impl FnOnce(&Cache<K, V, S>) -> bool) -> bool {
-        let _remote = callback::enter_remote();
+        let (_remote, _no_fork) = (callback::enter_remote(), delay_forks());
         catch_panic(|| self.cache.upgrade().is_none_or(|cache| work(&cache))).unwrap_or(false)
     }
 }

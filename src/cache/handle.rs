@@ -111,7 +111,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// so keep the ordinary handle for other work.
     ///
     /// - Its reads and updates do not count as uses. They neither protect an entry from eviction nor restart its time to
-    ///   idle, though reads are in the statistics.
+    ///   idle, though reads are in the statistics. A value that it stores has a new time to idle, as any new value does.
     /// - The new entries that it inserts or loads are *cold*. They may fill any room that is free. In a full cache they get
     ///   about a thirty-second of the capacity, from which the oldest leaves first, so a scan can read that far ahead. If that is
     ///   too little for 16 of them, they get more, up to about a quarter. Ordinary inserts take the room back when the scan ends.

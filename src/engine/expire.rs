@@ -16,7 +16,7 @@ use crate::engine::node::{Deadlines, EntryMeta, NodeRef, WriteKind};
 use crate::engine::reclaim::Scope;
 use crate::engine::shard::{IfBusy, Shard};
 use crate::engine::wheel::{Timer, TimerId};
-use crate::options::{KeepDeadline, Temperature};
+use crate::options::KeepDeadline;
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Relaxed, SeqCst, fence};
@@ -48,8 +48,8 @@ impl RawEngine {
         self.removal_hooks.as_ref().is_none_or(|hooks| (hooks.try_expire)(node, now))
     }
 
-    /// Gives a new value what it keeps of the deadlines of the live entry that it is to replace. Returns the end of
-    /// that entry's life, if it is kept.
+    /// Gives a new value what it keeps of the deadline of the live entry that it is to replace. Returns that deadline,
+    /// if it is kept.
     pub(super) fn inherit_deadline(
         &self,
         old: NodeRef<'_>,
@@ -75,9 +75,6 @@ impl RawEngine {
         }
         if let (WriteKind::Update, Some(deadlines)) = (meta.kind, old.deadlines()) {
             meta.doubt_at(deadlines.doubted_at());
-        }
-        if let (Temperature::Cold, Some(deadlines)) = (meta.temperature, old.deadlines()) {
-            meta.idle_at = deadlines.idle_at();
         }
         kept
     }

@@ -22,7 +22,9 @@ use crate::engine::{Engine, RawEngine, RefreshTime};
 use crate::options::{Options, Refreshed};
 use crate::outcome::{Inserted, RemovalCause};
 use crate::sys::hash::KeyHash;
+use crate::sys::memory::delay_forks;
 use crate::sys::time::{Cut, Deadline, Moment, Span};
+use crate::tags::OwnTags;
 
 /// One call of the refresh function.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,6 +106,7 @@ impl RefreshAttempt {
         refreshed: Refreshed<V>,
         RefreshTerms(trust): RefreshTerms,
     ) {
+        let _no_fork = delay_forks();
         match refreshed {
             Refreshed::Value(value) => {
                 self.replace(engine, Pair { key, value }, Options::new(), trust)
@@ -123,11 +126,15 @@ impl RefreshAttempt {
         self,
         engine: &Engine<K, V>,
         pair: Pair<K, V>,
-        options: Options,
+        mut options: Options,
         trust: Trust,
     ) {
         let view = engine.view(Scope::Metadata);
         let Some(old) = self.find_entry(engine, &view).map(Found::node) else { return };
+        if options.tags.is_empty() {
+            // It would keep them in any case, but they must be weighed too.
+            options.tags = engine.own_tags_of(&view, old).unwrap_or(OwnTags::NONE);
+        }
         let by_rules = || engine.ttl_by_rules(&pair.key, &pair.value);
         let life = match options.ttl {
             Some(ttl) => Life::Own(Span::new(Some(ttl))),

@@ -16,6 +16,8 @@ use crate::sys::time::{Backoff, Cut, Deadline, Jitter, Moment, Span, TimeSource}
 use crate::tags::Tag;
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V, OwnCosts) -> u64 + Send + Sync>;
+/// It is given the bytes that the absence's key hashes.
+pub(super) type AbsenceWeigher = Arc<dyn Fn(u64, OwnCosts) -> u64 + Send + Sync>;
 pub(super) type Expiry<K, V> = Arc<dyn Fn(&K, &V) -> Option<Duration> + Send + Sync>;
 pub(super) type Tagger<K, V> = Arc<dyn Fn(&K, &V) -> Vec<Tag> + Send + Sync>;
 type Listener<K, V> = Arc<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
@@ -64,8 +66,6 @@ type OnSweep = Box<dyn Fn(usize) -> Option<Duration> + Send + Sync>;
 pub(crate) struct LoadSettings {
     /// How long an absence is cached. Zero is not at all.
     pub(crate) absence_ttl: Span,
-    /// In a cache with a weigher, what an absence weighs beyond its key.
-    pub(crate) absence_overhead: u64,
     /// How long an entry stays after it has expired. Zero is not at all.
     pub(crate) stale_window: Span,
     /// How long a load may take before its callers are given a stale value.
@@ -77,13 +77,7 @@ impl Default for LoadSettings {
     fn default() -> Self {
         let none = Span::ZERO;
         let backoff = Backoff::default();
-        Self {
-            absence_ttl: none,
-            absence_overhead: 128,
-            stale_window: none,
-            slow_after: Span::FOREVER,
-            backoff,
-        }
+        Self { absence_ttl: none, stale_window: none, slow_after: Span::FOREVER, backoff }
     }
 }
 
@@ -98,6 +92,8 @@ impl LoadSettings {
 pub(crate) struct Settings<K, V> {
     pub(crate) raw: RawSettings,
     pub(crate) weigher: Option<Weigher<K, V>>,
+    /// Present if weights are known to be bytes.
+    pub(crate) absence_weigher: Option<AbsenceWeigher>,
     pub(crate) expiry: Option<Expiry<K, V>>,
     pub(crate) listener: Option<Listener<K, V>>,
     pub(crate) tagger: Option<Tagger<K, V>>,
@@ -126,6 +122,7 @@ impl<K, V> Clone for Settings<K, V> {
         Self {
             raw,
             weigher: weigher.clone(),
+            absence_weigher: self.absence_weigher.clone(),
             expiry: expiry.clone(),
             listener: listener.clone(),
             tagger: self.tagger.clone(),
@@ -140,6 +137,7 @@ impl<K, V> From<RawSettings> for Settings<K, V> {
         Self {
             raw,
             weigher: None,
+            absence_weigher: None,
             expiry: None,
             listener: None,
             tagger: None,

@@ -13,7 +13,8 @@ use super::load::{Alarms, Erasure, WaitLists};
 use super::observer::Observer;
 use super::restores::Restores;
 use super::settings::{
-    ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Tagger, Weigher,
+    AbsenceWeigher, ErasedHooks, Expiry, LoadSettings, RawSettings, RefreshHook, Settings, Tagger,
+    Weigher,
 };
 use super::subscription::Doubt;
 use super::update::Turns;
@@ -38,6 +39,7 @@ pub(super) type RawListener = Box<dyn Fn(&Unlinked, RemovalCause) + Send + Sync>
 pub(crate) struct Engine<K, V> {
     pub(super) raw: RawEngine,
     pub(super) weigher: Option<Weigher<K, V>>,
+    pub(super) absence_weigher: Option<AbsenceWeigher>,
     pub(super) expiry: Option<Expiry<K, V>>,
     pub(super) tagger: Option<Tagger<K, V>>,
     pub(super) describe_key: Option<fn(&K) -> String>,
@@ -109,8 +111,16 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         listener: Option<RawListener>,
         signal: Arc<SweepSignal>,
     ) -> Self {
-        let Settings { mut raw, weigher, expiry, removal_hooks, tagger, describe_key, .. } =
-            settings;
+        let Settings {
+            mut raw,
+            weigher,
+            absence_weigher,
+            expiry,
+            removal_hooks,
+            tagger,
+            describe_key,
+            ..
+        } = settings;
         raw.is_weighted |= weigher.is_some();
         let mut raw =
             RawEngine::new(NodeType::of::<K, V>(), raw, expiry.is_some(), listener, signal);
@@ -118,6 +128,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
         Self {
             raw,
             weigher,
+            absence_weigher,
             expiry,
             tagger,
             describe_key,
@@ -129,7 +140,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Engine<K, V> {
 }
 
 impl<K, V> Engine<K, V> {
-    pub(super) fn has_weigher(&self) -> bool {
+    pub(crate) fn has_weigher(&self) -> bool {
         self.weigher.is_some()
     }
 

@@ -1,7 +1,7 @@
 //! Where the engine consults the [index of tags](crate::tags). A cache that has tags makes every write by the general path.
 
 use super::commit::{NewEntry, RetryReason, ShardWriter};
-use super::index::{Found, Mark};
+use super::index::{Found, Mark, View};
 use super::node::{EntryMeta, NodeRef, OwnedNode, Trust, WriteKind};
 use super::pending::PendingWork;
 use super::read::EntryState;
@@ -53,9 +53,11 @@ impl RawEngine {
             .unwrap_or(LogMark::END_OF_TIME)
     }
 
-    #[cfg_attr(not(feature = "serde"), allow(dead_code))]
-    pub(super) fn own_tags_of(&self, node: NodeRef<'_>) -> OwnTags {
-        self.lock_stripe(node.hash()).map_or(OwnTags::NONE, |stripe| stripe.own_tags_of(node.id()))
+    /// Returns `None` for a node that has left the index, since its tags may have been forgotten.
+    pub(super) fn own_tags_of(&self, view: &View<'_>, node: NodeRef<'_>) -> Option<OwnTags> {
+        let Some(stripe) = self.lock_stripe(node.hash()) else { return Some(OwnTags::NONE) };
+        view.find(node.hash(), |other| other.id() == node.id())?;
+        Some(stripe.own_tags_of(node.id()))
     }
 
     /// Removes the entries that have a tag, and returns how many of them were live.

@@ -21,7 +21,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> Builder<K, V, S> {
     /// counts only the places that it has filled. `GetSize` takes a value's `Mutex`, so do not hold that while you store it.
     ///
     /// A weight in [`Options`](crate::Options) is taken as the entry's whole size. The functions for tags and expiry are called
-    /// once more for each value, to weigh it. A life from `set_ttl`, and the tags that an update keeps, are not weighed. On a budget, `initial_capacity` has no effect.
+    /// once more for each value, to weigh it. A life from `set_ttl`, and the tags that `compute` or `update` keeps, are not weighed. On a budget, `initial_capacity` has no effect.
     ///
     /// `build` panics if the cache also has `max_capacity` or a weigher.
     ///

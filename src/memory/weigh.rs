@@ -4,6 +4,7 @@
 //! B-tree nodes, so those are estimated here.
 
 use std::any::TypeId;
+use std::mem;
 use std::sync::Arc;
 
 use get_size2::GetSize;
@@ -55,7 +56,7 @@ pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
     let usual_life = settings.raw.time_to_live;
     let for_tags =
         |count: usize| if count == 0 { 0 } else { TAGGED_ENTRY_BYTES + TAG_BYTES * count as u64 };
-    // An absence has a tag, and an update may keep those of the value that it replaces.
+    // An absence has at least one tag, and an update may keep those of the value that it replaces.
     let for_one_tag = for_tags(settings.raw.has_tags.into());
     let for_value = rounded(footprint.node as usize) + footprint.tables;
     let most_entries = usize::try_from(limit / for_value).unwrap_or(usize::MAX);
@@ -71,12 +72,15 @@ pub(super) fn weigh_in_bytes<K: 'static, V: 'static>(
         let bytes = owned(key, value).saturating_add(for_value + tags);
         bytes.saturating_add(footprint.timers(life, bytes))
     }));
-    // The engine adds the size of the key, and the bytes that it hashes. Those are on the heap only if it has a destructor.
-    let bytes = rounded(footprint.absence_node as usize) + footprint.tables + for_one_tag;
-    let for_absence =
-        bytes + footprint.timers(settings.raw.loads.absence_ttl, bytes) - size_of::<K>() as u64;
-    let hashed_in_place = if std::mem::needs_drop::<K>() { 0 } else { size_of::<K>() as u64 };
-    settings.raw.loads.absence_overhead = (for_absence + GRANULE).saturating_sub(hashed_in_place);
+    let for_absence = rounded(footprint.absence_node as usize) + footprint.tables;
+    let absence_life = settings.raw.loads.absence_ttl;
+    settings.absence_weigher = Some(Arc::new(move |hashed_bytes, own| {
+        // What a key hashes is on the heap only if the key has a destructor.
+        let for_key = if mem::needs_drop::<K>() { hashed_bytes + GRANULE } else { 0 };
+        let bytes = for_absence + for_key + for_tags(own.tags).max(for_one_tag);
+        let life = if own.ttl == Span::FOREVER { absence_life } else { own.ttl };
+        bytes + footprint.timers(life, bytes)
+    }));
 }
 
 /// The bytes that a JSON value owns on the heap, since it does not implement `GetSize`. Needs the feature `memory`.

@@ -216,3 +216,11 @@ fn an_expired_pin_does_not_keep_out_an_absence() {
     };
     assert!(cache.fetch(&1, slowly).is_ok() && is_cached_as_absent(&cache, 1));
 }
+
+#[test]
+fn an_absence_that_finds_no_room_has_no_time_left() {
+    let builder = manual(&ManualClock::new()).max_capacity(1).absence_ttl(ms(100));
+    let rows = builder.loader(|_: u64| nothing()).build();
+    rows.cache().insert_with(0, 0_u64, Options::new().pinned());
+    assert_eq!(rows.get(&1).unwrap().time_left(), Some(Duration::ZERO));
+}

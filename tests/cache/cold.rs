@@ -179,19 +179,17 @@ fn a_cold_read_is_in_the_statistics_but_does_not_restart_the_time_to_idle() {
 }
 
 #[test]
-fn a_cold_write_does_not_restart_the_time_to_idle() {
+fn a_cold_update_restarts_the_time_to_idle_only_if_it_stores_a_value() {
     let clock = ManualClock::new();
     let cache: Blocks = manual(&clock).time_to_idle(ms(10)).build();
     fill(&cache, 0..3);
     clock.advance(ms(9));
-    let mut scan = cache.cold();
-    scan.compute(0, |_| Op::Insert(7));
-    scan.update(&1, |_| Ok::<_, ()>(Op::Insert(7))).unwrap();
-    scan.extend([(2, 7), (3, 7)]);
-    assert_eq!(count_present(&cache, 0..4), 4);
+    let scan = cache.cold();
+    scan.compute(0, |_| Op::Keep);
+    scan.update(&1, |_| Ok::<_, ()>(Op::Keep)).unwrap();
+    scan.compute(2, |_| Op::Insert(7));
     clock.advance(ms(1));
-    cache.run_pending_tasks();
-    assert_eq!((Vec::from_iter(cache.keys()), cache.len()), (vec![3], 1));
+    assert_eq!(Vec::from_iter(cache.keys()), [2]);
 }
 
 #[test]

@@ -1,12 +1,15 @@
 //! Limits in bytes, and budgets that several caches share.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use secondhand::{Cache, Inserted, MemoryBudget, MemoryLimit, Options};
+use secondhand::{
+    Cache, Inserted, ManualClock, MemoryBudget, MemoryLimit, Options, Refresh, Refreshed,
+};
 
-use crate::support::{Tally, eventually, on_threads, seeds};
+use crate::support::{Tally, eventually, manual, on_threads, seeds};
 
 /// Every entry takes about a kilobyte, and the usual budget holds about 1,000.
 const KB: u64 = 1_000;
@@ -306,4 +309,25 @@ fn a_loading_cache_on_a_budget_weighs_what_it_restores_again() {
         Numbers::builder().max_memory_with(&budget, |_, _| 912).loader(Ok::<u64, ()>).build();
     rows.cache().restore(&snapshot[..]).unwrap();
     assert!(rows.get(&5_000).is_ok() && (950..1_050).contains(&rows.cache().len()));
+}
+
+#[test]
+fn a_refreshed_value_is_weighed_with_the_tags_that_it_keeps() {
+    let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+    let add_one = async |_: u64, old: u64| Refreshed::Value(old + 1);
+    let refresh = Refresh::after_async(second, pollster::block_on, add_one).min_hits(0);
+    let cache: Numbers = manual(&clock).max_memory(LIMIT).allow_tags().refresh(refresh).build();
+    cache.insert_with(1, 0, Options::new().tag("a").tag("b").tag("c"));
+    let weight = cache.weight();
+    clock.advance(second);
+    cache.run_pending_tasks();
+    assert_eq!((cache.peek(&1), cache.weight()), (Some(1), weight));
+}
+
+#[test]
+fn an_absence_weighs_all_of_a_large_key() {
+    let builder = Cache::<String, u64>::builder().absence_ttl(Duration::from_secs(3_600));
+    let cache = builder.max_memory(LIMIT).build();
+    cache.fetch(&"x".repeat(100_000), || Ok::<_, ()>(None)).unwrap();
+    assert!((100 * KB..101 * KB).contains(&cache.weight()), "{}", cache.weight());
 }

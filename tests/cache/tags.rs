@@ -277,3 +277,22 @@ fn tags_survive_a_snapshot_and_an_invalidation_during_a_restore_wins() {
     assert_eq!((cache.invalidate_tag("own"), cache.invalidate_tag(20)), (1, 1));
     assert_eq!(Cache::<u32, u32>::new(9).restore(&snapshot[..]).unwrap().stored, 3);
 }
+
+#[cfg(feature = "serde")]
+#[test]
+fn a_save_beside_a_writer_gives_each_value_its_tags() {
+    let cache = Cache::<u32, u32>::builder().allow_tags().build();
+    let write = |value| _ = cache.insert_with(value % 4, value, Options::new().tag("own"));
+    (0..4).for_each(write);
+    std::thread::scope(|scope| {
+        let saver = scope.spawn(|| {
+            for _ in 0..500 {
+                let (mut snapshot, copy) =
+                    (Vec::new(), Cache::<u32, u32>::builder().allow_tags().build());
+                cache.save(&mut snapshot).unwrap();
+                assert_eq!(copy.restore(&snapshot[..]).unwrap().stored, copy.invalidate_tag("own"));
+            }
+        });
+        (0..4).cycle().take_while(|_| !saver.is_finished()).for_each(write);
+    });
+}

@@ -272,10 +272,8 @@ impl<K, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         let is_key = move |stored: &K| key.equivalent(stored);
         let to_key = move || key.to_owned().into();
-        let absence_weight = match if_absent {
-            IfAbsent::Accept => self.engine.absence_weight(|| hashed_bytes(key)),
-            IfAbsent::Displace => 1,
-        };
-        Request { hash, is_key, to_key, if_absent, temperature: self.temperature, absence_weight }
+        let may_be_weighed = matches!(if_absent, IfAbsent::Accept) && self.engine.has_weigher();
+        let key_bytes = if may_be_weighed { hashed_bytes(key) } else { 0 };
+        Request { hash, is_key, to_key, if_absent, temperature: self.temperature, key_bytes }
     }
 }

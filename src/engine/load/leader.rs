@@ -51,7 +51,7 @@ pub(crate) struct Leader<R: Deref<Target = Engine<K, V>>, K, V> {
     trust: Trust,
     /// The updates of the key that were under way when the load began. It stores nothing until they have ended.
     earlier_updates: Option<Arc<TurnQueue<K>>>,
-    absence_weight: u64,
+    key_bytes: u64,
     temperature: Temperature,
     /// The span of a load that its caller runs.
     trace: Trace,
@@ -119,7 +119,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V: Clone> LoadRole<R, K, V> {
             }
         };
         let mut leader = Leader::new(engine, placeholder, request.temperature);
-        leader.absence_weight = request.absence_weight;
+        leader.key_bytes = request.key_bytes;
         leader.begin(started, &request.is_key);
         leader.engine.hand_over(successor, leader.placeholder.node());
         Self::Leader(leader)
@@ -288,7 +288,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
             started: None,
             trust: Trust::FULL,
             earlier_updates: None,
-            absence_weight: 1,
+            key_bytes: 0,
             temperature,
             trace: Trace::default(),
             fails_if_dropped: false,
@@ -505,7 +505,8 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         let engine = &*self.engine;
         let placeholder = self.placeholder.node();
         let ttl = options.ttl.map_or(engine.loads().absence_ttl, |ttl| Span::new(Some(ttl)));
-        let weight = options.weight.unwrap_or(self.absence_weight);
+        let weight =
+            options.weight.unwrap_or_else(|| engine.absence_weight(self.key_bytes, options));
         let temperature = options.for_call(self.temperature).temperature;
         let absence =
             Absence { ttl, weight, trust: self.trust, own_tags: options.tags, temperature };

@@ -69,8 +69,8 @@ pub(crate) struct Request<IsKey, ToKey> {
     pub(crate) to_key: ToKey,
     pub(crate) if_absent: IfAbsent,
     pub(crate) temperature: Temperature,
-    /// The weight of the key's absence, should that be cached.
-    pub(crate) absence_weight: u64,
+    /// How many bytes the key hashes, if its absence may have to be weighed.
+    pub(crate) key_bytes: u64,
 }
 
 impl<K, V> Engine<K, V> {

@@ -16,16 +16,19 @@ use crate::engine::node::{
 use crate::engine::pending::PendingWork;
 use crate::engine::read::EntryState;
 use crate::engine::reclaim::Scope;
+use crate::engine::settings::OwnCosts;
 use crate::engine::stats::Counter;
 use crate::engine::wheel::Timer;
 use crate::engine::{Engine, RawEngine, tagged};
-use crate::options::Temperature;
+use crate::options::{Options, Temperature};
 use crate::outcome::RemovalCause;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::Relaxed;
 use crate::sys::time::{Deadline, Failures, Moment, Span};
 use crate::tags::OwnTags;
 
+/// About how many bytes an absence takes beyond its key.
+const ABSENCE_OVERHEAD: u64 = 128;
 /// An absence that the cache weighs for itself takes at most the capacity divided by this.
 const ABSENCE_SHARE_DIVISOR: u64 = 64;
 
@@ -154,20 +157,23 @@ impl<K, V> Engine<K, V> {
         Some(work(&view, found.node(), found.node().stale_state()?))
     }
 
-    /// The weight of an absence that has none of its own. `key_bytes` says about how much memory its key owns.
+    /// The weight of an absence that has none of its own. `key_bytes` is about how much memory its key owns.
     ///
-    /// A weigher cannot be asked, since there is no value. Most weighers count bytes, so the absence weighs its bytes.
-    /// For those that count something else, it weighs no more than a small share of the capacity.
-    pub(crate) fn absence_weight(&self, key_bytes: impl FnOnce() -> u64) -> u64 {
+    /// The user's weigher cannot be asked, since there is no value. Most weighers count bytes, so the absence weighs its
+    /// bytes. For those that count something else, it weighs no more than a small share of the capacity.
+    pub(super) fn absence_weight(&self, key_bytes: u64, options: Options) -> u64 {
+        if let Some(weigher) = &self.absence_weigher {
+            return weigher(key_bytes, OwnCosts::of(options));
+        }
         if !self.has_weigher() {
             return 1;
         }
-        let bytes = self.loads.absence_overhead + size_of::<K>() as u64 + key_bytes();
+        let bytes = ABSENCE_OVERHEAD + size_of::<K>() as u64 + key_bytes;
         let share = self.budget.capacity().map_or(u64::MAX, |most| most / ABSENCE_SHARE_DIVISOR);
         bytes.min(share).min(self.budget.max_entry_weight())
     }
 
-    /// Caches the absence of `key`, in the place of its placeholder. Returns its deadline.
+    /// Caches the absence of `key`, in the place of its placeholder. Returns its deadline, which has passed if it is not stored.
     pub(in crate::engine) fn put_absence(
         &self,
         placeholder: NodeRef<'_>,
@@ -208,7 +214,7 @@ impl<K, V> Engine<K, V> {
                     terms,
                     has_swept,
                 );
-                let Err((node, reason)) = put else { break };
+                let Err((node, reason)) = put else { return meta.expires_at };
                 unlinked = Some(node);
                 reason
             };
@@ -216,7 +222,7 @@ impl<K, V> Engine<K, V> {
                 break;
             }
         }
-        meta.expires_at
+        Deadline::PASSED
     }
 }
 

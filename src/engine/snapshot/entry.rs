@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::order;
 use super::restore::store_restored;
+use crate::engine::index::Found;
 use crate::engine::node::{
     EntryMeta, NodeRef, Overrides, Pair, Pinning, RefreshState, Ticket, WriteKind,
 };
@@ -128,12 +129,14 @@ fn read<K, V>(
     mut save: impl FnMut(&K, &V, SavedEntry),
 ) {
     let view = engine.view(Scope::Key(ticket.hash));
-    view.search(ticket.hash, |found| {
+    // It returns true to search again, for the node that has taken over the ticket.
+    let mut save_if_current = |found: Found<'_>| {
         let node = found.node();
         let deadlines = found.node().deadlines();
         if node.stamp() != ticket.stamp {
             return false;
         }
+        let Some(own_tags) = engine.own_tags_of(&view, node) else { return true };
         let has_expired = engine.has_expired(node);
         let staleness = if has_expired { staleness(engine, node, start) } else { None };
         if !has_expired || staleness.is_some() {
@@ -150,13 +153,14 @@ fn read<K, V>(
                     .refresh_state()
                     .and_then(|state| state.next_start().left_at(start)),
                 doubted_in: deadlines.and_then(|deadlines| deadlines.doubted_at().left_at(start)),
-                own_tags: engine.own_tags_of(node),
+                own_tags,
                 staleness,
             };
             save(engine.entry(&view, node).key(), engine.entry(&view, node).value(), saved);
         }
         false
-    });
+    };
+    while view.search(ticket.hash, &mut save_if_current).is_some() {}
 }
 
 /// `None` if a node that has expired is not a stale value.
