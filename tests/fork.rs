@@ -210,7 +210,8 @@ fn with_slow_listener(
     let builder = builder.allow_tags().on_removal(move |_, _, _| {
         if !theirs.load(SeqCst) {
             let _ = (gate.wait(), gate.wait());
-            (0..100).for_each(|_| std::thread::yield_now());
+            // This is the work that the fork is to wait for.
+            std::thread::sleep(ms(20));
             theirs.store(true, SeqCst);
         }
     });
