@@ -22,6 +22,8 @@ use crate::tags::{OwnTags, Tag};
 #[must_use]
 pub struct Options {
     pub(crate) ttl: Option<Duration>,
+    /// Whether `ttl` is what is left of a life that a cache's rules chose, as in a second tier.
+    pub(crate) is_ttl_by_rules: bool,
     pub(crate) weight: Option<u64>,
     pub(crate) pinned: bool,
     pub(crate) temperature: Temperature,
@@ -48,10 +50,17 @@ pub(crate) enum KeepDeadline {
 }
 
 impl Options {
+    /// The life that the caller has chosen for this entry.
+    #[inline(always)]
+    pub(crate) fn own_ttl(self) -> Option<Duration> {
+        self.ttl.filter(|_| !self.is_ttl_by_rules)
+    }
+
     /// Overrides nothing.
     pub const fn new() -> Self {
         Self {
             ttl: None,
+            is_ttl_by_rules: false,
             weight: None,
             pinned: false,
             temperature: Temperature::Ordinary,

@@ -19,7 +19,8 @@ impl<K: Send + Sync + 'static, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// use, and the entry keeps its pin, a deadline of its own, and its weight unless there is a weigher.
     ///
     /// Updates of one key take turns, so each sees what the last one stored. Nothing else waits for them. `decide` may
-    /// change the source, so a load of the key that overlaps it is not stored, and it wins over a refresh.
+    /// change the source, so a load of the key that ends meanwhile is not stored. Unless `decide` keeps the value or
+    /// fails, neither is any other load or refresh that overlaps it.
     ///
     /// Two updates whose functions update each other's keys wait for ever. A listener that is called during a load or an
     /// update may itself call `update`. That call skips the key's queue, to avoid a deadlock. It races with the running

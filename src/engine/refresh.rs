@@ -121,28 +121,35 @@ impl RefreshAttempt {
         engine.count(&engine.view(Scope::Metadata), Counter::Refreshes, 1);
     }
 
+    /// Adds to a new value's options what it keeps of the entry's own terms. Returns `None` if it would not be stored.
+    pub(crate) fn with_kept_terms<K, V>(
+        self,
+        engine: &Engine<K, V>,
+        pair: (&K, &V),
+        options: Options,
+    ) -> Option<Options> {
+        let view = engine.view(Scope::Metadata);
+        let old = self.find_entry(engine, &view)?.node();
+        let (life, mut options) = kept_terms(engine, &view, old, pair, options);
+        // If the entry has left meanwhile, its tags may have been forgotten.
+        self.find_entry(engine, &view)?;
+        if let Life::Own(ttl) = life {
+            options.ttl = Some(ttl.limit().unwrap_or(Duration::MAX));
+        }
+        Some(options)
+    }
+
     /// Stores a new value, about which the cache's rules are asked.
     fn replace<K, V>(
         self,
         engine: &Engine<K, V>,
         pair: Pair<K, V>,
-        mut options: Options,
+        options: Options,
         trust: Trust,
     ) {
         let view = engine.view(Scope::Metadata);
         let Some(old) = self.find_entry(engine, &view).map(Found::node) else { return };
-        if options.tags.is_empty() {
-            // It would keep them in any case, but they must be weighed too.
-            options.tags = engine.own_tags_of(&view, old).unwrap_or(OwnTags::NONE);
-        }
-        let by_rules = || engine.ttl_by_rules(&pair.key, &pair.value);
-        let life = match options.ttl {
-            Some(ttl) => Life::Own(Span::new(Some(ttl))),
-            None => by_rules()
-                .map(Life::ByRules)
-                .or_else(|| own_life(old))
-                .unwrap_or(Life::ByRules(Span::FOREVER)),
-        };
+        let (life, options) = kept_terms(engine, &view, old, (&pair.key, &pair.value), options);
         let meta = renewed(engine, old, (&pair.key, &pair.value), life, options, trust);
         drop(view);
         engine.put_slow(self.hash, pair, meta, &|view, _| {
@@ -216,6 +223,27 @@ enum Life {
 
 fn own_life(entry: NodeRef<'_>) -> Option<Life> {
     entry.refresh_state()?.own_ttl().map(Life::Own)
+}
+
+/// The life of a value that replaces `old`, and its options with the tags that it keeps.
+fn kept_terms<K, V>(
+    engine: &Engine<K, V>,
+    view: &View<'_>,
+    old: NodeRef<'_>,
+    (key, value): (&K, &V),
+    mut options: Options,
+) -> (Life, Options) {
+    if options.tags.is_empty() {
+        options.tags = engine.own_tags_of(view, old).unwrap_or(OwnTags::NONE);
+    }
+    let life = match options.ttl.map(|ttl| Span::new(Some(ttl))) {
+        Some(ttl) if options.is_ttl_by_rules => Life::ByRules(ttl),
+        Some(ttl) => Life::Own(ttl),
+        None => (engine.ttl_by_rules(key, value).map(Life::ByRules))
+            .or_else(|| own_life(old))
+            .unwrap_or(Life::ByRules(Span::FOREVER)),
+    };
+    (life, options)
 }
 
 /// The terms of a refreshed value, which keeps the old one's pin and idle deadline.

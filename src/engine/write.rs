@@ -124,7 +124,8 @@ impl<K, V> Engine<K, V> {
             (None, Some(weigher)) => weigher(key, value, OwnCosts::of(options)).max(1),
             (None, None) => 1,
         };
-        let overrides = Overrides { weight: options.weight.is_some(), ttl: options.ttl.is_some() };
+        let overrides =
+            Overrides { weight: options.weight.is_some(), ttl: options.own_ttl().is_some() };
         let mut terms = Terms { weight, overrides, ..Terms::PLAIN };
         let ttl = match options.ttl {
             Some(ttl) => {
@@ -400,7 +401,7 @@ impl RawEngine {
             refresh: self.refresh.as_ref().map(|refresh| RefreshMeta {
                 due: refresh.time.due(now, expires_at, cut),
                 min_hits: refresh.min_hits,
-                own_ttl: options.ttl.map(|ttl| Span::new(Some(ttl))),
+                own_ttl: options.own_ttl().map(|ttl| Span::new(Some(ttl))),
                 origin: None,
             }),
             ..EntryMeta::PLAIN

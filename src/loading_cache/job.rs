@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::answer::LoadError;
 use crate::cache::Owned;
 use crate::engine::Leader;
-use crate::options::{Refreshed, WithOptions};
+use crate::options::{Options, Refreshed, WithOptions};
 use crate::refresh::Worker;
 use crate::sys::callback::{catch_panic, enter_awaited};
 use crate::sys::hash::KeyHash;
@@ -100,10 +100,24 @@ impl<K, V, S> Job<K, V, S> {
         self
     }
 
+    /// The options with which to share a result, or `None` if it may be old in a way that no purge will mend.
+    fn options_to_share(
+        &self,
+        WithOptions(value, options): &WithOptions<Option<V>>,
+    ) -> Option<Options> {
+        match (self, value) {
+            (Self::Load(job), _) => (!job.leader.overlaps_update()).then_some(*options),
+            (Self::Refresh(job), Some(value)) => {
+                job.worker.with_kept_terms((self.key(), value), *options)
+            }
+            (Self::Refresh(_), None) => Some(*options),
+        }
+    }
+
     /// Ends the job. Returns its refresh worker, which may find another entry.
     pub(super) fn finish<E>(
         mut self,
-        result: KeyResult<V, E>,
+        mut result: KeyResult<V, E>,
         has_more: bool,
     ) -> Option<Worker<K, V>>
     where
@@ -113,7 +127,10 @@ impl<K, V, S> Job<K, V, S> {
     {
         // A listener that runs now must not wait for the call's other jobs.
         let _awaited = enter_awaited();
-        if let (Some(share), Ok(loaded)) = (self.share_mut().take(), &result) {
+        if let (Some(share), Ok(loaded)) = (self.share_mut().take(), &mut result)
+            && let Some(options) = self.options_to_share(loaded)
+        {
+            loaded.1 = options;
             catch_panic(|| share(self.key(), loaded, has_more));
         }
         match self {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::thread::JoinHandle;
 
 use crate::engine::{Engine, RefreshAttempt, RefreshTerms};
-use crate::options::Refreshed;
+use crate::options::{Options, Refreshed};
 use crate::sys::callback::Incidents;
 use crate::sys::hash::KeyHash;
 use crate::sys::sync::{Condvar, Mutex, lock};
@@ -154,6 +154,12 @@ impl<K, V> Worker<K, V> {
     pub(crate) fn hash(&self) -> Option<KeyHash> {
         let Standing::Refreshing(attempt, _) = self.standing else { return None };
         Some(attempt.hash)
+    }
+
+    /// As [`RefreshAttempt::with_kept_terms`].
+    pub(crate) fn with_kept_terms(&self, pair: (&K, &V), options: Options) -> Option<Options> {
+        let Standing::Refreshing(attempt, _) = self.standing else { return None };
+        self.with_engine(|engine| attempt.with_kept_terms(engine, pair, options))?
     }
 
     /// Is ready once the worker has been abandoned, so that its task can cancel the refresh.

@@ -204,11 +204,14 @@ where
                 Progress::Settled(Verdict::Load(Some(self.share_under(lease, query))))
             }
             Some(Err(Reply::Found(values))) => {
+                let is_doubted = |found| self.may_have_missed_a_message(found, asked_at);
                 match values.iter().find_map(|found| self.accept(query, found, asked_at)) {
                     Some(value) => Progress::Settled(Verdict::Found(value)),
                     None if query.rejected.len() > MAX_REJECTED => bypass,
                     // Its own value would be doubted, and so must not replace one that others trust.
-                    None if !self.hub.subscription.is_live() => bypass,
+                    None if !self.hub.subscription.is_live() && values.iter().any(is_doubted) => {
+                        bypass
+                    }
                     None => Progress::AskAgain,
                 }
             }

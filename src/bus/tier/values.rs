@@ -112,6 +112,7 @@ impl<K, V: Serialize + DeserializeOwned, S> Values<K, V, S> {
         let ttl = life.map(|life| life.saturating_sub(age));
         let options = Options {
             ttl,
+            is_ttl_by_rules: !terms.is_own_life,
             weight: terms.weight,
             pinned: terms.pinned,
             tags: own_tags,

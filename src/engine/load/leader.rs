@@ -472,6 +472,16 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         Outcome::Value((engine.erasure.erase)(value.clone()), validity)
     }
 
+    /// Whether an update of the key is running, so that the load would store nothing if it ended now.
+    pub(crate) fn overlaps_update(&self) -> bool {
+        self.placeholder.flight().is_held() || self.has_earlier_update()
+    }
+
+    #[inline(always)]
+    fn has_earlier_update(&self) -> bool {
+        self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open())
+    }
+
     /// Starts to end the load. If this returns true, the caller must replace or remove the placeholder. Otherwise an update
     /// has overlapped the load, which so stores nothing.
     #[inline(always)]
@@ -479,7 +489,7 @@ impl<R: Deref<Target = Engine<K, V>>, K, V> Leader<R, K, V> {
         if !self.placeholder.flight().try_close() {
             return false;
         }
-        if self.earlier_updates.as_ref().is_some_and(|queue| queue.is_open()) {
+        if self.has_earlier_update() {
             remove_placeholder(&self.engine, self.placeholder.node());
             return false;
         }

@@ -115,6 +115,10 @@ impl Flight {
             .is_ok()
     }
 
+    pub(crate) fn is_held(&self) -> bool {
+        holds(self.state.load(Acquire)) > 0
+    }
+
     pub(crate) fn release_hold(&self) -> PlaceholderIs {
         let last = IDLE + ONE_HOLD;
         let before =

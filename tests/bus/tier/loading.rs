@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use secondhand::{Answer, Cache, ManualClock, Options};
+use secondhand::{Answer, Cache, ManualClock, Op, Options};
 
 use super::{ABSENT, Database, Error, Node, entry, rows, tier};
 use crate::server::Server;
@@ -272,4 +272,51 @@ fn a_listener_that_hears_of_a_refresh_may_ask_for_a_key_of_the_same_lookup() {
     tasks.into_iter().for_each(secondhand::spawn_thread);
     eventually("it is answered", || crate::support::poll_once(caller.as_mut()).is_ready());
     eventually("the listener has run", || own.lock().unwrap().is_none());
+}
+
+#[test]
+fn a_refreshed_value_is_shared_with_the_tags_and_the_life_that_it_keeps() {
+    let (server, database, clock) = (Server::start(&[]), Database::default(), ManualClock::new());
+    let (tier, builder) =
+        (tier(&server), database.attach(rows().allow_tags().clock(clock.clone())));
+    let node = Node { rows: builder.refresh_before_expiry(0.5).build_shared(&tier), tier };
+    node.rows.cache().insert_with(1, 9, Options::new().tag("own").ttl(HOUR));
+    node.get(1);
+    clock.advance(HOUR * 3 / 4);
+    eventually("it is refreshed", || node.get(1) == Some(0));
+    let peer = database.node_on(super::tier(&server), rows().allow_tags());
+    assert!(peer.rows.get(&1).unwrap().time_left().is_some() && database.loads() == 1);
+
+    database.set(1);
+    assert_eq!(node.rows.cache().invalidate_tag("own"), 1);
+    assert_eq!(node.get(1), Some(1));
+}
+
+#[test]
+fn a_life_that_the_rules_chose_is_not_the_entrys_own_in_a_process_that_read_it() {
+    let (server, database, clock) = (Server::start(&[]), Database::default(), ManualClock::new());
+    for _ in ["the one that loads", "one that reads"] {
+        let node = database.node_on(tier(&server), rows().time_to_live(HOUR).clock(clock.clone()));
+        node.get(1);
+        clock.advance(HOUR / 2);
+        node.rows.cache().local().compute(1, |_| Op::Insert(5));
+        assert_eq!(node.rows.cache().get_with_ttl(&1), Some((5, Some(HOUR))));
+    }
+    assert_eq!(database.loads(), 1);
+}
+
+#[test]
+fn a_load_that_ends_during_an_update_is_not_shared_although_that_fails() {
+    for is_load_first in [false, true] {
+        let (server, database) = (Server::start(&[]), Database::default());
+        let node = database.node(&server);
+        let load = is_load_first.then(|| database.slow_load(&node, 1));
+        let failed = node.rows.cache().update(&1, |_| {
+            load.map_or_else(|| node.ask(1).join().unwrap(), |load| load.end(Ok(())));
+            database.set(1);
+            Err::<Op<u32>, _>("the row has changed, but its answer was lost")
+        });
+        node.flush();
+        assert_eq!((failed.is_err(), node.get(1)), (true, Some(1)));
+    }
 }
