@@ -131,6 +131,36 @@ impl ShardWriter<'_, '_> {
     }
 }
 
+#[cfg(all(test, not(loom), target_os = "linux"))]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::engine::subscription::Subscription;
+    use crate::engine::{Access, Engine, InsertMode, RawSettings};
+    use crate::options::Options;
+    use crate::sys::time::Span;
+
+    #[test]
+    fn reads_on_a_bus_look_at_the_clock_only_once_an_entry_has_a_life_of_its_own() {
+        let hour = Duration::from_secs(3_600);
+        let subscription = Some(Arc::new(Subscription::new(Span::new(Some(hour)))));
+        let engine =
+            Engine::without_sweeper(RawSettings { subscription, ..RawSettings::default() });
+        let life_after_write = |options| {
+            engine.insert(KeyHash(7), 1_u8, 1_u8, options, InsertMode::Overwrite);
+            engine.get_with_ttl(KeyHash(7), &1, Access::Use).expect("it is alive").1
+        };
+        let reads_the_clock = || engine.estimate_time().is_before(Deadline(u64::MAX / 2));
+
+        assert!(life_after_write(Options::new()).is_some(), "it is doubted");
+        assert!(!reads_the_clock());
+        assert!(life_after_write(Options::new().ttl(hour)).is_some());
+        assert!(reads_the_clock());
+    }
+}
+
 #[cfg(all(test, loom))]
 mod models {
     use std::sync::Arc;

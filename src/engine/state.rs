@@ -206,9 +206,10 @@ pub(crate) struct RawEngine {
     pub(super) ttl_jitter: Jitter,
     /// Whether any write has kept the deadline of the entry that it replaced.
     pub(super) has_kept_deadlines: AtomicBool,
-    /// Whether any entry has had a deadline, or gets one by default. Until then no write reads the clock.
+    /// Whether any entry has had a deadline, or may get one by default. Until then no write reads the clock.
     pub(super) is_timed: AtomicBool,
-    /// Whether, besides, the clock is the system's. It spares a read that test.
+    /// Whether reads begin by looking at the system's coarse clock. Without that, a read of an entry with a deadline needs the
+    /// precise one. The deadlines of doubted values do not set this, since they are rare and short.
     estimates_time: advisory::AtomicBool,
     pub(super) rules: Rules,
     /// Whether retired nodes can have anything to drop.
@@ -287,9 +288,9 @@ impl RawEngine {
             TableSizes::fitted_to(most_entries)
         };
         let has_default_deadline = time_to_live != Span::FOREVER || time_to_idle != Span::FOREVER;
-        let needs_time =
-            refresh.is_some() || loads.has_stale_window() || settings.subscription.is_some();
-        let rules = if needs_time || settings.reads_ahead || settings.has_tags {
+        let has_timed_loads = refresh.is_some() || loads.has_stale_window();
+        let is_on_bus = settings.subscription.is_some();
+        let rules = if has_timed_loads || is_on_bus || settings.reads_ahead || settings.has_tags {
             Rules::Special
         } else if settings.is_weighted
             || has_expiry
@@ -309,8 +310,8 @@ impl RawEngine {
             Some(tags) => Some(forgetting_tags(tags, listener)),
             None => listener,
         };
-        let is_timed = has_default_deadline || has_expiry || needs_time;
-        let estimates_time = is_timed && settings.time.is_system();
+        let expects_deadlines = has_default_deadline || has_expiry || has_timed_loads;
+        let estimates_time = expects_deadlines && settings.time.is_system();
         Self {
             index: Index::new(ty, sizes, settings.initial_entries.min(most_entries)),
             time: settings.time,
@@ -319,7 +320,7 @@ impl RawEngine {
             time_to_idle,
             ttl_jitter: settings.ttl_jitter,
             has_kept_deadlines: AtomicBool::new(false),
-            is_timed: AtomicBool::new(is_timed),
+            is_timed: AtomicBool::new(expects_deadlines || is_on_bus),
             estimates_time: estimates_time.into(),
             rules,
             drops_values: ty.destructors() > 0,
@@ -466,6 +467,7 @@ impl RawEngine {
         self.ttl_jitter.draw().shorten(life)
     }
 
+    #[inline]
     pub(crate) fn time_to_live(&self) -> Span {
         Span(self.time_to_live.load(Relaxed))
     }
@@ -516,7 +518,9 @@ impl RawEngine {
     pub(super) fn note_deadline(&self) {
         if !self.is_timed.load(Relaxed) {
             self.is_timed.store(true, Relaxed);
-            self.estimates_time.store(self.time.is_system(), Relaxed);
+        }
+        if !self.estimates_time.load(Relaxed) && self.time.is_system() {
+            self.estimates_time.store(true, Relaxed);
         }
     }
 }
