@@ -94,7 +94,10 @@ impl<K: Eq, V> Engine<K, V> {
                 self.go_on_after_overwrite(LinkedWrite { shard, view, entry, now }, replaced);
                 Ok(Inserted::Replaced)
             }
-            _ => Err(pair),
+            _ => {
+                crate::sys::memory::rarely();
+                Err(pair)
+            }
         }
     }
 }
