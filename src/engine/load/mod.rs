@@ -10,7 +10,8 @@ mod waiters;
 
 pub(super) use alarms::Alarms;
 pub(crate) use bulk::BulkCall;
-pub(crate) use leader::{Leader, LoadRole, NotReserved};
+pub(crate) use leader::Leader;
+pub(crate) use leader::role::{LoadRole, NotReserved};
 pub(crate) use reservation::{IfAbsent, Request};
 pub(super) use reservation::{ReserveOutcome, find_occupant, remove_placeholder, try_reserve};
 pub(crate) use stale::StaleIf;
