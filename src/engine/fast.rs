@@ -95,6 +95,7 @@ impl<K: Eq, V> Engine<K, V> {
                 Ok(Inserted::Replaced)
             }
             _ => {
+                // The caller has this hint too, but only here does it free registers for the overwrite.
                 crate::sys::memory::rarely();
                 Err(pair)
             }
